@@ -1,0 +1,92 @@
+"""A record as the filters see it: padded rows on the device."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pplx._data.events import Events
+
+
+class Record(eqx.Module):
+    """Rows in time order, each an event or a probe.
+
+    A probe is a time at which a filter reports its intensity and compensator though nothing
+    happened. There is one where the process begins, one at the window's start and at least one
+    at its end, where the padding lies. So a filter needs no special case for history, the
+    last gap, padding or `intensity(at=...)`.
+    """
+
+    times: Float[Array, " rows"]  # since the window's start, so that epochs lose no precision
+    gaps: Float[Array, " rows"]  # since the row before; zero for the first
+    occurred: Bool[Array, " rows"]  # an event, in the window or its history
+    inside: Bool[Array, " rows"]  # the row and the gap before it lie in the window
+    start: Float[Array, ""]
+    horizon: Float[Array, ""]  # how far past the end the final state will be carried
+    marks: Float[Array, " rows"] | None = None
+    types: Int[Array, " rows"] | None = None  # positions in the model's list of labels
+    immigrants: Bool[Array, " rows"] | None = None
+
+    @property
+    def scored(self) -> Bool[Array, " rows"]:
+        """The events that add a term to the likelihood."""
+        return self.occurred & self.inside
+
+    @property
+    def span(self) -> Float[Array, ""]:
+        """The length of the window."""
+        return self.times[-1]
+
+    @property
+    def longest_lag(self) -> Float[Array, ""]:
+        """The longest lag at which a kernel will be needed."""
+        return self.times[-1] - self.times[0] + self.horizon
+
+    @property
+    def clock(self) -> Float[Array, " rows"]:
+        """The times as the user gave them."""
+        return self.start + self.times
+
+
+def bucket(length: int) -> int:
+    """The padded length: few distinct values, so that new records reuse compiled code."""
+    if length <= 1024:
+        return next(size for size in (32, 256, 1024) if length <= size)
+    power = 1 << (length - 1).bit_length()
+    return power * 3 // 4 if power > 2048 and length <= power * 3 // 4 else power
+
+
+def to_record(events: Events, probes: Any = (), **columns: np.ndarray) -> Record:
+    """Pad a record, with further probes at the given times, each before any event at its time.
+
+    `columns` are the optional fields of `Record`, one value for each event, history included.
+    """
+    times = events._columns["times"]
+    probes = np.sort(np.concatenate([[events._onset, events.start], probes]))
+    slots = np.searchsorted(times, probes)
+    rows = bucket(len(times) + len(probes) + 1)
+
+    def spread(column: np.ndarray, at_probes: Any, padding: Any) -> np.ndarray:
+        merged = np.insert(column, slots, at_probes)
+        return np.pad(merged, (0, rows - len(merged)), constant_values=padding)
+
+    since_start = spread(times, probes, events.end) - events.start
+    fields: dict[str, Any] = dict(
+        times=since_start,
+        gaps=np.diff(since_start, prepend=since_start[0]),
+        occurred=spread(np.ones(len(times), bool), False, False),
+        inside=np.arange(rows) > np.searchsorted(since_start, 0.0),
+        start=np.float64(events.start),
+        horizon=np.float64(0.0),
+        **{name: spread(column, 0, 0) for name, column in columns.items()},
+    )
+    # The record may be cached, so it must not become a tracer of the caller's `jit`.
+    with jax.ensure_compile_time_eval():
+        return Record(**jax.device_put(fields))
+
+
+def probe_rows(record: Record, at: np.ndarray) -> np.ndarray:
+    """The rows of the probes that were placed at the times `at`."""
+    return np.searchsorted(np.asarray(record.times), at - float(record.start))

@@ -1,0 +1,43 @@
+"""How pplx refuses bad input and flags doubtful results."""
+
+import inspect
+import numbers
+import warnings
+from typing import Any
+
+
+class PplxError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class PplxWarning(UserWarning):
+    """A result that was returned but should be doubted."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's line that called into pplx."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "pplx":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, PplxWarning, stacklevel=level)
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int, or an error that names the argument."""
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(number, bool) or not (
+        isinstance(number, numbers.Real) and float(number).is_integer() and float(number) >= least
+    ):
+        raise PplxError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(float(number))
+
+
+def finite_number(name: str, value: Any) -> float:
+    """`value` as a finite float, or an error that names the argument."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = float("nan")
+    if not abs(number) < float("inf"):
+        raise PplxError(f"{name} must be a finite number; got {value!r}.")
+    return number

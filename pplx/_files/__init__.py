@@ -1,0 +1,3 @@
+"""Reading records from files and tables."""
+
+__all__: list[str] = []

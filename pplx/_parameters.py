@@ -1,0 +1,154 @@
+"""Parameters: declared once on a field, and addressed everywhere by dotted path."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpyro.distributions import constraints
+
+from pplx._errors import PplxError
+
+P = TypeVar("P", bound="Part")
+
+
+class Parameter(NamedTuple):
+    """A parameter's value, with what was declared about it."""
+
+    value: Array
+    constraint: constraints.Constraint
+    time: float
+
+
+def as_array(value: Any) -> Any:
+    """A float64 array, so that a new value compiles nothing. `None` stays."""
+    if value is None:
+        return None
+    try:
+        if is_traced(value):
+            return jnp.asarray(value, dtype=float)
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(np.asarray(value, dtype=float))
+    except (TypeError, ValueError):
+        raise PplxError(
+            f"A parameter must be a number or an array of numbers; got {value!r}."
+        ) from None
+
+
+def param(
+    constraint: constraints.Constraint = constraints.real, *, default: Any = 1.0, time: float = 0
+) -> Any:
+    """Declare a field of a kernel, an immigration or a model as a parameter.
+
+    Args:
+        constraint: The values it may take, from `numpyro.distributions.constraints`.
+        default: Its value when left out.
+        time: The power of time in its unit: 1 for a scale, -1 for a rate. From this, `fit`
+            finds starting values in any unit.
+    """
+    if not isinstance(constraint, constraints.Constraint):
+        raise PplxError(
+            f"param takes a NumPyro constraint, such as constraints.positive; got {constraint!r}. "
+            "Give the value as default=."
+        )
+    return eqx.field(
+        default_factory=lambda: default,
+        converter=as_array,
+        metadata={"constraint": constraint, "time": time},
+    )
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether a pytree holds values that are unknown on the host."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class Part(eqx.Module):
+    """A module whose parameters are checked at construction: every model and piece of one."""
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            constraint = field.metadata.get("constraint")
+            if constraint is None or value is None or is_traced(value):
+                continue
+            value = np.asarray(value)
+            with jax.ensure_compile_time_eval():
+                allowed = np.all(np.isfinite(value)) and np.all(constraint(value))
+            if not allowed:
+                raise PplxError(
+                    f"{type(self).__name__}: {field.name} must be finite and "
+                    f"{_describe(constraint)}; got {value}."
+                )
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{field.name}={_show(getattr(self, field.name))}"
+            for field in dataclasses.fields(self)
+            if field.repr and not any(getattr(self, field.name) is no for no in (None, False))
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _show(value: Any) -> str:
+    if not eqx.is_array(value) or is_traced(value):
+        return repr(value)
+    formatter: Any = {"float": "{:.6g}".format}
+    return np.array2string(np.asarray(value), separator=", ", threshold=24, formatter=formatter)
+
+
+def _describe(constraint: constraints.Constraint) -> str:
+    words = ((constraints.positive, "positive"), (constraints.nonnegative, "zero or more"))
+    return next((word for known, word in words if constraint is known), f"in {constraint}")
+
+
+def replace(part: P, **changes: Any) -> P:
+    """A copy with some fields changed, which bypasses the constructor and its checks."""
+    changed = object.__new__(type(part))
+    for field in dataclasses.fields(part):
+        object.__setattr__(changed, field.name, changes.get(field.name, getattr(part, field.name)))
+    return changed
+
+
+def map_parameters(function: Callable[[str, Parameter], Any], part: P, prefix: str = "") -> P:
+    """A copy in which each parameter is `function(path, parameter)`."""
+    changes = {}
+    for field in dataclasses.fields(part):
+        value, path = getattr(part, field.name), prefix + field.name
+        if "constraint" in field.metadata and value is not None:
+            declared = Parameter(value, field.metadata["constraint"], field.metadata["time"])
+            changes[field.name] = function(path, declared)
+        elif isinstance(value, Part):
+            changes[field.name] = map_parameters(function, value, f"{path}.")
+        elif isinstance(value, tuple) and value and all(isinstance(v, Part) for v in value):
+            changes[field.name] = tuple(
+                map_parameters(function, v, f"{path}[{i}].") for i, v in enumerate(value)
+            )
+    return replace(part, **changes)
+
+
+def parameters(part: Part) -> dict[str, Parameter]:
+    """Every parameter by its path, in the order of the fields."""
+    found: dict[str, Parameter] = {}
+    map_parameters(found.setdefault, part)
+    return found
+
+
+def with_values(part: P, values: Mapping[str, Any]) -> P:
+    """A copy with the parameters at the given paths replaced."""
+    return map_parameters(lambda path, old: values.get(path, old.value), part)
+
+
+def stretched(part: P, factor: Any) -> P:
+    """The same part with all its times multiplied by `factor`."""
+    return map_parameters(lambda _, old: old.value * factor**old.time, part)
+
+
+def entry_names(path: str, shape: tuple[int, ...]) -> Iterator[str]:
+    """The names of a parameter's entries: `"ar.scale"`, or `"ar.mass[0,1]"` and its siblings."""
+    for index in np.ndindex(shape):
+        yield f"{path}[{','.join(map(str, index))}]" if index else path
