@@ -1,5 +1,6 @@
 """Records of events, on the host and on the device."""
 
+from pplx._data.counts import Counts
 from pplx._data.events import Events
 
-__all__ = ["Events"]
+__all__ = ["Counts", "Events"]

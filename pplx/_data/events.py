@@ -8,12 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from pplx._data import checks
 from pplx._data import ties as tie_rules
+from pplx._data.counts import Counts, increasing_edges, nearest_edge
+from pplx._data.observed import Observed
 from pplx._errors import PplxError, finite_number, warn
 
 
 @jax.tree_util.register_static
-class Events:
+class Events(Observed):
     """One record of events on the window `[start, end]`.
 
     Events before `start` are history: they excite, but add no term to the likelihood.
@@ -49,9 +52,9 @@ class Events:
     ) -> None:
         if ties not in tie_rules.POLICIES:
             raise PplxError(f"ties must be one of {tie_rules.POLICIES}; got {ties!r}.")
-        columns = {"times": _numbers("times", times)}
+        columns = {"times": checks.numbers("times", times)}
         if marks is not None:
-            columns["marks"] = _numbers("marks", marks)
+            columns["marks"] = checks.numbers("marks", marks)
         if types is not None:
             columns["types"] = np.array(types)
         if immigrants is not None:
@@ -67,8 +70,6 @@ class Events:
             order = np.argsort(columns["times"], kind="stable")
             columns = {name: column[order] for name, column in columns.items()}
         self._columns = columns
-        # Doubts about the record itself, which every fit of it repeats.
-        self._doubts: tuple[str, ...] = ()
         self._resolve_ties(ties)
         if end is None:
             self._end = float(self._columns["times"][-1])
@@ -76,7 +77,7 @@ class Events:
         self._onset = float(self._columns["times"].min(initial=self._start))
         for column in self._columns.values():
             column.flags.writeable = False
-        self._records: dict[Any, Any] = {}
+        self._records = {}
 
     def _resolve_ties(self, policy: str) -> None:
         times = self._columns["times"]
@@ -108,16 +109,6 @@ class Events:
 
     def _in_window(self, name: str) -> np.ndarray | None:
         return self._columns[name][self._first :] if name in self._columns else None
-
-    @property
-    def start(self) -> float:
-        """Where the window begins."""
-        return self._start
-
-    @property
-    def end(self) -> float:
-        """Where the window ends."""
-        return self._end
 
     @property
     def times(self) -> np.ndarray:
@@ -159,6 +150,35 @@ class Events:
         narrowed._columns = {name: column[:stop] for name, column in self._columns.items()}
         return narrowed
 
+    def bin(self, edges: Any) -> Counts:
+        """Count the events between `edges`. Bins before the window become history.
+
+        A bin holds its left edge, and the last bin its right edge too.
+
+        >>> Events([0.5, 1.0, 1.5, 4.0]).bin([0, 1, 2, 4]).counts
+        array([1, 2, 1])
+        """
+        edges = increasing_edges(edges)
+        first = 0
+        if self._onset < self._start and edges[0] < self._start < edges[-1]:
+            at_start = nearest_edge(edges, self._start)
+            if at_start is None:
+                raise PplxError(
+                    f"A bin straddles start={self._start:.15g}, so it would mix history with the "
+                    "window. Put an edge at the start."
+                )
+            first = at_start
+        counts = Counts(np.histogram(self._columns["times"], edges)[0], edges, start=edges[first])
+        counts._clock = self._clock
+        if max(self._onset - counts.start, counts.end - self._end) > 1e-6 * counts.widths.min():
+            counts._doubts = (
+                f"The bins cover [{counts.start:.10g}, {counts.end:.10g}], but the record only "
+                f"[{self._onset:.10g}, {self._end:.10g}]. The rest is counted as time without "
+                "events. Keep the edges inside the record, or give it a wider window.",
+            )
+            warn(counts._doubts[0])
+        return counts
+
     @cached_property
     def _fingerprint(self) -> str:
         """Equal for records whose likelihoods can be compared."""
@@ -168,43 +188,13 @@ class Events:
             digest.update(self.immigrants.tobytes())
         return digest.hexdigest()
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Copies and pickles leave the caches behind.
-        kept = {k: v for k, v in vars(self).items() if k not in ("_first", "_fingerprint")}
-        return kept | {"_records": {}}
-
     def __len__(self) -> int:
         return len(self.times)
 
     def __repr__(self) -> str:
         extras = [f"{self._first} in history"] if self._first else []
         extras += [f"with {name}" for name in self._columns if name != "times"]
-        window = f"{len(self)} events on [{self._start:.10g}, {self._end:.10g}]"
-        return f"Events({', '.join([window, *extras])})"
-
-
-def _numbers(name: str, values: Any) -> np.ndarray:
-    try:
-        if np.asarray(values).dtype.kind in "mMc":
-            raise TypeError("dates, durations and complex values are not plain numbers")
-        array = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise PplxError(
-            f"{name} must be a flat sequence of numbers ({error}). For several records, pass a "
-            "list of Events."
-        ) from None
-    if array.ndim != 1:
-        raise PplxError(
-            f"{name} must be one-dimensional; got shape {array.shape}. For several records, pass "
-            "a list of Events."
-        )
-    bad = np.flatnonzero(~np.isfinite(array))
-    if bad.size:
-        raise PplxError(
-            f"{name}[{bad[0]}] is {array[bad[0]]}, and {bad.size} of {len(array)} values are not "
-            "finite. Remove or mend those events."
-        )
-    return array
+        return self._describe(f"{len(self)} events", extras)
 
 
 def _mask(values: Any) -> np.ndarray:

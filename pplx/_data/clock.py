@@ -1,0 +1,89 @@
+"""How the plain numbers of a record relate to units and dates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pplx._errors import PplxError
+
+_DAY = 86_400 * 10**9
+NANOSECONDS = {
+    "ns": 1,
+    "us": 10**3,
+    "ms": 10**6,
+    "s": 10**9,
+    "min": 60 * 10**9,
+    "h": 3_600 * 10**9,
+    "d": _DAY,
+    "w": 7 * _DAY,
+    "y": _DAY * 1461 // 4,
+}
+_NAMES = {
+    "ns": "nanosecond",
+    "us": "microsecond \N{GREEK SMALL LETTER MU}s",
+    "ms": "millisecond",
+    "s": "second sec",
+    "min": "minute",
+    "h": "hour hr",
+    "d": "day",
+    "w": "week",
+    "y": "year yr",
+}
+UNIT_SPELLINGS = {unit: unit for unit in _NAMES} | {
+    name + plural: unit
+    for unit, names in _NAMES.items()
+    for name in [*names.split(), *["min"] * (unit == "min")]
+    for plural in ("", "s")
+}
+
+
+def unit_named(name: Any) -> str | None:
+    """The short form of a unit of time."""
+    if name is None:
+        return None
+    if str(name).strip().casefold() not in UNIT_SPELLINGS:
+        raise PplxError(f"unit must be one of {', '.join(NANOSECONDS)}; got {name!r}.")
+    return UNIT_SPELLINGS[str(name).strip().casefold()]
+
+
+def tick(moments: Any) -> int:
+    """The nanoseconds in one step of a `datetime64` or `timedelta64` in ns or us."""
+    return NANOSECONDS[np.datetime_data(moments.dtype)[0]]
+
+
+def spell(moment: np.datetime64) -> str:
+    """A date in ISO form, without idle zeros."""
+    return str(np.datetime_as_string(moment, unit="auto"))
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The unit of a record's times and the date of time 0, as far as they are known."""
+
+    unit: str | None = None
+    origin: np.datetime64 | None = None  # in ns, or in us where ns cannot reach
+
+    def to_dates(self, times: Any) -> np.ndarray:
+        if self.origin is None or self.unit is None:
+            raise PplxError(
+                "This record has plain numbers for times, so it knows no dates. Build it from "
+                "dates, or pass unit= and origin=."
+            )
+        times = np.asarray(times, dtype=float)
+        known = np.isfinite(times)
+        fraction, whole = np.modf(np.where(known, times, 0.0))
+        size, origin = NANOSECONDS[self.unit], int(self.origin.astype(np.int64)) * tick(self.origin)
+        reach = abs(origin) + (float(np.abs(whole).max(initial=0)) + 1) * size
+        step = "ns" if reach < 2**63 else "us"
+        if reach >= 2**63 * 1000:
+            raise PplxError("These times lie beyond the range of dates. Check their unit.")
+        per_unit, rest = divmod(size, NANOSECONDS[step])
+        # Whole units go through integers, which keeps the nanoseconds of a long record.
+        ticks = whole.astype(np.int64) * per_unit + origin // NANOSECONDS[step]
+        ticks += np.rint((fraction * size + whole * rest) / NANOSECONDS[step]).astype(np.int64)
+        return np.where(known, ticks, np.iinfo(np.int64).min).astype(f"datetime64[{step}]")[()]
+
+    def __str__(self) -> str:
+        since = "" if self.origin is None else f" since {spell(self.origin)}"
+        return f" {self.unit}{since}" if self.unit else ""

@@ -1,0 +1,58 @@
+"""What records of events and of counts have in common."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pplx._data.clock import Clock
+
+
+class Observed:
+    """Something observed on a window of time. It never changes once built."""
+
+    _start: float
+    _end: float
+    _records: dict[Any, Any]  # padded copies on the device
+    _clock: Clock = Clock()
+    _notes: tuple[str, ...] = ()
+    _doubts: tuple[str, ...] = ()  # about the record itself; every fit of it repeats them
+
+    @property
+    def start(self) -> float:
+        """Where the window begins."""
+        return self._start
+
+    @property
+    def end(self) -> float:
+        """Where the window ends."""
+        return self._end
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of the times, such as `"d"`, if it is known."""
+        return self._clock.unit
+
+    @property
+    def origin(self) -> np.datetime64 | None:
+        """The date of time 0, if it is known. It is in UTC if the dates had a time zone."""
+        return self._clock.origin
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was guessed in reading the record, such as its column, unit and window."""
+        return self._notes
+
+    def to_dates(self, times: Any) -> np.ndarray:
+        """Times as `datetime64` dates: `origin + times * unit`."""
+        return self._clock.to_dates(times)
+
+    def _describe(self, size: str, extras: list[str]) -> str:
+        window = f"{size} on [{self._start:.10g}, {self._end:.10g}]{self._clock}"
+        head = f"{type(self).__name__}({', '.join([window, *extras])})"
+        return "\n  ".join([head, *self._notes])
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Copies and pickles leave the caches behind.
+        cached = [k for k in vars(self) if isinstance(getattr(type(self), k, 0), cached_property)]
+        return {k: v for k, v in vars(self).items() if k not in cached} | {"_records": {}}
