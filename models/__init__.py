@@ -1,0 +1,1 @@
+"""What a process is: its parts, its simulator and its filter."""

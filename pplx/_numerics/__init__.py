@@ -1,0 +1,1 @@
+"""Numerical mechanisms that the parts and the models share."""

@@ -1,0 +1,117 @@
+"""Sums over the pairs of rows that lie within a kernel's memory.
+
+The pairs are covered by square tiles, listed on the device and visited in a loop of just the
+needed length. So no static width can truncate the band, and a burst pays only for its own pairs.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from pplx._data.record import Record
+
+_SIDE = 16
+_TILES_AT_ONCE = 64
+
+
+class Tiles(NamedTuple):
+    """Some tiles of pairs: a later target row, and an earlier source event."""
+
+    targets: Int[Array, "tiles side"]
+    sources: Int[Array, "tiles side"]
+    lag: Float[Array, "tiles side side"]
+    gap: Float[Array, "tiles side 1"]  # before each target
+    paired: Bool[Array, "tiles side side"]
+
+
+def fold_band(visit: Callable[[Any, Tiles], Any], state: Any, record: Record, memory: Array) -> Any:
+    """Pass `state` through all pairs whose source is within `memory` of the target's gap."""
+    times, rows = record.times, len(record.times)
+    block = jnp.arange(rows // _SIDE)
+    first = jnp.searchsorted(times, (times - record.gaps)[::_SIDE] - memory) // _SIDE
+    last_event = jnp.max(jnp.where(record.occurred, jnp.arange(rows), 0))
+    last = jnp.minimum(block, last_event // _SIDE)
+    ends = jnp.cumsum(jnp.maximum(last - first + 1, 0))
+    at_once = min(_TILES_AT_ONCE, 2 * len(block))
+
+    def step(index: Array, state: Any) -> Any:
+        tile = index * at_once + jnp.arange(at_once)
+        target = jnp.minimum(jnp.searchsorted(ends, tile, side="right"), len(block) - 1)
+        source = jnp.clip(last[target] - (ends[target] - 1 - tile), 0, len(block) - 1)
+        targets, sources = (b[:, None] * _SIDE + jnp.arange(_SIDE) for b in (target, source))
+        lag = times[targets][:, :, None] - times[sources][:, None, :]
+        paired = (
+            (tile < ends[-1])[:, None, None]
+            & (sources[:, None, :] < targets[:, :, None])
+            & record.occurred[sources][:, None, :]
+            & (record.occurred[targets][:, :, None] | (lag > 0))
+        )
+        return visit(state, Tiles(targets, sources, lag, record.gaps[targets][:, :, None], paired))
+
+    return lax.fori_loop(0, -(-ends[-1] // at_once), step, state)
+
+
+PairFunction = Callable[[Any, Tiles], Float[Array, "tiles side side"]]
+
+
+def band_sum(
+    pair: PairFunction, part: Any, weights: Float[Array, " rows"], record: Record, memory: Array
+) -> Float[Array, " rows"]:
+    """For each row, the sum over earlier events of their weight times `pair(part, tiles)`.
+
+    Differentiable in `part` and `weights`, in reverse mode. `pair` must close over no array.
+    """
+    arrays, rest = eqx.partition(part, eqx.is_inexact_array)
+    return _band_sum((arrays, weights), pair, rest, *lax.stop_gradient((record, memory)))
+
+
+def _tile_sums(pair: PairFunction, part: Any, weights: Array, tiles: Tiles) -> Array:
+    return jnp.sum(jnp.where(tiles.paired, pair(part, tiles), 0.0) * weights[:, None, :], axis=2)
+
+
+def _forward(inputs: Any, pair: PairFunction, rest: Any, record: Record, memory: Array) -> Array:
+    part, weights = eqx.combine(inputs[0], rest), inputs[1]
+
+    def visit(sums: Array, tiles: Tiles) -> Array:
+        return sums.at[tiles.targets].add(_tile_sums(pair, part, weights[tiles.sources], tiles))
+
+    return fold_band(visit, jnp.zeros_like(weights), record, memory)
+
+
+_band_sum = eqx.filter_custom_vjp(_forward)
+
+
+@_band_sum.def_fwd
+def _band_sum_fwd(perturbed: Any, *arguments: Any) -> tuple[Array, None]:
+    return _forward(*arguments), None
+
+
+@_band_sum.def_bwd
+def _band_sum_bwd(
+    _: None,
+    cotangent: Array,
+    perturbed: Any,
+    inputs: Any,
+    pair: PairFunction,
+    rest: Any,
+    record: Record,
+    memory: Array,
+) -> Any:
+    arrays, weights = inputs
+    if cotangent is None:
+        return jax.tree.map(jnp.zeros_like, inputs)
+
+    def visit(totals: Any, tiles: Tiles) -> Any:
+        def sums(arrays: Any, weights: Array) -> Array:
+            return _tile_sums(pair, eqx.combine(arrays, rest), weights, tiles)
+
+        pull_back = jax.vjp(sums, arrays, weights[tiles.sources])[1]
+        d_arrays, d_weights = pull_back(cotangent[tiles.targets])
+        return jax.tree.map(jnp.add, totals[0], d_arrays), totals[1].at[tiles.sources].add(d_weights)
+
+    return fold_band(visit, jax.tree.map(jnp.zeros_like, inputs), record, memory)

@@ -1,0 +1,96 @@
+"""Intensities given by either themselves or their integral, with the other derived."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from pplx._errors import PplxError
+from pplx._numerics.calculus import antiderivative, invert, pointwise, slope
+from pplx._parameters import Part, parameters
+
+# Thirty decades around a curve's own time scale, in quarter octaves.
+_LOG_GRID = 2.0 ** (np.arange(-200, 201) / 4)
+
+
+class Curve(Part):
+    """A non-negative function of time. A subclass defines `intensity` or `integral`."""
+
+    def __check_init__(self) -> None:
+        if not (self._defines("intensity") or self._defines("integral")):
+            raise PplxError(f"{type(self).__name__} must define either intensity or integral.")
+
+    def _defines(self, method: str) -> bool:
+        """Whether a subclass gave the method, rather than leave it to be derived."""
+        return getattr(type(self), method) is not getattr(Curve, method)
+
+    def intensity(self, t: ArrayLike, /) -> Array:
+        """The rate of events at `t`."""
+        return slope(self.integral, t)
+
+    def integral(self, t: ArrayLike, /) -> Array:
+        """The integral of the intensity from 0 to `t`."""
+        return self._quadrature(jnp.asarray(t, dtype=float))
+
+    def _quadrature(self, t: Array) -> Array:
+        raise PplxError(f"{type(self).__name__} must define integral.")
+
+    def _rate(self, t: ArrayLike) -> Array:
+        """`intensity` on an array, though it may have been written for one number."""
+        return pointwise(self.intensity, t)
+
+    def _doubts(self) -> list[str]:
+        """Reasons to distrust numbers computed from this part."""
+        return []
+
+
+class LagCurve(Curve):
+    """An intensity as a function of the time since some event: a kernel or a hazard."""
+
+    def _time_scale(self) -> Array:
+        logs = [
+            jnp.mean(jnp.log(jnp.clip(jnp.abs(p.value), 1e-30))) / p.time
+            for p in parameters(self).values()
+            if p.time
+        ]
+        return lax.stop_gradient(jnp.exp(sum(logs) / len(logs))) if logs else jnp.ones(())
+
+    def _lag_grid(self) -> Array:
+        return self._time_scale() * np.append(0.0, _LOG_GRID)
+
+    def _quadrature(self, t: Array) -> Array:
+        integral, _ = antiderivative(self._rate, self._lag_grid())
+        return jnp.where(t > 0, integral(jnp.where(t > 0, t, self._time_scale())), 0.0)
+
+    def _cumulative(self, lag: Array) -> Array:
+        """`integral` on an array; zero, with a zero gradient, at lags that are not positive."""
+        safe = jnp.where(lag > 0, lag, self._time_scale())
+        return jnp.where(lag > 0, pointwise(self.integral, safe), 0.0)
+
+    def inverse(self, value: ArrayLike) -> Array:
+        """The lag at which the integral reaches `value`. This is the sampler."""
+        return invert(self._cumulative, jnp.asarray(value, dtype=float), self._lag_grid())
+
+    def _doubts(self) -> list[str]:
+        name = type(self).__name__
+        lowest, error = _audit(self)
+        if lowest < -1e-9:
+            raise PplxError(f"{name} has a negative intensity at some lags; it must be 0 or more.")
+        if error > 1e-7:
+            return [
+                f"The integral of {name} comes from quadrature, with a relative error of up to "
+                f"{error:.1g}: its intensity jumps or has a narrow peak. Define integral instead."
+            ]
+        return []
+
+
+@eqx.filter_jit
+def _audit(curve: LagCurve) -> tuple[Array, Array]:
+    """The most negative share of mass between grid points, and the error of the quadrature."""
+    grid = curve._lag_grid()
+    shares = curve._rate(grid[1:]) * grid[1:]
+    lowest = jnp.nanmin(shares) / jnp.nanmax(jnp.abs(shares))
+    if curve._defines("integral"):
+        return lowest, jnp.zeros(())
+    return lowest, antiderivative(curve._rate, grid)[1]

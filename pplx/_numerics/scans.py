@@ -1,0 +1,86 @@
+"""Recursions along a record."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+Rows = Float[Array, "rows ..."]
+
+
+def _sequential(decay: Rows, inflow: Rows) -> Rows:
+    def step(level: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        level = row[0] * level + row[1]
+        return level, level
+
+    return lax.scan(step, jnp.zeros(inflow.shape[1:]), (decay, inflow))[1]
+
+
+def _parallel(decay: Rows, inflow: Rows) -> Rows:
+    def join(early: Any, late: Any) -> Any:
+        return early[0] * late[0], late[0] * early[1] + late[1]
+
+    return lax.associative_scan(join, (decay, inflow))[1]
+
+
+def linear_scan(decay: Rows, inflow: Rows) -> Rows:
+    """`x[i] = decay[i] * x[i-1] + inflow[i]`: a loop on a CPU, a tree on an accelerator."""
+    scan = _sequential if jax.default_backend() == "cpu" else _parallel
+    return scan(*jnp.broadcast_arrays(decay, inflow))
+
+
+def previous(values: Rows, first: Any = 0) -> Rows:
+    """Each row's predecessor."""
+    return jnp.concatenate([jnp.full_like(values[:1], first), values[:-1]])
+
+
+@jax.custom_jvp
+def decayed_sums(gaps: Rows, weights: Rows, rate: Array) -> Rows:
+    """`sum(weights[j] * exp(-rate * (t[i] - t[j])) for j < i)`, for each row `i`."""
+    decay = jnp.exp(-rate * gaps)
+    return linear_scan(decay, decay * previous(weights))
+
+
+def _decayed_sums_jvp(primals: Any, tangents: Any) -> tuple[Rows, Rows]:
+    # The slope in the rate is carried forward, so reverse mode needs no backward scan for it.
+    gaps, weights, rate = primals
+    d_gaps, d_weights, d_rate = tangents
+    decay = jnp.exp(-rate * gaps)
+    sums = linear_scan(decay, decay * previous(weights))
+    tangent = jnp.zeros_like(sums)
+    if not isinstance(d_rate, SymbolicZero):
+        tangent -= d_rate * linear_scan(decay, gaps * sums)
+    if not isinstance(d_weights, SymbolicZero):
+        tangent += linear_scan(decay, decay * previous(d_weights))
+    if not isinstance(d_gaps, SymbolicZero):
+        tangent -= linear_scan(decay, rate * d_gaps * sums)
+    return sums, tangent
+
+
+decayed_sums.defjvp(_decayed_sums_jvp, symbolic_zeros=True)
+
+
+def scan_chunks(
+    advance: Callable[[Any, Any], tuple[Any, Any]], state: Any, rows: Any, most: int
+) -> tuple[Any, Any]:
+    """Thread `state` through chunks of at most `most` rows, a power of two.
+
+    Reverse mode recomputes each chunk, so its memory does not grow with the record.
+    """
+    length = len(jax.tree.leaves(rows)[0])
+    if length <= most:
+        return advance(state, rows)
+    size = math.gcd(length, most)
+    chunks = jax.tree.map(lambda x: x.reshape(length // size, size, *x.shape[1:]), rows)
+    state, outputs = lax.scan(jax.checkpoint(advance), state, chunks)
+    return state, jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), outputs)
+
+
+def map_lanes(function: Callable[[Any], Any], lanes: Any) -> Any:
+    """Map work with uneven loops: in turn on a CPU, where `vmap` only adds waiting, else at once."""
+    return lax.map(function, lanes) if jax.default_backend() == "cpu" else jax.vmap(function)(lanes)

@@ -1,0 +1,97 @@
+"""The static sizes of every approximation, and the loop that grows them until they hold."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from pplx._errors import PplxError
+
+T = TypeVar("T")
+
+# What a computation found that it needs, by the name of the size.
+Needs = dict[str, Array]
+
+
+class SizeLimitError(PplxError):
+    """An approximation would have to grow past its limit."""
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    """Shapes that compiled code must know in advance."""
+
+    states: int = 64  # hidden states of an exact filter
+    band: int = 64  # earlier events that a filter remembers
+    terms: int = 80  # exponentials in the mixture for a power law
+    panels: int = 256  # quadrature panels across a window
+    nodes: int = 48  # quadrature nodes within one gap
+    particles: int = 1024
+    capacity: int = 0  # events in a simulation's buffer
+    chunk: int = 0  # events drawn at a time; it never grows, so a larger buffer repeats the draws
+    check: bool = True  # off inside an optimiser's loop, whose answer is checked afterwards
+
+    def but(self, **changes: int) -> "Sizes":
+        """A copy with some sizes changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def doubled_unless(self, name: str, holds: ArrayLike) -> Needs:
+        """Ask for twice the size `name` where a check failed."""
+        return {name: jnp.where(holds, 1, 2) * getattr(self, name)}
+
+    def suffice(self, needs: Needs) -> Bool[Array, ""]:
+        """Whether every need is met, on the device."""
+        return jnp.all(jnp.array([jnp.max(v) <= getattr(self, k) for k, v in needs.items()], bool))
+
+    def grown(self, needs: Needs) -> "Sizes":
+        """Sizes that meet the needs, in doublings so that compiled code is reused."""
+        sizes = self
+        for name, needed in jax.device_get(needs).items():
+            while getattr(sizes, name) < needed.max():
+                sizes = sizes.but(**{name: 2 * getattr(sizes, name)})
+            limit, cause = _LIMITS.get(name, (float("inf"), ""))
+            if getattr(sizes, name) > max(limit, getattr(self, name)):
+                raise SizeLimitError(f"The computation needs more than {limit} {cause}")
+        return sizes
+
+
+_LIMITS = {
+    "states": (
+        2048,
+        "hidden states: at these parameters too many offspring are pending at once. Use a smaller "
+        "mass or scale, or pass a larger states= to log_likelihood.",
+    ),
+    "band": (
+        16384,
+        "remembered events: the model's memory spans most of this record. Use a shorter record, or "
+        "parts with a shorter memory.",
+    ),
+    "terms": (1280, "exponentials for a power law. Check its scale and exponent."),
+    "panels": (
+        2**18,
+        "quadrature panels: an intensity jumps or varies too fast. Define its integral instead.",
+    ),
+    "nodes": (3072, "quadrature nodes in one gap: an intensity jumps or varies too fast."),
+}
+
+
+def merge(*needs: Needs) -> Needs:
+    """The largest need for each size."""
+    merged: Needs = {}
+    for each in needs:
+        for name, needed in each.items():
+            merged[name] = jnp.maximum(merged.get(name, 0), jnp.max(needed))
+    return merged
+
+
+def settle(compute: Callable[[Sizes], tuple[T, Needs]], sizes: Sizes) -> tuple[T, Sizes]:
+    """Repeat `compute` with larger sizes until they are all that it needs."""
+    while True:
+        result, needs = compute(sizes)
+        if (larger := sizes.grown(needs)) == sizes:
+            return result, sizes
+        sizes = larger

@@ -1,0 +1,101 @@
+"""What every Poisson immigration can do, derived from its intensity or its integral."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pplx._data.record import Record
+from pplx._numerics.calculus import Function, antiderivative, invert, pointwise
+from pplx._numerics.curves import Curve
+from pplx._numerics.scans import previous
+from pplx._numerics.sizes import Needs, Sizes
+from pplx._parameters import parameters, with_values
+
+
+class Inflow(NamedTuple):
+    """A known intensity at each row, with its integral over each gap and over the window."""
+
+    intensity: Float[Array, " rows"]
+    compensator: Float[Array, " rows"]
+    total: Float[Array, ""]
+    needs: Needs
+
+
+class Immigration(Curve):
+    """The rate of a Poisson process of immigrants, as a function of time.
+
+    A subclass declares its parameters with `pplx.param`, and defines **either** `intensity(t)`
+    **or** `integral(t)`, in JAX, for one time on the record's own clock. The other is derived.
+    If the whole intensity is proportional to one parameter, call it `rate`: `fit` then starts it
+    from the data, and holds it when the part serves as a trend.
+
+    >>> import pplx
+    >>> from numpyro.distributions import constraints
+    >>> class Fading(pplx.Immigration):
+    ...     rate: Array = pplx.param(constraints.positive, default=1.0, time=-1)
+    ...     life: Array = pplx.param(constraints.positive, default=1.0, time=1)
+    ...
+    ...     def intensity(self, t):
+    ...         return self.rate * jnp.exp(-t / self.life)
+    >>> print(f"{Fading().integral(1.0):.4f}")
+    0.6321
+    """
+
+    # The parameter to which the whole intensity is proportional.
+    _level: ClassVar[str] = "rate"
+    _constant: ClassVar[bool] = False
+
+    def _quadrature(self, t: Array) -> Array:
+        # Times outside a fit have no driver to grow the panels, so a failed check gives NaN.
+        edges = jnp.linspace(jnp.minimum(t.min(), 0), jnp.maximum(t.max(), 0), 4097)
+        integral, error = antiderivative(self._rate, edges)
+        return jnp.where(error < 1e-6, integral(t) - integral(jnp.zeros(())), jnp.nan)
+
+    def _accumulator(
+        self, start: Array, low: Array, high: Array, sizes: Sizes
+    ) -> tuple[Function, Needs]:
+        """The integral from `low` to times up to `high`, all counted from `start`."""
+        if self._defines("integral"):
+            base = self.integral(start + low)
+            return lambda t: pointwise(self.integral, start + t) - base, {}
+        edges = jnp.linspace(low, high, sizes.panels + 1)
+        integral, error = antiderivative(lambda t: self._rate(start + t), edges)
+        # The error is the coarser rule's. Far from zero, the clock itself is rounded.
+        tolerance = 1e-8 + 1e-13 * jnp.abs(start) / (high - low)
+        return integral, sizes.doubled_unless("panels", ~(error > tolerance))
+
+    def _flow(self, record: Record, sizes: Sizes) -> Inflow:
+        integral, needs = self._accumulator(record.start, record.times[0], record.span, sizes)
+        cumulative = integral(record.times)
+        total = cumulative[-1] - integral(jnp.zeros(()))
+        return Inflow(self._rate(record.clock), cumulative - previous(cumulative), total, needs)
+
+    def _arrivals(
+        self, start: Array, low: Array, high: Array, sizes: Sizes
+    ) -> tuple[Array, Function, Needs]:
+        """The expected number between `low` and `high`, and the time by which any number is."""
+        integral, needs = self._accumulator(start, low, high, sizes)
+        grid = jnp.linspace(low, high, 257)
+        return integral(high), lambda expected: invert(integral, expected, grid), needs
+
+    def _breaks(self) -> np.ndarray:
+        """The times at which the intensity jumps."""
+        return np.empty(0)
+
+    def _adapted(self, data: Sequence[Any]) -> Self:
+        """This part with whatever it takes from the records filled in."""
+        return self
+
+    def _check_window(self, start: float, end: float) -> None:
+        """Refuse a window on which the intensity is not defined."""
+
+    def _matched(self, rate: Array, start: Array, span: Array) -> Self:
+        """An immigration of this shape with about this mean rate, as a start for a fit."""
+        mean = jnp.mean(self._rate(start + span * (np.arange(509) + 0.5) / 509))
+        declared = parameters(self)
+        levels = [self._level] if self._level in declared else []
+        levels = levels or [path for path, p in declared.items() if p.time == -1]
+        return with_values(self, {path: declared[path].value * rate / mean for path in levels})

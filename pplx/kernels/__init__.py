@@ -1,0 +1,9 @@
+"""Kernels: how an event's offspring spread over the time after it."""
+
+from pplx.kernels._base import Kernel
+from pplx.kernels._exponential import Exponential
+from pplx.kernels._peaked import Gamma, LogNormal, Weibull
+from pplx.kernels._power_law import Omori, OmoriUtsu
+from pplx.kernels._sum import Sum
+
+__all__ = ["Exponential", "Gamma", "Kernel", "LogNormal", "Omori", "OmoriUtsu", "Sum", "Weibull"]

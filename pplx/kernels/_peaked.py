@@ -1,0 +1,96 @@
+"""Kernels that are a mass times a familiar density, and may peak after a delay."""
+
+import jax.numpy as jnp
+from jax.scipy.special import gammainc, gammaln, ndtr, ndtri, xlogy
+from jaxtyping import Array, ArrayLike
+from numpyro.distributions import constraints
+
+from pplx._parameters import param
+from pplx.kernels._base import Kernel
+
+
+class _Density(Kernel):
+    """A field `mass` times a probability density."""
+
+    def total_mass(self) -> Array:
+        return getattr(self, self._amplitude)
+
+    def _doubts(self) -> list[str]:
+        return []
+
+
+class Gamma(_Density):
+    """`mass` times the gamma density, `x**(shape - 1) * exp(-x) / (Gamma(shape) * scale)`.
+
+    Here `x = lag / scale`. The mean lag is `shape * scale`.
+
+    >>> print(f"{Gamma(mass=1.0, shape=2.0, scale=1.0).intensity(1.0):.4f}")
+    0.3679
+    """
+
+    mass: Array = param(constraints.nonnegative, default=0.5)
+    shape: Array = param(constraints.positive, default=1.0)
+    scale: Array = param(constraints.positive, default=1.0, time=1)
+
+    def intensity(self, lag: ArrayLike) -> Array:
+        x = jnp.abs(lag) / self.scale
+        density = jnp.exp(xlogy(self.shape - 1, x) - x - gammaln(self.shape)) / self.scale
+        return (jnp.asarray(lag) >= 0) * self.mass * density
+
+    def integral(self, lag: ArrayLike) -> Array:
+        return self.mass * gammainc(self.shape, jnp.maximum(lag, 0) / self.scale)
+
+    def memory(self) -> Array:
+        # A Chernoff bound on the tail, which spares a search.
+        return self.scale * (self.shape + jnp.sqrt(56 * self.shape) + 28)
+
+
+class Weibull(_Density):
+    """The kernel with integral `mass * (1 - exp(-(lag / scale)**shape))`.
+
+    >>> print(f"{Weibull(mass=1.0, shape=2.0, scale=1.0).integral(1.0):.4f}")
+    0.6321
+    """
+
+    mass: Array = param(constraints.nonnegative, default=0.5)
+    shape: Array = param(constraints.positive, default=1.0)
+    scale: Array = param(constraints.positive, default=1.0, time=1)
+
+    def _reduced(self, lag: ArrayLike) -> Array:
+        # Capped where the survival has long underflowed, so that no power overflows.
+        return jnp.clip(lag / self.scale, 0, jnp.exp(jnp.minimum(7 / self.shape, 600)))
+
+    def intensity(self, lag: ArrayLike) -> Array:
+        x = self._reduced(lag)
+        density = self.shape / self.scale * jnp.exp(xlogy(self.shape - 1, x) - x**self.shape)
+        return jnp.where(jnp.asarray(lag) >= 0, self.mass * density, 0.0)
+
+    def integral(self, lag: ArrayLike) -> Array:
+        return -self.mass * jnp.expm1(-(self._reduced(lag) ** self.shape))
+
+    def inverse(self, value: ArrayLike) -> Array:
+        return self.scale * (-jnp.log1p(-jnp.minimum(value / self.mass, 1))) ** (1 / self.shape)
+
+
+class LogNormal(_Density):
+    """`mass` times the density of a lag whose log is normal; `scale` is the median lag.
+
+    >>> print(LogNormal(mass=1.0, scale=3.0, sigma=0.5).integral(3.0))
+    0.5
+    """
+
+    mass: Array = param(constraints.nonnegative, default=0.5)
+    scale: Array = param(constraints.positive, default=1.0, time=1)
+    sigma: Array = param(constraints.positive, default=1.0)
+
+    def intensity(self, lag: ArrayLike) -> Array:
+        positive = jnp.asarray(lag) > 0
+        safe = jnp.where(positive, lag, self.scale)
+        z = jnp.log(safe / self.scale) / self.sigma
+        return positive * self.mass * jnp.exp(-(z**2) / 2) / (safe * self.sigma * jnp.sqrt(2 * jnp.pi))
+
+    def integral(self, lag: ArrayLike) -> Array:
+        return self.mass * ndtr(jnp.log(jnp.maximum(lag, 0) / self.scale) / self.sigma)
+
+    def inverse(self, value: ArrayLike) -> Array:
+        return self.scale * jnp.exp(self.sigma * ndtri(jnp.minimum(value / self.mass, 1)))

@@ -1,0 +1,139 @@
+"""Power-law kernels, in linear time through a mixture of exponentials."""
+
+import abc
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike
+from numpyro.distributions import constraints
+
+from pplx._data.record import Record
+from pplx._numerics.calculus import Function
+from pplx._numerics.scans import linear_scan, previous, scan_chunks
+from pplx._numerics.sizes import Sizes
+from pplx._parameters import param, replace
+from pplx.kernels._base import TAIL_TOLERANCE, Excitation, Kernel, Mixture
+
+
+def _ratio(function: Function, x: Array, curvature: float) -> Array:
+    """`function(x) / x` for `expm1` or `log1p`, smooth through zero."""
+    small = jnp.abs(x) < 1e-6
+    safe = jnp.where(small, 0.5, x)
+    return jnp.where(small, 1 + curvature * x, function(safe) / safe)
+
+
+class _PowerLaw(Kernel):
+    """`height * (1 + lag / scale) ** -power`."""
+
+    @abc.abstractmethod
+    def _form(self) -> tuple[Array, Array, Array]:
+        """The height, the scale and the power."""
+
+    def intensity(self, lag: ArrayLike) -> Array:
+        height, scale, power = self._form()
+        return (jnp.asarray(lag) >= 0) * height * jnp.exp(-power * jnp.log1p(jnp.abs(lag) / scale))
+
+    def integral(self, lag: ArrayLike) -> Array:
+        height, scale, power = self._form()
+        log = jnp.log1p(jnp.maximum(lag, 0) / scale)
+        return height * scale * log * _ratio(jnp.expm1, (1 - power) * log, 0.5)
+
+    def total_mass(self) -> Array:
+        height, scale, power = self._form()
+        return jnp.where(power > 1, height * scale / jnp.where(power > 1, power - 1, 1), jnp.inf)
+
+    def memory(self) -> Array:
+        _, scale, power = self._form()
+        return scale * jnp.expm1(-jnp.log(TAIL_TOLERANCE) / jnp.maximum(power - 1, 0))
+
+    def inverse(self, value: ArrayLike) -> Array:
+        height, scale, power = self._form()
+        reduced = value / (height * scale)
+        bent = jnp.maximum((1 - power) * reduced, -1)
+        return scale * jnp.expm1(reduced * _ratio(jnp.log1p, bent, -0.5))
+
+    def _mixture(self, longest_lag: Array, sizes: Sizes) -> Mixture:
+        """The trapezoid rule for `(1 + x)**-p = integral of exp(p u - e**u (1 + x)) du / Gamma(p)`.
+
+        The grid is constant to autodiff. Its step and range hold the error near 1e-9.
+        """
+        height, scale, power = self._form()
+        c, p = lax.stop_gradient((scale, power))
+        depth = 37 / p + jnp.sqrt(74 / p)
+        high = jnp.log(p * (1 + depth))
+        slowest = jnp.log(1e-4 * c / (c + longest_lag))
+        # A steep law is below 1e-30 of its height long before the record ends.
+        low = jnp.maximum(slowest, jnp.log(p) - depth - 70 / p)
+        step = (high - low) / (sizes.terms - 2)
+        u = low + step * jnp.arange(sizes.terms - 1)
+        # The nodes below the grid hardly decay over the record: one term at their mean rate.
+        lumped = jnp.exp(low - step) * jnp.expm1(-p * step) / jnp.expm1(-(p + 1) * step)
+        rates = jnp.append(jnp.exp(u), lumped) / c
+        stretch = jnp.log(scale / c)
+        log_weights = jnp.append(
+            power * (u + stretch), power * (low + stretch - step) - jnp.log(-jnp.expm1(-power * step))
+        )
+        amplitudes = height * step * jnp.exp(log_weights - rates * scale - gammaln(power))
+        needed = 2 + (high - low) * jnp.sqrt(13.5**2 + 45 * p) / (2 * jnp.pi)
+        return Mixture(amplitudes, rates, {"terms": jnp.ceil(needed).astype(int)})
+
+    def _excite(self, record: Record, weights: Array, sizes: Sizes) -> Excitation:
+        amplitudes, rates, needs = self._mixture(record.longest_lag, sizes)
+
+        def advance(carried: Array, rows: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            gaps, weights = (column[:, None] for column in rows)
+            decay = jnp.exp(-rates * gaps)
+            inflow = jnp.broadcast_to(weights, decay.shape).at[0].add(decay[0] * carried)
+            after = linear_scan(decay, inflow)
+            before = previous(after).at[0].set(carried)
+            spent = -jnp.expm1(-rates * gaps) / rates
+            return after[-1], ((before * decay) @ amplitudes, (before * spent) @ amplitudes)
+
+        _, sums = scan_chunks(advance, jnp.zeros_like(rates), (record.gaps, weights), 1024)
+        return Excitation(sums[0], sums[1], needs)
+
+    def _doubts(self) -> list[str]:
+        return []
+
+
+class Omori(_PowerLaw):
+    """`mass * tail * scale**tail / (lag + scale)**(1 + tail)`: a power law with a finite mass.
+
+    >>> print(f"{Omori(mass=0.5, scale=1.0, tail=1.0).integral(1.0):.2f}")
+    0.25
+    """
+
+    mass: Array = param(constraints.nonnegative, default=0.5)
+    scale: Array = param(constraints.positive, default=1.0, time=1)
+    tail: Array = param(constraints.positive, default=1.0)
+
+    def _form(self) -> tuple[Array, Array, Array]:
+        return self.mass * self.tail / self.scale, self.scale, 1 + self.tail
+
+    def total_mass(self) -> Array:
+        return self.mass
+
+
+class OmoriUtsu(_PowerLaw):
+    """`k / (lag + c)**p`, for any `p > 0`. Its total mass is finite only if `p > 1`.
+
+    >>> print(f"{OmoriUtsu(k=0.1, c=1.0, p=2.0).total_mass():.2f}")
+    0.10
+    """
+
+    k: Array = param(constraints.nonnegative, default=0.02)
+    c: Array = param(constraints.positive, default=0.01, time=1)
+    p: Array = param(constraints.positive, default=1.2)
+
+    _amplitude: ClassVar[str] = "k"
+
+    def _form(self) -> tuple[Array, Array, Array]:
+        return self.k * self.c**-self.p, self.c, self.p
+
+    def _matched(self, mass: Array, median: Array) -> Self:
+        # The unit of k depends on p, so no general rule can stretch it.
+        p = jnp.clip(self.p, 1.1, 3.0)
+        kernel = replace(self, k=jnp.ones(()), c=median / 30, p=p)
+        return kernel._scaled(mass / 2 / kernel.integral(median))
