@@ -1,0 +1,26 @@
+"""Fixtures that all tests share."""
+
+import json
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("pplx", derandomize=True, deadline=None, database=None, max_examples=30)
+settings.load_profile("pplx")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real records and peers' values, which is not part of the repository."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the reference data are not beside this checkout")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def references(shared):
+    """The peers' cases, by their id."""
+    cases = json.loads((shared / "references.json").read_text())["cases"]
+    return {case["id"]: case for case in cases}
