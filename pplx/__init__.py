@@ -4,9 +4,24 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
+from pplx import datasets, immigration, kernels, marks
 from pplx._data import *
 from pplx._errors import PplxError, PplxWarning
 from pplx._files import *
 from pplx._parameters import param
+from pplx.immigration import Immigration, RenewalImmigration
+from pplx.kernels import Kernel
 
-__all__ = ["Events", "PplxError", "PplxWarning", "param"]
+__all__ = [
+    "Events",
+    "Immigration",
+    "Kernel",
+    "PplxError",
+    "PplxWarning",
+    "RenewalImmigration",
+    "datasets",
+    "immigration",
+    "kernels",
+    "marks",
+    "param",
+]

@@ -112,6 +112,8 @@ def _band_sum_bwd(
 
         pull_back = jax.vjp(sums, arrays, weights[tiles.sources])[1]
         d_arrays, d_weights = pull_back(cotangent[tiles.targets])
-        return jax.tree.map(jnp.add, totals[0], d_arrays), totals[1].at[tiles.sources].add(d_weights)
+        return jax.tree.map(jnp.add, totals[0], d_arrays), totals[1].at[tiles.sources].add(
+            d_weights
+        )
 
     return fold_band(visit, jax.tree.map(jnp.zeros_like, inputs), record, memory)

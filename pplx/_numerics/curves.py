@@ -1,5 +1,8 @@
 """Intensities given by either themselves or their integral, with the other derived."""
 
+from collections.abc import Sequence
+from typing import Any, Self
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +47,19 @@ class Curve(Part):
         """Reasons to distrust numbers computed from this part."""
         return []
 
+    @property
+    def _is_open(self) -> bool:
+        """Whether its size or support is still to be chosen from the data, by `_candidates`."""
+        return False
+
+    def _smoothed(self, data: Sequence[Any], weights: Sequence[np.ndarray]) -> Self | None:
+        """A smoother's new estimate, from each event's probability of being an immigrant."""
+        return None
+
+    def _extra_df(self) -> float:
+        """Effective degrees of freedom beyond the declared parameters."""
+        return 0.0
+
 
 class LagCurve(Curve):
     """An intensity as a function of the time since some event: a kernel or a hazard."""
@@ -60,11 +76,17 @@ class LagCurve(Curve):
         return self._time_scale() * np.append(0.0, _LOG_GRID)
 
     def _quadrature(self, t: Array) -> Array:
-        integral, _ = antiderivative(self._rate, self._lag_grid())
-        return jnp.where(t > 0, integral(jnp.where(t > 0, t, self._time_scale())), 0.0)
+        grid = self._lag_grid()
+        safe = jnp.where(t > 0, jnp.minimum(t, grid[-1]), self._time_scale())
+        # Panels past the longest lag are not needed, and an overflow there would spoil gradients.
+        longest = lax.stop_gradient(jnp.max(safe, initial=0.0))
+        integral, _ = antiderivative(self._rate, jnp.minimum(grid, 2 * longest))
+        return jnp.where(t > 0, integral(safe), 0.0)
 
     def _cumulative(self, lag: Array) -> Array:
         """`integral` on an array; zero, with a zero gradient, at lags that are not positive."""
+        if not self._defines("integral"):
+            return self._quadrature(jnp.asarray(lag, dtype=float))
         safe = jnp.where(lag > 0, lag, self._time_scale())
         return jnp.where(lag > 0, pointwise(self.integral, safe), 0.0)
 

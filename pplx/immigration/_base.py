@@ -89,6 +89,10 @@ class Immigration(Curve):
         """This part with whatever it takes from the records filled in."""
         return self
 
+    def _candidates(self, data: Sequence[Any]) -> list[Self]:
+        """An open part filled in and adapted, coarse to fine."""
+        return [self._adapted(data)]
+
     def _check_window(self, start: float, end: float) -> None:
         """Refuse a window on which the intensity is not defined."""
 

@@ -5,11 +5,12 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaincc, gammaln, log_ndtr, xlogy
+from jax.scipy.special import gammaln, log_ndtr
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
 from pplx._numerics.curves import LagCurve
+from pplx._numerics.special import gamma_hazard, gamma_log_survival, log_power
 from pplx._parameters import param, stretched
 
 
@@ -36,6 +37,9 @@ class RenewalImmigration(LagCurve):
     def _adapted(self, data: Sequence[Any]) -> Self:
         return self
 
+    def _candidates(self, data: Sequence[Any]) -> list[Self]:
+        return [self]
+
     def _check_window(self, start: float, end: float) -> None:
         """A hazard holds on any window."""
 
@@ -46,18 +50,18 @@ class RenewalImmigration(LagCurve):
 class WeibullRenewal(RenewalImmigration):
     """Waits with survival `exp(-(wait / scale)**shape)`. Shape 1 is Poisson; less is burstier.
 
-    >>> print(WeibullRenewal(shape=2.0, scale=1.0).intensity(3.0))
-    6.0
+    >>> print(f"{WeibullRenewal(shape=2.0, scale=1.0).intensity(3.0):.2f}")
+    6.00
     """
 
     shape: Array = param(constraints.positive, default=1.0)
     scale: Array = param(constraints.positive, default=1.0, time=1)
 
     def intensity(self, wait: ArrayLike) -> Array:
-        return self.shape / self.scale * (wait / self.scale) ** (self.shape - 1)
+        return self.shape / self.scale * jnp.exp(log_power(wait / self.scale, self.shape - 1))
 
     def integral(self, wait: ArrayLike) -> Array:
-        return (wait / self.scale) ** self.shape
+        return jnp.exp(log_power(wait / self.scale, self.shape))
 
     def inverse(self, value: ArrayLike) -> Array:
         return self.scale * value ** (1 / self.shape)
@@ -76,22 +80,11 @@ class GammaRenewal(RenewalImmigration):
     shape: Array = param(constraints.positive, default=1.0)
     scale: Array = param(constraints.positive, default=1.0, time=1)
 
-    def _log_density(self, x: Array) -> Array:
-        return xlogy(self.shape - 1, x) - x - gammaln(self.shape)
-
     def intensity(self, wait: ArrayLike) -> Array:
-        return jnp.exp(self._log_density(wait / self.scale) + self.integral(wait)) / self.scale
+        return gamma_hazard(self.shape, wait / self.scale) / self.scale
 
     def integral(self, wait: ArrayLike) -> Array:
-        x, a = wait / self.scale, self.shape
-        # Before the survival underflows, its continued fraction takes over.
-        switch = a + 20 * jnp.sqrt(a) + 200
-        far = jnp.where(x > switch, x, switch)
-        fraction = far + 17 - a
-        for k in range(8, 0, -1):
-            fraction = far + 2 * k - 1 - a + k * (a - k) / fraction
-        tail = jnp.log(fraction / far) - self._log_density(far)
-        return jnp.where(x > switch, tail, -jnp.log(gammaincc(a, jnp.where(x > switch, a, x))))
+        return -gamma_log_survival(self.shape, wait / self.scale)
 
     def mean_wait(self) -> Array:
         return self.shape * self.scale
@@ -108,7 +101,9 @@ class LogNormalRenewal(RenewalImmigration):
     sigma: Array = param(constraints.positive, default=1.0)
 
     def integral(self, wait: ArrayLike) -> Array:
-        return -log_ndtr(-jnp.log(wait / self.scale) / self.sigma)
+        positive = jnp.asarray(wait) > 0
+        z = jnp.log(jnp.where(positive, wait, self.scale) / self.scale) / self.sigma
+        return jnp.where(positive, -log_ndtr(-z), 0.0)
 
     def mean_wait(self) -> Array:
         return self.scale * jnp.exp(self.sigma**2 / 2)

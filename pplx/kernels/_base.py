@@ -71,7 +71,7 @@ class Kernel(LagCurve):
         table = self._cumulative(grid)
         total = jnp.nanmax(table)
         spent = (total - table <= TAIL_TOLERANCE * total) & (total > 0)
-        return jnp.min(jnp.where(spent, grid, jnp.inf))
+        return jnp.min(jnp.where(spent, grid, jnp.inf)[:-1])
 
     def __add__(self, other: "Kernel") -> "Kernel":
         from pplx.kernels._sum import Sum
@@ -82,6 +82,10 @@ class Kernel(LagCurve):
 
     def _terms(self) -> tuple["Kernel", ...]:
         return (self,)
+
+    def _candidates(self, scale: float, span: float, events: int) -> list["Kernel"]:
+        """An open kernel filled in, coarse to fine, from the scale of an exponential pilot fit."""
+        return [self]
 
     def _mixture(self, longest_lag: Array, sizes: Sizes) -> Mixture | None:
         """The kernel as a sum of exponentials, if it is one; that makes its cost linear."""

@@ -1,10 +1,11 @@
 """Kernels that are a mass times a familiar density, and may peak after a delay."""
 
 import jax.numpy as jnp
-from jax.scipy.special import gammainc, gammaln, ndtr, ndtri, xlogy
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
+from pplx._numerics.special import gamma_log_density, gamma_log_survival, log_power
 from pplx._parameters import param
 from pplx.kernels._base import Kernel
 
@@ -33,15 +34,15 @@ class Gamma(_Density):
     scale: Array = param(constraints.positive, default=1.0, time=1)
 
     def intensity(self, lag: ArrayLike) -> Array:
-        x = jnp.abs(lag) / self.scale
-        density = jnp.exp(xlogy(self.shape - 1, x) - x - gammaln(self.shape)) / self.scale
+        x = jnp.minimum(jnp.abs(lag) / self.scale, 1e300)
+        density = jnp.exp(gamma_log_density(self.shape, x)) / self.scale
         return (jnp.asarray(lag) >= 0) * self.mass * density
 
     def integral(self, lag: ArrayLike) -> Array:
-        return self.mass * gammainc(self.shape, jnp.maximum(lag, 0) / self.scale)
+        return -self.mass * jnp.expm1(gamma_log_survival(self.shape, lag / self.scale))
 
     def memory(self) -> Array:
-        # A Chernoff bound on the tail, which spares a search.
+        # A Chernoff bound on the tail, exp(-28), which spares a search.
         return self.scale * (self.shape + jnp.sqrt(56 * self.shape) + 28)
 
 
@@ -62,11 +63,12 @@ class Weibull(_Density):
 
     def intensity(self, lag: ArrayLike) -> Array:
         x = self._reduced(lag)
-        density = self.shape / self.scale * jnp.exp(xlogy(self.shape - 1, x) - x**self.shape)
+        log_density = log_power(x, self.shape - 1) - jnp.exp(log_power(x, self.shape))
+        density = self.shape / self.scale * jnp.exp(log_density)
         return jnp.where(jnp.asarray(lag) >= 0, self.mass * density, 0.0)
 
     def integral(self, lag: ArrayLike) -> Array:
-        return -self.mass * jnp.expm1(-(self._reduced(lag) ** self.shape))
+        return -self.mass * jnp.expm1(-jnp.exp(log_power(self._reduced(lag), self.shape)))
 
     def inverse(self, value: ArrayLike) -> Array:
         return self.scale * (-jnp.log1p(-jnp.minimum(value / self.mass, 1))) ** (1 / self.shape)
@@ -87,10 +89,14 @@ class LogNormal(_Density):
         positive = jnp.asarray(lag) > 0
         safe = jnp.where(positive, lag, self.scale)
         z = jnp.log(safe / self.scale) / self.sigma
-        return positive * self.mass * jnp.exp(-(z**2) / 2) / (safe * self.sigma * jnp.sqrt(2 * jnp.pi))
+        return (
+            positive * self.mass * jnp.exp(-(z**2) / 2) / (safe * self.sigma * jnp.sqrt(2 * jnp.pi))
+        )
 
     def integral(self, lag: ArrayLike) -> Array:
-        return self.mass * ndtr(jnp.log(jnp.maximum(lag, 0) / self.scale) / self.sigma)
+        positive = jnp.asarray(lag) > 0
+        z = jnp.log(jnp.where(positive, lag, self.scale) / self.scale) / self.sigma
+        return positive * self.mass * ndtr(z)
 
     def inverse(self, value: ArrayLike) -> Array:
         return self.scale * jnp.exp(self.sigma * ndtri(jnp.minimum(value / self.mass, 1)))

@@ -17,11 +17,11 @@ from pplx._parameters import param, replace
 from pplx.kernels._base import TAIL_TOLERANCE, Excitation, Kernel, Mixture
 
 
-def _ratio(function: Function, x: Array, curvature: float) -> Array:
+def _ratio(function: Function, x: Array, linear: float, quadratic: float) -> Array:
     """`function(x) / x` for `expm1` or `log1p`, smooth through zero."""
-    small = jnp.abs(x) < 1e-6
+    small = jnp.abs(x) < 1e-4
     safe = jnp.where(small, 0.5, x)
-    return jnp.where(small, 1 + curvature * x, function(safe) / safe)
+    return jnp.where(small, 1 + x * (linear + quadratic * x), function(safe) / safe)
 
 
 class _PowerLaw(Kernel):
@@ -38,7 +38,10 @@ class _PowerLaw(Kernel):
     def integral(self, lag: ArrayLike) -> Array:
         height, scale, power = self._form()
         log = jnp.log1p(jnp.maximum(lag, 0) / scale)
-        return height * scale * log * _ratio(jnp.expm1, (1 - power) * log, 0.5)
+        endless = jnp.isinf(log)
+        log = jnp.where(endless, 0.0, log)
+        within = height * scale * log * _ratio(jnp.expm1, (1 - power) * log, 1 / 2, 1 / 6)
+        return jnp.where(endless, lax.stop_gradient(self.total_mass()), within)
 
     def total_mass(self) -> Array:
         height, scale, power = self._form()
@@ -52,7 +55,7 @@ class _PowerLaw(Kernel):
         height, scale, power = self._form()
         reduced = value / (height * scale)
         bent = jnp.maximum((1 - power) * reduced, -1)
-        return scale * jnp.expm1(reduced * _ratio(jnp.log1p, bent, -0.5))
+        return scale * jnp.expm1(reduced * _ratio(jnp.log1p, bent, -1 / 2, 1 / 3))
 
     def _mixture(self, longest_lag: Array, sizes: Sizes) -> Mixture:
         """The trapezoid rule for `(1 + x)**-p = integral of exp(p u - e**u (1 + x)) du / Gamma(p)`.
@@ -73,7 +76,8 @@ class _PowerLaw(Kernel):
         rates = jnp.append(jnp.exp(u), lumped) / c
         stretch = jnp.log(scale / c)
         log_weights = jnp.append(
-            power * (u + stretch), power * (low + stretch - step) - jnp.log(-jnp.expm1(-power * step))
+            power * (u + stretch),
+            power * (low + stretch - step) - jnp.log(-jnp.expm1(-power * step)),
         )
         amplitudes = height * step * jnp.exp(log_weights - rates * scale - gammaln(power))
         needed = 2 + (high - low) * jnp.sqrt(13.5**2 + 45 * p) / (2 * jnp.pi)

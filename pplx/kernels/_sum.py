@@ -43,6 +43,21 @@ class Sum(Kernel):
     def _terms(self) -> tuple[Kernel, ...]:
         return self.terms
 
+    @property
+    def _is_open(self) -> bool:
+        return any(term._is_open for term in self.terms)
+
+    def _candidates(self, scale: float, span: float, events: int) -> list[Kernel]:
+        # The terms are refined together, so that their candidates do not multiply.
+        each = [term._candidates(scale, span, events) for term in self.terms]
+        return [
+            replace(self, terms=tuple(own[min(level, len(own) - 1)] for own in each))
+            for level in range(max(map(len, each)))
+        ]
+
+    def _extra_df(self) -> float:
+        return sum(term._extra_df() for term in self.terms)
+
     def _mixture(self, longest_lag: Array, sizes: Sizes) -> Mixture | None:
         mixtures = [term._mixture(longest_lag, sizes) for term in self.terms]
         if any(mixture is None for mixture in mixtures):

@@ -1,0 +1,106 @@
+"""The incomplete gamma function, quick and twice differentiable in its shape."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike
+
+# Beyond this the log density cancels to under eight digits, and the survival is NaN.
+LARGEST_SHAPE = 1e6
+_FRACTION_TERMS = 16
+_TERMS_AT_ONCE = 8
+
+
+def log_power(x: ArrayLike, exponent: Array) -> Array:
+    """`log(x**exponent)`; at `x = 0` its limit, with a zero gradient."""
+    positive = jnp.asarray(x) > 0
+    limit = jnp.where(exponent > 0, -jnp.inf, jnp.where(exponent < 0, jnp.inf, 0.0))
+    return jnp.where(positive, exponent * jnp.log(jnp.where(positive, x, 1.0)), limit)
+
+
+def gamma_log_density(shape: Array, x: Array) -> Array:
+    """The log density of a gamma variable of unit scale."""
+    return log_power(x, shape - 1) - x - gammaln(shape)
+
+
+def _log_survival(shape: Array, x: Array) -> Array:
+    """A power series up to three deviations past the mean, and Legendre's fraction after."""
+    switch = shape + 3 * jnp.sqrt(shape) + 4
+    low = x < switch
+    near, far = jnp.where(low, x, shape), jnp.where(low, switch, x)
+
+    def add_terms(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        term, total = state
+        for k in range(1, _TERMS_AT_ONCE + 1):
+            term = term * near * (1 / (shape + (block * _TERMS_AT_ONCE + k)))
+            total = total + term
+        return term, total
+
+    def deepen(block: Array, fraction: Array) -> Array:
+        for step in range(_TERMS_AT_ONCE):
+            k = _FRACTION_TERMS - block * _TERMS_AT_ONCE - step
+            fraction = far + (2 * k - 1 - shape) + k * (shape - k) / fraction
+        return fraction
+
+    usable = shape <= LARGEST_SHAPE
+    terms = jnp.max(jnp.where(usable, 28 + 11 * jnp.sqrt(shape), 0))
+    ones = jnp.ones_like(near)
+    blocks = jnp.ceil(terms / _TERMS_AT_ONCE).astype(int)
+    series = lax.fori_loop(0, blocks, add_terms, (ones, ones))[1]
+    deepest = far + 2 * _FRACTION_TERMS + 1 - shape
+    fraction = lax.fori_loop(0, _FRACTION_TERMS // _TERMS_AT_ONCE, deepen, deepest)
+    factor = log_power(x, shape) - x - gammaln(shape)
+    below = jnp.exp(factor) * series / shape
+    logs = jnp.where(low, jnp.log1p(-jnp.where(low, below, 0.0)), factor - jnp.log(fraction))
+    return jnp.where(usable, logs, jnp.nan)
+
+
+Binary = Callable[[Array, Array], Array]
+
+
+def _slope_in_shape(function: Binary) -> Binary:
+    return lambda a, x: jax.jvp(lambda a: function(a, x), (a,), (jnp.ones_like(a),))[1]
+
+
+def _slope_in_x(function: Binary) -> Binary:
+    return lambda a, x: jax.jvp(lambda x: function(a, x), (x,), (jnp.ones_like(x),))[1]
+
+
+def _by_forward_mode(function: Binary, in_x: Binary | None = None) -> Binary:
+    """An elementwise function whose slopes are carried forward, so no loop is ever reversed."""
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        value = wrapped(*primals)
+        slopes = (
+            _by_forward_mode(_slope_in_shape(function)),
+            in_x or _by_forward_mode(_slope_in_x(function)),
+        )
+        tangent = jnp.zeros_like(value)
+        for slope, change in zip(slopes, tangents, strict=True):
+            if not isinstance(change, SymbolicZero):
+                tangent += slope(*primals) * change
+        return value, tangent
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def gamma_hazard(shape: Array, x: Array) -> Array:
+    """The density over the survival of a gamma variable of unit scale."""
+    return jnp.exp(gamma_log_density(shape, x) - gamma_log_survival(shape, x))
+
+
+_differentiable = _by_forward_mode(_log_survival, lambda a, x: -gamma_hazard(a, x))
+
+
+def gamma_log_survival(shape: Array, x: ArrayLike) -> Array:
+    """`log(1 - gammainc(shape, x))`, accurate in both tails, and zero where `x <= 0`."""
+    x = jnp.asarray(x, dtype=float)
+    safe = jnp.where(x <= 0, 1.0, jnp.minimum(x, 1e300))
+    return jnp.where(x <= 0, 0.0, _differentiable(jnp.asarray(shape, dtype=float), safe))
