@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike
 
-# Beyond this the log density cancels to under eight digits, and the survival is NaN.
+# Beyond this the log density cancels to under nine digits, and the survival is NaN.
 LARGEST_SHAPE = 1e6
 _FRACTION_TERMS = 16
 _TERMS_AT_ONCE = 8
