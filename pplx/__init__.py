@@ -13,6 +13,7 @@ from pplx.immigration import Immigration, RenewalImmigration
 from pplx.kernels import Kernel
 
 __all__ = [
+    "Counts",
     "Events",
     "Immigration",
     "Kernel",
@@ -24,4 +25,6 @@ __all__ = [
     "kernels",
     "marks",
     "param",
+    "read_counts",
+    "read_events",
 ]

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from pplx._data import numerals
+from pplx._data.column import Column
 from pplx._errors import PplxError
 
 MAX_EVENTS = 100_000_000
@@ -15,6 +17,24 @@ def within_limit(what: str, number: int, limit: int, remedy: str) -> None:
     """Refuse more of something than pplx holds."""
     if number > limit:
         raise PplxError(f"There are {number:,} {what}, and the limit is {limit:,}. {remedy}")
+
+
+def labels(values: Any) -> np.ndarray:
+    """A fresh array of types: numbers, or text."""
+    try:
+        array = np.array(values)
+    except ValueError:
+        raise PplxError("types must be a flat sequence, with one label for each event.") from None
+    if array.ndim != 1:
+        return array
+    if array.dtype.kind in "OS":
+        array = numerals.labels(Column.of("types", array)) if array.size else array.astype(str)
+    elif array.dtype.kind == "f":
+        Column("types", array).refuse(~np.isfinite(array), "is not a type")
+    if len(array) > MAX_TYPES and not (array.dtype.kind in "iu" and np.ptp(array) < MAX_TYPES):
+        remedy = "Check that these are types, and not identifiers."
+        within_limit("types", len(set(array.tolist())), MAX_TYPES, remedy)
+    return array
 
 
 def numbers(name: str, values: Any) -> np.ndarray:

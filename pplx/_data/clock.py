@@ -52,6 +52,14 @@ def tick(moments: Any) -> int:
     return NANOSECONDS[np.datetime_data(moments.dtype)[0]]
 
 
+def fine(moments: np.ndarray) -> np.ndarray:
+    """Dates or durations in ns if they are, and otherwise in us."""
+    step = np.datetime_data(moments.dtype)[0]
+    if moments.dtype.kind == "m" and step in ("Y", "M"):
+        raise PplxError("Months and years have no fixed length. Give durations in days or less.")
+    return moments.astype(f"{moments.dtype.kind}8[{'ns' if step in ('ns', 'ps') else 'us'}]")
+
+
 def spell(moment: np.datetime64) -> str:
     """A date in ISO form, without idle zeros."""
     return str(np.datetime_as_string(moment, unit="auto"))
@@ -63,6 +71,20 @@ class Clock:
 
     unit: str | None = None
     origin: np.datetime64 | None = None  # in ns, or in us where ns cannot reach
+    zone: Any = None  # that of a date given without one; if set, the origin is in UTC
+
+    def to_times(self, moments: np.ndarray) -> np.ndarray:
+        """Dates or durations as numbers. The origin is taken off in integers, which is exact."""
+        assert self.unit is not None
+        ticks, size, origin = moments.astype(np.int64), tick(moments), 0
+        if moments.dtype.kind == "M":
+            assert self.origin is not None
+            origin = int(self.origin.astype(np.int64)) * tick(self.origin)
+        ends = (int(ticks.min(initial=0)), int(ticks.max(initial=0)))
+        if size == 1 and max(abs(end - origin) for end in ends) >= 2**63:
+            ticks, size = ticks // 1000, 1000
+        whole, rest = divmod(origin, size)
+        return ((ticks - whole) * float(size) - rest) / NANOSECONDS[self.unit]
 
     def to_dates(self, times: Any) -> np.ndarray:
         if self.origin is None or self.unit is None:
@@ -86,4 +108,5 @@ class Clock:
 
     def __str__(self) -> str:
         since = "" if self.origin is None else f" since {spell(self.origin)}"
+        since += " UTC" if since and self.zone is not None else ""
         return f" {self.unit}{since}" if self.unit else ""

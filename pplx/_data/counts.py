@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from pplx._data import checks
+from pplx._data import checks, timeline
 from pplx._data.observed import Observed
-from pplx._errors import PplxError, finite_number
+from pplx._errors import PplxError
 
 
 @jax.tree_util.register_static
@@ -23,19 +23,33 @@ class Counts(Observed):
 
     Args:
         counts: A whole number of events for each bin.
-        edges: Increasing times, one more than there are bins; by default 0, 1, 2, ...
+        edges: Increasing times or dates, one more than there are bins; by default 0, 1, 2, ...
         start: The edge at which the window begins; by default the first.
+        unit: The unit of the edges, or the one that dates become, as for `Events`.
+        origin: The date of time 0. For dates it is by default the start.
 
     >>> counts = Counts([4, 0, 2], edges=[0, 1, 2, 5], start=1)
     >>> len(counts), counts.counts, counts.widths, counts.history
     (2, array([0, 2]), array([1., 3.]), array([4]))
     """
 
-    def __init__(self, counts: Any, edges: Any = None, *, start: Any = None) -> None:
+    def __init__(
+        self,
+        counts: Any,
+        edges: Any = None,
+        *,
+        start: Any = None,
+        unit: str | None = None,
+        origin: Any = None,
+    ) -> None:
         # Both arrays include the history.
         self._counts = _whole_counts(counts)
         bins = len(self._counts)
-        self._edges = np.arange(bins + 1.0) if edges is None else increasing_edges(edges)
+        edges = np.arange(bins + 1.0) if edges is None else edges
+        if not np.isscalar(edges):
+            edges, self._clock, notes = timeline.on_clock("edges", edges, start, unit, origin)
+            self._notes = tuple(notes)
+        self._edges = increasing_edges(edges)
         if len(self._edges) != bins + 1:
             raise PplxError(
                 f"{bins} counts need {bins + 1} edges; got {len(self._edges)}. Give the start of "
@@ -45,8 +59,22 @@ class Counts(Observed):
         self._records = {}
         self._narrow(self._edges[0] if start is None else start, self._edges[-1])
 
+    @classmethod
+    def from_frame(cls, frame: Any, **options: Any) -> "Counts":
+        """The counts in a pandas DataFrame or Series, with the options of `read_counts`.
+
+        >>> import pandas as pd
+        >>> months = pd.Series([4, 0, 2], pd.date_range("2023-01-01", periods=3, freq="MS"))
+        >>> Counts.from_frame(months).widths
+        array([31., 28., 31.])
+        """
+        from pplx._data.count_table import counts_from
+        from pplx._data.table import FrameTable
+
+        return counts_from(FrameTable.of(frame), **options)
+
     def _edge_index(self, name: str, value: Any) -> int:
-        time = finite_number(name, value)
+        time = self._time(name, value)
         index = nearest_edge(self._edges, time)
         if index is None:
             near = self._edges[np.sort(np.argsort(np.abs(self._edges - time))[:2])]

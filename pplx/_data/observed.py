@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pplx._data import timeline
 from pplx._data.clock import Clock
+from pplx._errors import warn
 
 
 class Observed:
@@ -46,6 +48,16 @@ class Observed:
     def to_dates(self, times: Any) -> np.ndarray:
         """Times as `datetime64` dates: `origin + times * unit`."""
         return self._clock.to_dates(times)
+
+    def _time(self, name: str, value: Any, default: float | None = None) -> float:
+        """A user's number or date as a time of this record."""
+        if value is None and default is not None:
+            return default
+        return timeline.bound(name, value, self._clock)
+
+    def _doubt(self, message: str) -> None:
+        self._doubts += (message,)
+        warn(message)
 
     def _describe(self, size: str, extras: list[str]) -> str:
         window = f"{size} on [{self._start:.10g}, {self._end:.10g}]{self._clock}"

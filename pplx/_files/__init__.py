@@ -1,3 +1,5 @@
-"""Reading records from files and tables."""
+"""Reading records from files, and writing results to them."""
 
-__all__: list[str] = []
+from pplx._files.readers import read_counts, read_events
+
+__all__ = ["read_counts", "read_events"]

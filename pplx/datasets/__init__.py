@@ -18,7 +18,7 @@ def _rows(name: str) -> np.ndarray:
 def _ridgecrest() -> Events:
     dates, magnitudes = _rows("ridgecrest").T
     moments = dates.astype("datetime64[us]")
-    return Events((moments - moments[0]) / np.timedelta64(1, "D"), marks=magnitudes.astype(float))
+    return Events(moments, start=moments[0], marks=magnitudes.astype(float), unit="d")
 
 
 def _coal() -> Events:
@@ -27,7 +27,7 @@ def _coal() -> Events:
     quarter_day = 0.25 / 365.25
     years[tie] -= quarter_day
     years[tie + 1] += quarter_day
-    return Events(years, end=112.0)
+    return Events(years, end=112.0, unit="y")
 
 
 _LOADERS = {"ridgecrest": _ridgecrest, "coal": _coal}
@@ -44,6 +44,6 @@ def load(name: str) -> Events:
     >>> len(load("coal"))
     191
     """
-    if name not in _LOADERS:
+    if not isinstance(name, str) or name not in _LOADERS:
         raise PplxError(f"There is no bundled record {name!r}. Choose from {', '.join(_LOADERS)}.")
     return _LOADERS[name]()

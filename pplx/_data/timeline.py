@@ -1,0 +1,114 @@
+"""From what users call times to the plain numbers of a record."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from pplx._data import checks
+from pplx._data.clock import Clock, fine, unit_named
+from pplx._data.column import Column
+from pplx._data.dates import is_date, read_dates
+from pplx._errors import PplxError, finite_number
+
+
+def is_moment(value: Any) -> bool:
+    """Whether a single value is a date."""
+    if isinstance(value, str):
+        return is_date(value)
+    return isinstance(value, datetime.date | np.datetime64)
+
+
+def moment(name: str, value: Any, zone: Any = None) -> np.datetime64:
+    """One date, in UTC if it has a zone; `zone` is that of a date which names none."""
+    if not is_moment(value):
+        raise PplxError(f"{name} must be a date such as '2024-01-31 09:30'; got {value!r}.")
+    try:
+        column = Column.of(name, np.array([value]))
+        return fine(read_dates(column, tz=zone).values)[0]
+    except PplxError as error:
+        cause = str(error).partition(": ")[2].partition(". ")[0] or str(error)
+        raise PplxError(f"{name}={cause}. Write it like '2024-01-31 09:30+01:00'.") from None
+
+
+def bound(name: str, value: Any, clock: Clock) -> float:
+    """A time on a record's clock, given as a number or a date."""
+    if isinstance(value, np.timedelta64 | datetime.timedelta) and clock.unit:
+        return float(clock.to_times(np.array([value], "timedelta64[us]"))[0])
+    if not is_moment(value):
+        return finite_number(name, value)
+    if clock.origin is None:
+        raise PplxError(
+            f"{name}={value!r} is a date, but this record's times are plain numbers. Give a number."
+        )
+    return float(clock.to_times(np.array([moment(name, value, clock.zone)]))[0])
+
+
+def dated(name: str, values: Any) -> Column | None:
+    """The values as dates or durations, unless they are plain numbers."""
+    if isinstance(values, Column):
+        return values
+    dtype = getattr(values, "dtype", None)
+    kind = getattr(dtype, "kind", "O")
+    if kind not in "mMOUST" or np.isscalar(values) or getattr(values, "ndim", 1) != 1:
+        return None
+    if kind in "mM" or hasattr(dtype, "freq"):
+        column = Column.of(name, values)
+    elif not hasattr(values, "__len__"):
+        return None
+    elif is_moment(first := next(iter(values), None)):
+        column = Column.of(name, np.array(list(values), dtype=object))
+    elif isinstance(first, datetime.timedelta | np.timedelta64):
+        import pandas as pd
+
+        try:
+            column = Column.of(name, pd.to_timedelta(list(values)))
+        except (TypeError, ValueError) as error:
+            raise PplxError(f"{name} mixes durations with other values ({error}).") from None
+    else:
+        return None
+    if column.values.dtype.kind == "m":
+        column.refuse(np.isnat(column.values), "is not a duration")
+        return column
+    return read_dates(column)
+
+
+def on_clock(
+    name: str, values: Any, start: Any = None, unit: Any = None, origin: Any = None
+) -> tuple[np.ndarray, Clock, list[str]]:
+    """Times as fresh floats, the clock that they are on, and notes of what was guessed."""
+    unit = unit_named(unit)
+    column = dated(name, values)
+    if column is None or column.values.dtype.kind not in "mM":
+        if origin is not None and unit is None:
+            raise PplxError("origin= needs unit= as well, to turn times into dates.")
+        clock = Clock(unit, None if origin is None else moment("origin", origin))
+        return checks.numbers(name, values if column is None else column.values), clock, []
+    ticks, notes = fine(column.values), list(column.notes)
+    are_dates = ticks.dtype.kind == "M"
+    if origin is not None:
+        zero = moment("origin", origin, column.zone)
+    elif not are_dates:
+        zero = None
+    elif is_moment(start):
+        zero = moment("start", start, column.zone)
+    elif ticks.size:
+        zero = ticks.min()
+    else:
+        raise PplxError(f"{name} holds no dates. Pass start= and end= as dates.")
+    clock = Clock(unit or ("d" if are_dates else "s"), zero, column.zone)
+    if unit is None or (are_dates and origin is None and not is_moment(start)):
+        notes.append(f"Times are in{clock}." + (" Pass unit= for another unit." * (unit is None)))
+    return clock.to_times(ticks), clock, notes
+
+
+def times_on(name: str, values: Any, clock: Clock) -> Any:
+    """Numbers as they are, and dates as times on an existing clock."""
+    column = dated(name, values)
+    if column is None:
+        return values
+    if clock.unit is None or (clock.origin is None and column.values.dtype.kind == "M"):
+        raise PplxError(f"{name} holds dates, but this record's times are plain numbers.")
+    if column.zone is None and column.values.dtype.kind == "M":
+        column = read_dates(column, tz=clock.zone)
+    return clock.to_times(fine(column.values))

@@ -1,0 +1,141 @@
+"""Workbooks, Parquet and JSON."""
+
+import csv
+import io
+import json
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pplx._data import checks
+from pplx._data.table import FrameTable, key
+from pplx._errors import PplxError
+from pplx._files.source import check_size, damaged
+
+
+def sheet_as_csv(source: str, data: bytes, sheet: str | None) -> tuple[bytes, list[str]]:
+    """A worksheet as CSV with a line for each row, and notes of what was guessed."""
+    import openpyxl
+
+    with damaged(source, "an xlsx workbook"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which do not matter
+        pages = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
+        for page in pages:
+            page.reset_dimensions()  # some programs understate them, which would drop rows
+        filled = [
+            page for page in pages if any(any(c is not None for c in row) for row in page.values)
+        ]
+        titles = [page.title for page in filled]
+        chosen = [page for page in filled if sheet is None or key(page.title) == key(sheet)]
+        if len(chosen) != 1:
+            raise PplxError(f"The sheets with data in {source} are {titles}. Pass one as sheet=.")
+        rows = [
+            ["" if c is None else " ".join(str(c).splitlines()) for c in row]
+            for row in chosen[0].values
+        ]
+    width, text = max(map(len, rows)), io.StringIO()
+    check_size(source, width * len(rows))
+    csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
+    notes = [f"The table is from sheet {chosen[0].title!r}."] * (len(pages) > 1 and sheet is None)
+    return text.getvalue().encode(errors="replace"), notes
+
+
+def parquet_table(source: str, data: bytes) -> FrameTable:
+    try:
+        import pyarrow.parquet
+    except ImportError:
+        raise PplxError(f"Reading {source} needs pyarrow. Install the extra `parquet`.") from None
+    with damaged(source, "Parquet"):
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
+        checks.within_limit("rows", file.metadata.num_rows, checks.MAX_EVENTS, f"Split {source}.")
+        return FrameTable.of(file.read().to_pandas(integer_object_nulls=True), source)
+
+
+def json_table(source: str, data: bytes) -> FrameTable:
+    """A list of times, rows or objects; an object of columns; or one such item to a line."""
+    # Numbers stay text, so that an epoch keeps all its digits.
+    decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+    text = data.decode().strip()
+    first_line = data[: len(data) - len(data.lstrip())].count(b"\n") + 1
+    line = 0
+    try:
+        document, used = decoder.raw_decode(text)
+        if used == len(text):
+            return _from_document(source, document)
+        items, lines = [], []
+        for line, item in enumerate(text.split("\n")):
+            if item.strip():
+                items.append(decoder.decode(item))
+                lines.append(first_line + line)
+        return FrameTable(source, _columns(source, items), "line", np.array(lines))
+    except json.JSONDecodeError as error:
+        raise PplxError(
+            f"In {source}, line {first_line + line + error.lineno - 1} is not valid JSON "
+            f"({error.msg}). Mend it."
+        ) from None
+    except RecursionError:
+        raise PplxError(f"{source} is nested too deeply to be a table.") from None
+
+
+def _from_document(source: str, document: Any) -> FrameTable:
+    if isinstance(document, list):
+        return FrameTable(source, _columns(source, document), "item")
+    lists = {name: value for name, value in document.items() if isinstance(value, list)}
+    tables = [k for k, value in lists.items() if value and isinstance(value[0], dict | list)]
+    if len(tables) > 1:
+        raise PplxError(f"{source} holds several tables, {tables}. Save one of them alone.")
+    if tables:
+        columns = _columns(source, lists[tables[0]])
+        if len(lists.get("columns", ())) == len(columns):
+            columns = [(str(k), v) for k, (_, v) in zip(lists["columns"], columns, strict=True)]
+    elif lists:
+        columns = [(name, _array(values)) for name, values in lists.items()]
+    elif document and all(isinstance(value, dict) for value in document.values()):
+        keys = list(dict.fromkeys(k for value in document.values() for k in value))
+        if all(name.isdigit() for name in document):  # objects by their number
+            columns = _columns(source, list(document.values()))
+        else:
+            columns = [(name, _array(map(value.get, keys))) for name, value in document.items()]
+    else:
+        columns = _columns(source, [document])
+    if len({len(values) for _, values in columns}) > 1:
+        sizes = {name: len(values) for name, values in columns}
+        raise PplxError(f"The lists in {source} differ in length: {sizes}. Give one value a row.")
+    table = FrameTable(source, columns, "item")
+    if lists and (unused := [name for name in ("start", "end", "unit") if name in document]):
+        table.notes.append(f"The file's {unused} were not used. Pass them as options.")
+    return table
+
+
+def _array(values: Any) -> np.ndarray:
+    return np.fromiter(values, dtype=object)
+
+
+def _columns(source: str, items: list[Any]) -> list[tuple[str, np.ndarray]]:
+    if not items:
+        raise PplxError(f"There are no rows of data in {source}. Check how it was made.")
+    if not isinstance(items[0], dict | list):
+        return [("", _array(items))]
+    rows = [_flat(item) for item in items]
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    check_size(source, 8 * len(names) * len(rows))
+    return [
+        (name if isinstance(name, str) else "", _array(row.get(name) for row in rows))
+        for name in names
+    ]
+
+
+def _flat(item: Any) -> dict[Any, Any]:
+    """An item's fields, with those of the objects in it, such as GeoJSON's properties."""
+    if not isinstance(item, dict):
+        return dict(enumerate(item)) if isinstance(item, list) else {}
+    if dict not in map(type, item.values()):
+        return item
+    fields = {name: value for name, value in item.items() if not isinstance(value, dict)}
+    for outer, inner in item.items():
+        if isinstance(inner, dict):
+            for name, value in inner.items():
+                taken = name in fields and outer != "properties"
+                fields[f"{outer}.{name}" if taken else name] = value
+    return fields
