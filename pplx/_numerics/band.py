@@ -67,7 +67,9 @@ def band_sum(
     Differentiable in `part` and `weights`, in reverse mode. `pair` must close over no array.
     """
     arrays, rest = eqx.partition(part, eqx.is_inexact_array)
-    return _band_sum((arrays, jnp.asarray(weights)), pair, rest, *lax.stop_gradient((record, memory)))
+    return _band_sum(
+        (arrays, jnp.asarray(weights)), pair, rest, *lax.stop_gradient((record, memory))
+    )
 
 
 def _tile_sums(pair: PairFunction, part: Any, weights: Array, tiles: Tiles) -> Array:

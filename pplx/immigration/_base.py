@@ -24,6 +24,12 @@ class Inflow(NamedTuple):
     needs: Needs
 
 
+def over_gaps(cumulative: Float[Array, " rows"], record: Record) -> Float[Array, " rows"]:
+    """The rise of an integral over each gap: never negative, and exactly zero on an empty gap."""
+    rises = cumulative - previous(cumulative)
+    return jnp.where((record.gaps > 0) & ~(rises < 0), rises, 0.0)
+
+
 class Immigration(Curve):
     """The rate of a Poisson process of immigrants, as a function of time.
 
@@ -71,7 +77,7 @@ class Immigration(Curve):
         integral, needs = self._accumulator(record.start, record.times[0], record.span, sizes)
         cumulative = integral(record.times)
         total = cumulative[-1] - integral(jnp.zeros(()))
-        return Inflow(self._rate(record.clock), cumulative - previous(cumulative), total, needs)
+        return Inflow(self._rate(record.clock), over_gaps(cumulative, record), total, needs)
 
     def _arrivals(
         self, start: Array, low: Array, high: Array, sizes: Sizes

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, log_ndtr
+from jax.scipy.special import gammaln, log_ndtr, ndtr
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
@@ -103,7 +103,8 @@ class LogNormalRenewal(RenewalImmigration):
     def integral(self, wait: ArrayLike) -> Array:
         positive = jnp.asarray(wait) > 0
         z = jnp.log(jnp.where(positive, wait, self.scale) / self.scale) / self.sigma
-        return jnp.where(positive, -log_ndtr(-z), 0.0)
+        early = jnp.log1p(-ndtr(jnp.where(z < 0, z, 0.0)))
+        return jnp.where(positive, -jnp.where(z < 0, early, log_ndtr(-z)), 0.0)
 
     def mean_wait(self) -> Array:
         return self.scale * jnp.exp(self.sigma**2 / 2)

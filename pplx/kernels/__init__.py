@@ -2,8 +2,21 @@
 
 from pplx.kernels._base import Kernel
 from pplx.kernels._exponential import Exponential
+from pplx.kernels._histogram import Histogram
 from pplx.kernels._peaked import Gamma, LogNormal, Weibull
 from pplx.kernels._power_law import Omori, OmoriUtsu
+from pplx.kernels._spline import Spline
 from pplx.kernels._sum import Sum
 
-__all__ = ["Exponential", "Gamma", "Kernel", "LogNormal", "Omori", "OmoriUtsu", "Sum", "Weibull"]
+__all__ = [
+    "Exponential",
+    "Gamma",
+    "Histogram",
+    "Kernel",
+    "LogNormal",
+    "Omori",
+    "OmoriUtsu",
+    "Spline",
+    "Sum",
+    "Weibull",
+]

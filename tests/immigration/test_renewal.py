@@ -41,8 +41,8 @@ def test_hazard_survival_sampler_and_mean(part, law):
 
     hazard, cumulative, waits, mean = everything(part)
     assert_allclose(hazard, np.exp(law.logpdf(WAITS) + values), rtol=1e-9)
-    assert_allclose(cumulative, values, rtol=1e-9, atol=1e-15)
-    assert_allclose(waits, WAITS, rtol=1e-7)
+    assert_allclose(cumulative, values, rtol=1e-9)
+    assert_allclose(waits, WAITS, rtol=1e-9)
     assert_allclose(mean, law.mean(), rtol=1e-9)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
-from scipy import stats
+from scipy import interpolate, stats
 
 import pplx
 from pplx import kernels
@@ -48,7 +48,28 @@ def mixed(kernel, *terms):
     )
 
 
+EDGES = np.array([0.0, 0.23, 0.9, 2.0, 4.3])
+MASSES = np.array([0.1, 0.02, 0.2, 0.15, 0.05, 0.1])
+
+
+def m_spline():
+    knots = np.pad(EDGES, 3, mode="edge")
+    bumps = [interpolate.BSpline(knots, one, 3) for one in np.eye(7)[:6]]
+    heights = MASSES / [bump.integrate(0, 4.3) for bump in bumps]
+    curve = interpolate.BSpline(knots, np.append(heights, 0), 3)
+    return Case(
+        kernels.Spline(EDGES, MASSES),
+        lambda t: curve(np.clip(t, 0, 4.3)),
+        lambda t: curve.antiderivative()(np.clip(t, 0, 4.3)),
+    )
+
+
 CASES = {
+    "histogram": mixed(
+        kernels.Histogram(EDGES, MASSES[:4]),
+        (MASSES[:4].sum(), stats.rv_histogram((MASSES[:4], EDGES), density=False)),
+    ),
+    "spline": m_spline(),
     "exponential": mixed(kernels.Exponential(0.6, 0.7), (0.6, stats.expon(scale=0.7))),
     "gamma": mixed(kernels.Gamma(0.6, 2.5, 0.3), (0.6, stats.gamma(2.5, scale=0.3))),
     "weibull": mixed(kernels.Weibull(0.6, 1.7, 2.0), (0.6, stats.weibull_min(1.7, scale=2.0))),

@@ -72,7 +72,7 @@ def test_values_and_gradients(name):
         assert_allclose(np.sum(slope.value * direction), expected, rtol=2e-6, err_msg=path)
 
 
-@pytest.mark.parametrize("name", ["weibull", "utsu"])
+@pytest.mark.parametrize("name", ["weibull", "utsu", "histogram"])
 def test_a_record_of_many_tiles_and_chunks(name):
     record, weights = awkward_record(1100)
     excite = eqx.filter_jit(lambda k: k._excite(record, weights, Sizes(terms=160))[:2])

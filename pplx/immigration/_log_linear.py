@@ -1,0 +1,149 @@
+"""Smooth immigration whose log is linear in its coefficients."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+from numpyro.distributions import constraints
+
+from pplx._errors import PplxError
+from pplx._numerics.arguments import agreed_size, increasing, length, positive_time
+from pplx._numerics.sizes import Sizes
+from pplx._numerics.splines import area_outside, b_spline
+from pplx._parameters import as_array, param, replace
+from pplx.immigration._shaped import Shaped, View, checked_area, trial_sizes, whole_window
+
+
+class Spline(Shaped):
+    """`rate * exp(s(t) - mean(s))`, for a cubic spline `s` with even knots over `window`.
+
+    So `rate` is the geometric mean over the window. Outside the window the intensity stays at its
+    value at the nearer end.
+
+    Args:
+        df: The number of parameters, `rate` included. With 1, 2 or 3, `s` is a constant, a line or
+            a parabola. If it is left out, `fit` chooses it by AIC.
+        rate: The level.
+        coefficients: Those of the B-splines in `s` but the first, which is zero; `df - 1` in all.
+        window: Its start and end. If it is left out, `fit` takes it from the record.
+
+    >>> part = Spline(coefficients=[2.0], window=(0, 10))
+    >>> print(f"{part.intensity(5.0):.4f} {part.intensity(10.0):.4f}")
+    1.0000 2.7183
+    """
+
+    df: int | None = eqx.field(default=None, static=True)
+    rate: Any = param(constraints.positive, default=1.0, time=-1)
+    coefficients: Any = param(constraints.real, default=None)
+    window: Any = eqx.field(default=None, converter=as_array)
+
+    def __init__(
+        self, df: int | None = None, rate: Any = 1.0, coefficients: Any = None, window: Any = None
+    ) -> None:
+        given = length("Spline: coefficients", coefficients, 1)
+        self.df, self.rate = agreed_size("Spline", "df", df, 1, coefficients=given), rate
+        free = (self.df or 1) - 1
+        self.coefficients = (np.zeros(free) if given is None else coefficients) if free else None
+        self.window = increasing("Spline: window", window, most=2)
+
+    def _window(self) -> Array:
+        return self._located(self.window, "Give window=(start, end), or let")
+
+    def _view(self, start: ArrayLike, sizes: Sizes) -> View:
+        window = self._window() - start
+        free = jnp.zeros(0) if self.coefficients is None else self.coefficients
+        pieces = max(len(free) - 2, 1)
+        spline = b_spline(jnp.linspace(window[0], window[1], pieces + 1), jnp.append(0.0, free))
+
+        def rate(t: Array) -> Array:
+            return self.rate * jnp.exp(spline.at(t) - jnp.mean(spline.controls))
+
+        panels = pieces * -(-sizes.panels // pieces)  # so that none straddles a knot
+        inside, needs = checked_area(rate, jnp.linspace(window[0], window[1], panels + 1), sizes)
+
+        def area(t: Array) -> Array:
+            within = jnp.where(t < window[0], window[0], jnp.where(t > window[1], window[1], t))
+            return inside(within) + area_outside(t, window, *rate(window))
+
+        return View(rate, area, needs)
+
+    def _check_window(self, start: float, end: float) -> None:
+        self._window()
+
+    @property
+    def _is_open(self) -> bool:
+        return self.df is None
+
+    def _adapted(self, data: Sequence[Any]) -> Self:
+        if self.window is not None:
+            return self
+        return replace(self, window=as_array(whole_window(data)))
+
+    def _candidates(self, data: Sequence[Any]) -> list[Self]:
+        adapted = self._adapted(data)
+        if not self._is_open:
+            return [adapted]
+        return [type(self)(df, self.rate, window=adapted.window) for df in trial_sizes(data, 3)]
+
+
+class Periodic(Shaped):
+    """`rate * exp(sum(cosines[k-1] * cos(k * x) + sines[k-1] * sin(k * x)))`, over `k >= 1`.
+
+    Here `x = 2 * pi * t / period`, so the phase counts from time 0 of the record's clock, and
+    `rate` is the geometric mean over a period. It holds on any window.
+
+    Args:
+        period: The length of a cycle, in the record's unit. It is not fitted.
+        harmonics: How many multiples of the frequency there are; by default one.
+        rate: The level.
+        cosines: One coefficient for each harmonic; by default zero.
+        sines: Likewise.
+
+    >>> print(f"{Periodic(period=24.0, sines=[1.0]).intensity(6.0):.4f}")
+    2.7183
+    """
+
+    period: Any = eqx.field(converter=as_array)
+    harmonics: int = eqx.field(default=1, static=True)
+    rate: Any = param(constraints.positive, default=1.0, time=-1)
+    cosines: Any = param(constraints.real, default=None)
+    sines: Any = param(constraints.real, default=None)
+
+    def __init__(
+        self,
+        period: Any = None,
+        harmonics: int | None = None,
+        rate: Any = 1.0,
+        cosines: Any = None,
+        sines: Any = None,
+    ) -> None:
+        if period is None:
+            raise PplxError("Periodic needs period=, the length of a cycle in the record's unit.")
+        self.period, self.rate = positive_time("Periodic: period", period), rate
+        implied = {
+            "cosines": length("Periodic: cosines", cosines),
+            "sines": length("Periodic: sines", sines),
+        }
+        self.harmonics = agreed_size("Periodic", "harmonics", harmonics, 1, **implied) or 1
+        self.cosines = np.zeros(self.harmonics) if cosines is None else cosines
+        self.sines = np.zeros(self.harmonics) if sines is None else sines
+
+    def _view(self, start: ArrayLike, sizes: Sizes) -> View:
+        offset = jnp.mod(start, self.period)
+
+        def in_cycle(phase: Array) -> Array:
+            angles = 2 * np.pi * phase[..., None] * np.arange(1, self.harmonics + 1)
+            waves = self.cosines * jnp.cos(angles) + self.sines * jnp.sin(angles)
+            return self.rate * jnp.exp(jnp.sum(waves, axis=-1))
+
+        inside, needs = checked_area(in_cycle, jnp.linspace(0, 1, sizes.panels + 1), sizes)
+
+        def area(t: Array) -> Array:
+            cycles = (offset + t) / self.period
+            whole = jnp.floor(cycles)
+            return self.period * (whole * inside(jnp.ones(())) + inside(cycles - whole))
+
+        return View(lambda t: in_cycle(jnp.mod(offset + t, self.period) / self.period), area, needs)

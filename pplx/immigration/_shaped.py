@@ -1,0 +1,104 @@
+"""What the built-in time-varying immigrations share."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from pplx._data.counts import Counts
+from pplx._data.record import Record
+from pplx._errors import PplxError
+from pplx._numerics.calculus import Function, antiderivative
+from pplx._numerics.sizes import Needs, Sizes
+from pplx._numerics.splines import Pieces
+from pplx.immigration._base import Immigration, Inflow, over_gaps
+
+
+class View(NamedTuple):
+    """An intensity and one of its antiderivatives, as functions of the time since some start."""
+
+    rate: Function
+    area: Function
+    needs: Needs
+
+
+class Shaped(Immigration):
+    """An immigration that can count time from any start, so that epochs cost it no precision."""
+
+    @abc.abstractmethod
+    def _view(self, start: ArrayLike, sizes: Sizes) -> View:
+        """This part on a clock that reads zero at `start`."""
+
+    def intensity(self, t: ArrayLike) -> Array:
+        return _intensity(self, jnp.asarray(t, dtype=float))
+
+    def integral(self, t: ArrayLike) -> Array:
+        return _integral(self, jnp.asarray(t, dtype=float))
+
+    def _accumulator(
+        self, start: Array, low: Array, high: Array, sizes: Sizes
+    ) -> tuple[Function, Needs]:
+        _, area, needs = self._view(start, sizes)
+        base = area(jnp.asarray(low, dtype=float))
+        return lambda t: area(jnp.asarray(t, dtype=float)) - base, needs
+
+    def _flow(self, record: Record, sizes: Sizes) -> Inflow:
+        rate, area, needs = self._view(record.start, sizes)
+        cumulative = area(record.times)
+        total = jnp.diff(area(jnp.append(0.0, record.span)))[0]
+        return Inflow(rate(record.times), over_gaps(cumulative, record), total, needs)
+
+    def _located(self, window: Any, argument: str) -> Any:
+        """`window`, unless it is still missing."""
+        if window is None:
+            raise PplxError(
+                f"This {type(self).__name__} immigration has no window yet. {argument} pplx.fit "
+                "take it from a record and use the fitted model."
+            )
+        return window
+
+
+@eqx.filter_jit
+def _intensity(part: Shaped, t: Array) -> Array:
+    return part._view(0.0, Sizes()).rate(t)
+
+
+@eqx.filter_jit
+def _integral(part: Shaped, t: Array) -> Array:
+    # Times outside a fit have no driver to grow the panels, so a failed check gives NaN.
+    sizes = Sizes(panels=2048)
+    _, area, needs = part._view(0.0, sizes)
+    return jnp.where(sizes.suffice(needs), area(t) - area(jnp.zeros(())), jnp.nan)
+
+
+def exact_view(edges: Array, controls: Array) -> View:
+    """The view of a piecewise polynomial."""
+    pieces = Pieces(edges, controls)
+    return View(pieces.at, pieces.area, {})
+
+
+def checked_area(rate: Function, edges: Array, sizes: Sizes) -> tuple[Function, Needs]:
+    """The integral from the first edge to times up to the last, by checked quadrature."""
+    area, error = antiderivative(rate, edges)
+    return area, sizes.doubled_unless("panels", ~(error > 1e-9))
+
+
+def whole_window(data: Sequence[Any]) -> np.ndarray:
+    """The shortest window that holds those of all records."""
+    return np.array([min(each.start for each in data), max(each.end for each in data)])
+
+
+def event_count(data: Sequence[Any]) -> int:
+    """The number of events in the windows of records of either kind."""
+    return sum(int(each.counts.sum()) if isinstance(each, Counts) else len(each) for each in data)
+
+
+def trial_sizes(data: Sequence[Any], least: int) -> list[int]:
+    """Up to four numbers of parameters for a curve over the window, in geometric steps."""
+    events, observations = event_count(data), sum(map(len, data))
+    most = max(min(2.5 * events ** (1 / 3), events / 5, observations / 2, 64), 1)
+    return sorted({round(size) for size in np.geomspace(min(least, most), most, 4)})

@@ -1,0 +1,144 @@
+"""Immigration estimated by smoothing the events that are likely to be immigrants."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from pplx._data.counts import Counts
+from pplx._errors import PplxError
+from pplx._numerics.arguments import increasing, length, positive_time
+from pplx._numerics.sizes import Sizes
+from pplx._parameters import as_array, is_traced, replace
+from pplx.immigration._shaped import Shaped, View, event_count, exact_view, whole_window
+from pplx.immigration._smoother import FEWEST_CELLS, Smoother
+
+_MOST_CELLS = 2**22
+
+
+class KernelSmoothed(Shaped):
+    """`sum(p[i] * normal_pdf(t, t[i], bandwidth))`, reflected at both ends of the window.
+
+    `p[i]` is the probability that event `i` is an immigrant, so the estimate comes from `fit`,
+    which alternates it with the other parameters. Outside the fitted window the intensity stays
+    at its value at the nearer end. It cannot be fitted as a trend.
+
+    Args:
+        bandwidth: The standard deviation of each bump. If it is left out, `fit` chooses it by
+            leave-one-out likelihood.
+        window: Filled in by `fit`, like the rest: the start and end of the estimate.
+        rates: The estimate at even steps over the window, ends included.
+        df: Its effective degrees of freedom, which count in the AIC.
+        automatic: Whether the bandwidth is chosen from the data.
+
+    >>> print(KernelSmoothed(window=(0, 2), rates=[1.0, 3.0]).integral(2.0))
+    4.0
+    """
+
+    bandwidth: Any = eqx.field(default=None, converter=as_array)
+    window: Any = eqx.field(default=None, converter=as_array)
+    rates: Any = eqx.field(default=None, converter=as_array, repr=False)
+    df: Any = eqx.field(default=1.0, converter=as_array)
+    automatic: bool = eqx.field(default=False, static=True)
+
+    def __init__(
+        self,
+        bandwidth: Any = None,
+        window: Any = None,
+        rates: Any = None,
+        df: Any = 1.0,
+        automatic: bool = False,
+    ) -> None:
+        self.bandwidth = positive_time("KernelSmoothed: bandwidth", bandwidth)
+        self.window = increasing("KernelSmoothed: window", window, most=2)
+        self.rates, self.df, self.automatic = rates, df, automatic or bandwidth is None
+        nodes = length("KernelSmoothed: rates", rates)
+        if (window is None) != (nodes is None):
+            raise PplxError("KernelSmoothed: give window and rates together, or leave both to fit.")
+        if nodes is not None and not is_traced(rates):
+            host = np.asarray(rates, dtype=float)
+            if nodes < 2 or not np.all(np.isfinite(host) & (host >= 0)):
+                raise PplxError(
+                    "KernelSmoothed: rates must be two or more finite numbers, 0 or more."
+                )
+
+    def _window(self) -> Array:
+        return self._located(self.window, "Let")
+
+    def _view(self, start: ArrayLike, sizes: Sizes) -> View:
+        window = self._window() - start
+        edges = jnp.linspace(window[0], window[1], len(self.rates))
+        return exact_view(edges, jnp.column_stack([self.rates[:-1], self.rates[1:]]))
+
+    def _check_window(self, start: float, end: float) -> None:
+        self._window()
+
+    def _cells(self, data: Sequence[Any]) -> int:
+        """A grid for these records: a power of two, and fine enough for the bandwidth."""
+        start, end = whole_window(data)
+        if self.automatic:
+            needed = min(4.0 * event_count(data), 2.0**17)
+        else:
+            needed = 2 * FEWEST_CELLS * (end - start) / float(self.bandwidth)
+        if needed > _MOST_CELLS:
+            raise PplxError(
+                f"KernelSmoothed: bandwidth={float(self.bandwidth):g} is too small for a window of "
+                f"length {end - start:g}. Check its unit, or leave it out to have it chosen."
+            )
+        return 2 ** int(np.ceil(np.log2(max(needed, 4096))))
+
+    def _adapted(self, data: Sequence[Any]) -> Self:
+        if self.window is not None:
+            return self
+        window = whole_window(data)
+        mean = max(event_count(data), 1) / sum(each.end - each.start for each in data)
+        return replace(
+            self,
+            bandwidth=as_array(window[1] - window[0]) if self.automatic else self.bandwidth,
+            window=as_array(window),
+            rates=as_array(np.full(self._cells(data) + 1, mean)),
+        )
+
+    def _matched(self, rate: Array, start: Array, span: Array) -> Self:
+        self._window()
+        return replace(self, rates=rate * jnp.ones_like(self.rates))
+
+    def _smoothed(self, data: Sequence[Any], weights: Sequence[np.ndarray]) -> Self:
+        if any(isinstance(each, Counts) for each in data):
+            raise PplxError("KernelSmoothed needs event times. For counts, use immigration.Spline.")
+        window = whole_window(data)
+        span, cells = window[1] - window[0], self._cells(data)
+        smoother = Smoother(
+            positions=np.concatenate([each.times - window[0] for each in data]) * cells / span,
+            weights=np.concatenate([np.asarray(each, dtype=float) for each in weights]),
+            windows=(np.array([[each.start, each.end] for each in data]) - window[0])
+            * cells
+            / span,
+            cells=cells,
+        )
+        width = smoother.best_width() if self.automatic else float(self.bandwidth) * cells / span
+        rates, df = smoother.estimate(width)
+        return replace(
+            self,
+            bandwidth=as_array(width * span / cells) if self.automatic else self.bandwidth,
+            window=as_array(window),
+            rates=as_array(rates * cells / span),
+            df=as_array(df),
+        )
+
+    def _extra_df(self) -> float:
+        return float(self.df)
+
+    def _doubts(self) -> list[str]:
+        if not self.automatic or self.window is None or self.bandwidth is None or is_traced(self):
+            return []
+        cell = np.diff(np.asarray(self.window))[0] / (len(self.rates) - 1)
+        if float(self.bandwidth) > 1.01 * FEWEST_CELLS * cell:
+            return []
+        return [
+            f"KernelSmoothed chose the smallest bandwidth it tries, {float(self.bandwidth):.3g}: "
+            "the immigration is absorbing clusters or ties. Add a kernel, or give bandwidth=."
+        ]

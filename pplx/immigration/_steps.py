@@ -1,0 +1,147 @@
+"""Immigration that changes in steps."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+from numpyro.distributions import constraints
+
+from pplx._errors import PplxError
+from pplx._numerics.arguments import agreed_size, increasing, length
+from pplx._numerics.sizes import Sizes
+from pplx._parameters import as_array, is_traced, param, replace
+from pplx.immigration._shaped import Shaped, View, exact_view, trial_sizes, whole_window
+
+
+class PiecewiseConstant(Shaped):
+    """`rates[k]` for `edges[k] <= t < edges[k+1]`.
+
+    The first rate also holds before the edges, and the last one after them.
+
+    Args:
+        edges: Increasing times. If they are left out, `fit` cuts the window into equal bins.
+        rates: One for each bin.
+        bins: The number of bins. If it is left out too, `fit` chooses it by AIC.
+
+    >>> print(PiecewiseConstant(edges=[0, 1, 3], rates=[2.0, 0.5]).integral(2.0))
+    2.5
+    """
+
+    edges: Any = eqx.field(default=None, converter=as_array)
+    rates: Any = param(constraints.nonnegative, default=None, time=-1)
+    bins: int | None = eqx.field(default=None, static=True)
+
+    _level: ClassVar[str] = "rates"
+
+    def __init__(self, edges: Any = None, rates: Any = None, bins: int | None = None) -> None:
+        name = type(self).__name__
+        if isinstance(edges, int):
+            raise PplxError(f"{name}: edges are times. For the number of bins, pass bins=.")
+        self.edges = increasing(f"{name}: edges", edges)
+        implied = {"edges": length("edges", edges, -1), "rates": length(f"{name}: rates", rates)}
+        self.bins = agreed_size(name, "bins", bins, 1, **implied)
+        self.rates = np.ones(self.bins or 1) if rates is None else rates
+
+    def _edges(self) -> Array:
+        return self._located(self.edges, "Give edges=, or let")
+
+    def _view(self, start: ArrayLike, sizes: Sizes) -> View:
+        return exact_view(self._edges() - start, self.rates[:, None])
+
+    def _breaks(self) -> np.ndarray:
+        return np.asarray(self._edges())[1:-1]
+
+    def _check_window(self, start: float, end: float) -> None:
+        self._edges()
+
+    @property
+    def _is_open(self) -> bool:
+        return self.bins is None
+
+    def _adapted(self, data: Sequence[Any]) -> Self:
+        if self.edges is not None:
+            return self
+        start, end = whole_window(data)
+        return replace(self, edges=as_array(np.linspace(start, end, len(self.rates) + 1)))
+
+    def _candidates(self, data: Sequence[Any]) -> list[Self]:
+        if not self._is_open:
+            return [self._adapted(data)]
+        return [type(self)(bins=bins)._adapted(data) for bins in trial_sizes(data, 2)]
+
+    def _matched(self, rate: Array, start: Array, span: Array) -> Self:
+        return replace(self, rates=rate * jnp.ones_like(self.rates))
+
+
+class Covariates(Shaped):
+    """`rate * exp(values[k] @ coefficients)` for `times[k] <= t < times[k+1]`.
+
+    A window must not start before the first time. The last row of `values` holds for ever, unless
+    one more time says where it ends; then a window must not pass that. History before the first
+    time takes the first row.
+
+    Args:
+        times: When each row of `values` begins to hold, in increasing order.
+        values: One row for each time, and one column for each covariate. A fit converges best if
+            the columns are centred and of order one. `rate` is the intercept.
+        coefficients: One for each covariate; by default zero.
+        rate: The intensity where all covariates are zero.
+
+    >>> part = Covariates(times=[0, 5], values=[0, 1], coefficients=[np.log(3)], rate=2.0)
+    >>> print(f"{part.integral(6.0):.1f}")
+    16.0
+    """
+
+    times: Any = eqx.field(converter=as_array, repr=False)
+    values: Any = eqx.field(converter=as_array, repr=False)
+    coefficients: Any = param(constraints.real, default=None)
+    rate: Any = param(constraints.positive, default=1.0, time=-1)
+
+    def __init__(
+        self, times: Any = None, values: Any = None, coefficients: Any = None, rate: Any = 1.0
+    ) -> None:
+        if times is None or values is None:
+            raise PplxError("Covariates needs times=, and values= with a row for each time.")
+        times, values = increasing("Covariates: times", times, least=1), as_array(values)
+        if not is_traced(values):
+            values = np.asarray(values)
+            if not np.all(np.isfinite(values)):
+                raise PplxError("Covariates: values must be finite. Fill in or drop missing rows.")
+        if values.ndim not in (1, 2) or not values.size or len(times) - len(values) not in (0, 1):
+            raise PplxError(
+                f"Covariates: values must have a row for each of the {len(times)} times (or all "
+                f"but the last), and a column for each covariate; got shape {values.shape}."
+            )
+        self.times, self.values, self.rate = times, values.reshape(len(values), -1), rate
+        columns = self.values.shape[1]
+        given = length("Covariates: coefficients", coefficients)
+        agreed_size(
+            "Covariates", "the number of covariates", None, 1, values=columns, coefficients=given
+        )
+        self.coefficients = np.zeros(columns) if coefficients is None else coefficients
+
+    def _view(self, start: ArrayLike, sizes: Sizes) -> View:
+        edges = self.times - start
+        if len(edges) == len(self.values):
+            # Any end will do, since the last value holds beyond it.
+            reach = jnp.maximum(jnp.abs(edges[0]), jnp.abs(edges[-1]))
+            edges = jnp.append(edges, edges[-1] + jnp.where(reach > 0, reach, 1.0))
+        return exact_view(edges, self.rate * jnp.exp(self.values @ self.coefficients)[:, None])
+
+    def _breaks(self) -> np.ndarray:
+        return np.asarray(self.times)[1 : len(self.values)]
+
+    def _check_window(self, start: float, end: float) -> None:
+        if is_traced(self.times):
+            return
+        times = np.asarray(self.times)
+        last = times[-1] if len(times) > len(self.values) else np.inf
+        slack = 1e-9 * (end - start)
+        if start < times[0] - slack or end > last + slack:
+            raise PplxError(
+                f"The covariates are known on [{times[0]:.15g}, {last:.15g}], but the window is "
+                f"[{start:.15g}, {end:.15g}]. Give covariates for all of it, or narrow it."
+            )

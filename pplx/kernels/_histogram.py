@@ -1,0 +1,103 @@
+"""The histogram kernel, whose cost does not depend on how many pairs lie within its support."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from pplx._data.record import Record
+from pplx._numerics.scans import previous
+from pplx._numerics.sizes import Sizes
+from pplx._numerics.splines import Pieces
+from pplx.kernels._base import Excitation
+from pplx.kernels._tabulated import Tabulated
+
+
+class Histogram(Tabulated):
+    """`masses[k] / (edges[k+1] - edges[k])` for `edges[k] <= lag < edges[k+1]`, and zero outside.
+
+    Args:
+        edges: Increasing lags. If they are left out, `fit` chooses them by AIC.
+        masses: The expected offspring in each bin.
+        bins: The number of bins. If it is left out too, `fit` chooses it as well.
+
+    >>> print(Histogram(edges=[0, 1, 3], masses=[0.25, 0.5]).integral(2.0))
+    0.5
+    """
+
+    bins: int | None = eqx.field(default=None, static=True)
+
+    _size_name: ClassVar[str] = "bins"
+    _surplus: ClassVar[int] = 0
+
+    def __init__(self, edges: Any = None, masses: Any = None, bins: int | None = None) -> None:
+        self.edges, self.masses, self.bins = self._arguments(edges, masses, bins)
+
+    def _shape(self) -> Pieces:
+        return Pieces(self.edges, (self.masses / jnp.diff(self.edges))[:, None])
+
+    def _usual_size(self, events: int) -> float:
+        return events ** (1 / 3) / 2
+
+    def _excite(self, record: Record, weights: Array, sizes: Sizes) -> Excitation:
+        """An event changes the intensity only as its lag crosses an edge: add up those changes.
+
+        Running sums of changes stay small, where sums of weights times times would cancel.
+        """
+        jumps = jnp.diff(jnp.pad(self._filled()._shape().controls[:, 0], 1))
+        edges, times = lax.stop_gradient((self.edges, record.times))
+        weights = jnp.where(record.occurred, weights, 0.0)
+
+        @jax.checkpoint
+        def deposit(totals: Any, edge: Any) -> tuple[Any, None]:
+            lag, jump, rows = edge
+            since = times.at[rows].get(mode="clip") - times - lag
+            changes = (jump * weights, jump * weights * since)
+            pairs = zip(totals, changes, strict=True)
+            return tuple(total.at[rows].add(change, mode="drop") for total, change in pairs), None
+
+        empty = (jnp.zeros_like(times), jnp.zeros_like(times))
+        crossed = _crossings(times, record.occurred, edges)
+        changes, partial = lax.scan(deposit, empty, (edges, jumps, crossed))[0]
+        intensity = _not_below_zero(jnp.cumsum(changes))
+        compensator = _not_below_zero(previous(intensity) * record.gaps + partial)
+        return Excitation(intensity, compensator, {})
+
+
+def _not_below_zero(values: Array) -> Array:
+    """Remove negative rounding errors, and keep the gradient that a mass of zero needs."""
+    return values - lax.stop_gradient(jnp.minimum(values, 0.0))
+
+
+def _crossings(
+    times: Float[Array, " rows"], occurred: Array, edges: Float[Array, " edges"]
+) -> Int[Array, "edges rows"]:
+    """For each edge and event, the first later row at that lag or more; past the end if none.
+
+    Each bisection starts from the edge before, and is only as deep as the fullest bin needs.
+    """
+    rows = len(times)
+    index = jnp.arange(rows, dtype=jnp.int32)
+    # The padding would be the fullest bin, so all of it but one row is moved out of reach.
+    last = jnp.sum(occurred | (times < times[-1]))
+    last = jnp.maximum(last, jnp.max(jnp.where(occurred, index, 0)) + 1)
+    later = jnp.append(jnp.where(index <= last, times, jnp.inf), jnp.inf)
+    runs = [2**depth - 1 for depth in range((rows - 1).bit_length())]
+    tightest = jnp.stack([jnp.min(later[run:rows] - times[: rows - run]) for run in runs])
+
+    def advance(reached: Array, bin_: tuple[Array, Array]) -> tuple[Array, Array]:
+        width, lag = bin_
+        depth = jnp.sum(tightest <= width + 1e-12 * lag, dtype=jnp.int32)
+
+        def bisect(step: Array, reached: Array) -> Array:
+            trial = jnp.minimum(reached + (1 << (depth - 1 - step)), rows)
+            within = later.at[trial].get(mode="promise_in_bounds") - times < lag
+            return jnp.where(within, trial, reached)
+
+        reached = lax.fori_loop(jnp.int32(0), depth, bisect, reached)
+        return reached, jnp.where(reached < last, reached + 1, rows)
+
+    return lax.scan(advance, index, (jnp.diff(edges, prepend=0.0), edges))[1]
