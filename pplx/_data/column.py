@@ -35,7 +35,8 @@ class Column:
             values, details["zone"] = getattr(values, "dt", values).tz_convert(None), zone
         array = np.asarray(values)
         if array.dtype.kind in "OUST":
-            array = np.array([_text(value) for value in array.tolist()], dtype=object)
+            cells = array.tolist()
+            array = np.array([c if type(c) is str else _text(c) for c in cells], dtype=object)
         return cls(name, array, **details)
 
     @property

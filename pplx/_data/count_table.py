@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pplx._data import checks, dates, timeline
+from pplx._data import checks, dates, numerals, timeline
 from pplx._data.clock import fine
 from pplx._data.column import Column
 from pplx._data.counts import Counts, count_fault
@@ -15,14 +15,14 @@ from pplx._data.time_columns import find_time, names_a_time
 from pplx._data.time_values import Spelling, read_times
 from pplx._errors import PplxError
 
-_COUNT_WORDS = {"count", "counts", "cases", "events", "n", "frequency", "anzahl"}
+_COUNT_WORDS = {"count", "counts", "cases", "events", "frequency", "anzahl"}
 _PERIODS = ("year", "quarter", "month", "week", "period", "day", "hour", "bin", "index")
 _STARTS, _ENDS = ("start", "left", "from", "binstart"), ("end", "right", "to", "stop", "binend")
 
 
 def names_a_count(name: str) -> bool:
     """Whether a column's name suggests numbers of events."""
-    return bool(_COUNT_WORDS & set(words(name)))
+    return name.strip() in ("n", "N") or bool(_COUNT_WORDS & set(words(name)))
 
 
 def counts_from(
@@ -53,13 +53,18 @@ def counts_from(
     checks.within_limit("bins", len(column.values), checks.MAX_BINS, "Use wider bins.")
     if not len(column.values):
         raise PplxError(f"There are no rows of data in {table.source}. Check how it was made.")
-    counts = _counts(table, column, decimal)
+    counts, doubts = _counts(table, column, decimal), []
     if not indices:
         if periods:
-            counts = counts[_order(loaded[-1], [table.numbers(c, decimal) for c in loaded])]
-        order = " and ".join(map(table.title, periods)) or "the rows"
-        table.notes.append(f"The bins have width 1, in the order of {order}.")
+            counts = counts[_period_order(loaded, [table.numbers(c, decimal) for c in loaded])]
+        basis = " and ".join(map(table.title, periods)) or "the rows"
+        table.notes.append(f"The bins have width 1, in the order of {basis}.")
         record = Counts(counts, unit=unit)
+        if table.blank_lines:
+            doubts.append(
+                f"{table.blank_lines:,} empty lines among the counts were skipped. If they stand "
+                "for bins, all later bins are misplaced: fill them in."
+            )
     else:
         read = read_times(table, indices, loaded[: len(indices)], unit, spelling)
         order = _order(loaded[0], [read.column.values])
@@ -75,7 +80,7 @@ def counts_from(
             )
             edges = np.append(begins.values, stops[-1])
         else:
-            counts, edges = _bins(shown, begins, counts, missing)
+            counts, edges = _bins(shown, begins, counts, missing, doubts)
         start, end = read.as_bound(start), read.as_bound(end)
         times, clock, notes = timeline.on_clock(
             "edges", replace(begins, values=edges), start, read.unit
@@ -83,6 +88,8 @@ def counts_from(
         record = Counts(counts, times)
         record._clock, record._notes = clock, tuple(notes)
     record._notes = tuple(dict.fromkeys([*table.notes, *record._notes]))
+    for doubt in doubts:
+        record._doubt(doubt)
     return record.window(start, end)
 
 
@@ -115,23 +122,31 @@ def _choose(table: Table, time: Any, count: Any) -> tuple[int, list[int], list[i
 
 
 def _counts(table: Table, column: Column, decimal: str | None) -> np.ndarray:
+    likely = table.likely_decimal
     if decimal is None and column.is_text:
-        cells = [cell.strip() for cell in column.values if not cell.strip().isdigit()]
-        grouped = [cell for cell in cells if re.fullmatch(r"[1-9]\d{0,2}([.,]\d{3})+", cell)]
-        # Among bare whole numbers, 1,078 is a count; 1.000 may be one or a thousand.
-        if grouped and len(grouped) == len(cells):
-            if "," in grouped[0] and any(not cell.endswith("000") for cell in grouped):
-                decimal = "."
-                table.notes.append("The commas in the counts are read as thousands marks.")
-            elif table.likely_decimal != "." and any(not c.endswith("000") for c in grouped):
-                decimal = ","
-                table.notes.append("The points in the counts are read as thousands marks.")
-            elif len(cells) < len(column.values):
-                table.likely_decimal = None
-    counts = table.numbers(column, decimal)
+        marked = [cell.strip() for cell in column.values if not cell.strip().isdigit()]
+        grouped = all(re.fullmatch(r"[1-9]\d{0,2}([.,]\d{3})+", cell) for cell in marked)
+        # Among bare whole numbers 1,078 is a count, but 1.000 may be one or a thousand.
+        if grouped and 0 < len(marked) < len(column.values):
+            meant, likely = ("." if "," in marked[0] else ","), None
+            fitting = table.likely_decimal == meant or (table.likely_decimal, meant) == (None, ",")
+            if fitting and not all(cell.endswith("000") for cell in marked):
+                decimal = meant
+                table.notes.append(f"Counts such as {marked[0]} are read as thousands.")
+    counts = numerals.floats(numerals.with_decimal_points(column, decimal, likely))
     if fault := count_fault(counts):
         raise column.fault(*fault)
     return counts
+
+
+def _period_order(columns: list[Column], keys: list[np.ndarray]) -> np.ndarray:
+    """The rows in order of year and week, or the like, with none absent within a year."""
+    order = _order(columns[-1], keys)
+    steps = np.diff([key[order] for key in keys])
+    within = (steps[:-1] == 0).all(axis=0)
+    gaps = within & (steps[-1] > steps[-1][within].min(initial=np.inf))
+    columns[-1].take(order).refuse(np.append(False, gaps), "follows a gap", "Add the absent rows.")
+    return order
 
 
 def _order(shown: Column, keys: list[np.ndarray]) -> np.ndarray:
@@ -147,7 +162,7 @@ def _order(shown: Column, keys: list[np.ndarray]) -> np.ndarray:
 
 
 def _bins(
-    shown: Column, begins: Column, counts: np.ndarray, missing: str
+    shown: Column, begins: Column, counts: np.ndarray, missing: str, doubts: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Counts and edges from the sorted beginnings of bins."""
     if len(counts) < 2:
@@ -156,7 +171,8 @@ def _bins(
     gaps = np.diff(steps)
     width = np.sort(gaps)[(len(gaps) - 1) // 2]
     multiples = np.rint(gaps / width)
-    regular = (np.abs(gaps / width - multiples) < 0.01).all() and multiples.min() >= 1
+    # The slack is for the days on which clocks change.
+    regular = (np.abs(gaps / width - multiples) < 0.05).all() and multiples.min() >= 1
     if regular and multiples.max() > 1 and missing != "widen":
         if missing == "error":
             shown.refuse(
@@ -176,6 +192,11 @@ def _bins(
         if missing == "zero":
             raise PplxError("missing='zero' needs equal bins, and these differ. Add the rows.")
         width = gaps[-1]
+        if missing == "error":
+            doubts.append(
+                "The times are unevenly spaced, so each bin is taken to last until the next. Pass "
+                "missing='widen' to confirm it, or give columns named start and end."
+            )
     last = "the others" if regular else "the one before it, since the bins are unequal"
     begins.notes.append(f"Each bin lasts until the next, and the last is as wide as {last}.")
     return counts, to_edges(np.append(steps, steps[-1] + width))

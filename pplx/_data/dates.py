@@ -43,9 +43,10 @@ _SPELLINGS = (
     rf"{_DATES[0]}t(?P<hour>00){_ZONE}",
     rf"{_WEEKDAY}{_MONTH} +{_DAY} {_CLOCK}{_ZONE} (?P<year>0000)",
     r"(?P<year>0000)-(?P<month>00)",
+    r"(?P<year>0000)-?w(?P<week>00)",
     rf"{_MONTH}[- ](?P<year>0000)",
 )
-_FIELDS = ("year", "month", "day", "left", "right", "hour", "minute", "second")
+_FIELDS = ("year", "month", "week", "day", "left", "right", "hour", "minute", "second")
 _ZEROS = str.maketrans("123456789", "0" * 9)
 
 
@@ -71,7 +72,7 @@ def is_time_of_day(cell: str) -> bool:
 def _fields(column: Column, spellings: tuple[str, ...], expected: str) -> dict[str, np.ndarray]:
     size = len(column.values)
     fields = {name: np.zeros(size, np.int32) for name in (*_FIELDS, "fraction", "east")}
-    fields |= {name: np.zeros(size, bool) for name in ("zoned", "unordered", "dotted", "short")}
+    fields |= {name: np.zeros(size, bool) for name in ("zoned", "unordered", "short")}
     for shape, at, digits in column.layouts():
         match = _match(shape, spellings)
         if match is None:
@@ -80,6 +81,8 @@ def _fields(column: Column, spellings: tuple[str, ...], expected: str) -> dict[s
         read = {name: integers(digits, match.span(name)) for name in found if found[name][0] == "0"}
         for name in _FIELDS:
             fields[name][at] = read.get(name, name == "day")
+        if "week" in found:
+            fields["month"][at] = read["week"] > 0
         if "name" in found:
             fields["month"][at] = _MONTH_NUMBERS[found["name"]]
         if "fraction" in found:
@@ -91,7 +94,6 @@ def _fields(column: Column, spellings: tuple[str, ...], expected: str) -> dict[s
             minutes = read["east"] * 60 + read.get("east_minute", 0)
             fields["east"][at] = minutes if found["sign"] == "+" else -minutes
         fields["zoned"][at], fields["unordered"][at] = "zone" in found, "left" in found
-        fields["dotted"][at] = found.get("mark") == "."
         fields["short"][at] = found.get("year") == "00"
     return fields
 
@@ -121,8 +123,7 @@ def _settle_order(column: Column, fields: dict[str, np.ndarray], dayfirst: bool 
                 (right > 12).argmax(),
                 f"has the month first, but {other} has the day. Use one order.",
             )
-        # Nobody writes the month first with dots.
-        dayfirst = bool((left > 12).any() or (fields["dotted"].any() and right.max() <= 12))
+        dayfirst = bool((left > 12).any())
         if not dayfirst and right.max() <= 12:
             column.refuse(
                 left != right,
@@ -145,10 +146,7 @@ def read_dates(column: Column, dayfirst: bool | None = None, tz: Any = None) -> 
     if fields["short"].any():
         if dayfirst is None and fields["unordered"][fields["short"]].any():
             column.refuse(
-                fields["short"]
-                & ~fields["dotted"]
-                & (fields["year"] <= 31)
-                & (fields["right"].max() <= 12),
+                fields["short"] & (fields["year"] <= 31) & (fields["right"].max() <= 12),
                 "could have the day, the month or the year first",
                 "Pass dayfirst=True or dayfirst=False if the year is last; else write it in full.",
             )
@@ -159,6 +157,11 @@ def read_dates(column: Column, dayfirst: bool | None = None, tz: Any = None) -> 
     months = ((fields["year"] - 1970) * 12 + fields["month"] - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (fields["day"] - 1)
     wrong = (fields["month"] < 1) | (fields["month"] > 12) | (days.astype(months.dtype) != months)
+    if (weekly := fields["week"] > 0).any():
+        # An ISO week begins on a Monday, and belongs to the year of its Thursday.
+        thursdays = np.busday_offset(days, fields["week"] - 1, roll="forward", weekmask="Thu")
+        wrong |= weekly & (thursdays.astype("datetime64[Y]") != months)
+        days = np.where(weekly, thursdays - 3, days)
     column.refuse(wrong, "is not in the calendar")
     seconds = days.astype(np.int64) * 86400 + _seconds_of_day(column, fields, 24)
     moments = since_1970(seconds - fields["east"] * 60, fields["fraction"])
@@ -177,15 +180,26 @@ def since_1970(seconds: np.ndarray, nanoseconds: np.ndarray) -> np.ndarray:
     return (seconds * 10**6 + nanoseconds // 1000).astype("datetime64[us]")
 
 
+def check_zone(tz: Any) -> None:
+    """Refuse what is no time zone."""
+    import pandas as pd
+
+    try:
+        pd.Timestamp(0, tz=tz)
+    except (LookupError, TypeError, ValueError, OSError):
+        raise PplxError(f"tz must name a time zone, such as 'Europe/Rome'; got {tz!r}.") from None
+
+
 def _from_zone(column: Column, local: np.ndarray, tz: Any) -> np.ndarray:
     """Wall-clock times in UTC. The order of the rows tells the two passes of a repeated hour."""
     import pandas as pd
 
+    if str(tz) == "UTC":
+        return local
+    beyond = (local < np.datetime64("1678")) | (local > np.datetime64("2262"))
+    column.refuse(beyond, "lies outside the years that time zones cover", "Leave out tz=.")
     index = pd.DatetimeIndex(local)
-    try:
-        placed = index.tz_localize(tz, ambiguous="NaT", nonexistent="NaT")
-    except (KeyError, TypeError, ValueError, OSError):
-        raise PplxError(f"tz must name a time zone, such as 'Europe/Rome'; got {tz!r}.") from None
+    placed = index.tz_localize(tz, ambiguous="NaT", nonexistent="NaT")
     unsure = np.asarray(placed.isna())
     if unsure.any():
         way = 1 if local[0] <= local[-1] else -1

@@ -28,6 +28,14 @@ def epoch_unit(numbers: np.ndarray, announced: bool = False) -> str | None:
     return next((unit for unit in UNITS if 6e17 <= high * NANOSECONDS[unit] <= 4.2e18), None)
 
 
+def strays(numbers: np.ndarray) -> np.ndarray:
+    """Which numbers, if any, lie far below a body of epochs: placeholders, or another unit."""
+    small = np.abs(numbers) < numbers.max() / 100
+    body = numbers[~small]
+    apart = len(body) > 2 and body.min() > body.max() * 0.7 and epoch_unit(body) is not None
+    return small & apart
+
+
 def are_packed(column: Column, numbers: np.ndarray) -> bool:
     """Whether all numbers are spelled like 20240131 or 20240131093000."""
     return bool(numbers.min() >= 19000101) and all(

@@ -9,7 +9,7 @@ from pplx._data import checks, numerals, timeline
 from pplx._data.column import Column
 from pplx._data.events import Events
 from pplx._data.table import Table
-from pplx._data.time_columns import find_time
+from pplx._data.time_columns import find_time, names_a_gap
 from pplx._data.time_values import Spelling, read_times
 from pplx._errors import PplxError, finite_number
 
@@ -50,7 +50,7 @@ def events_from(
     read = read_times(table, indices, loaded[: len(indices)], unit, spelling)
     start, end = read.as_bound(start), read.as_bound(end)
     times, clock, notes = timeline.on_clock("times", read.column, start, read.unit)
-    notes = notes or table.notes
+    notes = [*table.notes, *notes]
     first = _guess_start(times) if start is None else timeline.bound("start", start, clock)
     last = float(times.max()) if end is None else timeline.bound("end", end, clock)
     if end is None and last <= first:
@@ -79,10 +79,14 @@ def events_from(
         raise PplxError(f"No row of {table.source} passes the filters. Check floor= and only=.")
     if guessed := _window_note(times, first, last, start, end):
         notes.append(guessed)
-    # Of rows with one time in a newest-first file, the lowest came first.
-    order = np.flatnonzero(kept)[
-        :: -1 if (times[1:] <= times[:-1]).all() and times[0] > times[-1] else 1
-    ]
+    order = np.flatnonzero(kept)
+    if (times[1:] < times[:-1]).any():
+        newest_first = bool((times[1:] <= times[:-1]).all())
+        notes.append(
+            f"The rows were {'newest first' if newest_first else 'out of order'}, and are sorted."
+        )
+        if newest_first:  # so of rows with one time, the lowest came first
+            order = order[::-1]
     events = Events(
         times[order],
         start=first,
@@ -104,6 +108,11 @@ def _only_numbers(table: Table, besides: tuple[int, ...]) -> list[int]:
     found = others if len(table.names) == 1 else [i for i in found if not table.names[i]]
     if len(found) != 1 or (len(table.names) > 1 and any(table.names)):
         raise PplxError(f"No column plainly holds the times. {table.listing()} Pass time=.")
+    if names_a_gap(table.names[found[0]]):
+        raise PplxError(
+            f"By its name, column {table.title(found[0])} of {table.source} does not hold times "
+            "of events. Add up gaps to get their times, or pass time= to use it as it is."
+        )
     table.notes.append(f"The times are from column {table.title(found[0])}.")
     return found
 
@@ -116,18 +125,15 @@ def _guess_start(times: np.ndarray) -> float:
 
 
 def _window_note(times: np.ndarray, first: float, last: float, start: Any, end: Any) -> str:
-    guesses, options = [], []
+    guesses = {}
     if start is None:
-        guesses.append(
-            f"starts at {'the first event' if first == times.min() else 'time zero'} ({first:.15g})"
+        guesses["start="] = f"start at {first:.10g}" + " (the first event)" * bool(
+            first == times.min()
         )
-        options.append("start=")
     if end is None:
-        guesses.append(f"ends at the last event ({last:.15g})")
-        options.append("end=")
-    if not guesses:
-        return ""
-    return f"The window {' and '.join(guesses)}. Pass {' and '.join(options)} if you know better."
+        guesses["end="] = f"end at {last:.10g} (the last event)"
+    taken, options = " and ".join(guesses.values()), " and ".join(guesses)
+    return f"The window is taken to {taken}. Pass {options} to set it." if guesses else ""
 
 
 def _types(table: Table, column: Column) -> np.ndarray:

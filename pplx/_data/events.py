@@ -59,7 +59,7 @@ class Events(Observed):
     ) -> None:
         if not isinstance(ties, str) or ties not in tie_rules.POLICIES:
             raise PplxError(f"ties must be one of {tie_rules.POLICIES}; got {ties!r}.")
-        if hasattr(times, "__len__") and getattr(times, "ndim", 1):
+        if hasattr(times, "__len__") and getattr(times, "shape", None) != ():
             checks.within_limit("events", len(times), checks.MAX_EVENTS, "Split the record.")
         times, self._clock, notes = timeline.on_clock("times", times, start, unit, origin)
         self._notes = tuple(notes)

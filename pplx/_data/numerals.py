@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pplx._errors import PplxError
 
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "<na>"})
 _OTHER = {".": ",", ",": "."}
+_TO_POINTS = {mark: str.maketrans(mark, ".", other + " '") for mark, other in _OTHER.items()}
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d*)?"
@@ -32,6 +34,12 @@ def decimal_marks(cell: str) -> str:
     return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell))
 
 
+def roughly(cell: str) -> str:
+    """A cell for `float`, by the first decimal mark that fits it: good for a guess only."""
+    mark = decimal_marks(cell)[:1]
+    return _plain(cell).translate(_TO_POINTS[mark]) if mark else cell
+
+
 def with_decimal_points(column: Column, decimal: str | None, likely: str | None) -> Column:
     """Text in the spelling that `float` reads.
 
@@ -41,33 +49,35 @@ def with_decimal_points(column: Column, decimal: str | None, likely: str | None)
         raise PplxError(f"decimal must be '.' or ','; got {decimal!r}.")
     if not column.is_text:
         return column
-    joined = "".join(column.values)
-    simple = joined.isascii() and not any(sign in joined for sign in ", '_")
-    if simple and ("." not in joined or (decimal or likely) == "."):
+    joined = "\n".join(column.values)
+    bare = joined.isascii() and not any(sign in joined for sign in " '_")
+    if bare and "," not in joined and ("." not in joined or (decimal or likely) == "."):
         return column
-    cells = [_plain(cell) for cell in column.values]
-    mark = decimal or _decimal_mark(column, cells, likely)
+    mark = decimal or _decimal_mark(column, likely)
     if mark == "," and not decimal and "," in joined:
         column.notes.append(f"Column {column.name} has decimal commas.")
-    valid = np.array([_NUMBER[mark].fullmatch(cell) is not None for cell in cells], dtype=bool)
-    column.refuse(~valid, "is not a number" + (" with a decimal comma" if mark == "," else ""))
-    table = str.maketrans(mark, ".", _OTHER[mark] + " '")
-    values = np.array([cell.translate(table) for cell in cells], dtype=object)
-    return Column(column.name, values, column.rows, column.place, notes=column.notes)
+    if bare and _OTHER[mark] not in joined and joined.count("\n") < len(column.values):
+        cells = joined.replace(",", ".").split("\n")
+    else:
+        cells = [_plain(cell) for cell in column.values]
+        valid = np.array([_NUMBER[mark].fullmatch(cell) is not None for cell in cells], dtype=bool)
+        column.refuse(~valid, "is not a number" + (" with a decimal comma" if mark == "," else ""))
+        cells = [cell.translate(_TO_POINTS[mark]) for cell in cells]
+    return replace(column, values=np.array(cells, dtype=object))
 
 
-def _decimal_mark(column: Column, cells: list[str], likely: str | None) -> str:
+def _decimal_mark(column: Column, likely: str | None) -> str:
     unsure = None
-    for index, cell in enumerate(cells):
-        if "." in cell or "," in cell:
+    for index, cell in enumerate(column.values):
+        if not cell.isdigit():
             marks = decimal_marks(cell)
             if len(marks) == 1:
                 return marks
-            if marks and unsure is None:
+            if marks and unsure is None and ("." in cell or "," in cell):
                 unsure = index
     if unsure is None:
         return "."
-    if likely is None or (likely == "." and "," in cells[unsure]):
+    if likely is None or (likely == "." and "," in column.values[unsure]):
         raise column.fault(
             unsure,
             "could have a decimal mark or a thousands mark. Pass decimal='.' or decimal=','.",

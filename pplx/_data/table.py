@@ -43,6 +43,7 @@ class Table(abc.ABC):
     notes: list[str]
     likely_decimal: str | None = "."  # for a column that could be read either way
     guessed_encoding = False
+    blank_lines = 0  # among the rows of a single column, where they may be empty cells
 
     @abc.abstractmethod
     def sample(self, index: int) -> np.ndarray:

@@ -16,7 +16,18 @@ _DATE = ("date", "dates", "datum", "fecha")
 _WORDS = {*_EXACT, *_DATE, "ts", "epoch", "unix", "unixtime", "utc", "zeit", "uhrzeit"} - {"t"}
 # Columns with these words hold some other time than the event's.
 _OTHER_TIMES = {"updated", "update", "modified", "zone", "error", "err", "uncertainty", "duration"}
-_OTHER_TIMES |= {"delta", "diff", "gap", "waiting", "wait", "inter", "interarrival", "between"}
+_OTHER_TIMES |= {
+    "delta",
+    "diff",
+    "gap",
+    "waiting",
+    "wait",
+    "inter",
+    "interarrival",
+    "between",
+    "isi",
+}
+_OTHER_TIMES |= {"durations", "gaps", "interval", "intervals"}
 _CALENDAR = (
     ("year", "yr", "yyyy"),
     ("month", "mo", "mon"),
@@ -30,7 +41,12 @@ _CALENDAR = (
 def names_a_time(name: str) -> bool:
     """Whether a column's name suggests the time of an event."""
     found = set(words(name))
-    return key(name) in _EXACT or bool(found & _WORDS and not found & _OTHER_TIMES)
+    return key(name) in _EXACT or (bool(found & _WORDS) and not names_a_gap(name))
+
+
+def names_a_gap(name: str) -> bool:
+    """Whether a column's name suggests the time between events, or some other time."""
+    return bool(set(words(name)) & _OTHER_TIMES)
 
 
 def unit_in(name: str) -> str | None:
@@ -43,15 +59,20 @@ def unit_in(name: str) -> str | None:
 
 def find_time(table: Table, wanted: Any, *, besides: tuple[int, ...] = ()) -> list[int]:
     """The time column, or those that together spell a date; none if there is no candidate."""
-    if wanted is not None:
-        parts = wanted if isinstance(wanted, list | tuple) else [wanted]
-        if not 1 <= len(parts) <= 6:
+    if isinstance(wanted, list | tuple):
+        if not 1 <= len(wanted) <= 6:
             raise PplxError("time= takes a column, a date and a time of day, or year to second.")
-        return [table.find("time", part) for part in parts]
+        return [table.find("time", part) for part in wanted]
     kinds = {i: table.kind(i) for i in range(len(table.names)) if i not in besides}
     candidates = _candidates(table, kinds)
+    if wanted is not None:
+        # A time of day goes with its date, whichever of the two was asked for.
+        index = table.find("time", wanted)
+        candidates = [c for c in candidates if index in c and kinds[c[-1]] == "clock" and c[1:]]
+        if not candidates:
+            return [index]
     if len(candidates) > 1:
-        titles = " or ".join(table.title(columns[0]) for columns in candidates)
+        titles = " or ".join(" with ".join(map(table.title, columns)) for columns in candidates)
         raise PplxError(f"The times could be in column {titles}. {table.listing()} Pass time=.")
     for columns in candidates:
         titles = " and ".join(map(table.title, columns))
@@ -61,7 +82,7 @@ def find_time(table: Table, wanted: Any, *, besides: tuple[int, ...] = ()) -> li
 
 def _candidates(table: Table, kinds: dict[int, str]) -> list[list[int]]:
     """The best-ranked ways to get a time, each a list of columns."""
-    kinds = {i: kind for i, kind in kinds.items() if not set(words(table.names[i])) & _OTHER_TIMES}
+    kinds = {i: kind for i, kind in kinds.items() if not names_a_gap(table.names[i])}
 
     def having(*wanted: str) -> list[int]:
         return [index for index, kind in kinds.items() if kind in wanted]
@@ -110,9 +131,9 @@ def _whole_days(values: np.ndarray) -> bool:
 
 
 def _sampled_numbers(table: Table, index: int) -> np.ndarray:
-    cells = [str(value).replace(",", ".") for value in table.sample(index)]
+    cells = [numerals.roughly(str(value)) for value in table.sample(index)]
     numbers = np.array([numerals.float_or_nan(cell) for cell in cells])
-    return numbers[np.isfinite(numbers)]
+    return numbers[np.abs(numbers) < 1e100]
 
 
 def _is_epoch(table: Table, index: int) -> bool:
@@ -122,4 +143,4 @@ def _is_epoch(table: Table, index: int) -> bool:
 def _runs_across_days(table: Table, index: int, days: list[int]) -> bool:
     steps = np.diff(_sampled_numbers(table, index))
     ordered = bool((steps >= 0).all() or (steps <= 0).all())
-    return ordered and all(len(set(table.sample(day))) > 1 for day in days)
+    return all(ordered and len(steps) >= 10 and len(set(table.sample(day))) > 1 for day in days)

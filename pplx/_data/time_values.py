@@ -23,8 +23,12 @@ class Spelling:
     decimal: str | None = None
 
     def __post_init__(self) -> None:
-        if self.epoch not in (None, False, *epochs.UNITS):
-            raise PplxError(f"epoch must be one of {epochs.UNITS} or False; got {self.epoch!r}.")
+        if self.epoch not in (None, False, "excel", *epochs.UNITS):
+            raise PplxError(
+                f"epoch must be one of {epochs.UNITS}, 'excel' or False; got {self.epoch!r}."
+            )
+        if self.tz is not None:
+            dates.check_zone(self.tz)
         if self.dayfirst not in (None, False, True):
             raise PplxError(f"dayfirst must be True or False; got {self.dayfirst!r}.")
 
@@ -71,9 +75,9 @@ def read_times(
 
 def _times_of_day(column: Column) -> Column:
     values = dates.read_times_of_day(column)
-    leaps = np.diff(values, prepend=values[0]) * (
-        1 if (np.diff(values) >= np.timedelta64(0)).sum() * 2 >= len(values) - 1 else -1
-    )
+    leaps = np.diff(values, prepend=values[0])
+    if np.sign(leaps.astype(np.int64)).sum() < 0:  # newest first
+        leaps = -leaps
     column.refuse(
         leaps < -np.timedelta64(6, "h"),
         "is out of order by hours, as if the times ran past midnight",
@@ -89,21 +93,31 @@ def _from_numbers(
 ) -> Times:
     column = numerals.with_decimal_points(column, spelling.decimal, table.likely_decimal)
     numbers, own_unit, epoch = numerals.floats(column), unit_in(name), spelling.epoch
+    column.refuse(np.abs(numbers) > 1e100, "is too large for a time")
     plain = "Pass epoch=False if they are plain numbers."
     if epoch is None:
         if epochs.are_packed(column, numbers):
             table.notes.append(f"The times are read as dates like 20240131. {plain}")
             text = replace(column, values=Column.of("", column.values.astype(str)).values)
             return Times(dates.read_dates(text, tz=spelling.tz), unit)
-        if {"date", "datetime"} & set(words(name)) and epochs.are_day_numbers(numbers):
-            table.notes.append(f"The times are read as a spreadsheet's day numbers. {plain}")
-            moments = replace(column, values=epochs.from_day_numbers(numbers))
-            return Times(dates.read_dates(moments, tz=spelling.tz), unit)
+        column.refuse(
+            epochs.strays(numbers), "is out of scale with the epochs", f"Mend it. {plain}"
+        )
         epoch = epochs.epoch_unit(numbers, bool({"epoch", "unix", "unixtime"} & set(words(name))))
         if epoch and own_unit in (None, epoch):
             table.notes.append(f"The times are read as {epoch} since 1970 (UTC). {plain}")
         else:
             epoch = None
+    if spelling.epoch is None and own_unit is None and epochs.are_day_numbers(numbers):
+        if {"date", "datetime"} & set(words(name)):
+            epoch = "excel"
+            table.notes.append(f"The times are read as a spreadsheet's day numbers. {plain}")
+        else:
+            table.notes.append("If the times are a spreadsheet's day numbers, pass epoch='excel'.")
+    if epoch == "excel":
+        column.refuse(np.abs(numbers) > 3e6, "is too large for a day number", "Check epoch=.")
+        days = replace(column, values=epochs.from_day_numbers(numbers))
+        return Times(dates.read_dates(days, tz=spelling.tz), unit)
     if isinstance(epoch, str):
         moments = epochs.from_epochs(column, numbers, epoch)
         dated = replace(column, values=moments, zone=spelling.tz or "UTC")

@@ -3,15 +3,20 @@
 import csv
 import io
 import json
+import re
 import warnings
+from itertools import chain, islice
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 
 from pplx._data import checks
-from pplx._data.table import FrameTable, key
+from pplx._data.table import SAMPLE_ROWS, FrameTable, key, kind_of
 from pplx._errors import PplxError
 from pplx._files.source import check_size, damaged
+
+_REMARKS = (b"//", b"#", b"```")
 
 
 def sheet_as_csv(source: str, data: bytes, sheet: str | None) -> tuple[bytes, list[str]]:
@@ -28,6 +33,8 @@ def sheet_as_csv(source: str, data: bytes, sheet: str | None) -> tuple[bytes, li
         ]
         titles = [page.title for page in filled]
         chosen = [page for page in filled if sheet is None or key(page.title) == key(sheet)]
+        if len(chosen) > 1:
+            chosen = [page for page in chosen if _holds_values(page)]
         if len(chosen) != 1:
             raise PplxError(f"The sheets with data in {source} are {titles}. Pass one as sheet=.")
         rows = [
@@ -41,6 +48,13 @@ def sheet_as_csv(source: str, data: bytes, sheet: str | None) -> tuple[bytes, li
     return text.getvalue().encode(errors="replace"), notes
 
 
+def _holds_values(page: Any) -> bool:
+    """Whether a sheet has rows of numbers or dates, and is not a cover or a page of notes."""
+    rows = islice(page.values, SAMPLE_ROWS)
+    kinds = [{kind_of(str(cell)) for cell in row} - {"text", "nothing"} for row in rows]
+    return sum(map(bool, kinds)) > 1
+
+
 def parquet_table(source: str, data: bytes) -> FrameTable:
     try:
         import pyarrow.parquet
@@ -52,30 +66,44 @@ def parquet_table(source: str, data: bytes) -> FrameTable:
         return FrameTable.of(file.read().to_pandas(integer_object_nulls=True), source)
 
 
+def is_json(data: bytes) -> bool:
+    """Whether text begins as JSON does, below any comments or code fence."""
+    lines = data[:100_000].splitlines()
+    head = b"".join(line for line in lines if not line.lstrip().startswith(_REMARKS))
+    return bool(re.match(rb'\s*(\{\s*["}]|\[\s*([-\d"\[\]{]|null|NaN))', head))
+
+
 def json_table(source: str, data: bytes) -> FrameTable:
     """A list of times, rows or objects; an object of columns; or one such item to a line."""
     # Numbers stay text, so that an epoch keeps all its digits.
     decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
-    text = data.decode().strip()
-    first_line = data[: len(data) - len(data.lstrip())].count(b"\n") + 1
-    line = 0
+    lines = [b"" if line.lstrip().startswith(_REMARKS) else line for line in data.splitlines()]
+    numbers = [number for number, line in enumerate(lines, 1) if line.strip()]
+    offset = 0
     try:
-        document, used = decoder.raw_decode(text)
-        if used == len(text):
-            return _from_document(source, document)
-        items, lines = [], []
-        for line, item in enumerate(text.split("\n")):
-            if item.strip():
-                items.append(decoder.decode(item))
-                lines.append(first_line + line)
-        return FrameTable(source, _columns(source, items), "line", np.array(lines))
+        if len(numbers) == 1 or not _is_whole(lines[numbers[0] - 1]):
+            return _from_document(source, decoder.decode(b"\n".join(lines).decode()))
+        items = []
+        for number in numbers:
+            offset, line = number - 1, lines[number - 1].decode().strip()
+            item, used = decoder.raw_decode(line)
+            items.append(item if used == len(line) else decoder.decode(line))
+        return FrameTable(source, _columns(source, items), "line", np.array(numbers))
     except json.JSONDecodeError as error:
         raise PplxError(
-            f"In {source}, line {first_line + line + error.lineno - 1} is not valid JSON "
-            f"({error.msg}). Mend it."
+            f"In {source}, line {offset + error.lineno} is not valid JSON "
+            f"({error.msg}, after {error.doc[: error.pos][-30:]!r}). Mend it, or check encoding=."
         ) from None
     except RecursionError:
         raise PplxError(f"{source} is nested too deeply to be a table.") from None
+
+
+def _is_whole(line: bytes) -> bool:
+    try:
+        json.loads(line, parse_int=str)
+    except json.JSONDecodeError:
+        return False
+    return True
 
 
 def _from_document(source: str, document: Any) -> FrameTable:
@@ -117,11 +145,12 @@ def _columns(source: str, items: list[Any]) -> list[tuple[str, np.ndarray]]:
         raise PplxError(f"There are no rows of data in {source}. Check how it was made.")
     if not isinstance(items[0], dict | list):
         return [("", _array(items))]
-    rows = [_flat(item) for item in items]
-    names = list(dict.fromkeys(name for row in rows for name in row))
+    plain = set(map(type, items)) == {dict} and dict not in map(type, dict(items[0]).values())
+    rows = items if plain else [_flat(item) for item in items]
+    names = list(dict.fromkeys(chain.from_iterable(rows)))
     check_size(source, 8 * len(names) * len(rows))
     return [
-        (name if isinstance(name, str) else "", _array(row.get(name) for row in rows))
+        (name if isinstance(name, str) else "", _array(map(methodcaller("get", name), rows)))
         for name in names
     ]
 
@@ -130,8 +159,6 @@ def _flat(item: Any) -> dict[Any, Any]:
     """An item's fields, with those of the objects in it, such as GeoJSON's properties."""
     if not isinstance(item, dict):
         return dict(enumerate(item)) if isinstance(item, list) else {}
-    if dict not in map(type, item.values()):
-        return item
     fields = {name: value for name, value in item.items() if not isinstance(value, dict)}
     for outer, inner in item.items():
         if isinstance(inner, dict):

@@ -16,8 +16,10 @@ SPACES, SPACES_WITHIN_DATES, UNSPLIT = " ", "  ", "\x1e"
 _SEPARATORS = ("\t", ";", "|", ",", SPACES_WITHIN_DATES, SPACES, UNSPLIT)
 # A spreadsheet's #N/A or ##### is a bad value, not a comment.
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#{3,}\s*([,;\t]|$))|%|//|```)")
-_TOKEN = r'"([^"]*)"|([^ \t\n]+)'
-_DATE_TOKEN = r"(\d+[-/.]\d+[-/.]\d+ +\d+:[^ \t\n]+(?: [AaPp][Mm]\b)?)|"
+_UNIT = re.compile(r"-+|[(\[].*[)\]]|utc|units?|km|deg\w*|[ymdh]{2,4}([-/:. ][ymdhsf]+)+")
+_TOKEN = r'"((?:[^"]|"")*)"|([^ \t\n]+)'
+_ZONE = r"\+\d{4}|-0\d[03]0|[+-]\d\d:\d\d|UTC|GMT|[ECMP][SD]T|[CEW]ES?T|[BIJK]ST"
+_DATE_TOKEN = rf"(\d+[-/.]\d+[-/.]\d+ +\d+:[^ \t\n]+(?: [AaPp][Mm]\b)?(?: (?:{_ZONE})\b)?)|"
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ def split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     return (
         line.split()
         if line.isascii() and ":" not in line and '"' not in line
-        else list(map("".join, tokens(line)))
+        else ["".join(parts).replace('""', '"') for parts in tokens(line)]
         for line in lines
     )
 
@@ -102,43 +104,58 @@ def _header(rows: list[_Row], usual: tuple[bool, ...], known: Callable[[str], bo
     if familiar:
         return max(reversed(familiar), key=lambda row: (not row.comment, row.filled))
     if body and not (last := rows[body - 1]).comment and len(last.cells) == len(usual):
-        over_values = [v for cell, v in zip(last.cells, usual, strict=True) if known(cell)]
+        over_values = [
+            v
+            for cell, v in zip(last.cells, usual, strict=True)
+            if known(cell) and not _could_be_value(cell)
+        ]
         if over_values and all(over_values):
             return last  # some of its names are numbers
-    fitting = [row for row in fitting if row.filled >= needed and not _are_units(row.cells)]
-    plain = [row for row in fitting if not row.comment]
-    return plain[-1] if plain else None
+    plain = [row for row in fitting if row.filled >= needed and not row.comment]
+    plain = [row for row in plain if not _are_units(row.cells)] or plain
+    return plain[-1] if plain and not _is_spoilt_value(plain[-1], rows[body:]) else None
+
+
+def _is_spoilt_value(row: _Row, below: list[_Row]) -> bool:
+    """Whether the line above a single column is like "about 0.5", and so no name or title."""
+    touching = len(row.cells) == 1 and any(other.line == row.line + 1 for other in below)
+    return touching and len(parts := row.cells[0].split()) == 2 and any(map(_is_value, parts))
 
 
 def _are_units(cells: list[str]) -> bool:
-    units = (
-        r"|-+|[(\[].*[)\]]|utc|[kcm]?m|deg\w*|°\w?|%|units?|[a-z]|[ymdhs]{2,4}([-/:. ][ymdhsf]+)+"
-    )
+    """Whether a row is like "s, km, Mw"."""
     cells = [cell.strip().casefold() for cell in cells]
-    return all(cell in UNIT_SPELLINGS or re.fullmatch(units, cell) for cell in cells)
+    units = [cell in UNIT_SPELLINGS or bool(_UNIT.fullmatch(cell)) for cell in cells]
+    others = [cell for cell, unit in zip(cells, units, strict=True) if not unit]
+    named = any(cell for cell, unit in zip(cells, units, strict=True) if unit)
+    return named and all(len(cell) <= 6 and not _could_be_value(cell) for cell in others)
 
 
 def _separator(lines: list[str], known: Callable[[str], bool]) -> str:
     def merit(separator: str) -> tuple[bool, bool, int]:
+        """Whether the lines are dates, whether a header fits, and how much text is values."""
         rows = _rows(lines, separator)
         usual = _usual(rows)
-        if (len(usual) < 2 and separator != UNSPLIT) or not usual:
-            return False, False, -1
+        if len(usual) < (1 if separator == UNSPLIT else 2):
+            return False, False, 0
         header = _header(rows, usual, known)
-        named = header is not None and len(header.cells) == len(usual)
+        names = [] if header is None else header.cells
+        cells = next(row.cells for row in rows[::-1] if not row.comment and row.values == usual)
+        if separator == SPACES and re.search(rf"\d:\d[\d.]* ({_ZONE})\b", " ".join(cells)):
+            return False, False, 0  # a zone must stay with its time
         if separator == UNSPLIT:
-            named = named and header is not None and not re.search(r"[,;\t|]", header.cells[0])
-            return kind_of(rows[-1].cells[0]) == "date" and (named or header is None), named, 1
-        return False, named, sum(usual) + (separator == SPACES_WITHIN_DATES) * _glued(rows)
+            named = bool(names) and not re.search(r"[,;\t|]", names[0])
+            alone = named or not (names or re.search(r":\d\d,\d", cells[0]))
+            return kind_of(cells[0]) == "date" and alone, named, 1
+        covered = sum(len(cell.strip()) for cell in cells if _is_value(cell))
+        return False, len(names) == len(usual), covered
 
     merits = {separator: merit(separator) for separator in _SEPARATORS}
-    if max(merits.values())[2] > 0:
+    if merits["\t"][2]:
+        del merits[SPACES], merits[SPACES_WITHIN_DATES]
+    if max(merits.values())[2]:
         return max(merits, key=merits.__getitem__)
     return next((mark for mark in "\t;|," if any(mark in line for line in lines)), UNSPLIT)
-
-
-def _glued(rows: list[_Row]) -> int:
-    return sum(" " in cell and _is_value(cell) for cell in rows[-1].cells)
 
 
 def find_layout(
@@ -156,14 +173,13 @@ def find_layout(
     header = _header(rows, usual, known) if usual else plain[0]
     if header is None:
         width = len(usual)
-        first = next(row for row in plain if _begins_data(row, usual))
+        first = next(
+            row
+            for row in plain
+            if _begins_data(row, usual) or (width == 1 and _is_spoilt_value(row, plain))
+        )
         for row in plain[: plain.index(first)]:
-            if (
-                any(map(known, row.cells))
-                and len(row.cells) > 1
-                and not re.search(r"\d", "".join(row.cells))
-                and separator.strip(" ")
-            ):
+            if _is_misfit_header(row, separator, known):
                 raise PplxError(
                     f"In {source}, line {row.line + 1} names {len(row.cells)} columns, but line "
                     f"{first.line + 1} has {width}. Give each column one name, or pass sep=."
@@ -178,6 +194,12 @@ def find_layout(
             if (unit := cell.strip("()[] ").casefold()) in UNIT_SPELLINGS:
                 names[index] += f" ({unit})"
     return Layout(separator, names, skip, sum(r.line < skip and r is not header for r in plain))
+
+
+def _is_misfit_header(row: _Row, separator: str, known: Callable[[str], bool]) -> bool:
+    """Whether a line is a row of names, though their number is not that of the columns."""
+    names = len(row.cells) > 1 and not re.search(r"\d", "".join(row.cells))
+    return names and bool(separator.strip(" ")) and any(map(known, row.cells))
 
 
 def _begins_data(row: _Row, usual: tuple[bool, ...]) -> bool:

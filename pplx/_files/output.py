@@ -72,7 +72,7 @@ def write_csv(path: Any, columns: Mapping[str, Any]) -> None:
     texts = [set(c) for c, values in zip(cells, arrays, strict=True) if values.dtype.kind in "OUST"]
     risky = any(re.search(r"[;\t\r]", str(label)) for label in set(names).union(*texts))
     with replacing(path) as file:
-        quoting = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
+        quoting: Any = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
         writer = csv.writer(file, lineterminator="\n", quoting=quoting)
         writer.writerow(names)
         writer.writerows(zip(*cells, strict=True))

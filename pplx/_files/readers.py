@@ -54,7 +54,8 @@ def read_events(
         ties: `"jitter"`, `"merge"`, `"keep"` or `"error"`, as for `Events`.
         floor: Leave out the rows whose mark is below this.
         only: Leave out the rows that are not of this type, or of these.
-        epoch: `"s"`, `"ms"`, `"us"` or `"ns"` for time since 1970; `False` for plain numbers.
+        epoch: `"s"`, `"ms"`, `"us"` or `"ns"` for time since 1970, `"excel"` for a
+            spreadsheet's day numbers, or `False` for plain numbers.
         dayfirst: Whether 01/02/2024 is in February.
         tz: The time zone of dates that name none, such as `"Europe/Rome"`.
         decimal: The decimal mark, `"."` or `","`.
@@ -119,8 +120,8 @@ def read_counts(
     (array([5, 2]), array([ 0.,  7., 14.]), 'd')
     """
     table = _open(path, (time, count), decimal, sep, encoding, sheet)
-    window = {"unit": unit, "start": start, "end": end, "missing": missing}
-    spelling = {"epoch": epoch, "dayfirst": dayfirst, "tz": tz, "decimal": decimal}
+    window: dict[str, Any] = {"unit": unit, "start": start, "end": end, "missing": missing}
+    spelling: dict[str, Any] = {"epoch": epoch, "dayfirst": dayfirst, "tz": tz, "decimal": decimal}
     return counts_from(table, time=time, count=count, **window, **spelling)
 
 
@@ -152,9 +153,7 @@ def _open(
     data, guessed = as_utf8(source, data, encoding)
     if re.match(rb"\s*<(\?xml|!doctype|html)", data[:200], re.I):
         raise PplxError(f"{source} is a web page or XML, not a table. Download the data as CSV.")
-    if fenced := re.fullmatch(rb"\s*```\w*(\s*[\[{].*)```\s*", data, re.S):
-        data = fenced[1]
-    if re.match(rb'\s*(\{\s*["}]|\[\s*([-\d"\[\]{]|null|NaN))', data[:10_000]):
+    if formats.is_json(data):
         table = formats.json_table(source, data)
     else:
         table = TextTable(source, data, sep, known)
@@ -163,7 +162,7 @@ def _open(
                 table = TextTable(source, data, UNSPLIT, known)
             elif decimal is None and all(name in (None, 0, "0") for name in asked):
                 raise PplxError(
-                    f"The lines of {source} could be two columns, or numbers with decimal commas. "
+                    f"The lines of {source} could be two columns, or one with decimal commas. "
                     f"{table.listing()} Pass decimal=',', or sep=',' and the columns' positions."
                 )
     if guessed:
@@ -173,6 +172,11 @@ def _open(
 
 
 def _could_be_one_column(table: TextTable) -> bool:
-    return (table.separator, table.names) == (",", ["", ""]) and all(
-        cell.lstrip("-").isdigit() for index in (0, 1) for cell in table.sample(index)
+    """Whether the lines are like 12,25 or 09:30:01,250."""
+    if (table.separator, table.names) != (",", ["", ""]):
+        return False
+    lines = [f"{a},{b}" for a, b in zip(table.sample(0), table.sample(1), strict=False)]
+    return any(
+        all(re.fullmatch(pattern, line) for line in lines)
+        for pattern in (r"-?\d+,\d+", r".*:\d\d:\d\d,(\d{3})+")
     )

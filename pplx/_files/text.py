@@ -7,6 +7,7 @@ from array import array
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class TextTable(Table):
         self._layout = find_layout(source, head, SPACES_WITHIN_DATES if sep == " " else sep, known)
         self.separator, self.names = self._layout.separator, self._layout.names
         if self._layout.titles:
-            self.notes.append(f"{self._layout.titles} lines of titles or units were skipped.")
+            self.notes.append(f"Titles or units were skipped: {self._layout.titles} lines.")
         rows = (row for _, row in self._rows() if any(map(str.strip, row)))
         self._head = list(islice((row for row in rows if not COMMENT.match(row[0])), SAMPLE_ROWS))
         self._labels_first = not self._head or self.kind(0) == "text"
@@ -73,7 +74,7 @@ class TextTable(Table):
                 f"{self.source} has a broken row ({error}). Look for a quote that is never closed."
             ) from None
 
-    def _quoted(self, rows: "csv._reader", skip: int) -> Iterator[tuple[int, list[str]]]:
+    def _quoted(self, rows: Any, skip: int) -> Iterator[tuple[int, list[str]]]:
         done = 0
         for row in rows:
             line, done = skip + done + 1, rows.line_num
@@ -115,6 +116,9 @@ class TextTable(Table):
             cells.extend(pick(row))
             lines.append(line)
             last = row
+        if width == 1 and lines and (blank := lines[-1] - lines[0] + 1 - len(lines) - comments) > 0:
+            self.blank_lines = blank
+            self.notes.append(f"{blank:,} empty lines among the rows were skipped.")
         if comments:
             self.notes.append(f"{comments:,} comment lines among the rows were skipped.")
         if len(lines) > 1 and self._is_total(last):
@@ -132,10 +136,9 @@ class TextTable(Table):
 
     def _is_total(self, row: list[str]) -> bool:
         labels = [cell for cell in row if _TOTAL.fullmatch(cell)]
+        above = "".join(islice(self._lines(), self._layout.skip))
         # A label that other rows bear too is data.
-        return bool(labels) and self._data.count(labels[0].encode()) <= 1 + sum(
-            name.count(labels[0]) for name in self.names
-        )
+        return any(self._data.count(label.encode()) == 1 + above.count(label) for label in labels)
 
     def _check_ragged(self, line: int, row: list[str], furthest: int) -> None:
         """Refuse a row of another length, unless that cannot have moved a cell that is read."""
