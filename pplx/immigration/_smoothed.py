@@ -107,6 +107,11 @@ class KernelSmoothed(Shaped):
         return replace(self, rates=rate * jnp.ones_like(self.rates))
 
     def _smoothed(self, data: Sequence[Any], weights: Sequence[np.ndarray]) -> Self:
+        """The next estimate. The first weights must come from a converged fit at a flat rate.
+
+        Weights from a poor kernel are clustered. They choose a bandwidth that absorbs the
+        clusters, and the alternation does not recover from that.
+        """
         if any(isinstance(each, Counts) for each in data):
             raise PplxError("KernelSmoothed needs event times. For counts, use immigration.Spline.")
         window = whole_window(data)
