@@ -55,16 +55,18 @@ def bucket(length: int) -> int:
     if length <= 1024:
         return next(size for size in (32, 256, 1024) if length <= size)
     power = 1 << (length - 1).bit_length()
-    return power * 3 // 4 if power > 2048 and length <= power * 3 // 4 else power
+    return power * 3 // 4 if length <= power * 3 // 4 and power > 2048 else power
 
 
-def to_record(events: Events, probes: Any = (), **columns: np.ndarray) -> Record:
+def to_record(events: Events, probes: Any = (), lead: float = 0.0, **columns: np.ndarray) -> Record:
     """Pad a record, with further probes at the given times, each before any event at its time.
 
-    `columns` are the optional fields of `Record`, one value for each event, history included.
+    The process begins `lead` before the record does. `columns` are the optional fields of
+    `Record`, one value for each event, history included.
     """
-    times = events._columns["times"]
-    probes = np.sort(np.concatenate([[events._onset, events.start], probes]))
+    times = events._columns["times"] - events.start
+    onset = events._onset - events.start - lead
+    probes = np.sort(np.concatenate([[onset, 0.0], np.asarray(probes) - events.start]))
     slots = np.searchsorted(times, probes)
     rows = bucket(len(times) + len(probes) + 1)
 
@@ -72,19 +74,25 @@ def to_record(events: Events, probes: Any = (), **columns: np.ndarray) -> Record
         merged = np.insert(column, slots, at_probes)
         return np.pad(merged, (0, rows - len(merged)), constant_values=padding)
 
-    since_start = spread(times, probes, events.end) - events.start
+    since_start = spread(times, probes, events.end - events.start)
+    inside = np.ones(rows, bool)
+    inside[: np.searchsorted(since_start, 0.0) + 1] = False
     fields: dict[str, Any] = dict(
         times=since_start,
         gaps=np.diff(since_start, prepend=since_start[0]),
         occurred=spread(np.ones(len(times), bool), False, False),
-        inside=np.arange(rows) > np.searchsorted(since_start, 0.0),
+        inside=inside,
         start=np.float64(events.start),
         horizon=np.float64(0.0),
         **{name: spread(column, 0, 0) for name, column in columns.items()},
     )
-    # The record may be cached, so it must not become a tracer of the caller's `jit`.
+    return Record(**on_device(fields))
+
+
+def on_device(arrays: Any) -> Any:
+    """Arrays that may be cached, so must not become tracers of the caller's `jit`."""
     with jax.ensure_compile_time_eval():
-        return Record(**jax.device_put(fields))
+        return jax.device_put(arrays)
 
 
 def probe_rows(record: Record, at: np.ndarray) -> np.ndarray:

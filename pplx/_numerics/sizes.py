@@ -30,7 +30,7 @@ class Sizes:
     terms: int = 80  # exponentials in the mixture for a power law
     panels: int = 256  # quadrature panels across a window
     nodes: int = 48  # quadrature nodes within one gap
-    particles: int = 1024
+    particles: int = 512
     capacity: int = 0  # events in a simulation's buffer
     chunk: int = 0  # events drawn at a time; it never grows, so a larger buffer repeats the draws
     check: bool = True  # off inside an optimiser's loop, whose answer is checked afterwards
@@ -38,6 +38,11 @@ class Sizes:
     def but(self, **changes: int) -> "Sizes":
         """A copy with some sizes changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    @classmethod
+    def generous(cls, states: int = 128) -> "Sizes":
+        """For code under the caller's `jit` or `vmap`, where nothing can grow."""
+        return cls(states=states, band=256, terms=160, panels=2048, nodes=192)
 
     def doubled_unless(self, name: str, holds: ArrayLike) -> Needs:
         """Ask for twice the size `name` where a check failed."""
@@ -75,7 +80,7 @@ _LIMITS = {
         2**18,
         "quadrature panels: an intensity jumps or varies too fast. Define its integral instead.",
     ),
-    "nodes": (3072, "quadrature nodes in one gap: an intensity jumps or varies too fast."),
+    "nodes": (49152, "quadrature nodes in one gap: an intensity jumps or varies too fast."),
 }
 
 

@@ -1,0 +1,113 @@
+"""What every model can do: draw events, and filter a record."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from pplx._errors import PplxError
+from pplx._parameters import Part
+from pplx.models._filter import Filter
+from pplx.models._simulator import Order, Simulator, draw_events
+
+# Fits a model to the data at hand by maximum likelihood, quietly; gives its maxima, best first.
+Solve = Callable[[Any], list[Any]]
+
+
+class Model(Part):
+    """A point process. The verbs know a model only through the methods here.
+
+    `data` is always a list of records, all `Events` or all `Counts`.
+    """
+
+    @abc.abstractmethod
+    def _filter(self, observed: Any) -> Filter:
+        """The filter for one record, or a `PplxError` if the model does not take such data."""
+
+    def _simulators(self) -> dict[str, Simulator]:
+        """The ways to draw events, by the name of the method; the first is the default."""
+        return {}
+
+    def _simulate(self, order: Order) -> Any:
+        return draw_events(self, order)
+
+    def _adapted(self, data: Sequence[Any]) -> Self:
+        """This model with whatever it takes from the records filled in."""
+        return self
+
+    def _usable(self, observed: Any) -> Any:
+        """The record as this model can score it. A change to it is explained in its `_doubts`."""
+        return observed
+
+    def _check_window(self, start: float, end: float) -> None:
+        """Refuse a window on which the model is not defined."""
+
+    def _labels(self) -> tuple[Any, ...] | None:
+        """The labels of the types of event, for a model that tells types apart."""
+        return None
+
+    def _candidates(self, data: Sequence[Any], solve: Solve) -> list[Self]:
+        """Versions of different sizes, where the size is left to the data. AIC picks one."""
+        return [self]
+
+    def _starts(self, data: Sequence[Any], solve: Solve) -> list[Self]:
+        """Starting values found from the data, the likeliest first."""
+        return []
+
+    def _held(self) -> tuple[str, ...]:
+        """Parameters, or entries of them, that are never fitted."""
+        return ()
+
+    def _tied(self) -> Self:
+        """This model with each held parameter that copies another brought up to date."""
+        return self
+
+    def _ordered(self) -> Self:
+        """The same process with interchangeable parts in their usual order."""
+        return self
+
+    def _mark_parameters(self) -> tuple[str, ...]:
+        """Parameters of the observed marks' distribution, which the times say nothing about."""
+        return ()
+
+    def _mark_log_likelihood(self, record: Any) -> Array:
+        """The log density of the observed marks in the window."""
+        raise PplxError(f"This {self._name()} model gives no density to marks.")
+
+    def _penalty(self) -> Array:
+        """What a fit subtracts from the log-likelihood."""
+        return jnp.zeros(())
+
+    def _extra_df(self) -> float:
+        """Effective degrees of freedom beyond the fitted parameters."""
+        return 0.0
+
+    def _doubts(self) -> list[str]:
+        """Reasons to distrust numbers computed from this model."""
+        return []
+
+    def _fitted_doubts(self, data: Sequence[Any]) -> list[str]:
+        """Reasons to doubt this model as an estimate, such as not being stationary."""
+        return []
+
+    def _derived(self, data: Sequence[Any]) -> dict[str, float]:
+        """Quantities that follow from the parameters, such as the branching ratio."""
+        return {}
+
+    def _name(self) -> str:
+        return type(self).__name__
+
+
+def as_model(model: Any) -> Model:
+    """The model itself, or that of a `Fit`."""
+    found = model if isinstance(model, Model) else getattr(model, "model", None)
+    if isinstance(found, Model):
+        return found
+    if isinstance(model, type) and issubclass(model, Model):
+        raise PplxError(f"Pass a model, not its class: {model.__name__}() with the brackets.")
+    raise PplxError(
+        f"Expected a model, such as pplx.Hawkes(), or a Fit; got {type(model).__name__}. The model "
+        "comes first, then the data."
+    )

@@ -1,0 +1,1 @@
+"""The ARMA family: immigrants, their MA bursts and AR self-excitation."""

@@ -1,0 +1,103 @@
+"""The exact filter on which event was the last immigrant, for renewal Hawkes processes."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import lax, random
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pplx._data.record import Record
+from pplx._numerics.scans import previous, scan_chunks
+from pplx._numerics.sizes import Sizes
+from pplx.models._cluster.known import ClusterFilter, Known, Past, positive_wait, split_by_cause
+from pplx.models._filter import Filtered, checked_by_doubling
+
+Table = Float[Array, "rows band"]
+
+
+class LastImmigrant(ClusterFilter):
+    """Keeps a weight on each of the last `band` events. Older ones have died out."""
+
+    name: ClassVar[str] = "exact filter on the last immigrant"
+
+    def complete(
+        self, model: Any, record: Record, known: Known, sizes: Sizes, key: PRNGKeyArray
+    ) -> Filtered:
+        return checked_by_doubling(
+            lambda sizes: renewal_filter(model, record, known, sizes.band), record, sizes, "band"
+        )
+
+    def draw_past(self, model: Any, record: Record, state: Any, key: PRNGKeyArray) -> Past:
+        times, weights = state
+        nothing = jnp.zeros(1)
+        last = random.choice(key, times, p=weights) - record.span
+        return Past(nothing, nothing, model._ar.weights(record), last)
+
+
+def renewal_times(record: Record) -> tuple[Float[Array, " rows"], Array]:
+    """The onset and then the events' times, and for each row the position of the last before it."""
+    through = jnp.cumsum(record.occurred)
+    slots = jnp.where(record.occurred, through, len(through))
+    times = jnp.full_like(record.times, record.times[0]).at[slots].set(record.times, mode="drop")
+    return times, through - record.occurred
+
+
+def renewal_filter(
+    model: Any, record: Record, known: Known, band: int, tilts: tuple[Table, Table] | None = None
+) -> Filtered:
+    """Filter with one size of band. State b of a row: the b-th event before it last immigrated.
+
+    `tilts` are added to the log of each state's hazard at the row and to the log of its survival
+    over the gap. The log-likelihood's derivatives by them are the forward-backward weights.
+    """
+    hazard = model.immigration
+    renewals, latest = renewal_times(record)
+
+    def candidates(latest: Array) -> Array:
+        return renewals[jnp.maximum(latest[..., None] - jnp.arange(band), 0)]
+
+    def step(alpha: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        rate, exposure, occurred, may_immigrate, steady = row
+        # Relative to the luckiest living state, so that a long gap does not underflow.
+        least = lax.stop_gradient(jnp.min(jnp.where(alpha > 0, exposure, jnp.inf)))
+        alpha *= jnp.exp(jnp.minimum(least - exposure, 300.0))
+        survival = jnp.sum(alpha)
+        renewing = jnp.sum(alpha * rate)
+        after = jnp.append(may_immigrate * renewing, steady * alpha[:-1])
+        after = jnp.where(occurred, after, alpha)
+        total = jnp.sum(after)
+        return after / total, jnp.stack([least, survival, renewing, total])
+
+    def advance(alpha: Array, rows: tuple[Any, ...]) -> tuple[Array, Array]:
+        times, before, latest, tilts, *others = rows
+        since = candidates(latest)
+        wait = times[:, None] - since
+        spent = hazard._cumulative(wait)
+        # The row before has the same integrals, moved along by one if it was an event.
+        first = hazard._cumulative(before[0] - since[0])
+        moved = jnp.pad(spent[:-1, :-1], ((0, 0), (1, 0)))
+        earlier = jnp.where(others[0][:-1, None], moved, spent[:-1])
+        rate = hazard._rate(positive_wait(wait, record))
+        exposure = spent - jnp.concatenate([first[None], earlier])
+        if tilts is not None:
+            rate, exposure = rate * jnp.exp(tilts[0]), exposure - tilts[1]
+        return lax.scan(step, alpha, (rate, exposure, *others))
+
+    steady = known.may_descend * (known.background + known.ar)
+    rows = (record.times, previous(record.times, record.times[0]), latest, tilts)
+    rows += (record.occurred, known.may_immigrate, steady)
+    chunk = max(2**17 // band, 32)
+    alpha, sums = scan_chunks(
+        advance, (jnp.arange(band) == 0) * 1.0, rows, 1 << (chunk.bit_length() - 1)
+    )
+    least, survival, renewing, after = sums.T
+    immigration, waited = renewing / survival, least - jnp.log(survival)
+    return Filtered(
+        intensity=immigration + known.background + known.ar,
+        compensator=known.compensator + waited,
+        needs=known.needs,
+        own=after / survival,
+        total=known.total + jnp.sum(jnp.where(record.inside, waited, 0.0)),
+        parts=split_by_cause(model, known, immigration=immigration),
+        state=(candidates(latest[-1]), alpha),
+    )

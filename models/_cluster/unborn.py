@@ -1,0 +1,179 @@
+"""The exact filter on the number of offspring that are decided on but not yet born.
+
+Let a parent draw its number of offspring at once. With an exponential kernel each then waits an
+exponential time, so their count is a Markov state, and a vector of weights on it is all that the
+past leaves.
+"""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, random
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pplx._data.record import Record
+from pplx._numerics import series
+from pplx._numerics.calculus import gauss_nodes
+from pplx._numerics.scans import scan_chunks
+from pplx._numerics.sizes import Sizes, merge
+from pplx.models._cluster.known import ClusterFilter, Known, Past, split_by_cause
+from pplx.models._cluster.side import Side
+from pplx.models._filter import Filtered, checked_by_doubling
+
+Weights = Float[Array, " states"]
+
+
+def pool(model: Any) -> Side:
+    """The side whose scale the unborn offspring wait by."""
+    return model._ar if model.ma is None else model._ma
+
+
+class Unborn(ClusterFilter):
+    """For an exponential MA kernel, or an exponential AR kernel with unobserved marks."""
+
+    name: ClassVar[str] = "exact filter on unborn offspring"
+
+    def sizes(self, model: Any, record: Record) -> Sizes:
+        # Doubling detects too few states only if a single burst fits into them.
+        largest = float(np.nan_to_num(_largest_burst(model, record), posinf=1e9))
+        return Sizes().grown({"states": np.asarray(min(largest, 2048))})
+
+    def traced_sizes(self, model: Any, record: Record) -> Sizes:
+        return Sizes.generous(512 if model.ma_marks or model._ar.latent else 128)
+
+    def complete(
+        self, model: Any, record: Record, known: Known, sizes: Sizes, key: PRNGKeyArray
+    ) -> Filtered:
+        filtered = checked_by_doubling(
+            lambda sizes: _filter(model, record, known, sizes), record, sizes, "states"
+        )
+        if not sizes.check:
+            return filtered
+        burst = jnp.minimum(_largest_burst(model, record), 1e9).astype(int)
+        return filtered._replace(needs=merge(filtered.needs, {"states": burst}))
+
+    def draw_past(self, model: Any, record: Record, state: Weights, key: PRNGKeyArray) -> Past:
+        nothing = jnp.zeros_like(record.times)
+        ar_weights = nothing if model._ar.latent else model._ar.weights(record)
+        unborn = random.choice(key, len(state), p=state)
+        return Past(nothing[:1], nothing[:1], ar_weights, nothing[0], unborn)
+
+
+@eqx.filter_jit
+def _largest_burst(model: Any, record: Record) -> Array:
+    """A count that the burst of a parent without an unobserved mark seldom exceeds."""
+    side = pool(model)
+    weights = side.known_weight(record.clock) if model.hidden else side.weights(record)
+    mean = lax.stop_gradient(side.kernel.mass * jnp.max(weights))
+    return mean + 5 * jnp.sqrt(mean)
+
+
+def _filter(model: Any, record: Record, known: Known, sizes: Sizes) -> Filtered:
+    states, scale = sizes.states, pool(model).kernel.scale
+    count = jnp.arange(states)
+    bursts = model.ma is not None and not model.hidden
+
+    def litter(side: Side) -> Any:
+        """Adds a parent's offspring to the count."""
+        if side.varies:
+            return lambda alpha, weight: series.multiply(
+                alpha, series.multiplier(side.offspring_pmf(weight, states))
+            )
+        matrix = series.multiplier(side.offspring_pmf(jnp.ones(()), states))
+        return lambda alpha, weight: series.multiply(alpha, matrix)
+
+    add_ma = litter(model._ma) if bursts else lambda alpha, weight: alpha
+    add_ar = litter(model._ar) if model._ar.latent else lambda alpha, weight: alpha
+
+    def step(alpha: Weights, row: dict[str, Array]) -> tuple[Weights, Array]:
+        alpha *= row["decay"]
+        if model.hidden:
+            alpha = series.multiply(alpha, series.multiplier(row["arrivals"]))
+        births = count * alpha
+        after = row["steady"] * alpha + row["birth"] * jnp.append(births[1:], 0.0)
+        if not model.hidden:
+            after += row["immigration"] * add_ma(alpha, row["ma"])
+        after = jnp.where(row["occurred"], add_ar(after, row["ar"]), alpha)
+        sums = jnp.stack([alpha, births, after]).sum(axis=1)
+        return after / sums[2], sums
+
+    def advance(alpha: Weights, rows: dict[str, Array]) -> tuple[Weights, tuple[Array, ...]]:
+        rows = rows | {"decay": jnp.exp(-count * (rows["gap"] / scale)[:, None])}
+        factor = error = jnp.zeros_like(rows["gap"])
+        if model.hidden:
+            logs, error = _hidden_arrivals(model, rows["clock"], rows["gap"], sizes)
+            rows["arrivals"], factor = series.exponential(logs)
+        alpha, sums = lax.scan(step, alpha, rows)
+        return alpha, (sums, factor, error)
+
+    rows = {
+        "gap": record.gaps,
+        "clock": record.clock,
+        "occurred": record.occurred,
+        "immigration": known.may_immigrate * known.immigration,
+        "steady": known.may_descend * (known.background + known.ar),
+        "birth": known.may_descend / scale,
+        "ma": model._ma.weights(record),
+        "ar": model._ar.weights(record),
+    }
+    chunk = max(2**18 // states if model.hidden else 2**19 // states, 32)
+    alpha, (sums, factor, error) = scan_chunks(
+        advance, (count == 0) * 1.0, rows, 1 << (chunk.bit_length() - 1)
+    )
+    survival, births, after = sums.T
+    unborn, waited = births / survival / scale, -jnp.log(survival) - factor
+    immigration = 0.0 if model.hidden else known.immigration
+    # One pool of both kinds cannot say which is which.
+    causes = {"ar": unborn} if model.ma is None else {"ma": unborn}
+    parts = split_by_cause(model, known, **causes)
+    if model.ma is not None and model._ar.latent:
+        parts["ma + ar"] = parts.pop("ma") + parts.pop("ar")
+    return Filtered(
+        intensity=immigration + known.background + known.ar + unborn,
+        compensator=known.compensator + waited,
+        needs=merge(known.needs, sizes.doubled_unless("nodes", ~(jnp.max(error) > 1e-6))),
+        own=after / survival,
+        total=known.total + jnp.sum(jnp.where(record.inside, waited, 0.0)),
+        parts=parts,
+        state=alpha,
+    )
+
+
+def _hidden_arrivals(
+    model: Any, clock: Array, gap: Array, sizes: Sizes
+) -> tuple[Float[Array, "rows states"], Array]:
+    """How many hidden immigrants a gap expects whose m offspring are all unborn at its end.
+
+    Returns that for each m, and the distance from a coarser quadrature.
+    """
+    side, count = model._ma, jnp.arange(sizes.states)
+    scale = side.kernel.scale
+    if model.immigration._constant and side.trend is None:
+        decayed = -jnp.expm1(-count * (gap / scale)[:, None]) * scale / jnp.maximum(count, 1)
+        exposure = jnp.where(count == 0, gap[:, None], decayed)
+        pmf = side.offspring_pmf(jnp.ones(()), sizes.states)
+        return model.immigration.rate * pmf * exposure, jnp.zeros_like(gap)
+
+    # Panels are even in the log of the lag, down to the mean wait for the first of many births.
+    shortest = lax.stop_gradient(scale) / sizes.states
+    edges = jnp.log1p(gap / shortest)[:, None] * np.linspace(0, 1, sizes.nodes // 8 + 1)
+
+    def integral(order: int) -> Array:
+        def panel(total: Array, ends: tuple[Array, Array]) -> tuple[Array, None]:
+            logs, weights = gauss_nodes(*ends, order)
+            lag = shortest * jnp.expm1(logs)
+            when = clock[:, None] - lag
+            weights *= (lag + shortest) * model.immigration._rate(when)
+            known = jnp.ones(()) if side.trend is None else side.known_weight(when)
+            unborn = side.offspring_pmf(known, sizes.states) * jnp.exp(-count * lag[..., None] / scale)
+            return total + jnp.sum(weights[..., None] * unborn, axis=1), None
+
+        start = jnp.zeros((len(gap), sizes.states))
+        return lax.scan(eqx.filter_checkpoint(panel), start, (edges.T[:-1], edges.T[1:]))[0]
+
+    fine = integral(8)
+    if not sizes.check:
+        return fine, jnp.zeros_like(gap)
+    return fine, lax.stop_gradient(jnp.sum(jnp.abs(fine - integral(6)), axis=1))

@@ -1,0 +1,87 @@
+"""The verb that draws records from any model."""
+
+from typing import Any
+
+from pplx._data.observed import Observed
+from pplx._errors import PplxError, finite_number, whole_number
+from pplx._keys import as_key
+from pplx._parameters import is_traced
+from pplx.models._base import as_model
+from pplx.models._likelihood import prepare, voice_doubts
+from pplx.models._simulator import Order
+
+
+def simulate(
+    model: Any,
+    *,
+    end: float | None = None,
+    n: int | None = None,
+    start: float = 0.0,
+    key: Any,
+    paths: int | None = None,
+    history: Any = None,
+    method: str = "auto",
+    burn_in: float = 0.0,
+    tree: bool = False,
+    max_events: int = 10_000_000,
+) -> Any:
+    """Draw a record, up to the time `end` or of exactly `n` events (for counts, `n` bins).
+
+    Args:
+        model: A model or a `Fit`.
+        end: Where the window ends.
+        n: How many events to draw; the window then ends at the last.
+        start: Where the window begins. The process is empty then, unless it has a burn-in.
+        key: An integer or a JAX key. The same key gives the same record.
+        paths: Draw so many independent records at once, as `Paths`.
+        history: A record to continue from its end, with the hidden state drawn given all of it.
+            Its events become the history of the result.
+        method: `"cluster"`, `"inversion"` or `"thinning"`, as far as the model has them.
+        burn_in: Begin so much earlier, and discard what comes before `start`.
+        tree: Also return the true family `Tree`, or a list of them.
+        max_events: Stop with an error if a path would hold more, as an explosive model's does.
+
+    >>> import pplx
+    >>> len(simulate(pplx.Hawkes(), n=100, key=0))
+    100
+    """
+    model = as_model(model)
+    if is_traced((model, key)):
+        raise PplxError(
+            "simulate sizes its buffers on the host, so it cannot run under jit or vmap. It is "
+            "compiled already; for a batch, pass paths=."
+        )
+    if (end is None) == (n is None):
+        raise PplxError("Give either end, a time, or n, a number of events.")
+    start, burn_in = finite_number("start", start), finite_number("burn_in", burn_in)
+    if burn_in < 0:
+        raise PplxError(f"burn_in is a length of time, so 0 or more; got {burn_in:g}.")
+    if history is not None:
+        if not isinstance(history, Observed):
+            raise PplxError(f"history must be one record; got {type(history).__name__}.")
+        if burn_in or start not in (0.0, history.end):
+            raise PplxError(
+                f"A history is continued from its end, {history.end:.15g}. Leave start and burn_in "
+                "out, or give the history another end."
+            )
+        model, (history,) = prepare(model, history)
+        start = history.end
+    if end is not None:
+        end = finite_number("end", end)
+        if end <= start:
+            raise PplxError(f"end={end:.15g} must lie after the start, {start:.15g}.")
+        model._check_window(start - burn_in, end)
+    voice_doubts(model)
+    order = Order(
+        start=start,
+        end=end,
+        n=None if n is None else whole_number("n", n),
+        key=as_key(key),
+        paths=None if paths is None else whole_number("paths", paths),
+        history=history,
+        method=method,
+        burn_in=burn_in,
+        tree=tree,
+        max_events=whole_number("max_events", max_events),
+    )
+    return model._simulate(order)
