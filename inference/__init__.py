@@ -1,1 +1,17 @@
 """What is learnt from data."""
+
+from pplx.inference._compare import compare
+from pplx.inference._fit import FitInterrupted, fit
+from pplx.inference._mle import MLE
+from pplx.inference._residuals import Residuals, residuals
+from pplx.inference._result import Fit
+
+__all__ = [
+    "MLE",
+    "Fit",
+    "FitInterrupted",
+    "Residuals",
+    "compare",
+    "fit",
+    "residuals",
+]

@@ -48,6 +48,14 @@ class Model(Part):
         """The labels of the types of event, for a model that tells types apart."""
         return None
 
+    def _labelled(self, entry: str) -> str:
+        """The name of a parameter's entry as tables show it."""
+        return entry
+
+    def _homogeneous(self) -> bool:
+        """Whether any stretch of a record tells of all the parameters."""
+        return False
+
     def _candidates(self, data: Sequence[Any], solve: Solve) -> list[Self]:
         """Versions of different sizes, where the size is left to the data. AIC picks one."""
         return [self]

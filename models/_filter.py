@@ -88,7 +88,9 @@ class Filter(eqx.Module):
     def score(self, model: Any, record: Any, sizes: Sizes, key: PRNGKeyArray) -> Score:
         """The log-likelihood, on the device."""
         filtered = self.run(model, record, sizes, key)
-        return Score(filtered.log_likelihood(record), jnp.asarray(filtered.variance), filtered.needs)
+        return Score(
+            filtered.log_likelihood(record), jnp.asarray(filtered.variance), filtered.needs
+        )
 
     def read(self, model: Any, record: Any, key: PRNGKeyArray, *fields: str) -> tuple[Any, ...]:
         """Some fields of `Filtered`, with all sizes grown until they hold."""

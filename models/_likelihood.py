@@ -92,15 +92,13 @@ class Likelihood(eqx.Module):
             record = jax.tree.map(lambda x: np.asarray(x)[0], record)
         return filter.traced_sizes(model, record) if traced else filter.sizes(model, record)
 
-    def score(self, model: Model, sizes: Sizes, key: PRNGKeyArray, marks: bool = False) -> Score:
-        """The sum over the records, on the device; with `marks`, their log density is added."""
+    def score(self, model: Model, sizes: Sizes, key: PRNGKeyArray) -> Score:
+        """The sum over the records, on the device."""
         model, scores = model._tied(), []
         for index, (filter, record) in enumerate(zip(self.filters, self.records, strict=True)):
 
             def one(lane: tuple[Any, Any], filter: Filter = filter) -> Score:
-                score = filter.score(model, lane[0], sizes, lane[1])
-                extra = model._mark_log_likelihood(lane[0]) if marks else 0.0
-                return score._replace(value=score.value + extra)
+                return filter.score(model, lane[0], sizes, lane[1])
 
             subkey = random.fold_in(key, index)
             if self.stacked[index]:
@@ -111,19 +109,24 @@ class Likelihood(eqx.Module):
         values, variances, needs = zip(*scores, strict=True)
         return Score(sum(map(jnp.sum, values)), sum(map(jnp.sum, variances)), merge(*needs))
 
+    @eqx.filter_jit
+    def marks(self, model: Model) -> Array:
+        """The log density of the observed marks."""
+        return jnp.sum(jnp.stack([model._mark_log_likelihood(record) for record in self.records]))
+
     def settled(
-        self, model: Model, key: PRNGKeyArray, sizes: Sizes | None = None, marks: bool = False
+        self, model: Model, key: PRNGKeyArray, sizes: Sizes | None = None
     ) -> tuple[tuple[Array, Array], Sizes]:
         """The value and its variance, with the sizes that were found to hold."""
         sizes = (sizes or self.sizes(model)).but(check=True)
-        return settle(lambda sizes: _score(self, marks, model, sizes, key), sizes)
+        return settle(lambda sizes: _score(self, model, sizes, key), sizes)
 
 
 @eqx.filter_jit
 def _score(
-    likelihood: Likelihood, marks: bool, model: Model, sizes: Sizes, key: PRNGKeyArray
+    likelihood: Likelihood, model: Model, sizes: Sizes, key: PRNGKeyArray
 ) -> tuple[tuple[Array, Array], Needs]:
-    score = likelihood.score(model, sizes, key, marks)
+    score = likelihood.score(model, sizes, key)
     return (score.value, score.variance), score.needs
 
 
@@ -135,9 +138,8 @@ def _checked(
     states: int | None,
 ) -> T:
     """Grow the sizes where the model's values are known. Elsewhere, too small a size gives NaN."""
+    # Outside `jit` and `vmap`, this strips a gradient's tracers down to their values.
     known = lax.stop_gradient(model)
-    if not is_traced(known):
-        known = jax.tree.map(jnp.asarray, known) if is_traced(model) else model
     traced = is_traced((known, key))
     sizes = likelihood.sizes(known, traced)
     if states is not None:
@@ -183,9 +185,10 @@ def log_likelihood(
     model, records = prepare(model, data)
     likelihood, key = Likelihood(model, records), as_key(0 if key is None else key)
     value, variance = _checked(
-        lambda model, sizes: _score(likelihood, include_marks, model, sizes, key),
-        *(likelihood, model, key, states),
+        lambda model, sizes: _score(likelihood, model, sizes, key), likelihood, model, key, states
     )
+    if include_marks:
+        value += likelihood.marks(model)
     return (value, jnp.sqrt(variance)) if with_error else value
 
 
@@ -222,7 +225,9 @@ def intensity(model: Any, events: Events, at: Any, *, key: Any = None, split: bo
     >>> intensity(pplx.Hawkes(), pplx.Events([1.0], end=2.0), [1.0, 2.0]).round(3)
     array([1.   , 1.184])
     """
-    (total, by_type, parts), _, rows = _probe(model, events, at, key, "intensity", "by_type", "parts")
+    (total, by_type, parts), _, rows = _probe(
+        model, events, at, key, "intensity", "by_type", "parts"
+    )
     if split:
         return {name: part[rows] for name, part in (parts or {"total": total}).items()}
     return total[rows] if by_type is None else by_type[0][rows]

@@ -36,7 +36,9 @@ class Branching(Simulator):
     def sizes(self, model: Any, request: Request) -> Sizes:
         rate = float(_pace(model, request)[0])
         span = request.span if request.wanted == UNLIMITED else request.wanted / max(rate, 1e-300)
-        expected = float(np.nan_to_num(rate * (span - request.onset), nan=request.wanted % UNLIMITED))
+        expected = float(
+            np.nan_to_num(rate * (span - request.onset), nan=request.wanted % UNLIMITED)
+        )
         expected = min(max(expected, request.wanted % UNLIMITED), 2.0**24)
         chunk = 16 if expected < 200 else 128 if expected < 2e4 else 2048
         return Sizes(capacity=buffer_for(1.1 * expected + 25 * np.sqrt(expected)), chunk=chunk)
@@ -86,7 +88,9 @@ class _Draw:
             ("ar", model._ar, seen, keys[2]),
         ):
             if side.kernel is not None:
-                weight = side.known_weight(clock, rows.get("mark")) * side.draw_latent(subkey, shape)
+                weight = side.known_weight(clock, rows.get("mark")) * side.draw_latent(
+                    subkey, shape
+                )
                 rows[name] = weight if fertile else jnp.zeros(shape)
         if self.request.tree or model.hidden:
             rows["origin"] = jnp.full(shape, origin, jnp.int8)
@@ -136,7 +140,9 @@ class _Draw:
 
         return self.stream(buffer, origin, jnp.zeros(()), expected, place)[0], needs
 
-    def renewals(self, buffer: _Buffer, last: Array, low: Array, high: Array) -> tuple[_Buffer, Array]:
+    def renewals(
+        self, buffer: _Buffer, last: Array, low: Array, high: Array
+    ) -> tuple[_Buffer, Array]:
         hazard = self.model.immigration
 
         def stride(draws: Array, first: Array) -> Array:
@@ -158,7 +164,9 @@ class _Draw:
         expected = jnp.cumsum(jnp.where(weights > 0, weights * share, 0.0))
 
         def place(positions: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-            parent = jnp.minimum(jnp.searchsorted(expected, positions, side="right"), len(times) - 1)
+            parent = jnp.minimum(
+                jnp.searchsorted(expected, positions, side="right"), len(times) - 1
+            )
             lag = kernel.inverse(before[parent] + share[parent] * random.uniform(key, parent.shape))
             return jnp.clip(times[parent] + lag, jnp.nextafter(low, high), high), times[parent]
 
@@ -170,7 +178,9 @@ class _Draw:
         def step(state: tuple[_Buffer, Array]) -> tuple[_Buffer, Array]:
             buffer, done = state
             waiting = done + self.lanes < buffer.count
-            rows = {k: lax.dynamic_slice(v, (done,), waiting.shape) for k, v in buffer.columns.items()}
+            rows = {
+                k: lax.dynamic_slice(v, (done,), waiting.shape) for k, v in buffer.columns.items()
+            }
             for name, origin in (("ma", MA), ("ar", AR)):
                 if name in rows:
                     weights = jnp.where(waiting, rows[name], 0.0)
@@ -187,7 +197,12 @@ class _Draw:
 
         origin = AR if self.model.ma is None else MA
         return self.stream(
-            buffer, origin, jnp.zeros(()), unborn + 0.5, place, lambda draws, _: jnp.ones_like(draws)
+            buffer,
+            origin,
+            jnp.zeros(()),
+            unborn + 0.5,
+            place,
+            lambda draws, _: jnp.ones_like(draws),
         )[0]
 
     def segment(
@@ -214,7 +229,9 @@ class _Draw:
     def run(self, key: PRNGKeyArray) -> Path:
         model, request, sizes = self.model, self.request, self.sizes
         past_key, key = random.split(key)
-        shapes = jax.eval_shape(lambda: self.rows(key, jnp.zeros(sizes.capacity + sizes.chunk), AR, 0.0))
+        shapes = jax.eval_shape(
+            lambda: self.rows(key, jnp.zeros(sizes.capacity + sizes.chunk), AR, 0.0)
+        )
         buffer = _Buffer(jax.tree.map(jnp.zeros_like, shapes), jnp.zeros((), int), key)
         past, last = None, request.onset
         if request.past is not None:
@@ -229,7 +246,9 @@ class _Draw:
             # Aim just past the wanted number, at the rate so far; an empty path doubles its time.
             elapsed = jnp.maximum(low, 0.0)
             missing = request.wanted - have + 2 * jnp.sqrt(request.wanted - have)
-            guess = jnp.where(rate > 0, missing / rate, 1.0) / (1 if model.immigration._constant else 64)
+            guess = jnp.where(rate > 0, missing / rate, 1.0) / (
+                1 if model.immigration._constant else 64
+            )
             length = jnp.where(segments == 0, guess, elapsed * jnp.minimum(missing / have, 1.0))
             length = jnp.minimum(length, doubling)
             high = jnp.where(request.wanted == UNLIMITED, request.span, elapsed + length)

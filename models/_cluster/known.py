@@ -38,7 +38,9 @@ class Past(NamedTuple):
     unborn: Array | None = None  # offspring still to come, each after an exponential wait
 
 
-def excitation(side: Side, record: Record, weights: Rows, sizes: Sizes) -> tuple[Rows, Rows, Array, Needs]:
+def excitation(
+    side: Side, record: Record, weights: Rows, sizes: Sizes
+) -> tuple[Rows, Rows, Array, Needs]:
     """The intensity and compensator at each row, and the window's total, of weighted parents."""
     if side.kernel is None:
         return jnp.zeros_like(weights), jnp.zeros_like(weights), jnp.zeros(()), {}
@@ -53,7 +55,9 @@ def known_rates(model: Any, record: Record, sizes: Sizes) -> Known:
     pieces = (
         absent if model._renews else model.immigration._flow(record, sizes),
         absent if model.background is None else model.background._flow(record, sizes),
-        absent if model._ar.latent else excitation(model._ar, record, model._ar.weights(record), sizes),
+        absent
+        if model._ar.latent
+        else excitation(model._ar, record, model._ar.weights(record), sizes),
     )
     intensities, compensators, totals, needs = zip(*pieces, strict=True)
     labels = record.immigrants
@@ -72,7 +76,9 @@ def split_by_cause(model: Any, known: Known, **hidden_parts: Rows) -> dict[str, 
     parts = {"immigration": known.immigration, "background": known.background, "ar": known.ar}
     parts |= hidden_parts
     present = set(model._parts()) - ({"immigration"} if model.hidden else set())
-    return {name: parts[name] for name in ("immigration", "background", "ma", "ar") if name in present}
+    return {
+        name: parts[name] for name in ("immigration", "background", "ma", "ar") if name in present
+    }
 
 
 def positive_wait(wait: Array, record: Record) -> Array:

@@ -30,7 +30,9 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "background": (Immigration, "a rate, or an immigration that is not a renewal process"),
     **dict.fromkeys(("ma", "ar"), (Kernel, "a kernel, such as kernels.Exponential()")),
     **dict.fromkeys(("ma_marks", "ar_marks"), (Marks, "a part from pplx.marks")),
-    **dict.fromkeys(("ma_trend", "ar_trend"), (Immigration, "a function of time or an immigration")),
+    **dict.fromkeys(
+        ("ma_trend", "ar_trend"), (Immigration, "a function of time or an immigration")
+    ),
 }
 
 
@@ -141,7 +143,9 @@ class ClusterModel(Model):
 
     def _usable(self, observed: Any) -> Any:
         singular = self._renews or (self.hidden and self.background is None)
-        if not (singular and isinstance(observed, Events) and observed._onset in observed.times[:1]):
+        if not (
+            singular and isinstance(observed, Events) and observed._onset in observed.times[:1]
+        ):
             return observed
         if "conditioned" not in observed._records:
             step = max(np.spacing(abs(observed.start)), 1e-12 * (observed.end - observed.start))
@@ -154,6 +158,10 @@ class ClusterModel(Model):
             observed._records["conditioned"] = later
         warn(observed._records["conditioned"]._doubts[-1])
         return observed._records["conditioned"]
+
+    def _homogeneous(self) -> bool:
+        parts = self._parts(_TIME_PARTS).values()
+        return all(part._constant or isinstance(part, RenewalImmigration) for part in parts)
 
     def _candidates(self, data: Sequence[Any], solve: Solve) -> list[Self]:
         return starts.candidates(self, data, solve)

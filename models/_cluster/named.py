@@ -167,7 +167,9 @@ class DynamicContagion(ClusterModel):
         return super()._held() + ("ar.scale",) * self._shares_scale
 
     def _tied(self) -> Self:
-        return replace(self, ar=replace(self.ar, scale=self.ma.scale)) if self._shares_scale else self
+        return (
+            replace(self, ar=replace(self.ar, scale=self.ma.scale)) if self._shares_scale else self
+        )
 
 
 class ETAS(ClusterModel):
@@ -206,8 +208,12 @@ class ETAS(ClusterModel):
             floor=marks.floor if floor is None else floor,
             largest=marks.largest if largest is None else largest,
         )
-        self._assemble(immigration=immigration, ar=OmoriUtsu() if ar is None else ar, ar_marks=marks)
+        self._assemble(
+            immigration=immigration, ar=OmoriUtsu() if ar is None else ar, ar_marks=marks
+        )
 
     def _name(self) -> str:
-        name = super()._name().replace("ar=OmoriUtsu, ", "").replace("ar_marks=GutenbergRichter", "")
+        name = (
+            super()._name().replace("ar=OmoriUtsu, ", "").replace("ar_marks=GutenbergRichter", "")
+        )
         return name.replace(", )", ")").replace("()", "")

@@ -28,7 +28,9 @@ def _pace(data: Sequence[Any]) -> _Pace:
     events = sum(len(r) if hasattr(r, "times") else r.counts.sum() for r in data)
     spans = [record.end - record.start for record in data]
     rate, longest = max(events, 1) / sum(spans), data[int(np.argmax(spans))]
-    gaps = np.concatenate([np.diff(r.times[:100_000]) if hasattr(r, "times") else r.widths for r in data])
+    gaps = np.concatenate(
+        [np.diff(r.times[:100_000]) if hasattr(r, "times") else r.widths for r in data]
+    )
     short = np.quantile(gaps[gaps > 0], 0.15) if np.any(gaps > 0) else 0.1 / rate
     long = max(min(100 / rate, max(spans) / 10), 3 * short)
     return _Pace(rate, longest.start, max(spans), list(np.geomspace(short, long, 4)))
@@ -110,7 +112,9 @@ class _Builder:
         rate = self.pace.rate * max(1 - branching, 0.05)
         if model.background is not None:
             changes["background"], rate = self.immigration("background", rate / 3), rate * 2 / 3
-        changes["immigration"] = self.immigration("immigration", rate / (burst + (not model.hidden)))
+        changes["immigration"] = self.immigration(
+            "immigration", rate / (burst + (not model.hidden))
+        )
         return replace(model, **changes)
 
 
@@ -166,10 +170,14 @@ def _two_kernel_starts(model: Any, build: _Builder, solve: Solve) -> list[Any]:
     if not model.hidden:
         nested = replace(_filled(found[0], hawkes), ma=_scaled(found[0].ma, nothing))
         if model.background is not None:
-            nested = replace(nested, background=build.immigration("background", _NO_MASS * build.pace.rate))
+            nested = replace(
+                nested, background=build.immigration("background", _NO_MASS * build.pace.rate)
+            )
         found.append(nested)
     elif model.background is not None:
-        nested = replace(_filled(found[0], replace(hawkes, immigration=None)), background=hawkes.immigration)
+        nested = replace(
+            _filled(found[0], replace(hawkes, immigration=None)), background=hawkes.immigration
+        )
         found.append(replace(nested, ma=_scaled(found[0].ma, nothing)))
     return found
 

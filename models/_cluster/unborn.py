@@ -167,7 +167,9 @@ def _hidden_arrivals(
             when = clock[:, None] - lag
             weights *= (lag + shortest) * model.immigration._rate(when)
             known = jnp.ones(()) if side.trend is None else side.known_weight(when)
-            unborn = side.offspring_pmf(known, sizes.states) * jnp.exp(-count * lag[..., None] / scale)
+            unborn = side.offspring_pmf(known, sizes.states) * jnp.exp(
+                -count * lag[..., None] / scale
+            )
             return total + jnp.sum(weights[..., None] * unborn, axis=1), None
 
         start = jnp.zeros((len(gap), sizes.states))

@@ -1,0 +1,91 @@
+"""The loop that maximises an objective with any optax optimiser."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from pplx.inference._bfgs import BFGS, BFGSState
+from pplx.inference._coordinates import Point
+
+
+class Objective(eqx.Module):
+    """A function to maximise, in nats. Its arrays are fields, so compiled code is reused."""
+
+    events: eqx.AbstractVar[Any]  # optimisers see the loss for each event, whatever the record
+
+    @abc.abstractmethod
+    def __call__(self, point: Point) -> Array:
+        """The value at a point."""
+
+    def slope(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and the gradient, on the host."""
+        return _take_step(self, BFGS, point, _fresh_state(point))[:2]
+
+
+class Summit(NamedTuple):
+    """Where a climb ended."""
+
+    point: np.ndarray
+    value: float
+    settled: bool  # it stopped because nothing more was to be gained
+    inverse_hessian: np.ndarray | None  # of the loss for each event, to start another climb
+
+
+@eqx.filter_jit
+def _step(objective: Objective, optimizer: Any, point: Point, state: Any) -> Any:
+    def loss(point: Point) -> Array:
+        return -objective(point) / objective.events
+
+    value, gradient = jax.value_and_grad(loss)(point)
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, point, value=value, grad=gradient, value_fn=loss
+    )
+    return -value * objective.events, -gradient * objective.events, point + updates, state
+
+
+def _take_step(objective: Objective, optimizer: Any, point: np.ndarray, state: Any) -> Any:
+    value, gradient, point, state = _step(objective, optimizer, point, state)
+    return float(value), np.asarray(gradient), np.asarray(point), state
+
+
+def _fresh_state(point: np.ndarray, inverse_hessian: np.ndarray | None = None) -> BFGSState:
+    """What `BFGS.init` gives, built on the host, which spares compiling it."""
+    inverse = 10 * np.eye(len(point)) if inverse_hessian is None else inverse_hessian
+    zero, infinite = np.zeros_like(point), np.asarray(np.inf)
+    fields: Any = (point, infinite, zero, inverse, zero, np.asarray(1.0), infinite)
+    return BFGSState(*fields)
+
+
+def climb(
+    objective: Objective,
+    point: np.ndarray,
+    *,
+    tolerance: float,
+    optimizer: Any = None,
+    inverse_hessian: np.ndarray | None = None,
+    max_steps: int | None = None,
+    watch: Callable[[np.ndarray, float], None] = lambda point, value: None,
+) -> Summit:
+    """Climb until less than `tolerance` nats are to be gained. `watch` sees each better point."""
+    point, own = np.array(point, dtype=float), optimizer is None
+    state = _fresh_state(point, inverse_hessian) if own else optimizer.init(point)
+    best, highest, idle, settled = point, -np.inf, 0, False
+    for _ in range(max_steps or (200 + 10 * len(point) if own else 10_000)):
+        value, _, following, state = _take_step(objective, optimizer or BFGS, point, state)
+        # Of another optimiser nothing is known but whether it still makes progress.
+        idle = 0 if value > highest + tolerance / 100 else idle + 1
+        if highest < value < np.inf:
+            best, highest = point, value
+            watch(best, highest)
+        settled = float(state.promise) * objective.events < tolerance if own else idle > 100
+        if settled or highest == -np.inf:
+            break
+        point = following
+    inverse = np.asarray(state.inverse_hessian) if own else None
+    return Summit(best, highest, bool(settled and highest > -np.inf), inverse)

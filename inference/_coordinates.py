@@ -1,0 +1,118 @@
+"""A model's parameters as one unconstrained vector."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from numpyro.distributions import biject_to, constraints
+
+from pplx._errors import PplxError
+from pplx._parameters import Parameter, entry_names, parameters, with_values
+from pplx.models._base import Model
+
+Point = Float[Array, " coordinates"]
+
+
+def _shape(parameter: Parameter) -> tuple[int, ...]:
+    return tuple(biject_to(parameter.constraint).inverse_shape(np.shape(parameter.value)))
+
+
+def entries(model: Model) -> list[str]:
+    """The name of every number among the parameters, in order."""
+    return [
+        n for path, p in parameters(model).items() for n in entry_names(path, np.shape(p.value))
+    ]
+
+
+def _covers(name: str, entry: str) -> bool:
+    """Whether `name` is the entry itself, its array, or a part that holds it."""
+    return entry == name or entry.startswith((f"{name}.", f"{name}["))
+
+
+def checked_names(model: Model, fixed: Any) -> tuple[str, ...]:
+    """The argument `fixed` as names that the model has."""
+    names = (fixed,) if isinstance(fixed, str) else fixed
+    if isinstance(names, dict) or not isinstance(names, Iterable):
+        raise PplxError(
+            "fixed lists the names of parameters, such as ['ar.scale']. They are held at the "
+            "values that the model was built with."
+        )
+    names, known = tuple(str(name).replace(" ", "") for name in names), entries(model)
+    for name in names:
+        if not any(_covers(name, entry) for entry in known):
+            near = difflib.get_close_matches(name, known, 1)
+            raise PplxError(
+                f"fixed names {name!r}, which is no parameter of this model. "
+                + (f"Did you mean {near[0]!r}? " if near else "")
+                + f"It has {', '.join(parameters(model))}."
+            )
+    return names
+
+
+class Coordinates(eqx.Module):
+    """Maps models to points and back. Coordinates that are not free keep `model`'s values."""
+
+    model: Model
+    free: Bool[np.ndarray, " coordinates"]
+    unit: Float[np.ndarray, ""]  # a time, by which unconstrained parameters lose their dimension
+
+    def __init__(self, model: Model, fixed: Iterable[str] = (), unit: float = 1.0) -> None:
+        self.model, self.unit = model, np.asarray(unit, dtype=float)
+        held, free = (*fixed, *model._held()), []
+        for path, parameter in parameters(model).items():
+            names = entry_names(path, np.shape(parameter.value))
+            mask = [not any(_covers(name, entry) for name in held) for entry in names]
+            if _shape(parameter) != np.shape(parameter.value):
+                if any(mask) != all(mask):
+                    raise PplxError(f"The entries of {path} hang together; fix all or none.")
+                mask = mask[:1] * int(np.prod(_shape(parameter)))
+            free += mask
+        self.free = np.array(free, dtype=bool)
+
+    def described(self) -> list[tuple[str, Parameter]]:
+        """The name of each coordinate, with the parameter that it belongs to."""
+        found = parameters(self.model).items()
+        return [(name, p) for path, p in found for name in entry_names(path, _shape(p))]
+
+    def _scale(self, parameter: Parameter) -> Any:
+        return self.unit**parameter.time if parameter.constraint is constraints.real else 1.0
+
+    @eqx.filter_jit
+    def pack(self, model: Model) -> Point:
+        """The point of a model with the same parts."""
+        pieces = [
+            jnp.ravel(biject_to(p.constraint).inv(p.value / self._scale(p)))
+            for p in parameters(model).values()
+        ]
+        point = jnp.nan_to_num(jnp.concatenate([jnp.zeros(0), *pieces]), neginf=-30.0, posinf=30.0)
+        return jnp.where(self.free, point, 0.0)
+
+    def _unpack(self, point: Point) -> Model:
+        values, position = {}, 0
+        for path, p in parameters(self.model).items():
+            shape = _shape(p)
+            here = slice(position, position := position + int(np.prod(shape)))
+            value = biject_to(p.constraint)(point[here].reshape(shape)) * self._scale(p)
+            free = self.free[here].reshape(shape) if shape == value.shape else self.free[here][0]
+            values[path] = jnp.where(free, value, p.value)
+        return with_values(self.model, values)._tied()
+
+    @eqx.filter_jit
+    def unpack(self, point: Point) -> Model:
+        """The model at a point."""
+        return self._unpack(point)
+
+    @eqx.filter_jit
+    def values(self, point: Point) -> tuple[Float[Array, " entries"], Array]:
+        """Every entry on its natural scale, and the derivatives of those by the coordinates."""
+
+        def flat(point: Point) -> Array:
+            found = parameters(self._unpack(point)).values()
+            return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(p.value) for p in found)])
+
+        return flat(point), jax.jacfwd(flat)(point)

@@ -1,0 +1,183 @@
+"""The verb that fits any model by any method."""
+
+import hashlib
+import re
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pplx._data.observed import Observed
+from pplx._errors import PplxError, warn, whole_number
+from pplx._keys import as_key
+from pplx._numerics.sizes import SizeLimitError
+from pplx._parameters import is_traced, parameters
+from pplx.inference._coordinates import Coordinates, checked_names, entries
+from pplx.inference._problem import Estimate, Method, Problem
+from pplx.inference._result import Fit
+from pplx.models._likelihood import prepare
+
+
+class FitInterrupted(KeyboardInterrupt):
+    """Ctrl-C during a fit. `FitInterrupted.fit` then holds the best point so far, as a `Fit`."""
+
+    fit: ClassVar[Fit | None] = None
+
+
+def fit(
+    model: Any,
+    data: Any,
+    *,
+    method: Any = "auto",
+    fixed: Any = (),
+    starts: int | None = None,
+    optimizer: Any = None,
+    key: Any = 0,
+    progress: bool | None = None,
+    include_marks: bool = False,
+) -> Fit:
+    """Estimate a model's parameters.
+
+    Args:
+        model: A model or a `Fit`. Its values are one start among several.
+        data: A record, or a list of independent records.
+        method: `"mle"`, `"em"`, `"mcem"`, one of those for counts, or an object with a method's
+            settings, such as `MCEM(chains=32)`. `"auto"` is `"mle"` where the likelihood is exact.
+        fixed: Parameters to hold at the model's values: paths such as `"ar.scale"`, single
+            entries such as `"ar.mass[0,1]"`, or whole parts such as `"ar"`.
+        starts: How many starts to try. With 1, only the model's own values are used.
+        optimizer: Any optax transformation. It sees the mean loss for each event, as a function
+            of the unconstrained parameters.
+        key: For methods that sample.
+        progress: Whether to show a bar; by default in a terminal or a notebook.
+        include_marks: Count the density of the observed marks in the log-likelihood and AIC.
+
+    >>> import pplx
+    >>> print(f"{fit(pplx.Poisson(), pplx.datasets.load('coal')).params['immigration.rate']:.4f}")
+    1.7054
+    """
+    if is_traced(model):
+        raise PplxError("fit cannot run under jit, grad or vmap. It is compiled already.")
+    model, records = prepare(model, data)
+    if not any(r.counts.any() if hasattr(r, "counts") else len(r) for r in records):
+        raise PplxError("There are no events in the window, so there is nothing to fit.")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise PplxError(
+            f"optimizer must come from optax, as optax.adam(0.05) does; got {optimizer!r}."
+        )
+    starts = None if starts is None else whole_number("starts", starts)
+    problem = Problem(model, records, as_key(key), (), starts, optimizer, progress)
+    if method != "auto":
+        _method(problem, method)
+    fits = []
+    for candidate in model._candidates(records, problem.solve):
+        each = problem.but(model=candidate, fixed=checked_names(candidate, fixed))
+        if include_marks:
+            each.likelihood.marks(candidate)
+        chosen = _method(each, method)
+        try:
+            estimate = _estimate(each, chosen)
+        except KeyboardInterrupt:
+            if each.best is None:
+                raise
+            stopped = Estimate(each.coordinates.unpack(each.best), False, log_likelihood=None)
+            stopped.warnings.append("The fit was interrupted; this is the best point so far.")
+            FitInterrupted.fit = as_fit(each, chosen.name, stopped, data, include_marks)
+            raise FitInterrupted("The best point so far is pplx.FitInterrupted.fit.") from None
+        fits.append(as_fit(each, chosen.name, estimate, data, include_marks))
+    best = min(fits, key=lambda fit: np.nan_to_num(fit.aic, nan=np.inf))
+    for warning in best.warnings:
+        warn(warning)
+    return best
+
+
+def _method(problem: Problem, method: Any) -> Method:
+    if isinstance(method, Method):
+        return method
+    if method == "auto":
+        filters = [problem.model._filter(record) for record in problem.data]
+        filter = min(filters, key=lambda filter: filter.exact)
+        method = filter.default_method(problem.model, list(problem.data))
+    if not isinstance(method, str) or method not in Method.by_name:
+        raise PplxError(
+            f"There is no method {method!r}. Choose from "
+            f"{', '.join(map(repr, ['auto', *Method.by_name]))}."
+        )
+    return Method.by_name[method]()
+
+
+def _estimate(problem: Problem, method: Method) -> Estimate:
+    """Run the method, and put interchangeable parts in their usual order."""
+    estimate = method._run(problem)
+    ordered = estimate.model._ordered()
+    before, after = (
+        [id(p.value) for p in parameters(m).values()] for m in (estimate.model, ordered)
+    )
+    if before == after or any(".terms[" in name for name in problem.fixed):
+        return estimate
+    return _reordered(estimate, ordered)
+
+
+def _reordered(estimate: Estimate, ordered: Any) -> Estimate:
+    """The estimate with its covariance and its trace following the parts to their new places."""
+    positions, count = {}, 0
+    for parameter in parameters(estimate.model).values():
+        positions[id(parameter.value)] = range(count, count := count + parameter.value.size)
+    order = [i for p in parameters(ordered).values() for i in positions[id(p.value)]]
+    names = entries(ordered)
+    renamed = {names[old]: names[new] for new, old in enumerate(order)}
+    if estimate.covariance is not None:
+        estimate.covariance = estimate.covariance[np.ix_(order, order)]
+    estimate.trace |= {renamed[name]: v for name, v in estimate.trace.items() if name in renamed}
+    pattern = re.compile("|".join(map(re.escape, sorted(renamed, key=len, reverse=True))))
+    estimate.warnings = [pattern.sub(lambda m: renamed[m[0]], text) for text in estimate.warnings]
+    estimate.model = ordered
+    return estimate
+
+
+def as_fit(
+    problem: Problem, method: str, estimate: Estimate, data: Any, include_marks: bool
+) -> Fit:
+    """Add to a method's estimate all that does not depend on the method."""
+    model, records, warnings = estimate.model, problem.data, list(estimate.warnings)
+    try:
+        value, error = estimate.log_likelihood or _log_likelihood(problem, model)
+    except SizeLimitError as limit:
+        value, error = np.nan, 0.0
+        warnings.append(f"There is no log-likelihood or AIC. {limit}")
+    if include_marks:
+        value += float(problem.likelihood.marks(model))
+    uncounted = () if include_marks else model._mark_parameters()
+    df = int(Coordinates(model, problem.fixed + uncounted).free.sum()) + model._extra_df()
+    observations = sum(map(len, records))
+    if observations <= df:
+        warnings.append(f"{observations} observations cannot determine {df:g} parameters.")
+    warnings += model._doubts() + model._fitted_doubts(records)
+    warnings += [doubt for record in records for doubt in record._doubts]
+    count = len(entries(model))
+    scored = [*sorted(r._fingerprint for r in records), include_marks, model._labels() is None]
+    return Fit(
+        model=model,
+        data=records[0] if isinstance(data, Observed) else list(records),
+        method=method,
+        filter=" and ".join(dict.fromkeys(model._filter(record).name for record in records)),
+        log_likelihood=float(value),
+        log_likelihood_error=float(error),
+        df=int(df) if float(df).is_integer() else float(df),
+        observations=observations,
+        converged=bool(estimate.converged),
+        warnings=list(dict.fromkeys(warnings)),
+        covariance=np.full((count, count), np.nan)
+        if estimate.covariance is None
+        else estimate.covariance,
+        fixed=problem.fixed,
+        include_marks=include_marks,
+        derived={name: float(value) for name, value in model._derived(records).items()},
+        details=estimate.details,
+        _trace=estimate.trace,
+        _fingerprint=hashlib.sha256(repr(scored).encode()).hexdigest(),
+    )
+
+
+def _log_likelihood(problem: Problem, model: Any) -> tuple[float, float]:
+    value, variance = problem.likelihood.settled(model, problem.key)[0]
+    return float(value), float(np.sqrt(variance))

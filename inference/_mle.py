@@ -1,0 +1,267 @@
+"""Maximum likelihood, where the likelihood is exact."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from pplx._errors import PplxError, whole_number
+from pplx._numerics.sizes import SizeLimitError, Sizes
+from pplx._progress import progress_bar
+from pplx.inference._climb import Objective, Summit, climb
+from pplx.inference._coordinates import Coordinates, Point
+from pplx.inference._curvature import floored_inverse, information, probe, uncertainty
+from pplx.inference._problem import Estimate, Method, Problem, trace_of
+from pplx.models._likelihood import Likelihood
+
+# Nats left to gain at which a start is left, a fit is polished, and one counts as converged.
+_ROUGH, _FINE, _CONVERGED = 1e-3, 1e-8, 1e-3
+_PILOT_EVENTS = 4000
+
+
+class LogLikelihood(Objective):
+    """The log-likelihood at fixed sizes, with the observed marks' and less any penalty."""
+
+    coordinates: Coordinates
+    likelihood: Likelihood
+    sizes: Sizes
+    events: Any
+
+    def __init__(self, problem: Problem, sizes: Sizes) -> None:
+        self.coordinates, self.likelihood = problem.coordinates, problem.likelihood
+        self.sizes, self.events = sizes.but(check=False), problem.size
+
+    def __call__(self, point: Point) -> Array:
+        model = self.coordinates._unpack(point)
+        value = self.likelihood.score(model, self.sizes, jax.random.key(0)).value
+        marks = self.likelihood.marks(model) if model._mark_parameters() else 0.0
+        return value + marks - model._penalty()
+
+
+class Peak(NamedTuple):
+    """A local maximum, with the sizes that hold there and the way up."""
+
+    summit: Summit
+    sizes: Sizes
+    steps: list[tuple[np.ndarray, float]]
+    outgrown: str | None = None  # why the sizes could not be made to hold
+
+
+def ascend(
+    problem: Problem,
+    point: np.ndarray,
+    tolerance: float,
+    sizes: Sizes | None = None,
+    inverse_hessian: np.ndarray | None = None,
+    max_steps: int | None = None,
+    record: float = -np.inf,
+) -> Peak:
+    """Climb, check the sizes at the top, and climb on with larger ones until they hold.
+
+    A point above `record` becomes the problem's best.
+    """
+    unpack, likelihood, steps = problem.coordinates.unpack, problem.likelihood, []
+    sizes = sizes or likelihood.sizes(unpack(point))
+
+    def watch(point: np.ndarray, value: float) -> None:
+        steps.append((point, value))
+        if value > record:
+            problem.best = point
+
+    while True:
+        summit = climb(
+            LogLikelihood(problem, sizes),
+            point,
+            tolerance=tolerance,
+            optimizer=problem.optimizer,
+            inverse_hessian=inverse_hessian,
+            max_steps=max_steps,
+            watch=watch,
+        )
+        if summit.value == -np.inf:
+            return Peak(summit, sizes, steps)
+        try:
+            larger = likelihood.settled(unpack(summit.point), problem.key, sizes)[1]
+        except SizeLimitError as error:
+            return Peak(summit, sizes, steps, str(error))
+        if larger == sizes:
+            return Peak(summit, sizes, steps)
+        point, sizes, inverse_hessian = summit.point, larger, summit.inverse_hessian
+
+
+def _ascend_all(problem: Problem, points: list[np.ndarray], max_steps: int | None) -> list[Peak]:
+    """The distinct peaks above these starts, best first. The first start may be hopeless."""
+    peaks: list[Peak] = []
+    with progress_bar(f"Fitting {problem.model._name()}", len(points), problem.progress) as bar:
+        for index in [*range(1, len(points)), 0]:
+            record = max((peak.summit.value for peak in peaks), default=-np.inf)
+            if index == 0 and peaks:
+                # Default values in a foreign unit of time are far from any maximum.
+                value = LogLikelihood(problem, peaks[0].sizes).slope(points[0])[0]
+                if not value > record - 2 * problem.size - 20:
+                    break
+            try:
+                peaks.append(
+                    ascend(problem, points[index], _ROUGH, max_steps=max_steps, record=record)
+                )
+            except SizeLimitError:
+                if len(points) == 1:
+                    raise
+            bar.update()
+    return _ranked(problem, peaks)
+
+
+def _ranked(problem: Problem, peaks: list[Peak]) -> list[Peak]:
+    peaks = [peak for peak in peaks if peak.summit.value > -np.inf]
+    if any(r._doubts and not np.diff(getattr(r, "times", (0, 1))).all() for r in problem.data):
+        # With ties, a time scale that shrinks to nothing is no maximum.
+        times = np.array([p.time > 0 for _, p in problem.coordinates.described()])
+        least = np.log(problem.coordinates.unit * 1e-13)
+        peaks = [p for p in peaks if np.all(p.summit.point[times] > least)] or peaks
+    peaks.sort(key=lambda peak: -peak.summit.value)
+    gaps = -np.diff([peak.summit.value for peak in peaks], prepend=np.inf)
+    return [peak for peak, gap in zip(peaks, gaps, strict=True) if gap > 20 * _ROUGH]
+
+
+def pilot_of(problem: Problem, events: int) -> Problem | None:
+    """The problem on about so many leading events, if those can stand for a far longer record."""
+    if problem.size < 5 * events or not problem.model._homogeneous():
+        return None
+    data, left = [], events
+    for record in problem.data:
+        if left <= 0 or not hasattr(record, "times"):
+            break
+        cut = len(record) > left + 1 and record.times[left] > record.start
+        data.append(record.window(end=record.times[left]) if cut else record)
+        left -= len(record)
+    return problem.but(data=data) if data else None
+
+
+def search(problem: Problem, max_steps: int | None = None) -> list[Peak]:
+    """The local maxima that the starts lead to, best first."""
+    points = problem.starting_points()
+    events = max(_PILOT_EVENTS, int(problem.size) // 64, 200 * int(problem.coordinates.free.sum()))
+    pilot = pilot_of(problem, events) if problem.optimizer is None and len(points) > 1 else None
+    if pilot is None:
+        return _ascend_all(problem, points, max_steps)
+    pilot.__dict__["coordinates"] = problem.coordinates
+    found = _ascend_all(pilot, points, max_steps)
+    if not found:
+        return _ascend_all(problem, points, max_steps)
+    ratio = problem.size / pilot.size
+    # What the whole record adds to a pilot's maximum by chance alone.
+    chance = ratio * (10 + 2 * problem.coordinates.free.sum())
+    objective, peaks = LogLikelihood(problem, found[0].sizes), []
+    values = [objective.slope(peak.summit.point)[0] for peak in found] if len(found) > 1 else []
+    for index, peak in enumerate(found):
+        record = max((peak.summit.value for peak in peaks), default=-np.inf)
+        if index == 0 or values[index] > record - chance / 4:
+            start = peak.summit
+            peaks.append(
+                ascend(
+                    problem,
+                    start.point,
+                    _ROUGH,
+                    peak.sizes,
+                    start.inverse_hessian,
+                    max_steps,
+                    record,
+                )
+            )
+    first, highest = peaks[0], max(peak.summit.value for peak in peaks)
+    if not first.steps or first.summit.value - first.steps[0][1] > chance:
+        # The record changes along its length, so its beginning may lack the best mode.
+        return _ranked(problem, peaks + _ascend_all(problem, points, max_steps))
+    # The starts include the fits of nested models, which the answer must not fall below.
+    nested = [p for p in points[1:] if p.min() < -25 and objective.slope(p)[0] > highest]
+    return _ranked(problem, peaks + [ascend(problem, p, _ROUGH, record=highest) for p in nested])
+
+
+def conclude(
+    problem: Problem, peak: Peak, polish: bool = True, slack: float = _CONVERGED
+) -> Estimate:
+    """The estimate at a peak, with its standard errors and a check that it is a maximum.
+
+    With `polish`, the climb goes on wherever that check finds more to gain.
+    """
+    coordinates, steps = problem.coordinates, list(peak.steps)
+    for attempt in range(6):
+        slope, point = LogLikelihood(problem, peak.sizes).slope, peak.summit.point
+        value, gradient = slope(point)
+        matrix = information(slope, point, coordinates.free, central=bool(problem.size < 50_000))
+        probes = probe(slope, coordinates, point, value, matrix)
+        inverse = floored_inverse(matrix, 1e-2) * np.outer(coordinates.free, coordinates.free)
+        held = np.where(np.isin(np.arange(len(point)), list(probes.loose)), 0.0, gradient)
+        left = held @ inverse @ held / 2
+        if not polish or attempt == 5 or (probes.better is None and not left > 1e-5):
+            break
+        start = point if probes.better is None else probes.better
+        warm = inverse * problem.size if probes.better is None else None
+        peak = ascend(problem, start, _FINE, peak.sizes, warm)
+        steps += peak.steps
+    found = uncertainty(coordinates, point, matrix, probes.loose)
+    converged = bool(left < slack and probes.better is None and found.maximum and not peak.outgrown)
+    warnings = found.warnings
+    if peak.outgrown:
+        warnings.insert(0, f"The likelihood at the estimate could not be checked. {peak.outgrown}")
+    elif not converged:
+        warnings.insert(
+            0,
+            "The fit did not converge: the estimate is not a maximum of the likelihood. Try more "
+            "starts=, other starting values or a simpler model.",
+        )
+    points, values = zip(*(steps or [(point, value)]), strict=True)
+    trace = trace_of(coordinates, points, log_likelihood=values)
+    reached = (np.nan, 0.0) if peak.outgrown else None
+    if reached is None:
+        settled = problem.likelihood.settled(coordinates.unpack(point), problem.key, peak.sizes)
+        reached = (float(settled[0][0]), 0.0)
+    return Estimate(
+        coordinates.unpack(point), converged, found.covariance, warnings, trace, {}, reached
+    )
+
+
+def impossible(problem: Problem) -> PplxError:
+    """The error for a record that no start can explain."""
+    return PplxError(
+        f"The record's likelihood under {problem.model._name()} is zero or undefined at every "
+        "start: some event falls where the intensity is zero. Check the fixed parameters, the "
+        "kernels' support and any known immigrants."
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class MLE(Method):
+    """Maximum likelihood from several starts, by BFGS unless `fit` is given an optimizer.
+
+    Args:
+        max_steps: The most evaluations for each start. By default there are enough.
+    """
+
+    max_steps: int | None = None
+
+    name: ClassVar[str] = "mle"
+
+    def __post_init__(self) -> None:
+        if self.max_steps is not None:
+            whole_number("max_steps", self.max_steps)
+
+    def _run(self, problem: Problem) -> Estimate:
+        if not problem.likelihood.exact:
+            raise PplxError(
+                f"The likelihood of {problem.model._name()} comes from particles and is not smooth, "
+                "so method='mle' cannot climb it. Use method='mcem', or leave method out."
+            )
+        peaks = search(problem, self.max_steps)
+        if not peaks:
+            raise impossible(problem)
+        peak, polish = peaks[0], problem.optimizer is None and self.max_steps is None
+        if problem.coordinates.free.any() and self.max_steps is None:
+            top = peak.summit
+            finer = ascend(problem, top.point, _FINE, peak.sizes, top.inverse_hessian)
+            peak = finer._replace(steps=peak.steps + finer.steps[1:])
+        estimate = conclude(problem, peak, polish)
+        estimate.details["local_maxima"] = [peak.summit.value for peak in peaks]
+        return estimate

@@ -1,0 +1,85 @@
+"""Time-rescaled residuals, and tests of them."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from pplx._errors import PplxError
+from pplx._keys import as_key
+from pplx.models._likelihood import prepare, voice_doubts
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Residuals:
+    """Gaps that are independent and unit exponential if the model is right.
+
+    The p-values take the model as given. For one fitted to the same data they are too large, so
+    they err on the side of accepting it.
+
+    Attributes:
+        gaps: The compensator from each event to the next, beginning at the window's start.
+        by_type: For a model with types, the residuals of each, by its label.
+    """
+
+    gaps: np.ndarray
+    by_type: dict[Any, "Residuals"] = dataclasses.field(default_factory=dict)
+
+    @property
+    def uniform(self) -> np.ndarray:
+        """The gaps turned into uniform numbers, `1 - exp(-gaps)`."""
+        return -np.expm1(-self.gaps)
+
+    @cached_property
+    def ks_pvalue(self) -> float:
+        """The Kolmogorov-Smirnov test of their distribution; NaN if there are none."""
+        from scipy import stats
+
+        return float(stats.kstest(self.uniform, "uniform").pvalue) if len(self.gaps) else np.nan
+
+    @cached_property
+    def ljung_box_pvalue(self) -> float:
+        """The Ljung-Box test of `uniform`'s first 10 autocorrelations; NaN for under 5 gaps."""
+        from scipy import stats
+
+        n, centred = len(self.gaps), self.uniform - np.sum(self.uniform) / max(len(self.gaps), 1)
+        lags = np.arange(1, min(10, n // 5) + 1)
+        if not lags.size or not centred.any():
+            return np.nan
+        correlations = np.array([centred[k:] @ centred[:-k] for k in lags]) / (centred @ centred)
+        return float(stats.chi2.sf(n * (n + 2) * np.sum(correlations**2 / (n - lags)), len(lags)))
+
+    def __repr__(self) -> str:
+        return (
+            f"Residuals({len(self.gaps)} gaps, ks_pvalue={self.ks_pvalue:.3g}, "
+            f"ljung_box_pvalue={self.ljung_box_pvalue:.3g})"
+        )
+
+
+def residuals(model: Any, data: Any, *, key: Any = 0) -> Residuals:
+    """The gaps between events on the clock of the compensator, given the observed past alone.
+
+    Several records give their gaps one after another. Counts give randomised probability
+    transforms on the same scale, one for each bin.
+
+    >>> import pplx
+    >>> residuals(pplx.Poisson(), pplx.Events([1.0, 3.0])).gaps
+    array([1., 2.])
+    """
+    model, records = prepare(model, data)
+    voice_doubts(model)
+    key = as_key(key)
+    each = [
+        model._filter(record).gaps(model, record, jax.random.fold_in(key, index))
+        for index, record in enumerate(records)
+    ]
+    gaps = np.concatenate([gaps for gaps, _ in each])
+    if np.isnan(gaps).any():
+        raise PplxError("The record is impossible under this model, so it has no residuals.")
+    by_type = {
+        label: Residuals(np.concatenate([typed[label] for _, typed in each]))
+        for label in each[0][1]
+    }
+    return Residuals(gaps, by_type)

@@ -1,0 +1,166 @@
+"""The result of every fit."""
+
+import dataclasses
+import html
+import textwrap
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpyro.distributions import constraints
+
+from pplx._parameters import parameters
+from pplx.inference._coordinates import entries
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_Z95 = 1.959963984540054
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. Every verb takes it in place of a model.
+
+    Attributes:
+        model: The model at the estimate.
+        data: The record, or the list of them, that was fitted.
+        method: The method that ran, such as `"mle"` or `"mcem"`.
+        filter: How the likelihood was computed.
+        log_likelihood: At the estimate.
+        log_likelihood_error: Its Monte Carlo standard error; 0 if it is exact.
+        df: The number of fitted parameters, or their effective number.
+        observations: The number of events, or of bins.
+        converged: Whether the method's own check of its answer passed.
+        warnings: Every reason to doubt the result.
+        covariance: Of all parameters' entries, in the order of `summary()`.
+        fixed: The parameters that were held.
+        include_marks: Whether the log-likelihood includes the density of the marks.
+        derived: What follows from the parameters, such as the branching ratio.
+        details: What else the method found, such as R-hat.
+    """
+
+    model: Any
+    data: Any
+    method: str
+    filter: str
+    log_likelihood: float
+    log_likelihood_error: float
+    df: float
+    observations: int
+    converged: bool
+    warnings: list[str]
+    covariance: np.ndarray
+    fixed: tuple[str, ...]
+    include_marks: bool
+    derived: dict[str, float]
+    details: dict[str, Any]
+    _trace: dict[str, Any]
+    _fingerprint: str  # equal for fits whose likelihoods can be compared
+
+    def _by_path(self, flat: np.ndarray) -> dict[str, Any]:
+        found, position = {}, 0
+        for path, parameter in parameters(self.model).items():
+            piece = flat[position : (position := position + parameter.value.size)]
+            found[path] = (
+                piece.reshape(parameter.value.shape) if parameter.value.ndim else float(piece[0])
+            )
+        return found
+
+    @cached_property
+    def _estimates(self) -> np.ndarray:
+        values = [np.ravel(np.asarray(p.value)) for p in parameters(self.model).values()]
+        return np.concatenate([np.zeros(0), *values])
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The estimates by path: floats, or arrays."""
+        return self._by_path(self._estimates.copy())
+
+    @property
+    def stderr(self) -> dict[str, Any]:
+        """Their standard errors; NaN for one that is fixed, on a boundary or not identified."""
+        return self._by_path(np.sqrt(np.diag(self.covariance)))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, `2 * df - 2 * log_likelihood`. Lower is better."""
+        return 2 * self.df - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, `log(observations) * df - 2 * log_likelihood`."""
+        return float(np.log(self.observations)) * self.df - 2 * self.log_likelihood
+
+    @property
+    def trace(self) -> "pd.DataFrame":
+        """The way to the estimate: a row for each step, with the parameters' values."""
+        import pandas as pd
+
+        return pd.DataFrame(self._trace).rename_axis("step")
+
+    def summary(self) -> "pd.DataFrame":
+        """Estimates, standard errors and 95% intervals, on the log scale for positive ones."""
+        import pandas as pd
+
+        estimate, stderr = self._estimates, np.sqrt(np.diag(self.covariance))
+        logged = [
+            p.constraint is constraints.positive or p.constraint is constraints.nonnegative
+            for p in parameters(self.model).values()
+            for _ in range(p.value.size)
+        ]
+        with np.errstate(all="ignore"):
+            lower, upper = (
+                np.where(logged, estimate * np.exp(z * stderr / estimate), estimate + z * stderr)
+                for z in (-_Z95, _Z95)
+            )
+        columns = {"estimate": estimate, "stderr": stderr, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, index=pd.Index(self._row_names(), name="parameter"))
+
+    def _row_names(self) -> list[str]:
+        return [self.model._labelled(name) for name in entries(self.model)]
+
+    def _heading(self) -> list[str]:
+        records = self.data if isinstance(self.data, list) else [self.data]
+        what = "bins" if hasattr(records[0], "widths") else "events"
+        where = f" in {len(records)} records" if len(records) > 1 else ""
+        unit = getattr(records[0], "unit", None)
+        return [
+            f"{self.model._name()} fitted to {self.observations:,} {what}{where}"
+            + (f"; unit of time: {unit}" if unit else ""),
+            f"method: {self.method} ({'converged' if self.converged else 'NOT CONVERGED'}); "
+            f"likelihood: {self.filter}",
+        ]
+
+    def _footing(self) -> list[str]:
+        error = f" +/- {self.log_likelihood_error:.2g}" if self.log_likelihood_error else ""
+        lines = [
+            f"log-likelihood {self.log_likelihood:.3f}{error}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+        ]
+        if self.derived:
+            lines.append(
+                ", ".join(f"{k.replace('_', ' ')} {v:.4g}" for k, v in self.derived.items())
+            )
+        return lines + [f"Warning: {warning}" for warning in self.warnings]
+
+    def __repr__(self) -> str:
+        names = self._row_names()
+        width = max(map(len, names), default=0)
+        table = [f"{'':{width}}  {'estimate':>12}  {'stderr':>10}"] + [
+            f"{name:{width}}  {value:12.6g}  {'-' if np.isnan(error) else format(error, '.3g'):>10}"
+            for name, value, error in zip(
+                names, self._estimates, np.sqrt(np.diag(self.covariance)), strict=True
+            )
+        ]
+        footing = [textwrap.fill(line, 100, subsequent_indent="  ") for line in self._footing()]
+        return "\n".join([*self._heading(), "", *table, "", *footing])
+
+    def _repr_html_(self) -> str:
+        above, below = (
+            "<br>".join(map(html.escape, x)) for x in (self._heading(), self._footing())
+        )
+        table = self.summary().to_html(float_format="{:.5g}".format, na_rep="-")
+        # The classes keep a notebook from reading dollar signs in labels as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{table}<p>{below}</p></div>'
+        )
