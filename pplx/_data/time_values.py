@@ -8,7 +8,7 @@ import numpy as np
 from pplx._data import dates, epochs, numerals
 from pplx._data.clock import NANOSECONDS, unit_named
 from pplx._data.column import Column
-from pplx._data.table import Table, words
+from pplx._data.table import Table, kind_of, words
 from pplx._data.time_columns import unit_in
 from pplx._errors import PplxError
 
@@ -70,6 +70,9 @@ def read_times(
         return Times(column, unit)
     if kind == "clock":
         return Times(_times_of_day(column), unit)
+    if kind == "text" and column.is_text:
+        first = next((i for i, cell in enumerate(column.values) if kind_of(cell) == "text"), 0)
+        raise column.fault(first, "is not a number, or a date such as 2024-01-31 09:30:00+01:00.")
     return _from_numbers(table, table.names[indices[0]], column, unit, spelling)
 
 

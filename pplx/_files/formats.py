@@ -5,6 +5,7 @@ import io
 import json
 import re
 import warnings
+from contextlib import suppress
 from itertools import chain, islice
 from operator import methodcaller
 from typing import Any
@@ -77,17 +78,21 @@ def json_table(source: str, data: bytes) -> FrameTable:
     """A list of times, rows or objects; an object of columns; or one such item to a line."""
     # Numbers stay text, so that an epoch keeps all its digits.
     decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
-    lines = [b"" if line.lstrip().startswith(_REMARKS) else line for line in data.splitlines()]
+    lines = data.splitlines()
+    if any(remark in data for remark in _REMARKS):
+        lines = [b"" if line.lstrip().startswith(_REMARKS) else line for line in lines]
     numbers = [number for number, line in enumerate(lines, 1) if line.strip()]
     offset = 0
     try:
         if len(numbers) == 1 or not _is_whole(lines[numbers[0] - 1]):
             return _from_document(source, decoder.decode(b"\n".join(lines).decode()))
         items = []
-        for number in numbers:
-            offset, line = number - 1, lines[number - 1].decode().strip()
-            item, used = decoder.raw_decode(line)
-            items.append(item if used == len(line) else decoder.decode(line))
+        # All lines in one call are much faster; one by one they show which is at fault.
+        with suppress(json.JSONDecodeError):
+            items = decoder.decode(f"[{b','.join(filter(bytes.strip, lines)).decode()}]")
+        if len(items) != len(numbers):
+            for offset in (number - 1 for number in numbers):
+                decoder.decode(lines[offset].decode())
         return FrameTable(source, _columns(source, items), "line", np.array(numbers))
     except json.JSONDecodeError as error:
         raise PplxError(

@@ -103,7 +103,7 @@ def test_spellings_of_dates(text):
         ("01.02.2024\n03.02.2024\n", "dayfirst=True"),
         ("24/01/13\n24/02/14\n", "the year first"),
         ("13/02/2024\n02/14/2024\n", "line 2.*month first.*line 1"),
-        ("time\n2024-01-31 10:00 EST\n2024-07-31 10:00 EDT\n", "line 2.*not a date"),
+        ("time\n2024-01-31 10:00 EST\n2024-07-31 10:00 EDT\n", "line 2.*or a date such"),
         ("2021-W52\n2021-W53\n", "line 2.*calendar"),
         ("2023-02-28\n2023-02-29\n", "line 2.*calendar"),
         ("2023-02-28 10:00\n2023-02-28 25:00\n", "line 2.*impossible"),
