@@ -25,7 +25,7 @@ class Constant(Immigration):
     _constant: ClassVar[bool] = True
 
     def intensity(self, t: ArrayLike) -> Array:
-        return self.rate * jnp.ones(jnp.shape(t))
+        return self.rate * jnp.ones(jnp.asarray(t).shape)
 
     def integral(self, t: ArrayLike) -> Array:
         return self.rate * jnp.asarray(t)

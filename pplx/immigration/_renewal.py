@@ -58,10 +58,14 @@ class WeibullRenewal(RenewalImmigration):
     scale: Array = param(constraints.positive, default=1.0, time=1)
 
     def intensity(self, wait: ArrayLike) -> Array:
-        return self.shape / self.scale * jnp.exp(log_power(wait / self.scale, self.shape - 1))
+        return (
+            self.shape
+            / self.scale
+            * jnp.exp(log_power(jnp.asarray(wait) / self.scale, self.shape - 1))
+        )
 
     def integral(self, wait: ArrayLike) -> Array:
-        return jnp.exp(log_power(wait / self.scale, self.shape))
+        return jnp.exp(log_power(jnp.asarray(wait) / self.scale, self.shape))
 
     def inverse(self, value: ArrayLike) -> Array:
         return self.scale * value ** (1 / self.shape)
@@ -81,10 +85,10 @@ class GammaRenewal(RenewalImmigration):
     scale: Array = param(constraints.positive, default=1.0, time=1)
 
     def intensity(self, wait: ArrayLike) -> Array:
-        return gamma_hazard(self.shape, wait / self.scale) / self.scale
+        return gamma_hazard(self.shape, jnp.asarray(wait) / self.scale) / self.scale
 
     def integral(self, wait: ArrayLike) -> Array:
-        return -gamma_log_survival(self.shape, wait / self.scale)
+        return -gamma_log_survival(self.shape, jnp.asarray(wait) / self.scale)
 
     def mean_wait(self) -> Array:
         return self.shape * self.scale
@@ -102,7 +106,7 @@ class LogNormalRenewal(RenewalImmigration):
 
     def integral(self, wait: ArrayLike) -> Array:
         positive = jnp.asarray(wait) > 0
-        z = jnp.log(jnp.where(positive, wait, self.scale) / self.scale) / self.sigma
+        z = jnp.log(jnp.where(positive, jnp.asarray(wait), self.scale) / self.scale) / self.sigma
         early = jnp.log1p(-ndtr(jnp.where(z < 0, z, 0.0)))
         return jnp.where(positive, -jnp.where(z < 0, early, log_ndtr(-z)), 0.0)
 

@@ -22,12 +22,11 @@ class Exponential(Kernel):
     scale: Array = param(constraints.positive, default=1.0, time=1)
 
     def intensity(self, lag: ArrayLike) -> Array:
-        return (
-            (jnp.asarray(lag) >= 0) * self.mass / self.scale * jnp.exp(-jnp.abs(lag) / self.scale)
-        )
+        lag = jnp.asarray(lag)
+        return (lag >= 0) * self.mass / self.scale * jnp.exp(-jnp.abs(lag) / self.scale)
 
     def integral(self, lag: ArrayLike) -> Array:
-        return -self.mass * jnp.expm1(-jnp.maximum(lag, 0) / self.scale)
+        return -self.mass * jnp.expm1(-jnp.maximum(jnp.asarray(lag), 0) / self.scale)
 
     def total_mass(self) -> Array:
         return self.mass

@@ -34,12 +34,12 @@ class Gamma(_Density):
     scale: Array = param(constraints.positive, default=1.0, time=1)
 
     def intensity(self, lag: ArrayLike) -> Array:
-        x = jnp.minimum(jnp.abs(lag) / self.scale, 1e300)
+        x = jnp.minimum(jnp.abs(jnp.asarray(lag)) / self.scale, 1e300)
         density = jnp.exp(gamma_log_density(self.shape, x)) / self.scale
         return (jnp.asarray(lag) >= 0) * self.mass * density
 
     def integral(self, lag: ArrayLike) -> Array:
-        return -self.mass * jnp.expm1(gamma_log_survival(self.shape, lag / self.scale))
+        return -self.mass * jnp.expm1(gamma_log_survival(self.shape, jnp.asarray(lag) / self.scale))
 
     def memory(self) -> Array:
         # A Chernoff bound on the tail, exp(-28), which spares a search.
@@ -59,7 +59,7 @@ class Weibull(_Density):
 
     def _reduced(self, lag: ArrayLike) -> Array:
         # Capped where the survival has long underflowed, so that no power overflows.
-        return jnp.clip(lag / self.scale, 0, jnp.exp(jnp.minimum(7 / self.shape, 600)))
+        return jnp.clip(jnp.asarray(lag) / self.scale, 0, jnp.exp(jnp.minimum(7 / self.shape, 600)))
 
     def intensity(self, lag: ArrayLike) -> Array:
         x = self._reduced(lag)
@@ -87,7 +87,7 @@ class LogNormal(_Density):
 
     def intensity(self, lag: ArrayLike) -> Array:
         positive = jnp.asarray(lag) > 0
-        safe = jnp.where(positive, lag, self.scale)
+        safe = jnp.where(positive, jnp.asarray(lag), self.scale)
         z = jnp.log(safe / self.scale) / self.sigma
         return (
             positive * self.mass * jnp.exp(-(z**2) / 2) / (safe * self.sigma * jnp.sqrt(2 * jnp.pi))
@@ -95,7 +95,7 @@ class LogNormal(_Density):
 
     def integral(self, lag: ArrayLike) -> Array:
         positive = jnp.asarray(lag) > 0
-        z = jnp.log(jnp.where(positive, lag, self.scale) / self.scale) / self.sigma
+        z = jnp.log(jnp.where(positive, jnp.asarray(lag), self.scale) / self.scale) / self.sigma
         return positive * self.mass * ndtr(z)
 
     def inverse(self, value: ArrayLike) -> Array:

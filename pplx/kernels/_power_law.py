@@ -33,11 +33,12 @@ class _PowerLaw(Kernel):
 
     def intensity(self, lag: ArrayLike) -> Array:
         height, scale, power = self._form()
-        return (jnp.asarray(lag) >= 0) * height * jnp.exp(-power * jnp.log1p(jnp.abs(lag) / scale))
+        lag = jnp.asarray(lag)
+        return (lag >= 0) * height * jnp.exp(-power * jnp.log1p(jnp.abs(lag) / scale))
 
     def integral(self, lag: ArrayLike) -> Array:
         height, scale, power = self._form()
-        log = jnp.log1p(jnp.maximum(lag, 0) / scale)
+        log = jnp.log1p(jnp.maximum(jnp.asarray(lag), 0) / scale)
         endless = jnp.isinf(log)
         log = jnp.where(endless, 0.0, log)
         within = height * scale * log * _ratio(jnp.expm1, (1 - power) * log, 1 / 2, 1 / 6)

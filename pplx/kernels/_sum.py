@@ -1,5 +1,6 @@
 """Sums of kernels."""
 
+from functools import reduce
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -68,7 +69,9 @@ class Sum(Kernel):
     def _excite(self, record: Record, weights: Array, sizes: Sizes) -> Excitation:
         each = [term._excite(record, weights, sizes) for term in self.terms]
         intensities, compensators, needs = zip(*each, strict=True)
-        return Excitation(sum(intensities), sum(compensators), merge(*needs))
+        return Excitation(
+            reduce(jnp.add, intensities), reduce(jnp.add, compensators), merge(*needs)
+        )
 
     def _scaled(self, factor: Any) -> Self:
         return replace(self, terms=tuple(term._scaled(factor) for term in self.terms))

@@ -46,7 +46,7 @@ def test_a_matched_kernel_has_about_the_mass_and_median(name):
 @pytest.mark.parametrize("name", ["exponential", "gamma", "weibull", "lognormal", "omori"])
 def test_negative_and_infinite_lags(name):
     kernel, _, cumulative = CASES[name]
-    lags = np.array([-1.0, np.inf])
+    lags = [-1.0, np.inf]  # a plain list will do
     rates, integrals = eqx.filter_jit(lambda k: (k.intensity(lags), k.integral(lags)))(kernel)
     assert_allclose(rates, 0, atol=1e-300)
     assert_allclose(integrals, [0, cumulative(np.inf)])
