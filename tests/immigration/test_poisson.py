@@ -181,7 +181,7 @@ def test_a_window_is_taken_from_the_records_once(kind):
 
 
 @pytest.mark.parametrize("kind", [immigration.PiecewiseConstant, immigration.Spline])
-@pytest.mark.parametrize(("events", "largest"), [(0, 1), (12, 2), (1000, 25)])
+@pytest.mark.parametrize(("events", "largest"), [(0, 1), (12, 2), (1000, 10)])
 def test_candidates_grow_with_the_record(kind, events, largest):
     data = [pplx.Events(np.linspace(1, 9, events), end=10)]
     found = kind()._candidates(data)
