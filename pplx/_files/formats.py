@@ -6,8 +6,8 @@ import json
 import re
 import warnings
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import chain, islice
-from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -89,7 +89,7 @@ def json_table(source: str, data: bytes) -> FrameTable:
         items = []
         # All lines in one call are much faster; one by one they show which is at fault.
         with suppress(json.JSONDecodeError):
-            items = decoder.decode(f"[{b','.join(filter(bytes.strip, lines)).decode()}]")
+            items = decoder.decode(f"[{b','.join(lines[n - 1] for n in numbers).decode()}]")
         if len(items) != len(numbers):
             for offset in (number - 1 for number in numbers):
                 decoder.decode(lines[offset].decode())
@@ -145,7 +145,24 @@ def _array(values: Any) -> np.ndarray:
     return np.fromiter(values, dtype=object)
 
 
-def _columns(source: str, items: list[Any]) -> list[tuple[str, np.ndarray]]:
+@dataclass
+class _Field:
+    """One field of many objects, gathered only if it is read."""
+
+    rows: list[dict[Any, Any]]
+    name: Any
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, part: slice) -> "_Field":
+        return _Field(self.rows[part], self.name)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return _array([row.get(self.name) for row in self.rows])
+
+
+def _columns(source: str, items: list[Any]) -> list[tuple[str, Any]]:
     if not items:
         raise PplxError(f"There are no rows of data in {source}. Check how it was made.")
     if not isinstance(items[0], dict | list):
@@ -154,10 +171,7 @@ def _columns(source: str, items: list[Any]) -> list[tuple[str, np.ndarray]]:
     rows = items if plain else [_flat(item) for item in items]
     names = list(dict.fromkeys(chain.from_iterable(rows)))
     check_size(source, 8 * len(names) * len(rows))
-    return [
-        (name if isinstance(name, str) else "", _array(map(methodcaller("get", name), rows)))
-        for name in names
-    ]
+    return [(name if isinstance(name, str) else "", _Field(rows, name)) for name in names]
 
 
 def _flat(item: Any) -> dict[Any, Any]:
