@@ -52,10 +52,15 @@ class Probes(NamedTuple):
 
 
 def probe(
-    slope: Slope, coordinates: Coordinates, point: np.ndarray, value: float, matrix: np.ndarray
+    slope: Slope,
+    coordinates: Coordinates,
+    point: np.ndarray,
+    value: float,
+    matrix: np.ndarray,
+    slack: float,
 ) -> Probes:
     """Tell a maximum on the boundary from a plateau that only looks like one in log coordinates."""
-    loose, better, highest = {}, None, value + _NOTHING
+    loose, better, highest = {}, None, value + slack
     described = coordinates.described()
     for index in np.flatnonzero(coordinates.free & ~(np.diag(matrix) > _SLACK)):
         axis = np.arange(len(point)) == index

@@ -68,7 +68,7 @@ def ascend(
     def watch(point: np.ndarray, value: float) -> None:
         steps.append((point, value))
         if value > record:
-            problem.best = point
+            problem.reached(point)
 
     while True:
         summit = climb(
@@ -136,7 +136,7 @@ def pilot_of(problem: Problem, events: int) -> Problem | None:
         cut = len(record) > left + 1 and record.times[left] > record.start
         data.append(record.window(end=record.times[left]) if cut else record)
         left -= len(record)
-    return problem.but(data=data) if data else None
+    return problem.but(data=data, whole=problem) if data else None
 
 
 def search(problem: Problem, max_steps: int | None = None) -> list[Peak]:
@@ -146,7 +146,6 @@ def search(problem: Problem, max_steps: int | None = None) -> list[Peak]:
     pilot = pilot_of(problem, events) if problem.optimizer is None and len(points) > 1 else None
     if pilot is None:
         return _ascend_all(problem, points, max_steps)
-    pilot.__dict__["coordinates"] = problem.coordinates
     found = _ascend_all(pilot, points, max_steps)
     if not found:
         return _ascend_all(problem, points, max_steps)
@@ -191,7 +190,7 @@ def conclude(
         slope, point = LogLikelihood(problem, peak.sizes).slope, peak.summit.point
         value, gradient = slope(point)
         matrix = information(slope, point, coordinates.free, central=bool(problem.size < 50_000))
-        probes = probe(slope, coordinates, point, value, matrix)
+        probes = probe(slope, coordinates, point, value, matrix, slack)
         inverse = floored_inverse(matrix, 1e-2) * np.outer(coordinates.free, coordinates.free)
         held = np.where(np.isin(np.arange(len(point)), list(probes.loose)), 0.0, gradient)
         left = held @ inverse @ held / 2

@@ -28,6 +28,7 @@ class Problem:
     progress: bool | None = False
     # The best point so far, which is all that survives an interruption.
     best: np.ndarray | None = dataclasses.field(default=None, init=False)
+    whole: "Problem | None" = None  # the problem for which this one is a pilot on less data
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -37,7 +38,8 @@ class Problem:
     @cached_property
     def coordinates(self) -> Coordinates:
         """The map between points and models."""
-        return Coordinates(self.model, self.fixed, max(r.end - r.start for r in self.data))
+        data = (self.whole or self).data
+        return Coordinates(self.model, self.fixed, max(r.end - r.start for r in data))
 
     @cached_property
     def size(self) -> np.ndarray:
@@ -48,11 +50,15 @@ class Problem:
         """The same problem with another model, other data or other options."""
         return dataclasses.replace(self, **changes)
 
+    def reached(self, point: np.ndarray) -> None:
+        """Note the best point so far."""
+        (self.whole or self).best = point
+
     def solve(self, model: Model) -> list[Model]:
         """The maxima of another model on these data, best first. Fixed parameters stay so."""
         from pplx.inference._mle import search
 
-        problem = self.but(model=model, starts=None, optimizer=None)
+        problem = self.but(model=model, starts=None, optimizer=None, whole=None)
         return [problem.coordinates.unpack(peak.summit.point) for peak in search(problem)] or [
             model
         ]

@@ -21,6 +21,8 @@ __all__ = [
     "Events",
     "Immigration",
     "Kernel",
+    "Paths",
+    "Tree",
     "PplxError",
     "PplxWarning",
     "RenewalImmigration",

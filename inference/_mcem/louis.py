@@ -1,0 +1,91 @@
+"""The observed information from complete-data scores, by Louis' identity, and the step it gives."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from pplx.inference._climb import Objective
+from pplx.inference._coordinates import Coordinates, Point
+from pplx.inference._curvature import floored_inverse
+from pplx.inference._mcem.ensemble import Sample
+from pplx.models._likelihood import Likelihood
+
+_STEP = 1e-6
+Scores = Float[np.ndarray, "draws chains blocks coordinates"]
+
+
+class Expected(Objective):
+    """The ensemble's mean of the complete-data log-likelihood."""
+
+    coordinates: Coordinates
+    likelihood: Likelihood
+    sample: Sample
+    events: Any
+
+    def __call__(self, point: Point) -> Array:
+        model = self.coordinates._unpack(point)
+        shared, blocks = self.sample.terms(model)
+        marks = self.likelihood.marks(model) if model._mark_parameters() else 0.0
+        return shared + jnp.mean(jnp.sum(blocks, axis=2)) + marks - model._penalty()
+
+    @eqx.filter_jit
+    def _blocks(self, points: Array) -> Array:
+        return lax.map(lambda x: self.sample.terms(self.coordinates._unpack(x))[1], points)
+
+    def scores(self, point: np.ndarray, dependence: float) -> Scores:
+        """Each draw's score less the mean, in blocks so long that only neighbours are dependent.
+
+        A first axis parts the likelihoods that are added from those that are subtracted.
+        """
+        free = np.flatnonzero(self.coordinates.free)
+        blocks = np.asarray(
+            self._blocks(np.vstack([point, point + _STEP * np.eye(len(point))[free]]))
+        )
+        slopes = np.moveaxis(blocks[1:] - blocks[0], 0, -1) / _STEP
+        scores = np.zeros((*slopes.shape[:-1], len(point)))
+        scores[..., free] = slopes - slopes.mean(axis=(0, 1))
+        signs = np.broadcast_to(self.sample.signs(), scores.shape[2])
+        starts = np.arange(0, len(signs), int(min(np.ceil(dependence), len(signs))))
+        return np.stack(
+            [np.add.reduceat(scores * (signs == s)[:, None], starts, axis=2) for s in (1, -1)]
+        )
+
+
+def covariance(scores: Scores) -> np.ndarray:
+    """The covariance of the whole score. Leaving out distant pairs of blocks removes most noise."""
+    flat = scores.reshape(-1, *scores.shape[2:])
+    near = (
+        flat
+        + np.pad(flat[:, 1:], ((0, 0), (0, 1), (0, 0)))
+        + np.pad(flat[:, :-1], ((0, 0), (1, 0), (0, 0)))
+    )
+    return np.tensordot(flat, near, axes=((0, 1), (0, 1))) / (len(flat) - 1)
+
+
+def persistence(scores: Scores, complete: np.ndarray) -> float:
+    """The largest correlation between a chain's successive draws, among scores that matter."""
+    total = np.diag(covariance(scores))
+    changes = np.diag(covariance(np.diff(scores, axis=0))) / 2
+    matters = total > 0.05 * np.abs(np.diag(complete)) + 1e-9
+    return float(np.max(1 - changes[matters] / total[matters], initial=0.0))
+
+
+class Inverses(NamedTuple):
+    """The inverses of the complete-data information and of the observed."""
+
+    complete: np.ndarray
+    observed: np.ndarray
+
+
+def inverses(complete: np.ndarray, missing: np.ndarray, free: np.ndarray, most: float) -> Inverses:
+    """Both inverses, if in no direction more than the share `most` of the information is missing."""
+    inverse = floored_inverse(complete, 1e-3) * np.outer(free, free)
+    values, vectors = np.linalg.eigh(inverse)
+    root = vectors * np.sqrt(np.maximum(values, 0.0))
+    shares, vectors = np.linalg.eigh(root.T @ missing @ root)
+    axes = root @ vectors
+    return Inverses(inverse, (axes / (1 - np.clip(shares, 0.0, most))) @ axes.T)

@@ -1,0 +1,127 @@
+"""Which earlier event is each event's parent, given draws of the hidden state."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import random
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from pplx._data.record import Record
+from pplx._data.tree import AR, BACKGROUND, IMMIGRANT, MA
+from pplx._numerics.band import Tiles, fold_band
+from pplx._numerics.scans import map_lanes
+from pplx._numerics.sizes import Needs, Sizes, merge
+from pplx.kernels._base import pair_intensity
+from pplx.models._cluster.chains.latent import TINY, Latent, ar_parents, causes, ma_parents
+from pplx.models._cluster.known import known_rates
+from pplx.models._filter import Rows
+
+
+def _shares(model: Any, record: Record, latent: Latent, sizes: Sizes) -> tuple[Array, Rows, Needs]:
+    """The probability of each origin at each row, and of a parent for each unit of its intensity."""
+    found = causes(model, record, known_rates(model, record, sizes), latent, sizes)
+    labels = jnp.zeros_like(record.occurred) if latent.labels is None else latent.labels
+    unit = (record.occurred & ~labels) / jnp.maximum(found.explaining(latent), TINY)
+    shares = {
+        IMMIGRANT: unit * found.immigration if latent.labels is None else labels * 1.0,
+        MA: unit * found.ma,
+        AR: unit * found.ar,
+        BACKGROUND: unit * found.background,
+    }
+    return jnp.stack([shares[origin] for origin in sorted(shares)]), unit, found.needs
+
+
+def _each(function: Callable[[Latent], Any], model: Any, states: Latent) -> Any:
+    if not jax.tree.leaves(states):
+        return jax.tree.map(lambda x: x[None], function(states))
+    return map_lanes(function, states) if model.hidden else jax.vmap(function)(states)
+
+
+@eqx.filter_jit
+def origin_shares(
+    model: Any, record: Record, states: Latent, sizes: Sizes
+) -> Float[Array, "chains origins rows"]:
+    """The probability of each origin, given each chain's state."""
+    return _each(lambda latent: _shares(model, record, latent, sizes)[0], model, states)
+
+
+def _strongest(
+    score: Callable[[Tiles, PRNGKeyArray], Array], record: Record, memory: Array, key: PRNGKeyArray
+) -> tuple[Rows, Int[Array, " rows"]]:
+    """For each row, the highest score of an earlier event, and that event's row or -1."""
+
+    def visit(state: Any, tiles: Tiles) -> Any:
+        highest, source, key = state
+        key, subkey = random.split(key)
+        scores = jnp.where(tiles.paired, score(tiles, subkey), 0.0)
+        value = scores.max(axis=2)
+        found = jnp.take_along_axis(tiles.sources, scores.argmax(axis=2), axis=1)
+        highest = highest.at[tiles.targets].max(value)
+        winners = jnp.where(
+            (value > 0) & (value == highest[tiles.targets]), tiles.targets, len(source)
+        )
+        return highest, source.at[winners].set(found, mode="drop"), key
+
+    start = (jnp.zeros_like(record.times), jnp.full(len(record.times), -1), key)
+    return fold_band(visit, start, record, memory)[:2]
+
+
+@eqx.filter_jit
+def likeliest_parents(
+    model: Any, record: Record, states: Latent, sizes: Sizes
+) -> tuple[tuple[Rows, Int[Array, " rows"]], Needs]:
+    """The probability and the row of each row's likeliest parent among the events."""
+    finders = {"ar": ar_parents} | ({} if model.hidden else {"ma": ma_parents})
+    kernels = model._parts(tuple(finders))
+
+    def one(latent: Latent) -> Any:
+        weights = {name: finders[name](model, record, latent).weights for name in kernels}
+        return _shares(model, record, latent, sizes)[1:], weights
+
+    (unit, needs), weights = _each(one, model, states)
+    memories = {name: k._memory_within(record.longest_lag) for name, k in kernels.items()}
+
+    def score(tiles: Tiles, key: PRNGKeyArray) -> Array:
+        total = jnp.zeros_like(tiles.lag)
+        for name, kernel in kernels.items():
+            both = jnp.einsum(
+                "cti,ctj->tij", unit[:, tiles.targets], weights[name][:, tiles.sources]
+            )
+            total += pair_intensity((kernel, memories[name]), tiles) * both / len(unit)
+        return total
+
+    memory = jnp.max(jnp.array([0.0, *memories.values()]))
+    return _strongest(score, record, memory, random.key(0)), merge(needs)
+
+
+@eqx.filter_jit
+def draw_tree(
+    model: Any, record: Record, latent: Latent, sizes: Sizes, key: PRNGKeyArray
+) -> tuple[tuple[Int[Array, " rows"], Int[Array, " rows"], Rows], Needs]:
+    """Given one state: each row's origin, its parent's row or -1, and its parent's time."""
+    shares, _, needs = _shares(model, record, latent, sizes)
+    origin = random.categorical(key, jnp.log(shares), axis=0)
+    row, time = jnp.full_like(origin, -1), jnp.full_like(record.times, jnp.nan)
+    for code, kernel, find in ((MA, model.ma, ma_parents), (AR, model.ar, ar_parents)):
+        if kernel is None:
+            continue
+        parents, memory = find(model, record, latent), kernel._memory_within(record.longest_lag)
+
+        def race(
+            tiles: Tiles, key: Any, part: Any = (kernel, memory), w: Any = parents.weights
+        ) -> Any:
+            # Of exponential clocks at these rates, each rings first in proportion to its rate.
+            rates = pair_intensity(part, tiles) * w[tiles.sources][:, None, :]
+            return rates / random.exponential(key, rates.shape)
+
+        source = _strongest(race, parents.record, memory, random.fold_in(key, code))[1][
+            parents.rows
+        ]
+        chosen = (origin == code) & (source >= 0)
+        time = jnp.where(chosen, parents.record.times[source], time)
+        if parents.record is record:
+            row = jnp.where(chosen, source, row)
+    return (origin, row, time), needs

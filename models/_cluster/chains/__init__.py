@@ -1,0 +1,1 @@
+"""Markov chains over what a record of the ARMA family leaves hidden."""

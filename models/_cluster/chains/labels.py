@@ -1,0 +1,136 @@
+"""Samplers of which events are immigrants."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, random
+from jaxtyping import Array, PRNGKeyArray
+
+from pplx._data.record import Record
+from pplx.models._cluster.chains.latent import TINY, Latent
+from pplx.models._cluster.chains.reach import Reach, padded, window
+from pplx.models._cluster.known import Known, positive_wait
+from pplx.models._filter import Rows
+
+# The four labellings of a pair.
+_PAIRS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], dtype=bool)
+
+
+def _log(intensity: Array) -> Array:
+    return jnp.log(jnp.maximum(intensity, TINY))
+
+
+def _renewal_prior(
+    hazard: Any, record: Record, last: Array, pair: Array, following: Array
+) -> Array:
+    """The log density of the waits that each labelling of a pair makes between its neighbours."""
+    end = jnp.minimum(following, record.span)
+    waits = jnp.stack([pair[0], pair[1], pair[1], end, end, end])
+    waits -= jnp.stack([last, last, pair[0], last, pair[0], pair[1]])
+    ended = (np.arange(6) < 3) | jnp.isfinite(following)
+    logs = ended * _log(hazard._rate(positive_wait(waits, record))) - hazard._cumulative(waits)
+    return jnp.stack([logs[3], logs[0] + logs[4], logs[1] + logs[5], logs[0] + logs[2] + logs[5]])
+
+
+def pair_sweep(
+    model: Any,
+    record: Record,
+    known: Known,
+    latent: Latent,
+    field: Rows,
+    parity: Array,
+    key: PRNGKeyArray,
+) -> tuple[Latent, Rows]:
+    """Gibbs updates of adjacent pairs, which let an immigrant move to its neighbour in one step."""
+    assert latent.labels is not None
+    rows, keys = len(record.times), random.split(key)
+    occurred, times = padded(record.occurred), padded(record.times, record.span)
+    counted = padded(record.occurred & ~latent.labels)
+    log_rate = padded(jnp.zeros(rows) if model._renews else _log(known.immigration))
+    following = padded(
+        lax.cummin(jnp.where(latent.labels, record.times, jnp.inf), reverse=True), jnp.inf
+    )
+    uniforms = random.uniform(keys[0], (rows // 2,))
+    coins = None if latent.ma_marks is None else random.bernoulli(keys[1], shape=(rows // 2,))
+    if model.ma is not None:
+        reach = Reach(model.ma, record)
+        weights, shares = padded(model._ma.weights(record)), padded(model.ma._window_shares(record))
+        until, neighbour = padded(reach.until(record.times)), padded(reach.rate(record.gaps))
+
+    def step(index: Array, state: Any) -> Any:
+        labels, marks, field, last = state
+        row = 2 * index + parity
+        now, pair = window(labels, row, 2), window(times, row, 2)
+        own, score = jnp.broadcast_to(window(field, row, 2), (4, 2)), jnp.zeros(4)
+        if model.ma is not None:
+            held = options = jnp.ones((4, 2))
+            if marks is not None and coins is not None:
+                # An immigrant takes its mark along. A coin pairs up the other labellings' marks.
+                held = window(marks, row, 2)
+                swapped = jnp.where(now[0] == now[1], coins[index], now[1])
+                flips = jnp.stack([coins[index], False, True, coins[index]]) ^ swapped
+                options = jnp.where(flips[:, None], held[::-1], held)
+            changes = (_PAIRS * options - now * held) * window(weights, row, 2)
+            own = own.at[:, 1].add(changes[:, 0] * neighbour[row + 1])
+            own = jnp.where(own < 1e-13 * window(field, row, 2), 0.0, own)
+            place = (pair, row + 2, until[row + 1])
+            score = reach.gains(field, counted, changes, place) - changes @ window(shares, row, 2)
+        terms = jnp.where(_PAIRS, window(log_rate, row, 2), _log(own))
+        score += jnp.where(window(occurred, row, 2), terms, jnp.where(_PAIRS, -jnp.inf, 0.0)).sum(1)
+        if model._renews:
+            score += _renewal_prior(model.immigration, record, last, pair, following[row + 2])
+        odds = jnp.cumsum(jnp.exp(score - jnp.max(score)))
+        choice = jnp.sum(odds[:-1] <= uniforms[index] * odds[-1])
+        new = jnp.asarray(_PAIRS)[choice]
+        if model.ma is not None:
+            field = lax.dynamic_update_slice(field, own[choice], (row,))
+            field = reach.apply(field, changes[choice], place)
+            if marks is not None:
+                marks = lax.dynamic_update_slice(marks, options[choice], (row,))
+        last = jnp.max(jnp.where(new, pair, last))
+        return lax.dynamic_update_slice(labels, new, (row,)), marks, field, last
+
+    pairs = jnp.max(jnp.where(record.occurred, jnp.arange(rows), 0)) // 2 + 1
+    marks = None if latent.ma_marks is None else padded(latent.ma_marks, 1)
+    state = (padded(latent.labels), marks, padded(field), record.times[0])
+    labels, marks, field, _ = lax.fori_loop(0, pairs, step, state)
+    return latent._replace(
+        labels=labels[:rows], ma_marks=None if marks is None else marks[:rows]
+    ), field[:rows]
+
+
+def birth_death(
+    model: Any, record: Record, known: Known, latent: Latent, field: Rows, key: PRNGKeyArray
+) -> tuple[Latent, Rows]:
+    """As many Metropolis-Hastings steps as there are events; each makes or unmakes an immigrant."""
+    assert latent.labels is not None
+    rows, events = len(record.times), jnp.sum(record.occurred)
+    reach, log_rate = Reach(model.ma, record), _log(known.immigration)
+    weights = model._ma.weights(record) * (1.0 if latent.ma_marks is None else latent.ma_marks)
+    shares, until = model.ma._window_shares(record), reach.until(record.times)
+    uniforms = random.uniform(key, (rows, 3))
+
+    def step(index: Array, state: Any) -> Any:
+        # `order` lists the immigrants and then the other events, so either is picked in one step.
+        order, count, counted, field = state
+        kind, pick, test = uniforms[index]
+        birth = kind < 0.5
+        pool, sign = jnp.where(birth, events - count, count), jnp.where(birth, 1, -1)
+        position = jnp.where(birth, count, 0) + (pick * pool).astype(int)
+        border = jnp.where(birth, count, jnp.maximum(count - 1, 0))
+        row, other = order[position], order[border]
+        change, place = sign * weights[row][None], (record.times[row][None], row + 1, until[row])
+        ratio = reach.gains(field, counted, change[None], place)[0] - change[0] * shares[row]
+        ratio += sign * (log_rate[row] - _log(field[row])) + jnp.log(pool / (events - pool + 1))
+        accepted = jnp.log(test) < ratio
+        swapped = jnp.where(accepted, jnp.stack([other, row]), jnp.stack([row, other]))
+        order = order.at[jnp.stack([position, border])].set(swapped)
+        counted = counted.at[row].set(counted[row] ^ accepted)
+        return order, count + sign * accepted, counted, reach.apply(field, accepted * change, place)
+
+    others = record.occurred & ~latent.labels
+    order = jnp.argsort(2 * ~record.occurred + others)
+    state = (order, jnp.sum(latent.labels), padded(others), padded(field))
+    _, _, counted, field = lax.fori_loop(0, events, step, state)
+    return latent._replace(labels=record.occurred & ~counted[:rows]), field[:rows]
