@@ -2,8 +2,8 @@
 
 from pplx.inference._compare import compare
 from pplx.inference._decluster import Declustering, decluster
-from pplx.inference._mcem.method import MCEM
 from pplx.inference._fit import FitInterrupted, fit
+from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE
 from pplx.inference._residuals import Residuals, residuals
 from pplx.inference._result import Fit
@@ -12,11 +12,11 @@ __all__ = [
     "MCEM",
     "MLE",
     "Declustering",
-    "decluster",
     "Fit",
     "FitInterrupted",
     "Residuals",
     "compare",
+    "decluster",
     "fit",
     "residuals",
 ]

@@ -14,6 +14,7 @@ from pplx._parameters import is_traced, parameters
 from pplx.inference._coordinates import Coordinates, checked_names, entries
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.inference._result import Fit
+from pplx.inference._smoothing import fit_smoothed, is_smoothed
 from pplx.models._likelihood import prepare
 
 
@@ -84,7 +85,9 @@ def fit(
             FitInterrupted.fit = as_fit(each, chosen.name, stopped, data, include_marks)
             raise FitInterrupted("The best point so far is pplx.FitInterrupted.fit.") from None
         fits.append(as_fit(each, chosen.name, estimate, data, include_marks))
-    best = min(fits, key=lambda fit: np.nan_to_num(fit.aic, nan=np.inf))
+    # AIC would let a trend grow fine enough to absorb the clusters.
+    trend = getattr(getattr(model, "immigration", None), "_is_open", False)
+    best = min(fits, key=lambda fit: np.nan_to_num(fit.bic if trend else fit.aic, nan=np.inf))
     for warning in best.warnings:
         warn(warning)
     return best
@@ -107,7 +110,7 @@ def _method(problem: Problem, method: Any) -> Method:
 
 def _estimate(problem: Problem, method: Method) -> Estimate:
     """Run the method, and put interchangeable parts in their usual order."""
-    estimate = method._run(problem)
+    estimate = fit_smoothed(problem, method) if is_smoothed(problem) else method._run(problem)
     ordered = estimate.model._ordered()
     before, after = (
         [id(p.value) for p in parameters(m).values()] for m in (estimate.model, ordered)

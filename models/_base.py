@@ -57,7 +57,7 @@ class Model(Part):
         return False
 
     def _candidates(self, data: Sequence[Any], solve: Solve) -> list[Self]:
-        """Versions of different sizes, where the size is left to the data. AIC picks one."""
+        """Versions of different sizes, where the size is left to the data. The fit picks one."""
         return [self]
 
     def _starts(self, data: Sequence[Any], solve: Solve) -> list[Self]:

@@ -1,10 +1,15 @@
 """Fixtures that all tests share."""
 
 import json
+import os
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+# Compiling is most of the suite's time, and these halve it. Benchmarks run without them.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 settings.register_profile("pplx", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("pplx")

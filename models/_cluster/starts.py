@@ -71,7 +71,7 @@ def _without(model: Any, side: str) -> Any:
     return replace(model, **dropped)
 
 
-def _simplified(model: Any) -> Any:
+def simplified(model: Any) -> Any:
     """The nearest model with an exact likelihood."""
     latent_ar = model._ar.latent
     return replace(
@@ -136,7 +136,7 @@ def starts(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
         return [build()]
     if hasattr(data[0], "times") and not model._filter(data[0]).exact:
         found = []
-        for fitted in solve(_simplified(model))[:2]:
+        for fitted in solve(simplified(model))[:2]:
             shapes = {name: build.shape(k) for name, k in fitted._parts(("ma", "ar")).items()}
             shapes = {name: (max(mass, 0.05), lag) for name, (mass, lag) in shapes.items()}
             start = build(**shapes)
@@ -146,7 +146,7 @@ def starts(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
     if model.ma is None:
         found = [build(ar=(0.5, lag)) for lag in (lags[1], lags[2], lags[0], lags[3])]
         if model._renews or model._ar.latent:
-            found += [_filled(found[0], fitted) for fitted in solve(_simplified(model))[:1]]
+            found += [_filled(found[0], fitted) for fitted in solve(simplified(model))[:1]]
         return found
     if model.ar is None:
         return [build(ma=(2.0, lag)) for lag in (lags[1], lags[2], lags[0])]
@@ -190,7 +190,7 @@ def candidates(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
         pilot = replace(model, **{n: o[0] for n, o in options.items()})
         pilot = replace(pilot, **dict.fromkeys(kernels, Exponential()))
         if hasattr(data[0], "times") and not pilot._filter(data[0]).exact:
-            pilot = _simplified(pilot)
+            pilot = simplified(pilot)
         fitted, build = solve(pilot)[0], _Builder(model, data)
         events = round(build.pace.rate * sum(record.end - record.start for record in data))
         for name in kernels:

@@ -82,5 +82,5 @@ def scan_chunks(
 
 
 def map_lanes(function: Callable[[Any], Any], lanes: Any) -> Any:
-    """Map work with uneven loops: in turn on a CPU, where `vmap` only adds waiting, else at once."""
+    """Map work with uneven loops: in turn on a CPU, where `vmap` adds waiting, else at once."""
     return lax.map(function, lanes) if jax.default_backend() == "cpu" else jax.vmap(function)(lanes)

@@ -25,7 +25,7 @@ class Spline(Shaped):
 
     Args:
         df: The number of parameters, `rate` included. With 1, 2 or 3, `s` is a constant, a line or
-            a parabola. If it is left out, `fit` chooses it by AIC.
+            a parabola. If it is left out, `fit` chooses it by BIC.
         rate: The level.
         coefficients: Those of the B-splines in `s` but the first, which is zero; `df - 1` in all.
         window: Its start and end. If it is left out, `fit` takes it from the record.

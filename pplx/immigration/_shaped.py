@@ -100,6 +100,6 @@ def event_count(data: Sequence[Any]) -> int:
 def trial_sizes(data: Sequence[Any], least: int) -> list[int]:
     """Up to four numbers of parameters for a curve over the window, in geometric steps."""
     events, observations = event_count(data), sum(map(len, data))
-    # Finer curves imitate clusters, and AIC then prefers them to the true branching ratio.
+    # Finer curves imitate clusters, and the fit then prefers them to the true branching ratio.
     most = max(min(events ** (1 / 3), events / 5, observations / 2, 64), 1)
     return sorted({round(size) for size in np.geomspace(min(least, most), most, 4)})

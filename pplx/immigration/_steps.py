@@ -24,7 +24,7 @@ class PiecewiseConstant(Shaped):
     Args:
         edges: Increasing times. If they are left out, `fit` cuts the window into equal bins.
         rates: One for each bin.
-        bins: The number of bins. If it is left out too, `fit` chooses it by AIC.
+        bins: The number of bins. If it is left out too, `fit` chooses it by BIC.
 
     >>> print(PiecewiseConstant(edges=[0, 1, 3], rates=[2.0, 0.5]).integral(2.0))
     2.5
