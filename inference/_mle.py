@@ -14,6 +14,7 @@ from pplx.inference._climb import Objective, Summit, climb
 from pplx.inference._coordinates import Coordinates, Point
 from pplx.inference._curvature import floored_inverse, information, probe, uncertainty
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
+from pplx.inference._profile import Profile
 from pplx.models._likelihood import Likelihood
 
 # Nats left to gain at which a start is left, a fit is polished, and one counts as converged.
@@ -71,15 +72,19 @@ def ascend(
             problem.reached(point)
 
     while True:
-        summit = climb(
-            LogLikelihood(problem, sizes),
-            point,
-            tolerance=tolerance,
-            optimizer=problem.optimizer,
-            inverse_hessian=inverse_hessian,
-            max_steps=max_steps,
-            watch=watch,
-        )
+        objective = LogLikelihood(problem, sizes)
+        if profile := Profile.of(problem, sizes, objective.slope):
+            summit = profile.climb(point, tolerance, max_steps, watch)
+        else:
+            summit = climb(
+                objective,
+                point,
+                tolerance=tolerance,
+                optimizer=problem.optimizer,
+                inverse_hessian=inverse_hessian,
+                max_steps=max_steps,
+                watch=watch,
+            )
         if summit.value == -np.inf:
             return Peak(summit, sizes, steps)
         try:
@@ -189,8 +194,12 @@ def conclude(
     for attempt in range(6):
         slope, point = LogLikelihood(problem, peak.sizes).slope, peak.summit.point
         value, gradient = slope(point)
-        matrix = information(slope, point, coordinates.free, central=bool(problem.size < 50_000))
-        probes = probe(slope, coordinates, point, value, matrix, slack)
+        if profile := Profile.of(problem, peak.sizes, slope):
+            matrix, probes = profile.curvature(point, value, slack)
+        else:
+            central = bool(problem.size < 50_000)
+            matrix = information(slope, point, coordinates.free, central=central)
+            probes = probe(slope, coordinates, point, value, matrix, slack)
         inverse = floored_inverse(matrix, 1e-2) * np.outer(coordinates.free, coordinates.free)
         held = np.where(np.isin(np.arange(len(point)), list(probes.loose)), 0.0, gradient)
         left = held @ inverse @ held / 2

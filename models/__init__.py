@@ -9,17 +9,28 @@ from pplx.models._cluster.named import (
     Poisson,
     Renewal,
 )
+from pplx.models._durations.acd import ACD, LogACD
+from pplx.models._durations.aci import ACI
+from pplx.models._intensity.model import IntensityModel
+from pplx.models._intensity.self_correcting import SelfCorrecting
 from pplx.models._likelihood import compensator, intensity, log_likelihood
+from pplx.models._multivariate.model import MultivariateHawkes
 from pplx.models._simulate import simulate
 
 __all__ = [
+    "ACD",
+    "ACI",
     "ARMA",
     "ETAS",
     "DynamicContagion",
     "Hawkes",
+    "IntensityModel",
+    "LogACD",
+    "MultivariateHawkes",
     "NeymanScott",
     "Poisson",
     "Renewal",
+    "SelfCorrecting",
     "compensator",
     "intensity",
     "log_likelihood",

@@ -88,6 +88,14 @@ class Model(Part):
         """What a fit subtracts from the log-likelihood."""
         return jnp.zeros(())
 
+    def _linear(self) -> list[list[str | None]]:
+        """The entry behind each of `Design.weights`, for a model whose filter has a `design`."""
+        return []
+
+    def _penalty_slopes(self) -> Any:
+        """The derivatives of the penalty by those weights."""
+        return 0.0
+
     def _extra_df(self) -> float:
         """Effective degrees of freedom beyond the fitted parameters."""
         return 0.0

@@ -48,6 +48,14 @@ class Filtered(NamedTuple):
         return jnp.where(logs == -jnp.inf, -jnp.inf, logs - total)
 
 
+class Design(NamedTuple):
+    """Intensities that are linear: an event of type k has `features[row] @ weights[k]`."""
+
+    features: Float[Array, "rows terms"]
+    totals: Float[Array, "types terms"]  # each term's integral over the window, at unit weight
+    weights: Float[Array, "types terms"]
+
+
 class Score(NamedTuple):
     """A log-likelihood, with its Monte Carlo variance and the sizes that it needs."""
 

@@ -11,6 +11,8 @@ from pplx.models._cluster.particles import Particles
 from pplx.models._cluster.renewal import LastImmigrant
 from pplx.models._cluster.unborn import Unborn
 from pplx.models._filter import Filter
+from pplx.models._sequential.cluster import ClusterProcess
+from pplx.models._sequential.driver import sequential
 from pplx.models._simulator import Simulator
 
 
@@ -37,4 +39,4 @@ def choose_filter(model: Any, observed: Any) -> Filter:
 
 def simulators(model: Any) -> dict[str, Simulator]:
     """The simulators by name; the first is the default."""
-    return {"cluster": Branching()}
+    return {"cluster": Branching(), **sequential(ClusterProcess)}

@@ -1,6 +1,5 @@
 """The one model of which ARMA, Hawkes, Neyman-Scott and the others are special cases."""
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -9,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from pplx._data.events import Events
 from pplx._data.record import Record
-from pplx._errors import PplxError, warn
+from pplx._errors import PplxError
 from pplx._parameters import entry_names, is_traced, parameters, replace
 from pplx.immigration import Constant, Immigration, RenewalImmigration
 from pplx.kernels import Exponential, Kernel
@@ -21,6 +19,7 @@ from pplx.models._base import Model, Solve
 from pplx.models._cluster import starts, summary
 from pplx.models._cluster.choice import choose_filter, simulators
 from pplx.models._cluster.side import Side
+from pplx.models._conditioning import after_first_event
 from pplx.models._filter import Filter
 from pplx.models._simulator import Simulator
 
@@ -143,21 +142,7 @@ class ClusterModel(Model):
 
     def _usable(self, observed: Any) -> Any:
         singular = self._renews or (self.hidden and self.background is None)
-        if not (
-            singular and isinstance(observed, Events) and observed._onset in observed.times[:1]
-        ):
-            return observed
-        if "conditioned" not in observed._records:
-            step = max(np.spacing(abs(observed.start)), 1e-12 * (observed.end - observed.start))
-            later = copy.copy(observed.window(start=observed.start + step))
-            later._doubts += (
-                "The first event lies at the very start of the window, where this model's "
-                "intensity is zero or infinite, so it is conditioned on and not scored. To compare "
-                "models, give them all a window that starts after it: events.window(start=...).",
-            )
-            observed._records["conditioned"] = later
-        warn(observed._records["conditioned"]._doubts[-1])
-        return observed._records["conditioned"]
+        return after_first_event(observed) if singular else observed
 
     def _homogeneous(self) -> bool:
         parts = self._parts(_TIME_PARTS).values()

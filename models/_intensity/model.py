@@ -1,0 +1,120 @@
+"""The base class for a process that is given only by its conditional intensity."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from pplx._data.events import Events
+from pplx._errors import PplxError
+from pplx._parameters import as_array, map_parameters, parameters
+from pplx.models._base import Model, Solve
+from pplx.models._cluster.starts import _pace
+from pplx.models._filter import Filter
+from pplx.models._intensity.filter import GivenIntensity
+from pplx.models._intensity.past import Past
+from pplx.models._intensity.process import IntensityProcess
+from pplx.models._sequential.driver import sequential
+from pplx.models._simulator import Simulator
+
+
+class IntensityModel(Model):
+    """A process of your own. Declare its parameters with `pplx.param`, and define `intensity`.
+
+    The log-likelihood is `sum(log(intensity(t[i], past))) - integral(intensity(t, past) dt)`,
+    with the integral by adaptive quadrature. The other methods are optional, and add speed.
+
+    >>> import pplx
+    >>> from numpyro.distributions import constraints
+    >>> class Failures(pplx.IntensityModel):
+    ...     rate: Array = pplx.param(constraints.positive, default=1.0, time=-1)
+    ...
+    ...     def intensity(self, t, past):
+    ...         return self.rate * jnp.maximum(2 - past.count, 0)
+    >>> print(f"{pplx.log_likelihood(Failures(), pplx.Events([1.0], end=3.0)):.4f}")
+    -3.3069
+    """
+
+    def __check_init__(self) -> None:
+        if not self._defines("intensity"):
+            raise PplxError(f"{self._name()} must define intensity(self, t, past).")
+        if self._defines("first_state") != self._defines("next_state"):
+            raise PplxError(f"{self._name()} must define both first_state and next_state, or none.")
+
+    def intensity(self, t: Array, past: Past) -> Array:
+        """The rate of events at one time `t`, in JAX, given the events before it.
+
+        `past` has `count`, `last`, `start`, `recent(k)`, `sum(function)` and `state`.
+        """
+        raise NotImplementedError
+
+    def integral(self, low: Array, high: Array, past: Past) -> Array:
+        """The integral of the intensity over a stretch with no event, in place of quadrature."""
+        raise NotImplementedError
+
+    def bound(self, low: Array, high: Array, past: Past) -> Array:
+        """For thinning, an upper bound on the intensity over a stretch with no event.
+
+        By default it is half as much again as the largest of 17 samples.
+        """
+        return 1.5 * jnp.max(self._rates(jnp.linspace(low, high, 17), past))
+
+    def first_state(self) -> Any:
+        """`past.state` before any event: a number, an array or a tuple of them."""
+        return None
+
+    def next_state(self, t: Array, past: Past) -> Any:
+        """`past.state` after an event at `t`, given the events before that one."""
+        return None
+
+    def _defines(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(IntensityModel, method)
+
+    def _rate(self, t: Array, past: Past) -> Array:
+        rate = jnp.asarray(self.intensity(t, past), dtype=float)
+        if rate.shape:
+            raise PplxError(
+                f"{self._name()}.intensity must give one number for one time; got shape "
+                f"{rate.shape}. Sum over earlier events with past.sum(function)."
+            )
+        return rate
+
+    def _rates(self, times: Array, past: Past) -> Array:
+        return jnp.vectorize(lambda t: self._rate(t, past))(times)
+
+    def _usual_rate(self, start: Array, past: Past) -> Array:
+        """A guess at the rate of events, for a simulation's buffer."""
+        return self._rate(start, past)
+
+    def _filter(self, observed: Any) -> Filter:
+        if not isinstance(observed, Events):
+            raise PplxError(f"{self._name()} takes Events; got {type(observed).__name__}.")
+        return GivenIntensity()
+
+    def _simulators(self) -> dict[str, Simulator]:
+        return sequential(IntensityProcess)
+
+    def _starts(self, data: Sequence[Any], solve: Solve) -> list[Self]:
+        """Rates at the record's mean rate, and lengths of time from short to long."""
+        pace = _pace(data)
+        powers = [p.time for p in parameters(self).values() if p.time]
+
+        def at(lag: float, gap: float) -> Self:
+            def moved(path: str, parameter: Any) -> Array:
+                value, power = np.asarray(parameter.value), parameter.time
+                size = np.max(np.abs(value), initial=0.0)
+                if not power or not size:
+                    return parameter.value
+                return as_array(value / size * (lag if power > 0 else gap) ** power)
+
+            return map_parameters(moved, self)
+
+        if not powers:
+            return []
+        gap = 1 / pace.rate
+        if max(powers) > 0:
+            return [at(lag, 2 * gap) for lag in (*pace.lags, pace.span / 2)]
+        # Some of several rates may be rates of decay.
+        return [at(gap, gap * factor) for factor in ((1, 0.1, 10) if len(powers) > 1 else (1,))]

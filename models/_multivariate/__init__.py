@@ -1,0 +1,1 @@
+"""The Hawkes process with several types of event."""

@@ -1,0 +1,143 @@
+"""What the models that tell types of event apart share: their labels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from pplx._data import checks
+from pplx._data.events import Events
+from pplx._data.record import Record, to_record
+from pplx._errors import PplxError, whole_number
+from pplx.models._base import Model
+from pplx.models._filter import Filter
+
+
+class TypedModel(Model):
+    """`types` is the number of types, or `None` until a record tells; `labels` are their names."""
+
+    types: int | None = eqx.field(static=True, default=None, repr=False)
+    labels: tuple[Any, ...] | None = eqx.field(static=True, default=None)
+
+    def _set_types(self, types: Any, **implied: int | None) -> None:
+        """Set both fields from the argument `types` and the sizes that the parameters imply."""
+        self.labels = None
+        if isinstance(types, str) or np.ndim(types) > 1:
+            raise PplxError(f"types must be a number or a list of labels; got {types!r}.")
+        if np.ndim(types):
+            self.labels = tuple(checks.labels(types).tolist())
+            if not self.labels or len(set(self.labels)) < len(self.labels):
+                raise PplxError(f"types must list each label once; got {types!r}.")
+            types = len(self.labels)
+        given = {"types": None if types is None else whole_number("types", types), **implied}
+        sizes = {name: size for name, size in given.items() if size is not None}
+        if len(set(sizes.values())) > 1:
+            found = ", ".join(f"{size} by {name}" for name, size in sizes.items())
+            raise PplxError(f"{self._name()}: the number of types is {found}. Make them agree.")
+        self.types = next(iter(sizes.values()), None)
+
+    def _count(self) -> int:
+        if self.types is None:
+            raise PplxError(f"This {self._name()} has no number of types yet. Pass types=.")
+        return self.types
+
+    def _labels(self) -> tuple[Any, ...] | None:
+        if self.labels is not None or self.types is None or self.types == 1:
+            return self.labels
+        return tuple(range(self.types))
+
+    def _check_events(self, observed: Any) -> None:
+        if not isinstance(observed, Events):
+            raise PplxError(f"{self._name()} takes Events; got {type(observed).__name__}.")
+
+    def _types_for(self, data: Sequence[Any]) -> dict[str, Any]:
+        """The fields `types` and `labels` for these records."""
+        columns = [record._columns.get("types") for record in data]
+        if any(column is None for column in columns):
+            if self.types == 1 and self.labels is None:
+                return {"types": 1, "labels": None}
+            raise PplxError(
+                f"{self._name()} reads each event's type, but the record has none. Pass types= to "
+                "Events, name the column when reading the file, or give the model types=1."
+            )
+        seen = {label for column in columns for label in np.unique(column).tolist()}
+        labels = self.labels or self._inferred(seen)
+        if strangers := sorted(map(repr, seen - set(labels))):
+            raise PplxError(
+                f"The record has the type {', '.join(strangers[:5])}, but the model's are "
+                f"{list(labels)!r:.200}. Give the model all the labels, as types=[...]."
+            )
+        return {"types": len(labels), "labels": labels}
+
+    def _inferred(self, seen: set[Any]) -> tuple[Any, ...]:
+        if self.types is not None and seen <= set(range(self.types)):
+            return tuple(range(self.types))
+        if len({isinstance(label, str) for label in seen}) > 1:
+            raise PplxError("Some records' types are text and others' numbers. Use one kind.")
+        if not seen or self.types not in (None, len(seen)):
+            raise PplxError(
+                f"The model has {self.types or 'no number of'} types, but the record has "
+                f"{len(seen)}: {sorted(seen)!r:.200}. Say which is which, by giving the model all "
+                "the labels in order, as types=[...]."
+            )
+        return tuple(sorted(seen))
+
+    def _labelled(self, entry: str) -> str:
+        labels = self._labels()
+        if labels is None or labels == tuple(range(len(labels))):
+            return entry
+        head, bracket, rest = self._type_index(entry)
+        indices = bracket.split(",") if bracket else []
+        named = [str(labels[int(index)]) for index in indices[:2]] + indices[2:]
+        return f"{head}[{','.join(named)}]{rest}" if named else entry
+
+    def _type_index(self, entry: str) -> tuple[str, str, str]:
+        """An entry's name, split around the indices that stand for types."""
+        if not entry.endswith("]"):
+            return entry, "", ""
+        head, _, indices = entry[:-1].rpartition("[")
+        return head, indices, ""
+
+    def _scarce_types(self, data: Sequence[Any]) -> list[str]:
+        """A warning for the types that have too few events to say anything about them."""
+        if not data or self.labels is None:
+            return []
+        counts = type_counts(self, data)
+        scarce = [
+            f"{label!r} has {('no events', 'one event')[count]}"
+            for label, count in zip(self.labels, counts, strict=True)
+            if count < 2
+        ]
+        if not scarce:
+            return []
+        return [
+            f"Type {', and type '.join(scarce)}, so the parameters that involve it mean little. "
+            "Merge it with another type, or leave it out."
+        ]
+
+
+def type_codes(model: Any, observed: Any) -> np.ndarray:
+    """Each event's position among the model's labels, history included."""
+    if model.labels is None:
+        return np.zeros(len(observed._columns["times"]), np.int32)
+    seen, inverse = np.unique(observed._columns["types"], return_inverse=True)
+    return np.array([model.labels.index(label) for label in seen.tolist()], np.int32)[inverse]
+
+
+def type_counts(model: Any, data: Sequence[Any]) -> np.ndarray:
+    """The number of events of each type in the windows."""
+    codes = [type_codes(model, record)[len(record.history) :] for record in data]
+    return np.bincount(np.concatenate(codes), minlength=model.types)
+
+
+class TypedFilter(Filter):
+    """A filter whose record has each event's type."""
+
+    def record(self, model: Any, observed: Any, probes: Any = ()) -> Record:
+        name = ("types", model.labels)
+        if len(probes):
+            return to_record(observed, probes, types=type_codes(model, observed))
+        if name not in observed._records:
+            observed._records[name] = to_record(observed, types=type_codes(model, observed))
+        return observed._records[name]
