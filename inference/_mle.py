@@ -1,5 +1,6 @@
 """Maximum likelihood, where the likelihood is exact."""
 
+import contextlib
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
@@ -50,6 +51,12 @@ class Peak(NamedTuple):
     outgrown: str | None = None  # why the sizes could not be made to hold
 
 
+def is_nested(problem: Problem, point: np.ndarray) -> bool:
+    """Whether a start has switched a part off, which makes it the fit of a nested model."""
+    described = zip(point, problem.coordinates.described(), strict=True)
+    return any(value < -25 and parameter.time == 0 for value, (_, parameter) in described)
+
+
 def ascend(
     problem: Problem,
     point: np.ndarray,
@@ -58,13 +65,21 @@ def ascend(
     inverse_hessian: np.ndarray | None = None,
     max_steps: int | None = None,
     record: float = -np.inf,
+    outgrown: list[float] | None = None,
 ) -> Peak:
     """Climb, check the sizes at the top, and climb on with larger ones until they hold.
 
-    A point above `record` becomes the problem's best.
+    A point above `record` becomes the problem's best. `outgrown` collects the heights at which
+    sizes were found too small; a climb that meets one of them would only repeat another, and ends.
     """
     unpack, likelihood, steps = problem.coordinates.unpack, problem.likelihood, []
-    sizes = sizes or likelihood.sizes(unpack(point))
+    passed: list[float] = []
+    if sizes is None:
+        sizes = likelihood.sizes(unpack(point))
+        if is_nested(problem, point) or problem.starts == 1:
+            # Too few states could lead away from a start that is a maximum already.
+            with contextlib.suppress(SizeLimitError):
+                sizes = likelihood.settled(unpack(point), problem.key, sizes)[1]
 
     def watch(point: np.ndarray, value: float) -> None:
         steps.append((point, value))
@@ -85,6 +100,8 @@ def ascend(
                 max_steps=max_steps,
                 watch=watch,
             )
+        if any(abs(summit.value - height) < 2 * _ROUGH for height in outgrown or ()):
+            summit = summit._replace(value=-np.inf)
         if summit.value == -np.inf:
             return Peak(summit, sizes, steps)
         try:
@@ -92,13 +109,17 @@ def ascend(
         except SizeLimitError as error:
             return Peak(summit, sizes, steps, str(error))
         if larger == sizes:
+            if outgrown is not None:
+                outgrown += passed
             return Peak(summit, sizes, steps)
+        passed.append(summit.value)
         point, sizes, inverse_hessian = summit.point, larger, summit.inverse_hessian
 
 
 def _ascend_all(problem: Problem, points: list[np.ndarray], max_steps: int | None) -> list[Peak]:
     """The distinct peaks above these starts, best first. The first start may be hopeless."""
     peaks: list[Peak] = []
+    outgrown: list[float] = []
     with progress_bar(f"Fitting {problem.model._name()}", len(points), problem.progress) as bar:
         for index in [*range(1, len(points)), 0]:
             record = max((peak.summit.value for peak in peaks), default=-np.inf)
@@ -109,7 +130,16 @@ def _ascend_all(problem: Problem, points: list[np.ndarray], max_steps: int | Non
                     break
             try:
                 peaks.append(
-                    ascend(problem, points[index], _ROUGH, max_steps=max_steps, record=record)
+                    ascend(
+                        problem,
+                        points[index],
+                        _ROUGH,
+                        None,
+                        None,
+                        max_steps,
+                        record,
+                        None if is_nested(problem, points[index]) else outgrown,
+                    )
                 )
             except SizeLimitError:
                 if len(points) == 1:
@@ -179,7 +209,7 @@ def search(problem: Problem, max_steps: int | None = None) -> list[Peak]:
         # The record changes along its length, so its beginning may lack the best mode.
         return _ranked(problem, peaks + _ascend_all(problem, points, max_steps))
     # The starts include the fits of nested models, which the answer must not fall below.
-    nested = [p for p in points[1:] if p.min() < -25 and objective.slope(p)[0] > highest]
+    nested = [p for p in points[1:] if is_nested(problem, p) and objective.slope(p)[0] > highest]
     return _ranked(problem, peaks + [ascend(problem, p, _ROUGH, record=highest) for p in nested])
 
 

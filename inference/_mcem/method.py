@@ -13,7 +13,7 @@ from pplx.inference._climb import Summit
 from pplx.inference._curvature import uncertainty
 from pplx.inference._mcem.ensemble import Ensemble, EventEnsemble
 from pplx.inference._mcem.iteration import Run
-from pplx.inference._mle import MLE, Peak, conclude, impossible, pilot_of
+from pplx.inference._mle import MLE, Peak, conclude, impossible, is_nested, pilot_of
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
 from pplx.models._cluster.chains.ensemble import SAMPLERS
 from pplx.models._cluster.model import ClusterModel
@@ -89,8 +89,8 @@ class MCEM(Method):
             return MLE()._run(problem)
         points = (pilot or problem).starting_points()
         # EM cannot leave a start at which a part has no mass.
-        nested = [point for point in points[1:] if point.min() < -25]
-        points = points[:1] + [point for point in points[1:] if point.min() >= -25]
+        nested = [point for point in points[1:] if is_nested(problem, point)]
+        points = points[:1] + [point for point in points[1:] if not is_nested(problem, point)]
         with progress_bar(f"MCEM for {problem.model._name()}", None, problem.progress) as bar:
             run: Any = self._best_run(pilot or problem, points, bar)
             if pilot:

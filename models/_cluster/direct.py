@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from pplx._data.record import Record
 from pplx._numerics.scans import previous
 from pplx._numerics.sizes import Sizes, merge
+from pplx._numerics.streaming import logs_and_spent
 from pplx.models._cluster.known import (
     ClusterFilter,
     Known,
@@ -17,7 +18,7 @@ from pplx.models._cluster.known import (
     positive_wait,
     split_by_cause,
 )
-from pplx.models._filter import Filtered, Rows
+from pplx.models._filter import Filtered, Rows, Score
 
 
 def last_immigrant(record: Record, labels: Array) -> Rows:
@@ -62,6 +63,19 @@ class Direct(ClusterFilter):
             total=known.total + total,
             parts=split_by_cause(model, known, immigration=immigration, ma=ma),
         )
+
+    def score(self, model: Any, record: Record, sizes: Sizes, key: PRNGKeyArray) -> Score:
+        plain = record.immigrants is None and model.background is None and not model._ar.varies
+        mixture = model.ar._mixture(record.longest_lag, sizes) if plain and model.ar else None
+        if mixture is None:
+            return super().score(model, record, sizes, key)
+        flow = model.immigration._flow(record, sizes)
+        base = (
+            model.immigration._rate(record.start) if model.immigration._constant else flow.intensity
+        )
+        logs, spent = logs_and_spent(base, mixture.amplitudes, mixture.rates, record)
+        value = logs - flow.total - spent @ (mixture.amplitudes / mixture.rates)
+        return Score(value, jnp.zeros(()), merge(flow.needs, mixture.needs))
 
     def draw_past(self, model: Any, record: Record, state: Any, key: PRNGKeyArray) -> Past:
         return Past(
