@@ -33,8 +33,12 @@ class _Buffer(NamedTuple):
 class Branching(Simulator):
     """Exact for any parts, and the only method that knows the family tree."""
 
+    def pace(self, model: Any, request: Request) -> tuple[Array, Array]:
+        """A guess at the rate of events, and a time in which they cannot multiply much."""
+        return _pace(model, request)
+
     def sizes(self, model: Any, request: Request) -> Sizes:
-        rate = float(_pace(model, request)[0])
+        rate = float(self.pace(model, request)[0])
         span = request.span if request.wanted == UNLIMITED else request.wanted / max(rate, 1e-300)
         expected = float(
             np.nan_to_num(rate * (span - request.onset), nan=request.wanted % UNLIMITED)
@@ -44,12 +48,11 @@ class Branching(Simulator):
         return Sizes(capacity=buffer_for(1.1 * expected + 25 * np.sqrt(expected)), chunk=chunk)
 
     def draw(self, model: Any, request: Request, sizes: Sizes, key: PRNGKeyArray) -> Path:
-        return _Draw(model, request, sizes).run(key)
+        return _Draw(model, request, sizes).run(key, *self.pace(model, request))
 
 
 @eqx.filter_jit
 def _pace(model: Any, request: Request) -> tuple[Array, Array]:
-    """A guess at the rate of events, and a time in which they cannot multiply much."""
     if model._renews:
         rate = 1 / model.immigration.inverse(1.0)
     else:
@@ -73,6 +76,14 @@ class _Draw:
         self.model, self.request, self.sizes = model, request, sizes
         self.lanes = jnp.arange(sizes.chunk)
 
+    @property
+    def steady(self) -> bool:
+        return self.model.immigration._constant
+
+    @property
+    def hidden(self) -> bool:
+        return self.model.hidden
+
     def fits(self, buffer: _Buffer) -> Array:
         return buffer.count <= self.sizes.capacity
 
@@ -92,7 +103,11 @@ class _Draw:
                     subkey, shape
                 )
                 rows[name] = weight if fertile else jnp.zeros(shape)
-        if self.request.tree or model.hidden:
+        return rows | self.lineage(times, origin, parents)
+
+    def lineage(self, times: Array, origin: int, parents: Any) -> dict[str, Array]:
+        rows, shape = {}, times.shape
+        if self.request.tree or self.hidden:
             rows["origin"] = jnp.full(shape, origin, jnp.int8)
         if self.request.tree:
             rows["parent"] = jnp.broadcast_to(parents, shape).astype(float)
@@ -172,6 +187,16 @@ class _Draw:
 
         return self.stream(buffer, origin, jnp.zeros(()), expected[-1], place)[0]
 
+    def litters(
+        self, buffer: _Buffer, rows: Any, waiting: Array, low: Array, high: Array
+    ) -> _Buffer:
+        """The children of those of the rows that are waiting."""
+        for name, origin in (("ma", MA), ("ar", AR)):
+            if name in rows:
+                weights = jnp.where(waiting, rows[name], 0.0)
+                buffer = self.offspring(buffer, origin, rows["time"], weights, low, high)
+        return buffer
+
     def descendants(self, buffer: _Buffer, low: Array, high: Array) -> _Buffer:
         """Give every event in the buffer its children, and those theirs."""
 
@@ -181,11 +206,7 @@ class _Draw:
             rows = {
                 k: lax.dynamic_slice(v, (done,), waiting.shape) for k, v in buffer.columns.items()
             }
-            for name, origin in (("ma", MA), ("ar", AR)):
-                if name in rows:
-                    weights = jnp.where(waiting, rows[name], 0.0)
-                    buffer = self.offspring(buffer, origin, rows["time"], weights, low, high)
-            return buffer, done + jnp.sum(waiting)
+            return self.litters(buffer, rows, waiting, low, high), done + jnp.sum(waiting)
 
         return lax.while_loop(lambda s: (s[1] < s[0].count) & self.fits(s[0]), step, (buffer, 0))[0]
 
@@ -224,31 +245,33 @@ class _Draw:
     def visible(self, buffer: _Buffer, high: Array) -> Array:
         times = buffer.columns["time"]
         shown = (jnp.arange(len(times)) < buffer.count) & (times > 0) & (times <= high)
-        return shown & (buffer.columns["origin"] != IMMIGRANT) if self.model.hidden else shown
+        return shown & (buffer.columns["origin"] != IMMIGRANT) if self.hidden else shown
 
-    def run(self, key: PRNGKeyArray) -> Path:
-        model, request, sizes = self.model, self.request, self.sizes
+    def inherit(self, buffer: _Buffer, key: PRNGKeyArray) -> tuple[_Buffer, Any, Array]:
+        """What the history leaves: unborn offspring, parents and the last immigrant."""
+        request = self.request
+        if request.past is None:
+            return buffer, None, request.onset
+        past = request.filter.draw_past(self.model, request.past, request.state, key)
+        if past.unborn is not None:
+            buffer = self.release(buffer, past.unborn, pool(self.model))
+        return buffer, past, past.last_immigrant
+
+    def run(self, key: PRNGKeyArray, rate: Array, doubling: Array) -> Path:
+        request, sizes = self.request, self.sizes
         past_key, key = random.split(key)
         shapes = jax.eval_shape(
             lambda: self.rows(key, jnp.zeros(sizes.capacity + sizes.chunk), AR, 0.0)
         )
         buffer = _Buffer(jax.tree.map(jnp.zeros_like, shapes), jnp.zeros((), int), key)
-        past, last = None, request.onset
-        if request.past is not None:
-            past = request.filter.draw_past(model, request.past, request.state, past_key)
-            last = past.last_immigrant
-            if past.unborn is not None:
-                buffer = self.release(buffer, past.unborn, pool(model))
-        rate, doubling = _pace(model, request)
+        buffer, past, last = self.inherit(buffer, past_key)
 
         def step(state: Any) -> Any:
             buffer, last, low, have, needs, segments = state
             # Aim just past the wanted number, at the rate so far; an empty path doubles its time.
             elapsed = jnp.maximum(low, 0.0)
             missing = request.wanted - have + 2 * jnp.sqrt(request.wanted - have)
-            guess = jnp.where(rate > 0, missing / rate, 1.0) / (
-                1 if model.immigration._constant else 64
-            )
+            guess = jnp.where(rate > 0, missing / rate, 1.0) / (1 if self.steady else 64)
             length = jnp.where(segments == 0, guess, elapsed * jnp.minimum(missing / have, 1.0))
             length = jnp.minimum(length, doubling)
             high = jnp.where(request.wanted == UNLIMITED, request.span, elapsed + length)
@@ -264,8 +287,8 @@ class _Draw:
 
         state = (buffer, last, request.onset, 0, {"panels": jnp.zeros((), int)}, 0)
         buffer, _, high, _, needs, _ = lax.while_loop(unfinished, step, state)
-        names = [name for name in ("mark", "origin", "parent") if name in buffer.columns]
-        names = [name for name in names if request.tree or name == "mark"]
+        names = [name for name in ("mark", "type", "origin", "parent") if name in buffer.columns]
+        names = [name for name in names if request.tree or name in ("mark", "type")]
         times = jnp.where(self.visible(buffer, high), buffer.columns["time"], jnp.inf)
         # Positive floats sort as their bits do, and integers compare faster.
         bits, *others = lax.sort(
@@ -276,6 +299,7 @@ class _Draw:
             times=bits.view(float)[: sizes.capacity],
             needs=needs | {"capacity": buffer.count},
             marks=columns.get("mark"),
+            types=columns.get("type"),
             origin=columns.get("origin"),
             parent_time=columns.get("parent"),
         )

@@ -45,7 +45,8 @@ class DurationModel(Model):
     errors: str = eqx.field(static=True, default="exponential")
     shape: Any = param(constraints.positive, default=None)
     sigma2: Any = param(constraints.positive, default=None)
-    kappa: Any = param(constraints.positive, default=None)
+    # Real durations often pull it towards infinity, the log-normal limit.
+    kappa: Any = param(constraints.interval(0.0, 1e4), default=None)
     time_of_day: Any = None
     initial: Any = eqx.field(default=None, converter=as_array)
 
@@ -105,6 +106,8 @@ class DurationModel(Model):
         for field in ("omega", *_SHAPES):
             if np.ndim(getattr(self, field)):
                 raise PplxError(f"{type(self).__name__}: {field} must be one number.")
+        if self.kappa is not None and not is_traced(self) and self.kappa == 0:
+            raise PplxError(f"{type(self).__name__}: kappa must be positive.")
         if self.errors == "burr" and not is_traced(self) and self.shape <= self.sigma2:
             raise PplxError("Burr errors have a mean only if shape exceeds sigma2. Raise shape.")
 

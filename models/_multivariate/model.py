@@ -17,6 +17,7 @@ from pplx.models._base import Solve
 from pplx.models._cluster.starts import in_order
 from pplx.models._filter import Filter
 from pplx.models._multivariate import pairs, starts
+from pplx.models._multivariate.branching import TypedBranching
 from pplx.models._multivariate.filter import ByType, level_of
 from pplx.models._multivariate.process import MultivariateProcess
 from pplx.models._sequential.driver import sequential
@@ -109,7 +110,7 @@ class MultivariateHawkes(TypedModel):
 
     def _simulators(self) -> dict[str, Simulator]:
         self._count()
-        return sequential(MultivariateProcess)
+        return {"cluster": TypedBranching(), **sequential(MultivariateProcess)}
 
     def _adapted(self, data: Sequence[Any]) -> Self:
         found = self._types_for(data)
