@@ -3,6 +3,8 @@
 from pplx.inference._compare import compare
 from pplx.inference._decluster import Declustering, decluster
 from pplx.inference._fit import FitInterrupted, fit
+from pplx.inference._forecast.result import Forecast
+from pplx.inference._forecast.verb import forecast
 from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE
 from pplx.inference._residuals import Residuals, residuals
@@ -14,9 +16,11 @@ __all__ = [
     "Declustering",
     "Fit",
     "FitInterrupted",
+    "Forecast",
     "Residuals",
     "compare",
     "decluster",
     "fit",
+    "forecast",
     "residuals",
 ]

@@ -1,0 +1,1 @@
+"""Forecasts: simulated futures of a record, and what they say."""

@@ -1,0 +1,184 @@
+"""What simulated futures say."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pplx._data import checks, timeline
+from pplx._data.batch import Paths
+from pplx._errors import PplxError, finite_number, whole_number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class _Rows(NamedTuple):
+    """The events of all paths in one table. A bin is one row, at its right edge."""
+
+    path: np.ndarray
+    time: np.ndarray
+    size: np.ndarray
+    mark: np.ndarray | None = None
+    type: np.ndarray | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """Equally likely futures of a record, on `(start, end]`.
+
+    Times are on the record's clock; where it has dates, they may be given as dates.
+
+    Attributes:
+        paths: The futures. Each is a record, with the observed one as its history.
+        data: The record that they continue.
+        end: Where the forecast ends.
+    """
+
+    paths: Sequence[Any]
+    data: Any
+    end: float
+    _sharing: int = 1  # so many paths in a row have the same draw of the parameters
+
+    @property
+    def start(self) -> float:
+        """Where the record ends and the forecast begins."""
+        return self.data.end
+
+    @cached_property
+    def edges(self) -> np.ndarray | None:
+        """The edges of the future bins, for a forecast of counts."""
+        return None if isinstance(self.paths, Paths) else self.paths[0].edges
+
+    @cached_property
+    def _rows(self) -> _Rows:
+        if isinstance(self.paths, Paths):
+            times, marks, types = self.paths._on_host[2:]
+            found = np.nonzero(np.isfinite(times))
+            extras = (None if column is None else column[found] for column in (marks, types))
+            return _Rows(found[0], times[found], np.ones(len(found[0]), int), *extras)
+        counts = np.array([path.counts for path in self.paths])
+        found = np.nonzero(counts)
+        return _Rows(found[0], self.paths[0].edges[1:][found[1]], counts[found])
+
+    def _time(self, name: str, value: Any, default: float) -> float:
+        time = self.data._time(name, value, default)
+        slack = 1e-9 * (self.end - self.start)
+        if not self.start - slack <= time <= self.end + slack:
+            raise PplxError(
+                f"{name}={time:.15g} lies outside the forecast, [{self.start:.15g}, "
+                f"{self.end:.15g}]. Times are on the record's clock, not counted from its end."
+            )
+        if self.edges is None:
+            return time
+        return self.edges[self.paths[0]._edge_index(name, time) - self.paths[0]._first]
+
+    def _chosen(self, above: Any, type: Any) -> np.ndarray:
+        rows, chosen = self._rows, np.ones(len(self._rows.time), bool)
+        if above is not None:
+            if rows.mark is None:
+                raise PplxError("above= needs a model that draws marks, such as ETAS.")
+            chosen &= rows.mark >= finite_number("above", above)
+        if type is not None:
+            labels = list(getattr(self.paths, "labels", None) or ())
+            if not labels:
+                raise PplxError("type= needs a model with types, such as MultivariateHawkes.")
+            if np.ndim(type) or type not in labels:
+                raise PplxError(f"There is no type {type!r}. Choose one of {labels}.")
+            chosen &= rows.type == labels.index(type)
+        return chosen
+
+    def count(
+        self, start: Any = None, end: Any = None, *, above: Any = None, type: Any = None
+    ) -> np.ndarray:
+        """Each path's number of events in `(start, end]`, by default the whole forecast.
+
+        `above` keeps the events whose mark is at least that, and `type` those of one type.
+        """
+        start, end = self._time("start", start, self.start), self._time("end", end, self.end)
+        if end < start:
+            raise PplxError(f"end={end:.15g} must not lie before start={start:.15g}.")
+        rows, chosen = self._rows, self._chosen(above, type)
+        # On a clock of large numbers, an early event can round to the very start.
+        chosen &= ((rows.time > start) | (start == self.start)) & (rows.time <= end)
+        return np.bincount(rows.path[chosen], rows.size[chosen], len(self.paths)).astype(int)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of events in each path."""
+        return self.count()
+
+    @property
+    def mean(self) -> float:
+        """The expected number of events."""
+        return float(self.counts.mean())
+
+    @property
+    def mean_error(self) -> float:
+        """The Monte Carlo standard error of `mean`; NaN for a single path."""
+        sums = np.bincount(np.arange(len(self.paths)) // self._sharing, self.counts - self.mean)
+        if len(sums) < 2:
+            return np.nan
+        return float(np.sqrt(sums @ sums * len(sums) / (len(sums) - 1)) / len(self.paths))
+
+    def quantile(self, q: Any) -> Any:
+        """The least count that a share `q` of the paths does not exceed."""
+        levels = checks.numbers("q", np.ravel(q)).reshape(np.shape(q))
+        if np.any((levels < 0) | (levels > 1)):
+            raise PplxError(f"q must lie between 0 and 1, as 0.95 does; got {q!r}.")
+        return np.quantile(self.counts, levels, method="inverted_cdf")
+
+    def probability(
+        self,
+        start: Any = None,
+        end: Any = None,
+        *,
+        above: Any = None,
+        type: Any = None,
+        at_least: int = 1,
+    ) -> float:
+        """The probability of `at_least` so many of the events that `count` counts."""
+        counts = self.count(start, end, above=above, type=type)
+        return float(np.mean(counts >= whole_number("at_least", at_least, 0)))
+
+    def time_to_next(self, *, above: Any = None, type: Any = None) -> np.ndarray:
+        """Each path's wait for its first such event; infinite if there is none by `end`.
+
+        For counts it is the wait until the end of the first bin that holds an event.
+        """
+        chosen, first = self._chosen(above, type), np.full(len(self.paths), np.inf)
+        np.minimum.at(first, self._rows.path[chosen], self._rows.time[chosen])
+        return first - self.start
+
+    def cumulative(self, at: Any, *, above: Any = None, type: Any = None) -> np.ndarray:
+        """The number of events from `start` to each time in `at`, with a row for each path."""
+        at = checks.numbers("at", timeline.times_on("at", np.atleast_1d(at), self.data._clock))
+        times, order = np.unique([self._time("at", time, 0.0) for time in at], return_inverse=True)
+        rows, chosen = self._rows, self._chosen(above, type)
+        table = np.zeros((len(self.paths), len(times) + 1), int)
+        slots = np.searchsorted(times, rows.time[chosen])
+        np.add.at(table, (rows.path[chosen], slots), rows.size[chosen])
+        return table.cumsum(axis=1)[:, order]
+
+    def summary(self) -> "pd.DataFrame":
+        """The mean, quantiles and the probability of any event: in all, and for each type."""
+        import pandas as pd
+
+        labels = getattr(self.paths, "labels", None) or ()
+        counts = [self.counts, *(self.count(type=label) for label in labels)]
+        columns = {"mean": np.mean(counts, axis=1)} | {
+            f"{q:.0%}": np.quantile(counts, q, axis=1, method="inverted_cdf")
+            for q in (0.05, 0.25, 0.5, 0.75, 0.95)
+        }
+        columns["probability"] = np.mean(np.greater(counts, 0), axis=1)
+        return pd.DataFrame(columns, index=pd.Index(["all", *labels], name="events"))
+
+    def __repr__(self) -> str:
+        low, median, high = self.quantile([0.05, 0.5, 0.95])
+        return (
+            f"Forecast({len(self.paths)} paths on ({self.start:.10g}, {self.end:.10g}]"
+            f"{self.data._clock}: mean {self.mean:.4g} +/- {self.mean_error:.2g} events, "
+            f"median {median}, 90% from {low} to {high})"
+        )
