@@ -19,9 +19,9 @@ def comparable(fits: Any) -> list[Fit]:
     for fit in fits:
         if fit._fingerprint != fits[0]._fingerprint:
             raise PplxError(
-                f"{fits[0].model._name()} and {fit.model._name()} were fitted to different data, so "
-                "their likelihoods cannot be compared. Use the same events and window, and score "
-                "marks, types and known immigrants in both or in neither."
+                f"{fits[0].model._name()} and {fit.model._name()} were fitted to different data, "
+                "so their likelihoods cannot be compared. Use the same events and window, and "
+                "score marks, types and known immigrants in both or in neither."
             )
     return fits
 

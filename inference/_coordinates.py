@@ -15,7 +15,7 @@ from pplx._errors import PplxError
 from pplx._parameters import Parameter, entry_names, parameters, with_values
 from pplx.models._base import Model
 
-Point = Float[Array, " coordinates"]
+Point = Float[Array | np.ndarray, " coordinates"]
 
 
 def _shape(parameter: Parameter) -> tuple[int, ...]:

@@ -29,7 +29,7 @@ def information(
             return (slope(point - move)[1] - slope(point + move)[1]) / (2 * step)
         return (here - slope(point + move)[1]) / step
 
-    for index in np.flatnonzero(free):
+    for index in np.flatnonzero(free).tolist():
         step = 1e-4 if central else 1e-6
         matrix[index] = row(index, step)
         if (steep := abs(matrix[index, index])) * step**2 > 1e-2:
@@ -91,8 +91,8 @@ def _listed(names: list[str]) -> str:
 _LOOSE = {
     "down": "On the boundary, at the least value allowed: {}. A simpler model fits as well, and "
     "there is no standard error.",
-    "up": "Running off to infinity, or to the largest value allowed: {}. The estimate is arbitrary; "
-    "fix it, or use a simpler model.",
+    "up": "Running off to infinity, or to the largest value allowed: {}. The estimate is "
+    "arbitrary; fix it, or use a simpler model.",
     "both": "Not identified, as the likelihood does not depend on it here: {}. The estimate is "
     "arbitrary; fix it, or use a simpler model.",
 }
@@ -131,7 +131,8 @@ def uncertainty(
     if weak:
         warnings.append(
             f"Poorly identified, as the likelihood is nearly flat: {_listed(weak)}. The standard "
-            "error exceeds the estimate and is only a rough guide. Use more data or a simpler model."
+            "error exceeds the estimate and is only a rough guide. Use more data or a simpler "
+            "model."
         )
     jacobian = np.asarray(coordinates.values(point)[1])
     natural = jacobian @ covariance @ jacobian.T

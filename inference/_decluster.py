@@ -198,14 +198,12 @@ def _decluster(model: Any, events: Events, method: str, key: Any, progress: bool
         immigrant, ar, background = np.clip(np.asarray(found)[:, sampler.scored], 0.0, 1.0)
         rest = np.maximum(1 - immigrant - ar - background, 0.0)
         ma, ar = (0 * rest, ar + rest * model._ar.latent) if model.ma is None else (rest, ar)
-        shares, error, explained = (
-            np.stack([immigrant, ma, ar, background]),
-            0.0,
-            np.isfinite(value),
-        )
+        shares, error = np.stack([immigrant, ma, ar, background]), 0.0
+        explained = bool(np.isfinite(value))
     if not explained:
         raise PplxError("The record is impossible under this model: some event has no cause.")
-    return Declustering(*shares, error, events, sampler)
+    origins = dict(zip(ORIGINS, shares, strict=True))
+    return Declustering(**origins, error=error, events=events, _sampler=sampler)
 
 
 def decluster(

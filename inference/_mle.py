@@ -187,7 +187,7 @@ def search(problem: Problem, max_steps: int | None = None) -> list[Peak]:
     ratio = problem.size / pilot.size
     # What the whole record adds to a pilot's maximum by chance alone.
     chance = ratio * (10 + 2 * problem.coordinates.free.sum())
-    objective, peaks = LogLikelihood(problem, found[0].sizes), []
+    objective, peaks = LogLikelihood(problem, found[0].sizes), list[Peak]()
     values = [objective.slope(peak.summit.point)[0] for peak in found] if len(found) > 1 else []
     for index, peak in enumerate(found):
         record = max((peak.summit.value for peak in peaks), default=-np.inf)
@@ -289,8 +289,8 @@ class MLE(Method):
     def _run(self, problem: Problem) -> Estimate:
         if not problem.likelihood.exact:
             raise PplxError(
-                f"The likelihood of {problem.model._name()} comes from particles and is not smooth, "
-                "so method='mle' cannot climb it. Use method='mcem', or leave method out."
+                f"The likelihood of {problem.model._name()} comes from particles and is not "
+                "smooth, so method='mle' cannot climb it. Use method='mcem'."
             )
         peaks = search(problem, self.max_steps)
         if not peaks:

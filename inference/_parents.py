@@ -21,7 +21,7 @@ from pplx.models._filter import Rows
 
 
 def _shares(model: Any, record: Record, latent: Latent, sizes: Sizes) -> tuple[Array, Rows, Needs]:
-    """The probability of each origin at each row, and of a parent for each unit of its intensity."""
+    """Each origin's probability at each row, and a parent's for each unit of its intensity."""
     found = causes(model, record, known_rates(model, record, sizes), latent, sizes)
     labels = jnp.zeros_like(record.occurred) if latent.labels is None else latent.labels
     unit = (record.occurred & ~labels) / jnp.maximum(found.explaining(latent), TINY)

@@ -135,7 +135,8 @@ class Fit:
     def _footing(self) -> list[str]:
         error = f" +/- {self.log_likelihood_error:.2g}" if self.log_likelihood_error else ""
         lines = [
-            f"log-likelihood {self.log_likelihood:.3f}{error}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+            f"log-likelihood {self.log_likelihood:.3f}{error}, "
+            f"AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         ]
         if self.derived:
             lines.append(

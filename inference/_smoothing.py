@@ -44,7 +44,8 @@ def _resmoothed(problem: Problem, model: Any, part: Any) -> tuple[Any, np.ndarra
 
 def _alternate(problem: Problem, model: Any) -> tuple[Any, bool]:
     """Smooth and maximise in turn, with an exact likelihood, until the weights stand still."""
-    part, before = problem.model.immigration, np.inf
+    given: Any = problem.model
+    part, before = given.immigration, np.array(np.inf)
     for _ in range(_MOST_ROUNDS):
         part, weights, _ = _resmoothed(problem, model, part)
         each = problem.but(model=replace(model, immigration=part), optimizer=None)
@@ -64,13 +65,14 @@ def fit_smoothed(problem: Problem, method: Method) -> Estimate:
     exact = problem.likelihood.exact
     # Weights from a poor kernel are clustered, and would choose a bandwidth that absorbs clusters.
     flat = replace(given if exact else simplified(given), immigration=Constant())
+    model: Any
     model, steady = _alternate(problem, problem.solve(flat)[0])
     each = (
         problem.but(model=model, starts=1)
         if exact
         else problem.but(model=replace(given, immigration=model.immigration))
     )
-    estimate, before = method._run(each), np.inf
+    estimate, before = method._run(each), np.array(np.inf)
     for _ in range(0 if exact else _MOST_SAMPLED_ROUNDS):
         model = estimate.model
         part, weights, error = _resmoothed(problem, model, model.immigration)

@@ -107,7 +107,8 @@ class Likelihood(eqx.Module):
             else:
                 scores.append(one((record, subkey)))
         values, variances, needs = zip(*scores, strict=True)
-        return Score(sum(map(jnp.sum, values)), sum(map(jnp.sum, variances)), merge(*needs))
+        value, variance = (sum(map(jnp.sum, x), jnp.zeros(())) for x in (values, variances))
+        return Score(value, variance, merge(*needs))
 
     @eqx.filter_jit
     def marks(self, model: Model) -> Array:

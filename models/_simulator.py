@@ -112,8 +112,8 @@ def draw_paths(
 
 def _request(model: Any, order: Order, key: PRNGKeyArray) -> Request:
     span = np.inf if order.end is None else order.end - order.start
-    numbers = np.array([order.start, -order.burn_in, span])
-    request = Request(*numbers, np.int64(order.n or UNLIMITED), tree=order.tree)
+    numbers: Any = (*np.array([order.start, -order.burn_in, span]), np.int64(order.n or UNLIMITED))
+    request = dataclasses.replace(Request(*numbers), tree=order.tree)
     if order.history is None:
         return request
     filter = model._filter(order.history)

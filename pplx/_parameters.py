@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 
 from pplx._errors import PplxError
 
-P = TypeVar("P", bound="Part")
+P = TypeVar("P", bound=eqx.Module)
 
 
 class Parameter(NamedTuple):

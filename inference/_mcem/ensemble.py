@@ -50,7 +50,7 @@ class Ensemble(abc.ABC):
 class _EventSample(Sample):
     records: tuple[Record, ...]
     states: tuple[Latent, ...]
-    weights: tuple[Array, ...]
+    weights: tuple[np.ndarray, ...]
     sizes: tuple[Sizes, ...]
 
     def terms(self, model: Any) -> tuple[Array, Array]:

@@ -47,7 +47,7 @@ class Run:
         model = coordinates.unpack(point)
         burn_in = (2 if self.log else 8) * self.spacing if len(self.rounds) < 3 else 0
         sample = self.ensemble.draw(model, burn_in, _DRAWS, self.spacing)
-        expected = louis.Expected(coordinates, problem.likelihood, sample, problem.size)
+        expected = louis.Expected(problem.size, coordinates, problem.likelihood, sample)
         value, gradient = expected.slope(point)
         added, subtracted = expected.scores(point, self.ensemble.dependence(model))
         if self.measured > 50_000:

@@ -21,10 +21,10 @@ Scores = Float[np.ndarray, "draws chains blocks coordinates"]
 class Expected(Objective):
     """The ensemble's mean of the complete-data log-likelihood."""
 
+    events: Any
     coordinates: Coordinates
     likelihood: Likelihood
     sample: Sample
-    events: Any
 
     def __call__(self, point: Point) -> Array:
         model = self.coordinates._unpack(point)
@@ -33,7 +33,7 @@ class Expected(Objective):
         return shared + jnp.mean(jnp.sum(blocks, axis=2)) + marks - model._penalty()
 
     @eqx.filter_jit
-    def _blocks(self, points: Array) -> Array:
+    def _blocks(self, points: np.ndarray) -> Array:
         return lax.map(lambda x: self.sample.terms(self.coordinates._unpack(x))[1], points)
 
     def scores(self, point: np.ndarray, dependence: float) -> Scores:
@@ -82,7 +82,7 @@ class Inverses(NamedTuple):
 
 
 def inverses(complete: np.ndarray, missing: np.ndarray, free: np.ndarray, most: float) -> Inverses:
-    """Both inverses, if in no direction more than the share `most` of the information is missing."""
+    """Both inverses; in no direction is over the share `most` of the information missing."""
     inverse = floored_inverse(complete, 1e-3) * np.outer(free, free)
     values, vectors = np.linalg.eigh(inverse)
     root = vectors * np.sqrt(np.maximum(values, 0.0))

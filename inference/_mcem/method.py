@@ -56,10 +56,11 @@ class MCEM(Method):
         ensemble = EventEnsemble(model, problem.data, int(self.chains), self.sampler, key)
         return None if any(group.idle for group in ensemble.groups) else ensemble
 
-    def _start(self, problem: Problem, point: np.ndarray, index: int) -> Run | None:
+    def _start(self, problem: Problem, point: np.ndarray, index: int) -> Run:
         model = problem.coordinates.unpack(point)
         ensemble = self._ensemble(problem, model, random.fold_in(problem.key, index))
-        return ensemble and Run(problem, ensemble, point)
+        assert ensemble is not None
+        return Run(problem, ensemble, point)
 
     def _best_run(self, problem: Problem, points: list[np.ndarray], bar: Any) -> Run:
         """Short runs from the likeliest starts, and of those the one that got highest."""
@@ -71,7 +72,6 @@ class MCEM(Method):
         runs = []
         for index, point in enumerate(points):
             run = self._start(problem, point, index)
-            assert run is not None
             if len(points) == 1 or _iterate(
                 run, min(_TRIAL_ITERATIONS, self.max_iterations), 0, bar
             ):
@@ -92,7 +92,7 @@ class MCEM(Method):
         nested = [point for point in points[1:] if is_nested(problem, point)]
         points = points[:1] + [point for point in points[1:] if not is_nested(problem, point)]
         with progress_bar(f"MCEM for {problem.model._name()}", None, problem.progress) as bar:
-            run: Any = self._best_run(pilot or problem, points, bar)
+            run = self._best_run(pilot or problem, points, bar)
             if pilot:
                 _iterate(run, min(30, self.max_iterations), 0.1, bar)
                 spacing, run = run.spacing, self._start(problem, run.point, len(points))

@@ -26,7 +26,7 @@ _MAX_SEGMENTS = 100_000
 
 class _Buffer(NamedTuple):
     columns: dict[str, Array]
-    count: Array
+    filled: Array
     key: PRNGKeyArray
 
 
@@ -40,10 +40,8 @@ class Branching(Simulator):
     def sizes(self, model: Any, request: Request) -> Sizes:
         rate = float(self.pace(model, request)[0])
         span = request.span if request.wanted == UNLIMITED else request.wanted / max(rate, 1e-300)
-        expected = float(
-            np.nan_to_num(rate * (span - request.onset), nan=request.wanted % UNLIMITED)
-        )
-        expected = min(max(expected, request.wanted % UNLIMITED), 2.0**24)
+        least = float(request.wanted % UNLIMITED)
+        expected = min(np.fmax(float(rate * (span - request.onset)), least), 2.0**24)
         chunk = 16 if expected < 200 else 128 if expected < 2e4 else 2048
         return Sizes(capacity=buffer_for(1.1 * expected + 25 * np.sqrt(expected)), chunk=chunk)
 
@@ -85,7 +83,7 @@ class _Draw:
         return self.model.hidden
 
     def fits(self, buffer: _Buffer) -> Array:
-        return buffer.count <= self.sizes.capacity
+        return buffer.filled <= self.sizes.capacity
 
     def rows(self, key: PRNGKeyArray, times: Array, origin: int, parents: Any) -> dict[str, Array]:
         """New events, with their marks and the weights of their kernels."""
@@ -136,11 +134,16 @@ class _Draw:
             times, parents = place(jnp.where(positions < limit, positions, position), keys[1])
             rows = self.rows(keys[2], times, origin, parents)
             columns = {
-                name: lax.dynamic_update_slice(column, rows[name], (buffer.count,))
+                name: lax.dynamic_update_slice(column, rows[name], (buffer.filled,))
                 for name, column in buffer.columns.items()
             }
             position = jnp.where(taken > 0, positions[taken - 1], position)
-            return _Buffer(columns, buffer.count + taken, key), position, taken == len(draws), False
+            return (
+                _Buffer(columns, buffer.filled + taken, key),
+                position,
+                taken == len(draws),
+                False,
+            )
 
         state = (buffer, position, position < limit, True)
         return lax.while_loop(lambda s: s[2] & self.fits(s[0]), step, state)[:2]
@@ -202,13 +205,14 @@ class _Draw:
 
         def step(state: tuple[_Buffer, Array]) -> tuple[_Buffer, Array]:
             buffer, done = state
-            waiting = done + self.lanes < buffer.count
+            waiting = done + self.lanes < buffer.filled
             rows = {
                 k: lax.dynamic_slice(v, (done,), waiting.shape) for k, v in buffer.columns.items()
             }
             return self.litters(buffer, rows, waiting, low, high), done + jnp.sum(waiting)
 
-        return lax.while_loop(lambda s: (s[1] < s[0].count) & self.fits(s[0]), step, (buffer, 0))[0]
+        start = (buffer, jnp.zeros((), int))
+        return lax.while_loop(lambda s: (s[1] < s[0].filled) & self.fits(s[0]), step, start)[0]
 
     def release(self, buffer: _Buffer, unborn: Array, side: Side) -> _Buffer:
         """Append the offspring that the history left unborn."""
@@ -244,7 +248,7 @@ class _Draw:
 
     def visible(self, buffer: _Buffer, high: Array) -> Array:
         times = buffer.columns["time"]
-        shown = (jnp.arange(len(times)) < buffer.count) & (times > 0) & (times <= high)
+        shown = (jnp.arange(len(times)) < buffer.filled) & (times > 0) & (times <= high)
         return shown & (buffer.columns["origin"] != IMMIGRANT) if self.hidden else shown
 
     def inherit(self, buffer: _Buffer, key: PRNGKeyArray) -> tuple[_Buffer, Any, Array]:
@@ -297,7 +301,7 @@ class _Draw:
         columns = {k: v[: sizes.capacity] for k, v in zip(names, others, strict=True)}
         return Path(
             times=bits.view(float)[: sizes.capacity],
-            needs=needs | {"capacity": buffer.count},
+            needs=needs | {"capacity": buffer.filled},
             marks=columns.get("mark"),
             types=columns.get("type"),
             origin=columns.get("origin"),

@@ -51,18 +51,20 @@ def excitation(
 def known_rates(model: Any, record: Record, sizes: Sizes) -> Known:
     """All of a model's rates but the MA bursts, a renewal hazard and AR with unobserved marks."""
     zero = jnp.zeros_like(record.times)
-    absent = (zero, zero, jnp.zeros(()), {})
-    pieces = (
+    absent: Any = (zero, zero, jnp.zeros(()), {})
+    pieces: tuple[Any, Any, Any] = (
         absent if model._renews else model.immigration._flow(record, sizes),
         absent if model.background is None else model.background._flow(record, sizes),
         absent
         if model._ar.latent
         else excitation(model._ar, record, model._ar.weights(record), sizes),
     )
-    intensities, compensators, totals, needs = zip(*pieces, strict=True)
+    (immigration, background, ar), compensators, totals, needs = zip(*pieces, strict=True)
     labels = record.immigrants
     return Known(
-        *intensities,
+        immigration,
+        background,
+        ar,
         may_immigrate=zero + (True if labels is None else labels),
         may_descend=zero + (True if labels is None else ~labels),
         compensator=sum(compensators),

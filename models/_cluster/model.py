@@ -62,7 +62,7 @@ class ClusterModel(Model):
         self.hidden = bool(hidden)
         defaults = {"immigration": Constant, "ma": Exponential, "ar": Exponential}
         for name, (kind, wanted) in _KINDS.items():
-            part = parts.get(name)
+            part: Any = parts.get(name)
             if part is None and name in parts and name in defaults:
                 part = defaults[name]()
             elif name in _TIME_PARTS[:2] and (np.isscalar(part) or eqx.is_array(part)):

@@ -194,7 +194,7 @@ class ETAS(ClusterModel):
         ar: Any = None,
         ar_marks: Any = None,
         *,
-        floor: float | None = None,
+        floor: Any = None,
         largest: float | None = None,
     ) -> None:
         marks = GutenbergRichter() if ar_marks is None else ar_marks

@@ -123,7 +123,7 @@ def _filled(model: Any, source: Any) -> Any:
     same = {
         name: part
         for name, part in source._parts().items()
-        if jax.tree.structure(part) == jax.tree.structure(getattr(model, name))
+        if len({jax.tree.structure(p) for p in (part, getattr(model, name))}) == 1
     }
     return replace(model, **same)
 

@@ -53,7 +53,7 @@ class Paths(Sequence[Any]):
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
-            arrays = {k: v[index] for k, v in vars(self).items() if isinstance(v, jax.Array)}
+            arrays: Any = {k: v[index] for k, v in vars(self).items() if isinstance(v, jax.Array)}
             return dataclasses.replace(self, **arrays)
         counts, ends, *padded = self._on_host
         columns = {

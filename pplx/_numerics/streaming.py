@@ -44,7 +44,7 @@ def _one_pass(
     size = min(rows & -rows, 1 << max(2048 // len(rates), 32).bit_length() - 1)
 
     def chunk(start: Sums, columns: Any) -> tuple[Sums, dict[str, Array], Array | None]:
-        gaps, occurred, inside, varying = (x if x is None else x[:, None] for x in columns)
+        gaps, occurred, inside, varying = jax.tree.map(lambda x: x[:, None], columns)
         exponent = rates * gaps
         decay = jnp.exp(-exponent)
         last, before = _levels(decay, gaps, occurred * 1.0, start)
@@ -99,7 +99,8 @@ def logs_and_spent(
 
 @logs_and_spent.defjvp
 def _logs_and_spent_jvp(primals: Any, tangents: Any) -> Any:
-    sums, inverse = _one_pass(*primals, slopes=True)
+    base, amplitudes, rates, record = primals
+    sums, inverse = _one_pass(base, amplitudes, rates, record, slopes=True)
     d_base, d_amplitudes, d_rates, _ = tangents
     d_logs = sums["by_base"][0] * d_base if inverse is None else inverse @ d_base
     d_logs += sums["by_amplitude"] @ d_amplitudes + sums["by_rate"] @ d_rates

@@ -67,7 +67,7 @@ def advance_chains(
     states: Latent,
     sizes: Sizes,
     sampler: str,
-    sweeps: Array,
+    sweeps: np.ndarray,
     key: PRNGKeyArray,
 ) -> tuple[Latent, Needs]:
     """Some sweeps of every chain of every record. Arrays lead with the axes [records, chains]."""

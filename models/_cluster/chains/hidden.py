@@ -60,7 +60,7 @@ def hidden_moves(
         new = old + jnp.where(birth | death, 0.0, lag * jump * jnp.exp(size - 1.5))
         valid = (new >= 0) & (new < record.span) & jnp.where(birth, count < capacity, count > 0)
         pair = jnp.where(valid, jnp.stack([old, new]), record.span)
-        mark, ratio = marks[slot], 0.0
+        mark, ratio = marks[slot], jnp.zeros(())
         if side.latent:
             mark, ratio = stretched_marks(side.marks, mark, 0.4 * stretch)
             mark, ratio = jnp.where(birth, fresh, mark), jnp.where(birth | death, 0.0, ratio)

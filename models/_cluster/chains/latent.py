@@ -51,6 +51,7 @@ def first_state(model: Any, record: Record, key: PRNGKeyArray) -> Latent:
             chosen |= record.gaps > 4 * median
         labels = chosen & record.occurred
     if model.hidden:
+        assert labels is not None
         lag = model.ma.inverse(random.uniform(keys[1], shape) * model.ma._cumulative(record.times))
         times = jnp.clip(record.times - jnp.fmin(lag, record.times), 0.0, record.times)
         labels, hidden = None, jnp.sort(jnp.where(labels, times, jnp.inf))
@@ -132,6 +133,7 @@ def causes(model: Any, record: Record, known: Known, latent: Latent, sizes: Size
         needs.append(excitation.needs)
     immigration = zero if model.hidden else known.immigration
     if model._renews:
+        assert latent.labels is not None
         immigration, waited = renewal_rates(model.immigration, record, latent.labels)
         spent += waited
     return Causes(immigration, known.background, rates["ma"], rates["ar"], spent, merge(*needs))

@@ -13,7 +13,7 @@ from pplx.models._filter import Rows
 
 
 def stretched_marks(law: Any, marks: Array, normal: Array) -> tuple[Array, Array]:
-    """A random walk's proposal in the log of each mark, with its log ratio of prior and proposal."""
+    """A random step in the log of each mark, with its log ratio of prior and proposal."""
     proposed = jnp.maximum(marks * jnp.exp(normal), 1e-300)
     return proposed, law._log_density(proposed) - law._log_density(marks) + normal
 
@@ -27,7 +27,7 @@ def mark_sweep(
     field: Rows,
     key: PRNGKeyArray,
 ) -> tuple[Rows, Rows]:
-    """A Metropolis-Hastings step for each row's mark; those of other rows than `parents` are new."""
+    """A Metropolis-Hastings step for each parent's mark; other rows get fresh ones."""
     rows, keys = len(marks), random.split(key, 4)
     reach, weights = Reach(side.kernel, record), side.weights(record) * parents
     until, counted = reach.until(record.times), padded(counted)

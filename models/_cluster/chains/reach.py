@@ -67,7 +67,7 @@ class Reach:
         changes: Float[Array, "options parents"],
         place: tuple[Float[Array, " parents"], Int[Array, ""], Int[Array, ""]],
     ) -> Float[Array, " options"]:
-        """The change in the log intensities for each option, of parents at (times, first, until)."""
+        """What each option adds to the log intensities, for parents at (times, first, until)."""
 
         def visit(gains: Array, row: Array, rates: Array) -> Array:
             share = window(counted, row) / jnp.maximum(window(field, row), TINY)
