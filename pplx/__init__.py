@@ -1,36 +1,32 @@
 """Point processes in JAX. Importing pplx switches JAX to float64, which event times need."""
 
-import jax
+import importlib as _importlib
+import typing as _typing
 
-jax.config.update("jax_enable_x64", True)
+import jax as _jax
 
-from pplx import datasets, immigration, kernels, marks
-from pplx._data import *
-from pplx._data.batch import Paths
-from pplx._data.tree import Tree
-from pplx._errors import PplxError, PplxWarning
-from pplx._files import *
-from pplx._parameters import param
-from pplx.immigration import Immigration, RenewalImmigration
-from pplx.inference import *
-from pplx.kernels import Kernel
-from pplx.models import *
+_jax.config.update("jax_enable_x64", True)
 
-__all__ = [
-    "Counts",
-    "Events",
-    "Immigration",
-    "Kernel",
-    "Paths",
-    "PplxError",
-    "PplxWarning",
-    "RenewalImmigration",
-    "Tree",
-    "datasets",
-    "immigration",
-    "kernels",
-    "marks",
-    "param",
-    "read_counts",
-    "read_events",
-]
+# The public names, listed in `_api`, take seconds to import, which `pplx --help` should not wait
+# for. So they load on first use.
+_SUBPACKAGES = ("datasets", "immigration", "inference", "kernels", "marks", "models")
+
+if _typing.TYPE_CHECKING:
+    from pplx import datasets, immigration, inference, kernels, marks, models
+    from pplx._api import *
+    from pplx.inference import *
+    from pplx.models import *
+else:
+
+    def __getattr__(name):
+        if name in _SUBPACKAGES:
+            return _importlib.import_module(f"pplx.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            api = _importlib.import_module("pplx._api")
+            globals().update({n: getattr(api, n) for n in ("__all__", *api.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module 'pplx' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__():
+        return sorted({*__getattr__("__all__"), *_SUBPACKAGES})

@@ -1,0 +1,34 @@
+"""The public names, which `pplx` hands out on first use."""
+
+from pplx import datasets, immigration, inference, kernels, marks, models
+from pplx._data import Counts, Events
+from pplx._data.batch import Paths
+from pplx._data.tree import Tree
+from pplx._errors import PplxError, PplxWarning
+from pplx._files import read_counts, read_events
+from pplx._parameters import param
+from pplx.immigration import Immigration, RenewalImmigration
+from pplx.inference import *
+from pplx.kernels import Kernel
+from pplx.models import *
+
+__all__ = [
+    "Counts",
+    "Events",
+    "Immigration",
+    "Kernel",
+    "Paths",
+    "PplxError",
+    "PplxWarning",
+    "RenewalImmigration",
+    "Tree",
+    "datasets",
+    "immigration",
+    "kernels",
+    "marks",
+    "param",
+    "read_counts",
+    "read_events",
+]
+__all__ += models.__all__
+__all__ += inference.__all__

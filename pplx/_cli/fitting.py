@@ -1,0 +1,166 @@
+"""The commands `fit` and `compare`."""
+
+import dataclasses
+import textwrap
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import pplx
+from pplx._cli import records, specs
+from pplx._cli.messages import in_flags, show, show_json, tell
+from pplx._cli.options import MODELS, Fitting, Json, ModelName, Parts, Source, option
+from pplx._errors import PplxError, PplxWarning, warn
+
+_ORIGINS = {
+    "immigrant": "immigrants (they came from outside)",
+    "ma": "MA offspring (in the burst that an immigrant set off)",
+    "ar": "AR offspring (triggered by an earlier event of any kind)",
+    "background": "background events (from outside, with no burst)",
+}
+
+
+def fitted(model: Any, record: Any, fitting: Fitting, *, shown: bool = False) -> Any:
+    """A fit. Its warnings go to standard error, unless it is to be `shown` with them."""
+    with warnings.catch_warnings(record=True) as caught:
+        result = pplx.fit(
+            model,
+            record,
+            method=specs.method(fitting.method),
+            fixed=fitting.fixed or (),
+            starts=fitting.starts,
+            key=fitting.seed,
+        )
+    for warning in caught:
+        if not (shown and str(warning.message) in result.warnings):
+            warnings.warn(warning.message, stacklevel=1)
+    return result
+
+
+def _text(fit: Any) -> str:
+    return repr(dataclasses.replace(fit, warnings=list(map(in_flags, fit.warnings))))
+
+
+def _object(fit: Any) -> dict[str, Any]:
+    binned = isinstance(fit.data, pplx.Counts)
+    names = ("params", "stderr", "log_likelihood", "aic", "converged")
+    return {name: getattr(fit, name) for name in names} | {
+        "warnings": list(map(in_flags, fit.warnings)),
+        "events": int(fit.data.counts.sum()) if binned else len(fit.data),
+    }
+
+
+def in_words(declustering: Any) -> str:
+    """The expected share of each origin among the events."""
+    shares = {origin: float(getattr(declustering, origin).mean()) for origin in _ORIGINS}
+    return "\n".join(f"  {s:6.1%} are {_ORIGINS[o]}" for o, s in shares.items() if s > 1e-9)
+
+
+def fit(
+    model: ModelName = None,
+    *,
+    parts: Parts,
+    fitting: Fitting,
+    as_json: Json = False,
+    source: Source,
+) -> None:
+    """Fit a model to a record, and print the estimates.
+
+    \b
+    Examples:
+      pplx fit --example coal --model hawkes
+      pplx fit quakes.csv --model etas --mark mag --floor 3
+      pplx fit trades.csv --time time --model hawkes --ar exponential+exponential --json
+    """
+    record = records.read(source, counts=specs.is_for_counts(model))
+    (start,) = specs.models([model or "arma"], parts, record, source.floor)
+    interrupted = False
+    try:
+        result = fitted(start, record, fitting, shown=not as_json)
+    except pplx.FitInterrupted as stop:
+        result, interrupted = stop.fit, True
+    if as_json:
+        show_json(_object(result))
+    else:
+        show(_text(result))
+    if interrupted:
+        raise typer.Exit(130)
+
+
+def _common_window(models: list[Any], record: Any) -> Any:
+    """The record without a first event that one of the models can only condition on."""
+    from pplx.models._likelihood import prepare
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PplxWarning)
+        start = max(prepare(model, record)[1][0].start for model in models)
+    if start == record.start:
+        return record
+    tell("Note: The first event, at the very start of the window, is history for every model.")
+    return record.window(start=start)
+
+
+def _ranking(fits: list[Any]) -> str:
+    table = pplx.compare(*fits).drop(columns=["delta_bic"])
+    width = table["model"].str.len().max()
+    formatters = {"model": f"{{:{width}}}".format, "converged": lambda yes: "yes" if yes else "NO"}
+    return table.to_string(index=False, float_format="{:.2f}".format, formatters=formatters)
+
+
+def _verdict(best: Any, second: Any) -> str:
+    lead, names = second.aic - best.aic, (best.model._name(), second.model._name())
+    if not lead >= 0:
+        return f"{names[0]} is the only model with a likelihood."
+    verdict = f"{names[0]} fits best: its AIC is {lead:.1f} below that of {names[1]}."
+    return verdict + " A difference under 2 does not tell them apart." * (lead < 2)
+
+
+def compare(
+    model: Annotated[
+        list[str] | None,
+        option(
+            "SPEC",
+            f"Repeat for each of {MODELS}. By default poisson, hawkes, neyman-scott and arma.",
+        ),
+    ] = None,
+    *,
+    parts: Parts,
+    fitting: Fitting,
+    as_json: Json = False,
+    source: Source,
+) -> None:
+    """Fit several models to one record, and rank them by AIC.
+
+    \b
+    Examples:
+      pplx compare --example ridgecrest
+      pplx compare quakes.csv --model hawkes --model hawkes:ar=omori --model arma
+    """
+    from pplx.models._cluster.model import ClusterModel
+
+    names = model or ["poisson", "hawkes", "neyman-scott", "arma"]
+    if len(names) < 2:
+        raise PplxError("compare needs --model twice or more. For one model, use pplx fit.")
+    record = records.read(source, counts=any(map(specs.is_for_counts, names)))
+    models = specs.models(names, parts, record, source.floor)
+    record = _common_window(models, record)
+    fits = []
+    for each in models:
+        fits.append(fitted(each, record, fitting, shown=not as_json))
+        if not as_json:
+            show(_text(fits[-1]) + "\n")
+    ranked = sorted(fits, key=lambda fit: (fit.aic != fit.aic, fit.aic))
+    if as_json:
+        rows = pplx.compare(*ranked).to_dict("records")
+        show_json({"fits": [row | _object(f) for row, f in zip(rows, ranked, strict=True)]})
+        return
+    best = ranked[0]
+    show(f"{_ranking(ranked)}\n\n{textwrap.fill(_verdict(best, ranked[1]), 100)}")
+    if isinstance(best.model, ClusterModel) and isinstance(record, pplx.Events):
+        try:
+            shares = in_words(pplx.decluster(best, record, key=fitting.seed))
+        except PplxError as error:
+            warn(f"The events' origins could not be found. {error}")
+        else:
+            show(f"Under {best.model._name()}, of the {len(record):,} events:\n{shares}")

@@ -1,0 +1,98 @@
+"""What the commands print, in the command line's own terms."""
+
+import contextlib
+import dataclasses
+import json
+import math
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from pplx._cli.options import Source
+from pplx._errors import PplxWarning
+
+_FLAGS = [field.name for field in dataclasses.fields(Source)]
+_FLAGS += ["method", "starts", "fixed", "paths", "horizon", "burn_in", "max_events"]
+# Quoted text is the user's own, and is matched only to be passed over.
+_ARGUMENT = re.compile(
+    rf"""(?<![\w=])(?:'[^']*'|"[^"]*")|(?<![\w(:,./-])({"|".join(_FLAGS)})=('\w+'|(?=\S*\w)|)"""
+)
+_PHRASES = {
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--monthfirst",
+    "epoch=False": "--epoch none",
+    "hidden=False": "no --hidden",
+    "from events.bin(edges)": "with --bin WIDTH",
+    "with Events.bin": "with --bin WIDTH",
+    "events.window(start=...)": "--start",
+    "Pass marks= to Events, or name the column when reading the file": "Pass --mark",
+    "Pass method=pplx.MCEM() with more chains or max_iterations": "Pass --method mcem:chains=64",
+    "leave method out": "leave --method out",
+    "read_counts": "--counts",
+}
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def in_flags(message: str) -> str:
+    """A message of the library, with flags in place of Python's arguments.
+
+    >>> in_flags("Pass missing='zero', or check sep=. The columns are 'a', 'end=1'.")
+    "Pass --missing zero, or check --sep. The columns are 'a', 'end=1'."
+    """
+
+    def flag(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
+        valued = match[2] or re.match(r"['\w-]", message[match.end() :])
+        return "--" + match[1].replace("_", "-") + " " * bool(valued) + match[2].strip("'")
+
+    for phrase, replacement in _PHRASES.items():
+        message = message.replace(phrase, replacement)
+    return _ARGUMENT.sub(flag, message)
+
+
+def show(text: str, file: Any = None) -> None:
+    """Print text in which a label from a file can neither steer the terminal nor fail to encode."""
+    file = file or sys.stdout
+    text = _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+    encoding = getattr(file, "encoding", None) or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=file, flush=True)
+
+
+def tell(message: str) -> None:
+    """A note, a warning or an error, on standard error."""
+    show(in_flags(message), sys.stderr)
+
+
+def show_json(value: Any) -> None:
+    """Print strict JSON, with null for a number that is not finite."""
+    print(json.dumps(_plain(value), indent=2, allow_nan=False), flush=True)
+
+
+def _plain(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@contextlib.contextmanager
+def warnings_as_lines() -> Iterator[None]:
+    """Print each warning once, without Python's file and line."""
+    seen: set[str] = set()
+
+    def show_once(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            tell(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", PplxWarning)
+        # A damaged entry in the cache is compiled anew.
+        warnings.filterwarnings("ignore", ".*persistent compilation cache")
+        warnings.showwarning = show_once
+        yield

@@ -1,0 +1,135 @@
+"""From the options to a record, and the checks on where output goes."""
+
+import contextlib
+import dataclasses
+import math
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pplx
+from pplx._cli.messages import tell
+from pplx._cli.options import Source
+from pplx._errors import PplxError
+
+_FOR_EVENTS = ("mark", "type", "ties", "floor", "only", "bin")
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+def read(source: Source, *, counts: bool = False, saved: Any = None) -> Any:
+    """The record that the options name, or else `saved`. Its notes go to standard error."""
+    given = {k: v for k, v in dataclasses.asdict(source).items() if v is not None}
+    file, example, flagged = (given.pop(name, None) for name in ("file", "example", "counts"))
+    if file is not None and example is not None:
+        raise PplxError("Give either FILE or --example, not both.")
+    if file is None and example is None and saved is None:
+        raise PplxError("Give a FILE, or try --example ridgecrest.")
+    given |= {name: _time(given[name]) for name in ("start", "end") if name in given}
+    if file is None:
+        record = saved if example is None else pplx.datasets.load(example)
+        record = _narrowed(record, given | ({"counts": True} if flagged else {}))
+    elif flagged or "count" in given or (counts and "bin" not in given):
+        _refuse(given, _FOR_EVENTS, "is for a file of events, not of counts")
+        record = pplx.read_counts(file, **_reader_arguments(given))
+    else:
+        _refuse(given, ("missing",), "is for a file of counts. Add --counts")
+        record = pplx.read_events(file, **_reader_arguments(given))
+    for note in record.notes:
+        tell(f"Note: {note}")
+    return record if source.bin is None else _binned(record, source.bin)
+
+
+def _refuse(given: Mapping[str, Any], names: Any, reason: str) -> None:
+    for name in names:
+        if name in given:
+            raise PplxError(f"--{name} {reason}.")
+
+
+def _time(text: str) -> float | str:
+    """A number, or else text that the record will read as a date."""
+    try:
+        return int(text) if text.lstrip("-").isdigit() else float(text)
+    except ValueError:
+        return text
+
+
+def _reader_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
+    arguments = {name: value for name, value in given.items() if name != "bin"}
+    if len(given.get("time", ())) == 1:
+        arguments["time"] = given["time"][0]
+    if "sep" in given:
+        arguments["sep"] = _SEPARATORS.get(given["sep"], given["sep"])
+    if given.get("epoch", "").lower() in ("none", "no", "false"):
+        arguments["epoch"] = False
+    return arguments
+
+
+def _narrowed(record: Any, given: Mapping[str, Any]) -> Any:
+    """A record that comes from no file takes a window, and no option of the readers."""
+    if isinstance(record, list):
+        raise PplxError(f"The saved fit is of {len(record)} records. Give one as FILE.")
+    others = [name for name in given if name not in ("start", "end", "bin")]
+    _refuse(given, others, "says how to read a FILE, and there is none. Leave it out")
+    if "start" in given or "end" in given:
+        return record.window(given.get("start"), given.get("end"))
+    return record
+
+
+def _binned(events: Any, width: float) -> Any:
+    """Whole bins from the window's start; the history and a last part of a bin are left out."""
+    import numpy as np
+
+    from pplx._data import checks
+
+    span = events.end - events.start
+    if not isinstance(events, pplx.Events):
+        raise PplxError("--bin is for events, and these are counts already.")
+    if not 0 < width <= span:
+        raise PplxError(f"--bin must be positive and at most the window's length, {span:.6g}.")
+    bins = math.floor(min(span / width, 1e18) + 1e-9)
+    checks.within_limit("bins", bins, checks.MAX_BINS, "Use wider bins.")
+    counts = events.bin(events.start + width * np.arange(bins + 1))
+    left_out = len(events) + len(events.history) - int(counts.counts.sum())
+    tell(
+        f"Note: The events are counted in {bins:,} bins of {width:g} {events.unit or 'units'}."
+        + f" {left_out:,} lie outside the whole bins, and are left out." * bool(left_out)
+    )
+    return counts
+
+
+def check_outputs(outputs: Mapping[str, str | None], *inputs: str | None) -> None:
+    """Refuse, before any long work, a path that cannot be written or that holds an input."""
+    taken: dict[Path, str] = {}
+    for flag, name in outputs.items():
+        if name is None or (name == "-" and flag == "--output"):
+            continue
+        if name in ("", "-"):
+            raise PplxError(f"{flag} needs the name of a file.")
+        path = Path(os.path.realpath(os.path.expanduser(name)))
+        if any(_is_input(path, each) for each in inputs if each is not None):
+            raise PplxError(f"{flag} {name} would overwrite the input. Choose another name.")
+        if taken.setdefault(path, flag) != flag:
+            raise PplxError(f"{taken[path]} and {flag} both name {name}. Give each its own file.")
+        if fault := _fault(name, path):
+            raise PplxError(f"Cannot write {name}: {fault}. Choose another path for {flag}.")
+
+
+def _fault(name: str, path: Path) -> str | None:
+    if os.path.isdir(path) or name.endswith(os.sep):
+        return "it is a folder"
+    if os.path.exists(name) and not os.path.isfile(name):  # a pipe or a device
+        return None
+    if not os.path.isdir(path.parent):
+        return "its folder does not exist"
+    if not all(os.access(p, os.W_OK) for p in (path.parent, path) if os.path.exists(p)):
+        return "it, or its folder, is read-only"
+    return None
+
+
+def _is_input(path: Path, name: str) -> bool:
+    with contextlib.suppress(OSError, ValueError):
+        read = os.fstat(sys.stdin.fileno()) if name == "-" else os.stat(os.path.expanduser(name))
+        return path.is_file() and os.path.samestat(path.stat(), read)
+    return False

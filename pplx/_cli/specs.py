@@ -1,0 +1,142 @@
+"""Models, parts and methods, from text such as `omori:mass=0.5,tail=2`."""
+
+import ast
+import dataclasses
+import inspect
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import pplx
+from pplx._cli.messages import tell
+from pplx._cli.options import Parts
+from pplx._errors import PplxError
+
+# The module in which each argument of a model finds its parts.
+_HOMES = {
+    **dict.fromkeys(("immigration", "background", "time_of_day"), "immigration"),
+    **dict.fromkeys(("ma_trend", "ar_trend"), "immigration"),
+    **dict.fromkeys(("ma", "ar"), "kernels"),
+    **dict.fromkeys(("ma_marks", "ar_marks"), "marks"),
+}
+_NOT_BY_NAME = ("Kernel", "Sum", "Immigration", "RenewalImmigration", "IntensityModel")
+_Choices = Mapping[str, Callable[..., Any]]
+
+
+def _dashed(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower()
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[-_ ]", "", name).lower()
+
+
+def choices(module: Any) -> _Choices:
+    """The module's parts or models, by the names that the command line gives them."""
+    from pplx._parameters import Part
+
+    found = {name: getattr(module, name) for name in module.__all__ if name not in _NOT_BY_NAME}
+    return {_dashed(n): c for n, c in found.items() if isinstance(c, type) and issubclass(c, Part)}
+
+
+def _parse(spec: str, known: _Choices, what: str) -> tuple[Callable[..., Any], dict[str, str]]:
+    """What a spec names, and the text of each of its arguments."""
+    name, _, rest = spec.partition(":")
+    chosen = next((c for n, c in known.items() if _letters(n) == _letters(name)), None)
+    if chosen is None:
+        raise PplxError(f"{what}: there is no {name!r}. Choose from {', '.join(known)}.")
+    arguments = {}
+    for pair in re.split(r",\s*(?=[\w-]+=)", rest) if rest else ():
+        key, equals, text = pair.partition("=")
+        key = key.strip().replace("-", "_")
+        if not equals or key not in _takes(chosen):
+            raise PplxError(
+                f"{what}: cannot use {pair!r}. Write {name}:KEY=VALUE,... with the keys "
+                f"{', '.join(_takes(chosen)) or '(it has none)'}."
+            )
+        arguments[key] = text.strip()
+    return chosen, arguments
+
+
+def _takes(maker: Callable[..., Any]) -> list[str]:
+    return list(inspect.signature(maker).parameters)
+
+
+def _value(text: str) -> Any:
+    """A number, a list or a truth value; any other text stands for itself."""
+    try:
+        return ast.literal_eval(text.capitalize() if text in ("true", "false") else text)
+    except (ValueError, SyntaxError, TypeError, RecursionError):
+        return text
+
+
+def _make(maker: Callable[..., Any], arguments: dict[str, Any], spec: str, floor: Any) -> Any:
+    # The magnitudes' floor is not fitted, and the record can tell it.
+    if "floor" in _takes(maker) and "floor" not in arguments and "ar_marks" not in arguments:
+        if floor is None:
+            raise PplxError(f"{spec} needs the least magnitude, as in {spec}:floor=2.5.")
+        arguments["floor"] = floor()
+    try:
+        return maker(**arguments)
+    except PplxError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise PplxError(f"Cannot build {spec}: {error}. Check its values.") from None
+
+
+def _argument(key: str, text: str, floor: Any) -> Any:
+    """An argument of a model: a part, a sum of kernels, or a plain value."""
+    value = _value(text)
+    if key not in _HOMES or not isinstance(value, str):
+        return value
+    known, terms = choices(getattr(pplx, _HOMES[key])), []
+    for spec in re.split(r"\+(?=\s*[A-Za-z])", text) if _HOMES[key] == "kernels" else [text]:
+        maker, texts = _parse(spec, known, "--" + key.replace("_", "-"))
+        terms.append(_make(maker, {k: _value(v) for k, v in texts.items()}, spec, floor))
+    return sum(terms[1:], terms[0])
+
+
+def _floor_of(record: Any, given: float | None) -> Callable[[], float] | None:
+    def floor() -> float:
+        if getattr(record, "marks", None) is None:
+            raise PplxError("This model needs magnitudes. Name their column with --mark.")
+        if given is not None:
+            return given
+        least = float(record._columns["marks"].min())
+        tell(f"Note: The floor of the magnitudes is taken to be the least of them, {least:g}.")
+        return least
+
+    return None if record is None else floor
+
+
+def is_for_counts(spec: str | None) -> bool:
+    """Whether the model takes nothing but counts."""
+    return _letters((spec or "").partition(":")[0]) == "inarma"
+
+
+def models(
+    specs: Sequence[str], parts: Parts, record: Any = None, floor: float | None = None
+) -> list[Any]:
+    """The models, each with those of the parts that it takes and that its spec leaves open."""
+    flags = {key: str(value) for key, value in dataclasses.asdict(parts).items() if value}
+    parsed = [_parse(spec, choices(pplx.models), "--model") for spec in specs]
+    for key in flags:
+        if not any(key in _takes(maker) and key not in texts for maker, texts in parsed):
+            raise PplxError(
+                f"--{key.replace('_', '-')} does not apply to {' or '.join(specs)}. Leave it out, "
+                "or choose another --model."
+            )
+    found, least = [], _floor_of(record, floor)
+    for spec, (maker, texts) in zip(specs, parsed, strict=True):
+        texts = {key: text for key, text in flags.items() if key in _takes(maker)} | texts
+        arguments = {key: _argument(key, text, least) for key, text in texts.items()}
+        found.append(_make(maker, arguments, spec, least))
+    return found
+
+
+def method(spec: str) -> Any:
+    """What `fit` takes as its method."""
+    from pplx.inference._problem import Method
+
+    maker, texts = _parse(spec, {"auto": lambda: "auto"} | Method.by_name, "--method")
+    return _make(maker, {key: _value(text) for key, text in texts.items()}, spec, None)
