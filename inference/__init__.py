@@ -7,6 +7,7 @@ from pplx.inference._forecast.result import Forecast
 from pplx.inference._forecast.verb import forecast
 from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE
+from pplx.inference._palm import empirical_palm_intensity
 from pplx.inference._residuals import Residuals, residuals
 from pplx.inference._result import Fit
 
@@ -20,6 +21,7 @@ __all__ = [
     "Residuals",
     "compare",
     "decluster",
+    "empirical_palm_intensity",
     "fit",
     "forecast",
     "residuals",

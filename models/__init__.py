@@ -14,6 +14,7 @@ from pplx.models._durations.aci import ACI
 from pplx.models._intensity.model import IntensityModel
 from pplx.models._intensity.self_correcting import SelfCorrecting
 from pplx.models._likelihood import compensator, intensity, log_likelihood
+from pplx.models._moments.verbs import covariance, mean_rate, palm_intensity, spectrum
 from pplx.models._multivariate.model import MultivariateHawkes
 from pplx.models._simulate import simulate
 
@@ -32,7 +33,11 @@ __all__ = [
     "Renewal",
     "SelfCorrecting",
     "compensator",
+    "covariance",
     "intensity",
     "log_likelihood",
+    "mean_rate",
+    "palm_intensity",
     "simulate",
+    "spectrum",
 ]

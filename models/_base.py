@@ -112,6 +112,20 @@ class Model(Part):
         """Quantities that follow from the parameters, such as the branching ratio."""
         return {}
 
+    def _mean_rate(self) -> Any:
+        """The stationary rate of events, or of each type."""
+        raise PplxError(
+            f"There is no formula for the mean rate of {self._name()}. Count the events of a long "
+            "record from pplx.simulate."
+        )
+
+    def _second_order(self) -> Any:
+        """An object with `covariance(lag)` and `spectrum(omega)`, for flat arrays of 0 or more."""
+        raise PplxError(
+            f"There is no formula for the covariance or spectrum of {self._name()}. Estimate them "
+            "on a long record from pplx.simulate, as pplx.empirical_palm_intensity does."
+        )
+
     def _name(self) -> str:
         return type(self).__name__
 

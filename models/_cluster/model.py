@@ -21,6 +21,8 @@ from pplx.models._cluster.choice import choose_filter, simulators
 from pplx.models._cluster.side import Side
 from pplx.models._conditioning import after_first_event
 from pplx.models._filter import Filter
+from pplx.models._moments.cluster import ClusterMoments
+from pplx.models._moments.rates import stationary_rates
 from pplx.models._simulator import Simulator
 
 _TIME_PARTS = ("immigration", "background", "ma_trend", "ar_trend")
@@ -190,6 +192,12 @@ class ClusterModel(Model):
 
     def _derived(self, data: Sequence[Any]) -> dict[str, float]:
         return summary.derived(self, data)
+
+    def _mean_rate(self) -> float:
+        return stationary_rates(self).events
+
+    def _second_order(self) -> ClusterMoments:
+        return ClusterMoments(self)
 
     def _name(self) -> str:
         marks = self._parts(("ma_marks", "ar_marks"))

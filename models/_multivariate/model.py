@@ -16,6 +16,7 @@ from pplx.kernels import Exponential, Kernel, Sum
 from pplx.models._base import Solve
 from pplx.models._cluster.starts import in_order
 from pplx.models._filter import Filter
+from pplx.models._moments.rates import constant_level, not_stationary
 from pplx.models._multivariate import pairs, starts
 from pplx.models._multivariate.branching import TypedBranching
 from pplx.models._multivariate.filter import ByType, level_of
@@ -191,6 +192,12 @@ class MultivariateHawkes(TypedModel):
 
     def _derived(self, data: Sequence[Any]) -> dict[str, float]:
         return {"spectral_radius": self.spectral_radius()}
+
+    def _mean_rate(self) -> np.ndarray:
+        rates = np.array([constant_level(self, "immigration", p) for p in self.immigrations()])
+        if not (radius := self.spectral_radius()) < 1:
+            raise not_stationary(self, f"its spectral radius is {radius:.4g}, and must be below 1")
+        return np.linalg.solve(np.eye(len(rates)) - np.asarray(self.mass_matrix()), rates)
 
     def _name(self) -> str:
         unusual = [

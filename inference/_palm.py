@@ -1,0 +1,66 @@
+"""The palm intensity of a record, to set beside a model's."""
+
+from typing import Any
+
+import numpy as np
+
+from pplx._data.events import Events
+from pplx._errors import PplxError
+from pplx._numerics.arguments import increasing
+from pplx.models._likelihood import as_records
+
+_BLOCK = 2048
+
+
+def _pairs_within(times: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """For each lag, the number of pairs of events that are less than it apart."""
+    counts = np.zeros(len(lags), dtype=np.int64)
+    for first in range(0, len(times), _BLOCK):
+        # A block's partners lie in a short stretch, which stays in the processor's cache.
+        block = times[first : first + _BLOCK]
+        following = first + 1 + np.arange(len(block))
+        for index, lag in enumerate(lags):
+            reach = block + lag
+            low, high = np.searchsorted(times, reach[[0, -1]])
+            ends = low + np.searchsorted(times[low:high], reach)
+            counts[index] += np.maximum(ends - following, 0).sum()
+    return counts
+
+
+def _exposure(times: np.ndarray, end: float, edges: np.ndarray) -> np.ndarray:
+    """For each bin of lags, how much of it lies in the window, summed over the events."""
+    left = end - times[::-1]
+    cuts = np.searchsorted(left, edges)
+    bins = zip(cuts[:-1], cuts[1:], edges, strict=False)
+    cut_short = [np.sum(left[first:last] - low) for first, last, low in bins]
+    return cut_short + (len(left) - cuts[1:]) * np.diff(edges)
+
+
+def empirical_palm_intensity(events: Any, edges: Any) -> np.ndarray:
+    """The rate of later events at each bin of lags from an event, which estimates `palm_intensity`.
+
+    It is the number of pairs with `edges[k] <= lag < edges[k+1]`, over the time for which those
+    lags were inside the window. So the window's end causes no bias towards zero. A bin that no
+    event could see is NaN. History is left out, and types are pooled.
+
+    Args:
+        events: A record, or a list of independent records, whose pairs and times are added up.
+        edges: Increasing lags, from 0 up. Bins may be unequal.
+
+    >>> import pplx
+    >>> empirical_palm_intensity(pplx.Events([1.0, 1.5, 3.0], end=4.0), [0, 1, 3]).round(3)
+    array([0.333, 0.571])
+    """
+    records = as_records(events)
+    if not isinstance(records[0], Events):
+        raise PplxError(
+            f"The palm intensity needs the times of Events; got {type(records[0]).__name__}."
+        )
+    edges = np.asarray(increasing("edges", () if edges is None else edges))
+    if edges[0] < 0:
+        raise PplxError(f"edges are lags, so they must be 0 or more; the first is {edges[0]:g}.")
+    if not any(map(len, records)):
+        raise PplxError("There are no events in the window, so there is no palm intensity.")
+    pairs = sum(np.diff(_pairs_within(r.times - r.start, edges)) for r in records)
+    exposure = sum(_exposure(r.times, r.end, edges) for r in records)
+    return pairs / np.where(exposure > 0, exposure, np.nan)

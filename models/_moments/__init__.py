@@ -1,0 +1,1 @@
+"""The first two moments of stationary processes."""

@@ -1,0 +1,79 @@
+"""The verbs that give a stationary model's moments."""
+
+from typing import Any
+
+import numpy as np
+
+from pplx._data import checks
+from pplx._errors import PplxError
+from pplx._parameters import is_traced
+from pplx.models._base import Model, as_model
+from pplx.models._likelihood import voice_doubts
+
+
+def _known(model: Any) -> Model:
+    model = as_model(model)
+    if is_traced(model):
+        raise PplxError(
+            "Moments are computed and checked on the host, so they cannot run under jit, grad or "
+            "vmap. Call them on one model at a time."
+        )
+    voice_doubts(model)
+    return model._tied()
+
+
+def _at(function: Any, name: str, points: Any) -> Any:
+    """An even function at points of any shape."""
+    flat = np.abs(checks.numbers(name, np.ravel(points)))
+    return (function(flat) if flat.size else flat).reshape(np.shape(points))[()]
+
+
+def mean_rate(model: Any) -> Any:
+    """The events per unit of time in the long run; for a model with types, those of each.
+
+    For `ARMA` it is `rate * (1 + ma.mass) / (1 - ar.mass)`.
+
+    >>> import pplx
+    >>> mean_rate(pplx.ARMA())
+    3.0
+    """
+    return _known(model)._mean_rate()
+
+
+def covariance(model: Any, lag: Any) -> Any:
+    """The density of `Cov(dN(t), dN(t + lag))`, without the spike of weight `mean_rate` at zero.
+
+    It is even in the lag. At zero it is the limit from above, which may be infinite.
+
+    >>> import pplx
+    >>> covariance(pplx.Hawkes(), [0.0, 2.0]).round(4)
+    array([1.5   , 0.5518])
+    """
+    return _at(_known(model)._second_order().covariance, "lag", lag)
+
+
+def palm_intensity(model: Any, lag: Any) -> Any:
+    """The mean rate of other events at a lag from an event: `mean_rate + covariance / mean_rate`.
+
+    >>> import pplx
+    >>> print(f"{palm_intensity(pplx.Hawkes(), 0.0):.2f}")
+    2.75
+    """
+    model = _known(model)
+    moments, rate = model._second_order(), model._mean_rate()
+    if rate == 0:
+        raise PplxError("This model has no events, so no palm intensity. Give it a positive rate.")
+    return rate + _at(moments.covariance, "lag", lag) / rate
+
+
+def spectrum(model: Any, omega: Any) -> Any:
+    """`mean_rate + integral(covariance(lag) * exp(-1j * omega * lag))`, over all lags.
+
+    `omega` is in radians per unit of time. There is no factor of `2 pi`, so a Poisson process has
+    its rate as its spectrum. The value at zero is the variance of a long count per unit of time.
+
+    >>> import pplx
+    >>> spectrum(pplx.Hawkes(), [0.0, 0.5]).round(4)
+    array([8., 5.])
+    """
+    return _at(_known(model)._second_order().spectrum, "omega", omega)
