@@ -96,7 +96,7 @@ class Profile:
             if coordinates.free[index] and any(parameter.constraint is c for c in logged)
         }
         self.table = np.array(
-            [[positions.get(n, -1) for n in row] for row in problem.model._linear()]
+            [[positions.get(n or "", -1) for n in row] for row in problem.model._linear()]
         )
         self.linear = np.isin(np.arange(len(coordinates.free)), self.table)
         self.others = coordinates.free & ~self.linear

@@ -145,7 +145,7 @@ def draw_events(model: Any, order: Order) -> Any:
     limit = min(order.max_events, _MAX_SLOTS // lanes)
     while True:
         sizes = sizes.but(capacity=min(sizes.capacity, limit))
-        path, counts, ends = draw_paths(simulator, model, request, sizes, key, lanes)
+        path, counts, spans = draw_paths(simulator, model, request, sizes, key, lanes)
         needs = jax.device_get(path.needs)
         if needs.pop("capacity") > sizes.capacity:
             if sizes.capacity == limit:
@@ -162,7 +162,7 @@ def draw_events(model: Any, order: Order) -> Any:
             f"The process died out after {fewest} of the {order.n} events. Simulate up to a time, "
             "with end=."
         )
-    ends = np.full(lanes, order.end) if order.end is not None else order.start + np.asarray(ends)
+    ends = np.full(lanes, order.end) if order.end is not None else order.start + np.asarray(spans)
     model._check_window(order.start, ends.max())
     # Adding the start back must not round an event past the end.
     times = path.times if order.end is None or not order.start else _capped(path.times, order.end)

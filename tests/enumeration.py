@@ -26,7 +26,7 @@ def enumerate_labels(times, end, ma=None, ar=None, rate=None, waits=None, backgr
         return mass * earlier * law.pdf(np.abs(lags) + ~earlier), mass * law.cdf(end - times)
 
     (theta, theta_spent), (phi, phi_spent) = tables(ma), tables(ar)
-    labels = np.array(list(itertools.product([False, True], repeat=len(times))))
+    labels = np.array(list(itertools.product([False, True], repeat=len(times))), dtype=bool)
     rates = background + labels @ theta.T + phi.sum(axis=1)
     if waits is None:
         prior = rate ** labels.sum(axis=1) * np.exp(-rate * end)

@@ -57,7 +57,7 @@ def forecast(
             "several records one at a time."
         )
     paths, key = whole_number("paths", paths), as_key(key)
-    options = _extent(data, horizon) | {"history": data, "max_events": max_events}
+    options: dict[str, Any] = {**_extent(data, horizon), "history": data, "max_events": max_events}
     if not hasattr(model, "_spread"):
         futures, sharing = simulate(model, paths=paths, key=key, **options), 1
     else:

@@ -67,8 +67,8 @@ def known_rates(model: Any, record: Record, sizes: Sizes) -> Known:
         ar,
         may_immigrate=zero + (True if labels is None else labels),
         may_descend=zero + (True if labels is None else ~labels),
-        compensator=sum(compensators),
-        total=sum(totals),
+        compensator=sum(compensators, zero),
+        total=sum(totals, jnp.zeros(())),
         needs=merge(*needs),
     )
 

@@ -84,7 +84,7 @@ def renewal_filter(
         return lax.scan(step, alpha, (rate, exposure, *others))
 
     steady = known.may_descend * (known.background + known.ar)
-    rows = (record.times, previous(record.times, record.times[0]), latest, tilts)
+    rows: tuple[Any, ...] = (record.times, previous(record.times, record.times[0]), latest, tilts)
     rows += (record.occurred, known.may_immigrate, steady)
     chunk = max(2**17 // band, 32)
     alpha, sums = scan_chunks(

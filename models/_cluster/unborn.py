@@ -38,7 +38,7 @@ class Unborn(ClusterFilter):
     def sizes(self, model: Any, record: Record) -> Sizes:
         # Doubling detects too few states only if a single burst fits into them.
         largest = float(np.nan_to_num(_largest_burst(model, record), posinf=1e9))
-        return Sizes().grown({"states": np.asarray(min(largest, 2048))})
+        return Sizes().grown({"states": jnp.asarray(min(largest, 2048.0))})
 
     def traced_sizes(self, model: Any, record: Record) -> Sizes:
         return Sizes.generous(512 if model.ma_marks or model._ar.latent else 128)

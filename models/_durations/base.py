@@ -176,8 +176,8 @@ class DurationModel(Model):
         durations, (p, q) = durations[durations > 0], self._order
         shapes = {name: p.value for name, p in parameters(ERRORS[self.errors]()).items()}
 
-        def start(alpha: float, beta: float) -> Self:
-            values = {"omega": self._omega_for(durations, alpha, beta * bool(q))}
+        def start(alpha: float, beta: float) -> Any:
+            values: dict[str, Any] = {"omega": self._omega_for(durations, alpha, beta * bool(q))}
             for name, total, lags in (("alpha", alpha, p), ("beta", beta, q)):
                 if lags:
                     values[name] = np.reshape(_coefficients(total, lags), getattr(self, name).shape)

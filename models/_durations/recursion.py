@@ -23,7 +23,7 @@ class Memory(NamedTuple):
 
     shocks: Array
     levels: Array
-    count: Array
+    seen: Array
 
 
 def first_memory(model: Any, expected: Array) -> Memory:
@@ -38,8 +38,8 @@ def remember(model: Any, memory: Memory, duration: Array) -> Memory:
     level = model.omega + jnp.sum(model.alpha * shocks)
     if model.beta is not None:
         level += jnp.sum(model.beta * memory.levels)
-    level = jnp.where(memory.count + 1 < max(model._order), memory.levels[0], level)
-    return Memory(shocks, jnp.append(level, memory.levels[:-1]), memory.count + 1)
+    level = jnp.where(memory.seen + 1 < max(model._order), memory.levels[0], level)
+    return Memory(shocks, jnp.append(level, memory.levels[:-1]), memory.seen + 1)
 
 
 def _pace(model: Any) -> Any:

@@ -101,7 +101,7 @@ class IntensityModel(Model):
         pace = _pace(data)
         powers = [p.time for p in parameters(self).values() if p.time]
 
-        def at(lag: float, gap: float) -> Self:
+        def at(lag: float, gap: float) -> Any:
             def moved(path: str, parameter: Any) -> Array:
                 value, power = np.asarray(parameter.value), parameter.time
                 size = np.max(np.abs(value), initial=0.0)

@@ -57,7 +57,9 @@ class SelfCorrecting(IntensityModel):
         behind = rate * times - counts
         correction = 1 / (np.var(behind) + 0.1)
         return [
-            type(self)(rate, c, rate * np.exp(np.clip(-c * np.mean(behind), -300, 300)))
+            type(self)(
+                jnp.asarray(rate), c, rate * np.exp(np.clip(-c * np.mean(behind), -300, 300))
+            )
             for c in (correction, correction / 30)
         ]
 

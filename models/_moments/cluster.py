@@ -42,7 +42,7 @@ class ClusterMoments:
 
     def spectrum(self, omega: np.ndarray) -> np.ndarray:
         """The spectrum at frequencies of zero or more."""
-        return self.rates.events + sum(self._terms(omega))
+        return np.asarray(self.rates.events + sum(self._terms(omega)))
 
     def covariance(self, lag: np.ndarray) -> np.ndarray:
         """The covariance density at lags of zero or more."""

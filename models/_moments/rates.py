@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from pplx._errors import PplxError
@@ -44,7 +45,7 @@ def _expected_product(law: Any, parts: list[Any]) -> float:
     if isinstance(law, Observed) and law.values is not None:
         values = np.asarray(law.values)
         return float(np.mean(values**power * np.exp(slope * values - shift)))
-    law = GutenbergRichter(beta=1.0) if isinstance(law, Observed) else law
+    law = GutenbergRichter(beta=jnp.ones(())) if isinstance(law, Observed) else law
     floor, decay = float(law.floor), float(law.beta) - slope
     reach = min(float(law._top()) - floor, 60 / decay if decay > 0 else np.inf)
     if reach == np.inf:

@@ -85,7 +85,7 @@ def _excitation(term: Any, record: Record, is_type: Array, sizes: Sizes) -> _Sha
     @jax.checkpoint
     def step(own: Array, target: Array) -> tuple[Array, Any]:
         (sums, areas, totals), needs = from_all_sources(target)
-        own += jnp.where((record.types == target)[:, None], sums, 0.0)
+        own += jnp.where((jnp.asarray(record.types) == target)[:, None], sums, 0.0)
         return own, (sums @ weights[target], areas @ weights[target], totals, needs)
 
     own = jnp.zeros((len(parents), weights.shape[1]))
@@ -121,7 +121,7 @@ class ByType(TypedFilter):
             compensator=compensator.sum(axis=1),
             needs=merge(*needs),
             own=sum(own[1:], own[0]),
-            total=sum(jnp.sum(design.totals * design.weights) for design in designs),
+            total=jnp.asarray(sum(jnp.sum(design.totals * design.weights) for design in designs)),
             parts=parts if typed else {name: part[:, 0] for name, part in parts.items()},
             by_type=(intensity, compensator) if typed else None,
         )

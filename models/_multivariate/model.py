@@ -217,8 +217,9 @@ class MultivariateHawkes(TypedModel):
 def _checked_immigration(given: Any) -> tuple[Any, int | None]:
     """A part or a tuple of them, and the number of types that it implies."""
     listed = isinstance(given, list | tuple) and any(isinstance(p, eqx.Module) for p in given)
-    parts = [
-        part if isinstance(part, eqx.Module) else Constant(rate=1.0 if part is None else part)
+    constant: Any = Constant
+    parts: list[Any] = [
+        part if isinstance(part, eqx.Module) else constant(1.0 if part is None else part)
         for part in (given if listed else [given])
     ]
     for part in parts:
@@ -227,6 +228,7 @@ def _checked_immigration(given: Any) -> tuple[Any, int | None]:
                 "MultivariateHawkes takes a Poisson immigration with parameters, such as Constant "
                 f"or Spline; got {type(part).__name__}."
             )
+    for part in parts:
         if part._constant and (part.rate.ndim > (not listed) or not part.rate.size):
             raise PplxError(
                 f"MultivariateHawkes: give one immigration rate for each type; got {part.rate}."

@@ -118,10 +118,11 @@ def unit_masses(term: Any) -> Float[Array, "targets sources bins"]:
 
 def masses(kernel: Any) -> Float[Array, "targets sources"]:
     """The expected number of direct offspring."""
-    return sum(
+    by_term = [
         jnp.sum(amplitudes(t) * jnp.where(amplitudes(t) > 0, unit_masses(t), 0.0), axis=2)
         for t in kernel._terms()
-    )
+    ]
+    return sum(by_term[1:], by_term[0])
 
 
 def distinct_kernels(kernel: Any) -> Iterator[Any]:

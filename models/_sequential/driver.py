@@ -34,14 +34,14 @@ class _Walk(NamedTuple):
     now: Array
     reach: Array
     columns: dict[str, Array]
-    count: Array
+    filled: Array
     unseen: Array
     fault: Array
     key: PRNGKeyArray
 
     @property
     def slots(self) -> Array:
-        return jnp.maximum(self.count, self.unseen // _UNSEEN_A_SLOT)
+        return jnp.maximum(self.filled, self.unseen // _UNSEEN_A_SLOT)
 
 
 @eqx.filter_jit
@@ -89,7 +89,7 @@ class Sequential(Simulator):
 
         def going(walk: _Walk, needs: Needs, end: Array) -> Array:
             sound = (walk.fault == 0) & sizes.suffice(merge(needs, process.needs(walk.state)))
-            room = (walk.slots <= sizes.capacity) & (walk.count < request.wanted)
+            room = (walk.slots <= sizes.capacity) & (walk.filled < request.wanted)
             return sound & room & (walk.now < end)
 
         def segment(carry: tuple[_Walk, Needs, Array]) -> tuple[_Walk, Needs, Array]:
@@ -134,8 +134,8 @@ class Sequential(Simulator):
             process.either(ahead.found, struck, aged),
             now,
             ahead.reach,
-            {name: column.at[walk.count].set(row[name]) for name, column in walk.columns.items()},
-            walk.count + kept,
+            {name: column.at[walk.filled].set(row[name]) for name, column in walk.columns.items()},
+            walk.filled + kept,
             walk.unseen + (ahead.found & ~kept),
             ahead.fault,
             key,

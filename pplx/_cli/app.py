@@ -62,7 +62,7 @@ def _command(function: Callable[..., None]) -> Callable[..., None]:
     groups = {
         name: inspect.signature(p.annotation).parameters
         for name, p in own.items()
-        if dataclasses.is_dataclass(p.annotation)
+        if dataclasses.is_dataclass(p.annotation) and isinstance(p.annotation, type)
     }
 
     @functools.wraps(function)

@@ -54,7 +54,8 @@ def first_state(model: Any, record: Record, key: PRNGKeyArray) -> Latent:
         assert labels is not None
         lag = model.ma.inverse(random.uniform(keys[1], shape) * model.ma._cumulative(record.times))
         times = jnp.clip(record.times - jnp.fmin(lag, record.times), 0.0, record.times)
-        labels, hidden = None, jnp.sort(jnp.where(labels, times, jnp.inf))
+        hidden = jnp.sort(jnp.where(labels, times, jnp.inf))
+        labels = None
     marks = [
         side.draw_latent(key, shape) if side.latent else None
         for side, key in ((model._ma, keys[2]), (model._ar, keys[3]))
