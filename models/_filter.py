@@ -40,12 +40,12 @@ class Filtered(NamedTuple):
 
     def log_likelihood(self, record: Record) -> Array:
         """The sum of the log intensities, less the compensator."""
-        logs = jnp.sum(self.log_intensities(record))
+        logs = self.log_intensities(record)
         total = self.total
         if total is None:
             total = jnp.sum(jnp.where(record.inside, self.compensator, 0.0))
         # Nothing is defined after an impossible event.
-        return jnp.where(logs == -jnp.inf, -jnp.inf, logs - total)
+        return jnp.where(jnp.any(logs == -jnp.inf), -jnp.inf, jnp.sum(logs) - total)
 
 
 class Design(NamedTuple):
