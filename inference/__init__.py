@@ -10,6 +10,7 @@ from pplx.inference._mle import MLE
 from pplx.inference._palm import empirical_palm_intensity
 from pplx.inference._residuals import Residuals, residuals
 from pplx.inference._result import Fit
+from pplx.inference._saving.file import load
 
 __all__ = [
     "MCEM",
@@ -24,5 +25,6 @@ __all__ = [
     "empirical_palm_intensity",
     "fit",
     "forecast",
+    "load",
     "residuals",
 ]

@@ -117,11 +117,20 @@ class Fit:
         columns = {"estimate": estimate, "stderr": stderr, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, index=pd.Index(self._row_names(), name="parameter"))
 
+    def save(self, path: Any) -> None:
+        """Write the fit and its record as JSON, for `pplx.load`. A failure changes no file."""
+        from pplx.inference._saving.file import save
+
+        save(self, path)
+
     def _row_names(self) -> list[str]:
         return [self.model._labelled(name) for name in entries(self.model)]
 
+    def _records(self) -> list[Any]:
+        return self.data if isinstance(self.data, list) else [self.data]
+
     def _heading(self) -> list[str]:
-        records = self.data if isinstance(self.data, list) else [self.data]
+        records = self._records()
         what = "bins" if hasattr(records[0], "widths") else "events"
         where = f" in {len(records)} records" if len(records) > 1 else ""
         unit = getattr(records[0], "unit", None)

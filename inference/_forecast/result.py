@@ -162,12 +162,17 @@ class Forecast:
         np.add.at(table, (rows.path[chosen], slots), rows.size[chosen])
         return table.cumsum(axis=1)[:, order]
 
-    def summary(self) -> "pd.DataFrame":
-        """The mean, quantiles and the probability of any event: in all, and for each type."""
+    def summary(self, *, above: Any = ()) -> "pd.DataFrame":
+        """The mean, quantiles and the probability of any event.
+
+        There is a row for all events, one for each type, and one for each mark listed in `above`.
+        """
         import pandas as pd
 
         labels = getattr(self.paths, "labels", None) or ()
         counts = [self.counts, *(self.count(type=label) for label in labels)]
+        counts += [self.count(above=least) for least in np.ravel(above)]
+        labels += tuple(f"mark >= {float(least):g}" for least in np.ravel(above))
         columns = {"mean": np.mean(counts, axis=1)} | {
             f"{q:.0%}": np.quantile(counts, q, axis=1, method="inverted_cdf")
             for q in (0.05, 0.25, 0.5, 0.75, 0.95)

@@ -89,7 +89,7 @@ def _app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     app.callback()(_program)
-    for function in (fitting.fit, fitting.compare, using.simulate, using.decluster):
+    for function in (fitting.fit, fitting.compare, using.simulate, using.decluster, using.forecast):
         app.command()(_command(function))
     return app
 

@@ -63,6 +63,7 @@ def fit(
     parts: Parts,
     fitting: Fitting,
     as_json: Json = False,
+    save: Annotated[str | None, option("FILE", "Save the fit as JSON, for --load.")] = None,
     source: Source,
 ) -> None:
     """Fit a model to a record, and print the estimates.
@@ -73,6 +74,7 @@ def fit(
       pplx fit quakes.csv --model etas --mark mag --floor 3
       pplx fit trades.csv --time time --model hawkes --ar exponential+exponential --json
     """
+    records.check_outputs({"--save": save}, source.file)
     record = records.read(source, counts=specs.is_for_counts(model))
     (start,) = specs.models([model or "arma"], parts, record, source.floor)
     interrupted = False
@@ -84,6 +86,8 @@ def fit(
         show_json(_object(result))
     else:
         show(_text(result))
+    if save is not None:
+        result.save(save)
     if interrupted:
         raise typer.Exit(130)
 

@@ -16,6 +16,7 @@ Json = Annotated[bool, option(None, "Print one JSON object and nothing else.", "
 Output = Annotated[
     str, option("FILE", "Write the CSV here, not to standard output.", "--output", "-o")
 ]
+Load = Annotated[Text, option("FILE", "In place of --model: a fit saved by pplx fit --save.")]
 Seed = Annotated[int, option("N", "The seed of all that is random; by default 0.", "--seed")]
 
 

@@ -26,7 +26,7 @@ def read(source: Source, *, counts: bool = False, saved: Any = None) -> Any:
         raise PplxError("Give either FILE or --example, not both.")
     if file is None and example is None and saved is None:
         raise PplxError("Give a FILE, or try --example ridgecrest.")
-    given |= {name: _time(given[name]) for name in ("start", "end") if name in given}
+    given |= {name: time_from(given[name]) for name in ("start", "end") if name in given}
     if file is None:
         record = saved if example is None else pplx.datasets.load(example)
         record = _narrowed(record, given | ({"counts": True} if flagged else {}))
@@ -47,7 +47,7 @@ def _refuse(given: Mapping[str, Any], names: Any, reason: str) -> None:
             raise PplxError(f"--{name} {reason}.")
 
 
-def _time(text: str) -> float | str:
+def time_from(text: str) -> float | str:
     """A number, or else text that the record will read as a date."""
     try:
         return int(text) if text.lstrip("-").isdigit() else float(text)

@@ -1,12 +1,13 @@
-"""The commands that put a model to use: `simulate` and `decluster`."""
+"""The commands that put a model to use: `simulate`, `decluster` and `forecast`."""
 
+import dataclasses
 from typing import Annotated, Any
 
 import pplx
 from pplx._cli import records, specs
 from pplx._cli.fitting import fitted, in_words
-from pplx._cli.messages import tell
-from pplx._cli.options import Fitting, ModelName, Output, Parts, Seed, Source, option
+from pplx._cli.messages import show, show_json, tell
+from pplx._cli.options import Fitting, Json, Load, ModelName, Output, Parts, Seed, Source, option
 from pplx._errors import PplxError
 
 
@@ -24,9 +25,35 @@ def _write(output: str, columns: dict[str, Any]) -> None:
     write_csv(output, columns)
 
 
+def _loaded(load: str, model: str | None, parts: Parts, fitting: Fitting | None = None) -> Any:
+    """The saved fit, which leaves no use for the options that describe a model or its fitting."""
+    if model or parts != Parts() or (fitting and dataclasses.replace(fitting, seed=0) != Fitting()):
+        raise PplxError("--load gives a fitted model. Leave out the options that describe another.")
+    return pplx.load(load)
+
+
+def _fit_and_record(
+    model: str | None, load: str | None, parts: Parts, fitting: Fitting, source: Source
+) -> tuple[Any, Any]:
+    """A new fit or a saved one, and the record: the one named, or else that which was saved."""
+    if load is None:
+        record = records.read(source, counts=specs.is_for_counts(model))
+        (start,) = specs.models([model or "arma"], parts, record, source.floor)
+        return fitted(start, record, fitting), record
+    fit = _loaded(load, model, parts, fitting)
+    own = fit._records()[0]
+    if source.file is not None and source.unit is None:
+        source = dataclasses.replace(source, unit=own.unit)
+    record = records.read(source, counts=isinstance(own, pplx.Counts), saved=fit.data)
+    if own.unit and record.unit and own.unit != record.unit:
+        raise PplxError(f"The fit's unit of time is {own.unit}, but the record's is {record.unit}.")
+    return fit, record
+
+
 def simulate(
     model: ModelName = None,
     *,
+    load: Load = None,
     parts: Parts,
     end: Annotated[float | None, option("TIME", "Draw events up to this time.")] = None,
     n: Annotated[int | None, option("N", "Or draw so many events, or bins.", "--n", "-n")] = None,
@@ -46,10 +73,10 @@ def simulate(
     """
     import numpy as np
 
-    records.check_outputs({"--output": output})
+    records.check_outputs({"--output": output}, load)
     if (end is None) == (n is None):
         raise PplxError("Give either --end, a time, or -n, a number of events.")
-    (truth,) = specs.models([model or "arma"], parts)
+    truth = _loaded(load, model, parts) if load else specs.models([model or "arma"], parts)[0]
     window: dict[str, Any] = {"start": start, "end": end, "n": n, "burn_in": burn_in}
     drawn = pplx.simulate(truth, **window, paths=paths, key=seed, max_events=max_events)
     if paths is None:
@@ -61,6 +88,7 @@ def simulate(
 def decluster(
     model: ModelName = None,
     *,
+    load: Load = None,
     parts: Parts,
     fitting: Fitting,
     output: Output = "-",
@@ -72,12 +100,42 @@ def decluster(
     Examples:
       pplx decluster --example ridgecrest --model etas -o origins.csv
     """
-    records.check_outputs({"--output": output}, source.file)
-    record = records.read(source)
-    (start,) = specs.models([model or "arma"], parts, record, source.floor)
-    fit = fitted(start, record, fitting)
+    records.check_outputs({"--output": output}, source.file, load)
+    fit, record = _fit_and_record(model, load, parts, fitting, source)
     found = pplx.decluster(fit, record, key=fitting.seed)
     events = found.events
     dates = {} if events.origin is None else {"date": events.to_dates(events.times)}
     _write(output, dates | _columns(events) | dict(found.summary().drop(columns="time").items()))
     tell(f"Under {fit.model._name()}, of the {len(events):,} events:\n{in_words(found)}")
+
+
+def forecast(
+    model: ModelName = None,
+    *,
+    load: Load = None,
+    horizon: Annotated[str, option("TIME", "How far to look ahead, or the last date.")],
+    paths: Annotated[int, option("N", "How many futures to draw; by default 1000.")] = 1000,
+    above: Annotated[
+        list[float] | None, option("X", "Also count the events with a mark of X or more.")
+    ] = None,
+    parts: Parts,
+    fitting: Fitting,
+    as_json: Json = False,
+    source: Source,
+) -> None:
+    """Forecast the number of events after the end of a record.
+
+    \b
+    Examples:
+      pplx forecast --example ridgecrest --horizon 1
+      pplx forecast --load fit.json --horizon 7 --above 5 --json
+    """
+    fit, record = _fit_and_record(model, load, parts, fitting, source)
+    length = records.time_from(horizon)
+    ahead = pplx.forecast(fit, record, horizon=length, paths=paths, key=fitting.seed)
+    table = ahead.summary(above=above or ())
+    if as_json:
+        rows = table.reset_index().to_dict("records")
+        show_json({"start": ahead.start, "end": ahead.end, "paths": paths, "forecast": rows})
+    else:
+        show(f"Under {fit.model._name()}: {ahead}\n\n{table.to_string(index_names=False)}")

@@ -1,0 +1,55 @@
+"""Records as dicts of arrays and plain values."""
+
+from typing import Any
+
+import numpy as np
+
+from pplx._data import dates
+from pplx._data.clock import Clock, unit_named
+from pplx._data.counts import Counts
+from pplx._data.events import Events
+from pplx._errors import PplxError, warn
+
+
+def _zone_name(zone: Any) -> str | None:
+    if zone is None:
+        return None
+    try:
+        dates.check_zone(str(zone))
+    except PplxError:
+        warn(f"The time zone {zone} has no standard name, so the saved record takes dates as UTC.")
+        return "UTC"
+    return str(zone)
+
+
+def fields_of(record: Events | Counts) -> dict[str, Any]:
+    """All that a record holds, history included."""
+    own: dict[str, Any]
+    if isinstance(record, Counts):
+        own = {"counts": record._counts, "edges": record._edges}
+    else:
+        own = {**record._columns, "end": record.end, "onset": record._onset}
+    return own | {
+        "start": record.start,
+        "unit": record.unit,
+        "origin": None if record.origin is None else str(record.origin),
+        "zone": _zone_name(record._clock.zone),
+        "notes": list(record._notes),
+        "doubts": list(record._doubts),
+    }
+
+
+def record_from(fields: dict[str, Any]) -> Events | Counts:
+    """The record, through the checks of its constructor."""
+    record: Events | Counts
+    if "counts" in fields:
+        record = Counts(fields["counts"], fields["edges"], start=fields["start"])
+    else:
+        columns = {name: fields.get(name) for name in ("marks", "types", "immigrants")}
+        window = {name: fields[name] for name in ("start", "end")}
+        record = Events(fields["times"], **window, **columns, ties="keep")
+        record._onset = min(record._onset, float(fields["onset"]))
+    origin = None if fields["origin"] is None else np.datetime64(fields["origin"])
+    record._clock = Clock(unit_named(fields["unit"]), origin, fields["zone"])
+    record._notes, record._doubts = (tuple(map(str, fields[key])) for key in ("notes", "doubts"))
+    return record
