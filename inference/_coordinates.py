@@ -79,6 +79,10 @@ class Coordinates(eqx.Module):
         found = parameters(self.model).items()
         return [(name, p) for path, p in found for name in entry_names(path, _shape(p))]
 
+    def names(self) -> list[str]:
+        """The name of each coordinate."""
+        return [name for name, _ in self.described()]
+
     def _scale(self, parameter: Parameter) -> Any:
         return self.unit**parameter.time if parameter.constraint is constraints.real else 1.0
 

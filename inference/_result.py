@@ -1,8 +1,6 @@
 """The result of every fit."""
 
 import dataclasses
-import html
-import textwrap
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +9,11 @@ from numpyro.distributions import constraints
 
 from pplx._parameters import parameters
 from pplx.inference._coordinates import entries
+from pplx.inference._display import as_html, as_text
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 _Z95 = 1.959963984540054
 
@@ -117,6 +117,12 @@ class Fit:
         columns = {"estimate": estimate, "stderr": stderr, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, index=pd.Index(self._row_names(), name="parameter"))
 
+    def plot(self) -> "Figure":
+        """One page of diagnostics: `pplx.plot.overview(fit)`."""
+        from pplx.plot import overview
+
+        return overview(self)
+
     def save(self, path: Any) -> None:
         """Write the fit and its record as JSON, for `pplx.load`. A failure changes no file."""
         from pplx.inference._saving.file import save
@@ -162,15 +168,7 @@ class Fit:
                 names, self._estimates, np.sqrt(np.diag(self.covariance)), strict=True
             )
         ]
-        footing = [textwrap.fill(line, 100, subsequent_indent="  ") for line in self._footing()]
-        return "\n".join([*self._heading(), "", *table, "", *footing])
+        return as_text(self._heading(), "\n".join(table), self._footing())
 
     def _repr_html_(self) -> str:
-        above, below = (
-            "<br>".join(map(html.escape, x)) for x in (self._heading(), self._footing())
-        )
-        table = self.summary().to_html(float_format="{:.5g}".format, na_rep="-")
-        # The classes keep a notebook from reading dollar signs in labels as mathematics.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{table}<p>{below}</p></div>'
-        )
+        return as_html(self._heading(), self.summary(), self._footing())

@@ -1,6 +1,7 @@
 """What every model can do: draw events, and filter a record."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -51,6 +52,11 @@ class Model(Part):
     def _labelled(self, entry: str) -> str:
         """The name of a parameter's entry as tables show it."""
         return entry
+
+    def _curves(self, kind: type) -> dict[str, Any]:
+        """The parts of one kind, such as the kernels, by the names that plots give them."""
+        parts = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: part for name, part in parts.items() if isinstance(part, kind)}
 
     def _homogeneous(self) -> bool:
         """Whether any stretch of a record tells of all the parameters."""

@@ -9,10 +9,10 @@ _jax.config.update("jax_enable_x64", True)
 
 # The public names, listed in `_api`, take seconds to import, which `pplx --help` should not wait
 # for. So they load on first use.
-_SUBPACKAGES = ("datasets", "immigration", "inference", "kernels", "marks", "models")
+_SUBPACKAGES = ("datasets", "immigration", "inference", "kernels", "marks", "models", "plot")
 
 if _typing.TYPE_CHECKING:
-    from pplx import datasets, immigration, inference, kernels, marks, models
+    from pplx import datasets, immigration, inference, kernels, marks, models, plot
     from pplx._api import *
     from pplx.inference import *
     from pplx.models import *

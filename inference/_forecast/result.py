@@ -10,6 +10,7 @@ import numpy as np
 from pplx._data import checks, timeline
 from pplx._data.batch import Paths
 from pplx._errors import PplxError, finite_number, whole_number
+from pplx.inference._display import as_html
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -187,3 +188,6 @@ class Forecast:
             f"{self.data._clock}: mean {self.mean:.4g} +/- {self.mean_error:.2g} events, "
             f"median {median}, 90% from {low} to {high})"
         )
+
+    def _repr_html_(self) -> str:
+        return as_html([repr(self)], self.summary())

@@ -132,6 +132,13 @@ class MultivariateHawkes(TypedModel):
             return match[1], match[2], match[3]
         return super()._type_index(entry)
 
+    def _curves(self, kind: type) -> dict[str, Any]:
+        parts: dict[str, Any] = {f"immigration[{k}]": p for k, p in enumerate(self.immigrations())}
+        if kind is Kernel:
+            each = np.ndindex(self._count(), self._count())
+            parts = {f"ar[{i},{j}]": self.kernel(i, j) for i, j in each}
+        return {self._labelled(name): p for name, p in parts.items() if isinstance(p, kind)}
+
     def _homogeneous(self) -> bool:
         return all(part._constant for part in self._varying())
 

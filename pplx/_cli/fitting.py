@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import typer
 
 import pplx
-from pplx._cli import records, specs
+from pplx._cli import pictures, records, specs
 from pplx._cli.messages import in_flags, show, show_json, tell
-from pplx._cli.options import MODELS, Fitting, Json, ModelName, Parts, Source, option
+from pplx._cli.options import MODELS, Fitting, Json, ModelName, Parts, Plot, Source, option
 from pplx._errors import PplxError, PplxWarning, warn
 
 _ORIGINS = {
@@ -64,6 +64,7 @@ def fit(
     fitting: Fitting,
     as_json: Json = False,
     save: Annotated[str | None, option("FILE", "Save the fit as JSON, for --load.")] = None,
+    plot: Plot = None,
     source: Source,
 ) -> None:
     """Fit a model to a record, and print the estimates.
@@ -74,7 +75,8 @@ def fit(
       pplx fit quakes.csv --model etas --mark mag --floor 3
       pplx fit trades.csv --time time --model hawkes --ar exponential+exponential --json
     """
-    records.check_outputs({"--save": save}, source.file)
+    records.check_outputs({"--save": save, "--plot": plot}, source.file)
+    pictures.format_of(plot)
     record = records.read(source, counts=specs.is_for_counts(model))
     (start,) = specs.models([model or "arma"], parts, record, source.floor)
     interrupted = False
@@ -90,6 +92,8 @@ def fit(
         result.save(save)
     if interrupted:
         raise typer.Exit(130)
+    if plot is not None:
+        pictures.write(plot, lambda figure: pplx.plot.overview(result, figure=figure))
 
 
 def _common_window(models: list[Any], record: Any) -> Any:

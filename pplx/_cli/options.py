@@ -17,6 +17,7 @@ Output = Annotated[
     str, option("FILE", "Write the CSV here, not to standard output.", "--output", "-o")
 ]
 Load = Annotated[Text, option("FILE", "In place of --model: a fit saved by pplx fit --save.")]
+Plot = Annotated[Text, option("FILE", "Draw the result as a .png, .pdf or .svg file.")]
 Seed = Annotated[int, option("N", "The seed of all that is random; by default 0.", "--seed")]
 
 

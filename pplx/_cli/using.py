@@ -4,10 +4,21 @@ import dataclasses
 from typing import Annotated, Any
 
 import pplx
-from pplx._cli import records, specs
+from pplx._cli import pictures, records, specs
 from pplx._cli.fitting import fitted, in_words
 from pplx._cli.messages import show, show_json, tell
-from pplx._cli.options import Fitting, Json, Load, ModelName, Output, Parts, Seed, Source, option
+from pplx._cli.options import (
+    Fitting,
+    Json,
+    Load,
+    ModelName,
+    Output,
+    Parts,
+    Plot,
+    Seed,
+    Source,
+    option,
+)
 from pplx._errors import PplxError
 
 
@@ -92,6 +103,7 @@ def decluster(
     parts: Parts,
     fitting: Fitting,
     output: Output = "-",
+    plot: Plot = None,
     source: Source,
 ) -> None:
     """Give each event's probability of being an immigrant, MA or AR offspring, as CSV.
@@ -100,13 +112,16 @@ def decluster(
     Examples:
       pplx decluster --example ridgecrest --model etas -o origins.csv
     """
-    records.check_outputs({"--output": output}, source.file, load)
+    records.check_outputs({"--output": output, "--plot": plot}, source.file, load)
+    pictures.format_of(plot)
     fit, record = _fit_and_record(model, load, parts, fitting, source)
     found = pplx.decluster(fit, record, key=fitting.seed)
     events = found.events
     dates = {} if events.origin is None else {"date": events.to_dates(events.times)}
     _write(output, dates | _columns(events) | dict(found.summary().drop(columns="time").items()))
     tell(f"Under {fit.model._name()}, of the {len(events):,} events:\n{in_words(found)}")
+    if plot is not None:
+        pictures.write(plot, lambda figure: pplx.plot.decluster(found, ax=figure.add_subplot()))
 
 
 def forecast(
@@ -121,6 +136,7 @@ def forecast(
     parts: Parts,
     fitting: Fitting,
     as_json: Json = False,
+    plot: Plot = None,
     source: Source,
 ) -> None:
     """Forecast the number of events after the end of a record.
@@ -130,6 +146,8 @@ def forecast(
       pplx forecast --example ridgecrest --horizon 1
       pplx forecast --load fit.json --horizon 7 --above 5 --json
     """
+    records.check_outputs({"--plot": plot}, source.file, load)
+    pictures.format_of(plot)
     fit, record = _fit_and_record(model, load, parts, fitting, source)
     length = records.time_from(horizon)
     ahead = pplx.forecast(fit, record, horizon=length, paths=paths, key=fitting.seed)
@@ -139,3 +157,5 @@ def forecast(
         show_json({"start": ahead.start, "end": ahead.end, "paths": paths, "forecast": rows})
     else:
         show(f"Under {fit.model._name()}: {ahead}\n\n{table.to_string(index_names=False)}")
+    if plot is not None:
+        pictures.write(plot, lambda figure: pplx.plot.forecast(ahead, ax=figure.add_subplot()))

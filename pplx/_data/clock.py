@@ -47,6 +47,11 @@ def unit_named(name: Any) -> str | None:
     return UNIT_SPELLINGS[str(name).strip().casefold()]
 
 
+def unit_word(unit: str) -> str:
+    """A unit written out, such as `"day"`."""
+    return _NAMES[unit].split()[0]
+
+
 def tick(moments: Any) -> int:
     """The nanoseconds in one step of a `datetime64` or `timedelta64` in ns or us."""
     return NANOSECONDS[np.datetime_data(moments.dtype)[0]]

@@ -1,0 +1,104 @@
+"""What the plots share: axes, their labels, colours, and the thinning of long series."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+
+from pplx._data.clock import unit_word
+from pplx._errors import PplxError
+from pplx.models._likelihood import as_records
+
+# The name and the colour of each cause, from Okabe and Ito's palette for the colour-blind.
+_CAUSES = {
+    "immigration": ("immigration", "#009E73"),
+    "immigrant": ("immigrants", "#009E73"),
+    "background": ("background", "#CC79A7"),
+    "ma": ("MA", "#E69F00"),
+    "ar": ("AR", "#0072B2"),
+    "ma + ar": ("MA + AR", "#56B4E9"),
+}
+INK, MODEL, BAND = "#222222", "#0072B2", "#DDDDDD"
+MOST_POINTS = 2000
+_MOST_KEYS = 12
+
+
+def axes(ax: Axes | None, wide: bool = False) -> Axes:
+    """The given axes, or those of a new figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(figsize=(9, 3.5) if wide else (5, 3.8), layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise PplxError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
+    return ax
+
+
+def records_of(model: Any, data: Any) -> list[Any]:
+    """The records given, or else those that were fitted."""
+    data = getattr(model, "data", None) if data is None else data
+    if data is None:
+        raise PplxError("This plot needs a record. Pass a Fit, or a model and then the record.")
+    return as_records(data)
+
+
+def one_record(records: list[Any]) -> Any:
+    """The only record."""
+    if len(records) > 1:
+        raise PplxError(f"This plot shows one record, not {len(records)}. Pass fit.data[0], say.")
+    return records[0]
+
+
+def text(label: Any) -> str:
+    """A user's label, which matplotlib must not read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def style(name: str) -> tuple[str, str | None]:
+    """The label of a part or a cause, and its colour if it has one of its own."""
+    return _CAUSES.get(name, (text(name), None))
+
+
+def in_unit(quantity: str, unit: str | None) -> str:
+    """The label of an axis of times."""
+    return f"{quantity} ({unit_word(unit)}s)" if unit else quantity
+
+
+def per_unit(what: str, unit: str | None) -> str:
+    """The label of an axis of rates."""
+    return f"{what} per {unit_word(unit) if unit else 'unit of time'}"
+
+
+def on_clock(record: Any, times: Any) -> np.ndarray:
+    """Times as an axis shows them: as dates, if the record has those."""
+    return np.asarray(times) if record.origin is None else record.to_dates(times)
+
+
+def time_axis(ax: Axes, record: Any, start: float, end: float) -> None:
+    """Label and bound an axis of `on_clock` times."""
+    ax.set_xlim(*on_clock(record, [start, end]))
+    if record.origin is None:
+        ax.set_xlabel(in_unit("time", record.unit))
+        return
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set_xlabel("date" if record._clock.zone is None else "date (UTC)")
+
+
+def legend(ax: Axes, place: str = "upper right", columns: int = 1) -> None:
+    """A legend, unless it would hide the plot."""
+    if 0 < len(ax.get_legend_handles_labels()[0]) <= _MOST_KEYS:
+        ax.legend(loc=place, ncols=columns, fontsize="small", framealpha=0.8, edgecolor="none")
+
+
+def evenly(length: int) -> np.ndarray:
+    """Enough positions, the first and the last among them, to draw a rising series."""
+    return np.unique(np.linspace(0, length - 1, min(length, MOST_POINTS)).round().astype(int))
+
+
+def extremes(values: np.ndarray) -> np.ndarray:
+    """The positions of the lowest and highest value in each short stretch, which look like all."""
+    size = -(-len(values) // MOST_POINTS)
+    blocks = np.pad(values, (0, -len(values) % size), "edge").reshape(-1, size)
+    found = np.stack([blocks.argmin(axis=1), blocks.argmax(axis=1)]) + size * np.arange(len(blocks))
+    return np.unique(np.append(found, [0, len(values) - 1]).clip(max=len(values) - 1))
