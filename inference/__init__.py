@@ -2,9 +2,11 @@
 
 from pplx.inference._compare import compare
 from pplx.inference._decluster import Declustering, decluster
+from pplx.inference._em.method import EM
 from pplx.inference._fit import FitInterrupted, fit
 from pplx.inference._forecast.result import Forecast
 from pplx.inference._forecast.verb import forecast
+from pplx.inference._immigrant_test import monte_carlo_pvalue
 from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE
 from pplx.inference._palm import empirical_palm_intensity
@@ -13,6 +15,7 @@ from pplx.inference._result import Fit
 from pplx.inference._saving.file import load
 
 __all__ = [
+    "EM",
     "MCEM",
     "MLE",
     "Declustering",
@@ -26,5 +29,6 @@ __all__ = [
     "fit",
     "forecast",
     "load",
+    "monte_carlo_pvalue",
     "residuals",
 ]

@@ -15,7 +15,7 @@ from pplx.inference._coordinates import Coordinates, checked_names, entries
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.inference._result import Fit
 from pplx.inference._smoothing import fit_smoothed, is_smoothed
-from pplx.models._likelihood import prepare
+from pplx.models._likelihood import noise_doubts, prepare
 
 
 class FitInterrupted(KeyboardInterrupt):
@@ -154,7 +154,7 @@ def as_fit(
     observations = sum(map(len, records))
     if observations <= df:
         warnings.append(f"{observations} observations cannot determine {df:g} parameters.")
-    warnings += model._doubts() + model._fitted_doubts(records)
+    warnings += model._doubts() + model._fitted_doubts(records) + noise_doubts(error)
     warnings += [doubt for record in records for doubt in record._doubts]
     count = len(entries(model))
     scored = [*sorted(r._fingerprint for r in records), include_marks, model._labels() is None]

@@ -58,6 +58,16 @@ def voice_doubts(model: Model) -> None:
         warn(doubt)
 
 
+def noise_doubts(error: float) -> list[str]:
+    """A warning if a Monte Carlo error is large enough to sway a comparison of models."""
+    if not error > 0.5:
+        return []
+    return [
+        f"The log-likelihood has a Monte Carlo error of about {error:.2g}, and tends to be low. "
+        "For a better value, pass particles=4096 or more to pplx.log_likelihood."
+    ]
+
+
 class Likelihood(eqx.Module):
     """Independent records on the device, each with its filter. Those of one shape are stacked."""
 
@@ -137,6 +147,7 @@ def _checked(
     model: Model,
     key: PRNGKeyArray,
     states: int | None,
+    particles: int | None = None,
 ) -> T:
     """Grow the sizes where the model's values are known. Elsewhere, too small a size gives NaN."""
     # Outside `jit` and `vmap`, this strips a gradient's tracers down to their values.
@@ -146,6 +157,8 @@ def _checked(
     if states is not None:
         states = -(-whole_number("states", states) // 16) * 16
         sizes = sizes.but(states=states, band=states)
+    if particles is not None:
+        sizes = sizes.but(particles=whole_number("particles", particles, least=2))
     if traced:
         result, needs = compute(model, sizes)
         return jax.tree.map(lambda x: x * jnp.where(sizes.suffice(needs), 1.0, jnp.nan), result)
@@ -161,6 +174,7 @@ def log_likelihood(
     *,
     key: Any = None,
     states: int | None = None,
+    particles: int | None = None,
     include_marks: bool = False,
     with_error: bool = False,
 ) -> Any:
@@ -176,6 +190,7 @@ def log_likelihood(
         states: How many hidden states an exact filter starts with. The answer is checked against
             twice as many, and they grow until it holds. Under `jit` or `vmap` they cannot grow, so
             a failed check gives NaN: pass more.
+        particles: How many particles each of the particle filter's four runs has.
         include_marks: Add the log density of the observed marks.
         with_error: Return the value and its Monte Carlo standard error, which is 0 if it is exact.
 
@@ -186,8 +201,12 @@ def log_likelihood(
     model, records = prepare(model, data)
     likelihood, key = Likelihood(model, records), as_key(0 if key is None else key)
     value, variance = _checked(
-        lambda model, sizes: _score(likelihood, model, sizes, key), likelihood, model, key, states
+        lambda model, sizes: _score(likelihood, model, sizes, key),
+        *(likelihood, model, key, states, particles),
     )
+    if not (likelihood.exact or with_error or is_traced(variance)):
+        for doubt in noise_doubts(float(variance) ** 0.5):
+            warn(doubt)
     if include_marks:
         value += likelihood.marks(model)
     return (value, jnp.sqrt(variance)) if with_error else value

@@ -207,6 +207,12 @@ class Events(Observed):
         narrowed._columns = {name: column[:stop] for name, column in self._columns.items()}
         return narrowed
 
+    def _with_immigrants(self, labels: np.ndarray) -> "Events":
+        """The record with a label for each event, the history's included."""
+        labelled = copy.copy(self)
+        labelled._columns = self._columns | {"immigrants": labels}
+        return labelled
+
     def bin(self, edges: Any) -> Counts:
         """Count the events between `edges`. Bins before the window become history.
 

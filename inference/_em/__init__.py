@@ -1,0 +1,1 @@
+"""EM, for the models whose E-step is exact."""

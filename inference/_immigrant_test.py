@@ -1,0 +1,45 @@
+"""The goodness-of-fit test that draws the immigrants."""
+
+from typing import Any
+
+import numpy as np
+from jax import random
+
+from pplx._data.events import Events
+from pplx._errors import PplxError, whole_number
+from pplx._keys import as_key
+from pplx.inference._origins import OriginSampler
+from pplx.inference._residuals import Residuals
+from pplx.models._cluster.model import ClusterModel
+from pplx.models._likelihood import prepare, voice_doubts
+
+
+def monte_carlo_pvalue(model: Any, events: Events, *, draws: int = 100, key: Any = 0) -> float:
+    """The mean Kolmogorov-Smirnov p-value of the residuals given a draw of who is an immigrant.
+
+    Each draw's p-value is uniform under the model, but their mean gathers around 0.5, so the test
+    errs on the side of accepting. `residuals` sums the immigrants out, and holds its level.
+
+    Args:
+        model: A model of the ARMA family whose immigrants are in the record, or its `Fit`.
+        events: One record.
+        draws: How many vectors of immigrants to draw, each given the whole record.
+        key: For the draws.
+    """
+    model, records = prepare(model, events)
+    if not isinstance(model, ClusterModel) or model.hidden or not isinstance(events, Events):
+        raise PplxError(
+            "monte_carlo_pvalue takes one record of Events, and a model of the ARMA family whose "
+            "immigrants are not hidden. For any other, use residuals."
+        )
+    voice_doubts(model)
+    (events,), keys = records, random.split(as_key(key), 3)
+    if not np.isfinite(model._filter(events).gaps(model, events, keys[2])[0]).all():
+        raise PplxError("The record is impossible under this model, so it has no residuals.")
+    sampler, pvalues = OriginSampler(model, events, "sweep", keys[0]), []
+    for labels in sampler.immigrants(whole_number("draws", draws), keys[1]):
+        labelled = events._with_immigrants(labels)
+        pvalues.append(
+            Residuals(model._filter(labelled).gaps(model, labelled, keys[2])[0]).ks_pvalue
+        )
+    return float(np.mean(pvalues))
