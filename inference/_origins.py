@@ -74,12 +74,10 @@ class OriginSampler:
         while len(drawn) < draws:
             states = _first(chains.advance(self.model, _BURN_IN // 4))
             shares = _parents.origin_shares(self.model, self.record, states, chains.sizes)
-            # A share is 0 or 1 where the chain holds the label itself.
-            shares = np.asarray(shares)[:, IMMIGRANT, occurred]
-            shares = np.broadcast_to(
-                shares, (draws if chains.idle else len(shares), occurred.sum())
-            )
-            drawn += list(coins.random(shares.shape) < shares)
+            # A chance is 0 or 1 where the chain holds the label itself.
+            chances = np.asarray(shares)[:, IMMIGRANT, occurred]
+            lanes = draws if chains.idle else len(chances)
+            drawn += list(coins.random((lanes, chances.shape[1])) < chances)
         return np.array(drawn[:draws])
 
     def positions(self, rows: Any) -> np.ndarray:

@@ -88,7 +88,7 @@ class _Run:
         """Varadhan and Roland's squared extrapolation of the last two steps, if that gains."""
         (first, _), (second, _), (third, before) = self.steps[-3:]
         move, bend = second - first, third - 2 * second + first
-        stride = min(float(np.linalg.norm(move) / max(np.linalg.norm(bend), 1e-300)), self.stride)
+        stride = min(float(np.sqrt(move @ move / (bend @ bend + 1e-300))), self.stride)
         if stride <= 1:
             return 0.0
         leap = first + 2 * stride * move + stride**2 * bend - third
