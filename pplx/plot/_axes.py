@@ -85,7 +85,7 @@ def time_axis(ax: Axes, record: Any, start: float, end: float) -> None:
     ax.set_xlabel("date" if record._clock.zone is None else "date (UTC)")
 
 
-def legend(ax: Axes, place: str = "upper right", columns: int = 1) -> None:
+def legend(ax: Axes, place: Any = "upper right", columns: int = 1) -> None:
     """A legend, unless it would hide the plot."""
     if 0 < len(ax.get_legend_handles_labels()[0]) <= _MOST_KEYS:
         ax.legend(loc=place, ncols=columns, fontsize="small", framealpha=0.8, edgecolor="none")
