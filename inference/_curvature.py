@@ -135,7 +135,8 @@ def uncertainty(
             "model."
         )
     jacobian = np.asarray(coordinates.values(point)[1])
-    natural = jacobian @ covariance @ jacobian.T
+    with np.errstate(over="ignore", invalid="ignore"):  # an estimate that has run off
+        natural = jacobian @ covariance @ jacobian.T
     sound = np.isin(np.arange(len(point)), np.setdiff1d(kept, ridge))
     unknown = (jacobian[:, coordinates.free & ~sound] != 0).any(axis=1) | ~(
         jacobian[:, sound] != 0

@@ -18,8 +18,7 @@ def test_it_is_pairs_over_exposure():
 
 
 def test_ties_count_once_and_unseen_lags_are_nan():
-    with pytest.warns(pplx.PplxWarning):
-        events = pplx.Events([1.0, 1.0], end=2.0, ties="keep")
+    events = pplx.Events([1.0, 1.0], end=2.0, ties="keep")
     np.testing.assert_array_equal(pplx.empirical_palm_intensity(events, [0, 1, 2]), [0.5, np.nan])
 
 

@@ -61,7 +61,8 @@ def test_higher_orders_with_a_history_and_a_censored_end():
     expected = np.sum((errors.logpdf(x / psi[:12]) - np.log(psi[:12]))[3:])
     expected += errors.logsf(0.8 / psi[12]) - errors.logsf(x[3] / 2 / psi[3])
     model = pplx.ACD(omega=0.3, alpha=alpha, beta=beta, errors="weibull", shape=0.7)
-    events = pplx.Events(times, start=times[3] - x[3] / 2, end=times[-1] + 0.8)
+    # The first event of a history only starts the clock.
+    events = pplx.Events([0, *times], start=times[3] - x[3] / 2, end=times[-1] + 0.8)
     assert pplx.log_likelihood(model, events) == pytest.approx(expected)
     np.testing.assert_allclose(pplx.residuals(model, events).gaps, gaps)
 

@@ -63,7 +63,7 @@ def test_quadrature_gives_the_hawkes_likelihood(scale):
     expected = pplx.log_likelihood(pplx.Hawkes(0.7, kernels.Exponential(0.4, scale)), EVENTS)
     for kind in (SummedHawkes, MarkovHawkes):
         assert pplx.log_likelihood(kind(0.7, 0.4, scale), EVENTS) == pytest.approx(
-            expected, abs=1e-7
+            float(expected), abs=1e-7
         )
 
 
@@ -95,7 +95,7 @@ def test_a_terminating_process(method):
     expected = 500 * np.append(stats.poisson(2).pmf([0, 1, 2]), stats.poisson(2).sf(2))
     assert stats.chisquare(np.bincount(paths.counts), expected).pvalue > 1e-3
     with pytest.raises(pplx.PplxError, match="died out"):
-        pplx.simulate(Terminating(), n=4, paths=500, key=0, method=method)
+        pplx.simulate(Terminating(), n=4, key=0, method=method)
     with pytest.raises(pplx.PplxError, match="negative"):
         pplx.simulate(Terminating(-1.0), end=100.0, paths=500, key=0, method=method)
 
