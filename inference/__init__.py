@@ -1,6 +1,8 @@
 """What is learnt from data."""
 
 from pplx.inference._compare import compare
+from pplx.inference._counts import baselines, default  # noqa: F401 (they add methods by name)
+from pplx.inference._counts.risc import RISC
 from pplx.inference._decluster import Declustering, decluster
 from pplx.inference._em.method import EM
 from pplx.inference._fit import FitInterrupted, fit
@@ -18,6 +20,7 @@ __all__ = [
     "EM",
     "MCEM",
     "MLE",
+    "RISC",
     "Declustering",
     "Fit",
     "FitInterrupted",

@@ -61,6 +61,11 @@ def fit(
     model, records = prepare(model, data)
     if not any(r.counts.any() if hasattr(r, "counts") else len(r) for r in records):
         raise PplxError("There are no events in the window, so there is nothing to fit.")
+    if sum(len(r) if hasattr(r, "counts") else 2 for r in records) == 1 and len(entries(model)) > 1:
+        raise PplxError(
+            f"A single bin shows a mean rate and nothing else, so it cannot determine "
+            f"{model._name()}. Use more bins, or fit pplx.Poisson()."
+        )
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise PplxError(
             f"optimizer must come from optax, as optax.adam(0.05) does; got {optimizer!r}."
@@ -161,7 +166,7 @@ def as_fit(
     return Fit(
         model=model,
         data=records[0] if isinstance(data, Observed) else list(records),
-        method=method,
+        method=estimate.method or method,
         filter=" and ".join(dict.fromkeys(model._filter(record).name for record in records)),
         log_likelihood=float(value),
         log_likelihood_error=float(error),

@@ -10,8 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from pplx._data.counts import Counts
 from pplx.inference._coordinates import Coordinates, entries
 from pplx.models._base import Model
+from pplx.models._counts.moments import roughly
 from pplx.models._likelihood import Likelihood
 
 
@@ -58,7 +60,8 @@ class Problem:
         """The maxima of another model on these data, best first. Fixed parameters stay so."""
         from pplx.inference._mle import search
 
-        problem = self.but(model=model, starts=None, optimizer=None, whole=None)
+        data = [roughly(r) if isinstance(r, Counts) else r for r in self.data]
+        problem = self.but(model=model, data=data, starts=None, optimizer=None, whole=None)
         return [problem.coordinates.unpack(peak.summit.point) for peak in search(problem)] or [
             model
         ]
@@ -91,6 +94,7 @@ class Estimate:
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
     # With its Monte Carlo error. If `None`, `fit` computes it; NaN if it cannot be had.
     log_likelihood: tuple[float, float] | None = None
+    method: str | None = None  # what ran, if the method handed over to another
 
 
 class Method(abc.ABC):

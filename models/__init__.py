@@ -9,6 +9,7 @@ from pplx.models._cluster.named import (
     Poisson,
     Renewal,
 )
+from pplx.models._counts.inarma import INARMA
 from pplx.models._durations.acd import ACD, LogACD
 from pplx.models._durations.aci import ACI
 from pplx.models._intensity.model import IntensityModel
@@ -23,6 +24,7 @@ __all__ = [
     "ACI",
     "ARMA",
     "ETAS",
+    "INARMA",
     "DynamicContagion",
     "Hawkes",
     "IntensityModel",

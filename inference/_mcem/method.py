@@ -10,6 +10,7 @@ from pplx._errors import PplxError, finite_number, whole_number
 from pplx._numerics.sizes import SizeLimitError
 from pplx._progress import progress_bar
 from pplx.inference._climb import Summit
+from pplx.inference._counts.ensemble import count_ensemble
 from pplx.inference._curvature import uncertainty
 from pplx.inference._mcem.ensemble import Ensemble, EventEnsemble
 from pplx.inference._mcem.iteration import Run
@@ -51,6 +52,8 @@ class MCEM(Method):
 
     def _ensemble(self, problem: Problem, model: Any, key: Any) -> Ensemble | None:
         """The chains for this problem, or `None` if it leaves nothing to sample."""
+        if hasattr(problem.data[0], "counts"):
+            return count_ensemble(model, problem.data, int(self.chains), self.sampler, key)
         if not isinstance(model, ClusterModel):
             raise PplxError(f"{model._name()} has no hidden state to sample. Use method='mle'.")
         ensemble = EventEnsemble(model, problem.data, int(self.chains), self.sampler, key)

@@ -242,7 +242,7 @@ class _Draw:
                 needs.append(needed)
         if past is not None and record is not None:
             buffer = self.offspring(buffer, MA, past.ma_times, past.ma_weights, low, high)
-            times = record.times - record.span
+            times = record.times - record.span if past.ar_times is None else past.ar_times
             buffer = self.offspring(buffer, AR, times, past.ar_weights, low, high)
         return self.descendants(buffer, low, high), last, merge(*needs)
 

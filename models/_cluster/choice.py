@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pplx._data.counts import Counts
 from pplx._data.events import Events
 from pplx._errors import PplxError
 from pplx.kernels import Exponential
@@ -10,6 +11,7 @@ from pplx.models._cluster.direct import Direct
 from pplx.models._cluster.particles import Particles
 from pplx.models._cluster.renewal import LastImmigrant
 from pplx.models._cluster.unborn import Unborn
+from pplx.models._counts.choice import count_filter
 from pplx.models._filter import Filter
 from pplx.models._sequential.cluster import ClusterProcess
 from pplx.models._sequential.driver import sequential
@@ -18,8 +20,10 @@ from pplx.models._simulator import Simulator
 
 def choose_filter(model: Any, observed: Any) -> Filter:
     """The cheapest filter that sums out all that the record leaves hidden."""
+    if isinstance(observed, Counts):
+        return count_filter(model, observed)
     if not isinstance(observed, Events):
-        raise PplxError(f"{model._name()} takes Events; got {type(observed).__name__}.")
+        raise PplxError(f"{model._name()} takes Events or Counts; got {type(observed).__name__}.")
     labelled = "immigrants" in observed._columns
     if labelled and model.hidden:
         raise PplxError(

@@ -36,6 +36,7 @@ class Past(NamedTuple):
     ar_weights: Rows
     last_immigrant: Array
     unborn: Array | None = None  # offspring still to come, each after an exponential wait
+    ar_times: Rows | None = None  # if they are not the record's own, as for counts
 
 
 def excitation(

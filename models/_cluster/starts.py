@@ -134,9 +134,11 @@ def starts(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
     lags = build.pace.lags
     if model.ma is None and model.ar is None:
         return [build()]
-    if hasattr(data[0], "times") and not model._filter(data[0]).exact:
-        found = []
-        for fitted in solve(simplified(model))[:2]:
+    if not model._filter(data[0]).exact:
+        found, simple = [], simplified(model)
+        if not hasattr(data[0], "times"):
+            simple = replace(simple, ar=model.ar and Exponential())
+        for fitted in solve(simple)[:2]:
             shapes = {name: build.shape(k) for name, k in fitted._parts(("ma", "ar")).items()}
             shapes = {name: (max(mass, 0.05), lag) for name, (mass, lag) in shapes.items()}
             start = build(**shapes)
@@ -189,7 +191,7 @@ def candidates(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
     if kernels := [name for name in open_parts if name not in options]:
         pilot = replace(model, **{n: o[0] for n, o in options.items()})
         pilot = replace(pilot, **dict.fromkeys(kernels, Exponential()))
-        if hasattr(data[0], "times") and not pilot._filter(data[0]).exact:
+        if not pilot._filter(data[0]).exact:
             pilot = simplified(pilot)
         fitted, build = solve(pilot)[0], _Builder(model, data)
         events = round(build.pace.rate * sum(record.end - record.start for record in data))

@@ -49,7 +49,7 @@ class ClusterProcess(Process):
         past, ar_times = Past(nothing, nothing, nothing, nothing[0]), nothing
         if record is not None:
             past = self.request.filter.draw_past(self.model, record, self.request.state, key)
-            ar_times = record.times - record.span
+            ar_times = record.times - record.span if past.ar_times is None else past.ar_times
         if past.unborn is not None:
             self.release_rate = 1 / pool(self.model).kernel.scale
         parents = {

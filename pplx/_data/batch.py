@@ -34,7 +34,7 @@ class Paths(Sequence[Any]):
     marks: Float[Array, "paths events"] | None = None
     types: Int[Array, "paths events"] | None = None
     labels: tuple[Any, ...] | None = None
-    _history: Events | None = None
+    _history: Any = None  # the `Events` or `Counts` that the paths continue
 
     @property
     def mask(self) -> Bool[Array, "paths events"]:
@@ -63,8 +63,10 @@ class Paths(Sequence[Any]):
         }
         if "types" in columns:
             columns["types"] = np.array(self.labels)[columns["types"]]
-        if self._history is None:
-            return Events(**columns, start=self.start, end=ends[index])
+        if not isinstance(self._history, Events):
+            events = Events(**columns, start=self.start, end=ends[index])
+            events._clock = getattr(self._history, "_clock", events._clock)
+            return events
         past = dict(self._history._columns)
         # An event at the very end of the history must not fall into the new window.
         past["times"] = np.minimum(past["times"], np.nextafter(self.start, -np.inf))

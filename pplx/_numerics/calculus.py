@@ -49,7 +49,7 @@ def antiderivative(function: Function, edges: Array) -> tuple[Function, Array]:
     return integral, error / jnp.maximum(table[-1], 1e-300)
 
 
-def invert(function: Function, targets: Array, grid: Array) -> Array:
+def invert(function: Function, targets: Array, grid: Array, tolerance: float = 1e-13) -> Array:
     """Where an increasing function reaches each target; infinite if it does not on the grid.
 
     The grid brackets each root, and Newton steps that stay in the bracket finish the work.
@@ -67,7 +67,7 @@ def invert(function: Function, targets: Array, grid: Array) -> Array:
         trusted = (newton >= low) & (newton <= high) & (count < 20)
         moved = jnp.where(trusted, newton, (low + high) / 2)
         close = jnp.abs(value - targets) <= 4e-16 * jnp.abs(targets)
-        still = jnp.abs(moved - point) <= 1e-13 * jnp.abs(point)
+        still = jnp.abs(moved - point) <= tolerance * jnp.abs(point)
         return jnp.where(done | close, point, moved), low, high, done | close | still, count + 1
 
     low, high = grid[cell - 1], grid[cell]

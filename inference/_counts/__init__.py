@@ -1,0 +1,1 @@
+"""Methods for counts in bins."""

@@ -1,0 +1,140 @@
+"""What `fit` runs on counts by default, where their likelihood is smooth."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pplx._errors import PplxError
+from pplx._numerics.sizes import SizeLimitError
+from pplx._parameters import as_array, parameters, with_values
+from pplx.inference._counts.doubts import hidden_scale, misfit, scale_intervals
+from pplx.inference._counts.posterior import NAMES, Posterior, Quadrature
+from pplx.inference._counts.records import cluster_model
+from pplx.inference._mle import MLE, ascend, conclude
+from pplx.inference._problem import Estimate, Method, Problem
+from pplx.models._counts.exact import Binned
+from pplx.models._counts.moments import APPROXIMATE, MomentFilter, roughly
+
+# The posterior's standard deviation of the log of the scale, below which the maximum serves.
+_SHARP = 0.2
+# Nats by which the quadrature's quick filter may differ from the checked one.
+_TOLERANCE = 0.05
+
+
+def _is_plain_hawkes(problem: Problem) -> bool:
+    exact = all(isinstance(problem.model._filter(record), Binned) for record in problem.data)
+    plain = tuple(parameters(problem.model)) == NAMES and len(problem.model._parts()) == 2  # type: ignore[attr-defined]
+    return exact and plain and bool(problem.coordinates.free.all())
+
+
+def _at(problem: Problem, values: np.ndarray) -> Any:
+    return with_values(problem.model, dict(zip(NAMES, map(as_array, values), strict=True)))
+
+
+def _posterior_mean(problem: Problem, quadrature: Quadrature, found: Posterior) -> Estimate:
+    """The estimate, once the checked filter has confirmed the quadrature's at the mean."""
+    model = _at(problem, found.mean)
+    sizes = problem.likelihood.sizes(model).but(states=found.states)
+    value = float(problem.likelihood.settled(model, problem.key, sizes)[0][0])
+    quick = quadrature.likelihoods(np.tile(found.mean, (5, 1)), found.states)[0]
+    sound = abs(quick[0, quick.shape[1] // 2] - value) < _TOLERANCE
+    if not sound and not quadrature.careful:
+        quadrature = Quadrature(problem.model, problem.data, careful=True)
+        return _posterior_mean(problem, quadrature, quadrature.posterior())
+    estimate = Estimate(model, sound and not found.cut_off, found.covariance)
+    estimate.log_likelihood, estimate.method = (value, 0.0), PosteriorMean.name
+    if not estimate.converged:
+        estimate.warnings.append("The posterior could not be integrated well. Use method='mle'.")
+    low, high = found.allowed
+    if not high < 10 * low:
+        estimate.warnings.append(
+            f"{hidden_scale('ar.scale', low, high)} The estimate is the posterior mean under a flat "
+            f"prior up to {found.bound:.3g}, and leans on that prior."
+        )
+    if found.best[1] >= 1:
+        estimate.warnings.append(
+            f"The likelihood is highest at a branching ratio of {found.best[1]:.3g}, but the prior "
+            "keeps it below 1. The process may not be stationary; see method='mle'."
+        )
+    estimate.details = {"credible_scales": list(found.credible), "longest_scale": found.bound}
+    return estimate
+
+
+def _concluded(problem: Problem, estimate: Estimate, found: Posterior | None = None) -> Estimate:
+    """With the scales that the data allow, and a check of the residuals."""
+    if found is None:
+        scale_intervals(problem, estimate)
+    else:
+        estimate.details["intervals"] = {"ar.scale": list(found.allowed)}
+    estimate.warnings += misfit(problem, estimate.model)
+    return estimate
+
+
+@dataclasses.dataclass(frozen=True)
+class PosteriorMean(Method):
+    """The mean of an exponential Hawkes process's parameters given counts, under flat priors."""
+
+    name: ClassVar[str] = "posterior-mean"
+
+    def _run(self, problem: Problem) -> Estimate:
+        cluster_model(problem, self.name)
+        if not _is_plain_hawkes(problem):
+            raise PplxError(
+                f"method={self.name!r} takes pplx.Hawkes() with nothing fixed, on counts small "
+                "enough for the exact likelihood. Leave method out, or use pplx.posterior."
+            )
+        quadrature = Quadrature(problem.model, problem.data)
+        found = quadrature.posterior()
+        return _concluded(problem, _posterior_mean(problem, quadrature, found), found)
+
+
+@dataclasses.dataclass(frozen=True)
+class BinnedDefault(Method):
+    """The exact likelihood's maximum where the counts pin the scale down, else the posterior mean."""
+
+    name: ClassVar[str] = "binned"
+
+    def _run(self, problem: Problem) -> Estimate:
+        cluster_model(problem, self.name)
+        try:
+            return self._exact(problem)
+        except SizeLimitError:
+            return Moments()._run(problem)
+
+    def _exact(self, problem: Problem) -> Estimate:
+        if _is_plain_hawkes(problem) and problem.optimizer is None and problem.starts is None:
+            quadrature = Quadrature(problem.model, problem.data)
+            found = quadrature.posterior()
+            problem.reached(point := np.asarray(problem.coordinates.pack(_at(problem, found.best))))
+            sharp = found.log_scale_spread < _SHARP and found.allowed[1] < 10 * found.allowed[0]
+            if not (sharp or found.cut_off):
+                return _concluded(problem, _posterior_mean(problem, quadrature, found), found)
+            sizes = problem.likelihood.sizes(problem.model).but(states=found.states)
+            inverse = found.covariance / np.outer(found.mean, found.mean) * problem.size
+            peak = ascend(problem, point, 1e-6, sizes, inverse if sharp else None)
+            estimate = _concluded(problem, conclude(problem, peak), found if sharp else None)
+        else:
+            estimate = _concluded(problem, MLE()._run(problem))
+        estimate.method = MLE.name
+        return estimate
+
+
+@dataclasses.dataclass(frozen=True)
+class Moments(Method):
+    """The maximum of a likelihood that matches each count's predicted mean and variance."""
+
+    name: ClassVar[str] = "moments"
+
+    def _run(self, problem: Problem) -> Estimate:
+        model = cluster_model(problem, self.name)
+        rough = problem.but(data=[roughly(record) for record in problem.data], whole=problem)
+        # A model that no filter of moments takes is refused here, with the reason.
+        rough.likelihood.settled(model, problem.key)
+        estimate = _concluded(rough, MLE()._run(rough))
+        estimate.method = self.name
+        if all(isinstance(model._filter(record), MomentFilter) for record in problem.data):
+            estimate.warnings += [APPROXIMATE] * (model.ma is not None or model.ar is not None)
+        else:
+            estimate.log_likelihood = None
+        return estimate

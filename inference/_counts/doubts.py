@@ -1,0 +1,97 @@
+"""Reasons to doubt a fit to counts: a time scale that the bins hide, and a model that misfits."""
+
+from typing import Any
+
+import numpy as np
+from jax import random
+
+from pplx._numerics.sizes import SizeLimitError
+from pplx._parameters import as_array, parameters, with_values
+from pplx.inference._coordinates import entries
+from pplx.inference._mle import ascend
+from pplx.inference._problem import Estimate, Problem
+from pplx.inference._residuals import Residuals
+
+# How far the log-likelihood falls at the ends of a 95% interval.
+HALF_CHI2_95 = 1.920729
+_MISFIT_PVALUE = 1e-4
+
+
+def hidden_scale(name: str, low: float, high: float) -> str:
+    """The warning for a time scale that the counts leave open."""
+    if high == np.inf:
+        allowed = "any value" if low == 0 else f"any value above {low:.3g}"
+        return f"The counts do not show the time scale: {name} is not identified, and may have {allowed}."
+    return (
+        f"The bins are too wide to show the time scale: {name} is not identified, and the data "
+        f"allow the interval from {low:.3g} to {high:.3g} (95%, by profile likelihood)."
+    )
+
+
+def _profile(problem: Problem, model: Any, name: str, scales: np.ndarray) -> np.ndarray:
+    """The highest log-likelihood at each scale, until it has clearly fallen."""
+    heights = np.full(len(scales), -np.inf)
+    for index, scale in enumerate(scales):
+        model = with_values(model, {name: as_array(scale)})
+        each = problem.but(model=model, fixed=(*problem.fixed, name), optimizer=None, whole=None)
+        try:
+            peak = ascend(each, np.asarray(each.coordinates.pack(model)), 1e-3)
+        except SizeLimitError:
+            return heights[:index]
+        heights[index], model = peak.summit.value, each.coordinates.unpack(peak.summit.point)
+        if heights[index] < heights.max() - 2 * HALF_CHI2_95:
+            return heights[: index + 1]
+    return heights
+
+
+def scale_intervals(problem: Problem, estimate: Estimate) -> None:
+    """Give each kernel's scale that the maximum leaves loose its profile-likelihood interval."""
+    model, names = estimate.model, entries(estimate.model)
+    free = [
+        n
+        for (n, _), f in zip(problem.coordinates.described(), problem.coordinates.free, strict=True)
+        if f
+    ]
+    shortest = min(record.widths.min() for record in problem.data) / 64
+    longest = max(record.end - record.start for record in problem.data) / 10
+    for name in sorted({"ma.scale", "ar.scale"} & set(free)):
+        assert estimate.covariance is not None
+        error = np.sqrt(np.diag(estimate.covariance)[names.index(name)])
+        if error < 0.5 * float(parameters(model)[name].value):
+            continue
+        scales = shortest * 2.0 ** np.arange(max(np.log2(longest / shortest), 8))
+        heights = _profile(problem, model, name, scales)
+        if not np.isfinite(heights).any():
+            continue
+        excess, logs = heights - heights.max() + HALF_CHI2_95, np.log(scales[: len(heights)])
+        first, last = np.flatnonzero(excess > 0)[[0, -1]]
+        low, high = (
+            float(np.exp(np.interp(0, excess[[outer, inner]], logs[[outer, inner]])))
+            if 0 <= outer < len(heights)
+            else end
+            for outer, inner, end in ((first - 1, first, 0.0), (last + 1, last, np.inf))
+        )
+        estimate.details.setdefault("intervals", {})[name] = [low, high]
+        if not high < 10 * low:
+            estimate.warnings.append(hidden_scale(name, low, high))
+
+
+def misfit(problem: Problem, model: Any) -> list[str]:
+    """A warning if the randomised residuals reject the model beyond reasonable doubt."""
+    try:
+        each = [
+            model._filter(record).gaps(model, record, random.fold_in(problem.key, index))[0]
+            for index, record in enumerate(problem.data)
+        ]
+    except SizeLimitError:
+        return []
+    found = Residuals(np.concatenate(each))
+    tests = {
+        "are not spread as it predicts (Kolmogorov-Smirnov": found.ks_pvalue,
+        "depend on one another (Ljung-Box": found.ljung_box_pvalue,
+    }
+    failed = [f"{what} p = {p:.1g})" for what, p in tests.items() if p < _MISFIT_PVALUE]
+    return [
+        f"The model suits these counts badly: its residuals {' and '.join(failed)}. The standard "
+        "errors are then too small. Look for a trend, a weekly or seasonal pattern, or outbreaks."
+    ] * bool(failed)

@@ -1,0 +1,138 @@
+"""The loop that RISC and BH-EM share: rebuild the events, fit them, and repeat until it settles."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import random
+from jaxtyping import Array, PRNGKeyArray
+
+from pplx._data.counts import Counts
+from pplx._data.events import Events
+from pplx._errors import PplxError, finite_number, whole_number
+from pplx._numerics.sizes import Needs, Sizes, settle
+from pplx._progress import progress_bar
+from pplx.inference._counts.records import as_events, cluster_model, uniform_events
+from pplx.inference._mle import Peak, ascend, conclude, impossible, search
+from pplx.inference._problem import Estimate, Method, Problem, trace_of
+from pplx.models._counts.bins import to_bins
+from pplx.models._counts.recall import ring_sizes
+
+# The most events times the largest count, which is about the work of rebuilding one path.
+_MOST_WORK = 2e8
+
+
+def buffer_sizes(model: Any, counts: Counts, largest: int, events: int) -> Sizes:
+    """Room for the fullest bin and for a whole path, in few sizes so that little is compiled."""
+    slots = 1 << max(int(largest).bit_length(), 4)
+    capacity = 4 ** max(-(-int(events + slots).bit_length() // 2), 7)
+    return ring_sizes(model.ar, to_bins(counts), Sizes(chunk=slots, capacity=capacity))
+
+
+def rebuilt(
+    counts: Counts, build: Callable[[Sizes], tuple[Array, Needs]], sizes: Sizes
+) -> list[Events]:
+    """The paths that `build` gives, on the record's clock."""
+    paths = np.asarray(settle(build, sizes)[0])[:, : counts._counts.sum()]
+    return [as_events(counts, counts.start + path) for path in paths]
+
+
+def _comparable(problem: Problem, points: list[np.ndarray]) -> np.ndarray:
+    """The parameters with times as rates, in the unit that makes the mean rate one."""
+    coordinates, data = problem.coordinates, problem.data
+    rate = sum(r.counts.sum() for r in data) / sum(r.end - r.start for r in data)
+    powers = np.array([parameter.time for _, parameter in coordinates.described()])
+    values = np.array([np.asarray(coordinates.values(point)[0]) for point in points]) * rate**powers
+    return values ** np.where(powers > 0, -1.0, 1.0)
+
+
+def _only_noise(values: np.ndarray) -> bool:
+    """Whether the last ten iterates wander about one place, rather than drift."""
+    steps = np.diff(values[-10:], axis=0)
+    drift = (
+        np.abs(values[-5:].mean(axis=0) - values[-10:-5].mean(axis=0))
+        if len(values) > 10
+        else np.inf
+    )
+    return bool(np.all(drift <= 2 * np.sqrt(np.mean(steps**2, axis=0))))
+
+
+class Rebuilding(Method):
+    """A subclass rebuilds the events of all records from a model."""
+
+    tolerance: float
+    max_iterations: int
+
+    def __post_init__(self) -> None:
+        whole_number("max_iterations", self.max_iterations)
+        if finite_number("tolerance", self.tolerance) < 0:
+            raise PplxError(f"tolerance must be 0 or more; got {self.tolerance}.")
+
+    @abc.abstractmethod
+    def _rebuild(
+        self, problem: Problem, model: Any, previous: list[Events], key: PRNGKeyArray
+    ) -> list[Events]:
+        """One or more rounds of a path for each record; or `previous` itself, to stop."""
+
+    def _check(self, problem: Problem) -> None:
+        model = cluster_model(problem, self.name)
+        if (
+            model.ar is None
+            or model.ma is not None
+            or model._renews
+            or model._ar.latent
+            or model.background is not None
+        ):
+            raise PplxError(
+                f"method={self.name!r} needs a Hawkes process with Poisson immigration and no "
+                f"marks, whose intensity follows from its events. For {model._name()}, leave it out."
+            )
+        for record in problem.data:
+            if record._counts.sum(dtype=float) * record._counts.max() > _MOST_WORK:
+                raise PplxError(
+                    f"method={self.name!r} places events one by one, and {record._counts.sum():,} "
+                    f"with up to {record._counts.max():,} in a bin are too many. Leave method out."
+                )
+
+    def _run(self, problem: Problem) -> Estimate:
+        self._check(problem)
+        events = uniform_events(problem.data, problem.key)
+        each = problem.but(data=events, whole=problem)
+        peaks: list[Peak] = search(each)[:1]
+        if not peaks:
+            raise impossible(problem)
+        heights, settled = [peaks[0].summit.value], False
+        with progress_bar(self.name, self.max_iterations, problem.progress) as bar:
+            while not settled and len(peaks) <= self.max_iterations:
+                top = peaks[-1].summit
+                model, key = (
+                    problem.coordinates.unpack(top.point),
+                    random.fold_in(problem.key, 1000 + len(peaks)),
+                )
+                previous, events = events, self._rebuild(problem, model, events, key)
+                if settled := events is previous:
+                    break
+                each = problem.but(data=events, whole=problem)
+                peaks.append(ascend(each, top.point, 1e-5, peaks[-1].sizes, top.inverse_hessian))
+                heights.append(peaks[-1].summit.value * len(problem.data) / len(events))
+                values = _comparable(problem, [peak.summit.point for peak in peaks])
+                moves = np.linalg.norm(np.diff(values, axis=0), axis=1)
+                settled = len(moves) >= 3 and moves[-3:].sum() <= 3 * self.tolerance
+                bar.update()
+        estimate = conclude(each, peaks[-1])
+        # The rebuilt times are not data, so their curvature would overstate what is known.
+        estimate.covariance = estimate.log_likelihood = None
+        if not (settled or _only_noise(values)):
+            estimate.converged = False
+            estimate.warnings.insert(
+                0,
+                f"method={self.name!r} did not converge: its estimates still drift after "
+                f"{self.max_iterations} iterations. Allow more, or leave method out.",
+            )
+        points = [peak.summit.point for peak in peaks]
+        estimate.trace = trace_of(problem.coordinates, points, log_likelihood_of_events=heights)
+        estimate.details = {
+            "events": events[0] if len(problem.data) == 1 else events[: len(problem.data)]
+        }
+        return estimate

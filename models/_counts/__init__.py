@@ -1,0 +1,1 @@
+"""Counts in bins: their filters, and the INARMA model."""
