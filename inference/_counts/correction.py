@@ -36,7 +36,7 @@ def fill_bins(
     fill: Callable[[Bin, PRNGKeyArray], Slots],
     key: PRNGKeyArray,
 ) -> tuple[Float[Array, " capacity"], Needs]:
-    """Build a path bin by bin. `fill` gives `sizes.chunk` sorted times, of which `count` are used."""
+    """Build a path bin by bin. `fill` gives `sizes.chunk` sorted times; `count` are used."""
     recall = Recall(model.ar, bins, sizes)
     arrivals, needs = model.immigration._accumulator(bins.start, bins.onset, bins.span, sizes)
     offsets, occupied = (

@@ -49,8 +49,8 @@ def _posterior_mean(problem: Problem, quadrature: Quadrature, found: Posterior) 
     low, high = found.allowed
     if not high < 10 * low:
         estimate.warnings.append(
-            f"{hidden_scale('ar.scale', low, high)} The estimate is the posterior mean under a flat "
-            f"prior up to {found.bound:.3g}, and leans on that prior."
+            f"{hidden_scale('ar.scale', low, high)} The estimate is the posterior mean under a "
+            f"flat prior up to {found.bound:.3g}, and leans on that prior."
         )
     if found.best[1] >= 1:
         estimate.warnings.append(
@@ -91,7 +91,7 @@ class PosteriorMean(Method):
 
 @dataclasses.dataclass(frozen=True)
 class BinnedDefault(Method):
-    """The exact likelihood's maximum where the counts pin the scale down, else the posterior mean."""
+    """The likelihood's maximum where the counts pin the scale down, else the posterior mean."""
 
     name: ClassVar[str] = "binned"
 

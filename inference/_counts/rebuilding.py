@@ -86,7 +86,7 @@ class Rebuilding(Method):
         ):
             raise PplxError(
                 f"method={self.name!r} needs a Hawkes process with Poisson immigration and no "
-                f"marks, whose intensity follows from its events. For {model._name()}, leave it out."
+                f"marks. For {model._name()}, leave it out."
             )
         for record in problem.data:
             if record._counts.sum(dtype=float) * record._counts.max() > _MOST_WORK:

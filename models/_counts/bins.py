@@ -174,7 +174,7 @@ def equal_width(who: str, remedy: str, *records: Counts) -> float:
     if (width := common_width(*records)) is None:
         widths = np.concatenate([np.diff(record._edges) for record in records])
         raise PplxError(
-            f"{who} needs equal bins, but these are from {widths.min():g} to {widths.max():g} wide. "
-            f"{remedy}"
+            f"{who} needs equal bins, but these are from {widths.min():g} to {widths.max():g} "
+            f"wide. {remedy}"
         )
     return width

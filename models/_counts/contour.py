@@ -2,8 +2,8 @@
 
 With the bin's width as the unit of time, the probability of its count is the integral of
 `exp(s) * F(s) / (2 pi i)` around the poles of `F`, which lie at zero and to its left. The path is
-the hyperbola `s = size * (1 - sin(angle - i u))`. Along the real axis `s + log F(s)` is convex, and a path
-that crosses near its minimum, the saddle point, meets hardly any cancellation.
+the hyperbola `s = size * (1 - sin(angle - i u))`. Along the real axis `s + log F(s)` is convex,
+and a path that crosses near its minimum, the saddle point, meets hardly any cancellation.
 """
 
 from collections.abc import Callable
