@@ -3,6 +3,7 @@
 from pplx.inference._compare import compare
 from pplx.inference._counts import baselines, default  # noqa: F401 (they add methods by name)
 from pplx.inference._counts.risc import RISC
+from pplx.inference._counts.second_order import Whittle
 from pplx.inference._decluster import Declustering, decluster
 from pplx.inference._em.method import EM
 from pplx.inference._fit import FitInterrupted, fit
@@ -26,6 +27,7 @@ __all__ = [
     "FitInterrupted",
     "Forecast",
     "Residuals",
+    "Whittle",
     "compare",
     "decluster",
     "empirical_palm_intensity",

@@ -1,6 +1,7 @@
 """Published ways to fit counts that place the events in their bins: uniformly, and by BH-EM."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,6 +14,7 @@ from pplx._data.events import Events
 from pplx._numerics.scans import map_lanes
 from pplx._numerics.sizes import Needs, Sizes, merge
 from pplx.inference._counts.correction import Bin, Slots, fill_bins
+from pplx.inference._counts.doubts import placement_doubts
 from pplx.inference._counts.rebuilding import Rebuilding, buffer_sizes, rebuilt
 from pplx.inference._counts.records import cluster_model, uniform_events
 from pplx.inference._problem import Estimate, Method, Problem
@@ -32,6 +34,7 @@ class Uniform(Method):
         method = Method.by_name[model._filter(events[0]).default_method(model, events)]
         estimate = method()._run(problem.but(data=events, whole=problem))
         estimate.covariance = estimate.log_likelihood = None
+        estimate.warnings += placement_doubts(problem, estimate.model, self.name)
         estimate.details["events"] = events if len(events) > 1 else events[0]
         return estimate
 
@@ -43,9 +46,9 @@ def _sequential_paths(
     """Each bin takes one of several uniform placements, by its density given the earlier bins."""
 
     def fill(here: Bin, key: PRNGKeyArray) -> Slots:
-        keys, used = random.split(key), jnp.arange(sizes.chunk) < here.count
+        keys, used = random.split(key), jnp.arange(sizes.chunk) < here.wanted
         arrivals = jnp.cumsum(random.exponential(keys[0], (_PLACEMENTS, sizes.chunk)), axis=1)
-        shares = jnp.minimum(arrivals / arrivals[:, here.count, None], 1.0)
+        shares = jnp.minimum(arrivals / arrivals[:, here.wanted, None], 1.0)
         times = here.low + (here.high - here.low) * shares
         weights = used * model._ar.known_weight(bins.start + times)
 
@@ -54,7 +57,7 @@ def _sequential_paths(
             added = weights[:, parent, None] * model.ar._rate(jnp.where(lags > 0, lags, 1.0))
             return rates + jnp.where(lags > 0, added, 0.0)
 
-        rates = lax.fori_loop(0, here.count, excite, here.rate(times))
+        rates = lax.fori_loop(0, here.wanted, excite, here.rate(times))
         logs = jnp.log(jnp.where(used, rates, 1.0)) - weights * model.ar._cumulative(
             here.high - times
         )
@@ -72,12 +75,13 @@ class BinnedHawkesEM(Rebuilding):
 
     tolerance: float = 0.01
     max_iterations: int = 20
+    early_stopping: bool = False
 
     name: ClassVar[str] = "bh-em"
 
     def _rebuild(
-        self, problem: Problem, model: Any, previous: list[Events], key: PRNGKeyArray
-    ) -> list[Events]:
+        self, problem: Problem, model: Any, previous: Sequence[Events], key: PRNGKeyArray
+    ) -> Sequence[Events]:
         each = [
             rebuilt(
                 counts,

@@ -21,10 +21,10 @@ Slots = Float[Array, " slots"]
 class Bin(NamedTuple):
     """One bin of a path that is being rebuilt, with what the earlier bins bring to it."""
 
-    index: Array
+    number: Array
     low: Array
     high: Array
-    count: Array
+    wanted: Array  # its count
     rate: Callable[[Array], Array]  # of immigrants and of the earlier bins' offspring
     integral: Callable[[Array], Array]
 
@@ -36,7 +36,7 @@ def fill_bins(
     fill: Callable[[Bin, PRNGKeyArray], Slots],
     key: PRNGKeyArray,
 ) -> tuple[Float[Array, " capacity"], Needs]:
-    """Build a path bin by bin. `fill` gives `sizes.chunk` sorted times; `count` are used."""
+    """Build a path bin by bin. `fill` gives `sizes.chunk` sorted times; `wanted` are used."""
     recall = Recall(model.ar, bins, sizes)
     arrivals, needs = model.immigration._accumulator(bins.start, bins.onset, bins.span, sizes)
     offsets, occupied = (
@@ -112,7 +112,7 @@ class _Corrector:
             )
             return _Draft(*columns), areas
 
-        return lax.fori_loop(0, count - self.here.count, remove, (draft, self.areas(draft)))[
+        return lax.fori_loop(0, count - self.here.wanted, remove, (draft, self.areas(draft)))[
             0
         ].times
 
@@ -143,7 +143,7 @@ class _Corrector:
 
     def order_statistics(self, draft: _Draft, count: Array) -> Slots:
         """All at once, at even steps of the integrated intensity, which they leave as it is."""
-        missing = self.here.count - count
+        missing = self.here.wanted - count
         stride = (draft.spent[-1] - self.origin) / (missing + 1)
 
         def add(done: Array, draft: _Draft) -> _Draft:
@@ -193,15 +193,15 @@ class _Corrector:
             )
             return self.insert(draft, slot, time, self.weight(time))
 
-        return lax.fori_loop(count, self.here.count, add, draft).times
+        return lax.fori_loop(count, self.here.wanted, add, draft).times
 
 
 @eqx.filter_jit
 def correct(
     model: Any,
     bins: Bins,
-    simulated: Float[Array, "paths capacity"],
-    firsts: Int[Array, "paths edges"],
+    simulated: Float[np.ndarray, "paths capacity"],
+    firsts: Int[np.ndarray, "paths edges"],
     sizes: Sizes,
     thickening: str,
     at_once: bool,
@@ -214,10 +214,10 @@ def correct(
 
         def fill(here: Bin, key: PRNGKeyArray) -> Slots:
             corrector = _Corrector(model, bins.start, here, sizes.chunk)
-            first, count = firsts[here.index], firsts[here.index + 1] - firsts[here.index]
+            first, count = firsts[here.number], firsts[here.number + 1] - firsts[here.number]
             draft = corrector.draft(lax.dynamic_slice(times, (first,), (sizes.chunk,)), count)
             return lax.cond(
-                count >= here.count,
+                count >= here.wanted,
                 lambda: corrector.thin(draft, count, at_once),
                 lambda: corrector.thicken(draft, count, thickening, key),
             )

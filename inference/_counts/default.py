@@ -35,8 +35,7 @@ def _at(problem: Problem, values: np.ndarray) -> Any:
 def _posterior_mean(problem: Problem, quadrature: Quadrature, found: Posterior) -> Estimate:
     """The estimate, once the checked filter has confirmed the quadrature's at the mean."""
     model = _at(problem, found.mean)
-    sizes = problem.likelihood.sizes(model).but(states=found.states)
-    value = float(problem.likelihood.settled(model, problem.key, sizes)[0][0])
+    value = float(problem.likelihood.settled(model, problem.key)[0][0])
     quick = quadrature.likelihoods(np.tile(found.mean, (5, 1)), found.states)[0]
     sound = abs(quick[0, quick.shape[1] // 2] - value) < _TOLERANCE
     if not sound and not quadrature.careful:
@@ -110,7 +109,7 @@ class BinnedDefault(Method):
             sharp = found.log_scale_spread < _SHARP and found.allowed[1] < 10 * found.allowed[0]
             if not (sharp or found.cut_off):
                 return _concluded(problem, _posterior_mean(problem, quadrature, found), found)
-            sizes = problem.likelihood.sizes(problem.model).but(states=found.states)
+            sizes = problem.likelihood.settled(_at(problem, found.best), problem.key)[1]
             inverse = found.covariance / np.outer(found.mean, found.mean) * problem.size
             peak = ascend(problem, point, 1e-6, sizes, inverse if sharp else None)
             estimate = _concluded(problem, conclude(problem, peak), found if sharp else None)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jax import random
 
@@ -29,6 +30,28 @@ def hidden_scale(name: str, low: float, high: float) -> str:
         f"The bins are too wide to show the time scale: {name} is not identified, and the data "
         f"allow the interval from {low:.3g} to {high:.3g} (95%, by profile likelihood)."
     )
+
+
+def placement_doubts(problem: Problem, model: Any, method: str, share: float = 0.85) -> list[str]:
+    """A warning for a method that guesses or ignores what happens inside bins this wide."""
+    counts, widths = (
+        np.concatenate([getattr(r, name) for r in problem.data]) for name in ("counts", "widths")
+    )
+    lags = np.array([np.average(widths, weights=counts), problem.coordinates.unit])
+    for name, kernel in model._parts(("ma", "ar")).items():
+        within, mass = np.asarray(_cumulative(kernel, lags))
+        if mass > 0.01 and within > share * mass:
+            return [
+                f"The bins are too wide for method={method!r}: {within / mass:.0%} of the fitted "
+                f"{name} kernel lies within one bin's width, so its time scale owes more to the "
+                "method than to the data. Leave method out."
+            ]
+    return []
+
+
+@eqx.filter_jit
+def _cumulative(kernel: Any, lags: np.ndarray) -> Any:
+    return kernel._cumulative(lags)
 
 
 def _profile(problem: Problem, model: Any, name: str, scales: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ class _CountSample(Sample):
     """For each group of records of one shape, states with the axes [draws, records * chains]."""
 
     states: tuple[Any, ...]
-    weights: tuple[Array, ...]
+    weights: tuple[np.ndarray, ...]
     sizes: tuple[Sizes, ...]
     row_terms: Any = eqx.field(static=True)
 
@@ -165,12 +165,11 @@ def _innovation_terms(model: Any, bins: Bins, known: Any, innovations: Array) ->
 
 
 @eqx.filter_jit
-def _move_innovations(
-    model: Any, lanes: Any, sweeps: Array, key: PRNGKeyArray, sizes: Sizes
-) -> Any:
+def _move_innovations(model: Any, lanes: Any, sweeps: Any, key: PRNGKeyArray, sizes: Sizes) -> Any:
     """Metropolis steps, at once for innovations more than `q` bins apart, which share no term."""
 
-    def one(bins: Bins, innovations: Array, key: PRNGKeyArray) -> Any:
+    def one(lane: tuple[Bins, Array], key: PRNGKeyArray) -> Any:
+        bins, innovations = lane
         known, rows = known_means(model, bins, sizes), jnp.arange(len(innovations))
         stride = 1 + 2 * jnp.sqrt(jnp.minimum(known[0], bins.counts))
 
@@ -194,7 +193,7 @@ def _move_innovations(
 
         return lax.fori_loop(0, 2 * sweeps * (model.q + 1), step, innovations), known[2]
 
-    return jax.vmap(one)(*lanes, random.split(key, len(lanes[1])))
+    return jax.vmap(one)(lanes, random.split(key, len(lanes[1])))
 
 
 class _Innovations(_Group):

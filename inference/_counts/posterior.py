@@ -72,7 +72,7 @@ class Quadrature:
 
     def __init__(self, model: Any, data: Sequence[Counts], careful: bool = False) -> None:
         self.model, self.data, self.careful = model, data, careful
-        self.nodes, self.crowding = (40, 1e-4) if careful else (12, 0.03)
+        self.nodes, self.crowding = (40, 1e-6) if careful else (12, 0.03)
         self.events = float(sum(record.counts.sum() for record in data))
         self.rate = self.events / sum(record.end - record.start for record in data)
         self.wholes = [(Binned().record(model, r), sign) for r, sign in signed_wholes(data)]

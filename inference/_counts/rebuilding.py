@@ -1,9 +1,11 @@
 """The loop that RISC and BH-EM share: rebuild the events, fit them, and repeat until it settles."""
 
 import abc
-from collections.abc import Callable
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jax import random
 from jaxtyping import Array, PRNGKeyArray
@@ -11,16 +13,19 @@ from jaxtyping import Array, PRNGKeyArray
 from pplx._data.counts import Counts
 from pplx._data.events import Events
 from pplx._errors import PplxError, finite_number, whole_number
-from pplx._numerics.sizes import Needs, Sizes, settle
+from pplx._numerics.sizes import Needs, SizeLimitError, Sizes, settle
 from pplx._progress import progress_bar
+from pplx.inference._counts.doubts import placement_doubts
 from pplx.inference._counts.records import as_events, cluster_model, uniform_events
 from pplx.inference._mle import Peak, ascend, conclude, impossible, search
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
 from pplx.models._counts.bins import to_bins
 from pplx.models._counts.recall import ring_sizes
+from pplx.models._likelihood import Likelihood
 
 # The most events times the largest count, which is about the work of rebuilding one path.
 _MOST_WORK = 2e8
+_PATIENCE = 3
 
 
 def buffer_sizes(model: Any, counts: Counts, largest: int, events: int) -> Sizes:
@@ -58,11 +63,44 @@ def _only_noise(values: np.ndarray) -> bool:
     return bool(np.all(drift <= 2 * np.sqrt(np.mean(steps**2, axis=0))))
 
 
+class _Iterate(NamedTuple):
+    problem: Problem  # on the rebuilt events
+    peak: Peak
+
+
+@eqx.filter_jit
+def _height(likelihood: Likelihood, model: Any, sizes: Sizes, key: PRNGKeyArray) -> Array:
+    return likelihood.score(model, sizes, key).value
+
+
+class _Judge:
+    """Ranks the iterates, counted from one, by the likelihood of the counts."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.seen, self.best, self.highest = problem, 0, 0, -np.inf
+        self.sizes: Sizes | None = None
+
+    def has_seen_enough(self, point: np.ndarray) -> bool:
+        """Score one more iterate, and tell whether the best lies well behind."""
+        problem, self.seen = self.problem, self.seen + 1
+        model = problem.coordinates.unpack(point)
+        try:
+            # Checking the sizes would cost more than an iteration, and `fit` checks its answer.
+            self.sizes = self.sizes or problem.likelihood.settled(model, problem.key)[1]
+        except SizeLimitError:
+            return False
+        height = float(_height(problem.likelihood, model, self.sizes.but(check=False), problem.key))
+        if height > self.highest:
+            self.best, self.highest = self.seen, height
+        return 0 < self.best <= self.seen - _PATIENCE
+
+
 class Rebuilding(Method):
     """A subclass rebuilds the events of all records from a model."""
 
     tolerance: float
     max_iterations: int
+    early_stopping: bool
 
     def __post_init__(self) -> None:
         whole_number("max_iterations", self.max_iterations)
@@ -71,8 +109,8 @@ class Rebuilding(Method):
 
     @abc.abstractmethod
     def _rebuild(
-        self, problem: Problem, model: Any, previous: list[Events], key: PRNGKeyArray
-    ) -> list[Events]:
+        self, problem: Problem, model: Any, previous: Sequence[Events], key: PRNGKeyArray
+    ) -> Sequence[Events]:
         """One or more rounds of a path for each record; or `previous` itself, to stop."""
 
     def _check(self, problem: Problem) -> None:
@@ -95,44 +133,57 @@ class Rebuilding(Method):
                     f"with up to {record._counts.max():,} in a bin are too many. Leave method out."
                 )
 
+    def _iterates(self, problem: Problem) -> Iterator[_Iterate]:
+        """The fit of uniformly placed events, and then that of each rebuilt set of paths."""
+        each = problem.but(data=uniform_events(problem.data, problem.key), whole=problem)
+        peak = next(iter(search(each)), None)
+        if peak is None:
+            raise impossible(problem)
+        for index in itertools.count(1001):
+            yield _Iterate(each, peak)
+            top, key = peak.summit, random.fold_in(problem.key, index)
+            events = self._rebuild(problem, problem.coordinates.unpack(top.point), each.data, key)
+            if events is each.data:
+                return
+            each = problem.but(data=events, whole=problem)
+            peak = ascend(each, top.point, 1e-5, peak.sizes, top.inverse_hessian)
+
     def _run(self, problem: Problem) -> Estimate:
         self._check(problem)
-        events = uniform_events(problem.data, problem.key)
-        each = problem.but(data=events, whole=problem)
-        peaks: list[Peak] = search(each)[:1]
-        if not peaks:
-            raise impossible(problem)
-        heights, settled = [peaks[0].summit.value], False
+        iterates, points, judge, settled = [], [], _Judge(problem), True
         with progress_bar(self.name, self.max_iterations, problem.progress) as bar:
-            while not settled and len(peaks) <= self.max_iterations:
-                top = peaks[-1].summit
-                model, key = (
-                    problem.coordinates.unpack(top.point),
-                    random.fold_in(problem.key, 1000 + len(peaks)),
-                )
-                previous, events = events, self._rebuild(problem, model, events, key)
-                if settled := events is previous:
-                    break
-                each = problem.but(data=events, whole=problem)
-                peaks.append(ascend(each, top.point, 1e-5, peaks[-1].sizes, top.inverse_hessian))
-                heights.append(peaks[-1].summit.value * len(problem.data) / len(events))
-                values = _comparable(problem, [peak.summit.point for peak in peaks])
-                moves = np.linalg.norm(np.diff(values, axis=0), axis=1)
-                settled = len(moves) >= 3 and moves[-3:].sum() <= 3 * self.tolerance
+            for iterate in self._iterates(problem):
+                iterates.append(iterate)
+                points.append(iterate.peak.summit.point)
+                if len(points) == 1:
+                    continue
                 bar.update()
-        estimate = conclude(each, peaks[-1])
+                values = _comparable(problem, points)
+                moves = np.linalg.norm(np.diff(values, axis=0), axis=1)
+                if self.early_stopping and judge.has_seen_enough(points[-1]):
+                    break
+                if len(moves) >= 3 and moves[-3:].sum() <= 3 * self.tolerance:
+                    break
+                if len(moves) == self.max_iterations:
+                    settled = _only_noise(values)
+                    break
+        kept = judge.best or len(iterates) - 1
+        estimate = conclude(*iterates[kept])
         # The rebuilt times are not data, so their curvature would overstate what is known.
         estimate.covariance = estimate.log_likelihood = None
-        if not (settled or _only_noise(values)):
+        if not settled:
             estimate.converged = False
             estimate.warnings.insert(
                 0,
                 f"method={self.name!r} did not converge: its estimates still drift after "
                 f"{self.max_iterations} iterations. Allow more, or leave method out.",
             )
-        points = [peak.summit.point for peak in peaks]
+        estimate.warnings += placement_doubts(problem, estimate.model, self.name)
+        records, events = len(problem.data), iterates[kept].problem.data
+        heights = [peak.summit.value * records / len(each.data) for each, peak in iterates]
         estimate.trace = trace_of(problem.coordinates, points, log_likelihood_of_events=heights)
         estimate.details = {
-            "events": events[0] if len(problem.data) == 1 else events[: len(problem.data)]
+            "events": events[0] if records == 1 else events[:records],
+            "iteration": kept,
         }
         return estimate

@@ -1,6 +1,7 @@
 """Recursive identification with sample correction, after Schneider and Weber (2023)."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -40,8 +41,8 @@ class RISC(Rebuilding):
     """Fit a Hawkes process to counts by simulating it and correcting the path to those counts.
 
     It starts from events placed uniformly in their bins. Each iteration simulates the model, thins
-    or thickens each bin in turn, and fits the corrected path by maximum likelihood. The last path
-    is `fit.details["events"]`. There are no standard errors, and wide bins bias the scale upward.
+    or thickens each bin in turn, and fits the corrected path by maximum likelihood. The estimate's
+    path is `fit.details["events"]`. There are no standard errors, and wide bins bias the scale.
 
     Args:
         thickening: How missing events are added. `"I"` or `"order-statistics"` adds all at once,
@@ -57,6 +58,8 @@ class RISC(Rebuilding):
         tolerance: Stop when the last three steps are this long on average. Time scales count as
             rates, in the unit of time that holds one event on average.
         max_iterations: Stop here at the latest.
+        early_stopping: Keep the iterate under which the counts are likeliest, and stop when three
+            more bring no better. The published algorithm lacks this, and can run away.
 
     >>> RISC(thickening="offspring", paths=4).thickening
     'IV'
@@ -68,6 +71,7 @@ class RISC(Rebuilding):
     monotone: bool = False
     tolerance: float = 0.01
     max_iterations: int = 20
+    early_stopping: bool = True
 
     name: ClassVar[str] = "risc"
 
@@ -101,8 +105,8 @@ class RISC(Rebuilding):
         return rebuilt(counts, lambda s: correct(model, bins, times, firsts, s, *options), sizes)
 
     def _rebuild(
-        self, problem: Problem, model: Any, previous: list[Events], key: PRNGKeyArray
-    ) -> list[Events]:
+        self, problem: Problem, model: Any, previous: Sequence[Events], key: PRNGKeyArray
+    ) -> Sequence[Events]:
         def height(events: Events) -> float:
             return float(Likelihood(model, [events]).settled(model, key)[0][0])
 

@@ -16,6 +16,7 @@ from pplx._numerics.sizes import Sizes
 from pplx._parameters import replace
 from pplx.models._cluster.chains.latent import TINY, Latent, causes
 from pplx.models._cluster.known import known_rates
+from pplx.models._counts.particles import shortest_median
 from pplx.models._filter import Rows
 
 _ROUNDS, _STRIDE = 3, 8
@@ -131,12 +132,8 @@ def move_times(
     """Move every event of a whole record within `bounds`, the edges of its bin."""
     (low, high), (forest_key, key) = bounds, random.split(key)
     forest = _forest(model, record, latent, sizes, forest_key)
-    odd, kernels = _odd(forest.parent), model._parts(("ma", "ar")).values()
-    medians = jnp.array(
-        [record.span, *(k.inverse(k._cumulative(record.span) / 2) for k in kernels)]
-    )
-    widths = jnp.where(record.occurred, high - low, 1.0)
-    shortest = jnp.clip(jnp.nanmin(medians) / widths, 1e-6, 1.0)
+    odd, widths = _odd(forest.parent), jnp.where(record.occurred, high - low, 1.0)
+    shortest = jnp.clip(shortest_median(model, record.span) / widths, 1e-6, 1.0)
 
     def step(index: Array, state: Any) -> Any:
         times, (caused, barren) = state

@@ -104,7 +104,7 @@ class Predicted(NamedTuple):
 
 
 class CountFilter(Filter):
-    """A filter of counts. It defines `run`, which gives a `Predicted`."""
+    """A filter of counts. It defines `predict`."""
 
     def record(self, model: Any, observed: Any, probes: Any = ()) -> Bins:
         return self.every_bin(observed)
@@ -114,8 +114,11 @@ class CountFilter(Filter):
         return to_bins(observed)
 
     @abc.abstractmethod
-    def run(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Any:
+    def predict(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Predicted:
         """Filter a record, on the device."""
+
+    def run(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Any:
+        return self.predict(model, record, sizes, key)
 
     def score(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Score:
         predicted = self.run(model, record, sizes, key)
@@ -146,8 +149,10 @@ def replicated(
     terms = jnp.where(record.inside, runs.log_probability, 0.0)
     # An error in one bin carries over to the next few, so they are summed in blocks.
     blocks = terms.reshape(_RUNS, 16, -1).sum(axis=2)
+    exactly, at_least = (logsumexp(logs, axis=0) - np.log(_RUNS) for logs in runs[:2])
     return Predicted(
-        *(logsumexp(logs, axis=0) - np.log(_RUNS) for logs in runs[:2]),
+        exactly,
+        at_least,
         needs=merge(runs.needs),
         state=jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs.state),
         variance=jnp.sum(jnp.var(blocks, axis=0, ddof=1)) / _RUNS,

@@ -9,13 +9,15 @@ few nodes. The cost is one small matrix product for each event, whatever the wid
 
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pplx._data.counts import Counts
-from pplx._numerics.scans import scan_chunks
 from pplx._numerics.sizes import SizeLimitError, Sizes
 from pplx.models._cluster.known import Past
 from pplx.models._cluster.unborn import pool
@@ -36,7 +38,7 @@ class Pass(NamedTuple):
     log_probability: Rows
     log_at_least: Rows
     weights: Float[Array, " states"]  # of the unborn offspring at the end
-    crowding: Array  # the largest share of the weight that the upper half of the states ever had
+    crowding: Array  # the largest share of the weight that the top quarter of the states ever had
 
 
 class Binned(CountFilter):
@@ -59,7 +61,7 @@ class Binned(CountFilter):
     def traced_sizes(self, model: Any, record: Bins) -> Sizes:
         return Sizes(states=128, nodes=_NODES)
 
-    def run(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Predicted:
+    def predict(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Predicted:
         if not sizes.check:
             found = run_pass(model, record, sizes.states, sizes.nodes)
             return Predicted(*found[:2], {}, found.weights)
@@ -69,7 +71,7 @@ class Binned(CountFilter):
         impossible = model.immigration.rate == 0
         change = jnp.where((a == b) | impossible, 0.0, b - a)
         agree = jnp.maximum(jnp.abs(change.sum()), jnp.abs(change).max()) < _TOLERANCE
-        crowded = ~(coarse.crowding < 1e-5)
+        crowded = ~(coarse.crowding < 1e-7)
         needs = sizes.doubled_unless("states", agree | ~(crowded | (sizes.nodes > _NODES)))
         needs |= sizes.doubled_unless("nodes", agree | crowded)
         # The comparison detects too few states only if a single litter fits into them.
@@ -128,6 +130,31 @@ def _log_transform(matrix: Array, hazards: Array, bins: Bins) -> Float[Array, "r
 
 def run_pass(model: Any, bins: Bins, states: int, nodes: int) -> Pass:
     """Filter a record with so many states, and so many nodes for each inversion."""
+    values, others = eqx.partition(model, eqx.is_inexact_array)
+    return _forward_mode(values, others, bins, states=states, nodes=nodes)
+
+
+@eqx.filter_custom_jvp
+def _forward_mode(values: Any, others: Any, bins: Bins, *, states: int, nodes: int) -> Pass:
+    return _pass(eqx.combine(values, others), bins, states, nodes)
+
+
+@_forward_mode.def_jvp
+def _forward_mode_jvp(primals: Any, tangents: Any, *, states: int, nodes: int) -> Any:
+    # With so few parameters, carrying their slopes along beats reverse mode severalfold.
+    (values, others, bins), moves = primals, tangents[0]
+    flat, unravel = ravel_pytree(values)
+    moves = jax.tree.map(lambda x, move: jnp.zeros_like(x) if move is None else move, values, moves)
+
+    def twice(flat: Array) -> tuple[Pass, Pass]:
+        found = _pass(eqx.combine(unravel(flat), others), bins, states, nodes)
+        return found, found
+
+    slopes, found = jax.jacfwd(twice, has_aux=True)(flat)
+    return found, jax.tree.map(lambda slope: slope @ ravel_pytree(moves)[0], slopes)
+
+
+def _pass(model: Any, bins: Bins, states: int, nodes: int) -> Pass:
     rows = len(bins.counts)
     if rows * states**2 > _MOST_WORK or nodes > _MOST_NODES:
         raise SizeLimitError(
@@ -141,7 +168,7 @@ def run_pass(model: Any, bins: Bins, states: int, nodes: int) -> Pass:
 
     def opened(weights: Array) -> Array:
         """The real parts at all nodes, above the imaginary parts."""
-        return (np.arange(2 * nodes) < nodes)[:, None] * weights
+        return weights * (np.arange(2 * nodes) < nodes)[:, None]
 
     def step(vectors: Array, row: Any) -> tuple[Array, Array]:
         kind, width, real_parts, imaginary_parts, here = row
@@ -157,7 +184,7 @@ def run_pass(model: Any, bins: Bins, states: int, nodes: int) -> Pass:
             vectors = waited(vectors) @ matrix
             sizes = lax.stop_gradient(jnp.abs(vectors[0]) + jnp.abs(vectors[nodes]))
             total = sizes.sum()
-            return vectors / total, jnp.stack([total * width, sizes[states // 2 :].sum() / total])
+            return vectors / total, jnp.stack([total * width, sizes[-states // 4 :].sum() / total])
 
         def close(vectors: Array) -> tuple[Array, Array]:
             points, factors = real_parts + 1j * imaginary_parts, here.weights(nodes)
@@ -175,11 +202,10 @@ def run_pass(model: Any, bins: Bins, states: int, nodes: int) -> Pass:
 
         return lax.switch(kind, [event, close, empty, lambda same: (same, jnp.ones(2))], vectors)
 
-    vectors, outputs = scan_chunks(
-        lambda vectors, rows: lax.scan(step, vectors, rows),
+    vectors, outputs = lax.scan(
+        step,
         opened((np.arange(states) == 0) * jnp.ones(())),
         (bins.kinds, bins.widths, *path.nodes(nodes)[:2], path),
-        1 << max((2**21 // (states * nodes)).bit_length(), 5),
     )
     factors, extra = outputs.T
     events, occupied = bins.kinds == EVENT, bins.counts > 0

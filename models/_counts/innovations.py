@@ -32,7 +32,7 @@ def lagged_sum(coefficients: Array | None, series: Array) -> Array:
 
 def known_means(model: Any, bins: Bins, sizes: Sizes) -> tuple[Rows, Rows, Needs]:
     """The mean of each innovation, and the mean number of AR offspring in each bin."""
-    rates, needs = model.rate, {}
+    rates, needs = model.rate, Needs()
     if model.immigration is not None:
         rates, needs = bin_integrals(model.immigration, bins, sizes)
     return jnp.broadcast_to(rates, bins.times.shape), lagged_sum(model.ar, bins.counts), needs
@@ -53,7 +53,7 @@ class Innovations(CountFilter):
 
     name: ClassVar[str] = "exact filter on the last innovations"
 
-    def run(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Predicted:
+    def predict(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Predicted:
         rates, offspring, needs = known_means(model, record, sizes)
         if model.ma is None:
             means = jnp.where(record.inside, rates + offspring, 1.0)
@@ -81,7 +81,7 @@ class Innovations(CountFilter):
             (record.counts, rates, offspring, record.kinds != PADDING),
             1 << max((2**21 // (len(states) * self.values)).bit_length() - 1, 0),
         )
-        return Predicted(*logs, needs, (weights, jnp.asarray(states)))
+        return Predicted(logs[0], logs[1], needs, (weights, jnp.asarray(states)))
 
 
 class InnovationParticles(CountFilter):
@@ -90,7 +90,7 @@ class InnovationParticles(CountFilter):
     name: ClassVar[str] = "particle filter on the last innovations"
     exact: ClassVar[bool] = False
 
-    def run(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Predicted:
+    def predict(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Predicted:
         rates, offspring, needs = known_means(model, record, sizes)
         particles = 16 * sizes.particles if len(rates) <= 32 else sizes.particles
 
@@ -112,6 +112,6 @@ class InnovationParticles(CountFilter):
             keys = random.split(key, len(rates))
             rows = (record.counts, rates, offspring, record.kinds != PADDING, keys)
             recent, logs = lax.scan(step, jnp.zeros((particles, model.q), int), rows)
-            return Predicted(*logs, needs, (jnp.ones(particles), recent))
+            return Predicted(logs[0], logs[1], needs, (jnp.ones(particles), recent))
 
         return replicated(once, record, key)

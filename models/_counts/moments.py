@@ -70,11 +70,11 @@ class MomentFilter(CountFilter):
         return self.every_bin(observed)
 
     @abc.abstractmethod
-    def predict(self, model: Any, bins: Bins, sizes: Sizes) -> tuple[Rows, Rows, Needs, Any]:
+    def cluster_counts(self, model: Any, bins: Bins, sizes: Sizes) -> tuple[Rows, Rows, Needs, Any]:
         """The clusters, their branching ratio, the needs and the final state."""
 
-    def run(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Predicted:
-        clusters, branching, needs, state = self.predict(model, record, sizes)
+    def predict(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Predicted:
+        clusters, branching, needs, state = self.cluster_counts(model, record, sizes)
         rows = (record.counts, jnp.where(record.inside, clusters, 1.0), branching)
         at_least = lax.map(_log_at_least, lax.stop_gradient(rows), batch_size=32)
         return Predicted(_log_pmf(*rows), at_least, needs, state)
@@ -108,7 +108,7 @@ class Independent(MomentFilter):
     def record(self, model: Any, observed: Any, probes: Any = ()) -> Bins:
         return self.every_bin(observed)
 
-    def predict(self, model: Any, bins: Bins, sizes: Sizes) -> tuple[Rows, Rows, Needs, Any]:
+    def cluster_counts(self, model: Any, bins: Bins, sizes: Sizes) -> tuple[Rows, Rows, Needs, Any]:
         means, needs = bin_integrals(model.immigration, bins, sizes)
         return means, jnp.zeros_like(means), needs, None
 
@@ -151,7 +151,7 @@ class Kalman(MomentFilter):
 
     name: ClassVar[str] = "approximate: Kalman filter on the moments of counts"
 
-    def predict(self, model: Any, bins: Bins, sizes: Sizes) -> tuple[Rows, Rows, Needs, Any]:
+    def cluster_counts(self, model: Any, bins: Bins, sizes: Sizes) -> tuple[Rows, Rows, Needs, Any]:
         means, needs = [], []
         for name, absent in (
             ("immigration", 0),
@@ -192,7 +192,9 @@ class Kalman(MomentFilter):
         return expected * tightness, 1 - tightness, merge(*needs), tuple(state)
 
     def draw_past(self, model: Any, record: Bins, state: Any, key: PRNGKeyArray) -> Past:
-        pending = jnp.maximum(random.multivariate_normal(key, *state, method="svd"), 0.0)
+        pending = jnp.maximum(
+            random.multivariate_normal(key, state[0], state[1], method="svd"), 0.0
+        )
         masses = jnp.array([1.0 if k is None else k.mass for k in (model.ma, model.ar)])
         weights, now = pending / jnp.maximum(masses, 1e-300), jnp.zeros(1)
         return Past(now, weights[:1], weights[1:], now[0], ar_times=now)
@@ -211,7 +213,7 @@ class Spread(MomentFilter):
 
     name: ClassVar[str] = "approximate: events spread evenly over their bins"
 
-    def predict(self, model: Any, bins: Bins, sizes: Sizes) -> tuple[Rows, Rows, Needs, Any]:
+    def cluster_counts(self, model: Any, bins: Bins, sizes: Sizes) -> tuple[Rows, Rows, Needs, Any]:
         rows, (lags, shares) = len(bins.times), _spread(bins)
         if model.ma is not None or model._renews or model._ar.latent:
             raise SizeLimitError(

@@ -68,7 +68,7 @@ class BinnedParticles(CountFilter):
         particles = 8192 if len(record.times) <= 32 else 128 if costly else 512
         return Sizes(band=256, terms=160, particles=particles)
 
-    def run(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Predicted:
+    def predict(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Predicted:
         return replicated(_Run(model, record, sizes), record, key)
 
     def draw_past(self, model: Any, record: Bins, state: Any, key: PRNGKeyArray) -> Past:
@@ -79,8 +79,15 @@ class BinnedParticles(CountFilter):
         return Past(ma_times, line.ma_weight, line.ar_weight, last_immigrant, ar_times=ar_times)
 
 
+def shortest_median(model: Any, span: Array) -> Array:
+    """The median lag of the fastest kernel, and at most `span`."""
+    kernels = model._parts(("ma", "ar")).values()
+    medians = jnp.array([span, *(k.inverse(k._cumulative(span) / 2) for k in kernels)])
+    return jnp.min(jnp.where(medians > 0, medians, span))
+
+
 def _propose_wait(
-    room: Array, left: Array, rates: Array, shares: np.ndarray, key: PRNGKeyArray
+    room: Array, left: Any, rates: Array, shares: np.ndarray, key: PRNGKeyArray
 ) -> tuple[Array, Array]:
     """The first of `left` uniform times, or an exponential wait within `room`; and its density."""
     pick, u = random.uniform(key, (2,))
@@ -105,9 +112,7 @@ class _Run:
                 "or a kernel with a shorter memory."
             )
         span = bins.longest_lag
-        medians = [kernel.inverse(kernel._cumulative(span) / 2) for kernel in kernels.values()]
-        medians = jnp.array([span, *medians])
-        self.quickest = lax.stop_gradient(1 / jnp.min(jnp.where(medians > 0, medians, span)))
+        self.quickest = lax.stop_gradient(1 / shortest_median(model, span))
         seen = ("background",) if model._renews or model.hidden else ("immigration", "background")
         flows = [
             part._accumulator(bins.start, bins.onset, bins.span, sizes)
@@ -244,4 +249,4 @@ class _Run:
         chosen = jnp.arange(0, self.count, self.count // _LINES)
         lines = lax.scan(back, chosen, (ancestors, births), reverse=True)[1]
         state = (jax.tree.map(jnp.transpose, lines), cloud.last_immigrant[chosen])
-        return Predicted(*logs, needs, state)
+        return Predicted(logs[0], logs[1], needs, state)

@@ -23,7 +23,7 @@ class _Levels(NamedTuple):
 class _Latest(NamedTuple):
     times: Float[Array, " slots"]
     weights: Float[Array, " slots"]
-    count: Array
+    added: Array
     forgot: Bool[Array, ""]  # a parent was dropped while its kernel still acted
 
 
@@ -68,13 +68,13 @@ class Recall:
             new = jnp.sum(weights[:, None] * jnp.exp(rates * (times - now)[:, None]), axis=0)
             return _Levels(state.levels * jnp.exp(rates * (state.time - now)) + new, now)
         real, slots = weights > 0, self.sizes.band
-        where = (state.count + jnp.cumsum(real) - 1) % slots
+        where = (state.added + jnp.cumsum(real) - 1) % slots
         acting = real & (state.weights[where] > 0) & (now - state.times[where] < self.memory)
         where = jnp.where(real, where, slots)
         return _Latest(
             state.times.at[where].set(times, mode="drop"),
             state.weights.at[where].set(weights, mode="drop"),
-            state.count + real.sum(),
+            state.added + real.sum(),
             state.forgot | acting.any() | (real.sum() > slots),
         )
 

@@ -70,7 +70,7 @@ def _poisson(key: PRNGKeyArray, mean: Array) -> Array:
 
 
 @eqx.filter_jit
-def _rates(model: Any, edges: Array, sizes: Sizes) -> tuple[Array, Needs]:
+def _rates(model: Any, edges: np.ndarray, sizes: Sizes) -> tuple[Array, Needs]:
     if model.immigration is None:
         return jnp.full(len(edges) - 1, model.rate), {}
     since = edges - edges[0]
@@ -79,7 +79,7 @@ def _rates(model: Any, edges: Array, sizes: Sizes) -> tuple[Array, Needs]:
 
 
 @eqx.filter_jit
-def _draw(model: Any, rates: Array, counts: Array, state: Any, paths: int, key: Any) -> Array:
+def _draw(model: Any, rates: Array, counts: Any, state: Any, paths: int, key: Any) -> Array:
     """Series that follow the last counts, and innovations drawn from the weighted `state`."""
     ma, ar = (jnp.zeros(0) if x is None else x for x in (model.ma, model.ar))
     keys = random.split(key, 3)
