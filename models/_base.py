@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from pplx._errors import PplxError
 from pplx._parameters import Part
+from pplx.models._batches import draw_events
 from pplx.models._filter import Filter
-from pplx.models._simulator import Order, Simulator, draw_events
+from pplx.models._simulator import Order, Simulator
 
 # Fits a model to the data at hand by maximum likelihood, quietly; gives its maxima, best first.
 Solve = Callable[[Any], list[Any]]

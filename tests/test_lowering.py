@@ -9,8 +9,9 @@ from specimens import DOZEN, Rayleigh, arma, hawkes
 import pplx
 from pplx import immigration
 from pplx.inference._mcem.ensemble import stacked_whole
+from pplx.models._batches import _request, draw_paths
 from pplx.models._cluster.chains.ensemble import Chains, advance_chains
-from pplx.models._simulator import Order, _request, draw_paths
+from pplx.models._simulator import Order
 
 KEY = jax.random.key(0)
 
@@ -50,7 +51,14 @@ def test_simulation(monkeypatch):
         _request(model, Order(0, 5, None, KEY), KEY),
     )
     assert_lowers(
-        monkeypatch, draw_paths, simulator, model, request, simulator.sizes(model, request), KEY, 8
+        monkeypatch,
+        draw_paths,
+        simulator,
+        model,
+        request,
+        simulator.sizes(model, request),
+        KEY,
+        np.arange(8),
     )
 
 

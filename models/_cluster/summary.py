@@ -54,6 +54,11 @@ def _rounded_b_value(law: GutenbergRichter, magnitudes: np.ndarray) -> dict[str,
     return {"b_value_allowing_for_rounding": np.log1p(step / excess.mean()) / step / np.log(10)}
 
 
+def _has_unbounded_marks(model: Any) -> bool:
+    law = model.ar_marks
+    return isinstance(law, GutenbergRichter) and law.largest is None and bool(law.alpha >= law.beta)
+
+
 def doubts(model: Any, data: Sequence[Any]) -> list[str]:
     """Whether the process is stationary."""
     branching = _mean_offspring(model, data)[1]
@@ -63,6 +68,8 @@ def doubts(model: Any, data: Sequence[Any]) -> list[str]:
         return [
             "The process is not stationary: its branching ratio is infinite, as the kernel's tail "
             "or the marks' is too heavy. It can describe a window, but not the long run."
+            + " Bound the magnitudes with largest=."
+            * _has_unbounded_marks(model)
         ]
     return [
         f"The process is not stationary: its branching ratio is {branching:.3g}, which is 1 or "

@@ -115,8 +115,6 @@ def test_bad_input_is_one_message_and_exit_code_2(run, tmp_path, arguments, caus
 
 
 def test_help_has_examples_and_loads_no_model():
-    script = (
-        "import sys, pplx._cli as c; c.main(['fit', '-h']); print('numpyro' in sys.modules)"
-    )
+    script = "import sys, pplx._cli as c; c.main(['fit', '-h']); print('numpyro' in sys.modules)"
     out = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "Examples:" in out and out.endswith("False\n")

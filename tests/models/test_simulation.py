@@ -57,6 +57,16 @@ def test_the_key_decides_the_record_and_the_buffer_does_not(monkeypatch):
     assert np.array_equal(pplx.simulate(hawkes(), end=600.0, key=0).times, first.times)
 
 
+def test_only_the_paths_that_overflow_are_drawn_again(monkeypatch):
+    roomy = pplx.simulate(hawkes(), end=380.0, paths=20, key=0)
+    assert np.min(roomy.counts) < 384 < np.max(roomy.counts)
+    guess = Branching.sizes
+    monkeypatch.setattr(Branching, "sizes", lambda *a: guess(*a).but(capacity=384))
+    cramped = pplx.simulate(hawkes(), end=380.0, paths=20, key=0)
+    assert all(np.array_equal(a.times, b.times) for a, b in zip(roomy, cramped, strict=True))
+    assert np.array_equal(cramped.mask.sum(axis=1), roomy.counts)
+
+
 def test_a_batch_indexes_and_iterates_as_events():
     paths = pplx.simulate(hawkes(), start=1.7e9, end=1.7e9 + 20, paths=200, key=0)
     assert [len(events) for events in paths] == list(paths.counts) == list(paths.mask.sum(axis=1))
