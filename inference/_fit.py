@@ -6,12 +6,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pplx._data.counts import Counts
 from pplx._data.observed import Observed
 from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
 from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import is_traced, parameters
 from pplx.inference._coordinates import Coordinates, checked_names, entries
+from pplx.inference._counts.doubts import count_doubts
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.inference._result import Fit
 from pplx.inference._smoothing import fit_smoothed, is_smoothed
@@ -147,6 +149,8 @@ def as_fit(
 ) -> Fit:
     """Add to a method's estimate all that does not depend on the method."""
     model, records, warnings = estimate.model, problem.data, list(estimate.warnings)
+    if isinstance(records[0], Counts):
+        warnings += count_doubts(problem, estimate)
     try:
         value, error = estimate.log_likelihood or _log_likelihood(problem, model)
     except SizeLimitError as limit:

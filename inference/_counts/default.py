@@ -8,13 +8,13 @@ import numpy as np
 from pplx._errors import PplxError
 from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import as_array, parameters, with_values
-from pplx.inference._counts.doubts import hidden_scale, misfit, scale_intervals
+from pplx.inference._counts.doubts import hidden_scale, scale_intervals
 from pplx.inference._counts.posterior import NAMES, Posterior, Quadrature
 from pplx.inference._counts.records import cluster_model
 from pplx.inference._mle import MLE, ascend, conclude
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._counts.exact import Binned
-from pplx.models._counts.moments import APPROXIMATE, MomentFilter, roughly
+from pplx.models._counts.moments import MomentFilter, roughly
 
 # The posterior's standard deviation of the log of the scale, below which the maximum serves.
 _SHARP = 0.2
@@ -56,17 +56,11 @@ def _posterior_mean(problem: Problem, quadrature: Quadrature, found: Posterior) 
             f"The likelihood is highest at a branching ratio of {found.best[1]:.3g}, but the prior "
             "keeps it below 1. The process may not be stationary; see method='mle'."
         )
-    estimate.details = {"credible_scales": list(found.credible), "longest_scale": found.bound}
-    return estimate
-
-
-def _concluded(problem: Problem, estimate: Estimate, found: Posterior | None = None) -> Estimate:
-    """With the scales that the data allow, and a check of the residuals."""
-    if found is None:
-        scale_intervals(problem, estimate)
-    else:
-        estimate.details["intervals"] = {"ar.scale": list(found.allowed)}
-    estimate.warnings += misfit(problem, estimate.model)
+    estimate.details = {
+        "intervals": {"ar.scale": [low, high]},
+        "credible_scales": list(found.credible),
+        "longest_scale": found.bound,
+    }
     return estimate
 
 
@@ -84,8 +78,7 @@ class PosteriorMean(Method):
                 "enough for the exact likelihood. Leave method out, or use pplx.posterior."
             )
         quadrature = Quadrature(problem.model, problem.data)
-        found = quadrature.posterior()
-        return _concluded(problem, _posterior_mean(problem, quadrature, found), found)
+        return _posterior_mean(problem, quadrature, quadrature.posterior())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,13 +101,15 @@ class BinnedDefault(Method):
             problem.reached(point := np.asarray(problem.coordinates.pack(_at(problem, found.best))))
             sharp = found.log_scale_spread < _SHARP and found.allowed[1] < 10 * found.allowed[0]
             if not (sharp or found.cut_off):
-                return _concluded(problem, _posterior_mean(problem, quadrature, found), found)
+                return _posterior_mean(problem, quadrature, found)
             sizes = problem.likelihood.settled(_at(problem, found.best), problem.key)[1]
             inverse = found.covariance / np.outer(found.mean, found.mean) * problem.size
             peak = ascend(problem, point, 1e-6, sizes, inverse if sharp else None)
-            estimate = _concluded(problem, conclude(problem, peak), found if sharp else None)
+            estimate = conclude(problem, peak)
+            if sharp:
+                estimate.details["intervals"] = {"ar.scale": list(found.allowed)}
         else:
-            estimate = _concluded(problem, MLE()._run(problem))
+            estimate = MLE()._run(problem)
         estimate.method = MLE.name
         return estimate
 
@@ -130,10 +125,9 @@ class Moments(Method):
         rough = problem.but(data=[roughly(record) for record in problem.data], whole=problem)
         # A model that no filter of moments takes is refused here, with the reason.
         rough.likelihood.settled(model, problem.key)
-        estimate = _concluded(rough, MLE()._run(rough))
+        estimate = MLE()._run(rough)
         estimate.method = self.name
-        if all(isinstance(model._filter(record), MomentFilter) for record in problem.data):
-            estimate.warnings += [APPROXIMATE] * (model.ma is not None or model.ar is not None)
-        else:
+        estimate.warnings += scale_intervals(rough, estimate)
+        if not all(isinstance(model._filter(record), MomentFilter) for record in problem.data):
             estimate.log_likelihood = None
         return estimate

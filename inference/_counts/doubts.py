@@ -1,5 +1,6 @@
 """Reasons to doubt a fit to counts: a time scale that the bins hide, and a model that misfits."""
 
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -12,10 +13,11 @@ from pplx.inference._coordinates import entries
 from pplx.inference._mle import ascend
 from pplx.inference._problem import Estimate, Problem
 from pplx.inference._residuals import Residuals
+from pplx.models._counts.moments import APPROXIMATE
 
 # How far the log-likelihood falls at the ends of a 95% interval.
 HALF_CHI2_95 = 1.920729
-_MISFIT_PVALUE = 1e-4
+_MISFIT_PVALUE = 1e-6
 
 
 def hidden_scale(name: str, low: float, high: float) -> str:
@@ -70,20 +72,18 @@ def _profile(problem: Problem, model: Any, name: str, scales: np.ndarray) -> np.
     return heights
 
 
-def scale_intervals(problem: Problem, estimate: Estimate) -> None:
-    """Give each kernel's scale that the maximum leaves loose its profile-likelihood interval."""
-    model, names = estimate.model, entries(estimate.model)
-    free = [
-        n
-        for (n, _), f in zip(problem.coordinates.described(), problem.coordinates.free, strict=True)
-        if f
-    ]
+def scale_intervals(problem: Problem, estimate: Estimate) -> list[str]:
+    """Note the profile-likelihood interval of each loose scale, and warn of the wide ones."""
+    model, names, coordinates = estimate.model, entries(estimate.model), problem.coordinates
+    free = [name for name, _ in itertools.compress(coordinates.described(), coordinates.free)]
+    intervals, warnings = estimate.details.setdefault("intervals", {}), []
     shortest = min(record.widths.min() for record in problem.data) / 64
     longest = max(record.end - record.start for record in problem.data) / 10
     for name in sorted({"ma.scale", "ar.scale"} & set(free)):
         assert estimate.covariance is not None
         error = np.sqrt(np.diag(estimate.covariance)[names.index(name)])
-        if error < 0.5 * float(parameters(model)[name].value):
+        idle = getattr(model, name[:2]).total_mass() < 1e-4  # the boundary has its own warning
+        if idle or error < 0.5 * float(parameters(model)[name].value):
             continue
         scales = shortest * 2.0 ** np.arange(max(np.log2(longest / shortest), 8))
         heights = _profile(problem, model, name, scales)
@@ -97,12 +97,13 @@ def scale_intervals(problem: Problem, estimate: Estimate) -> None:
             else end
             for outer, inner, end in ((first - 1, first, 0.0), (last + 1, last, np.inf))
         )
-        estimate.details.setdefault("intervals", {})[name] = [low, high]
+        intervals[name] = [low, high]
         if not high < 10 * low:
-            estimate.warnings.append(hidden_scale(name, low, high))
+            warnings.append(hidden_scale(name, low, high))
+    return warnings
 
 
-def misfit(problem: Problem, model: Any) -> list[str]:
+def _misfit(problem: Problem, model: Any) -> list[str]:
     """A warning if the randomised residuals reject the model beyond reasonable doubt."""
     try:
         each = [
@@ -121,3 +122,14 @@ def misfit(problem: Problem, model: Any) -> list[str]:
         f"The model suits these counts badly: its residuals {' and '.join(failed)}. The standard "
         "errors are then too small. Look for a trend, a weekly or seasonal pattern, or outbreaks."
     ] * bool(failed)
+
+
+def count_doubts(problem: Problem, estimate: Estimate) -> list[str]:
+    """What `fit` adds to any method's warnings. Those without standard errors get fewer checks."""
+    filters = [estimate.model._filter(record) for record in problem.data]
+    found = [APPROXIMATE] * any(filter.approximate for filter in filters)
+    if estimate.covariance is None:
+        return found
+    if problem.likelihood.exact and "intervals" not in estimate.details:
+        found += scale_intervals(problem, estimate)
+    return found + _misfit(problem, estimate.model)

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from pplx._errors import PplxError, PplxWarning, warn, whole_number
 from pplx._keys import as_key
 from pplx._progress import progress_bar
 from pplx.inference._forecast.result import Forecast
+from pplx.models._counts.future import continue_counts
 from pplx.models._simulate import simulate
 
 # Each draw of the parameters filters the whole record again.
@@ -58,18 +60,19 @@ def forecast(
         )
     paths, key = whole_number("paths", paths), as_key(key)
     options: dict[str, Any] = {**_extent(data, horizon), "history": data, "max_events": max_events}
+    draw = partial(continue_counts if isinstance(data, Counts) else simulate, **options)
     if not hasattr(model, "_spread"):
-        futures, sharing = simulate(model, paths=paths, key=key, **options), 1
+        futures, sharing = draw(model, paths=paths, key=key), 1
     else:
         models = model._spread(min(paths, _MOST_DRAWS))
         sharing = -(-paths // len(models))
         models = model._spread(-(-paths // sharing))
-        futures = _joined(_batches(models, sharing, key, options, progress))[:paths]
+        futures = _joined(_batches(models, sharing, key, draw, progress))[:paths]
     return Forecast(futures, data, futures[0].end, sharing)
 
 
 def _extent(data: Observed, horizon: Any) -> dict[str, Any]:
-    """The argument of `simulate` that says how far to go."""
+    """How far to go: up to a time, or for so many bins."""
     length = data._time("horizon", horizon) - (data.end if is_moment(horizon) else 0.0)
     if not data.end + length > data.end:
         raise PplxError(
@@ -88,7 +91,7 @@ def _extent(data: Observed, horizon: Any) -> dict[str, Any]:
 
 
 def _batches(
-    models: list[Any], paths: int, key: Any, options: dict[str, Any], progress: bool | None
+    models: list[Any], paths: int, key: Any, draw: Any, progress: bool | None
 ) -> list[Sequence[Any]]:
     """Some paths of each model. Of the doubts about single draws, one speaks for all."""
     batches = []
@@ -98,7 +101,7 @@ def _batches(
     ):
         warnings.simplefilter("always", PplxWarning)
         for model, subkey in zip(models, jax.random.split(key, len(models)), strict=True):
-            batches.append(simulate(model, paths=paths, key=subkey, **options))
+            batches.append(draw(model, paths=paths, key=subkey))
             bar.update()
     for doubt in [d for d in doubts if d.category is PplxWarning][:1]:
         warn(str(doubt.message))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -105,6 +105,8 @@ class Predicted(NamedTuple):
 
 class CountFilter(Filter):
     """A filter of counts. It defines `predict`."""
+
+    approximate: ClassVar[bool] = False  # its likelihood is not quite the model's
 
     def record(self, model: Any, observed: Any, probes: Any = ()) -> Bins:
         return self.every_bin(observed)

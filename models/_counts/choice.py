@@ -5,9 +5,10 @@ from typing import Any
 from pplx._data.counts import Counts
 from pplx._errors import PplxError
 from pplx.kernels import Exponential
-from pplx.models._counts.bins import CountFilter
+from pplx.models._counts.bins import CountFilter, common_width
 from pplx.models._counts.exact import Binned
-from pplx.models._counts.moments import Independent, is_roughly, moment_filter
+from pplx.models._counts.kalman import Kalman
+from pplx.models._counts.moments import Independent, Spread, is_roughly
 from pplx.models._counts.particles import BinnedParticles
 
 # The most events that a filter follows one by one, and the most events times the largest count:
@@ -41,4 +42,6 @@ def count_filter(model: Any, observed: Counts) -> CountFilter:
             return Binned()
     elif _within(observed, _PARTICLE_LIMITS):
         return BinnedParticles()
-    return moment_filter(model, observed)
+    if not model._renews and all(type(kernel) is Exponential for kernel in kernels):
+        return Kalman()
+    return Spread(common_width(observed) is not None)

@@ -207,7 +207,7 @@ class INARMA(Model):
         if (branching := self._lists()[1].sum()) < 1:
             return []
         return [
-            f"The series is not stationary: its AR coefficients sum to {branching:.3g}, which is 1 "
+            f"The series is not stationary: its AR coefficients sum to {branching:.4g}, which is 1 "
             "or more. A trend in the data can cause this; try a rate that varies."
         ]
 

@@ -11,31 +11,27 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax, random
+from jax import lax
 from jax.scipy.special import gammaln, logsumexp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from pplx._data.counts import Counts
 from pplx._errors import warn
 from pplx._numerics.calculus import gauss_nodes
-from pplx._numerics.sizes import Needs, SizeLimitError, Sizes, merge
-from pplx.kernels import Exponential
+from pplx._numerics.sizes import Needs, SizeLimitError, Sizes
 from pplx.models._cluster.known import Past
 from pplx.models._counts.bins import (
-    PADDING,
     Bins,
     CountFilter,
     Predicted,
     bin_integrals,
-    common_width,
 )
 from pplx.models._filter import Rows
 
 APPROXIMATE = (
     "The likelihood is approximate: it matches only the mean and the variance of each count, as "
-    "there are too many events to follow one by one. Compare its AIC only with others of its kind."
+    "there are too many events to follow one by one."
 )
-_SQUARINGS = 28
 _TAIL_CELLS = 2048
 _MOST_UNEQUAL_BINS = 2048
 
@@ -61,11 +57,13 @@ def _log_at_least(row: tuple[Array, Array, Array]) -> Array:
 class MomentFilter(CountFilter):
     """A subclass predicts each count's number of clusters, and their branching ratio."""
 
+    approximate: ClassVar[bool] = True
+
     def default_method(self, model: Any, data: list[Any]) -> str:
         return "moments"
 
     def record(self, model: Any, observed: Any, probes: Any = ()) -> Bins:
-        if not is_roughly(observed):
+        if self.approximate and not is_roughly(observed):
             warn(APPROXIMATE)
         return self.every_bin(observed)
 
@@ -101,103 +99,14 @@ class Independent(MomentFilter):
     """For a Poisson process, whose counts are independent and Poisson."""
 
     name: ClassVar[str] = "exact Poisson counts"
+    approximate: ClassVar[bool] = False
 
     def default_method(self, model: Any, data: list[Any]) -> str:
         return "mle"
 
-    def record(self, model: Any, observed: Any, probes: Any = ()) -> Bins:
-        return self.every_bin(observed)
-
     def cluster_counts(self, model: Any, bins: Bins, sizes: Sizes) -> tuple[Rows, Rows, Needs, Any]:
         means, needs = bin_integrals(model.immigration, bins, sizes)
         return means, jnp.zeros_like(means), needs, None
-
-
-def _drift(model: Any, trends: Array, vector: Array) -> Array:
-    """The rate of change of two inflows, and of the mean and covariance of (MA, AR, count).
-
-    MA and AR are the numbers of offspring that the events so far are still expected to have.
-    """
-    (immigration, background), mean, covariance = vector[:2], vector[2:5], vector[5:].reshape(3, 3)
-    sides = (model._ma, model._ar)
-    decay = jnp.array([0.0 if s.kernel is None else 1 / s.kernel.scale for s in sides] + [0.0])
-    jump = jnp.append(trends * jnp.array([side.mean_offspring() for side in sides]), 1.0)
-    marks = jnp.array([side.mark_moments()[1] for side in sides] + [1.0])
-    square = jnp.outer(jump, jump) + jnp.diag(jump**2 * (marks - 1))
-    immigrant, other = np.array([1.0, *[not model.hidden] * 2]), np.array([0.0, 1.0, 1.0])
-    others = background + decay @ mean
-    feedback = jnp.outer(jump * other, decay) - jnp.diag(decay)
-    noise = immigration * np.outer(immigrant, immigrant) + others * np.outer(other, other)
-    return jnp.concatenate(
-        [
-            jnp.zeros(2),
-            jump * (immigration * immigrant + others * other) - decay * mean,
-            jnp.ravel(feedback @ covariance + covariance @ feedback.T + noise * square),
-        ]
-    )
-
-
-@eqx.filter_checkpoint
-def _propagator(model: Any, setting: Array) -> Float[Array, "14 14"]:
-    """The exponential of the drift over a bin, less the identity."""
-    drift = jax.vmap(lambda vector: _drift(model, setting[1:], vector), out_axes=1)(jnp.eye(14))
-    small = drift * setting[0] / 2.0**_SQUARINGS
-    start = small + small @ small / 2
-    return lax.scan(lambda x, _: (2 * x + x @ x, None), start, length=_SQUARINGS)[0]
-
-
-class Kalman(MomentFilter):
-    """For exponential kernels: the best linear prediction. A trend counts as flat within a bin."""
-
-    name: ClassVar[str] = "approximate: Kalman filter on the moments of counts"
-
-    def cluster_counts(self, model: Any, bins: Bins, sizes: Sizes) -> tuple[Rows, Rows, Needs, Any]:
-        means, needs = [], []
-        for name, absent in (
-            ("immigration", 0),
-            ("background", 0),
-            ("ma_trend", 1),
-            ("ar_trend", 1),
-        ):
-            part = getattr(model, name)
-            found = (absent * bins.widths, {}) if part is None else bin_integrals(part, bins, sizes)
-            means.append(found[0] / bins.widths)
-            needs.append(found[1])
-        settings = jnp.column_stack([bins.widths, *means[2:]])
-        changed = jnp.abs(jnp.diff(bins.widths, prepend=0.0)) > 0
-        changed |= model.ma_trend is not None or model.ar_trend is not None
-
-        def step(carry: Any, row: Any) -> Any:
-            count, inflows, setting, changed, real = row
-            mean, covariance, matrix = carry
-            matrix = lax.cond(changed & real, lambda: _propagator(model, setting), lambda: matrix)
-            vector = jnp.concatenate(
-                [inflows, jnp.append(mean, 0), jnp.pad(covariance, (0, 1)).ravel()]
-            )
-            vector += matrix @ vector
-            expected, joint = vector[4], vector[5:].reshape(3, 3)
-            variance = jnp.maximum(joint[2, 2], 1e-100)
-            gain = joint[:2, 2] / variance
-            updated = (
-                jnp.maximum(vector[2:4] + gain * (count - expected), 0.0),
-                joint[:2, :2] - jnp.outer(gain, gain) * variance,
-            )
-            kept = jax.tree.map(lambda new, old: jnp.where(real, new, old), updated, carry[:2])
-            return (*kept, matrix), (expected, variance)
-
-        rows = (bins.counts, jnp.column_stack(means[:2]), settings, changed, bins.kinds != PADDING)
-        start = (jnp.zeros(2), jnp.zeros((2, 2)), jnp.zeros((14, 14)))
-        (*state, _), (expected, variance) = lax.scan(step, start, rows)
-        tightness = jnp.sqrt(jnp.clip(expected / variance, 1e-30, 1.0))
-        return expected * tightness, 1 - tightness, merge(*needs), tuple(state)
-
-    def draw_past(self, model: Any, record: Bins, state: Any, key: PRNGKeyArray) -> Past:
-        pending = jnp.maximum(
-            random.multivariate_normal(key, state[0], state[1], method="svd"), 0.0
-        )
-        masses = jnp.array([1.0 if k is None else k.mass for k in (model.ma, model.ar)])
-        weights, now = pending / jnp.maximum(masses, 1e-300), jnp.zeros(1)
-        return Past(now, weights[:1], weights[1:], now[0], ar_times=now)
 
 
 def _spread(bins: Bins) -> tuple[Array, Array]:
@@ -251,11 +160,3 @@ class Spread(MomentFilter):
         lags, shares = _spread(record)
         times, now = (record.times - record.span)[:, None] - lags, jnp.zeros(1)
         return Past(now, now, jnp.ravel(state[:, None] * shares), now[0], ar_times=times.ravel())
-
-
-def moment_filter(model: Any, observed: Counts) -> MomentFilter:
-    """The best filter of moments that the parts allow."""
-    kernels = model._parts(("ma", "ar")).values()
-    if not model._renews and all(type(kernel) is Exponential for kernel in kernels):
-        return Kalman()
-    return Spread(common_width(observed) is not None)

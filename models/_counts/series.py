@@ -19,7 +19,7 @@ from pplx.models._simulator import Order
 
 # Beyond this mean, JAX's Poisson sampler, which works in float32, loses its shape.
 _LARGEST_EXACT_MEAN = 2.0**13
-_MOST_CELLS = 200_000_000
+_MOST_CELLS = 50_000_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +62,7 @@ class CountPaths(Sequence[Any]):
         return f"CountPaths({len(self)} paths of {len(self.edges) - 1} bins)"
 
 
-def _poisson(key: PRNGKeyArray, mean: Array) -> Array:
+def poisson(key: PRNGKeyArray, mean: Array) -> Array:
     """Poisson numbers; for a large mean, by a normal deviate corrected for skewness."""
     large, z = mean > _LARGEST_EXACT_MEAN, random.normal(random.fold_in(key, 1), mean.shape)
     exact = random.poisson(random.fold_in(key, 0), jnp.where(large, 0.0, mean))
@@ -83,10 +83,10 @@ def _draw(model: Any, rates: Array, counts: Any, state: Any, paths: int, key: An
     """Series that follow the last counts, and innovations drawn from the weighted `state`."""
     ma, ar = (jnp.zeros(0) if x is None else x for x in (model.ma, model.ar))
     keys = random.split(key, 3)
-    innovations = _poisson(keys[0], jnp.broadcast_to(rates[:, None], (len(rates), paths)))
+    innovations = poisson(keys[0], jnp.broadcast_to(rates[:, None], (len(rates), paths)))
 
     def step(recent: tuple[Array, Array], row: tuple[Array, PRNGKeyArray]) -> Any:
-        new = row[0], row[0] + _poisson(row[1], jnp.minimum(ma @ recent[0] + ar @ recent[1], 1e18))
+        new = row[0], row[0] + poisson(row[1], jnp.minimum(ma @ recent[0] + ar @ recent[1], 1e18))
         return tuple(jnp.vstack([x, old])[:-1] for x, old in zip(new, recent, strict=True)), new[1]
 
     chosen = random.choice(keys[1], len(state[0]), (paths,), p=state[0] / state[0].sum())
@@ -105,6 +105,13 @@ def _bins_in(name: str, length: float, width: float) -> int:
     return bins
 
 
+def check_cells(bins: int, paths: int) -> None:
+    """Refuse more counts than fit in memory."""
+    checks.within_limit("bins", bins, checks.MAX_BINS, "Simulate fewer.")
+    if not 0 < bins * paths <= _MOST_CELLS:
+        raise PplxError(f"Simulate from 1 to {_MOST_CELLS:,} bins in all paths together.")
+
+
 def draw_counts(model: Any, order: Order) -> Any:
     """Carry out an order. Bins have width one, or that of the history."""
     if order.tree or order.method != "auto":
@@ -113,9 +120,7 @@ def draw_counts(model: Any, order: Order) -> Any:
     width = 1.0 if past is None else float(past.widths.mean())
     bins = order.n or _bins_in("The time to simulate", (order.end or 0.0) - order.start, width)
     skipped = _bins_in("burn_in", order.burn_in, width)
-    checks.within_limit("bins", bins + skipped, checks.MAX_BINS, "Simulate fewer.")
-    if not 0 < (bins + skipped) * paths <= _MOST_CELLS:
-        raise PplxError(f"Simulate from 1 to {_MOST_CELLS:,} bins in all paths together.")
+    check_cells(bins + skipped, paths)
     edges = order.start + width * np.arange(-skipped, bins + 1)
     model._check_window(edges[0], edges[-1])
     recent, state = np.zeros(model.p, int), (np.ones(1), np.zeros((1, model.q), int))

@@ -30,6 +30,8 @@ _PHRASES = {
     "Pass marks= to Events, or name the column when reading the file": "Pass --mark",
     "Pass method=pplx.MCEM() with more chains or max_iterations": "Pass --method mcem:chains=64",
     "leave method out": "leave --method out",
+    "Leave method out": "Leave --method out",
+    "with events.bin(edges)": "with --bin WIDTH",
     "read_counts": "--counts",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")

@@ -53,7 +53,14 @@ class Source:
     bin: Annotated[
         float | None, option("WIDTH", "Count the events in bins, and use the counts.")
     ] = None
-    counts: Annotated[bool, option(None, "The rows of FILE are bins.", "--counts")] = False
+    counts: Annotated[
+        bool | None,
+        option(
+            None,
+            "Whether rows are bins or events; by default as the columns' names suggest.",
+            "--counts/--events",
+        ),
+    ] = None
     count: Annotated[Text, option("COL", "The column of counts; implies --counts.")] = None
     missing: Annotated[Text, option("RULE", "What absent bins mean: zero or widen.")] = None
     epoch: Annotated[
@@ -72,7 +79,7 @@ class Source:
 
 MODELS = (
     "arma, hawkes, neyman-scott, poisson, renewal, etas, dynamic-contagion, multivariate-hawkes, "
-    "self-correcting, acd, log-acd, aci or inarma"
+    "self-correcting, acd, log-acd, aci or inarma:p=P,q=Q"
 )
 ModelName = Annotated[
     Text,
@@ -126,7 +133,8 @@ class Fitting:
         str,
         option(
             "NAME",
-            "auto (default), mle, em or mcem; for counts also risc, bh-em, inar, whittle, uniform.",
+            "auto (default), mle, em or mcem; for counts also posterior-mean, moments, risc, "
+            "bh-em, inar, whittle or uniform.",
         ),
     ] = "auto"
     fixed: Annotated[

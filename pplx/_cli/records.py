@@ -30,9 +30,17 @@ def read(source: Source, *, counts: bool = False, saved: Any = None) -> Any:
     if file is None:
         record = saved if example is None else pplx.datasets.load(example)
         record = _narrowed(record, given | ({"counts": True} if flagged else {}))
-    elif flagged or "count" in given or (counts and "bin" not in given):
+    elif flagged or "count" in given or (counts and flagged is None and "bin" not in given):
         _refuse(given, _FOR_EVENTS, "is for a file of events, not of counts")
         record = pplx.read_counts(file, **_reader_arguments(given))
+    elif flagged is None and not given.keys() & {*_FOR_EVENTS, "missing"}:
+        from pplx._files.readers import read_either
+
+        record = read_either(file, **_reader_arguments(given))
+        if isinstance(record, pplx.Counts):
+            tell(
+                "Note: By the columns' names, each row is a bin. If it is one event, add --events."
+            )
     else:
         _refuse(given, ("missing",), "is for a file of counts. Add --counts")
         record = pplx.read_events(file, **_reader_arguments(given))

@@ -114,12 +114,30 @@ def is_for_counts(spec: str | None) -> bool:
     return _letters((spec or "").partition(":")[0]) == "inarma"
 
 
+def _inarma(
+    p: Any = None,
+    q: Any = None,
+    rate: Any = 1.0,
+    ma: Any = None,
+    ar: Any = None,
+    immigration: Any = None,
+) -> Any:
+    """An INARMA model by its orders or by its coefficients; with neither, INARMA(1, 1)."""
+    rate, ordered = rate if immigration is None else immigration, p is not None or q is not None
+    if ma is None and ar is None:
+        return pplx.INARMA.order(*((p or 0, q or 0) if ordered else (1, 1)), rate)
+    if ordered:
+        raise PplxError("inarma takes the orders p and q, or the coefficients ar and ma, not both.")
+    return pplx.INARMA(rate, ma, ar)
+
+
 def models(
     specs: Sequence[str], parts: Parts, record: Any = None, floor: float | None = None
 ) -> list[Any]:
     """The models, each with those of the parts that it takes and that its spec leaves open."""
     flags = {key: str(value) for key, value in dataclasses.asdict(parts).items() if value}
-    parsed = [_parse(spec, choices(pplx.models), "--model") for spec in specs]
+    known = {**choices(pplx.models), "inarma": _inarma}
+    parsed = [_parse(spec, known, "--model") for spec in specs]
     for key in flags:
         if not any(key in _takes(maker) and key not in texts for maker, texts in parsed):
             raise PplxError(

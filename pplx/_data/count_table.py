@@ -25,6 +25,13 @@ def names_a_count(name: str) -> bool:
     return name.strip() in ("n", "N") or bool(_COUNT_WORDS & set(words(name)))
 
 
+def holds_counts(table: Table) -> bool:
+    """Whether a table has a column named for counts, and else only times and periods."""
+    others = [n for n in table.names if not (names_a_time(n) and not names_a_count(n))]
+    others = [name for name in others if key(name) not in (*_PERIODS, *_STARTS, *_ENDS, "")]
+    return len(others) == 1 and names_a_count(others[0]) and key(others[0]) != "frequency"
+
+
 def counts_from(
     table: Table,
     *,

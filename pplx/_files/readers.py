@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from pplx._data.count_table import counts_from, names_a_count
+from pplx._data.count_table import counts_from, holds_counts, names_a_count
 from pplx._data.counts import Counts
 from pplx._data.event_table import events_from
 from pplx._data.events import Events
@@ -123,6 +123,13 @@ def read_counts(
     window: dict[str, Any] = {"unit": unit, "start": start, "end": end, "missing": missing}
     spelling: dict[str, Any] = {"epoch": epoch, "dayfirst": dayfirst, "tz": tz, "decimal": decimal}
     return counts_from(table, time=time, count=count, **window, **spelling)
+
+
+def read_either(path: Any, **options: Any) -> Events | Counts:
+    """Counts if the columns' names plainly say so, and else events. The file is read once."""
+    layout = (options.pop(name, None) for name in ("sep", "encoding", "sheet"))
+    table = _open(path, (options.get("time"),), options.get("decimal"), *layout)
+    return (counts_from if holds_counts(table) else events_from)(table, **options)
 
 
 def _open(
