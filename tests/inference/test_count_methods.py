@@ -90,7 +90,7 @@ def test_every_corrected_path_has_the_observed_counts(bins, seed):
 
 @pytest.mark.parametrize("method", ["risc", "bh-em", "uniform"])
 def test_placing_events_in_narrow_unequal_bins_gives_the_fit_of_the_times(exact, method):
-    counts = exact.data.bin(np.cumsum([0, *[0.6, 1.0] * 250]).clip(max=400))
+    counts = exact.data.bin(np.cumsum([0, *[0.25, 0.75] * 400]))
     fit = pplx.fit(pplx.Hawkes(), counts, method=method)
     assert fit.method == method and fit.converged
     assert all(abs(fit.params[n] - exact.params[n]) < exact.stderr[n] for n in fit.params)
@@ -111,7 +111,7 @@ def test_early_stopping_keeps_the_iterate_under_which_the_counts_are_likeliest(e
         pplx.fit(pplx.Hawkes(), exact.data.bin(np.linspace(0, 400, 41)), method="risc")
     fit = pplx.fit(pplx.Hawkes(), counts, method="risc")
     iterates = fit.trace[list(fit.params)].to_numpy()[1:]
-    heights = [pplx.log_likelihood(hawkes(*values), counts) for values in iterates]
+    heights = [float(pplx.log_likelihood(hawkes(*values), counts)) for values in iterates]
     assert fit.details["iteration"] == np.argmax(heights) + 1 == len(heights) - 3
     assert fit.log_likelihood == pytest.approx(max(heights), abs=0.01)
 

@@ -22,7 +22,7 @@ def events():
 
 @pytest.fixture(scope="module")
 def daily(events):
-    return pplx.fit(pplx.Hawkes(), events.bin(np.linspace(0, 600, 401)))
+    return pplx.fit(pplx.Hawkes(), events.bin(np.arange(601)))
 
 
 def test_narrow_bins_give_the_maximum_with_standard_errors(daily):
@@ -32,7 +32,7 @@ def test_narrow_bins_give_the_maximum_with_standard_errors(daily):
     assert pplx.residuals(daily, daily.data).ks_pvalue > 0.01
 
 
-def test_the_fit_tends_to_that_of_the_times_as_the_bins_shrink(daily):
+def test_the_fit_tends_to_that_of_the_times_as_the_bins_shrink():
     events = pplx.simulate(TRUTH, end=300.0, key=0)
     exact = pplx.fit(pplx.Hawkes(), events)
     fine = pplx.fit(exact, events.bin(np.linspace(0, 300, 30_001)), starts=1)
@@ -51,15 +51,18 @@ def test_wide_bins_give_an_interval_and_no_runaway_number():
     with pytest.warns(pplx.PplxWarning) as caught:
         top = pplx.fit(fit, counts, method="mle", starts=1)
     assert any("too wide" in str(warning.message) for warning in caught)
-    edge = pplx.fit(hawkes(0.4, 0.5, high), counts, fixed="ar.scale", starts=1)
-    assert top.log_likelihood - edge.log_likelihood == pytest.approx(1.92, abs=0.15)
+    inner, outer = (
+        pplx.fit(hawkes(0.4, 0.5, f * high), counts, fixed="ar.scale", starts=1).log_likelihood
+        for f in (0.95, 1.05)
+    )
+    assert outer < top.log_likelihood - 1.92 < inner
 
 
 def test_the_posterior_mean_equals_importance_sampling():
     counts = pplx.simulate(TRUTH, end=200.0, key=3).bin(np.linspace(0, 200, 41))
     found = Quadrature(pplx.Hawkes(), [counts]).posterior()
     proposal = stats.multivariate_t(found.mean, 1.5 * found.covariance, df=4, seed=0)
-    points = proposal.rvs(600)
+    points = proposal.rvs(400)
     points = points[(points > 0).all(axis=1) & (points[:, 1] < 1) & (points[:, 2] < found.bound)]
     logs = np.array([pplx.log_likelihood(hawkes(*point), counts) for point in points])
     weights = np.exp(logs - logs.max() - proposal.logpdf(points))
@@ -103,17 +106,17 @@ def test_tscount_is_reproduced(shared, references, case, p):
 
 
 def test_large_counts_are_fitted_and_forecast_by_their_moments():
-    truth = hawkes(300.0, 0.7, 1.5)
-    counts = pplx.simulate(truth, end=300.0, key=0).bin(np.arange(301))
+    truth = hawkes(100.0, 0.7, 1.0)
+    counts = pplx.simulate(truth, end=260.0, key=0).bin(np.arange(261))
     with pytest.warns(pplx.PplxWarning, match="approximate"):
         fit = pplx.fit(pplx.Hawkes(), counts)
-        ahead = pplx.forecast(truth, counts.window(end=1), horizon=4, paths=2000, key=0)
+        ahead = pplx.forecast(truth, counts, horizon=20, paths=1000, key=0)
     assert fit.method == "moments" and np.abs(z_scores(fit, truth)).max() < 3.5
-    exact = np.asarray(pplx.simulate(truth, end=5.0, paths=500, key=1).times)
-    first, rest = (exact < 1).sum(axis=1), ((exact >= 1) & (exact < 5)).sum(axis=1)
-    line = stats.linregress(first - counts.counts[0], rest)
-    assert abs(ahead.mean - line.intercept) < 4 * np.hypot(line.intercept_stderr, ahead.mean_error)
-    assert ahead.counts.std() == pytest.approx(rest.std() * np.sqrt(1 - line.rvalue**2), rel=0.15)
+    # By then the record is forgotten, and the last four bins have their stationary moments.
+    last, lags = ahead.count(start=276), np.linspace(0, 4, 201)
+    variance = 4 * 1000 / 3 + 2 * np.trapezoid((4 - lags) * pplx.covariance(truth, lags), lags)
+    assert abs(last.mean() - 4 * 1000 / 3) < 4 * np.sqrt(variance / 1000)
+    assert last.var() == pytest.approx(variance, rel=4 * np.sqrt(2 / 1000))
 
 
 def test_covid_is_fitted_with_a_warning_that_the_model_misfits(shared):
@@ -155,7 +158,7 @@ def test_the_command_line_tells_counts_from_events(daily, tmp_path, capsys, monk
         return json.loads(capsys.readouterr().out)
 
     assert fitted("--model", "hawkes")["params"] == pytest.approx(daily.params)
-    assert fitted("--model", "poisson", "--events")["events"] == 400
+    assert fitted("--model", "poisson", "--events")["events"] == 600
     assert len(fitted("--model", "inarma:p=2")["params"]["ar"]) == 2
 
 

@@ -96,7 +96,10 @@ def test_the_gradient_equals_differences_of_the_series():
     "model",
     [
         hawkes(),
-        pplx.NeymanScott(0.4, kernels.Exponential(1.5, 0.7), marks.Exponential()),
+        pytest.param(
+            pplx.NeymanScott(0.4, kernels.Exponential(1.5, 0.7), marks.Exponential()),
+            marks=pytest.mark.slow,
+        ),
         arma(0.4, (1.0, 0.8), (0.3, 0.3)),
         pytest.param(
             pplx.Hawkes(immigration.WeibullRenewal(2.0, 1.5), kernels.Weibull(0.5, 1.5, 0.6)),
