@@ -65,10 +65,10 @@ def probe(
     for index in np.flatnonzero(coordinates.free & ~(np.diag(matrix) > _SLACK)):
         axis = np.arange(len(point)) == index
         # A far longer time scale would make a band span the record.
-        rises = (3.0,) if described[index][1].time > 0 else (3.0, 8.0, 14.0, 20.0, 25.0, 30.0)
+        rises = [3.0] if described[index][1].time > 0 else [3.0, 8.0, 14.0, 20.0, 25.0, 30.0]
         if described[index][1].time == 0:
             # A climb can overshoot so far toward zero that these rises would not lead back.
-            rises = tuple(rise + max(-30.0 - point[index], 0.0) for rise in rises)
+            rises = [rise + max(-30.0 - point[index], 0.0) for rise in rises]
         reached = {move: slope(point + move * axis)[0] for move in (-5.0, *rises)}
         for move, there in reached.items():
             if highest < there < np.inf:

@@ -10,7 +10,7 @@ from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import as_array, parameters, with_values
 from pplx.inference._counts.doubts import hidden_scale, scale_intervals
 from pplx.inference._counts.posterior import NAMES, Posterior, Quadrature
-from pplx.inference._counts.records import cluster_model
+from pplx.inference._counts.records import cluster_model, typical_width
 from pplx.inference._mle import MLE, ascend, conclude
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._counts.exact import Binned
@@ -83,7 +83,7 @@ class PosteriorMean(Method):
 
 @dataclasses.dataclass(frozen=True)
 class BinnedDefault(Method):
-    """The likelihood's maximum where the counts pin the scale down, else the posterior mean."""
+    """The posterior mean where the bins blur the time scale, and else the maximum."""
 
     name: ClassVar[str] = "binned"
 
@@ -100,7 +100,8 @@ class BinnedDefault(Method):
             found = quadrature.posterior()
             problem.reached(point := np.asarray(problem.coordinates.pack(_at(problem, found.best))))
             sharp = found.log_scale_spread < _SHARP and found.allowed[1] < 10 * found.allowed[0]
-            if not (sharp or found.cut_off):
+            resolved = found.best[2] > typical_width(problem.data)
+            if not (sharp or resolved or found.cut_off):
                 return _posterior_mean(problem, quadrature, found)
             sizes = problem.likelihood.settled(_at(problem, found.best), problem.key)[1]
             inverse = found.covariance / np.outer(found.mean, found.mean) * problem.size

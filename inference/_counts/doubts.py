@@ -10,6 +10,7 @@ from jax import random
 from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import as_array, parameters, with_values
 from pplx.inference._coordinates import entries
+from pplx.inference._counts.records import typical_width
 from pplx.inference._mle import ascend
 from pplx.inference._problem import Estimate, Problem
 from pplx.inference._residuals import Residuals
@@ -36,10 +37,7 @@ def hidden_scale(name: str, low: float, high: float) -> str:
 
 def placement_doubts(problem: Problem, model: Any, method: str, share: float = 0.85) -> list[str]:
     """A warning for a method that guesses or ignores what happens inside bins this wide."""
-    counts, widths = (
-        np.concatenate([getattr(r, name) for r in problem.data]) for name in ("counts", "widths")
-    )
-    lags = np.array([np.average(widths, weights=counts), problem.coordinates.unit])
+    lags = np.array([typical_width(problem.data), problem.coordinates.unit])
     for name, kernel in model._parts(("ma", "ar")).items():
         within, mass = np.asarray(_cumulative(kernel, lags))
         if mass > 0.01 and within > share * mass:
@@ -89,7 +87,9 @@ def scale_intervals(problem: Problem, estimate: Estimate) -> list[str]:
         heights = _profile(problem, model, name, scales)
         if not np.isfinite(heights).any():
             continue
-        excess, logs = heights - heights.max() + HALF_CHI2_95, np.log(scales[: len(heights)])
+        highest = np.fmax(heights.max(), (estimate.log_likelihood or (np.nan,))[0])
+        excess = heights - min(highest - HALF_CHI2_95, heights.max() - 1e-3)
+        logs = np.log(scales[: len(heights)])
         first, last = np.flatnonzero(excess > 0)[[0, -1]]
         low, high = (
             float(np.exp(np.interp(0, excess[[outer, inner]], logs[[outer, inner]])))
@@ -126,7 +126,7 @@ def _misfit(problem: Problem, model: Any) -> list[str]:
 
 def count_doubts(problem: Problem, estimate: Estimate) -> list[str]:
     """What `fit` adds to any method's warnings. Those without standard errors get fewer checks."""
-    filters = [estimate.model._filter(record) for record in problem.data]
+    filters: list[Any] = [estimate.model._filter(record) for record in problem.data]
     found = [APPROXIMATE] * any(filter.approximate for filter in filters)
     if estimate.covariance is None:
         return found

@@ -194,7 +194,9 @@ class Quadrature:
             [rate * scales, mass * scales, scales**2],
         ]
         top = np.argmax(profile)
-        inside = scales[profile > profile[top] - HALF_CHI2_95]
+        # The profile may go on rising, about linearly, from the shortest scale to zero.
+        highest = max(profile[top], 2 * slices[0].profile - slices[1].profile)
+        inside = scales[profile >= min(highest - HALF_CHI2_95, profile[top])]
         low, high = np.interp([0.025, 0.975], np.cumsum(weights), scales)
         nearest = slices[np.argmin(np.abs(knots - np.log(mean[2])))]
         return Posterior(

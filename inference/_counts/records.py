@@ -29,6 +29,11 @@ def cluster_model(problem: Problem, method: str) -> Any:
     return problem.model
 
 
+def typical_width(data: Sequence[Counts]) -> float:
+    """The mean width of an event's bin."""
+    return sum(r.counts @ r.widths for r in data) / sum(r.counts.sum() for r in data)
+
+
 def signed_wholes(data: Sequence[Counts]) -> list[tuple[Counts, float]]:
     """Records without history whose log-likelihoods, with these signs, add up to the data's."""
     found = []

@@ -60,7 +60,8 @@ def forecast(
         )
     paths, key = whole_number("paths", paths), as_key(key)
     options: dict[str, Any] = {**_extent(data, horizon), "history": data, "max_events": max_events}
-    draw = partial(continue_counts if isinstance(data, Counts) else simulate, **options)
+    verb: Any = continue_counts if isinstance(data, Counts) else simulate
+    draw = partial(verb, **options)
     if not hasattr(model, "_spread"):
         futures, sharing = draw(model, paths=paths, key=key), 1
     else:

@@ -23,6 +23,9 @@ _ORIGINS = {
 
 def fitted(model: Any, record: Any, fitting: Fitting, *, shown: bool = False) -> Any:
     """A fit. Its warnings go to standard error, unless it is to be `shown` with them."""
+    by_default = isinstance(record, pplx.Counts) and fitting.method == "auto"
+    if by_default and not model._filter(record).exact:
+        tell(f"Note: {model._name()} on counts needs Monte Carlo, which can take minutes.")
     with warnings.catch_warnings(record=True) as caught:
         result = pplx.fit(
             model,

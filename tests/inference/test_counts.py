@@ -22,7 +22,7 @@ def events():
 
 @pytest.fixture(scope="module")
 def daily(events):
-    return pplx.fit(pplx.Hawkes(), events.bin(np.arange(601)))
+    return pplx.fit(pplx.Hawkes(), events.bin(np.linspace(0, 600, 1001)))
 
 
 def test_narrow_bins_give_the_maximum_with_standard_errors(daily):
@@ -158,7 +158,7 @@ def test_the_command_line_tells_counts_from_events(daily, tmp_path, capsys, monk
         return json.loads(capsys.readouterr().out)
 
     assert fitted("--model", "hawkes")["params"] == pytest.approx(daily.params)
-    assert fitted("--model", "poisson", "--events")["events"] == 600
+    assert fitted("--model", "poisson", "--events")["events"] == 1000
     assert len(fitted("--model", "inarma:p=2")["params"]["ar"]) == 2
 
 
