@@ -50,8 +50,8 @@ def forecast(
 
     >>> import pplx
     >>> ahead = forecast(pplx.Poisson(), pplx.Events([1.0, 2.0]), horizon=3.0, key=0)
-    >>> round(ahead.mean), int(ahead.quantile(0.5)), round(ahead.probability(end=3.0), 1)
-    (3, 3, 0.6)
+    >>> round(ahead.mean), int(ahead.quantile(0.5)), round(ahead.probability(end=4.3), 1)
+    (3, 3, 0.9)
     """
     if not isinstance(data, Observed):
         raise PplxError(
