@@ -1,5 +1,8 @@
 """What is learnt from data."""
 
+from pplx.inference._bayes.observe import observe
+from pplx.inference._bayes.result import Posterior
+from pplx.inference._bayes.verb import posterior
 from pplx.inference._compare import compare
 from pplx.inference._counts import baselines, default  # noqa: F401 (they add methods by name)
 from pplx.inference._counts.risc import RISC
@@ -26,6 +29,7 @@ __all__ = [
     "Fit",
     "FitInterrupted",
     "Forecast",
+    "Posterior",
     "Residuals",
     "Whittle",
     "compare",
@@ -35,5 +39,7 @@ __all__ = [
     "forecast",
     "load",
     "monte_carlo_pvalue",
+    "observe",
+    "posterior",
     "residuals",
 ]

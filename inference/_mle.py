@@ -175,7 +175,22 @@ def pilot_of(problem: Problem, events: int) -> Problem | None:
 
 
 def search(problem: Problem, max_steps: int | None = None) -> list[Peak]:
-    """The local maxima that the starts lead to, best first."""
+    """The local maxima above the starts, and their neighbours while those rise; best first."""
+    peaks, coordinates = _from_starts(problem, max_steps), problem.coordinates
+    while peaks and problem.starts != 1:
+        top = peaks[0].summit
+        if (near := coordinates.unpack(top.point)._neighbour(problem.data)) is None:
+            break
+        with contextlib.suppress(SizeLimitError):
+            start = np.asarray(coordinates.pack(near))
+            peak = ascend(problem, start, _ROUGH, max_steps=max_steps, record=top.value)
+            peaks = _ranked(problem, [*peaks, peak])
+        if not peaks[0].summit.value > top.value + 20 * _ROUGH:
+            break
+    return peaks
+
+
+def _from_starts(problem: Problem, max_steps: int | None) -> list[Peak]:
     points = problem.starting_points()
     events = max(_PILOT_EVENTS, int(problem.size) // 64, 200 * int(problem.coordinates.free.sum()))
     pilot = pilot_of(problem, events) if problem.optimizer is None and len(points) > 1 else None

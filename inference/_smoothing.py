@@ -1,11 +1,10 @@
 """Immigration that is smoothed from the immigrants, in turn with fitting the other parameters."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from pplx._errors import PplxError, PplxWarning
+from pplx._errors import PplxError, silenced
 from pplx._parameters import replace
 from pplx.immigration import Constant, KernelSmoothed
 from pplx.inference._decluster import decluster
@@ -34,9 +33,7 @@ def is_smoothed(problem: Problem) -> bool:
 
 def _resmoothed(problem: Problem, model: Any, part: Any) -> tuple[Any, np.ndarray, float]:
     """The next immigration, the weights behind it, and their Monte Carlo error."""
-    with warnings.catch_warnings():
-        # The fit reports the doubts of the final model.
-        warnings.simplefilter("ignore", PplxWarning)
+    with silenced():
         found = decluster(model, problem.data, key=problem.key, progress=False)
     weights = [each.immigrant for each in found]
     return part._smoothed(problem.data, weights), np.concatenate(weights), found[0].error

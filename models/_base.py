@@ -71,6 +71,14 @@ class Model(Part):
         """Starting values found from the data, the likeliest first."""
         return []
 
+    def _neighbour(self, data: Sequence[Any]) -> Self | None:
+        """For a model at a local maximum, a start near another that is likely to lie beside it."""
+        return None
+
+    def _typical(self, data: Sequence[Any]) -> dict[str, float]:
+        """The size, given the data, of any parameter that has no unit and yet is not near one."""
+        return {}
+
     def _held(self) -> tuple[str, ...]:
         """Parameters, or entries of them, that are never fitted."""
         return ()

@@ -1,8 +1,10 @@
 """How pplx refuses bad input and flags doubtful results."""
 
+import contextlib
 import inspect
 import numbers
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 
@@ -20,6 +22,14 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "pplx":
         level, frame = level + 1, frame.f_back
     warnings.warn(message, PplxWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Drop the warnings of inner work, whose caller reports what matters of them."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PplxWarning)
+        yield
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:

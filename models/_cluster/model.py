@@ -156,6 +156,9 @@ class ClusterModel(Model):
     def _starts(self, data: Sequence[Any], solve: Solve) -> list[Self]:
         return starts.starts(self, data, solve)
 
+    def _neighbour(self, data: Sequence[Any]) -> Self | None:
+        return starts.one_burst_fewer(self, data)
+
     def _held(self) -> tuple[str, ...]:
         held = [f"{name}.{p}" for name in self._observed_marks()[1:] for p in self._density(name)]
         for name, trend in self._parts(_TIME_PARTS[2:]).items():

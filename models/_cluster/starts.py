@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pplx._parameters import replace
+from pplx._parameters import as_array, replace
 from pplx.immigration import Constant
 from pplx.kernels import Exponential, Sum
 from pplx.models._base import Solve
@@ -182,6 +182,18 @@ def _two_kernel_starts(model: Any, build: _Builder, solve: Solve) -> list[Any]:
         )
         found.append(replace(nested, ma=_scaled(found[0].ma, nothing)))
     return found
+
+
+def one_burst_fewer(model: Any, data: Sequence[Any]) -> Any:
+    """Where a few large bursts explain the record, each number of them has its own maximum."""
+    if model.ma is None or not model.immigration._constant:
+        return None
+    bursts = float(model.immigration.rate) * sum(record.end - record.start for record in data)
+    if not 1.5 < bursts < 8.5 or not _Builder(model, data).shape(model.ma)[0] > 5:
+        return None
+    share = np.float64((round(bursts) - 1) / bursts)
+    fewer = replace(model.immigration, rate=as_array(float(model.immigration.rate) * share))
+    return replace(model, immigration=fewer, ma=_scaled(model.ma, 1 / share))
 
 
 def candidates(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:

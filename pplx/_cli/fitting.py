@@ -11,7 +11,7 @@ import pplx
 from pplx._cli import pictures, records, specs
 from pplx._cli.messages import in_flags, show, show_json, tell
 from pplx._cli.options import MODELS, Fitting, Json, ModelName, Parts, Plot, Source, option
-from pplx._errors import PplxError, PplxWarning, warn
+from pplx._errors import PplxError, silenced, warn
 
 _ORIGINS = {
     "immigrant": "immigrants (they came from outside)",
@@ -103,8 +103,7 @@ def _common_window(models: list[Any], record: Any) -> Any:
     """The record without a first event that one of the models can only condition on."""
     from pplx.models._likelihood import prepare
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PplxWarning)
+    with silenced():
         start = max(prepare(model, record)[1][0].start for model in models)
     if start == record.start:
         return record

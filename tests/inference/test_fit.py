@@ -26,7 +26,7 @@ def test_arma_beats_the_models_nested_in_it_on_ridgecrest():
     fits = [pplx.fit(model, RIDGECREST) for model in models]
     assert all(fit.converged for fit in fits)
     assert fits[1].log_likelihood == pytest.approx(3317.388, abs=1e-3)
-    assert fits[3].log_likelihood > 3341.79
+    assert fits[3].log_likelihood > 3347.97  # one burst; two have a maximum at 3342.45
     assert fits[3].log_likelihood == pytest.approx(pplx.log_likelihood(fits[3], RIDGECREST))
     table = pplx.compare(*fits)
     assert list(table["model"]) == ["ARMA", "Hawkes", "NeymanScott", "Poisson"]

@@ -1,0 +1,1 @@
+"""Posteriors, and the bridge to NumPyro."""

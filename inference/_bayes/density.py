@@ -1,0 +1,157 @@
+"""The log posterior density, as a function of one unconstrained vector."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpyro.distributions import Distribution, biject_to, constraints
+
+from pplx._errors import PplxError
+from pplx._numerics.sizes import Sizes
+from pplx._parameters import Parameter, parameters, with_values
+from pplx.inference._bayes.priors import bounds
+from pplx.inference._climb import Objective
+from pplx.inference._coordinates import Coordinates, Point
+from pplx.inference._mcem.ensemble import Sample
+from pplx.models._base import Model
+from pplx.models._likelihood import Likelihood
+
+
+def free_entries(coordinates: Coordinates) -> dict[str, np.ndarray]:
+    """For each parameter that is not wholly fixed, which of its entries are free."""
+    found, position = {}, 0
+    for path, parameter in parameters(coordinates.model).items():
+        shape = parameter.value.shape
+        size = int(np.prod(biject_to(parameter.constraint).inverse_shape(shape)))
+        free = coordinates.free[position : (position := position + size)]
+        if free.any():
+            found[path] = np.ones(shape, bool) if free.all() else free.reshape(shape)
+    return found
+
+
+def _domain(path: str, parameter: Parameter, prior: Distribution) -> Any:
+    """Where both the parameter and its prior may lie."""
+    own, allowed = bounds(prior.support), bounds(parameter.constraint)
+    if own is None or allowed is None:
+        return prior.support if own is None else parameter.constraint
+    low, high = np.maximum(own[0], allowed[0]), np.minimum(own[1], allowed[1])
+    if np.any(low >= high):
+        raise PplxError(f"The prior of {path} gives no weight to the values that it may take.")
+    if np.isfinite(high).all():
+        return (
+            constraints.interval(low, high)
+            if np.isfinite(low).all()
+            else constraints.less_than(high)
+        )
+    return constraints.greater_than(low) if np.isfinite(low).all() else constraints.real
+
+
+def _on_device(leaf: Any) -> Any:
+    return jax.device_put(np.asarray(leaf))
+
+
+class _Block(eqx.Module):
+    """One parameter's share of the vector."""
+
+    path: str = eqx.field(static=True)
+    prior: Distribution
+    transform: Any
+    shape: tuple[int, ...] = eqx.field(static=True)  # unconstrained
+    free: tuple[int, ...] = eqx.field(static=True)  # flat positions within that
+
+    def value(self, own: Array, held: Array) -> tuple[Array, Array]:
+        """The parameter, and the log of its prior density in these coordinates."""
+        size, where = int(np.prod(self.shape)), np.array(self.free)
+        raw = jnp.zeros(size).at[where].set(own).reshape(self.shape)
+        moved = self.transform(raw)
+        stretch = self.transform.log_abs_det_jacobian(raw, moved)
+        if len(where) == size:
+            return moved, jnp.sum(self.prior.log_prob(moved)) + jnp.sum(stretch)
+        free = np.isin(np.arange(size), where).reshape(self.shape)
+        value = jnp.where(free, moved, held)
+        if self.prior.event_dim:
+            return value, jnp.sum(self.prior.log_prob(value)) + jnp.sum(free * stretch)
+        return value, jnp.sum(jnp.where(free, self.prior.log_prob(moved) + stretch, 0.0))
+
+
+class Prior(eqx.Module):
+    """Maps points to models. Unlike `Coordinates`, it keeps within the priors' supports."""
+
+    model: Model
+    blocks: tuple[_Block, ...]
+
+    def __init__(
+        self, model: Model, free: Mapping[str, np.ndarray], priors: Mapping[str, Distribution]
+    ) -> None:
+        blocks = []
+        for path, prior in priors.items():
+            transform = biject_to(_domain(path, parameters(model)[path], prior))
+            shape = tuple(transform.inverse_shape(free[path].shape))
+            if shape != free[path].shape and not free[path].all():
+                raise PplxError(f"The prior of {path} ties its entries together; fix all or none.")
+            where = np.flatnonzero(np.ones(shape) if free[path].all() else free[path])
+            # As arrays, other priors of the same kinds compile nothing.
+            prior, transform = jax.tree.map(_on_device, (prior, transform))
+            blocks.append(_Block(path, prior, transform, shape, tuple(where.tolist())))
+        self.model, self.blocks = model, tuple(blocks)
+
+    def __call__(self, point: Point) -> tuple[Model, Array]:
+        """The model at a point, and the log prior density there."""
+        held, values, total, position = parameters(self.model), {}, jnp.zeros(()), 0
+        for block in self.blocks:
+            own = point[position : (position := position + len(block.free))]
+            values[block.path], density = block.value(jnp.asarray(own), held[block.path].value)
+            total += density
+        return with_values(self.model, values)._tied(), total
+
+    @eqx.filter_jit
+    def unpack(self, point: Point) -> Model:
+        """The model at a point."""
+        return self(point)[0]
+
+    @eqx.filter_jit
+    def values(self, points: np.ndarray) -> dict[str, Array]:
+        """Every parameter by its path, with a row for each point."""
+        return jax.vmap(lambda x: {k: p.value for k, p in parameters(self(x)[0]).items()})(points)
+
+    @eqx.filter_jit
+    def pack(self, model: Model) -> Point:
+        """The point of a model. A value outside its prior's support moves to the middle of it."""
+        values = parameters(model)
+        raw = [
+            jnp.ravel(b.transform.inv(values[b.path].value))[np.array(b.free)] for b in self.blocks
+        ]
+        point = jnp.concatenate(raw)
+        return jnp.where(jnp.abs(point) < 100, point, 0.0)
+
+
+class Density(Objective):
+    """With a `sample` of the hidden state, the density given that; otherwise with it summed out."""
+
+    events: Any
+    prior: Prior
+    likelihood: Likelihood
+    sizes: Sizes | None = None
+    sample: Sample | None = None
+
+    def __call__(self, point: Point) -> Array:
+        model, value = self.prior(point)
+        if self.sample is not None:
+            shared, blocks = self.sample.terms(model)
+            value += shared + jnp.sum(blocks)
+        else:
+            assert self.sizes is not None
+            unchecked = self.sizes.but(check=False)
+            value += self.likelihood.score(model, unchecked, jax.random.key(0)).value
+        marks = self.likelihood.marks(model) if model._mark_parameters() else 0.0
+        value += marks - model._penalty()
+        return jnp.where(value < jnp.inf, value, -jnp.inf)
+
+    @eqx.filter_jit
+    def at(self, point: Point) -> Array:
+        """The value, compiled."""
+        return self(point)

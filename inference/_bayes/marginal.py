@@ -1,0 +1,177 @@
+"""The sampler for an exact likelihood: NUTS within the modes, and jumps between them."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from pplx._numerics.sizes import Needs, SizeLimitError, Sizes
+from pplx._parameters import replace
+from pplx.inference._bayes.density import Density, Prior
+from pplx.inference._bayes.mixture import Mixture
+from pplx.inference._bayes.moves import BLOCK, Position, Tuning, jumps_and_nuts
+from pplx.inference._bayes.sampler import Sampler, local_covariance
+from pplx.inference._climb import climb
+from pplx.inference._mle import impossible, search
+from pplx.inference._problem import Problem
+from pplx.models._likelihood import _score
+
+# How far, in nats, a mode's estimated mass may lie below the greatest and still be proposed.
+_NEGLIGIBLE = 12.0
+# The mean relative error in the density at the draws, which bounds that in any probability.
+_TOLERANCE = 0.005
+_RAREST_NUTS = 25
+
+
+class _Mode(NamedTuple):
+    log_mass: float  # by Laplace's approximation
+    point: np.ndarray
+    covariance: np.ndarray
+    sizes: Sizes
+
+
+def _mode_above(density: Density, point: np.ndarray, key: jax.Array) -> _Mode | None:
+    while True:
+        summit = climb(density, point, tolerance=1e-3)
+        if summit.value == -np.inf:
+            return None
+        point, model = summit.point, density.prior.unpack(summit.point)
+        try:
+            sizes = density.likelihood.settled(model, key, density.sizes)[1]
+        except SizeLimitError:
+            return None
+        if sizes == density.sizes:
+            covariance = local_covariance(density, point)
+            mass = summit.value + np.linalg.slogdet(covariance)[1] / 2
+            return _Mode(mass, point, covariance, sizes)
+        density = replace(density, sizes=sizes)
+
+
+def _find_modes(problem: Problem, prior: Prior) -> list[_Mode]:
+    """The modes above the likelihood's local maxima."""
+    modes: list[_Mode] = []
+    for peak in search(problem):
+        density = Density(problem.size, prior, problem.likelihood, peak.sizes)
+        point = np.asarray(prior.pack(problem.coordinates.unpack(peak.summit.point)))
+        mode = _mode_above(density, point, problem.key)
+        if mode and _is_new(mode, modes):
+            modes.append(mode)
+    if not modes:
+        raise impossible(problem)
+    return modes
+
+
+def _is_new(mode: _Mode, known: list[_Mode]) -> bool:
+    offsets = [(mode.point - other.point, other.covariance) for other in known]
+    return all(offset @ np.linalg.solve(covariance, offset) > 0.5 for offset, covariance in offsets)
+
+
+def _largest(sizes: list[Sizes]) -> Sizes:
+    return sizes[0].but(**{n: max(getattr(each, n) for each in sizes) for n in vars(sizes[0])})
+
+
+class Marginal(Sampler):
+    """The hidden state is summed out. Chains start in different modes, so that R-hat can tell."""
+
+    name: ClassVar[str] = "NUTS with jumps between modes"
+
+    def __init__(self, problem: Problem, prior: Prior, chains: int) -> None:
+        super().__init__(problem, prior)
+        self._propose(_find_modes(problem, prior))
+        self.points = [self.found[chain % len(self.found)].point for chain in range(chains)]
+        self.jumps, self.done = list[float](), [0] * chains
+        self._use(_largest([mode.sizes for mode in self.found]))
+        self.has_states = "states" in self._needs(self.points[0])
+        self._economise()
+        self._space(1.0)
+
+    def _propose(self, modes: list[_Mode]) -> None:
+        modes = sorted(modes, key=lambda mode: -mode.log_mass)
+        self.found = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
+        masses, centres, covariances, _ = zip(*self.found, strict=True)
+        self.weights = np.exp(np.subtract(masses, masses[0]))
+        self.mixture = Mixture.of(self.weights, np.array(centres), np.array(covariances))
+        self.tuning = Tuning.first(*self.mixture.centres.shape)
+
+    def _use(self, sizes: Sizes) -> None:
+        self.sizes = sizes
+        self.density = Density(self.problem.size, self.prior, self.problem.likelihood, sizes)
+        self.values = [np.asarray(self.density.at(point)) for point in self.points]
+
+    def _needs(self, point: np.ndarray) -> Needs:
+        problem = self.problem
+        return _score(problem.likelihood, self.prior.unpack(point), self.sizes, problem.key)[1]
+
+    def _error(self, point: np.ndarray, other: Sizes) -> float:
+        """By what share other sizes change the density."""
+        change = replace(self.density, sizes=other).at(point) - self.density.at(point)
+        return abs(np.expm1(min(float(change), 50.0)))
+
+    def _economise(self) -> None:
+        """A fit wants its likelihood to many more digits than a posterior does."""
+        while self.has_states and self.sizes.states > Sizes().states:
+            fewer = self.sizes.but(states=self.sizes.states // 2)
+            errors = [self._error(mode.point, fewer) for mode in self.found]
+            if self.weights @ errors > _TOLERANCE / 100:
+                return
+            self._use(fewer)
+
+    def _space(self, acceptance: float) -> None:
+        """A jump costs a thirtieth of a NUTS transition, which is rationed while jumps succeed."""
+        work = self.has_states * self.problem.size * self.sizes.states**2 / 1e6
+        self.spacing = int(np.clip(round(min(work, 100 * acceptance)), 1, _RAREST_NUTS))
+
+    def advance(self, chain: int, iterations: int) -> tuple[Any, Any]:
+        rows = np.arange(BLOCK)
+        plan = (rows < iterations) * (1 + ((self.done[chain] + rows) % self.spacing == 0))
+        here = Position(self.points[chain], self.values[chain], np.asarray(False))
+        seeds = self.random.integers(2**63, size=(BLOCK, 2))
+        (points, values, diverged), chances, self.tuning = jax.device_get(
+            jumps_and_nuts(self.density, self.mixture, here, self.tuning, plan, seeds)
+        )
+        self.points[chain], self.values[chain] = points[-1], np.asarray(values[-1])
+        self.done[chain] += iterations
+        self.jumps += list(chances[:iterations])
+        return points[:iterations], diverged[:iterations]
+
+    def renew(self, points: np.ndarray) -> None:
+        acceptance = float(np.mean(self.jumps[-len(points) :]))
+        self._grown(points, 15)
+        self._space(acceptance)
+        if acceptance < 0.4:
+            # The chains may have walked into a mode that no start led to.
+            for point in self.points:
+                mode = _mode_above(self.density, point, self.problem.key)
+                if mode and _is_new(mode, self.found):
+                    self._propose([*self.found, mode])
+        self.mixture = self.mixture.refitted(points)
+
+    def _grown(self, points: np.ndarray, count: int) -> bool:
+        """Check the likelihood at so many even draws, and grow the sizes if it is off."""
+        errors, needed = [], []
+        for point in points[:: -(-len(points) // count)]:
+            try:
+                larger = self.sizes.grown(self._needs(point))
+            except SizeLimitError as limit:
+                self.warnings.append(f"The likelihood could not be checked at some draws. {limit}")
+                continue
+            if larger != self.sizes:
+                errors.append(self._error(point, larger))
+                needed.append(larger)
+        if sum(errors) <= _TOLERANCE * min(count, len(points)):
+            return False
+        self._use(_largest([self.sizes, needed[int(np.argmax(errors))]]))
+        return True
+
+    def holds(self, points: np.ndarray) -> bool:
+        return not self._grown(points, 100)
+
+    def modes(self, points: np.ndarray) -> np.ndarray:
+        found = self.mixture.shares(points).argmax(axis=1)
+        seen = np.bincount(found, minlength=len(self.weights)) > 0
+        if (missed := self.weights[~seen].sum() / self.weights.sum()) > 0.05:
+            self.warnings.append(
+                f"The chains never reached a mode that seems to hold {missed:.0%} of the "
+                "posterior. Use more draws, or priors that rule it out."
+            )
+        return found

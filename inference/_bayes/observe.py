@@ -1,0 +1,73 @@
+"""A record as one statement in a user's own NumPyro model."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+from jax import lax
+
+from pplx._errors import PplxError, warn, whole_number
+from pplx._parameters import is_traced
+from pplx.models._likelihood import Likelihood, _score, prepare
+
+
+def _report(name: str, states: int, holds: np.ndarray) -> np.ndarray:
+    if not np.all(holds):
+        warn(
+            f"The likelihood of {name!r} failed its check at some draws, so the posterior may be "
+            f"wrong. Pass pplx.observe(..., states={2 * states})."
+        )
+    return holds
+
+
+def observe(
+    name: str, model: Any, data: Any, *, states: int | None = None, include_marks: bool = False
+) -> None:
+    """Add the log-likelihood of the data to a NumPyro model, for NUTS, SVI or any other method.
+
+    It also records the deterministic site `f"{name}_checked"`: whether twice as many hidden states
+    give the same likelihood. That is computed for the draws alone, and warns where it is false.
+
+    Args:
+        name: The name of the site.
+        model: A model with an exact likelihood, built from sampled values.
+        data: A record, or a list of independent records.
+        states: How many hidden states the filter keeps; by default 128 or more. Fewer are faster.
+        include_marks: Add the log density of the observed marks.
+
+    >>> import pplx
+    >>> def explosions():
+    ...     rate = numpyro.sample("rate", numpyro.distributions.Exponential(1.0))
+    ...     observe("coal", pplx.Poisson(rate), pplx.Events([1.0, 2.0], end=3.0))
+    >>> print(numpyro.infer.util.log_density(explosions, (), {}, {"rate": 1.0})[0])
+    -4.0
+    """
+    if any(isinstance(handler, numpyro.plate) for handler in numpyro.primitives._PYRO_STACK):
+        raise PplxError(
+            "Inside a plate, observe would count its data once for each member. Call it after the "
+            "plate, in a loop over the records."
+        )
+    model, records = prepare(model, data)
+    likelihood, key = Likelihood(model, records), jax.random.key(0)
+    if not likelihood.exact:
+        raise PplxError(
+            f"The likelihood of {model._name()} comes from particles and has no usable gradient. "
+            "Use pplx.posterior, which samples the hidden state, or an exponential MA kernel."
+        )
+    known = lax.stop_gradient(model)
+    sizes = likelihood.sizes(known, traced=True)
+    if states is not None:
+        states = -(-whole_number("states", states) // 16) * 16
+        sizes = sizes.but(states=states, band=states)
+    value = _score(likelihood, model, sizes.but(check=False), key)[0][0]
+    marks = likelihood.marks(model) if include_marks else 0.0
+    numpyro.factor(name, value + marks - model._penalty())
+    holds = sizes.suffice(_score(likelihood, known, sizes, key)[1])
+    if is_traced(known):
+        # Unlike a debug callback, this is dropped with the check where the site is not used, so
+        # the excursions of a warm-up cost nothing and raise no alarm.
+        report = partial(_report, name, sizes.states)
+        holds = jax.pure_callback(report, jax.typeof(holds), holds, vmap_method="expand_dims")
+    numpyro.deterministic(f"{name}_checked", holds)

@@ -1,0 +1,168 @@
+"""Draws from a posterior, and how far to trust them."""
+
+import dataclasses
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+from pplx._errors import PplxError, finite_number
+from pplx._parameters import as_array, with_values
+from pplx.inference._coordinates import entries
+from pplx.inference._display import as_html, as_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The share of the draws from which a mode is worth a warning.
+_NOTABLE = 0.02
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """Draws of a model's parameters. `forecast` and the bands of plots use them all.
+
+    Attributes:
+        samples: By path, the draws of all chains, one chain after another, along a first axis.
+        model: The model at a central draw of the main mode, which any other verb uses.
+        data: The record, or the list of them.
+        priors: By path, the distributions that were used, defaults included.
+        sampler: How the draws were made.
+        diverged: Whether each draw's trajectory diverged, with the axes [chains, draws].
+        mode: For each draw, the mode that it lies in; 0 is the one with the most.
+        warnings: Every reason to doubt the draws.
+    """
+
+    samples: dict[str, np.ndarray]
+    model: Any
+    data: Any
+    priors: dict[str, Any]
+    sampler: str
+    diverged: np.ndarray
+    mode: np.ndarray
+    warnings: list[str]
+
+    @property
+    def divergences(self) -> int:
+        """The number of draws whose trajectory diverged."""
+        return int(self.diverged.sum())
+
+    @cached_property
+    def _flat(self) -> np.ndarray:
+        return np.hstack([draws.reshape(len(draws), -1) for draws in self.samples.values()])
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return [self.model._labelled(name) for name in entries(self.model)]
+
+    @cached_property
+    def _diagnostics(self) -> tuple[np.ndarray, np.ndarray]:
+        """Split R-hat and the effective sample size, of normal scores of the ranks."""
+        from scipy import stats
+
+        def scores(values: np.ndarray) -> np.ndarray:
+            normal = stats.norm.ppf((stats.rankdata(values, axis=0) - 0.375) / (len(values) + 0.25))
+            return normal.reshape(*self.diverged.shape, -1)
+
+        varying = np.ptp(self._flat, axis=0) > 0
+        bulk, tails = scores(self._flat), scores(np.abs(self._flat - np.median(self._flat, axis=0)))
+        with np.errstate(all="ignore"):
+            r_hat = np.fmax(split_gelman_rubin(bulk), split_gelman_rubin(tails))
+            size = np.asarray(effective_sample_size(bulk))
+        # The estimate turns negative for chains that alternate, which are better than independent.
+        most = len(self._flat) * np.log10(len(self._flat))
+        size = np.where(size > 0, np.minimum(size, most), most)
+        return np.where(varying, r_hat, np.nan), np.where(varying, size, np.nan)
+
+    def summary(self, level: float = 0.9) -> "pd.DataFrame":
+        """Means, medians, central intervals, effective sample sizes and R-hat."""
+        import pandas as pd
+
+        if not 0 < finite_number("level", level) < 1:
+            raise PplxError(f"level must lie between 0 and 1, as 0.9 does; got {level!r}.")
+        shares = {"lower": (1 - level) / 2, "median": 0.5, "upper": (1 + level) / 2}
+        columns = {"mean": self._flat.mean(axis=0), "sd": self._flat.std(axis=0, ddof=1)}
+        columns |= {name: np.quantile(self._flat, q, axis=0) for name, q in shares.items()}
+        columns |= {"ess": self._diagnostics[1].round(), "r_hat": self._diagnostics[0]}
+        return pd.DataFrame(columns, index=pd.Index(self._names, name="parameter"))
+
+    def modes(self) -> "pd.DataFrame":
+        """A row for each mode that was visited: its share of the draws, and their medians."""
+        import pandas as pd
+
+        groups = pd.DataFrame(self._flat, columns=self._names).groupby(self.mode)
+        shares = (groups.size() / len(self.mode)).rename("share")
+        return pd.concat([shares, groups.median()], axis=1).rename_axis("mode")
+
+    def to_arviz(self) -> Any:
+        """The draws for ArviZ, by chain."""
+        try:
+            import arviz
+        except ImportError:
+            raise PplxError("to_arviz needs ArviZ: pip install arviz.") from None
+        shape = self.diverged.shape
+        groups: Any = {
+            "posterior": {
+                path: self.samples[path].reshape(shape + self.samples[path].shape[1:])
+                for path in self.priors
+            },
+            "sample_stats": {"diverging": self.diverged},
+        }
+        is_old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+
+    def _at(self, draw: int) -> Any:
+        return with_values(self.model, {k: as_array(v[draw]) for k, v in self.samples.items()})
+
+    def _spread(self, count: int) -> list[Any]:
+        """The models at so many draws, or at all, evenly spaced."""
+        total = len(self.mode)
+        return [
+            self._at(int((i + 0.5) * total / min(count, total))) for i in range(min(count, total))
+        ]
+
+    def _doubts(self) -> list[str]:
+        """What the draws themselves show to be wrong."""
+        doubts, (r_hat, size) = [], self._diagnostics
+        shares = np.bincount(self.mode) / len(self.mode)
+        if (notable := shares[shares >= _NOTABLE]).size > 1:
+            listed = ", ".join(f"{share:.0%}" for share in notable)
+            doubts.append(
+                f"The posterior has {len(notable)} modes, with {listed} of the draws. Means and "
+                "intervals mix them: see .modes()."
+            )
+        if np.isnan(r_hat).all():
+            doubts.append("The chains never moved. Check that the priors suit the data.")
+        elif np.nanmax(r_hat) > 1.05 or np.nanmin(size) < 100:
+            doubts.append(
+                f"The chains mix poorly: R-hat is {np.nanmax(r_hat):.2f} for "
+                f"{self._names[np.nanargmax(r_hat)]}, and the effective sample size "
+                f"{np.nanmin(size):.0f} for {self._names[np.nanargmin(size)]}; they should be "
+                "under 1.05 and over 100. Use more draws, tighter priors or a simpler model."
+            )
+        if self.divergences:
+            doubts.append(
+                f"{self.divergences} of {self.diverged.size} draws diverged, so a part of the "
+                "posterior may be under-explored. Use tighter priors or a simpler model."
+            )
+        return doubts
+
+    def _heading(self) -> list[str]:
+        chains, draws = self.diverged.shape
+        return [
+            f"Posterior of {self.model._name()}: {chains} x {draws:,} draws, with 90% intervals",
+            f"sampler: {self.sampler}; {self.divergences} divergences",
+        ]
+
+    def _footing(self) -> list[str]:
+        return [f"Warning: {warning}" for warning in self.warnings]
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(
+            float_format="{:.4g}".format, na_rep="-", index_names=False
+        )
+        return as_text(self._heading(), table, self._footing())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._heading(), self.summary(), self._footing())

@@ -1,0 +1,122 @@
+"""The verb that samples any model's posterior."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from pplx._data.observed import Observed
+from pplx._errors import PplxError, silenced, warn, whole_number
+from pplx._keys import as_key
+from pplx._parameters import is_traced, parameters
+from pplx._progress import progress_bar
+from pplx.inference._bayes.augmented import Augmented
+from pplx.inference._bayes.density import Prior, free_entries
+from pplx.inference._bayes.marginal import Marginal
+from pplx.inference._bayes.priors import chosen_priors, swayed
+from pplx.inference._bayes.result import Posterior
+from pplx.inference._bayes.sampler import Draws, Sampler
+from pplx.inference._coordinates import checked_names
+from pplx.inference._fit import fit
+from pplx.inference._problem import Problem
+from pplx.inference._smoothing import is_smoothed
+from pplx.models._likelihood import prepare
+
+
+def posterior(
+    model: Any,
+    data: Any,
+    *,
+    priors: Any = None,
+    draws: int = 1000,
+    warmup: int = 500,
+    chains: int = 2,
+    key: Any,
+    fixed: Any = (),
+    progress: bool | None = None,
+) -> Posterior:
+    """Sample the parameters given the data, by NUTS.
+
+    An exact likelihood has the hidden state summed out, and the chains also jump between its
+    modes. Otherwise the hidden state is sampled together with the parameters.
+
+    Args:
+        model: A model or a `Fit`.
+        data: A record, or a list of independent records.
+        priors: NumPyro distributions by path, each cut off where its parameter cannot lie. The
+            other parameters get weak priors on the scale of the data.
+        draws: How many each chain keeps.
+        warmup: How many come before those, and tune the sampler.
+        chains: How many chains to run.
+        key: An integer or a JAX key.
+        fixed: Parameters to hold at the model's values, as for `fit`.
+        progress: Whether to show a bar; by default in a terminal or a notebook.
+
+    >>> import pplx
+    >>> found = posterior(pplx.Poisson(), pplx.datasets.load("coal"), key=0)
+    >>> print(f"{found.samples['immigration.rate'].mean():.1f}")
+    1.7
+    """
+    if is_traced((model, key)):
+        raise PplxError("posterior cannot run under jit. In a NumPyro model, use pplx.observe.")
+    draws, warmup = whole_number("draws", draws, 10), whole_number("warmup", warmup, 0)
+    chains, (model, records) = whole_number("chains", chains), prepare(model, data)
+    problem, notes = _with_sizes_chosen(
+        Problem(model, records, as_key(key), progress=progress), fixed
+    )
+    if not (free := free_entries(problem.coordinates)):
+        raise PplxError("The model has no free parameter, so there is nothing to sample.")
+    chosen = chosen_priors(problem.model, records, list(free), priors)
+    kind = Marginal if problem.likelihood.exact else Augmented
+    sampler = kind(problem, Prior(problem.model, free, chosen), chains)
+    with progress_bar(f"Sampling {model._name()}", warmup + draws, progress) as bar:
+        drawn = sampler.run(warmup, draws, bar)
+    found = _assembled(
+        sampler, drawn, chosen, records[0] if isinstance(data, Observed) else records
+    )
+    if not priors and not problem.fixed:
+        found = _in_order(found)
+    defaults = {path: prior for path, prior in chosen.items() if path not in (priors or {})}
+    notes += [*found._doubts(), *sampler.warnings, *swayed(defaults, found.samples)]
+    notes += found.model._doubts() + found.model._fitted_doubts(records)
+    notes += [doubt for record in records for doubt in record._doubts]
+    for note in dict.fromkeys(notes):
+        found.warnings.append(note)
+        warn(note)
+    return found
+
+
+def _with_sizes_chosen(problem: Problem, fixed: Any) -> tuple[Problem, list[str]]:
+    """The problem with what is no parameter, such as a histogram's edges, taken from a fit."""
+    (model, *others), notes = problem.model._candidates(problem.data, problem.solve), []
+    if others or is_smoothed(problem):
+        with silenced():
+            options: Any = {"fixed": fixed, "key": problem.key, "progress": problem.progress}
+            model = fit(problem.model, problem.data, **options).model
+        notes.append(
+            "A fit chose the size or the curve of a non-parametric part, which is then held. The "
+            "posterior leaves out the uncertainty of that choice."
+        )
+    return problem.but(model=model, fixed=checked_names(model, fixed)), notes
+
+
+def _assembled(sampler: Sampler, drawn: Draws, priors: dict[str, Any], data: Any) -> Posterior:
+    points, prior = drawn.points.reshape(-1, drawn.points.shape[-1]), sampler.prior
+    modes = sampler.modes(points)
+    modes = np.argsort(np.argsort(-np.bincount(modes), kind="stable"))[modes]
+    main = points[modes == 0]
+    offsets = (main - np.median(main, axis=0)) / np.maximum(main.std(axis=0), 1e-300)
+    central = prior.unpack(main[np.argmin(np.sum(offsets**2, axis=1))])
+    values = jax.device_get(prior.values(points))
+    samples = {path: values[path] for path in parameters(central)}
+    return Posterior(samples, central, data, priors, sampler.name, drawn.diverged, modes, [])
+
+
+def _in_order(found: Posterior) -> Posterior:
+    """Interchangeable parts in their usual order at each draw, as they may trade places."""
+    if not any(".terms[" in path for path in found.samples):
+        return found
+    each = [parameters(model._ordered()) for model in found._spread(len(found.mode))]
+    samples = {path: np.array([draw[path].value for draw in each]) for path in found.samples}
+    return dataclasses.replace(found, samples=samples, model=found.model._ordered())
