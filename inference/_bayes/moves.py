@@ -15,6 +15,8 @@ from pplx.inference._bayes.mixture import Mixture
 
 BLOCK = 25  # iterations between returns to the host
 _DEEPEST_TREE, _ACCEPTANCE = 8, 0.85
+# In standard deviations. Longer steps are accepted, but diverge in the steep tail of a skewed mode.
+_LONGEST_STEP = 0.8
 
 
 class Tuning(NamedTuple):
@@ -26,12 +28,13 @@ class Tuning(NamedTuple):
     @classmethod
     def first(cls, modes: int, coordinates: int) -> "Tuning":
         """Steps that suit a Gaussian."""
-        return cls(np.full(modes, 0.8 / coordinates**0.25), np.zeros(modes))
+        return cls(np.full(modes, _LONGEST_STEP / coordinates**0.25), np.zeros(modes))
 
     def after(self, mode: Array, acceptance: Array) -> "Tuning":
         """A Robbins-Monro update."""
         change = 1.5 * (jnp.nan_to_num(acceptance) - _ACCEPTANCE) / (self.updates[mode] + 4) ** 0.6
-        return Tuning(self.steps.at[mode].mul(jnp.exp(change)), self.updates.at[mode].add(1))
+        steps = jnp.minimum(self.steps.at[mode].mul(jnp.exp(change)), _LONGEST_STEP)
+        return Tuning(steps, self.updates.at[mode].add(1))
 
 
 class Position(NamedTuple):
