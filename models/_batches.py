@@ -76,7 +76,8 @@ def _all_paths(
     """
     lanes, sizes, leap = order.paths or 1, simulator.sizes(model, request), 4
     limit = min(order.max_events, _MAX_SLOTS // lanes)
-    waiting, pieces, room = np.arange(lanes), [], max(lanes * sizes.capacity, 2**20)
+    waiting, room = np.arange(lanes), max(lanes * sizes.capacity, 2**20)
+    pieces: list[tuple[np.ndarray, _Drawn]] = []
     while waiting.size:
         sizes = sizes.but(capacity=min(sizes.capacity, limit))
         # Each length compiles anew, so a short batch is filled up with repeats.

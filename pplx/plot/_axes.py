@@ -81,7 +81,11 @@ def time_axis(ax: Axes, record: Any, start: float, end: float) -> None:
     if record.origin is None:
         ax.set_xlabel(in_unit("time", record.unit))
         return
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    # Dates need about an inch each, which a narrow panel does not have by default.
+    inches = ax.bbox.width / ax.figure.dpi
+    locator = dates.AutoDateLocator(minticks=2, maxticks=int(np.clip(1.3 * inches, 5, 11)))
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     ax.set_xlabel("date" if record._clock.zone is None else "date (UTC)")
 
 
