@@ -3,6 +3,9 @@
 from pplx.inference._bayes.observe import observe
 from pplx.inference._bayes.result import Posterior
 from pplx.inference._bayes.verb import posterior
+from pplx.inference._checks.held_out import held_out_log_likelihood
+from pplx.inference._checks.intervals import confidence_intervals
+from pplx.inference._checks.ratio import LikelihoodRatio, likelihood_ratio_test
 from pplx.inference._compare import compare
 from pplx.inference._counts import baselines, default  # noqa: F401 (they add methods by name)
 from pplx.inference._counts.risc import RISC
@@ -29,14 +32,18 @@ __all__ = [
     "Fit",
     "FitInterrupted",
     "Forecast",
+    "LikelihoodRatio",
     "Posterior",
     "Residuals",
     "Whittle",
     "compare",
+    "confidence_intervals",
     "decluster",
     "empirical_palm_intensity",
     "fit",
     "forecast",
+    "held_out_log_likelihood",
+    "likelihood_ratio_test",
     "load",
     "monte_carlo_pvalue",
     "observe",

@@ -29,25 +29,25 @@ def entries(model: Model) -> list[str]:
     ]
 
 
-def _covers(name: str, entry: str) -> bool:
+def covers(name: str, entry: str) -> bool:
     """Whether `name` is the entry itself, its array, or a part that holds it."""
     return entry == name or entry.startswith((f"{name}.", f"{name}["))
 
 
-def checked_names(model: Model, fixed: Any) -> tuple[str, ...]:
-    """The argument `fixed` as names that the model has."""
+def checked_names(model: Model, fixed: Any, argument: str = "fixed") -> tuple[str, ...]:
+    """The argument `fixed`, or another like it, as names that the model has."""
     names = (fixed,) if isinstance(fixed, str) else fixed
     if isinstance(names, dict) or not isinstance(names, Iterable):
         raise PplxError(
-            "fixed lists the names of parameters, such as ['ar.scale']. They are held at the "
-            "values that the model was built with."
+            f"{argument} lists the names of parameters, such as ['ar.scale']."
+            + " They are held at the values that the model was built with." * (argument == "fixed")
         )
     names, known = tuple(str(name).replace(" ", "") for name in names), entries(model)
     for name in names:
-        if not any(_covers(name, entry) for entry in known):
+        if not any(covers(name, entry) for entry in known):
             near = difflib.get_close_matches(name, known, 1)
             raise PplxError(
-                f"fixed names {name!r}, which is no parameter of this model. "
+                f"{argument} names {name!r}, which is no parameter of this model. "
                 + (f"Did you mean {near[0]!r}? " if near else "")
                 + f"It has {', '.join(parameters(model))}."
             )
@@ -66,7 +66,7 @@ class Coordinates(eqx.Module):
         held, free = (*fixed, *model._held()), []
         for path, parameter in parameters(model).items():
             names = entry_names(path, np.shape(parameter.value))
-            mask = [not any(_covers(name, entry) for name in held) for entry in names]
+            mask = [not any(covers(name, entry) for name in held) for entry in names]
             if _shape(parameter) != np.shape(parameter.value):
                 if any(mask) != all(mask):
                     raise PplxError(f"The entries of {path} hang together; fix all or none.")

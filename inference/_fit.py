@@ -76,7 +76,13 @@ def fit(
     problem = Problem(model, records, as_key(key), (), starts, optimizer, progress)
     if method != "auto":
         _method(problem, method)
-    fits = []
+    # AIC would let a trend grow fine enough to absorb the clusters.
+    trend = getattr(getattr(model, "immigration", None), "_is_open", False)
+
+    def criterion(fit: Fit) -> float:
+        return np.nan_to_num(fit.bic if trend else fit.aic, nan=np.inf)
+
+    fits, FitInterrupted.fit = list[Fit](), None
     for candidate in model._candidates(records, problem.solve):
         each = problem.but(model=candidate, fixed=checked_names(candidate, fixed))
         if include_marks:
@@ -85,16 +91,18 @@ def fit(
         try:
             estimate = _estimate(each, chosen)
         except KeyboardInterrupt:
-            if each.best is None:
+            if each.best is not None:
+                stopped = Estimate(each.coordinates.unpack(each.best), False)
+                fits.append(as_fit(each, chosen.name, stopped, data, include_marks))
+            if not fits:
                 raise
-            stopped = Estimate(each.coordinates.unpack(each.best), False, log_likelihood=None)
-            stopped.warnings.append("The fit was interrupted; this is the best point so far.")
-            FitInterrupted.fit = as_fit(each, chosen.name, stopped, data, include_marks)
+            FitInterrupted.fit = min(fits, key=criterion)
+            FitInterrupted.fit.warnings.insert(
+                0, "The fit was interrupted; this is the best point so far."
+            )
             raise FitInterrupted("The best point so far is pplx.FitInterrupted.fit.") from None
         fits.append(as_fit(each, chosen.name, estimate, data, include_marks))
-    # AIC would let a trend grow fine enough to absorb the clusters.
-    trend = getattr(getattr(model, "immigration", None), "_is_open", False)
-    best = min(fits, key=lambda fit: np.nan_to_num(fit.bic if trend else fit.aic, nan=np.inf))
+    best = min(fits, key=criterion)
     for warning in best.warnings:
         warn(warning)
     return best

@@ -22,10 +22,13 @@ class Residuals:
     Attributes:
         gaps: The compensator from each event to the next, beginning at the window's start.
         by_type: For a model with types, the residuals of each, by its label.
+        marks: For a model that gives the marks a distribution, their probability transforms `u`
+            as residuals too, `-log(1 - u)`. Rounded marks are spread over their cells at random.
     """
 
     gaps: np.ndarray
     by_type: dict[Any, "Residuals"] = dataclasses.field(default_factory=dict)
+    marks: "Residuals | None" = None
 
     @property
     def uniform(self) -> np.ndarray:
@@ -82,4 +85,10 @@ def residuals(model: Any, data: Any, *, key: Any = 0) -> Residuals:
         label: Residuals(np.concatenate([typed[label] for _, typed in each]))
         for label in each[0][1]
     }
-    return Residuals(gaps, by_type)
+    generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    uniform = [model._mark_transform(r, generator.random(len(r))) for r in records]
+    if uniform[0] is None:
+        return Residuals(gaps, by_type)
+    return Residuals(
+        gaps, by_type, Residuals(-np.log1p(-np.minimum(np.hstack(uniform), 1 - 1e-16)))
+    )

@@ -99,6 +99,10 @@ class Model(Part):
         """The log density of the observed marks in the window."""
         raise PplxError(f"This {self._name()} model gives no density to marks.")
 
+    def _mark_transform(self, record: Any, jitter: Any) -> Any:
+        """Uniform numbers, if the marks follow the model; `None` if it has no law for them."""
+        return None
+
     def _penalty(self) -> Array:
         """What a fit subtracts from the log-likelihood."""
         return jnp.zeros(())

@@ -51,3 +51,10 @@ def finite_number(name: str, value: Any) -> float:
     if not abs(number) < float("inf"):
         raise PplxError(f"{name} must be a finite number; got {value!r}.")
     return number
+
+
+def probability(name: str, value: Any) -> float:
+    """`value` as a float strictly between 0 and 1, or an error that names the argument."""
+    if not 0 < (number := finite_number(name, value)) < 1:
+        raise PplxError(f"{name} must lie between 0 and 1, as 0.9 does; got {value!r}.")
+    return number

@@ -118,7 +118,7 @@ class Marginal(Sampler):
 
     def _space(self, acceptance: float) -> None:
         """A jump costs a thirtieth of a NUTS transition, which is rationed while jumps succeed."""
-        work = self.has_states * self.problem.size * self.sizes.states**2 / 1e6
+        work = self.has_states * self.problem.size * self.sizes.states**2 / 2e5
         self.spacing = int(np.clip(round(min(work, 100 * acceptance)), 1, _RAREST_NUTS))
 
     def advance(self, chain: int, iterations: int) -> tuple[Any, Any]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-from pplx._errors import PplxError, finite_number
+from pplx._errors import PplxError, probability
 from pplx._parameters import as_array, with_values
 from pplx.inference._coordinates import entries
 from pplx.inference._display import as_html, as_text
@@ -79,8 +79,7 @@ class Posterior:
         """Means, medians, central intervals, effective sample sizes and R-hat."""
         import pandas as pd
 
-        if not 0 < finite_number("level", level) < 1:
-            raise PplxError(f"level must lie between 0 and 1, as 0.9 does; got {level!r}.")
+        level = probability("level", level)
         shares = {"lower": (1 - level) / 2, "median": 0.5, "upper": (1 + level) / 2}
         columns = {"mean": self._flat.mean(axis=0), "sd": self._flat.std(axis=0, ddof=1)}
         columns |= {name: np.quantile(self._flat, q, axis=0) for name, q in shares.items()}

@@ -183,6 +183,10 @@ class ClusterModel(Model):
         densities = getattr(self, self._observed_marks()[0])._log_density(record.marks)
         return jnp.sum(jnp.where(record.scored, densities, 0.0))
 
+    def _mark_transform(self, record: Any, jitter: Any) -> Any:
+        laws = [getattr(self, name) for name in self._observed_marks()]
+        return laws[0]._transform(record.marks, jitter) if laws else None
+
     def _extra_df(self) -> float:
         return 0.0 if self._renews else self.immigration._extra_df()
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from pplx.marks import GutenbergRichter
+from pplx.marks._observed import grid_step
 
 
 @eqx.filter_jit
@@ -44,12 +45,8 @@ def derived(model: Any, data: Sequence[Any]) -> dict[str, float]:
 
 def _rounded_b_value(law: GutenbergRichter, magnitudes: np.ndarray) -> dict[str, float]:
     """The geometric estimate, where magnitudes lie on a grid that begins at the floor."""
-    excess = magnitudes - float(law.floor)
-    levels = np.unique(excess.round(6))
-    if law.largest is not None or len(levels) < 2 or levels[0] != 0:
-        return {}
-    step = np.diff(levels).min()
-    if step < 5e-3 or np.abs(levels / step - np.round(levels / step)).max() > 1e-3:
+    excess, step = magnitudes - float(law.floor), grid_step(magnitudes)
+    if law.largest is not None or not step or abs(excess.min()) > 5e-7:
         return {}
     return {"b_value_allowing_for_rounding": np.log1p(step / excess.mean()) / step / np.log(10)}
 

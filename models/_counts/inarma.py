@@ -171,6 +171,9 @@ class INARMA(Model):
             model._check_window(record.start, record.end)
         return model
 
+    def _typical(self, data: Sequence[Any]) -> dict[str, float]:
+        return {"rate": max(np.concatenate([record.counts for record in data]).mean(), 0.01) / 2}
+
     def _check_window(self, start: float, end: float) -> None:
         if self.immigration is not None:
             self.immigration._check_window(start, end)

@@ -17,6 +17,15 @@ from pplx.marks._unobserved import Marks
 _SAMPLE_SIZE = 4096
 
 
+def grid_step(marks: np.ndarray) -> float:
+    """The step to which marks were rounded, or zero."""
+    levels = np.unique((marks - marks.min(initial=np.inf)).round(6))
+    step = np.diff(levels).min(initial=np.inf)
+    if not 5e-3 <= step < np.inf or np.abs(levels / step - np.round(levels / step)).max() > 1e-3:
+        return 0.0
+    return float(step)
+
+
 class ObservedMarks(Marks):
     """Marks that every event carries in the record."""
 
@@ -33,6 +42,10 @@ class ObservedMarks(Marks):
 
     def _adapted(self, marks: np.ndarray) -> Self:
         return self
+
+    def _transform(self, marks: np.ndarray, jitter: np.ndarray) -> np.ndarray | None:
+        """The marks as uniform numbers, with uniform `jitter` to undo any rounding."""
+        return None
 
 
 class Observed(ObservedMarks):
@@ -140,6 +153,15 @@ class GutenbergRichter(ObservedMarks):
 
     def _cdf(self, marks: Array) -> Array:
         return -jnp.expm1(-self.beta * (marks - self.floor)) / (self.beta * self._area(self.beta))
+
+    def _transform(self, marks: np.ndarray, jitter: np.ndarray) -> np.ndarray:
+        # A few marks always lie on some coarse grid.
+        step = grid_step(marks) if len(np.unique(marks)) < len(marks) else 0.0
+        # The cells of the grid begin at the floor, whether that is a level or half a step below.
+        below = np.mod(marks.min() - float(self.floor) + 1e-6, step) - 1e-6 if step else 0.0
+        ends = np.minimum(marks - below + np.array([[0.0], [step]]), float(self._top()))
+        low, high = np.clip(self._cdf(jnp.asarray(ends)), 0.0, 1.0)
+        return low + jitter * (high - low)
 
     def _moments(self) -> tuple[Array, Array]:
         whole = self._area(self.beta)

@@ -25,6 +25,8 @@ def _panels(fit: Any, records: list[Any], key: Any) -> dict[str, Callable[..., A
         f"Residuals: KS p = {found.ks_pvalue:.2g}": partial(qq, found),
         f"In order: Ljung-Box p = {found.ljung_box_pvalue:.2g}": partial(cumulative, found),
     }
+    if found.marks is not None:
+        panels[f"Marks: KS p = {found.marks.ks_pvalue:.2g}"] = partial(qq, found.marks)
     if 0 < len(_curves.kernels_of(model)) < 10:
         panels["Kernels"] = partial(_curves.kernels, fit, records)
     if hasattr(model, "mass_matrix"):

@@ -1,0 +1,1 @@
+"""Tests between models, intervals, and scores on later data."""

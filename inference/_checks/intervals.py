@@ -1,0 +1,88 @@
+"""Confidence intervals that do not take the likelihood to be quadratic."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pplx._errors import PplxError, probability, warn, whole_number
+from pplx._keys import as_key
+from pplx._progress import progress_bar
+from pplx.inference._checks.profile import profile_intervals
+from pplx.inference._checks.replicates import refitted, replicated
+from pplx.inference._coordinates import checked_names, covers, entries
+from pplx.inference._problem import Problem
+from pplx.inference._result import Fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def confidence_intervals(
+    fit: Fit,
+    parameters: Any = None,
+    *,
+    method: str = "profile",
+    level: float = 0.95,
+    replications: int = 199,
+    key: Any = 0,
+    progress: bool | None = None,
+) -> "pd.DataFrame":
+    """A table of the estimates with the ends of their intervals.
+
+    Args:
+        fit: The result of `pplx.fit`.
+        parameters: Paths, entries or parts, such as `["ar.scale"]`; by default all but the fixed.
+        method: `"profile"` gives the values that a likelihood-ratio test does not reject, and needs
+            an exact likelihood. `"bootstrap"` gives quantiles of the estimates from records that
+            are drawn from the fit.
+        level: The intervals' coverage.
+        replications: For the bootstrap.
+        key: For the bootstrap.
+        progress: Whether to show a bar; by default in a terminal or a notebook.
+
+    >>> import pplx
+    >>> fit = pplx.fit(pplx.Poisson(), pplx.Events([1.0, 2.0], end=4.0))
+    >>> confidence_intervals(fit).round(2).to_numpy()
+    array([[0.5 , 0.08, 1.54]])
+    """
+    import pandas as pd
+    from scipy import stats
+
+    if not isinstance(fit, Fit):
+        raise PplxError(f"Expected the result of pplx.fit; got {type(fit).__name__}.")
+    if method not in ("profile", "bootstrap"):
+        raise PplxError(f"method must be 'profile' or 'bootstrap'; got {method!r}.")
+    level, names = probability("level", level), entries(fit.model)
+    problem = Problem(fit.model, fit._records(), as_key(key), fit.fixed)
+    wanted = names if parameters is None else checked_names(fit.model, parameters, "parameters")
+    held = (*fit.fixed, *fit.model._held())
+    rows = [
+        row
+        for row, name in enumerate(names)
+        if any(covers(w, name) for w in wanted) and not any(covers(h, name) for h in held)
+    ]
+    if not rows:
+        raise PplxError("None of these parameters was fitted, so there is no interval to give.")
+    if method == "profile":
+        stderr = dict(zip(names, np.sqrt(np.diag(fit.covariance)), strict=True))
+        fall, chosen = stats.chi2.ppf(level, 1) / 2, [names[row] for row in rows]
+        with progress_bar("Profiling", 2 * len(rows), progress) as bar:
+            ends = profile_intervals(problem, chosen, stderr, fall, bar)
+    else:
+        ends = _bootstrap(fit, level, replications, problem.key, progress)[rows]
+    table = {"estimate": fit._estimates[rows], "lower": ends[:, 0], "upper": ends[:, 1]}
+    return pd.DataFrame(table, pd.Index(np.array(fit._row_names())[rows], name="parameter"))
+
+
+def _bootstrap(
+    fit: Fit, level: float, replications: int, key: Any, progress: bool | None
+) -> np.ndarray:
+    tail = (1 - level) / 2
+    whole_number(f"At level={level:g}, replications", replications, round(1 / tail) - 1)
+    estimates, failed = replicated(
+        fit, lambda data, key: refitted(fit, data, key)._estimates, int(replications), key, progress
+    )
+    for failure in failed:
+        warn(f"The intervals may be too narrow, as {failure}")
+    # The k-th smallest of n estimates stands for the quantile k / (n + 1).
+    return np.quantile(estimates, [tail, 1 - tail], axis=0, method="weibull").T
