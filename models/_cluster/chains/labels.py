@@ -53,6 +53,9 @@ def pair_sweep(
     )
     uniforms = random.uniform(keys[0], (rows // 2,))
     coins = None if latent.ma_marks is None else random.bernoulli(keys[1], shape=(rows // 2,))
+    # Each pair is visited once. Reading the arrays that the loop writes would copy them each step.
+    old_labels = padded(latent.labels)
+    old_marks = None if latent.ma_marks is None else padded(latent.ma_marks, 1)
     if model.ma is not None:
         reach = Reach(model.ma, record)
         weights, shares = padded(model._ma.weights(record)), padded(model.ma._window_shares(record))
@@ -61,13 +64,13 @@ def pair_sweep(
     def step(index: Array, state: Any) -> Any:
         labels, marks, field, last = state
         row = 2 * index + parity
-        now, pair = window(labels, row, 2), window(times, row, 2)
+        now, pair = window(old_labels, row, 2), window(times, row, 2)
         own, score = jnp.broadcast_to(window(field, row, 2), (4, 2)), jnp.zeros(4)
         if model.ma is not None:
             held = options = jnp.ones((4, 2))
-            if marks is not None and coins is not None:
+            if old_marks is not None and coins is not None:
                 # An immigrant takes its mark along. A coin pairs up the other labellings' marks.
-                held = window(marks, row, 2)
+                held = window(old_marks, row, 2)
                 swapped = jnp.where(now[0] == now[1], coins[index], now[1])
                 flips = jnp.stack([coins[index], False, True, coins[index]]) ^ swapped
                 options = jnp.where(flips[:, None], held[::-1], held)
@@ -92,8 +95,7 @@ def pair_sweep(
         return lax.dynamic_update_slice(labels, new, (row,)), marks, field, last
 
     pairs = jnp.max(jnp.where(record.occurred, jnp.arange(rows), 0)) // 2 + 1
-    marks = None if latent.ma_marks is None else padded(latent.ma_marks, 1)
-    state = (padded(latent.labels), marks, padded(field), record.times[0])
+    state = (old_labels, old_marks, padded(field), record.times[0])
     labels, marks, field, _ = lax.fori_loop(0, pairs, step, state)
     return latent._replace(
         labels=labels[:rows], ma_marks=None if marks is None else marks[:rows]
