@@ -31,9 +31,16 @@ def study(name: str, records: int, events: int, replications: int) -> None:
     for key, record in enumerate(paths):
         fits = [pplx.fit(model, record) for model in (pplx.Hawkes(), pplx.ARMA())]
         tests.append(pplx.likelihood_ratio_test(*fits, replications=replications, key=key))
+        if len(tests) % 10 == 0 or len(tests) == records:
+            print(f"\n{name}: {len(tests)} records of {events} events on average")
+            report(tests, replications)
+
+
+def report(tests: list[pplx.LikelihoodRatio], replications: int) -> None:
+    """The rates of rejection so far."""
     observed = np.array([test.statistic for test in tests])
     simulated = np.concatenate([test.simulated for test in tests])
-    print(f"{name}: {records} records of {events} events on average, {len(simulated)} replications")
+    print(f"{len(simulated)} replications")
     print(f"statistics: least {observed.min():.1f}, median {np.median(observed):.1f}")
     for level in (0.05, 0.1, 0.25):
         critical = np.quantile(simulated, 1 - level, method="weibull")
@@ -43,7 +50,10 @@ def study(name: str, records: int, events: int, replications: int) -> None:
         if replications >= 19:
             line += f"; own p-values {np.mean([t.pvalue <= level + 1e-9 for t in tests]):.3f}"
         print(line)
-    print(f"observed against simulated: KS p = {stats.ks_2samp(observed, simulated).pvalue:.2g}")
+    print(
+        f"observed against simulated: KS p = {stats.ks_2samp(observed, simulated).pvalue:.2g}",
+        flush=True,
+    )
 
 
 def main() -> None:
