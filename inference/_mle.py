@@ -142,7 +142,7 @@ def _ascend_all(problem: Problem, points: list[np.ndarray], max_steps: int | Non
                     )
                 )
             except SizeLimitError:
-                if len(points) == 1:
+                if index == 0 and not peaks:
                     raise
             bar.update()
     return _ranked(problem, peaks)

@@ -92,7 +92,12 @@ class BinnedDefault(Method):
         try:
             return self._exact(problem)
         except SizeLimitError:
-            return Moments()._run(problem)
+            estimate = Moments()._run(problem)
+            estimate.warnings.append(
+                "The exact likelihood is too costly to climb here, so the estimate is approximate: "
+                "it matches only the mean and the variance of each count."
+            )
+            return estimate
 
     def _exact(self, problem: Problem) -> Estimate:
         if _is_plain_hawkes(problem) and problem.optimizer is None and problem.starts is None:

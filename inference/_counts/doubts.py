@@ -14,6 +14,7 @@ from pplx.inference._counts.records import typical_width
 from pplx.inference._mle import ascend
 from pplx.inference._problem import Estimate, Problem
 from pplx.inference._residuals import Residuals
+from pplx.models._cluster.model import ClusterModel
 from pplx.models._counts.moments import APPROXIMATE
 
 # How far the log-likelihood falls at the ends of a 95% interval.
@@ -35,18 +36,23 @@ def hidden_scale(name: str, low: float, high: float) -> str:
     )
 
 
-def placement_doubts(problem: Problem, model: Any, method: str, share: float = 0.85) -> list[str]:
-    """A warning for a method that guesses or ignores what happens inside bins this wide."""
-    lags = np.array([typical_width(problem.data), problem.coordinates.unit])
+def _hidden_kernels(problem: Problem, model: Any, share: float) -> list[str]:
+    """A phrase for each kernel of which more than this share lies within one bin."""
+    lags, found = np.array([typical_width(problem.data), problem.coordinates.unit]), []
     for name, kernel in model._parts(("ma", "ar")).items():
         within, mass = np.asarray(_cumulative(kernel, lags))
         if mass > 0.01 and within > share * mass:
-            return [
-                f"The bins are too wide for method={method!r}: {within / mass:.0%} of the fitted "
-                f"{name} kernel lies within one bin's width, so its time scale owes more to the "
-                "method than to the data. Leave method out."
-            ]
-    return []
+            found.append(f"{within / mass:.0%} of the fitted {name} kernel lies within one bin")
+    return found
+
+
+def placement_doubts(problem: Problem, model: Any, method: str, share: float = 0.85) -> list[str]:
+    """Warnings for a method that guesses or ignores what happens inside bins this wide."""
+    return [
+        f"The bins are too wide for method={method!r}: {phrase}, so its time scale owes more to "
+        "the method than to the data. Leave method out."
+        for phrase in _hidden_kernels(problem, model, share)
+    ]
 
 
 @eqx.filter_jit
@@ -132,4 +138,10 @@ def count_doubts(problem: Problem, estimate: Estimate) -> list[str]:
         return found
     if problem.likelihood.exact and "intervals" not in estimate.details:
         found += scale_intervals(problem, estimate)
+    elif not problem.likelihood.exact and isinstance(estimate.model, ClusterModel):
+        found += [
+            f"The bins are too wide to show the time scale: {phrase}, so its standard errors are "
+            "only a rough guide. pplx.Hawkes() gives the interval that the data allow."
+            for phrase in _hidden_kernels(problem, estimate.model, 0.95)
+        ]
     return found + _misfit(problem, estimate.model)

@@ -34,7 +34,7 @@ _RIM, _NEGLIGIBLE = 5.0, 8.0
 def _passes(model: Any, values: Any, bins: Bins, states: int, nodes: int) -> Any:
     def one(values: Any) -> Any:
         at = with_values(model, dict(zip(NAMES, values, strict=True)))
-        found = run_pass(at, bins, states, nodes)
+        found = run_pass(at, bins, states, nodes, repeated=True)
         return jnp.sum(found.log_probability), found.weights, found.crowding
 
     return jax.vmap(one)(values)
@@ -166,9 +166,10 @@ class Quadrature:
                 try:
                     line.append(self._slice(scale, depths, last.states, top - 2 * _NEGLIGIBLE))
                 except SizeLimitError:
-                    bound = last.scale
-                    if step < 1:
+                    # The prior may end early only where the likelihood has clearly fallen.
+                    if step < 1 or last.profile > top - 2 * HALF_CHI2_95:
                         raise
+                    bound = last.scale
                     break
                 slices.append(line[-1])
         return sorted(slices, key=lambda s: s.scale), bound

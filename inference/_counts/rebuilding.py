@@ -14,12 +14,15 @@ from pplx._data.counts import Counts
 from pplx._data.events import Events
 from pplx._errors import PplxError, finite_number, whole_number
 from pplx._numerics.sizes import Needs, SizeLimitError, Sizes, settle
+from pplx._parameters import replace
 from pplx._progress import progress_bar
 from pplx.inference._counts.doubts import placement_doubts
 from pplx.inference._counts.records import as_events, cluster_model, uniform_events
 from pplx.inference._mle import Peak, ascend, conclude, impossible, search
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
+from pplx.kernels import Exponential
 from pplx.models._counts.bins import to_bins
+from pplx.models._counts.particles import shortest_median
 from pplx.models._counts.recall import ring_sizes
 from pplx.models._likelihood import Likelihood
 
@@ -73,25 +76,37 @@ def _height(likelihood: Likelihood, model: Any, sizes: Sizes, key: PRNGKeyArray)
     return likelihood.score(model, sizes, key).value
 
 
+@eqx.filter_jit
+def _exponential(model: Any, span: Any) -> Any:
+    """The model with an exponential kernel of the same mass and median lag."""
+    mass, median = model.ar._cumulative(span), shortest_median(model, span)
+    return replace(model, ar=Exponential(mass, median / np.log(2)))
+
+
 class _Judge:
-    """Ranks the iterates, counted from one, by the likelihood of the counts."""
+    """Ranks the iterates, counted from one, by the likelihood of the counts.
+
+    Only the time scale runs away, so an exponential kernel, the cheapest, stands in for any other.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.seen, self.best, self.highest = problem, 0, 0, -np.inf
         self.sizes: Sizes | None = None
+        self.likelihood: Likelihood | None = None
 
     def has_seen_enough(self, point: np.ndarray) -> bool:
         """Score one more iterate, and tell whether the best lies well behind."""
         problem, self.seen = self.problem, self.seen + 1
-        model = problem.coordinates.unpack(point)
+        model = _exponential(problem.coordinates.unpack(point), problem.coordinates.unit)
+        self.likelihood = self.likelihood or Likelihood(model, problem.data)
         try:
             # Checking the sizes would cost more than an iteration, and `fit` checks its answer.
-            self.sizes = self.sizes or problem.likelihood.settled(model, problem.key)[1]
+            self.sizes = self.sizes or self.likelihood.settled(model, problem.key)[1]
+            height = _height(self.likelihood, model, self.sizes.but(check=False), problem.key)
         except SizeLimitError:
             return False
-        height = float(_height(problem.likelihood, model, self.sizes.but(check=False), problem.key))
         if height > self.highest:
-            self.best, self.highest = self.seen, height
+            self.best, self.highest = self.seen, float(height)
         return 0 < self.best <= self.seen - _PATIENCE
 
 

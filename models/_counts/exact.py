@@ -25,8 +25,8 @@ from pplx.models._counts import contour
 from pplx.models._counts.bins import EVENT, PADDING, Bins, CountFilter, Predicted, to_bins
 from pplx.models._filter import Rows
 
-# The most multiplications for each node in one pass over a record.
-_MOST_WORK = 2e10
+# The most multiplications for each node in a pass over a record, and in one of a fit's many passes.
+_MOST_WORK, _MOST_REPEATED_WORK = 1e10, 5.5e8
 _NODES, _MOST_NODES = 20, 120
 # How far half as many states and nodes again may move any one bin's term, and the log-likelihood.
 _TOLERANCE = 1e-5
@@ -63,7 +63,7 @@ class Binned(CountFilter):
 
     def predict(self, model: Any, record: Bins, sizes: Sizes, key: PRNGKeyArray) -> Predicted:
         if not sizes.check:
-            found = run_pass(model, record, sizes.states, sizes.nodes)
+            found = run_pass(model, record, sizes.states, sizes.nodes, repeated=True)
             return Predicted(*found[:2], {}, found.weights)
         fine = run_pass(model, record, 3 * sizes.states // 2, 3 * sizes.nodes // 2)
         coarse = run_pass(lax.stop_gradient(model), record, sizes.states, sizes.nodes)
@@ -128,8 +128,16 @@ def _log_transform(matrix: Array, hazards: Array, bins: Bins) -> Float[Array, "r
     return lax.scan(step, opened((hazards == 0) * 1.0), (bins.kinds, bins.widths, points))[1]
 
 
-def run_pass(model: Any, bins: Bins, states: int, nodes: int) -> Pass:
+def run_pass(model: Any, bins: Bins, states: int, nodes: int, repeated: bool = False) -> Pass:
     """Filter a record with so many states, and so many nodes for each inversion."""
+    # Building the matrix costs a short record as much as its rows do.
+    work = max(len(bins.counts), 8 * states) * states**2
+    if work > (_MOST_REPEATED_WORK if repeated else _MOST_WORK) or nodes > _MOST_NODES:
+        raise SizeLimitError(
+            "The exact likelihood of these counts is out of reach at these parameters: too many "
+            "offspring are pending at once, or a count is all but impossible. Use a smaller mass "
+            "or scale, or fit with method='moments'."
+        )
     values, others = eqx.partition(model, eqx.is_inexact_array)
     return _forward_mode(values, others, bins, states=states, nodes=nodes)
 
@@ -156,12 +164,6 @@ def _forward_mode_jvp(primals: Any, tangents: Any, *, states: int, nodes: int) -
 
 def _pass(model: Any, bins: Bins, states: int, nodes: int) -> Pass:
     rows = len(bins.counts)
-    if rows * states**2 > _MOST_WORK or nodes > _MOST_NODES:
-        raise SizeLimitError(
-            "The exact likelihood of these counts is out of reach at these parameters: too many "
-            "offspring are pending at once, or a count is all but impossible. Use a smaller mass "
-            "or scale, or fit with method='moments'."
-        )
     matrix, hazards = _event_matrix(model, states), np.arange(states) / pool(model).kernel.scale
     logs = _log_transform(*lax.stop_gradient((matrix, hazards)), bins)
     path = contour.place(bins.counts, logs[np.arange(rows) + bins.left], nodes)

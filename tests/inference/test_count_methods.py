@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
-from specimens import arma, hawkes
+from specimens import Rayleigh, arma, hawkes
 
 import pplx
 from pplx import kernels
@@ -96,6 +96,15 @@ def test_placing_events_in_narrow_unequal_bins_gives_the_fit_of_the_times(exact,
     assert all(abs(fit.params[n] - exact.params[n]) < exact.stderr[n] for n in fit.params)
     np.testing.assert_array_equal(fit.details["events"].bin(counts.edges).counts, counts.counts)
     assert fit.log_likelihood == pytest.approx(float(pplx.log_likelihood(fit, counts)))
+
+
+@pytest.mark.slow
+def test_risc_takes_a_kernel_that_is_no_mixture_of_exponentials():
+    truth = pplx.Hawkes(0.4, Rayleigh(0.5, 1.5))
+    counts = pplx.simulate(truth, end=400.0, key=0).bin(np.arange(401))
+    (path,) = pplx.RISC()._candidates(truth, counts, KEY)
+    np.testing.assert_array_equal(path.bin(counts.edges).counts, counts.counts)
+    assert pplx.residuals(truth, path).ks_pvalue > 0.001
 
 
 def test_the_monotone_rule_never_lets_the_likelihood_fall(exact):

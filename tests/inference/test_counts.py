@@ -10,6 +10,7 @@ from specimens import hawkes, z_scores
 import pplx
 from pplx import INARMA, kernels
 from pplx._cli import main
+from pplx._numerics.sizes import SizeLimitError
 from pplx.inference._counts.posterior import Quadrature
 
 TRUTH = hawkes(0.4, 0.5, 1.0)
@@ -117,6 +118,17 @@ def test_large_counts_are_fitted_and_forecast_by_their_moments():
     variance = 4 * 1000 / 3 + 2 * np.trapezoid((4 - lags) * pplx.covariance(truth, lags), lags)
     assert abs(last.mean() - 4 * 1000 / 3) < 4 * np.sqrt(variance / 1000)
     assert last.var() == pytest.approx(variance, rel=4 * np.sqrt(2 / 1000))
+
+
+def test_a_fit_turns_to_moments_where_the_exact_likelihood_is_too_costly(daily, monkeypatch):
+    def too_costly(self):
+        raise SizeLimitError("Too many offspring are pending.")
+
+    monkeypatch.setattr(Quadrature, "posterior", too_costly)
+    with pytest.warns(pplx.PplxWarning, match="too costly"):
+        fit = pplx.fit(pplx.Hawkes(), daily.data)
+    # Its log-likelihood is still the exact one, so lies below the maximum, and not far.
+    assert fit.method == "moments" and 0 < daily.log_likelihood - fit.log_likelihood < 3
 
 
 def test_covid_is_fitted_with_a_warning_that_the_model_misfits(shared):
