@@ -59,6 +59,7 @@ def test_wide_bins_give_an_interval_and_no_runaway_number():
     assert outer < top.log_likelihood - 1.92 < inner
 
 
+@pytest.mark.slow
 def test_the_posterior_mean_equals_importance_sampling():
     counts = pplx.simulate(TRUTH, end=200.0, key=3).bin(np.linspace(0, 200, 41))
     found = Quadrature(pplx.Hawkes(), [counts]).posterior()
@@ -82,6 +83,7 @@ def test_mcem_over_the_times_reaches_the_exact_maximum(daily):
     assert fit.converged and fit.log_likelihood > daily.log_likelihood - 0.15
 
 
+@pytest.mark.slow
 def test_inarma_is_recovered_by_mle_and_by_mcem():
     truth = INARMA(0.5, ma=[1.2], ar=[0.3])
     counts = pplx.simulate(truth, n=1000, key=0)

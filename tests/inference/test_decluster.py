@@ -55,7 +55,9 @@ def test_renewal_immigrants_reproduce_enumeration():
     "model",
     [
         arma(ma_marks=marks.Exponential()),
-        arma(hidden=True, ma_marks=marks.Exponential(), background=0.2),
+        pytest.param(
+            arma(hidden=True, ma_marks=marks.Exponential(), background=0.2), marks=pytest.mark.slow
+        ),
         pplx.Hawkes(0.5, kernels.Exponential(0.8, 0.3), marks.Exponential()),
     ],
     ids=["ma marks", "hidden", "ar marks"],

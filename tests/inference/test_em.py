@@ -38,6 +38,7 @@ def test_a_renewal_history_is_conditioned_on():
     assert_climbs_to_the_maximum(ASTRAY, EVENTS.window(start=EVENTS.times[50]), "em")
 
 
+@pytest.mark.slow
 def test_a_histogram_kernel_under_renewal_immigration():
     model = pplx.Hawkes(ASTRAY.immigration, kernels.Histogram([0, 0.1, 0.3, 0.8]))
     assert_climbs_to_the_maximum(model, EVENTS, pplx.EM(accelerate=False))
@@ -55,6 +56,7 @@ def test_the_first_step_for_hawkes_is_the_classic_update():
     np.testing.assert_allclose(fit.trace.loc[1, ["immigration.rate", "ar.mass"]], expected, 1e-3)
 
 
+@pytest.mark.slow
 def test_known_immigrants_and_marks_on_several_records():
     truth = pplx.ARMA(
         0.1, TABLE_2.ma, TABLE_2.ar, ma_marks=marks.GutenbergRichter(0.8, floor=2.0), background=0.1
@@ -68,6 +70,7 @@ def test_known_immigrants_and_marks_on_several_records():
     assert_climbs_to_the_maximum(truth, records, pplx.EM(accelerate=False))
 
 
+@pytest.mark.slow
 def test_em_finds_the_higher_maximum_of_the_japanese_earthquakes(shared):
     table = np.genfromtxt(shared / "japan_quakes.csv", delimiter=",", names=True)
     events = pplx.Events(table["time_untied"], end=35064.0)
@@ -86,6 +89,7 @@ def test_sampled_immigrants_follow_enumeration(model):
     )
 
 
+@pytest.mark.slow
 def test_one_draws_pvalue_is_uniform_and_a_wrong_model_is_rejected():
     paths = pplx.simulate(RENEWAL, n=200, paths=60, key=1)
     pvalues = [pplx.monte_carlo_pvalue(RENEWAL, e, draws=1, key=i) for i, e in enumerate(paths)]

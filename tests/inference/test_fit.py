@@ -49,7 +49,11 @@ def test_poisson_has_its_closed_form():
 
 
 @pytest.mark.parametrize("factor, shift", [(86400.0, 0.0), (1 / 365.25, 0.0), (86400.0, 1.7e9)])
-@pytest.mark.parametrize("model", [pplx.Hawkes(), pplx.NeymanScott()], ids=["hawkes", "bursts"])
+@pytest.mark.parametrize(
+    "model",
+    [pplx.Hawkes(), pytest.param(pplx.NeymanScott(), marks=pytest.mark.slow)],
+    ids=["hawkes", "bursts"],
+)
 def test_the_unit_and_the_origin_of_time_do_not_matter(model, factor, shift):
     days = pplx.fit(model, RIDGECREST)
     other = pplx.fit(model, pplx.Events(RIDGECREST.times * factor + shift, start=shift))

@@ -32,6 +32,7 @@ def test_particles_and_louis_identity_stand_in_for_the_exact_filter(exact):
     np.testing.assert_allclose(list(fit.stderr.values()), list(exact.stderr.values()), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_history_is_conditioned_on():
     later = EVENTS.window(start=EVENTS.times[600])
     exact, sampled = (pplx.fit(TABLE_2, later, method=m, starts=1) for m in ("mle", "mcem"))

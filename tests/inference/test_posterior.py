@@ -116,6 +116,7 @@ def exact_mass_cdf(events, masses, prior, **others):
     return grid_cdf(masses, np.array(logs) + prior.logpdf(masses))
 
 
+@pytest.mark.slow
 def test_sampling_the_labels_gives_the_posterior_that_summing_them_out_does():
     # A gamma kernel of shape 1 is exponential, but has no exact filter.
     model, fixed = arma(ma=kernels.Gamma(2.0, 1.0, 0.8)), [*ALL_BUT_THE_MASS, "ma.shape"]
@@ -127,6 +128,7 @@ def test_sampling_the_labels_gives_the_posterior_that_summing_them_out_does():
     )
 
 
+@pytest.mark.slow
 def test_the_states_grow_where_the_draws_need_more_than_the_mode():
     # Late bursts are hardly seen, so the mass keeps its prior, whose tail outgrows 64 states.
     events = pplx.Events([0.9999], end=1.0)

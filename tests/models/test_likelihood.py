@@ -156,7 +156,11 @@ VARIANTS = {
 }
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+def cases(names):
+    return [pytest.param(n, marks=[pytest.mark.slow] * (n == "hidden, varying")) for n in names]
+
+
+@pytest.mark.parametrize("name", cases(VARIANTS))
 def test_likelihoods_integrate_to_simulated_frequencies(name):
     model, end, paths = VARIANTS[name], 1.5, 20_000
     nodes, weights = np.polynomial.legendre.leggauss(6)
@@ -173,7 +177,7 @@ def test_likelihoods_integrate_to_simulated_frequencies(name):
     assert np.all(np.abs(found / paths - expected) < 4 * np.sqrt(expected * (1 - expected) / paths))
 
 
-@pytest.mark.parametrize("name", ["hidden, varying", "contagion"])
+@pytest.mark.parametrize("name", cases(["hidden, varying", "contagion"]))
 def test_particles_agree_with_the_exact_filter_on_marks_and_hidden_immigrants(name):
     model = VARIANTS[name]
     if name == "contagion":

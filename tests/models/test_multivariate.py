@@ -144,6 +144,7 @@ def test_simulation_has_the_stationary_rates_and_exponential_residuals(method):
     assert min(each.ks_pvalue for each in residuals.by_type.values()) > 1e-3
 
 
+@pytest.mark.slow
 def test_ten_types_are_recovered():
     rng = np.random.default_rng(1)
     mass = rng.uniform(0.02, 0.25, (10, 10)) * (rng.random((10, 10)) < 0.5)
