@@ -58,7 +58,7 @@ class Problem:
 
     def solve(self, model: Model) -> list[Model]:
         """The maxima of another model on these data, best first. Fixed parameters stay so."""
-        from pplx.inference._mle import search
+        from pplx.inference._search import search
 
         data = [roughly(r) if isinstance(r, Counts) else r for r in self.data]
         problem = self.but(model=model, data=data, starts=None, optimizer=None, whole=None)

@@ -8,8 +8,8 @@ from pplx._errors import PplxError, silenced
 from pplx._parameters import replace
 from pplx.immigration import Constant, KernelSmoothed
 from pplx.inference._decluster import decluster
-from pplx.inference._mle import ascend, impossible
 from pplx.inference._problem import Estimate, Method, Problem
+from pplx.inference._search import ascend, impossible
 from pplx.models._cluster.starts import simplified
 
 _MOST_ROUNDS, _MOST_SAMPLED_ROUNDS = 300, 6

@@ -13,8 +13,8 @@ from pplx.inference._bayes.moves import Tuning, nuts
 from pplx.inference._bayes.sampler import Sampler, local_covariance
 from pplx.inference._climb import climb
 from pplx.inference._mcem.method import MCEM, _height
-from pplx.inference._mle import is_nested
 from pplx.inference._problem import Problem
+from pplx.inference._search import is_nested
 
 _SWEEPS, _BURN_IN = 2, 20
 _FAR_BELOW = 10.0

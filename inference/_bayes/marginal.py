@@ -12,8 +12,8 @@ from pplx.inference._bayes.mixture import Mixture
 from pplx.inference._bayes.moves import BLOCK, Position, Tuning, jumps_and_nuts
 from pplx.inference._bayes.sampler import Sampler, local_covariance
 from pplx.inference._climb import climb
-from pplx.inference._mle import impossible, search
 from pplx.inference._problem import Problem
+from pplx.inference._search import impossible, search
 from pplx.models._likelihood import _score
 
 # How far, in nats, a mode's estimated mass may lie below the greatest and still be proposed.

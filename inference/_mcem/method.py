@@ -14,8 +14,9 @@ from pplx.inference._counts.ensemble import count_ensemble
 from pplx.inference._curvature import uncertainty
 from pplx.inference._mcem.ensemble import Ensemble, EventEnsemble
 from pplx.inference._mcem.iteration import Run
-from pplx.inference._mle import MLE, Peak, conclude, impossible, is_nested, pilot_of
+from pplx.inference._mle import MLE, conclude
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
+from pplx.inference._search import Peak, impossible, is_nested, pilot_of
 from pplx.models._cluster.chains.ensemble import SAMPLERS
 from pplx.models._cluster.model import ClusterModel
 

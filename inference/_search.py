@@ -1,0 +1,234 @@
+"""The search for the local maxima of an exact likelihood, from several starts."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from pplx._errors import PplxError
+from pplx._numerics.sizes import SizeLimitError, Sizes
+from pplx._progress import progress_bar
+from pplx.inference._climb import Objective, Summit, climb
+from pplx.inference._coordinates import Coordinates, Point
+from pplx.inference._problem import Problem
+from pplx.inference._profile import Profile
+from pplx.models._likelihood import Likelihood
+
+_ROUGH = 1e-3  # nats left to gain at which a start is left
+_PILOT_EVENTS = 4000
+
+
+class LogLikelihood(Objective):
+    """The log-likelihood at fixed sizes, with the observed marks' and less any penalty."""
+
+    coordinates: Coordinates
+    likelihood: Likelihood
+    sizes: Sizes
+    events: Any
+
+    def __init__(self, problem: Problem, sizes: Sizes) -> None:
+        self.coordinates, self.likelihood = problem.coordinates, problem.likelihood
+        self.sizes, self.events = sizes.but(check=False), problem.size
+
+    def __call__(self, point: Point) -> Array:
+        model = self.coordinates._unpack(point)
+        value = self.likelihood.score(model, self.sizes, jax.random.key(0)).value
+        marks = self.likelihood.marks(model) if model._mark_parameters() else 0.0
+        return value + marks - model._penalty()
+
+
+class Peak(NamedTuple):
+    """A local maximum, with the sizes that hold there and the way up."""
+
+    summit: Summit
+    sizes: Sizes
+    steps: list[tuple[np.ndarray, float]]
+    outgrown: str | None = None  # why the sizes could not be made to hold
+
+
+def is_nested(problem: Problem, point: np.ndarray) -> bool:
+    """Whether a start has switched a part off, which makes it the fit of a nested model."""
+    described = zip(point, problem.coordinates.described(), strict=True)
+    return any(value < -25 and parameter.time == 0 for value, (_, parameter) in described)
+
+
+def ascend(
+    problem: Problem,
+    point: np.ndarray,
+    tolerance: float,
+    sizes: Sizes | None = None,
+    inverse_hessian: np.ndarray | None = None,
+    max_steps: int | None = None,
+    record: float = -np.inf,
+    outgrown: list[float] | None = None,
+) -> Peak:
+    """Climb, check the sizes at the top, and climb on with larger ones until they hold.
+
+    A point above `record` becomes the problem's best. `outgrown` collects the heights at which
+    sizes were found too small; a climb that meets one of them would only repeat another, and ends.
+    """
+    unpack, likelihood, steps = problem.coordinates.unpack, problem.likelihood, []
+    passed: list[float] = []
+    if sizes is None:
+        sizes = likelihood.sizes(unpack(point))
+        if is_nested(problem, point) or problem.starts == 1:
+            # Too few states could lead away from a start that is a maximum already.
+            with contextlib.suppress(SizeLimitError):
+                sizes = likelihood.settled(unpack(point), problem.key, sizes)[1]
+
+    def watch(point: np.ndarray, value: float) -> None:
+        steps.append((point, value))
+        if value > record:
+            problem.reached(point)
+
+    while True:
+        objective = LogLikelihood(problem, sizes)
+        if profile := Profile.of(problem, sizes, objective.slope):
+            summit = profile.climb(point, tolerance, max_steps, watch)
+        else:
+            summit = climb(
+                objective,
+                point,
+                tolerance=tolerance,
+                optimizer=problem.optimizer,
+                inverse_hessian=inverse_hessian,
+                max_steps=max_steps,
+                watch=watch,
+            )
+        if any(abs(summit.value - height) < 2 * _ROUGH for height in outgrown or ()):
+            summit = summit._replace(value=-np.inf)
+        if summit.value == -np.inf:
+            return Peak(summit, sizes, steps)
+        try:
+            larger = likelihood.settled(unpack(summit.point), problem.key, sizes)[1]
+        except SizeLimitError as error:
+            return Peak(summit, sizes, steps, str(error))
+        if larger == sizes:
+            if outgrown is not None:
+                outgrown += passed
+            return Peak(summit, sizes, steps)
+        passed.append(summit.value)
+        point, sizes, inverse_hessian = summit.point, larger, summit.inverse_hessian
+
+
+def _ascend_all(problem: Problem, points: list[np.ndarray], max_steps: int | None) -> list[Peak]:
+    """The distinct peaks above these starts, best first. The first start may be hopeless."""
+    peaks: list[Peak] = []
+    outgrown: list[float] = []
+    with progress_bar(f"Fitting {problem.model._name()}", len(points), problem.progress) as bar:
+        for index in [*range(1, len(points)), 0]:
+            record = max((peak.summit.value for peak in peaks), default=-np.inf)
+            if index == 0 and peaks:
+                # Default values in a foreign unit of time are far from any maximum.
+                value = LogLikelihood(problem, peaks[0].sizes).slope(points[0])[0]
+                if not value > record - 2 * problem.size - 20:
+                    break
+            try:
+                peaks.append(
+                    ascend(
+                        problem,
+                        points[index],
+                        _ROUGH,
+                        None,
+                        None,
+                        max_steps,
+                        record,
+                        None if is_nested(problem, points[index]) else outgrown,
+                    )
+                )
+            except SizeLimitError:
+                if index == 0 and not peaks:
+                    raise
+            bar.update()
+    return _ranked(problem, peaks)
+
+
+def _ranked(problem: Problem, peaks: list[Peak]) -> list[Peak]:
+    peaks = [peak for peak in peaks if peak.summit.value > -np.inf]
+    if any(r._doubts and not np.diff(getattr(r, "times", (0, 1))).all() for r in problem.data):
+        # With ties, a time scale that shrinks to nothing is no maximum.
+        times = np.array([p.time > 0 for _, p in problem.coordinates.described()])
+        least = np.log(problem.coordinates.unit * 1e-13)
+        peaks = [p for p in peaks if np.all(p.summit.point[times] > least)] or peaks
+    peaks.sort(key=lambda peak: -peak.summit.value)
+    gaps = -np.diff([peak.summit.value for peak in peaks], prepend=np.inf)
+    return [peak for peak, gap in zip(peaks, gaps, strict=True) if gap > 20 * _ROUGH]
+
+
+def pilot_of(problem: Problem, events: int) -> Problem | None:
+    """The problem on about so many leading events, if those can stand for a far longer record."""
+    if problem.size < 5 * events or not problem.model._homogeneous():
+        return None
+    data, left = [], events
+    for record in problem.data:
+        if left <= 0 or not hasattr(record, "times"):
+            break
+        cut = len(record) > left + 1 and record.times[left] > record.start
+        data.append(record.window(end=record.times[left]) if cut else record)
+        left -= len(record)
+    return problem.but(data=data, whole=problem) if data else None
+
+
+def search(problem: Problem, max_steps: int | None = None) -> list[Peak]:
+    """The local maxima above the starts, and their neighbours while those rise; best first."""
+    peaks, coordinates = _from_starts(problem, max_steps), problem.coordinates
+    while peaks and problem.starts != 1:
+        top = peaks[0].summit
+        if (near := coordinates.unpack(top.point)._neighbour(problem.data)) is None:
+            break
+        with contextlib.suppress(SizeLimitError):
+            start = np.asarray(coordinates.pack(near))
+            peak = ascend(problem, start, _ROUGH, max_steps=max_steps, record=top.value)
+            peaks = _ranked(problem, [*peaks, peak])
+        if not peaks[0].summit.value > top.value + 20 * _ROUGH:
+            break
+    return peaks
+
+
+def _from_starts(problem: Problem, max_steps: int | None) -> list[Peak]:
+    points = problem.starting_points()
+    events = max(_PILOT_EVENTS, int(problem.size) // 64, 200 * int(problem.coordinates.free.sum()))
+    pilot = pilot_of(problem, events) if problem.optimizer is None and len(points) > 1 else None
+    if pilot is None:
+        return _ascend_all(problem, points, max_steps)
+    found = _ascend_all(pilot, points, max_steps)
+    if not found:
+        return _ascend_all(problem, points, max_steps)
+    ratio = problem.size / pilot.size
+    # What the whole record adds to a pilot's maximum by chance alone.
+    chance = ratio * (10 + 2 * problem.coordinates.free.sum())
+    objective, peaks = LogLikelihood(problem, found[0].sizes), list[Peak]()
+    values = [objective.slope(peak.summit.point)[0] for peak in found] if len(found) > 1 else []
+    for index, peak in enumerate(found):
+        record = max((peak.summit.value for peak in peaks), default=-np.inf)
+        if index == 0 or values[index] > record - chance / 4:
+            start = peak.summit
+            peaks.append(
+                ascend(
+                    problem,
+                    start.point,
+                    _ROUGH,
+                    peak.sizes,
+                    start.inverse_hessian,
+                    max_steps,
+                    record,
+                )
+            )
+    first, highest = peaks[0], max(peak.summit.value for peak in peaks)
+    if not first.steps or first.summit.value - first.steps[0][1] > chance:
+        # The record changes along its length, so its beginning may lack the best mode.
+        return _ranked(problem, peaks + _ascend_all(problem, points, max_steps))
+    # The starts include the fits of nested models, which the answer must not fall below.
+    nested = [p for p in points[1:] if is_nested(problem, p) and objective.slope(p)[0] > highest]
+    return _ranked(problem, peaks + [ascend(problem, p, _ROUGH, record=highest) for p in nested])
+
+
+def impossible(problem: Problem) -> PplxError:
+    """The error for a record that no start can explain."""
+    return PplxError(
+        f"The record's likelihood under {problem.model._name()} is zero or undefined at every "
+        "start: some event falls where the intensity is zero. Check the fixed parameters, the "
+        "kernels' support and any known immigrants."
+    )
