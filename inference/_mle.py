@@ -35,16 +35,20 @@ def conclude(
         inverse = floored_inverse(matrix, 1e-2) * np.outer(coordinates.free, coordinates.free)
         held = np.where(np.isin(np.arange(len(point)), list(probes.loose)), 0.0, gradient)
         left = held @ inverse @ held / 2
-        if not polish or attempt == 5 or (probes.better is None and not left > 1e-5):
+        at_top = probes.better is None and not left > 1e-5
+        if not polish or attempt == 5 or peak.halted or at_top:
             break
         start = point if probes.better is None else probes.better
         warm = inverse * problem.size if probes.better is None else None
         peak = ascend(problem, start, _FINE, peak.sizes, warm)
         steps += peak.steps
     found = uncertainty(coordinates, point, matrix, probes.loose)
-    converged = bool(left < slack and probes.better is None and found.maximum and not peak.outgrown)
+    converged = bool(left < slack and probes.better is None and found.maximum)
+    converged = converged and not (peak.outgrown or peak.halted)
     warnings = found.warnings
-    if peak.outgrown:
+    if peak.halted:
+        warnings.insert(0, f"The fit did not converge: {peak.halted}")
+    elif peak.outgrown:
         warnings.insert(0, f"The likelihood at the estimate could not be checked. {peak.outgrown}")
     elif not converged:
         warnings.insert(
@@ -54,7 +58,7 @@ def conclude(
         )
     points, values = zip(*(steps or [(point, value)]), strict=True)
     trace = trace_of(coordinates, points, log_likelihood=values)
-    reached = (np.nan, 0.0) if peak.outgrown else None
+    reached = (np.nan, 0.0) if peak.outgrown and not peak.halted else None
     if reached is None:
         settled = problem.likelihood.settled(coordinates.unpack(point), problem.key, peak.sizes)
         reached = (float(settled[0][0]), 0.0)
@@ -89,7 +93,7 @@ class MLE(Method):
         if not peaks:
             raise impossible(problem)
         peak, polish = peaks[0], problem.optimizer is None and self.max_steps is None
-        if problem.coordinates.free.any() and self.max_steps is None:
+        if problem.coordinates.free.any() and self.max_steps is None and not peak.halted:
             top = peak.summit
             finer = ascend(problem, top.point, _FINE, peak.sizes, top.inverse_hessian)
             peak = finer._replace(steps=peak.steps + finer.steps[1:])

@@ -17,6 +17,7 @@ from pplx.inference._profile import Profile
 from pplx.models._likelihood import Likelihood
 
 _ROUGH = 1e-3  # nats left to gain at which a start is left
+_CREEP = 0.1  # a gain, in nats, that does not repay twice the states along an endless ridge
 _PILOT_EVENTS = 4000
 
 
@@ -45,13 +46,33 @@ class Peak(NamedTuple):
     summit: Summit
     sizes: Sizes
     steps: list[tuple[np.ndarray, float]]
-    outgrown: str | None = None  # why the sizes could not be made to hold
+    outgrown: str | None = None  # why the sizes could not be made to hold at the top
+    halted: str | None = None  # why the climb ended short of the top, at a point where they hold
 
 
 def is_nested(problem: Problem, point: np.ndarray) -> bool:
     """Whether a start has switched a part off, which makes it the fit of a nested model."""
     described = zip(point, problem.coordinates.described(), strict=True)
     return any(value < -25 and parameter.time == 0 for value, (_, parameter) in described)
+
+
+def _runaway(problem: Problem, before: Summit, after: Summit) -> str | None:
+    """Why to stop, if larger sizes only let a time scale run further beyond the window.
+
+    A burst that outlasts the record imitates a trend. Its mass and scale then grow together for
+    ever, each doubling gaining half as much as the last and costing four times as much.
+    """
+    least = np.maximum(np.log(problem.coordinates.unit), before.point + 0.3)
+    described = zip(problem.coordinates.described(), after.point > least, strict=True)
+    names = [name for (name, parameter), far in described if far and parameter.time > 0]
+    if not names or after.value - before.value > _CREEP:
+        return None
+    return (
+        f"{', '.join(names)} is running off to infinity, far beyond the window, where a kernel "
+        f"acts as a trend. Its last rise gained under {_CREEP} nats, so the log-likelihood is near "
+        "its top, but that kernel's estimates are arbitrary. Give the immigration a trend, or use "
+        "a simpler model."
+    )
 
 
 def ascend(
@@ -70,7 +91,7 @@ def ascend(
     sizes were found too small; a climb that meets one of them would only repeat another, and ends.
     """
     unpack, likelihood, steps = problem.coordinates.unpack, problem.likelihood, []
-    passed: list[float] = []
+    passed: list[Summit] = []  # at each of them, the sizes that followed hold
     if sizes is None:
         sizes = likelihood.sizes(unpack(point))
         if is_nested(problem, point) or problem.starts == 1:
@@ -82,6 +103,11 @@ def ascend(
         steps.append((point, value))
         if value > record:
             problem.reached(point)
+
+    def halt(summit: Summit, sizes: Sizes, reason: str) -> Peak:
+        value = LogLikelihood(problem, sizes).slope(summit.point)[0]
+        steps.append((summit.point, value))
+        return Peak(summit._replace(value=value), sizes, steps, halted=reason)
 
     while True:
         objective = LogLikelihood(problem, sizes)
@@ -104,12 +130,16 @@ def ascend(
         try:
             larger = likelihood.settled(unpack(summit.point), problem.key, sizes)[1]
         except SizeLimitError as error:
-            return Peak(summit, sizes, steps, str(error))
-        if larger == sizes:
+            if not passed:
+                return Peak(summit, sizes, steps, str(error))
+            reason = f"it stopped at the last point that could be checked. {error}"
+            return halt(passed[-1], sizes, reason)._replace(outgrown=str(error))
+        halted = _runaway(problem, passed[-1], summit) if passed and larger != sizes else None
+        if halted or larger == sizes:
             if outgrown is not None:
-                outgrown += passed
-            return Peak(summit, sizes, steps)
-        passed.append(summit.value)
+                outgrown += [each.value for each in passed]
+            return halt(summit, larger, halted) if halted else Peak(summit, sizes, steps)
+        passed.append(summit)
         point, sizes, inverse_hessian = summit.point, larger, summit.inverse_hessian
 
 
@@ -194,7 +224,8 @@ def _from_starts(problem: Problem, max_steps: int | None) -> list[Peak]:
     if pilot is None:
         return _ascend_all(problem, points, max_steps)
     found = _ascend_all(pilot, points, max_steps)
-    if not found:
+    # What imitates a trend in the pilot says nothing of the whole record.
+    if not (found := [peak for peak in found if not peak.halted]):
         return _ascend_all(problem, points, max_steps)
     ratio = problem.size / pilot.size
     # What the whole record adds to a pilot's maximum by chance alone.
