@@ -29,9 +29,10 @@ def trace(fit: Fit, columns: Any = None, *, ax: Axes | None = None) -> Axes:
     if np.all(values > 0) and values.max() > 10 * values.min():
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel=f"step of {fit.method.upper()}", ylabel="value")
-    ax.margins(y=0.2)
-    _axes.legend(ax, "best", 2)
+    ax.set(xlabel=f"step ({fit.method})", ylabel="value")
+    # The legend has a row for every two curves, and stands above them all.
+    ax.margins(y=0.05 + 0.13 * min(-(-len(names) // 2), 5))
+    _axes.legend(ax, "upper center", 2)
     return ax
 
 

@@ -5,11 +5,12 @@ import warnings
 import numpy as np
 import optax
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from specimens import DOZEN, Rayleigh, arma, hawkes, z_scores
 
 import pplx
 from pplx import immigration, kernels
+from pplx._numerics import sizes
 from pplx.inference import _mle
 
 RIDGECREST, COAL = pplx.datasets.load("ridgecrest"), pplx.datasets.load("coal")
@@ -27,7 +28,7 @@ def test_arma_beats_the_models_nested_in_it_on_ridgecrest():
     assert all(fit.converged for fit in fits)
     assert fits[1].log_likelihood == pytest.approx(3317.388, abs=1e-3)
     assert fits[3].log_likelihood > 3347.97  # one burst; two have a maximum at 3342.45
-    assert fits[3].log_likelihood == pytest.approx(pplx.log_likelihood(fits[3], RIDGECREST))
+    assert fits[3].log_likelihood == pytest.approx(float(pplx.log_likelihood(fits[3], RIDGECREST)))
     table = pplx.compare(*fits)
     assert list(table["model"]) == ["ARMA", "Hawkes", "NeymanScott", "Poisson"]
     assert table["delta_aic"][1] == pytest.approx(
@@ -39,6 +40,42 @@ def test_arma_is_no_worse_than_hawkes_where_hawkes_is_true():
     events = pplx.simulate(hawkes(), n=1000, key=0)
     nested = pplx.fit(pplx.Hawkes(), events).log_likelihood
     assert quiet_fit(pplx.ARMA(), events).log_likelihood > nested - 1e-8
+
+
+@pytest.fixture(scope="module")
+def ridge():
+    """A record whose rate rises, and a start from which a burst imitates that rise."""
+    times = 100 * np.sqrt(np.linspace(0.4, 1, 100))
+    start = pplx.NeymanScott(2.0, kernels.Exponential(0.2, 100.0))
+    return start, pplx.Events(times - times[0] + 0.5)
+
+
+def test_a_burst_that_imitates_a_trend_stops_near_the_top_of_its_ridge(ridge):
+    fit = quiet_fit(*ridge, starts=1)
+    assert not fit.converged and "ma.scale is running off" in fit.warnings[0]
+    assert abs(fit.log_likelihood - pplx.log_likelihood(fit, ridge[1])) < 1e-5
+    # In the limit each immigrant raises the rate for good, and their number is a Markov state.
+    rate, mass, scale = fit.params.values()
+
+    def limit(logs):
+        rate, rise = np.exp(logs)
+        weights, count, total = np.eye(101)[0], np.arange(101), 0.0
+        for gap in np.diff(ridge[1].times, prepend=0.0):
+            weights = weights * np.exp(-(rate + rise * count) * gap)
+            weights = rise * count * weights + rate * np.roll(weights, 1)
+            total, weights = total + np.log(weights.sum()), weights / weights.sum()
+        return -total
+
+    top = -optimize.minimize(limit, np.log([rate, mass / scale])).fun
+    assert 0 < top - fit.log_likelihood < 0.15
+
+
+def test_a_climb_past_the_most_states_keeps_its_last_checked_point(ridge, monkeypatch):
+    monkeypatch.setitem(sizes._LIMITS, "states", (128, "hidden states"))
+    fit = quiet_fit(*ridge, starts=1)
+    monkeypatch.undo()
+    assert not fit.converged and "last point that could be checked" in fit.warnings[0]
+    assert abs(fit.log_likelihood - pplx.log_likelihood(fit, ridge[1])) < 1e-5
 
 
 def test_poisson_has_its_closed_form():
