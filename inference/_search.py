@@ -18,6 +18,7 @@ from pplx.models._likelihood import Likelihood
 
 _ROUGH = 1e-3  # nats left to gain at which a start is left
 _CREEP = 0.1  # a gain, in nats, that does not repay twice the states along an endless ridge
+_COSTLY_STATES = 512  # with more, a climb takes minutes
 _PILOT_EVENTS = 4000
 
 
@@ -56,22 +57,24 @@ def is_nested(problem: Problem, point: np.ndarray) -> bool:
     return any(value < -25 and parameter.time == 0 for value, (_, parameter) in described)
 
 
-def _runaway(problem: Problem, before: Summit, after: Summit) -> str | None:
-    """Why to stop, if larger sizes only let a time scale run further beyond the window.
+def _runaway(
+    problem: Problem, start: np.ndarray, end: np.ndarray, gain: float, larger: Sizes
+) -> str | None:
+    """Why to stop, if larger sizes would only let a slow kernel grow slower still.
 
-    A burst that outlasts the record imitates a trend. Its mass and scale then grow together for
-    ever, each doubling gaining half as much as the last and costing four times as much.
+    A burst as long as the record imitates a trend. Its mass and scale then grow together for ever,
+    each doubling of the states gaining half as much as the last and costing four times as much.
     """
-    least = np.maximum(np.log(problem.coordinates.unit), before.point + 0.3)
-    described = zip(problem.coordinates.described(), after.point > least, strict=True)
-    names = [name for (name, parameter), far in described if far and parameter.time > 0]
-    if not names or after.value - before.value > _CREEP:
+    creeps, costly = gain < _CREEP, larger.states > _COSTLY_STATES
+    slow = problem.coordinates.unit / 10 if costly else problem.coordinates.unit
+    rising = end > np.maximum(np.log(slow), start + 0.3)
+    name = problem.model._pending_scale()
+    if not (creeps or costly) or name not in np.array(problem.coordinates.names())[rising]:
         return None
     return (
-        f"{', '.join(names)} is running off to infinity, far beyond the window, where a kernel "
-        f"acts as a trend. Its last rise gained under {_CREEP} nats, so the log-likelihood is near "
-        "its top, but that kernel's estimates are arbitrary. Give the immigration a trend, or use "
-        "a simpler model."
+        f"{name} is running off to the window's length and beyond, where a kernel acts "
+        f"as a trend. Its last rise gained {gain:.2g} nats, and about as much may be left. Give "
+        "the immigration a trend, or use a simpler model. To climb on, fit this fit with starts=1."
     )
 
 
@@ -110,7 +113,7 @@ def ascend(
         return Peak(summit._replace(value=value), sizes, steps, halted=reason)
 
     while True:
-        objective = LogLikelihood(problem, sizes)
+        objective, first = LogLikelihood(problem, sizes), len(steps)
         if profile := Profile.of(problem, sizes, objective.slope):
             summit = profile.climb(point, tolerance, max_steps, watch)
         else:
@@ -134,11 +137,14 @@ def ascend(
                 return Peak(summit, sizes, steps, str(error))
             reason = f"it stopped at the last point that could be checked. {error}"
             return halt(passed[-1], sizes, reason)._replace(outgrown=str(error))
-        halted = _runaway(problem, passed[-1], summit) if passed and larger != sizes else None
+        gain = summit.value - (passed[-1].value if passed else steps[first][1])
+        halted = None if larger == sizes else _runaway(problem, point, summit.point, gain, larger)
         if halted or larger == sizes:
             if outgrown is not None:
                 outgrown += [each.value for each in passed]
-            return halt(summit, larger, halted) if halted else Peak(summit, sizes, steps)
+            if not halted:
+                return Peak(summit, sizes, steps)
+            return halt(summit, larger, halted)._replace(outgrown=None if gain < _CREEP else halted)
         passed.append(summit)
         point, sizes, inverse_hessian = summit.point, larger, summit.inverse_hessian
 

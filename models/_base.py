@@ -71,6 +71,10 @@ class Model(Part):
         """Starting values found from the data, the likeliest first."""
         return []
 
+    def _pending_scale(self) -> str | None:
+        """The path of the time scale with which the filter's number of states grows."""
+        return None
+
     def _neighbour(self, data: Sequence[Any]) -> Self | None:
         """For a model at a local maximum, a start near another that is likely to lie beside it."""
         return None

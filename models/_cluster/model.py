@@ -156,6 +156,9 @@ class ClusterModel(Model):
     def _starts(self, data: Sequence[Any], solve: Solve) -> list[Self]:
         return starts.starts(self, data, solve)
 
+    def _pending_scale(self) -> str | None:
+        return "ar.scale" if self.ma is None else "ma.scale"
+
     def _neighbour(self, data: Sequence[Any]) -> Self | None:
         return starts.one_burst_fewer(self, data)
 
