@@ -10,6 +10,7 @@ from pplx.inference._coordinates import Coordinates
 
 Slope = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
+HALF_CHI2_95 = 1.920729  # the fall, in nats, at the ends of a 95% interval
 # Less curvature than this, and a coordinate is probed to see whether anything holds it in place.
 _SLACK = 0.05
 # A change in the log-likelihood that counts as none.

@@ -6,10 +6,11 @@ from typing import ClassVar
 import numpy as np
 
 from pplx._errors import PplxError, whole_number
-from pplx.inference._curvature import floored_inverse, information, probe, uncertainty
+from pplx.inference._coordinates import entries
+from pplx.inference._curvature import HALF_CHI2_95, floored_inverse, information, probe, uncertainty
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
 from pplx.inference._profile import Profile
-from pplx.inference._search import LogLikelihood, Peak, ascend, impossible, search
+from pplx.inference._search import LogLikelihood, Peak, ascend, impossible, is_nested, search
 
 # Nats left to gain at which a fit is polished, and at which one counts as converged.
 _FINE, _CONVERGED = 1e-8, 1e-3
@@ -67,6 +68,27 @@ def conclude(
     )
 
 
+def _rivals(problem: Problem, estimate: Estimate, peaks: list[Peak]) -> list[str]:
+    """A warning of another maximum that the data allow, though the standard errors rule it out."""
+    assert estimate.covariance is not None
+    coordinates, errors = problem.coordinates, np.sqrt(np.diag(estimate.covariance))
+    top = np.asarray(coordinates.pack(estimate.model))
+    jacobian = np.asarray(coordinates.values(top)[1])
+    for other in (peak.summit for peak in peaks[1:]):
+        fall = peaks[0].summit.value - other.value
+        if fall > HALF_CHI2_95 or not other.settled or is_nested(problem, other.point):
+            continue
+        far = np.flatnonzero(np.abs(jacobian @ (other.point - top)) > 3 * errors)
+        if far.size:
+            names, values = entries(estimate.model), np.asarray(coordinates.values(other.point)[0])
+            there = ", ".join(f"{names[i]} = {values[i]:.3g}" for i in far[:6])
+            return [
+                f"Another maximum fits about as well, {fall:.2g} nats lower, with {there}. The "
+                "standard errors ignore it. Use more data, or pplx.posterior, which weighs both."
+            ]
+    return []
+
+
 @dataclasses.dataclass(frozen=True)
 class MLE(Method):
     """Maximum likelihood from several starts, by BFGS unless `fit` is given an optimizer.
@@ -98,5 +120,6 @@ class MLE(Method):
             finer = ascend(problem, top.point, _FINE, peak.sizes, top.inverse_hessian)
             peak = finer._replace(steps=peak.steps + finer.steps[1:])
         estimate = conclude(problem, peak, polish)
+        estimate.warnings += _rivals(problem, estimate, peaks)
         estimate.details["local_maxima"] = [peak.summit.value for peak in peaks]
         return estimate

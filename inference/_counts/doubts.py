@@ -11,14 +11,13 @@ from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import as_array, parameters, with_values
 from pplx.inference._coordinates import entries
 from pplx.inference._counts.records import typical_width
+from pplx.inference._curvature import HALF_CHI2_95
 from pplx.inference._problem import Estimate, Problem
 from pplx.inference._residuals import Residuals
 from pplx.inference._search import ascend
 from pplx.models._cluster.model import ClusterModel
 from pplx.models._counts.moments import APPROXIMATE
 
-# How far the log-likelihood falls at the ends of a 95% interval.
-HALF_CHI2_95 = 1.920729
 _MISFIT_PVALUE = 1e-6
 
 

@@ -42,6 +42,16 @@ def test_arma_is_no_worse_than_hawkes_where_hawkes_is_true():
     assert quiet_fit(pplx.ARMA(), events).log_likelihood > nested - 1e-8
 
 
+def test_overlapping_clusters_warn_of_a_rival_maximum():
+    truth = pplx.ARMA(2.0, kernels.Exponential(5.0, 2.0), kernels.Exponential(0.5, 0.1))
+    events = pplx.simulate(truth, n=1000, paths=8, key=0)[4]
+    fit, near = quiet_fit(pplx.ARMA(), events), quiet_fit(truth, events, starts=1)
+    # The best maximum has swapped the kernels, and its interval is far from the truth.
+    assert fit.summary().loc["ma.mass", "upper"] < 2
+    fall = fit.log_likelihood - near.log_likelihood
+    assert f"Another maximum fits about as well, {fall:.1f}" in fit.warnings[0]
+
+
 @pytest.fixture(scope="module")
 def ridge():
     """A record whose rate rises, and a start from which a burst imitates that rise."""
