@@ -28,6 +28,7 @@ _INTERPOLATE = np.vander(_FINE, 5) @ np.linalg.inv(np.vander(_NODES))
 _FACTORS = np.linspace(-7, 7, 57)  # in standard deviations of the log of the common factor
 # Nats below the top at which a range of depths ends, and at which the walk over scales does.
 _RIM, _NEGLIGIBLE = 5.0, 8.0
+_CAREFUL_NODES = 40
 
 
 @eqx.filter_jit
@@ -47,7 +48,7 @@ class _Slice(NamedTuple):
     log_mass: float  # per unit of scale
     profile: float  # the highest log-likelihood
     best: np.ndarray  # the rate and the mass there
-    moments: np.ndarray  # the means of rate, mass, rate**2, rate * mass and mass**2
+    moments: np.ndarray  # of the rate and the mass: means, logs of standard deviations, correlation
     depths: tuple[float, float]  # the range that holds it
     states: int
     cut_off: bool  # the common factor would leave its grid, as for a process that explodes
@@ -72,7 +73,7 @@ class Quadrature:
 
     def __init__(self, model: Any, data: Sequence[Counts], careful: bool = False) -> None:
         self.model, self.data, self.careful = model, data, careful
-        self.nodes, self.crowding = (40, 1e-6) if careful else (12, 0.03)
+        self.nodes, self.crowding = (_CAREFUL_NODES, 1e-6) if careful else (12, 0.03)
         self.events = float(sum(record.counts.sum() for record in data))
         self.rate = self.events / sum(record.end - record.start for record in data)
         self.wholes = [(Binned().record(model, r), sign) for r, sign in signed_wholes(data)]
@@ -93,6 +94,12 @@ class Quadrature:
             changes = events * np.log(self.factors) - np.outer(exposure, self.factors - 1) + unborn
             total += sign * (logs[:, None] + changes)
             crowding = np.maximum(crowding, crowded)
+        if np.isnan(total).any():
+            # Few nodes lose every digit of a count that is all but impossible.
+            if self.nodes == _CAREFUL_NODES:
+                raise SizeLimitError("A count is all but impossible at these parameters.")
+            self.nodes = _CAREFUL_NODES
+            return self.likelihoods(values, states)
         if not crowding[np.argmax(total.max(axis=1))] < self.crowding:
             return self.likelihoods(values, 2 * states)
         return total, states
@@ -131,13 +138,15 @@ class Quadrature:
         allowed = np.clip(-np.log(mass) / np.log(self.factors[1] / self.factors[0]) + 0.5, 0, 1)
         weights = np.exp(fine - fine[top]) * rate * self.factors * allowed + 1e-300
         weights[[0, -1]] /= 2
-        moments = [np.sum(weights * x) for x in (rate, mass, rate**2, rate * mass, mass**2)]
+        pair, shares = np.array([rate.ravel(), mass.ravel()]), weights.ravel() / weights.sum()
+        within = np.cov(pair, aweights=shares, ddof=0)
+        spreads = np.sqrt(np.maximum(np.diag(within), 1e-200))
         return _Slice(
             scale,
             fine[top] + np.log(half * weights.sum()),
             fine[top],
             np.array([rate[top], mass[top]]),
-            np.array(moments) / weights.sum(),
+            np.array([*pair @ shares, *np.log(spreads), within[0, 1] / spreads.prod()]),
             (depths[0], depths[1]),
             states,
             top[1] in (0, len(self.factors) - 1),
@@ -183,17 +192,17 @@ class Quadrature:
         table = np.array([[s.log_mass, s.profile, *s.best, *s.moments] for s in slices])
         grid = np.linspace(knots[0], knots[-1], 2001)
         log_mass, profile, *rest = CubicSpline(knots, table)(grid).T
-        scales, (rate, mass, *squares) = np.exp(grid), rest[2:]
+        scales, (rate, mass, *log_spreads, correlation) = np.exp(grid), rest[2:]
         weights = np.exp(log_mass - log_mass.max()) * scales * (grid[1] - grid[0])
         # Below the shortest scale the likelihood has levelled off, or is negligible.
         weights[0] /= grid[1] - grid[0]
         weights /= weights.sum()
         mean = np.array([rate, mass, scales]) @ weights
-        products = [
-            [squares[0], squares[1], rate * scales],
-            [squares[1], squares[2], mass * scales],
-            [rate * scales, mass * scales, scales**2],
-        ]
+        # Raw second moments would not do: their splines' errors can exceed the variance.
+        covariance = np.cov([rate, mass, scales], aweights=weights, ddof=0)
+        spreads, correlation = np.exp(log_spreads), np.clip(correlation, -1, 1)
+        alike = np.where(np.eye(2)[..., None], 1.0, correlation)
+        covariance[:2, :2] += (spreads[:, None] * spreads * alike) @ weights
         top = np.argmax(profile)
         # The profile may go on rising, about linearly, from the shortest scale to zero.
         highest = max(profile[top], 2 * slices[0].profile - slices[1].profile)
@@ -202,7 +211,7 @@ class Quadrature:
         nearest = slices[np.argmin(np.abs(knots - np.log(mean[2])))]
         return Posterior(
             mean,
-            np.array(products) @ weights - np.outer(mean, mean),
+            covariance,
             np.array([*np.maximum([rest[0][top], rest[1][top]], 1e-3 * mean[:2]), scales[top]]),
             float(np.sqrt(weights @ (grid - weights @ grid) ** 2)),
             (float(low), float(high)),
