@@ -161,6 +161,7 @@ class Quadrature:
         depth = np.log(max(dispersion, 1.5)) / 2
         start = min(max(width / 8, 1 / self.rate if width * self.rate < 2 else 0), bound / 4)
         slices = [self._slice(start, (depth - 0.3, depth + 0.9), 32, -np.inf)]
+        stopped: SizeLimitError | None = None
         for step in (2.0, 0.5):
             line = slices[:1]
             while line[-1].scale < bound if step > 1 else line[-1].scale > widths.min() / 64:
@@ -174,14 +175,17 @@ class Quadrature:
                 depths = np.add(last.depths, np.mean(last.depths) - np.mean(before.depths))
                 try:
                     line.append(self._slice(scale, depths, last.states, top - 2 * _NEGLIGIBLE))
-                except SizeLimitError:
-                    # The prior may end early only where the likelihood has clearly fallen.
-                    if step < 1 or last.profile > top - 2 * HALF_CHI2_95:
+                except SizeLimitError as error:
+                    if step < 1:
                         raise
-                    bound = last.scale
+                    bound, stopped = last.scale, error
                     break
                 slices.append(line[-1])
-        return sorted(slices, key=lambda s: s.scale), bound
+        slices.sort(key=lambda s: s.scale)
+        # The prior may end early only where the likelihood has clearly fallen.
+        if stopped and slices[-1].profile > max(s.profile for s in slices) - 2 * HALF_CHI2_95:
+            raise stopped
+        return slices, bound
 
     def posterior(self) -> Posterior:
         """Walk over the scales, and integrate between them."""

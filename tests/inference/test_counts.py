@@ -60,11 +60,13 @@ def test_wide_bins_give_an_interval_and_no_runaway_number():
 
 
 @pytest.mark.slow
-def test_a_scale_at_which_a_count_is_all_but_impossible_does_not_stop_the_fit():
+@pytest.mark.parametrize("key", [4057, 4067])
+def test_a_scale_at_which_a_count_is_all_but_impossible_does_not_stop_the_fit(key):
     truth = pplx.Hawkes(0.1, kernels.Exponential(0.9, 1 / 1.5))
-    counts = pplx.simulate(truth, end=1000.0, key=4067).bin(np.arange(0, 1001, 20))
+    counts = pplx.simulate(truth, end=1000.0, key=key).bin(np.arange(0, 1001, 20))
     with pytest.warns(pplx.PplxWarning, match="too wide"):
         fit = pplx.fit(pplx.Hawkes(), counts)
+    assert fit.method == "posterior-mean"
     assert fit.converged and abs(fit.params["ar.mass"] - 0.9) < 4 * fit.stderr["ar.mass"] < 0.2
 
 

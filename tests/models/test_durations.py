@@ -21,7 +21,9 @@ PEERS = {
 DURATIONS = np.random.default_rng(0).exponential(size=12)
 
 
+# The generalised gamma's likelihood is nearly flat on the way to its log-normal limit.
 @pytest.mark.filterwarnings("ignore:.*kappa:pplx.PplxWarning")
+@pytest.mark.filterwarnings("ignore:Another maximum.*shape:pplx.PplxWarning")
 @pytest.mark.parametrize("name", PEERS)
 def test_acdm(name, shared, references):
     case, (kind, options, renamed) = references[f"durations_{name}"], PEERS[name]
