@@ -42,6 +42,7 @@ def test_arma_is_no_worse_than_hawkes_where_hawkes_is_true():
     assert quiet_fit(pplx.ARMA(), events).log_likelihood > nested - 1e-8
 
 
+@pytest.mark.slow
 def test_overlapping_clusters_warn_of_a_rival_maximum():
     truth = pplx.ARMA(2.0, kernels.Exponential(5.0, 2.0), kernels.Exponential(0.5, 0.1))
     events = pplx.simulate(truth, n=1000, paths=8, key=0)[4]

@@ -22,6 +22,7 @@ def test_mcem_ends_at_the_exact_maximum_from_no_starting_values(exact):
     assert fit.trace["ma.mass"].iloc[-1] == pytest.approx(fit.params["ma.mass"])
 
 
+@pytest.mark.slow
 def test_particles_and_louis_identity_stand_in_for_the_exact_filter(exact):
     twin = arma(0.2, kernels.Sum([kernels.Exponential(3.0, 1.0)]), (0.4, 0.2))
     fit = pplx.fit(twin, EVENTS, starts=1)

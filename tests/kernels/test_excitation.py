@@ -80,6 +80,7 @@ def test_a_record_of_many_tiles_and_chunks(name):
     assert_allclose(excite(CASES[name].kernel), expected, rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_band_under_vmap_and_its_second_derivative():
     record, weights = awkward_record(180)
 

@@ -50,6 +50,7 @@ def test_particles_take_over_for_a_long_ma_part():
     assert value == pytest.approx(enumerated(0.8, ma, [0.2], counts), abs=0.04)
 
 
+@pytest.mark.slow
 def test_a_simulation_has_the_mean_and_the_autocorrelation():
     bins = np.asarray(pplx.simulate(MODEL, n=6, paths=(paths := 20_000), burn_in=40, key=0).bins)
     assert abs(bins[:, 0].mean() - 0.7 * 2.1 / 0.6) < 4 * bins[:, 0].std() / np.sqrt(paths)
