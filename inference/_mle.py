@@ -59,8 +59,8 @@ def conclude(
         )
     points, values = zip(*(steps or [(point, value)]), strict=True)
     trace = trace_of(coordinates, points, log_likelihood=values)
-    reached = (np.nan, 0.0) if peak.outgrown and not peak.halted else None
-    if reached is None:
+    reached = (np.nan, 0.0)
+    if peak.halted or not peak.outgrown:
         settled = problem.likelihood.settled(coordinates.unpack(point), problem.key, peak.sizes)
         reached = (float(settled[0][0]), 0.0)
     return Estimate(

@@ -137,16 +137,18 @@ def ascend(
                 return Peak(summit, sizes, steps, str(error))
             reason = f"it stopped at the last point that could be checked. {error}"
             return halt(passed[-1], sizes, reason)._replace(outgrown=str(error))
+        if larger == sizes:
+            peak = Peak(summit, sizes, steps)
+            break
         gain = summit.value - (passed[-1].value if passed else steps[first][1])
-        halted = None if larger == sizes else _runaway(problem, point, summit.point, gain, larger)
-        if halted or larger == sizes:
-            if outgrown is not None:
-                outgrown += [each.value for each in passed]
-            if not halted:
-                return Peak(summit, sizes, steps)
-            return halt(summit, larger, halted)._replace(outgrown=None if gain < _CREEP else halted)
+        if halted := _runaway(problem, point, summit.point, gain, larger):
+            peak = halt(summit, larger, halted)._replace(outgrown=None if gain < _CREEP else halted)
+            break
         passed.append(summit)
         point, sizes, inverse_hessian = summit.point, larger, summit.inverse_hessian
+    if outgrown is not None:
+        outgrown += [each.value for each in passed]
+    return peak
 
 
 def _ascend_all(problem: Problem, points: list[np.ndarray], max_steps: int | None) -> list[Peak]:
