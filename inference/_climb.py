@@ -10,11 +10,12 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from pplx._compiled import Module, compiled
 from pplx.inference._bfgs import BFGS, BFGSState
 from pplx.inference._coordinates import Point
 
 
-class Objective(eqx.Module):
+class Objective(Module):
     """A function to maximise, in nats. Its arrays are fields, so compiled code is reused."""
 
     events: eqx.AbstractVar[Any]  # optimisers see the loss for each event, whatever the record
@@ -37,7 +38,7 @@ class Summit(NamedTuple):
     inverse_hessian: np.ndarray | None  # of the loss for each event, to start another climb
 
 
-@eqx.filter_jit
+@compiled
 def _step(objective: Objective, optimizer: Any, point: Point, state: Any) -> Any:
     def loss(point: Point) -> Array:
         return -objective(point) / objective.events

@@ -4,13 +4,13 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpyro.distributions import biject_to, constraints
 
+from pplx._compiled import Module, compiled
 from pplx._errors import PplxError
 from pplx._parameters import Parameter, entry_names, parameters, with_values
 from pplx.models._base import Model
@@ -54,7 +54,7 @@ def checked_names(model: Model, fixed: Any, argument: str = "fixed") -> tuple[st
     return names
 
 
-class Coordinates(eqx.Module):
+class Coordinates(Module):
     """Maps models to points and back. Coordinates that are not free keep `model`'s values."""
 
     model: Model
@@ -86,7 +86,7 @@ class Coordinates(eqx.Module):
     def _scale(self, parameter: Parameter) -> Any:
         return self.unit**parameter.time if parameter.constraint is constraints.real else 1.0
 
-    @eqx.filter_jit
+    @compiled
     def pack(self, model: Model) -> Point:
         """The point of a model with the same parts."""
         pieces = [
@@ -106,12 +106,12 @@ class Coordinates(eqx.Module):
             values[path] = jnp.where(free, value, p.value)
         return with_values(self.model, values)._tied()
 
-    @eqx.filter_jit
+    @compiled
     def unpack(self, point: Point) -> Model:
         """The model at a point."""
         return self._unpack(point)
 
-    @eqx.filter_jit
+    @compiled
     def values(self, point: Point) -> tuple[Float[Array, " entries"], Array]:
         """Every entry on its natural scale, and the derivatives of those by the coordinates."""
 

@@ -3,13 +3,13 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import random
 from jaxtyping import Array
 
+from pplx._compiled import compiled
 from pplx._data.events import Events
 from pplx._data.record import Record
 from pplx._data.tree import ORIGINS, Tree
@@ -85,7 +85,7 @@ class Declustering:
         return f"Declustering({len(self.events)} events{listed})"
 
 
-@eqx.filter_jit
+@compiled
 def _exact_shares(filter: Any, model: Any, record: Record, sizes: Sizes) -> Array:
     """The log-likelihood's derivative by the log of a cause's rate is that cause's probability."""
     known = known_rates(model, record, sizes)

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._data.record import Record
 from pplx._data.tree import AR, BACKGROUND, IMMIGRANT, MA
 from pplx._numerics.band import Tiles, fold_band
@@ -40,7 +40,7 @@ def _each(function: Callable[[Latent], Any], model: Any, states: Latent) -> Any:
     return map_lanes(function, states) if model.hidden else jax.vmap(function)(states)
 
 
-@eqx.filter_jit
+@compiled
 def origin_shares(
     model: Any, record: Record, states: Latent, sizes: Sizes
 ) -> Float[Array, "chains origins rows"]:
@@ -69,7 +69,7 @@ def _strongest(
     return fold_band(visit, start, record, memory)[:2]
 
 
-@eqx.filter_jit
+@compiled
 def likeliest_parents(
     model: Any, record: Record, states: Latent, sizes: Sizes
 ) -> tuple[tuple[Rows, Int[Array, " rows"]], Needs]:
@@ -97,7 +97,7 @@ def likeliest_parents(
     return _strongest(score, record, memory, random.key(0)), merge(needs)
 
 
-@eqx.filter_jit
+@compiled
 def draw_tree(
     model: Any, record: Record, latent: Latent, sizes: Sizes, key: PRNGKeyArray
 ) -> tuple[tuple[Int[Array, " rows"], Int[Array, " rows"], Rows], Needs]:

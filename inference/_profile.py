@@ -7,13 +7,13 @@ type. Those are solved for exactly, zeros included, and only the few others are 
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from numpyro.distributions import constraints
 
+from pplx._compiled import compiled
 from pplx._numerics.sizes import Sizes
 from pplx.inference._bfgs import BFGS
 from pplx.inference._climb import Summit, _fresh_state
@@ -27,7 +27,7 @@ from pplx.models._likelihood import Likelihood
 _NO_EVENTS = 1e-10
 
 
-@eqx.filter_jit
+@compiled
 def _design(coordinates: Coordinates, likelihood: Likelihood, sizes: Sizes, point: Any) -> Design:
     """The design of all records, with their rows end to end and any penalty among the totals."""
     model, designs = coordinates._unpack(point), []

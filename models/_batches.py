@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import random
 from jaxtyping import Array, PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._data.batch import Paths
 from pplx._data.tree import tree_of
 from pplx._errors import PplxError
@@ -24,7 +24,7 @@ _MAX_SLOTS = 500_000_000
 _Drawn = tuple[Path, Array, Array]
 
 
-@eqx.filter_jit
+@compiled
 def draw_paths(
     simulator: Simulator, model: Any, request: Request, sizes: Sizes, key: PRNGKeyArray, lanes: Any
 ) -> _Drawn:

@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pplx._data.record import Record, to_record
+from pplx._compiled import Module, compiled
+from pplx._data.record import Record, host_record, on_device
 from pplx._numerics.sizes import Needs, Sizes, merge, settle
 
 Rows = Float[Array, " rows"]
@@ -64,7 +65,24 @@ class Score(NamedTuple):
     needs: Needs
 
 
-class Filter(eqx.Module):
+class Layout(NamedTuple):
+    """What a filter asks of a record of events, beyond their times."""
+
+    columns: tuple[str, ...] = ()
+    probes: tuple[float, ...] = ()
+    lead: float = 0.0  # by which the process begins before the record
+    labels: tuple[Any, ...] | None = None  # of the types
+
+    def record(self, events: Any, probes: Any = ()) -> Record:
+        """The padded record, on the host."""
+        columns = {
+            name: events._type_codes(self.labels) if name == "types" else events._columns[name]
+            for name in self.columns
+        }
+        return host_record(events, np.concatenate([probes, self.probes]), self.lead, **columns)
+
+
+class Filter(Module):
     """One way to score one kind of data. It holds no arrays; the model is an argument.
 
     A filter of events defines `run`. One of counts defines `record`, `score` and `gaps` instead.
@@ -77,9 +95,18 @@ class Filter(eqx.Module):
         """What `fit(method="auto")` runs."""
         return "mle" if self.exact else "mcem"
 
+    def layout(self, model: Any, events: Any) -> Layout:
+        """What the record of these events must hold."""
+        return Layout()
+
     def record(self, model: Any, observed: Any, probes: Any = ()) -> Any:
-        """The data as a padded pytree on the device."""
-        return cached_record(observed, probes)
+        """The data as a padded pytree on the device, built once where there are no probes."""
+        layout = self.layout(model, observed)
+        if len(probes):
+            return on_device(layout.record(observed, probes))
+        if layout not in observed._records:
+            observed._records[layout] = on_device(layout.record(observed))
+        return observed._records[layout]
 
     def sizes(self, model: Any, record: Any) -> Sizes:
         """A first guess, on the host."""
@@ -126,26 +153,13 @@ class Filter(eqx.Module):
         return between(np.asarray(compensator), scored), each
 
 
-@eqx.filter_jit
+@compiled
 def read_fields(
     filter: Filter, model: Any, record: Any, sizes: Sizes, key: Any, fields: tuple[str, ...]
 ) -> tuple[tuple[Any, ...], Needs]:
     """Run a filter for the sake of some of its results."""
     filtered = filter.run(model._tied(), record, sizes, key)
     return tuple(getattr(filtered, field) for field in fields), filtered.needs
-
-
-def cached_record(
-    events: Any, probes: Any = (), lead: float = 0.0, columns: tuple[str, ...] = ()
-) -> Record:
-    """The record with the named columns of `events`, built once where there are no probes."""
-    name = (lead, columns)
-    if len(probes) or name not in events._records:
-        record = to_record(events, probes, lead, **{c: events._columns[c] for c in columns})
-        if len(probes):
-            return record
-        events._records[name] = record
-    return events._records[name]
 
 
 def checked_by_doubling(

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array, PRNGKeyArray
 
+from pplx._compiled import Module, compiled
 from pplx._data import checks
 from pplx._data.batch import Paths
 from pplx._data.events import Events
@@ -68,7 +69,7 @@ def noise_doubts(error: float) -> list[str]:
     ]
 
 
-class Likelihood(eqx.Module):
+class Likelihood(Module):
     """Independent records on the device, each with its filter. Those of one shape are stacked."""
 
     filters: tuple[Filter, ...]
@@ -120,7 +121,7 @@ class Likelihood(eqx.Module):
         value, variance = (sum(map(jnp.sum, x), jnp.zeros(())) for x in (values, variances))
         return Score(value, variance, merge(*needs))
 
-    @eqx.filter_jit
+    @compiled
     def marks(self, model: Model) -> Array:
         """The log density of the observed marks."""
         return jnp.sum(jnp.stack([model._mark_log_likelihood(record) for record in self.records]))
@@ -133,7 +134,7 @@ class Likelihood(eqx.Module):
         return settle(lambda sizes: _score(self, model, sizes, key), sizes)
 
 
-@eqx.filter_jit
+@compiled
 def _score(
     likelihood: Likelihood, model: Model, sizes: Sizes, key: PRNGKeyArray
 ) -> tuple[tuple[Array, Array], Needs]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from pplx._compiled import Module
 from pplx._data.record import Record
 from pplx._numerics.sizes import Needs, Sizes
 
@@ -29,7 +30,7 @@ class Order:
     max_events: int = 10_000_000
 
 
-class Request(eqx.Module):
+class Request(Module):
     """What to draw, on the device. Times count from `start`, and only positive ones are kept."""
 
     start: Float[Array, ""]
@@ -54,7 +55,7 @@ class Path(NamedTuple):
     fault: Array | int = 0  # if positive, a key of the simulator's `faults`
 
 
-class Simulator(eqx.Module):
+class Simulator(Module):
     """One way to draw a path. It holds no arrays; the model is an argument.
 
     The events must not depend on `sizes.capacity`, or repeating a draw that overflowed would

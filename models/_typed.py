@@ -8,10 +8,9 @@ import numpy as np
 
 from pplx._data import checks
 from pplx._data.events import Events
-from pplx._data.record import Record, to_record
 from pplx._errors import PplxError, whole_number
 from pplx.models._base import Model
-from pplx.models._filter import Filter
+from pplx.models._filter import Filter, Layout
 
 
 class TypedModel(Model):
@@ -53,15 +52,14 @@ class TypedModel(Model):
 
     def _types_for(self, data: Sequence[Any]) -> dict[str, Any]:
         """The fields `types` and `labels` for these records."""
-        columns = [record._columns.get("types") for record in data]
-        if any(column is None for column in columns):
+        if any("types" not in record._columns for record in data):
             if self.types == 1 and self.labels is None:
                 return {"types": 1, "labels": None}
             raise PplxError(
                 f"{self._name()} reads each event's type, but the record has none. Pass types= to "
                 "Events, name the column when reading the file, or give the model types=1."
             )
-        seen = {label for column in columns for label in np.unique(column).tolist()}
+        seen = {label for record in data for label in record._distinct_types[0]}
         labels = self.labels or self._inferred(seen)
         if strangers := sorted(map(repr, seen - set(labels))):
             raise PplxError(
@@ -117,27 +115,14 @@ class TypedModel(Model):
         ]
 
 
-def type_codes(model: Any, observed: Any) -> np.ndarray:
-    """Each event's position among the model's labels, history included."""
-    if model.labels is None:
-        return np.zeros(len(observed._columns["times"]), np.int32)
-    seen, inverse = np.unique(observed._columns["types"], return_inverse=True)
-    return np.array([model.labels.index(label) for label in seen.tolist()], np.int32)[inverse]
-
-
 def type_counts(model: Any, data: Sequence[Any]) -> np.ndarray:
     """The number of events of each type in the windows."""
-    codes = [type_codes(model, record)[len(record.history) :] for record in data]
+    codes = [record._type_codes(model.labels)[len(record.history) :] for record in data]
     return np.bincount(np.concatenate(codes), minlength=model.types)
 
 
 class TypedFilter(Filter):
     """A filter whose record has each event's type."""
 
-    def record(self, model: Any, observed: Any, probes: Any = ()) -> Record:
-        name = ("types", model.labels)
-        if len(probes):
-            return to_record(observed, probes, types=type_codes(model, observed))
-        if name not in observed._records:
-            observed._records[name] = to_record(observed, types=type_codes(model, observed))
-        return observed._records[name]
+    def layout(self, model: Any, events: Any) -> Layout:
+        return Layout(("types",), labels=model.labels)

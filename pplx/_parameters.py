@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import constraints
 
+from pplx._compiled import unchecked
 from pplx._errors import PplxError
 
 P = TypeVar("P", bound=eqx.Module)
@@ -70,6 +71,12 @@ def is_traced(tree: Any) -> bool:
 class Part(eqx.Module):
     """A module whose parameters are checked at construction: every model and piece of one."""
 
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name):
+            # Public methods stay pytrees, as a user may hand them to a JAX transformation.
+            return (object if name[0] == "_" else eqx.Module).__getattribute__(self, name)
+
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
@@ -108,10 +115,10 @@ def _describe(constraint: constraints.Constraint) -> str:
 
 def replace(part: P, **changes: Any) -> P:
     """A copy with some fields changed, which bypasses the constructor and its checks."""
-    changed = object.__new__(type(part))
-    for field in dataclasses.fields(part):
-        object.__setattr__(changed, field.name, changes.get(field.name, getattr(part, field.name)))
-    return changed
+    now = vars(part)
+    names = (field.name for field in dataclasses.fields(part))
+    fields = {name: now[name] if name in now else getattr(part, name) for name in names}
+    return unchecked(type(part), fields | changes)
 
 
 def map_parameters(function: Callable[[str, Parameter], Any], part: P, prefix: str = "") -> P:

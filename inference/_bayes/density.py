@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import Distribution, biject_to, constraints
 
+from pplx._compiled import Module, compiled
 from pplx._errors import PplxError
 from pplx._numerics.sizes import Sizes
 from pplx._parameters import Parameter, parameters, with_values
@@ -54,7 +55,7 @@ def _on_device(leaf: Any) -> Any:
     return jax.device_put(np.asarray(leaf))
 
 
-class _Block(eqx.Module):
+class _Block(Module):
     """One parameter's share of the vector."""
 
     path: str = eqx.field(static=True)
@@ -78,7 +79,7 @@ class _Block(eqx.Module):
         return value, jnp.sum(jnp.where(free, self.prior.log_prob(moved) + stretch, 0.0))
 
 
-class Prior(eqx.Module):
+class Prior(Module):
     """Maps points to models. Unlike `Coordinates`, it keeps within the priors' supports."""
 
     model: Model
@@ -108,17 +109,17 @@ class Prior(eqx.Module):
             total += density
         return with_values(self.model, values)._tied(), total
 
-    @eqx.filter_jit
+    @compiled
     def unpack(self, point: Point) -> Model:
         """The model at a point."""
         return self(point)[0]
 
-    @eqx.filter_jit
+    @compiled
     def values(self, points: np.ndarray) -> dict[str, Array]:
         """Every parameter by its path, with a row for each point."""
         return jax.vmap(lambda x: {k: p.value for k, p in parameters(self(x)[0]).items()})(points)
 
-    @eqx.filter_jit
+    @compiled
     def pack(self, model: Model) -> Point:
         """The point of a model. A value outside its prior's support moves to the middle of it."""
         values = parameters(model)
@@ -151,7 +152,7 @@ class Density(Objective):
         value += marks - model._penalty()
         return jnp.where(value < jnp.inf, value, -jnp.inf)
 
-    @eqx.filter_jit
+    @compiled
     def at(self, point: Point) -> Array:
         """The value, compiled."""
         return self(point)

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax import lax, random
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer.hmc_util import build_tree, euclidean_kinetic_energy, velocity_verlet
 
+from pplx._compiled import compiled
 from pplx.inference._bayes.density import Density
 from pplx.inference._bayes.mixture import Mixture
 
@@ -58,7 +58,7 @@ def _jump(density: Density, mixture: Mixture, here: Position, key: PRNGKeyArray)
     return Position(point, value, jnp.array(False)), chance
 
 
-@eqx.filter_jit
+@compiled
 def nuts(
     density: Density, mixture: Mixture, point: Any, tuning: Tuning, seed: Any
 ) -> tuple[Position, Tuning]:
@@ -90,7 +90,7 @@ def nuts(
     return Position(place(tree.z_proposal), value, tree.diverging), tuning
 
 
-@eqx.filter_jit
+@compiled
 def jumps_and_nuts(
     density: Density, mixture: Mixture, here: Position, tuning: Tuning, plan: Any, seeds: Any
 ) -> tuple[Position, Array, Tuning]:

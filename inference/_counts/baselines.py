@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax, random
 from jaxtyping import Array, PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._data.events import Events
 from pplx._numerics.scans import map_lanes
 from pplx._numerics.sizes import Needs, Sizes, merge
@@ -39,7 +39,7 @@ class Uniform(Method):
         return estimate
 
 
-@eqx.filter_jit
+@compiled
 def _sequential_paths(
     model: Any, bins: Bins, key: PRNGKeyArray, sizes: Sizes
 ) -> tuple[Array, Needs]:

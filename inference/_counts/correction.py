@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._numerics.calculus import integrate, invert
 from pplx._numerics.scans import map_lanes
 from pplx._numerics.sizes import Needs, Sizes, merge
@@ -196,7 +196,7 @@ class _Corrector:
         return lax.fori_loop(count, self.here.wanted, add, draft).times
 
 
-@eqx.filter_jit
+@compiled
 def correct(
     model: Any,
     bins: Bins,

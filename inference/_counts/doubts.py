@@ -3,10 +3,10 @@
 import itertools
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jax import random
 
+from pplx._compiled import compiled
 from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import as_array, parameters, with_values
 from pplx.inference._coordinates import entries
@@ -54,7 +54,7 @@ def placement_doubts(problem: Problem, model: Any, method: str, share: float = 0
     ]
 
 
-@eqx.filter_jit
+@compiled
 def _cumulative(kernel: Any, lags: np.ndarray) -> Any:
     return kernel._cumulative(lags)
 

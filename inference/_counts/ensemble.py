@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array, PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._data.counts import Counts
 from pplx._data.record import Record, bucket
 from pplx._errors import PplxError
@@ -87,7 +88,7 @@ class _Group(abc.ABC):
         """Over how many rows the missing data hang together."""
 
 
-@eqx.filter_jit
+@compiled
 def _move_lanes(
     model: Any, records: Record, states: Latent, bounds: Any, sizes: Sizes, key: Any
 ) -> Any:
@@ -148,7 +149,7 @@ class _Times(_Group):
         return self.crowd + self.rate * float(_longest_lag(model, self.chains.records.times))
 
 
-@eqx.filter_jit
+@compiled
 def _longest_lag(model: Any, times: Array) -> Array:
     kernels = model._parts(("ma", "ar")).values()
     return jnp.nanmax(
@@ -164,7 +165,7 @@ def _innovation_terms(model: Any, bins: Bins, known: Any, innovations: Array) ->
     return jnp.where(bins.inside, terms, 0.0)
 
 
-@eqx.filter_jit
+@compiled
 def _move_innovations(model: Any, lanes: Any, sweeps: Any, key: PRNGKeyArray, sizes: Sizes) -> Any:
     """Metropolis steps, at once for innovations more than `q` bins apart, which share no term."""
 

@@ -9,11 +9,11 @@ process would have the data's mean rate.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pplx._compiled import compiled
 from pplx._data.counts import Counts
 from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import with_values
@@ -31,7 +31,7 @@ _RIM, _NEGLIGIBLE = 5.0, 8.0
 _CAREFUL_NODES = 40
 
 
-@eqx.filter_jit
+@compiled
 def _passes(model: Any, values: Any, bins: Bins, states: int, nodes: int) -> Any:
     def one(values: Any) -> Any:
         at = with_values(model, dict(zip(NAMES, values, strict=True)))

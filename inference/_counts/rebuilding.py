@@ -5,11 +5,11 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jax import random
 from jaxtyping import Array, PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._data.counts import Counts
 from pplx._data.events import Events
 from pplx._errors import PplxError, finite_number, whole_number
@@ -72,12 +72,12 @@ class _Iterate(NamedTuple):
     peak: Peak
 
 
-@eqx.filter_jit
+@compiled
 def _height(likelihood: Likelihood, model: Any, sizes: Sizes, key: PRNGKeyArray) -> Array:
     return likelihood.score(model, sizes, key).value
 
 
-@eqx.filter_jit
+@compiled
 def _exponential(model: Any, span: Any) -> Any:
     """The model with an exponential kernel of the same mass and median lag."""
     mass, median = model.ar._cumulative(span), shortest_median(model, span)

@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import random
 from jaxtyping import PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._data.counts import Counts
 from pplx._data.events import Events
 from pplx._errors import PplxError, whole_number
@@ -28,7 +28,7 @@ _ATTEMPTS = 20
 _MOST_BRANCHING = 0.99
 
 
-@eqx.filter_jit
+@compiled
 def _subcritical(model: Any, edges: Any) -> Any:
     """The model with no more offspring than can be simulated over the window."""
     weight = model._ar.known_weight(jnp.linspace(edges[0], edges[1], 257)).mean()

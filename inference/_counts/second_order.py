@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pplx._compiled import compiled
 from pplx._data.counts import Counts
 from pplx._errors import PplxError, whole_number
 from pplx.inference._counts.doubts import placement_doubts
@@ -70,7 +70,7 @@ def _regression(data: Sequence[Counts], lags: int) -> Any:
     return np.linalg.qr(np.vstack([*blocks, np.zeros((lags + 2, lags + 2))]), mode="r")
 
 
-@eqx.filter_jit
+@compiled
 def _binned_coefficients(model: Any, edges: np.ndarray) -> Array:
     return jnp.append(model.immigration.rate * edges[1], jnp.diff(model.ar._cumulative(edges)))
 

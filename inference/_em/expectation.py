@@ -7,12 +7,12 @@ rate. So one reverse pass through the filter gives the forward-backward weights.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array
 
+from pplx._compiled import compiled
 from pplx._data.record import Record
 from pplx._numerics.band import Tiles, band_sum
 from pplx._numerics.scans import map_lanes
@@ -97,7 +97,7 @@ def _each_record(function: Callable[..., Any], likelihood: Likelihood, *extras: 
     ]
 
 
-@eqx.filter_jit
+@compiled
 def weigh(likelihood: Likelihood, model: Any, sizes: Sizes) -> list[Weights]:
     """The E-step."""
     return _each_record(lambda filter, record: _weigh(filter, model, record, sizes), likelihood)

@@ -3,13 +3,13 @@
 import abc
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from pplx._compiled import Module, compiled
 from pplx._data.record import Record
 from pplx._numerics.scans import map_lanes
 from pplx._numerics.sizes import Sizes
@@ -20,7 +20,7 @@ from pplx.models._cluster.known import known_rates
 _BLOCK = 32
 
 
-class Sample(eqx.Module):
+class Sample(Module):
     """Draws of the missing data, from every chain."""
 
     @abc.abstractmethod
@@ -92,11 +92,11 @@ class _EventSample(Sample):
 
 def stacked_whole(records: list[tuple[Record, bool]]) -> Record:
     """Records of one shape, or just their histories, made whole and stacked for `Chains`."""
-    whole = [eqx.filter_jit(whole_record)(*record) for record in records]
+    whole = [compiled(whole_record)(*record) for record in records]
     return jax.device_put(jax.tree.map(lambda *x: np.stack(x), *whole))
 
 
-@eqx.filter_jit
+@compiled
 def _neighbours(model: Any, records: Record) -> Array:
     """The mean number of events that lie within most of the reach of a sampled parent."""
 

@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from pplx._compiled import compiled
 from pplx.inference._climb import Objective
 from pplx.inference._coordinates import Coordinates, Point
 from pplx.inference._curvature import floored_inverse
@@ -32,7 +32,7 @@ class Expected(Objective):
         marks = self.likelihood.marks(model) if model._mark_parameters() else 0.0
         return shared + jnp.mean(jnp.sum(blocks, axis=2)) + marks - model._penalty()
 
-    @eqx.filter_jit
+    @compiled
     def _blocks(self, points: np.ndarray) -> Array:
         return lax.map(lambda x: self.sample.terms(self.coordinates._unpack(x))[1], points)
 

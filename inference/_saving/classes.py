@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+from pplx._compiled import unchecked
 from pplx._errors import PplxError
 from pplx._parameters import Part, as_array
 
@@ -60,10 +61,8 @@ def assembled(kind: type, values: dict[str, Any]) -> Any:
             f"{sorted(values.keys() ^ fields.keys())!r:.200}. Define it as it was when it was "
             "fitted; if it is a class of pplx, upgrade pplx."
         )
-    part: Any = object.__new__(kind)
-    for name, value in values.items():
-        is_parameter = "constraint" in fields[name].metadata
-        object.__setattr__(part, name, as_array(value) if is_parameter else value)
+    values |= {n: as_array(v) for n, v in values.items() if "constraint" in fields[n].metadata}
+    part: Any = unchecked(kind, values)
     for base in kind.__mro__:
         if check := vars(base).get("__check_init__"):
             check(part)

@@ -7,13 +7,13 @@ segment, events wait in a buffer and are given their offspring a chunk at a time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jaxtyping import Array, PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._data.tree import AR, BACKGROUND, IMMIGRANT, MA
 from pplx._numerics.sizes import Needs, Sizes, merge
 from pplx.models._cluster.known import Past
@@ -49,7 +49,7 @@ class Branching(Simulator):
         return _Draw(model, request, sizes).run(key, *self.pace(model, request))
 
 
-@eqx.filter_jit
+@compiled
 def _pace(model: Any, request: Request) -> tuple[Array, Array]:
     if model._renews:
         rate = 1 / model.immigration.inverse(1.0)

@@ -4,13 +4,12 @@ import abc
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pplx._data.record import Record
 from pplx._numerics.sizes import Needs, Sizes, merge
 from pplx.models._cluster.side import Side
-from pplx.models._filter import Filter, Filtered, Rows, cached_record
+from pplx.models._filter import Filter, Filtered, Layout, Rows
 
 
 class Known(NamedTuple):
@@ -92,16 +91,15 @@ def positive_wait(wait: Array, record: Record) -> Array:
 class ClusterFilter(Filter):
     """A filter of the ARMA family, which adds to the known rates what hangs on hidden state."""
 
-    def record(self, model: Any, observed: Any, probes: Any = ()) -> Record:
+    def layout(self, model: Any, events: Any) -> Layout:
         columns = ("marks",) * bool(model._observed_marks())
-        columns += ("immigrants",) * ("immigrants" in observed._columns)
-        breaks = model._breaks() if model.hidden else np.empty(0)
-        breaks = breaks[(breaks > observed._onset) & (breaks < observed.end)]
+        columns += ("immigrants",) * ("immigrants" in events._columns)
+        breaks = model._breaks() if model.hidden else ()
         lead = 0.0
-        if (model.hidden or model._renews) and observed._onset in observed.history[:1]:
+        if (model.hidden or model._renews) and events._onset in events.history[:1]:
             # A process that begins with an event has had a moment in which to cause it.
-            lead = 1e-12 * (observed.end - observed._onset)
-        return cached_record(observed, np.concatenate([probes, breaks]), lead, columns)
+            lead = 1e-12 * (events.end - events._onset)
+        return Layout(columns, tuple(t for t in breaks if events._onset < t < events.end), lead)
 
     def run(self, model: Any, record: Record, sizes: Sizes, key: PRNGKeyArray) -> Filtered:
         return self.complete(model, record, known_rates(model, record, sizes), sizes, key)

@@ -6,13 +6,13 @@ immigrant (or a hidden one's first offspring), or it is not. The children are th
 
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._data.record import Record
 from pplx._numerics.scans import map_lanes, scan_chunks
 from pplx._numerics.sizes import Sizes, merge
@@ -115,7 +115,7 @@ class Particles(ClusterFilter):
         )
 
 
-@eqx.filter_jit
+@compiled
 def _crowd(model: Any, record: Record) -> Array:
     """The most events that lie within a remembered kernel's memory."""
     through, most = jnp.cumsum(record.occurred), jnp.ones((), int)

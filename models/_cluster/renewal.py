@@ -3,10 +3,11 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import lax, random
+from jax import random
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pplx._data.record import Record
+from pplx._numerics.forward import Recursion, before_each, forward
 from pplx._numerics.scans import previous, scan_chunks
 from pplx._numerics.sizes import Sizes
 from pplx.models._cluster.known import ClusterFilter, Known, Past, positive_wait, split_by_cause
@@ -42,6 +43,22 @@ def renewal_times(record: Record) -> tuple[Float[Array, " rows"], Array]:
     return times, through - record.occurred
 
 
+def _least_exposure(row: Any, alpha: Array) -> Array:
+    """Survival is taken relative to the luckiest living state, so a long gap cannot underflow."""
+    return jnp.min(jnp.where(alpha > 0, row[1], jnp.inf))
+
+
+def _survived(alpha: Array, exposure: Array, least: Array) -> Array:
+    return alpha * jnp.exp(jnp.minimum(least - exposure, 300.0))
+
+
+def _step(_: None, gauged: Any, alpha: Array) -> Array:
+    (rate, exposure, occurred, may_immigrate, steady), least = gauged
+    alpha = _survived(alpha, exposure, least)
+    after = jnp.append(may_immigrate * (alpha @ rate), steady * alpha[:-1])
+    return jnp.where(occurred, after, alpha)
+
+
 def renewal_filter(
     model: Any, record: Record, known: Known, band: int, tilts: tuple[Table, Table] | None = None
 ) -> Filtered:
@@ -56,19 +73,7 @@ def renewal_filter(
     def candidates(latest: Array) -> Array:
         return renewals[jnp.maximum(latest[..., None] - jnp.arange(band), 0)]
 
-    def step(alpha: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        rate, exposure, occurred, may_immigrate, steady = row
-        # Relative to the luckiest living state, so that a long gap does not underflow.
-        least = lax.stop_gradient(jnp.min(jnp.where(alpha > 0, exposure, jnp.inf)))
-        alpha *= jnp.exp(jnp.minimum(least - exposure, 300.0))
-        survival = jnp.sum(alpha)
-        renewing = jnp.sum(alpha * rate)
-        after = jnp.append(may_immigrate * renewing, steady * alpha[:-1])
-        after = jnp.where(occurred, after, alpha)
-        total = jnp.sum(after)
-        return after / total, jnp.stack([least, survival, renewing, total])
-
-    def advance(alpha: Array, rows: tuple[Any, ...]) -> tuple[Array, Array]:
+    def advance(alpha: Array, rows: tuple[Any, ...]) -> tuple[Array, Any]:
         times, before, latest, tilts, *others = rows
         since = candidates(latest)
         wait = times[:, None] - since
@@ -81,7 +86,10 @@ def renewal_filter(
         exposure = spent - jnp.concatenate([first[None], earlier])
         if tilts is not None:
             rate, exposure = rate * jnp.exp(tilts[0]), exposure - tilts[1]
-        return lax.scan(step, alpha, (rate, exposure, *others))
+        recursion = Recursion(_step, _least_exposure)
+        weights, after, least = forward(recursion, None, (rate, exposure, *others), alpha)
+        alive = _survived(before_each(alpha, weights), exposure, least[:, None])
+        return weights[-1], (least, alive.sum(axis=1), jnp.sum(alive * rate, axis=1), after)
 
     steady = known.may_descend * (known.background + known.ar)
     rows: tuple[Any, ...] = (record.times, previous(record.times, record.times[0]), latest, tilts)
@@ -90,7 +98,7 @@ def renewal_filter(
     alpha, sums = scan_chunks(
         advance, (jnp.arange(band) == 0) * 1.0, rows, 1 << (chunk.bit_length() - 1)
     )
-    least, survival, renewing, after = sums.T
+    least, survival, renewing, after = sums
     immigration, waited = renewing / survival, least - jnp.log(survival)
     return Filtered(
         intensity=immigration + known.background + known.ar,

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pplx._compiled import compiled
 from pplx._parameters import as_array, replace
 from pplx.immigration import Constant
 from pplx.kernels import Exponential, Sum
@@ -36,7 +36,7 @@ def _pace(data: Sequence[Any]) -> _Pace:
     return _Pace(rate, longest.start, max(spans), list(np.geomspace(short, long, 4)))
 
 
-@eqx.filter_jit
+@compiled
 def _matched_kernel(side: Any, marks: Any, mass: Any, median: Any) -> Any:
     """The side's kernel with this mean number of offspring, and this median lag."""
     if side.marks is not None and not side.latent:
@@ -44,19 +44,19 @@ def _matched_kernel(side: Any, marks: Any, mass: Any, median: Any) -> Any:
     return side.kernel._matched(mass, median)
 
 
-@eqx.filter_jit
+@compiled
 def _matched_immigration(part: Any, numbers: Any) -> Any:
     return part._matched(*numbers)
 
 
-@eqx.filter_jit
+@compiled
 def _shape_of(kernel: Any, span: Any) -> Any:
     """A kernel's mass within the span, and the median lag of that mass."""
     mass = kernel._cumulative(span)
     return jnp.stack([mass, kernel.inverse(mass / 2)])
 
 
-@eqx.filter_jit
+@compiled
 def _scaled(kernel: Any, factor: Any) -> Any:
     return kernel._scaled(factor)
 

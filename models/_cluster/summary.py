@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from pplx._compiled import compiled
 from pplx.marks import GutenbergRichter
 from pplx.marks._observed import grid_step
 
 
-@eqx.filter_jit
+@compiled
 def _offspring(model: Any, clock: Any) -> Any:
     """The mean number of MA and of AR offspring, for a parent at each time."""
     return [

@@ -8,14 +8,17 @@ past leaves.
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._data.record import Record
 from pplx._numerics import series
 from pplx._numerics.calculus import gauss_nodes
+from pplx._numerics.forward import Recursion, before_each, forward
 from pplx._numerics.scans import scan_chunks
 from pplx._numerics.sizes import Sizes, merge
 from pplx.models._cluster.known import ClusterFilter, Known, Past, split_by_cause
@@ -61,7 +64,7 @@ class Unborn(ClusterFilter):
         return Past(nothing[:1], nothing[:1], ar_weights, nothing[0], unborn)
 
 
-@eqx.filter_jit
+@compiled
 def _largest_burst(model: Any, record: Record) -> Array:
     """A count that the burst of a parent without an unobserved mark seldom exceeds."""
     side = pool(model)
@@ -70,43 +73,53 @@ def _largest_burst(model: Any, record: Record) -> Array:
     return mean + 5 * jnp.sqrt(mean)
 
 
+def _waited(row: dict[str, Array], alpha: Weights) -> Weights:
+    """The weights after the gap before a row."""
+    alpha *= row["decay"]
+    return (
+        series.multiply(alpha, series.multiplier(row["arrivals"])) if "arrivals" in row else alpha
+    )
+
+
+def _step(litters: dict[str, Array], gauged: Any, alpha: Weights) -> Weights:
+    """A gap and a row. The law of a litter is the row's own, or else shared by all rows."""
+    row = gauged[0]
+
+    def with_litter(side: str, alpha: Weights) -> Weights:
+        if side in row:
+            return series.multiply(alpha, series.multiplier(row[side]))
+        return series.multiply(alpha, litters[side]) if side in litters else alpha
+
+    alpha = _waited(row, alpha)
+    births = jnp.pad(alpha[1:], (0, 1)) * np.arange(1.0, len(alpha) + 1)
+    after = row["steady"] * alpha + row["birth"] * births
+    if "arrivals" not in row:
+        after += row["immigration"] * with_litter("ma", alpha)
+    return jnp.where(row["occurred"], with_litter("ar", after), alpha)
+
+
 def _filter(model: Any, record: Record, known: Known, sizes: Sizes) -> Filtered:
     states, scale = sizes.states, pool(model).kernel.scale
-    count = jnp.arange(states)
-    bursts = model.ma is not None and not model.hidden
-
-    def litter(side: Side) -> Any:
-        """Adds a parent's offspring to the count."""
-        if side.varies:
-            return lambda alpha, weight: series.multiply(
-                alpha, series.multiplier(side.offspring_pmf(weight, states))
-            )
-        matrix = series.multiplier(side.offspring_pmf(jnp.ones(()), states))
-        return lambda alpha, weight: series.multiply(alpha, matrix)
-
-    add_ma = litter(model._ma) if bursts else lambda alpha, weight: alpha
-    add_ar = litter(model._ar) if model._ar.latent else lambda alpha, weight: alpha
-
-    def step(alpha: Weights, row: dict[str, Array]) -> tuple[Weights, Array]:
-        alpha *= row["decay"]
-        if model.hidden:
-            alpha = series.multiply(alpha, series.multiplier(row["arrivals"]))
-        births = count * alpha
-        after = row["steady"] * alpha + row["birth"] * jnp.append(births[1:], 0.0)
-        if not model.hidden:
-            after += row["immigration"] * add_ma(alpha, row["ma"])
-        after = jnp.where(row["occurred"], add_ar(after, row["ar"]), alpha)
-        sums = jnp.stack([alpha, births, after]).sum(axis=1)
-        return after / sums[2], sums
+    count = np.arange(float(states))
+    fertile = {"ma": model.ma is not None and not model.hidden, "ar": model._ar.latent}
+    sides = {name: getattr(model, f"_{name}") for name in fertile if fertile[name]}
+    litters = {
+        name: series.multiplier(side.offspring_pmf(jnp.ones(()), states), reused=True)
+        for name, side in sides.items()
+        if not side.varies
+    }
 
     def advance(alpha: Weights, rows: dict[str, Array]) -> tuple[Weights, tuple[Array, ...]]:
         rows = rows | {"decay": jnp.exp(-count * (rows["gap"] / scale)[:, None])}
-        factor = error = jnp.zeros_like(rows["gap"])
+        rows |= {n: side.offspring_pmf(rows[n], states) for n, side in sides.items() if side.varies}
+        gap, clock = rows.pop("gap"), rows.pop("clock")
+        factor = error = jnp.zeros_like(gap)
         if model.hidden:
-            logs, error = _hidden_arrivals(model, rows["clock"], rows["gap"], sizes)
+            logs, error = _hidden_arrivals(model, clock, gap, sizes)
             rows["arrivals"], factor = series.exponential(logs)
-        alpha, sums = lax.scan(step, alpha, rows)
-        return alpha, (sums, factor, error)
+        weights, after, _ = forward(Recursion(_step), litters, rows, alpha)
+        waited = jax.vmap(_waited)(rows, before_each(alpha, weights))
+        return weights[-1], (waited @ np.ones(states), waited @ count, after, factor, error)
 
     rows = {
         "gap": record.gaps,
@@ -115,14 +128,12 @@ def _filter(model: Any, record: Record, known: Known, sizes: Sizes) -> Filtered:
         "immigration": known.may_immigrate * known.immigration,
         "steady": known.may_descend * (known.background + known.ar),
         "birth": known.may_descend / scale,
-        "ma": model._ma.weights(record),
-        "ar": model._ar.weights(record),
+        **{name: side.weights(record) for name, side in sides.items() if side.varies},
     }
-    chunk = max(2**18 // states if model.hidden else 2**19 // states, 32)
-    alpha, (sums, factor, error) = scan_chunks(
-        advance, (count == 0) * 1.0, rows, 1 << (chunk.bit_length() - 1)
+    chunk = max(2**17 // states, 1024 if states <= 512 else 32)
+    alpha, (survival, births, after, factor, error) = scan_chunks(
+        advance, jnp.asarray(count == 0, float), rows, 1 << (chunk.bit_length() - 1)
     )
-    survival, births, after = sums.T
     unborn, waited = births / survival / scale, -jnp.log(survival) - factor
     immigration = 0.0 if model.hidden else known.immigration
     # One pool of both kinds cannot say which is which.

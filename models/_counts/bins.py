@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jax import lax, random
 from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from pplx._compiled import Module
 from pplx._data.counts import Counts
 from pplx._data.record import bucket, on_device
 from pplx._errors import PplxError
@@ -24,7 +24,7 @@ EVENT, CLOSE, EMPTY, PADDING = range(4)
 _RUNS = 4
 
 
-class Bins(eqx.Module):
+class Bins(Module):
     """Padded rows in time order: one for each bin, perhaps after one for each of its events."""
 
     counts: Int[Array, " rows"]  # of the row's bin

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jaxtyping import Array, PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._data.counts import Counts
 from pplx._errors import PplxError, whole_number
 from pplx._numerics.sizes import Needs, Sizes, settle
@@ -35,7 +35,7 @@ def _cluster_total(key: PRNGKeyArray, clusters: Array, branching: Array) -> Arra
     return total + jnp.where(rest > 0, jnp.round(late), 0.0)
 
 
-@eqx.filter_jit
+@compiled
 def _by_moments(
     model: Any, bins: Bins, state: Any, keys: PRNGKeyArray, sizes: Sizes
 ) -> tuple[Array, Needs]:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from pplx._compiled import compiled
 from pplx._numerics.sizes import Needs, Sizes
 from pplx.models._cluster.memories import particle_memory
 from pplx.models._counts.bins import Bins
@@ -97,7 +98,7 @@ def ring_sizes(kernel: Any, bins: Bins, sizes: Sizes) -> Sizes:
     return sizes.grown({"band": _crowd(kernel, bins)})
 
 
-@eqx.filter_jit
+@compiled
 def _crowd(kernel: Any, bins: Bins) -> Array:
     through = jnp.append(0, jnp.cumsum(jnp.where(bins.left == 0, bins.counts, 0)))
     memory = particle_memory(lax.stop_gradient(kernel), bins.longest_lag)

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._data import checks
 from pplx._data.counts import Counts
 from pplx._errors import PplxError
@@ -69,7 +69,7 @@ def poisson(key: PRNGKeyArray, mean: Array) -> Array:
     return jnp.where(large, jnp.round(mean + jnp.sqrt(mean) * z + (z**2 - 1) / 6), exact)
 
 
-@eqx.filter_jit
+@compiled
 def _rates(model: Any, edges: np.ndarray, sizes: Sizes) -> tuple[Array, Needs]:
     if model.immigration is None:
         return jnp.full(len(edges) - 1, model.rate), {}
@@ -78,7 +78,7 @@ def _rates(model: Any, edges: np.ndarray, sizes: Sizes) -> tuple[Array, Needs]:
     return jnp.maximum(jnp.diff(integral(since)), 0.0), needs
 
 
-@eqx.filter_jit
+@compiled
 def _draw(model: Any, rates: Array, counts: Any, state: Any, paths: int, key: Any) -> Array:
     """Series that follow the last counts, and innovations drawn from the weighted `state`."""
     ma, ar = (jnp.zeros(0) if x is None else x for x in (model.ma, model.ar))

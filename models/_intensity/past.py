@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pplx._compiled import Module
 
-class Past(eqx.Module):
+
+class Past(Module):
     """The events before some time, on the record's own clock.
 
     Attributes:

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pplx._compiled import compiled
 from pplx._errors import warn
 from pplx.kernels import Exponential
 from pplx.kernels._tabulated import Tabulated
@@ -32,7 +32,7 @@ def _wait_values(hazard: Any, wait: Array) -> tuple[Array, Array, Array]:
     return density, jnp.where(alive, -jnp.expm1(-spent), 1.0), survival
 
 
-_compiled = eqx.filter_jit(lambda values, curve, points: values(curve, points))
+_compiled = compiled(lambda values, curve, points: values(curve, points))
 
 
 def _on_host(values: Callable[..., Any], curve: Any, which: int, points: np.ndarray) -> np.ndarray:

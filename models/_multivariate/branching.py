@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import random
 from jaxtyping import Array, PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._data.tree import AR, IMMIGRANT
 from pplx._numerics.sizes import Needs, Sizes, merge
 from pplx.models._cluster.branching import Branching, _Buffer, _Draw
@@ -18,7 +18,7 @@ from pplx.models._sequential.echoes import Parents
 from pplx.models._simulator import Path, Request
 
 
-@eqx.filter_jit
+@compiled
 def _pace(model: Any, request: Request) -> tuple[Array, Array]:
     """A guess at the rate of events, and twice the lag within which they are supercritical."""
     terms = model.ar._terms()

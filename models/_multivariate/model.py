@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from pplx._compiled import compiled
 from pplx._errors import PplxError, finite_number
 from pplx._parameters import as_array, entry_names, is_traced, map_parameters, parameters, replace
 from pplx.immigration import Constant, Immigration, KernelSmoothed
@@ -25,7 +26,7 @@ from pplx.models._sequential.driver import sequential
 from pplx.models._simulator import Simulator
 from pplx.models._typed import TypedModel
 
-_masses = eqx.filter_jit(pairs.masses)
+_masses = compiled(pairs.masses)
 # A penalised mass below this has been set to zero, as nearly as a logarithm allows.
 _NO_MASS = 1e-9
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from pplx._compiled import compiled
 from pplx._errors import PplxError
 from pplx._parameters import Parameter, as_array, map_parameters, parameters, replace, with_values
 from pplx.kernels import Sum
@@ -140,7 +141,7 @@ def distinct_kernels(kernel: Any) -> Iterator[Any]:
             yield unit
 
 
-@eqx.filter_jit
+@compiled
 def _doubles(unit: Any, double: Any) -> Array:
     lags = unit._time_scale() * np.array([0.1, 1.0, 10.0])
     return jnp.allclose(2 * unit._rate(lags), double._rate(lags), rtol=1e-9, atol=0, equal_nan=True)

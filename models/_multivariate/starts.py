@@ -6,10 +6,10 @@ Only the kernels' shapes matter much: given those, a fit solves for the rates an
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from pplx._compiled import compiled
 from pplx._parameters import Parameter, as_array, map_parameters, parameters, replace
 from pplx.immigration import Constant
 from pplx.kernels import Exponential
@@ -22,7 +22,7 @@ from pplx.models._typed import type_counts
 _FEW_TYPES = 4
 
 
-@eqx.filter_jit
+@compiled
 def _shared_kernel(kernel: Any, types: int, median: Any) -> Any:
     """One shape for all pairs, with this median lag and half an offspring for each event."""
     first = pairs.map_terms(lambda term: pairs.of_pair(term, 0, 0), kernel)

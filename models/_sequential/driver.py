@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array, PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._numerics.sizes import Needs, Sizes, merge
 from pplx.models._sequential.inversion import by_inversion
 from pplx.models._sequential.process import EXCEEDED, INVALID, UNBOUNDED, Process
@@ -44,7 +45,7 @@ class _Walk(NamedTuple):
         return jnp.maximum(self.filled, self.unseen // _UNSEEN_A_SLOT)
 
 
-@eqx.filter_jit
+@compiled
 def _pace(process: type[Process], model: Any, request: Request) -> Array:
     rate = process.pace(model._tied(), request)
     return jnp.where((rate > 0) & (rate < jnp.inf), rate, 1 / jnp.minimum(request.span, 1.0))

@@ -207,6 +207,19 @@ class Events(Observed):
         narrowed._columns = {name: column[:stop] for name, column in self._columns.items()}
         return narrowed
 
+    @cached_property
+    def _distinct_types(self) -> tuple[list[Any], np.ndarray]:
+        """The labels that occur, and each event's position among them."""
+        seen, positions = np.unique(self._columns["types"], return_inverse=True)
+        return seen.tolist(), positions
+
+    def _type_codes(self, labels: tuple[Any, ...] | None) -> np.ndarray:
+        """Each event's position among a model's labels, history included."""
+        if labels is None:
+            return np.zeros(len(self._columns["times"]), np.int32)
+        seen, positions = self._distinct_types
+        return np.array([labels.index(label) for label in seen], np.int32)[positions]
+
     def _with_immigrants(self, labels: np.ndarray) -> "Events":
         """The record with a label for each event, the history's included."""
         labelled = copy.copy(self)

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from pplx._compiled import Module, unchecked
 from pplx._data.events import Events
 
 
-class Record(eqx.Module):
+class Record(Module):
     """Rows in time order, each an event or a probe.
 
     A probe is a time at which a filter reports its intensity and compensator though nothing
@@ -53,13 +53,15 @@ class Record(eqx.Module):
 def bucket(length: int) -> int:
     """The padded length: few distinct values, so that new records reuse compiled code."""
     if length <= 1024:
-        return next(size for size in (32, 256, 1024) if length <= size)
+        return next(size for size in (32, 256, 512, 1024) if length <= size)
     power = 1 << (length - 1).bit_length()
     return power * 3 // 4 if length <= power * 3 // 4 and power > 2048 else power
 
 
-def to_record(events: Events, probes: Any = (), lead: float = 0.0, **columns: np.ndarray) -> Record:
-    """Pad a record, with further probes at the given times, each before any event at its time.
+def host_record(
+    events: Events, probes: Any = (), lead: float = 0.0, **columns: np.ndarray
+) -> Record:
+    """Pad a record on the host, with probes at the given times, each before any event there.
 
     The process begins `lead` before the record does. `columns` are the optional fields of
     `Record`, one value for each event, history included.
@@ -68,25 +70,36 @@ def to_record(events: Events, probes: Any = (), lead: float = 0.0, **columns: np
     onset = events._onset - events.start - lead
     probes = np.sort(np.concatenate([[onset, 0.0], np.asarray(probes) - events.start]))
     slots = np.searchsorted(times, probes)
-    rows = bucket(len(times) + len(probes) + 1)
+    used = len(times) + len(probes)
+    rows, probed = bucket(used + 1), slots + np.arange(len(probes))
+    occurred = np.zeros(rows, bool)
+    occurred[:used], occurred[probed] = True, False
 
     def spread(column: np.ndarray, at_probes: Any, padding: Any) -> np.ndarray:
-        merged = np.insert(column, slots, at_probes)
-        return np.pad(merged, (0, rows - len(merged)), constant_values=padding)
+        merged = np.full(rows, padding, column.dtype)
+        merged[occurred], merged[probed] = column, at_probes
+        return merged
 
     since_start = spread(times, probes, events.end - events.start)
-    inside = np.ones(rows, bool)
+    gaps, inside = np.zeros(rows), np.ones(rows, bool)
+    np.subtract(since_start[1:], since_start[:-1], out=gaps[1:])
     inside[: np.searchsorted(since_start, 0.0) + 1] = False
-    fields: dict[str, Any] = dict(
+    fields: dict[str, Any] = dict.fromkeys(("marks", "types", "immigrants"))
+    fields |= dict(
         times=since_start,
-        gaps=np.diff(since_start, prepend=since_start[0]),
-        occurred=spread(np.ones(len(times), bool), False, False),
+        gaps=gaps,
+        occurred=occurred,
         inside=inside,
         start=np.float64(events.start),
         horizon=np.float64(0.0),
         **{name: spread(column, 0, 0) for name, column in columns.items()},
     )
-    return Record(**on_device(fields))
+    return unchecked(Record, fields)
+
+
+def to_record(events: Events, probes: Any = (), **columns: np.ndarray) -> Record:
+    """`host_record`, on the device."""
+    return on_device(host_record(events, probes, 0.0, **columns))
 
 
 def on_device(arrays: Any) -> Any:

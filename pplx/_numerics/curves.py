@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from pplx._compiled import compiled
 from pplx._errors import PplxError
 from pplx._numerics.calculus import antiderivative, invert, pointwise, slope
 from pplx._parameters import Part, parameters
@@ -107,7 +107,7 @@ class LagCurve(Curve):
         return []
 
 
-@eqx.filter_jit
+@compiled
 def _audit(curve: LagCurve) -> tuple[Array, Array]:
     """The most negative share of mass between grid points, and the error of the quadrature."""
     grid = curve._lag_grid()

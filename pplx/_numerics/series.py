@@ -15,10 +15,11 @@ def _shifted_copies(vector: Array, copies: int, shift: int) -> Array:
     return jnp.tile(padded, copies)[: copies * width].reshape(copies, width)[:, : len(vector)]
 
 
-def multiplier(series: Float[Array, " states"]) -> Float[Array, "block states"]:
-    """A series laid out for `multiply`: one block of rows of its Toeplitz matrix."""
+def multiplier(series: Float[Array, " states"], reused: bool = False) -> Array:
+    """A series laid out for `multiply`: one block of rows of its Toeplitz matrix, or all of it."""
     states = len(series)
-    block = states if states <= 64 else min(states & -states, 1 << (states.bit_length() // 2))
+    whole = states <= (128 if reused else 64)
+    block = states if whole else min(states & -states, 1 << (states.bit_length() // 2))
     return _shifted_copies(series, block, 1)
 
 

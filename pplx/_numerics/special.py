@@ -10,6 +10,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike
 
+from pplx._numerics.logarithms import log
+
 # Beyond this the log density cancels to under nine digits, and the survival is NaN.
 LARGEST_SHAPE = 1e6
 _FRACTION_TERMS = 16
@@ -20,7 +22,7 @@ def log_power(x: ArrayLike, exponent: Array) -> Array:
     """`log(x**exponent)`; at `x = 0` its limit, with a zero gradient."""
     positive = jnp.asarray(x) > 0
     limit = jnp.where(exponent > 0, -jnp.inf, jnp.where(exponent < 0, jnp.inf, 0.0))
-    return jnp.where(positive, exponent * jnp.log(jnp.where(positive, x, 1.0)), limit)
+    return jnp.where(positive, exponent * log(jnp.where(positive, x, 1.0)), limit)
 
 
 def gamma_log_density(shape: Array, x: Array) -> Array:

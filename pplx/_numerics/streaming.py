@@ -1,88 +1,139 @@
 """The likelihood of self-excitation by a mixture of exponentials, in one pass over the record.
 
-The record goes through in chunks that fit the cache, and the derivatives are carried forward with
-the sums, so neither the value nor its gradient makes an array of the record's length.
+The record goes through in chunks that fit the cache. A chunk is cut into lanes, which advance side
+by side: once from nothing, to find what each passes on to the next, and once more from those
+starts. The derivatives are carried forward with the sums, so neither the value nor its gradient
+makes an array of the record's length.
 """
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from pplx._data.record import Record
-from pplx._numerics.scans import linear_scan, previous
+from pplx._numerics.fusion import fused
+from pplx._numerics.logarithms import BIAS, log, split_exponent
+from pplx._numerics.scans import linear_scan
 
 Terms = Float[Array, " terms"]
 # The sum of `exp(-rate * lag)` over earlier events and, for derivatives, of lag times that.
 Sums = tuple[Array, ...]
 
 
-def _levels(decay: Array, gaps: Array, added: Array, start: Sums) -> tuple[Sums, Sums]:
-    """The sums after the last row, and after the row before each."""
+class _Rows(NamedTuple):
+    """A chunk, with the axes [steps, terms, lanes]."""
+
+    decay: Array
+    gaps: Array
+    occurred: Array
+    inside: Array
+    base: Array | None
+
+
+def _advanced(sums: Sums, decay: Array, gaps: Array) -> Sums:
+    level = decay * sums[0]
+    return level, *(decay * lagged + gaps * level for lagged in sums[1:])
+
+
+def _lane_starts(rows: _Rows, rates: Terms, first: Sums) -> Sums:
+    """The sums before each lane, given those before the first."""
+    if rows.gaps.shape[-1] == 1:
+        return tuple(x[:, None] for x in first)
+
+    def step(state: tuple[Sums, Array], row: _Rows) -> tuple[tuple[Sums, Array], None]:
+        level, *lagged = _advanced(state[0], row.decay, row.gaps)
+        return ((level + row.occurred, *lagged), state[1] + row.gaps), None
+
+    zero = jnp.zeros(rows.decay.shape[1:])
+    own, spans = lax.scan(step, ((zero,) * len(first), zero[:1]), rows)[0]
+    decay, spans, own = jnp.exp(-rates * spans.T), spans.T, tuple(x.T for x in own)
+    if jax.default_backend() == "cpu":
+
+        def join(sums: Sums, lane: Any) -> tuple[Sums, Sums]:
+            return tuple(map(jnp.add, _advanced(sums, *lane[1:]), lane[0])), sums
+
+        return tuple(x.T for x in lax.scan(join, first, (own, decay, spans))[1])
+
+    def scanned(start: Array, inflow: Array) -> Array:
+        return linear_scan(jnp.vstack([start, decay]), jnp.vstack([start, inflow]))
+
+    ends = [scanned(first[0], own[0])]
+    ends += [scanned(start, own[1] + spans * decay * ends[0][:-1]) for start in first[1:]]
+    return tuple(x[:-1].T for x in ends)
+
+
+def _layout(rows: int, terms: int) -> tuple[int, int]:
+    """The rows of a chunk, and its lanes. Many terms fill a CPU's vectors without any lanes."""
     if jax.default_backend() != "cpu":
-        added = jnp.broadcast_to(added, decay.shape)
-        after = [linear_scan(decay, added.at[0].add(decay[0] * start[0]))]
-        inflow = gaps * decay * previous(after[0]).at[0].set(start[0])
-        after += [linear_scan(decay, inflow.at[0].add(decay[0] * s)) for s in start[1:]]
-        before = (previous(sums).at[0].set(s) for sums, s in zip(after, start, strict=True))
-        return tuple(sums[-1] for sums in after), tuple(before)
-
-    def step(sums: Sums, row: tuple[Array, Array, Array]) -> tuple[Sums, Sums]:
-        decay, gap, added = row
-        level = decay * sums[0]
-        return (level + added, *(decay * lagged + gap * level for lagged in sums[1:])), sums
-
-    return lax.scan(step, start, (decay, gaps, added))
+        size = math.gcd(rows, max(2**22 >> terms.bit_length(), 32))
+        return size, size // 16
+    if terms > 8 or rows < 256:
+        return math.gcd(rows, 32), 1
+    return math.gcd(rows, 1024), 64
 
 
 def _one_pass(
     base: Array, amplitudes: Terms, rates: Terms, record: Record, slopes: bool
 ) -> tuple[dict[str, Array], Array | None]:
-    rows = len(record.gaps)
-    size = min(rows & -rows, 1 << max(2048 // len(rates), 32).bit_length() - 1)
+    size, lanes = _layout(len(record.gaps), len(rates))
 
-    def chunk(start: Sums, columns: Any) -> tuple[Sums, dict[str, Array], Array | None]:
-        gaps, occurred, inside, varying = jax.tree.map(lambda x: x[:, None], columns)
-        exponent = rates * gaps
-        decay = jnp.exp(-exponent)
-        last, before = _levels(decay, gaps, occurred * 1.0, start)
-        level = decay * before[0]
-        excited = jnp.sum(level * amplitudes, axis=1, keepdims=True)
-        intensity = jnp.where(
-            occurred & inside, (base if varying is None else varying) + excited, 1.0
-        )
+    def step(state: Any, row: _Rows) -> tuple[Any, Array | None]:
+        before, product, totals = state
+        level, *lagged = _advanced(before, row.decay, row.gaps)
+        scored = row.occurred * row.inside
+        excited = amplitudes * level if len(rates) == 1 else (amplitudes @ level)[None]
+        intensity = jnp.where(scored > 0, (base if row.base is None else row.base) + excited, 1.0)
+        # One logarithm serves a whole lane, whose product is kept apart from its power of two.
+        product, twos = split_exponent(product * intensity)
         # A short series in place of expm1, which costs more than all the rest.
-        series = exponent * (1 - exponent / 2 * (1 - exponent / 3 * (1 - exponent / 4)))
-        lost = inside * jnp.where(exponent < 1e-3, series, 1 - decay)
-        terms = {"logs": jnp.log(intensity), "spent": before[0] * lost}
-        if not slopes:
-            return last, terms, None
-        inverse = (occurred & inside) / intensity
-        terms |= {
-            "by_base": inverse,
-            "by_amplitude": inverse * level,
-            "by_rate": -amplitudes * inverse * (decay * before[1] + gaps * level),
-            "spent_by_rate": inside * gaps * level - before[1] * lost,
-        }
-        return last, terms, None if varying is None else inverse
+        x = rates[:, None] * row.gaps
+        lost = jnp.where(x < 1e-3, x * (1 + x * (x * (1 / 6 - x / 24) - 1 / 2)), 1 - row.decay)
+        terms, inverse = {"twos": twos, "spent": row.inside * before[0] * lost}, scored / intensity
+        if slopes:
+            terms |= {
+                "by_base": inverse,
+                "by_amplitude": inverse * level,
+                "by_rate": inverse * lagged[0],
+                "spent_by_rate": row.inside * (row.gaps * level - before[1] * lost),
+            }
+        totals = terms if totals is None else jax.tree.map(jnp.add, totals, terms)
+        after = ((level + row.occurred, *lagged), product, totals)
+        return after, inverse if slopes and base.ndim else None
 
-    def accumulate(carried: Any, columns: Any) -> Any:
-        # Adding whole chunks vectorises, where reducing each would not.
-        last, terms, inverse = chunk(carried[0], columns)
-        return (last, jax.tree.map(jnp.add, carried[1], terms)), inverse
+    def laid_out(columns: Any) -> _Rows:
+        gaps, *others = jax.tree.map(lambda x: x.reshape(lanes, -1).T[:, None] * 1.0, columns)
+        return _Rows(jnp.exp(-rates[:, None] * gaps), gaps, *others)
+
+    def chunk(state: Any, columns: Any) -> Any:
+        rows = laid_out(columns)
+        starts = _lane_starts(rows, rates, state[0])
+        (ends, *sums), inverse = lax.scan(step, (starts, *state[1:]), rows)
+        last = tuple(x[:, -1] for x in ends)
+        return (last, *sums), None if inverse is None else inverse[:, 0].T.ravel()
 
     columns = (record.gaps, record.occurred, record.inside, base if base.ndim else None)
     chunks = jax.tree.map(lambda column: column.reshape(-1, size), columns)
-    start = (jnp.zeros_like(rates),) * (1 + slopes)
-    shapes = jax.eval_shape(chunk, start, jax.tree.map(lambda x: x[0], chunks))[1]
-    (_, totals), inverse = lax.scan(
-        accumulate, (start, jax.tree.map(jnp.zeros_like, shapes)), chunks
-    )
-    return jax.tree.map(
-        lambda x: x.sum(axis=0), totals
-    ), None if inverse is None else inverse.ravel()
+    sums, ones = (jnp.zeros_like(rates),) * (1 + slopes), jnp.ones((1, lanes))
+    row = jax.tree.map(lambda x: x[0], laid_out(jax.tree.map(lambda x: x[0], chunks)))
+    shapes = jax.eval_shape(step, (tuple(x[:, None] for x in sums), ones, None), row)[0][2]
+    start = (sums, ones, jax.tree.map(jnp.zeros_like, shapes))
+    ended = (record.times[::size] == record.span) & (record.gaps[::size] == 0)
+    busy = ~ended | chunks[1].any(axis=1)
+
+    def unless_padding(state: Any, work: Any) -> Any:
+        idle = jnp.zeros(size) if slopes and base.ndim else None
+        return lax.cond(work[0], chunk, lambda state, _: (state, idle), state, work[1])
+
+    (_, product, totals), inverse = fused(lambda: lax.scan(unless_padding, start, (busy, chunks)))
+    totals = jax.tree.map(lambda x: x.sum(axis=1), totals)
+    twos = totals.pop("twos")[0].astype(int) - BIAS * size * busy.sum()
+    totals["logs"] = jnp.sum(log(product)) + np.log(2) * twos
+    return totals, None if inverse is None else inverse.ravel()
 
 
 @jax.custom_jvp
@@ -94,7 +145,7 @@ def logs_and_spent(
     The intensity is `base` plus `amplitudes * exp(-rates * lag)` for each earlier event.
     """
     sums, _ = _one_pass(base, amplitudes, rates, record, slopes=False)
-    return sums["logs"][0], sums["spent"]
+    return sums["logs"], sums["spent"]
 
 
 @logs_and_spent.defjvp
@@ -103,5 +154,5 @@ def _logs_and_spent_jvp(primals: Any, tangents: Any) -> Any:
     sums, inverse = _one_pass(base, amplitudes, rates, record, slopes=True)
     d_base, d_amplitudes, d_rates, _ = tangents
     d_logs = sums["by_base"][0] * d_base if inverse is None else inverse @ d_base
-    d_logs += sums["by_amplitude"] @ d_amplitudes + sums["by_rate"] @ d_rates
-    return (sums["logs"][0], sums["spent"]), (d_logs, sums["spent_by_rate"] * d_rates)
+    d_logs += sums["by_amplitude"] @ d_amplitudes - (amplitudes * sums["by_rate"]) @ d_rates
+    return (sums["logs"], sums["spent"]), (d_logs, sums["spent_by_rate"] * d_rates)

@@ -4,11 +4,11 @@ import abc
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from pplx._compiled import compiled
 from pplx._data.counts import Counts
 from pplx._data.record import Record
 from pplx._errors import PplxError
@@ -62,12 +62,12 @@ class Shaped(Immigration):
         return window
 
 
-@eqx.filter_jit
+@compiled
 def _intensity(part: Shaped, t: Array) -> Array:
     return part._view(0.0, Sizes()).rate(t)
 
 
-@eqx.filter_jit
+@compiled
 def _integral(part: Shaped, t: Array) -> Array:
     # Times outside a fit have no driver to grow the panels, so a failed check gives NaN.
     sizes = Sizes(panels=2048)

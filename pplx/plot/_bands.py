@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from pplx._compiled import compiled
 from pplx._parameters import parameters, with_values
 from pplx.inference._coordinates import Coordinates, entries
 from pplx.inference._result import Fit
@@ -17,12 +17,12 @@ from pplx.models._base import as_model
 Curves = Callable[[Any], dict[str, Any]]
 
 
-@eqx.filter_jit
+@compiled
 def _values(curves: Curves, model: Any, at: np.ndarray) -> Array:
     return jax.numpy.stack([curve._rate(at) for curve in curves(model._tied()).values()])
 
 
-@eqx.filter_jit
+@compiled
 def _slopes(curves: Curves, model: Any, at: np.ndarray) -> Array:
     """The derivatives of `_values` by every entry of the parameters."""
     values = {path: p.value for path, p in parameters(model).items()}

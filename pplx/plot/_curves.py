@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from matplotlib.axes import Axes
 
+from pplx._compiled import compiled
 from pplx._data.events import Events
 from pplx._errors import PplxError, finite_number
 from pplx.immigration import Immigration, RenewalImmigration
@@ -35,7 +35,7 @@ def hazards_of(model: Any) -> dict[str, Any]:
     return model._curves(RenewalImmigration)
 
 
-@eqx.filter_jit
+@compiled
 def _quantiles(model: Any, span: np.ndarray) -> tuple[Array, Array]:
     """Each kernel's mass within the span, and the lags below which 2%, 50% and 99% of it lie."""
     found = kernels_of(model).values()

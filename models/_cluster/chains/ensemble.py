@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jaxtyping import Array, PRNGKeyArray
 
+from pplx._compiled import compiled
 from pplx._data.record import Record
 from pplx._errors import PplxError
 from pplx._numerics.scans import map_lanes
@@ -60,7 +60,7 @@ def sweep(
     return latent, needs
 
 
-@eqx.filter_jit
+@compiled
 def advance_chains(
     model: Any,
     records: Record,
@@ -94,7 +94,7 @@ def advance_chains(
     return states, merge(needs)
 
 
-@eqx.filter_jit
+@compiled
 def _first_states(model: Any, records: Record, chains: int, key: PRNGKeyArray) -> Latent:
     keys = random.split(key, (len(records.times), chains))
     each_chain = jax.vmap(lambda record, key: first_state(model._tied(), record, key), (None, 0))
