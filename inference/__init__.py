@@ -1,5 +1,6 @@
 """What is learnt from data."""
 
+from pplx.inference._batch.each import Fits, fit_each
 from pplx.inference._bayes.observe import observe
 from pplx.inference._bayes.result import Posterior
 from pplx.inference._bayes.verb import posterior
@@ -22,6 +23,9 @@ from pplx.inference._palm import empirical_palm_intensity
 from pplx.inference._residuals import Residuals, residuals
 from pplx.inference._result import Fit
 from pplx.inference._saving.file import load
+from pplx.inference._study.checkpoint import load_study
+from pplx.inference._study.table import study_summary
+from pplx.inference._study.verb import study
 
 __all__ = [
     "EM",
@@ -31,6 +35,7 @@ __all__ = [
     "Declustering",
     "Fit",
     "FitInterrupted",
+    "Fits",
     "Forecast",
     "LikelihoodRatio",
     "Posterior",
@@ -41,12 +46,16 @@ __all__ = [
     "decluster",
     "empirical_palm_intensity",
     "fit",
+    "fit_each",
     "forecast",
     "held_out_log_likelihood",
     "likelihood_ratio_test",
     "load",
+    "load_study",
     "monte_carlo_pvalue",
     "observe",
     "posterior",
     "residuals",
+    "study",
+    "study_summary",
 ]

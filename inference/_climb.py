@@ -39,7 +39,9 @@ class Summit(NamedTuple):
 
 
 @compiled
-def _step(objective: Objective, optimizer: Any, point: Point, state: Any) -> Any:
+def step(objective: Objective, optimizer: Any, point: Point, state: Any) -> Any:
+    """The value and the gradient at a point, the next point, and the optimiser's new state."""
+
     def loss(point: Point) -> Array:
         return -objective(point) / objective.events
 
@@ -51,7 +53,7 @@ def _step(objective: Objective, optimizer: Any, point: Point, state: Any) -> Any
 
 
 def _take_step(objective: Objective, optimizer: Any, point: np.ndarray, state: Any) -> Any:
-    value, gradient, point, state = _step(objective, optimizer, point, state)
+    value, gradient, point, state = step(objective, optimizer, point, state)
     return float(value), np.asarray(gradient), np.asarray(point), state
 
 
@@ -61,6 +63,11 @@ def _fresh_state(point: np.ndarray, inverse_hessian: np.ndarray | None = None) -
     zero, infinite = np.zeros_like(point), np.asarray(np.inf)
     fields: Any = (point, infinite, zero, inverse, zero, np.asarray(1.0), infinite)
     return BFGSState(*fields)
+
+
+def step_limit(coordinates: int) -> int:
+    """More steps than BFGS needs."""
+    return 200 + 10 * coordinates
 
 
 def climb(
@@ -77,7 +84,7 @@ def climb(
     point, own = np.array(point, dtype=float), optimizer is None
     state = _fresh_state(point, inverse_hessian) if own else optimizer.init(point)
     best, highest, idle, settled = point, -np.inf, 0, False
-    for _ in range(max_steps or (200 + 10 * len(point) if own else 10_000)):
+    for _ in range(max_steps or (step_limit(len(point)) if own else 10_000)):
         value, _, following, state = _take_step(objective, optimizer or BFGS, point, state)
         # Of another optimiser nothing is known but whether it still makes progress.
         idle = 0 if value > highest + tolerance / 100 else idle + 1

@@ -34,15 +34,20 @@ def covers(name: str, entry: str) -> bool:
     return entry == name or entry.startswith((f"{name}.", f"{name}["))
 
 
-def checked_names(model: Model, fixed: Any, argument: str = "fixed") -> tuple[str, ...]:
-    """The argument `fixed`, or another like it, as names that the model has."""
+def as_names(fixed: Any, argument: str = "fixed") -> tuple[str, ...]:
+    """The argument `fixed`, or another like it, as a tuple."""
     names = (fixed,) if isinstance(fixed, str) else fixed
     if isinstance(names, dict) or not isinstance(names, Iterable):
         raise PplxError(
             f"{argument} lists the names of parameters, such as ['ar.scale']."
             + " They are held at the values that the model was built with." * (argument == "fixed")
         )
-    names, known = tuple(str(name).replace(" ", "") for name in names), entries(model)
+    return tuple(str(name).replace(" ", "") for name in names)
+
+
+def checked_names(model: Model, fixed: Any, argument: str = "fixed") -> tuple[str, ...]:
+    """`as_names`, each of which the model must have."""
+    names, known = as_names(fixed, argument), entries(model)
     for name in names:
         if not any(covers(name, entry) for entry in known):
             near = difflib.get_close_matches(name, known, 1)

@@ -12,7 +12,8 @@ Slope = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 HALF_CHI2_95 = 1.920729  # the fall, in nats, at the ends of a 95% interval
 # Less curvature than this, and a coordinate is probed to see whether anything holds it in place.
-_SLACK = 0.05
+SLACK = 0.05
+FLAT = 1e-7  # the least eigenvalue of the scaled information that is not a ridge
 # A change in the log-likelihood that counts as none.
 _NOTHING = 1e-3
 
@@ -63,7 +64,7 @@ def probe(
     """Tell a maximum on the boundary from a plateau that only looks like one in log coordinates."""
     loose, better, highest = {}, None, value + slack
     described = coordinates.described()
-    for index in np.flatnonzero(coordinates.free & ~(np.diag(matrix) > _SLACK)):
+    for index in np.flatnonzero(coordinates.free & ~(np.diag(matrix) > SLACK)):
         axis = np.arange(len(point)) == index
         # A far longer time scale would make a band span the record.
         rises = [3.0] if described[index][1].time > 0 else [3.0, 8.0, 14.0, 20.0, 25.0, 30.0]
@@ -116,7 +117,7 @@ def uncertainty(
     block = matrix[np.ix_(kept, kept)]
     size = np.sqrt(np.maximum(np.abs(np.diag(block)), 1e-300))
     values, vectors = np.linalg.eigh(np.nan_to_num(block / np.outer(size, size)))
-    flat = values < 1e-7
+    flat = values < FLAT
     ridge = kept[(np.abs(vectors[:, flat]) > 0.05).any(axis=1)]
     if ridge.size:
         warnings.append(

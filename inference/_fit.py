@@ -12,11 +12,12 @@ from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
 from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import is_traced, parameters
-from pplx.inference._coordinates import Coordinates, checked_names, entries
+from pplx.inference._coordinates import Coordinates, as_names, checked_names, entries
 from pplx.inference._counts.doubts import count_doubts
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.inference._result import Fit
 from pplx.inference._smoothing import fit_smoothed, is_smoothed
+from pplx.models._base import Model
 from pplx.models._likelihood import noise_doubts, prepare
 
 
@@ -68,14 +69,8 @@ def fit(
             f"A single bin shows a mean rate and nothing else, so it cannot determine "
             f"{model._name()}. Use more bins, or fit pplx.Poisson()."
         )
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise PplxError(
-            f"optimizer must come from optax, as optax.adam(0.05) does; got {optimizer!r}."
-        )
-    starts = None if starts is None else whole_number("starts", starts)
-    problem = Problem(model, records, as_key(key), (), starts, optimizer, progress)
-    if method != "auto":
-        _method(problem, method)
+    options = check_options(method, fixed, starts, optimizer)
+    problem = Problem(model, records, as_key(key), (), options["starts"], optimizer, progress)
     # AIC would let a trend grow fine enough to absorb the clusters.
     trend = getattr(getattr(model, "immigration", None), "_is_open", False)
 
@@ -84,7 +79,7 @@ def fit(
 
     fits, FitInterrupted.fit = list[Fit](), None
     for candidate in model._candidates(records, problem.solve):
-        each = problem.but(model=candidate, fixed=checked_names(candidate, fixed))
+        each = problem.but(model=candidate, fixed=checked_names(candidate, options["fixed"]))
         if include_marks:
             each.likelihood.marks(candidate)
         chosen = _method(each, method)
@@ -108,6 +103,32 @@ def fit(
     return best
 
 
+def check_options(
+    method: Any = "auto",
+    fixed: Any = (),
+    starts: Any = None,
+    optimizer: Any = None,
+    include_marks: bool = False,
+) -> dict[str, Any]:
+    """These arguments of `fit`, checked as far as they can be without the data."""
+    if not isinstance(method, Method) and method not in ("auto", *Method.by_name):
+        raise PplxError(
+            f"There is no method {method!r}. Choose from "
+            f"{', '.join(map(repr, ['auto', *Method.by_name]))}."
+        )
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise PplxError(
+            f"optimizer must come from optax, as optax.adam(0.05) does; got {optimizer!r}."
+        )
+    return {
+        "method": method,
+        "fixed": as_names(fixed),
+        "starts": None if starts is None else whole_number("starts", starts),
+        "optimizer": optimizer,
+        "include_marks": include_marks,
+    }
+
+
 def _method(problem: Problem, method: Any) -> Method:
     if isinstance(method, Method):
         return method
@@ -115,17 +136,16 @@ def _method(problem: Problem, method: Any) -> Method:
         filters = [problem.model._filter(record) for record in problem.data]
         filter = min(filters, key=lambda filter: filter.exact)
         method = filter.default_method(problem.model, list(problem.data))
-    if not isinstance(method, str) or method not in Method.by_name:
-        raise PplxError(
-            f"There is no method {method!r}. Choose from "
-            f"{', '.join(map(repr, ['auto', *Method.by_name]))}."
-        )
     return Method.by_name[method]()
 
 
 def _estimate(problem: Problem, method: Method) -> Estimate:
-    """Run the method, and put interchangeable parts in their usual order."""
     estimate = fit_smoothed(problem, method) if is_smoothed(problem) else method._run(problem)
+    return in_order(problem, estimate)
+
+
+def in_order(problem: Problem, estimate: Estimate) -> Estimate:
+    """The estimate with interchangeable parts in their usual order."""
     ordered = estimate.model._ordered()
     before, after = (
         [id(p.value) for p in parameters(m).values()] for m in (estimate.model, ordered)
@@ -152,6 +172,12 @@ def _reordered(estimate: Estimate, ordered: Any) -> Estimate:
     return estimate
 
 
+def degrees_of_freedom(problem: Problem, model: Model, include_marks: bool) -> float:
+    """The number of fitted parameters on which the reported likelihood hangs."""
+    uncounted = () if include_marks else model._mark_parameters()
+    return int(Coordinates(model, problem.fixed + uncounted).free.sum()) + model._extra_df()
+
+
 def as_fit(
     problem: Problem, method: str, estimate: Estimate, data: Any, include_marks: bool
 ) -> Fit:
@@ -166,8 +192,7 @@ def as_fit(
         warnings.append(f"There is no log-likelihood or AIC. {limit}")
     if include_marks:
         value += float(problem.likelihood.marks(model))
-    uncounted = () if include_marks else model._mark_parameters()
-    df = int(Coordinates(model, problem.fixed + uncounted).free.sum()) + model._extra_df()
+    df = degrees_of_freedom(problem, model, include_marks)
     observations = sum(map(len, records))
     if observations <= df:
         warnings.append(f"{observations} observations cannot determine {df:g} parameters.")

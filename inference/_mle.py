@@ -13,7 +13,8 @@ from pplx.inference._profile import Profile
 from pplx.inference._search import LogLikelihood, Peak, ascend, impossible, is_nested, search
 
 # Nats left to gain at which a fit is polished, and at which one counts as converged.
-_FINE, _CONVERGED = 1e-8, 1e-3
+FINE, _CONVERGED = 1e-8, 1e-3
+AT_TOP = 1e-5  # nats left to gain, by Newton's step, at which polishing ends
 
 
 def conclude(
@@ -36,12 +37,12 @@ def conclude(
         inverse = floored_inverse(matrix, 1e-2) * np.outer(coordinates.free, coordinates.free)
         held = np.where(np.isin(np.arange(len(point)), list(probes.loose)), 0.0, gradient)
         left = held @ inverse @ held / 2
-        at_top = probes.better is None and not left > 1e-5
+        at_top = probes.better is None and not left > AT_TOP
         if not polish or attempt == 5 or peak.halted or at_top:
             break
         start = point if probes.better is None else probes.better
         warm = inverse * problem.size if probes.better is None else None
-        peak = ascend(problem, start, _FINE, peak.sizes, warm)
+        peak = ascend(problem, start, FINE, peak.sizes, warm)
         steps += peak.steps
     found = uncertainty(coordinates, point, matrix, probes.loose)
     converged = bool(left < slack and probes.better is None and found.maximum)
@@ -111,13 +112,15 @@ class MLE(Method):
                 f"The likelihood of {problem.model._name()} comes from particles and is not "
                 "smooth, so method='mle' cannot climb it. Use method='mcem'."
             )
-        peaks = search(problem, self.max_steps)
+        return self._from_peaks(problem, search(problem, self.max_steps))
+
+    def _from_peaks(self, problem: Problem, peaks: list[Peak]) -> Estimate:
         if not peaks:
             raise impossible(problem)
         peak, polish = peaks[0], problem.optimizer is None and self.max_steps is None
         if problem.coordinates.free.any() and self.max_steps is None and not peak.halted:
             top = peak.summit
-            finer = ascend(problem, top.point, _FINE, peak.sizes, top.inverse_hessian)
+            finer = ascend(problem, top.point, FINE, peak.sizes, top.inverse_hessian)
             peak = finer._replace(steps=peak.steps + finer.steps[1:])
         estimate = conclude(problem, peak, polish)
         estimate.warnings += _rivals(problem, estimate, peaks)

@@ -12,7 +12,7 @@ from pplx._compiled import compiled
 from pplx._data.record import Record
 from pplx._data.tree import AR, BACKGROUND, IMMIGRANT, MA
 from pplx._numerics.band import Tiles, fold_band
-from pplx._numerics.scans import map_lanes
+from pplx._numerics.lanes import map_lanes
 from pplx._numerics.sizes import Needs, Sizes, merge
 from pplx.kernels._base import pair_intensity
 from pplx.models._cluster.chains.latent import TINY, Latent, ar_parents, causes, ma_parents

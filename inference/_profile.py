@@ -16,7 +16,7 @@ from numpyro.distributions import constraints
 from pplx._compiled import compiled
 from pplx._numerics.sizes import Sizes
 from pplx.inference._bfgs import BFGS
-from pplx.inference._climb import Summit, _fresh_state
+from pplx.inference._climb import Summit, _fresh_state, step_limit
 from pplx.inference._coordinates import Coordinates
 from pplx.inference._curvature import Probes, Slope, information, probe
 from pplx.inference._problem import Problem
@@ -153,7 +153,7 @@ class Profile:
         events, others, point = self.problem.size, self.others, np.array(point)
         count, best, highest, settled = int(others.sum()), point, -np.inf, False
         state = _fresh_state(point[others], 5.0 * count * np.eye(count))
-        for _ in range(max_steps or 200 + 10 * count):
+        for _ in range(max_steps or step_limit(count)):
             trial = self.solved(point)
             value, gradient = self.slope(trial)
             if highest < value < np.inf:

@@ -18,6 +18,20 @@ if TYPE_CHECKING:
 _Z95 = 1.959963984540054
 
 
+def wald_intervals(model: Any, estimate: np.ndarray, stderr: np.ndarray) -> list[np.ndarray]:
+    """The ends of the 95% intervals, on the log scale for positive entries (the last axis)."""
+    logged = [
+        p.constraint is constraints.positive or p.constraint is constraints.nonnegative
+        for p in parameters(model).values()
+        for _ in range(p.value.size)
+    ]
+    with np.errstate(all="ignore"):
+        return [
+            np.where(logged, estimate * np.exp(z * stderr / estimate), estimate + z * stderr)
+            for z in (-_Z95, _Z95)
+        ]
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """A fitted model. Every verb takes it in place of a model.
@@ -104,16 +118,7 @@ class Fit:
         import pandas as pd
 
         estimate, stderr = self._estimates, np.sqrt(np.diag(self.covariance))
-        logged = [
-            p.constraint is constraints.positive or p.constraint is constraints.nonnegative
-            for p in parameters(self.model).values()
-            for _ in range(p.value.size)
-        ]
-        with np.errstate(all="ignore"):
-            lower, upper = (
-                np.where(logged, estimate * np.exp(z * stderr / estimate), estimate + z * stderr)
-                for z in (-_Z95, _Z95)
-            )
+        lower, upper = wald_intervals(self.model, estimate, stderr)
         columns = {"estimate": estimate, "stderr": stderr, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, index=pd.Index(self._row_names(), name="parameter"))
 

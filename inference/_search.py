@@ -16,10 +16,11 @@ from pplx.inference._problem import Problem
 from pplx.inference._profile import Profile
 from pplx.models._likelihood import Likelihood
 
-_ROUGH = 1e-3  # nats left to gain at which a start is left
+ROUGH = 1e-3  # nats left to gain at which a start is left
 _CREEP = 0.1  # a gain, in nats, that does not repay twice the states along an endless ridge
 _COSTLY_STATES = 512  # with more, a climb takes minutes
 _PILOT_EVENTS = 4000
+LONG_RECORD = 5 * _PILOT_EVENTS  # events from which a fit of its own is quicker than a batch
 
 
 class LogLikelihood(Objective):
@@ -51,13 +52,18 @@ class Peak(NamedTuple):
     halted: str | None = None  # why the climb ended short of the top, at a point where they hold
 
 
-def is_nested(problem: Problem, point: np.ndarray) -> bool:
+def is_nested(problem: Problem, point: np.ndarray) -> Any:
     """Whether a start has switched a part off, which makes it the fit of a nested model."""
-    described = zip(point, problem.coordinates.described(), strict=True)
-    return any(value < -25 and parameter.time == 0 for value, (_, parameter) in described)
+    unitless = np.array([p.time == 0 for _, p in problem.coordinates.described()], dtype=bool)
+    return ((np.asarray(point) < -25) & unitless).any(axis=-1)
 
 
-def _runaway(
+def hopeless(value: Any, record: Any, events: Any) -> Any:
+    """Whether a start is as far below the best top as default values in a foreign unit are."""
+    return (record > -np.inf) & np.logical_not(value > record - 2 * events - 20)
+
+
+def runaway(
     problem: Problem, start: np.ndarray, end: np.ndarray, gain: float, larger: Sizes
 ) -> str | None:
     """Why to stop, if larger sizes would only let a slow kernel grow slower still.
@@ -126,7 +132,7 @@ def ascend(
                 max_steps=max_steps,
                 watch=watch,
             )
-        if any(abs(summit.value - height) < 2 * _ROUGH for height in outgrown or ()):
+        if any(abs(summit.value - height) < 2 * ROUGH for height in outgrown or ()):
             summit = summit._replace(value=-np.inf)
         if summit.value == -np.inf:
             return Peak(summit, sizes, steps)
@@ -141,7 +147,7 @@ def ascend(
             peak = Peak(summit, sizes, steps)
             break
         gain = summit.value - (passed[-1].value if passed else steps[first][1])
-        if halted := _runaway(problem, point, summit.point, gain, larger):
+        if halted := runaway(problem, point, summit.point, gain, larger):
             peak = halt(summit, larger, halted)._replace(outgrown=None if gain < _CREEP else halted)
             break
         passed.append(summit)
@@ -159,16 +165,15 @@ def _ascend_all(problem: Problem, points: list[np.ndarray], max_steps: int | Non
         for index in [*range(1, len(points)), 0]:
             record = max((peak.summit.value for peak in peaks), default=-np.inf)
             if index == 0 and peaks:
-                # Default values in a foreign unit of time are far from any maximum.
                 value = LogLikelihood(problem, peaks[0].sizes).slope(points[0])[0]
-                if not value > record - 2 * problem.size - 20:
+                if hopeless(value, record, problem.size):
                     break
             try:
                 peaks.append(
                     ascend(
                         problem,
                         points[index],
-                        _ROUGH,
+                        ROUGH,
                         None,
                         None,
                         max_steps,
@@ -180,19 +185,19 @@ def _ascend_all(problem: Problem, points: list[np.ndarray], max_steps: int | Non
                 if index == 0 and not peaks:
                     raise
             bar.update()
-    return _ranked(problem, peaks)
+    return ranked(problem, peaks)
 
 
-def _ranked(problem: Problem, peaks: list[Peak]) -> list[Peak]:
+def ranked(problem: Problem, peaks: list[Peak]) -> list[Peak]:
     peaks = [peak for peak in peaks if peak.summit.value > -np.inf]
-    if any(r._doubts and not np.diff(getattr(r, "times", (0, 1))).all() for r in problem.data):
+    if any(r._doubts and getattr(r, "_has_ties", False) for r in problem.data):
         # With ties, a time scale that shrinks to nothing is no maximum.
         times = np.array([p.time > 0 for _, p in problem.coordinates.described()])
         least = np.log(problem.coordinates.unit * 1e-13)
         peaks = [p for p in peaks if np.all(p.summit.point[times] > least)] or peaks
     peaks.sort(key=lambda peak: -peak.summit.value)
     gaps = -np.diff([peak.summit.value for peak in peaks], prepend=np.inf)
-    return [peak for peak, gap in zip(peaks, gaps, strict=True) if gap > 20 * _ROUGH]
+    return [peak for peak, gap in zip(peaks, gaps, strict=True) if gap > 20 * ROUGH]
 
 
 def pilot_of(problem: Problem, events: int) -> Problem | None:
@@ -211,16 +216,21 @@ def pilot_of(problem: Problem, events: int) -> Problem | None:
 
 def search(problem: Problem, max_steps: int | None = None) -> list[Peak]:
     """The local maxima above the starts, and their neighbours while those rise; best first."""
-    peaks, coordinates = _from_starts(problem, max_steps), problem.coordinates
+    return with_neighbours(problem, _from_starts(problem, max_steps), max_steps)
+
+
+def with_neighbours(problem: Problem, peaks: list[Peak], max_steps: int | None) -> list[Peak]:
+    """Ranked peaks, with the best one's neighbours while those rise."""
+    coordinates = problem.coordinates
     while peaks and problem.starts != 1:
         top = peaks[0].summit
         if (near := coordinates.unpack(top.point)._neighbour(problem.data)) is None:
             break
         with contextlib.suppress(SizeLimitError):
             start = np.asarray(coordinates.pack(near))
-            peak = ascend(problem, start, _ROUGH, max_steps=max_steps, record=top.value)
-            peaks = _ranked(problem, [*peaks, peak])
-        if not peaks[0].summit.value > top.value + 20 * _ROUGH:
+            peak = ascend(problem, start, ROUGH, max_steps=max_steps, record=top.value)
+            peaks = ranked(problem, [*peaks, peak])
+        if not peaks[0].summit.value > top.value + 20 * ROUGH:
             break
     return peaks
 
@@ -248,7 +258,7 @@ def _from_starts(problem: Problem, max_steps: int | None) -> list[Peak]:
                 ascend(
                     problem,
                     start.point,
-                    _ROUGH,
+                    ROUGH,
                     peak.sizes,
                     start.inverse_hessian,
                     max_steps,
@@ -258,10 +268,10 @@ def _from_starts(problem: Problem, max_steps: int | None) -> list[Peak]:
     first, highest = peaks[0], max(peak.summit.value for peak in peaks)
     if not first.steps or first.summit.value - first.steps[0][1] > chance:
         # The record changes along its length, so its beginning may lack the best mode.
-        return _ranked(problem, peaks + _ascend_all(problem, points, max_steps))
+        return ranked(problem, peaks + _ascend_all(problem, points, max_steps))
     # The starts include the fits of nested models, which the answer must not fall below.
     nested = [p for p in points[1:] if is_nested(problem, p) and objective.slope(p)[0] > highest]
-    return _ranked(problem, peaks + [ascend(problem, p, _ROUGH, record=highest) for p in nested])
+    return ranked(problem, peaks + [ascend(problem, p, ROUGH, record=highest) for p in nested])
 
 
 def impossible(problem: Problem) -> PplxError:

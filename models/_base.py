@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -12,6 +13,7 @@ from pplx._errors import PplxError
 from pplx._parameters import Part
 from pplx.models._batches import draw_events
 from pplx.models._filter import Filter
+from pplx.models._pace import Pace
 from pplx.models._simulator import Order, Simulator
 
 # Fits a model to the data at hand by maximum likelihood, quietly; gives its maxima, best first.
@@ -63,6 +65,14 @@ class Model(Part):
         """Whether any stretch of a record tells of all the parameters."""
         return False
 
+    def _has_open_parts(self) -> bool:
+        """Whether the size of any part is left to the data."""
+
+        def is_open(part: Any) -> bool:
+            return getattr(part, "_is_open", False)
+
+        return any(map(is_open, jax.tree.leaves(self, is_leaf=is_open)))
+
     def _candidates(self, data: Sequence[Any], solve: Solve) -> list[Self]:
         """Versions of different sizes, where the size is left to the data. The fit picks one."""
         return [self]
@@ -70,6 +80,18 @@ class Model(Part):
     def _starts(self, data: Sequence[Any], solve: Solve) -> list[Self]:
         """Starting values found from the data, the likeliest first."""
         return []
+
+    def _simpler(self) -> list[Self] | None:
+        """The models whose fits `_guesses` takes; `None` if starts are found on the host alone."""
+        return None
+
+    def _guesses(self, pace: Pace, fitted: list[Self]) -> list[Self]:
+        """`_starts` for an exact likelihood, on the device."""
+        raise NotImplementedError
+
+    def _unremarkable(self) -> Any:
+        """On the device: true only if this estimate surely has no doubts and no neighbour."""
+        return False
 
     def _pending_scale(self) -> str | None:
         """The path of the time scale with which the filter's number of states grows."""

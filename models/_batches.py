@@ -13,7 +13,7 @@ from pplx._compiled import compiled
 from pplx._data.batch import Paths
 from pplx._data.tree import tree_of
 from pplx._errors import PplxError
-from pplx._numerics.scans import map_lanes
+from pplx._numerics.lanes import map_devices
 from pplx._numerics.sizes import Sizes
 from pplx._parameters import replace
 from pplx.models._simulator import UNLIMITED, Order, Path, Request, Simulator, buffer_for
@@ -38,7 +38,7 @@ def draw_paths(
         parents = None if path.parent_time is None else request.start + path.parent_time
         return path._replace(times=request.start + times, parent_time=parents), count, end
 
-    return map_lanes(one, lanes)
+    return map_devices(one, lanes)
 
 
 def _request(model: Any, order: Order, key: PRNGKeyArray) -> Request:
@@ -57,14 +57,22 @@ def _request(model: Any, order: Order, key: PRNGKeyArray) -> Request:
     return replace(request, past=past, state=state, filter=filter)
 
 
-def _simulator(model: Any, method: str) -> Simulator:
-    simulators = model._simulators()
+def _simulator(model: Any, method: str, request: Request) -> Simulator:
+    simulators = {name: s for name, s in model._simulators().items() if s.suits(request)}
     if method != "auto" and method not in simulators:
         raise PplxError(
-            f"{model._name()} has no simulation method {method!r}. Choose from "
+            f"{model._name()} has no simulation method {method!r} for this request. Choose from "
             f"{', '.join(map(repr, ['auto', *simulators]))}."
         )
     return simulators.get(method) or next(iter(simulators.values()))
+
+
+def usual_capacity(model: Any, order: Order) -> int:
+    """The room that a path is first given, which most paths fit."""
+    if not model._simulators():
+        return order.n or buffer_for(0)
+    request = _request(model, order, order.key)
+    return _simulator(model, order.method, request).sizes(model, request).capacity
 
 
 def _all_paths(
@@ -83,7 +91,7 @@ def _all_paths(
         # Each length compiles anew, so a short batch is filled up with repeats.
         length = min(lanes, max(room // sizes.capacity, 1))
         batch = np.resize(waiting, length)
-        drawn = draw_paths(simulator, model, request, sizes, key, batch)
+        drawn = draw_paths(simulator, model, request, sizes, key, order.first + batch)
         needs = jax.device_get(drawn[0].needs)
         full = needs.pop("capacity") > sizes.capacity
         if full.any() and sizes.capacity == limit:
@@ -128,9 +136,9 @@ def _joined(pieces: list[tuple[np.ndarray, _Drawn]], lanes: int) -> _Drawn:
 
 def draw_events(model: Any, order: Order) -> Any:
     """Carry out an order."""
-    simulator, lanes = _simulator(model, order.method), order.paths or 1
     filter_key, key = random.split(order.key)
     request = _request(model, order, filter_key)
+    simulator, lanes = _simulator(model, order.method, request), order.paths or 1
     path, counts, spans = _all_paths(simulator, model, request, order, key)
     if fault := int(np.max(np.asarray(path.fault))):
         raise PplxError(simulator.faults()[fault])

@@ -18,7 +18,7 @@ from pplx._data.observed import Observed
 from pplx._data.record import on_device, probe_rows
 from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
-from pplx._numerics.scans import map_lanes
+from pplx._numerics.lanes import map_lanes
 from pplx._numerics.sizes import Needs, Sizes, merge, settle
 from pplx._parameters import is_traced
 from pplx.models._base import Model, as_model

@@ -6,7 +6,7 @@ from pplx._data.observed import Observed
 from pplx._errors import PplxError, finite_number, whole_number
 from pplx._keys import as_key
 from pplx._parameters import is_traced
-from pplx.models._base import as_model
+from pplx.models._base import Model, as_model
 from pplx.models._likelihood import prepare, voice_doubts
 from pplx.models._simulator import Order
 
@@ -36,7 +36,8 @@ def simulate(
         paths: Draw so many independent records at once, as `Paths`.
         history: A record to continue from its end, with the hidden state drawn given all of it.
             Its events become the history of the result.
-        method: `"cluster"`, `"inversion"` or `"thinning"`, as far as the model has them.
+        method: `"markov"`, `"cluster"`, `"inversion"` or `"thinning"`, as far as the model has
+            them. All are exact.
         burn_in: Begin so much earlier, and discard what comes before `start`.
         tree: Also return the true family `Tree`, or a list of them.
         max_events: Stop with an error if a path would hold more, as an explosive model's does.
@@ -45,6 +46,27 @@ def simulate(
     >>> len(simulate(pplx.Hawkes(), n=100, key=0))
     100
     """
+    window: Any = {"end": end, "n": n, "start": start, "history": history, "burn_in": burn_in}
+    model, order = checked_order(
+        model, **window, key=key, paths=paths, max_events=max_events, method=method, tree=tree
+    )
+    return model._simulate(order)
+
+
+def checked_order(
+    model: Any,
+    *,
+    end: float | None,
+    n: int | None,
+    key: Any,
+    start: float = 0.0,
+    paths: int | None = None,
+    history: Any = None,
+    burn_in: float = 0.0,
+    max_events: int = Order.max_events,
+    **others: Any,
+) -> tuple[Model, Order]:
+    """The arguments of `simulate`, checked, and the model made ready for any history."""
     model = as_model(model)
     if is_traced((model, key)):
         raise PplxError(
@@ -72,16 +94,14 @@ def simulate(
             raise PplxError(f"end={end:.15g} must lie after the start, {start:.15g}.")
         model._check_window(start - burn_in, end)
     voice_doubts(model)
-    order = Order(
+    return model, Order(
         start=start,
         end=end,
         n=None if n is None else whole_number("n", n),
         key=as_key(key),
         paths=None if paths is None else whole_number("paths", paths),
         history=history,
-        method=method,
         burn_in=burn_in,
-        tree=tree,
         max_events=whole_number("max_events", max_events),
+        **others,
     )
-    return model._simulate(order)

@@ -28,6 +28,7 @@ class Order:
     burn_in: float = 0.0
     tree: bool = False
     max_events: int = 10_000_000
+    first: int = 0  # the index of the first path, on which alone, with the key, its events depend
 
 
 class Request(Module):
@@ -65,6 +66,10 @@ class Simulator(Module):
     def faults(self) -> dict[int, str]:
         """The error message for each `Path.fault`."""
         return {}
+
+    def suits(self, request: Request) -> bool:
+        """Whether it can carry out this request."""
+        return True
 
     def sizes(self, model: Any, request: Request) -> Sizes:
         """A first guess, on the host."""

@@ -1,11 +1,15 @@
 """How pplx refuses bad input and flags doubtful results."""
 
 import contextlib
+import contextvars
 import inspect
 import numbers
 import warnings
 from collections.abc import Iterator
 from typing import Any
+
+# Not a filter of `warnings`, which all threads would share.
+_SILENT = contextvars.ContextVar("silent", default=False)
 
 
 class PplxError(ValueError):
@@ -18,6 +22,8 @@ class PplxWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the user's line that called into pplx."""
+    if _SILENT.get():
+        return
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "pplx":
         level, frame = level + 1, frame.f_back
@@ -27,9 +33,11 @@ def warn(message: str) -> None:
 @contextlib.contextmanager
 def silenced() -> Iterator[None]:
     """Drop the warnings of inner work, whose caller reports what matters of them."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PplxWarning)
+    token = _SILENT.set(True)
+    try:
         yield
+    finally:
+        _SILENT.reset(token)
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:

@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution, biject_to, constraints
 
 from pplx._errors import PplxError
 from pplx._parameters import Parameter, parameters
-from pplx.models._cluster.starts import _pace
+from pplx.models._pace import pace_of
 
 
 def bounds(constraint: Any) -> tuple[Any, Any] | None:
@@ -23,7 +23,7 @@ def bounds(constraint: Any) -> tuple[Any, Any] | None:
 
 
 def _default(parameter: Parameter, data: Sequence[Any], typical: float | None) -> Distribution:
-    pace, power, ends = _pace(data), parameter.time, bounds(parameter.constraint)
+    pace, power, ends = pace_of(data), parameter.time, bounds(parameter.constraint)
     if parameter.constraint is constraints.real:
         return dist.Normal(0.0, 5.0 * (pace.span if power > 0 else 1 / pace.rate) ** power)
     if ends is not None and np.all((ends[0] == 0) & (ends[1] > 100)):

@@ -8,7 +8,7 @@ from pplx._errors import PplxError, probability, warn, whole_number
 from pplx._keys import as_key
 from pplx._progress import progress_bar
 from pplx.inference._checks.profile import profile_intervals
-from pplx.inference._checks.replicates import refitted, replicated
+from pplx.inference._checks.replicates import replicated
 from pplx.inference._coordinates import checked_names, covers, entries
 from pplx.inference._problem import Problem
 from pplx.inference._result import Fit
@@ -79,9 +79,8 @@ def _bootstrap(
 ) -> np.ndarray:
     tail = (1 - level) / 2
     whole_number(f"At level={level:g}, replications", replications, round(1 / tail) - 1)
-    estimates, failed = replicated(
-        fit, lambda data, key: refitted(fit, data, key)._estimates, int(replications), key, progress
-    )
+    rows, failed = replicated([fit], int(replications), key, progress)
+    estimates = [outcome.table[0] for (outcome,) in rows]
     for failure in failed:
         warn(f"The intervals may be too narrow, as {failure}")
     # The k-th smallest of n estimates stands for the quantile k / (n + 1).

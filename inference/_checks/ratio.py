@@ -8,7 +8,7 @@ from numpyro.distributions import constraints
 
 from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
-from pplx.inference._checks.replicates import refitted, replicated
+from pplx.inference._checks.replicates import replicated
 from pplx.inference._compare import comparable
 from pplx.inference._coordinates import Coordinates
 from pplx.inference._result import Fit
@@ -42,7 +42,7 @@ class LikelihoodRatio:
         return "\n".join([head, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
-def _statistic(null: Fit, alternative: Fit) -> float:
+def _statistic(null: Any, alternative: Any) -> float:
     return 2 * (alternative.log_likelihood - null.log_likelihood)
 
 
@@ -100,11 +100,8 @@ def likelihood_ratio_test(
         raise PplxError("A fit has no log-likelihood, so there is no ratio. See its warnings.")
     doubts = [f"The fit of {f.model._name()} did not converge." for f in fits if not f.converged]
     if replications:
-
-        def again(data: list[Any], key: Any) -> float:
-            return _statistic(*(refitted(each, data, key) for each in fits))
-
-        simulated, failed = replicated(null, again, replications, as_key(key), progress)
+        pairs, failed = replicated(list(fits), replications, as_key(key), progress)
+        simulated = np.array([_statistic(*pair) for pair in pairs])
         # A replication that failed counts against rejecting.
         pvalue = 1 - np.sum(simulated < statistic - _TIE) / (replications + 1)
         doubts += failed

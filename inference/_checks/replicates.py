@@ -1,7 +1,7 @@
 """The parametric bootstrap: records like the fitted ones, drawn from a fit and fitted again."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,12 @@ from pplx._data.counts import Counts
 from pplx._data.events import Events
 from pplx._errors import PplxError, silenced
 from pplx._progress import progress_bar
-from pplx.inference._fit import fit
+from pplx.inference._batch.each import outcomes
+from pplx.inference._batch.outcome import Outcome
 from pplx.inference._result import Fit
 from pplx.models._simulate import simulate
+
+_EVENTS_AT_A_TIME = 2**22
 
 
 def _limit(events: int) -> int:
@@ -62,34 +65,41 @@ def _events_like(model: Any, record: Events, key: PRNGKeyArray) -> Events:
     return drawn
 
 
-def refitted(original: Fit, data: Any, key: PRNGKeyArray) -> Fit:
-    """The same model, by the same method, on other data."""
-    options: Any = {name: getattr(original, name) for name in ("method", "fixed", "include_marks")}
-    return fit(original.model, data, **options, key=key, progress=False)
-
-
 def replicated(
-    source: Fit,
-    statistic: Callable[[list[Any], PRNGKeyArray], Any],
-    replications: int,
-    key: PRNGKeyArray,
-    progress: bool | None,
-) -> tuple[np.ndarray, list[str]]:
-    """The statistic of each replication that could be drawn and fitted, and any warning."""
-    values, failures, records = [], [], source._records()
+    fits: list[Fit], replications: int, key: PRNGKeyArray, progress: bool | None
+) -> tuple[list[tuple[Outcome, ...]], list[str]]:
+    """Draw from the first fit, and repeat every fit on each draw, by the same method.
+
+    Returns the replications in which all of that worked, and a warning if there were others.
+    """
+    records, done, failures = fits[0]._records(), [], []
     like: Any = _counts_like if isinstance(records[0], Counts) else _events_like
-    with progress_bar("Bootstrap", replications, progress) as bar, silenced():
-        for index in range(replications):
-            keys = random.split(random.fold_in(key, index), len(records) + 1)
+
+    def drawn(indices: range) -> Iterator[tuple[list[Any], PRNGKeyArray]]:
+        for index in indices:
+            own, *keys = random.split(random.fold_in(key, index), len(records) + 1)
             try:
-                data = [like(source.model, *each) for each in zip(records, keys[1:], strict=True)]
-                if np.isnan(value := statistic(data, keys[0])).any():
-                    raise PplxError("A fit has no log-likelihood.")
-                values.append(value)
+                yield [like(fits[0].model, *each) for each in zip(records, keys, strict=True)], own
             except PplxError as error:
                 failures.append(str(error))
-            bar.update()
-    if not values:
+
+    def again(fit: Fit, draws: list[Any], advance: Any) -> list[Outcome]:
+        options = {name: getattr(fit, name) for name in ("method", "fixed", "include_marks")}
+        data = [each for each, _ in draws]
+        return outcomes(fit.model, data, options, lambda index: draws[index][1], advance)
+
+    width = max(_EVENTS_AT_A_TIME // max(fits[0].observations, 1), 1)
+    with progress_bar("Bootstrap", replications * len(fits), progress) as bar, silenced():
+        for first in range(0, replications, width):
+            draws = list(drawn(range(first, min(first + width, replications))))
+            for row in zip(*(again(fit, draws, bar.update) for fit in fits), strict=True):
+                if errors := [outcome.error for outcome in row if outcome.error]:
+                    failures.append(errors[0])
+                elif len(row) > 1 and np.isnan([outcome.log_likelihood for outcome in row]).any():
+                    failures.append("A fit has no log-likelihood.")
+                else:
+                    done.append(tuple(outcome._replace(fit=lambda: None) for outcome in row))
+    if not done:
         raise PplxError(f"No replication could be drawn and fitted. {failures[0]}")
     failed = [f"{len(failures)} of {replications} replications failed. {why}" for why in failures]
-    return np.array(values), failed[:1]
+    return done, failed[:1]

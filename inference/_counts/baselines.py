@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from pplx._compiled import compiled
 from pplx._data.events import Events
-from pplx._numerics.scans import map_lanes
+from pplx._numerics.lanes import map_lanes
 from pplx._numerics.sizes import Needs, Sizes, merge
 from pplx.inference._counts.correction import Bin, Slots, fill_bins
 from pplx.inference._counts.doubts import placement_doubts

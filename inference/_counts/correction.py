@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pplx._compiled import compiled
 from pplx._numerics.calculus import integrate, invert
-from pplx._numerics.scans import map_lanes
+from pplx._numerics.lanes import map_lanes
 from pplx._numerics.sizes import Needs, Sizes, merge
 from pplx.models._counts.bins import Bins
 from pplx.models._counts.recall import Recall

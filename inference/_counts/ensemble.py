@@ -16,7 +16,7 @@ from pplx._compiled import compiled
 from pplx._data.counts import Counts
 from pplx._data.record import Record, bucket
 from pplx._errors import PplxError
-from pplx._numerics.scans import map_lanes
+from pplx._numerics.lanes import map_lanes
 from pplx._numerics.sizes import Sizes, settle
 from pplx.inference._counts.records import bounds_of, signed_wholes, uniform_times
 from pplx.inference._counts.times import move_times

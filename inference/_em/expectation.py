@@ -15,7 +15,7 @@ from jaxtyping import Array
 from pplx._compiled import compiled
 from pplx._data.record import Record
 from pplx._numerics.band import Tiles, band_sum
-from pplx._numerics.scans import map_lanes
+from pplx._numerics.lanes import map_lanes
 from pplx._numerics.sizes import Sizes
 from pplx.inference._climb import Objective
 from pplx.inference._coordinates import Coordinates, Point

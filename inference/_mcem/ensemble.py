@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pplx._compiled import Module, compiled
 from pplx._data.record import Record
-from pplx._numerics.scans import map_lanes
+from pplx._numerics.lanes import map_lanes
 from pplx._numerics.sizes import Sizes
 from pplx.models._cluster.chains.ensemble import Chains
 from pplx.models._cluster.chains.latent import Latent, complete_terms, whole_record

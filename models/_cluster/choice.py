@@ -8,6 +8,7 @@ from pplx._errors import PplxError
 from pplx.kernels import Exponential
 from pplx.models._cluster.branching import Branching
 from pplx.models._cluster.direct import Direct
+from pplx.models._cluster.markov import Markov, is_markov
 from pplx.models._cluster.particles import Particles
 from pplx.models._cluster.renewal import LastImmigrant
 from pplx.models._cluster.unborn import Unborn
@@ -42,5 +43,6 @@ def choose_filter(model: Any, observed: Any) -> Filter:
 
 
 def simulators(model: Any) -> dict[str, Simulator]:
-    """The simulators by name; the first is the default."""
-    return {"cluster": Branching(), **sequential(ClusterProcess)}
+    """The simulators by name; the first that suits a request is the default."""
+    markov = {"markov": Markov()} if is_markov(model) else {}
+    return {**markov, "cluster": Branching(), **sequential(ClusterProcess)}

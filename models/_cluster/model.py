@@ -18,11 +18,13 @@ from pplx.marks._unobserved import Marks
 from pplx.models._base import Model, Solve
 from pplx.models._cluster import starts, summary
 from pplx.models._cluster.choice import choose_filter, simulators
+from pplx.models._cluster.markov import is_markov
 from pplx.models._cluster.side import Side
 from pplx.models._conditioning import after_first_event
 from pplx.models._filter import Filter
 from pplx.models._moments.cluster import ClusterMoments
 from pplx.models._moments.rates import stationary_rates
+from pplx.models._pace import Pace
 from pplx.models._simulator import Simulator
 
 _TIME_PARTS = ("immigration", "background", "ma_trend", "ar_trend")
@@ -155,6 +157,15 @@ class ClusterModel(Model):
 
     def _starts(self, data: Sequence[Any], solve: Solve) -> list[Self]:
         return starts.starts(self, data, solve)
+
+    def _simpler(self) -> list[Self]:
+        return starts.simpler(self)
+
+    def _guesses(self, pace: Pace, fitted: list[Self]) -> list[Self]:
+        return starts.guesses(self, pace, fitted)
+
+    def _unremarkable(self) -> Any:
+        return is_markov(self) and self.ar.mass < 1
 
     def _pending_scale(self) -> str | None:
         return "ar.scale" if self.ma is None else "ma.scale"

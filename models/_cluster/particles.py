@@ -14,7 +14,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pplx._compiled import compiled
 from pplx._data.record import Record
-from pplx._numerics.scans import map_lanes, scan_chunks
+from pplx._numerics.lanes import map_lanes
+from pplx._numerics.scans import scan_chunks
 from pplx._numerics.sizes import Sizes, merge
 from pplx.models._cluster.first_offspring import first_offspring_compensator, propose_parents
 from pplx.models._cluster.known import ClusterFilter, Known, Past, positive_wait, split_by_cause

@@ -1,7 +1,8 @@
 """Starting values for the ARMA family, found from the data in whatever unit they have."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,53 +13,18 @@ from pplx._parameters import as_array, replace
 from pplx.immigration import Constant
 from pplx.kernels import Exponential, Sum
 from pplx.models._base import Solve
+from pplx.models._pace import Pace, pace_of
 
 # A mass that leaves a nested model's likelihood as it is, yet has a logarithm.
 _NO_MASS = 1e-13
 
 
-class _Pace(NamedTuple):
-    rate: float
-    start: float
-    span: float
-    lags: list[float]  # from the gaps within a cluster up to a good part of the window
-
-
-def _pace(data: Sequence[Any]) -> _Pace:
-    events = sum(len(r) if hasattr(r, "times") else r.counts.sum() for r in data)
-    spans = [record.end - record.start for record in data]
-    rate, longest = max(events, 1) / sum(spans), data[int(np.argmax(spans))]
-    gaps = np.concatenate(
-        [np.diff(r.times[:100_000]) if hasattr(r, "times") else r.widths for r in data]
-    )
-    short = np.quantile(gaps[gaps > 0], 0.15) if np.any(gaps > 0) else 0.1 / rate
-    long = max(min(100 / rate, max(spans) / 10), 3 * short)
-    return _Pace(rate, longest.start, max(spans), list(np.geomspace(short, long, 4)))
-
-
 @compiled
-def _matched_kernel(side: Any, marks: Any, mass: Any, median: Any) -> Any:
-    """The side's kernel with this mean number of offspring, and this median lag."""
-    if side.marks is not None and not side.latent:
-        mass /= jnp.mean(side.marks._multiplier(marks))
-    return side.kernel._matched(mass, median)
-
-
-@compiled
-def _matched_immigration(part: Any, numbers: Any) -> Any:
-    return part._matched(*numbers)
-
-
-@compiled
-def _shape_of(kernel: Any, span: Any) -> Any:
-    """A kernel's mass within the span, and the median lag of that mass."""
-    mass = kernel._cumulative(span)
-    return jnp.stack([mass, kernel.inverse(mass / 2)])
-
-
-@compiled
-def _scaled(kernel: Any, factor: Any) -> Any:
-    return kernel._scaled(factor)
+def _shape(kernel: Any, pace: Pace) -> tuple[Any, Any]:
+    """A kernel's mass within the window's length, and the median lag of that mass."""
+    mass, shortest = kernel._cumulative(pace.span), pace.lags[0] / 100
+    median = jnp.nan_to_num(kernel.inverse(mass / 2), nan=shortest)
+    return mass, jnp.clip(median, shortest, pace.span)
 
 
 def _without(model: Any, side: str) -> Any:
@@ -82,40 +48,33 @@ def simplified(model: Any) -> Any:
     )
 
 
-class _Builder:
-    """Makes versions of one model with given masses and median lags."""
+def _immigration(part: Any, rate: Any, pace: Pace) -> Any:
+    return part._matched(rate, pace.start, pace.span)
 
-    def __init__(self, model: Any, data: Sequence[Any]) -> None:
-        self.model, self.pace = model, _pace(data)
-        self.marks = np.zeros(256)
-        if model._observed_marks() and (marks := np.concatenate([r.marks for r in data])).size:
-            self.marks = np.quantile(marks, (np.arange(256) + 0.5) / 256)
 
-    def kernel(self, name: str, mass: float, median: float) -> Any:
-        side = getattr(self.model, f"_{name}")
-        return _matched_kernel(side, self.marks, np.float64(mass), np.float64(median))
+@compiled
+def _built(model: Any, pace: Pace, shapes: dict[str, Any]) -> Any:
+    """The model with each named kernel at a (mass, median), and the data's mean rate."""
+    changes = {}
+    for name, (mass, median) in shapes.items():
+        side = getattr(model, f"_{name}")
+        if side.marks is not None and not side.latent:
+            mass /= jnp.mean(side.marks._multiplier(pace.marks))
+        changes[name] = side.kernel._matched(mass, median)
+    burst, branching = (shapes.get(name, (0.0,))[0] for name in ("ma", "ar"))
+    rate = pace.rate * jnp.maximum(1 - branching, 0.05)
+    if model.background is not None:
+        changes["background"], rate = _immigration(model.background, rate / 3, pace), rate * 2 / 3
+    rate /= burst + (not model.hidden)
+    return replace(model, **changes, immigration=_immigration(model.immigration, rate, pace))
 
-    def immigration(self, name: str, rate: float) -> Any:
-        numbers = np.array([rate, self.pace.start, self.pace.span])
-        return _matched_immigration(getattr(self.model, name), numbers)
 
-    def shape(self, kernel: Any) -> tuple[float, float]:
-        mass, median = np.asarray(_shape_of(kernel, np.float64(self.pace.span)))
-        shortest, longest = self.pace.lags[0] / 100, self.pace.span
-        return mass, np.clip(np.nan_to_num(median, nan=shortest), shortest, longest)
-
-    def __call__(self, **sides: tuple[float, float]) -> Any:
-        """The model with each named kernel at a (mass, median), and the data's mean rate."""
-        model = self.model
-        changes = {name: self.kernel(name, *shape) for name, shape in sides.items()}
-        burst, branching = (sides.get(name, (0.0,))[0] for name in ("ma", "ar"))
-        rate = self.pace.rate * max(1 - branching, 0.05)
-        if model.background is not None:
-            changes["background"], rate = self.immigration("background", rate / 3), rate * 2 / 3
-        changes["immigration"] = self.immigration(
-            "immigration", rate / (burst + (not model.hidden))
-        )
-        return replace(model, **changes)
+def _each_built(model: Any, pace: Pace, **sides: list[tuple[Any, Any]]) -> list[Any]:
+    """`_built` for lists of shapes, traced once."""
+    tables = {name: tuple(jnp.array(shapes).T) for name, shapes in sides.items()}
+    stacked = jax.vmap(lambda shapes: _built(model, pace, shapes))(tables)
+    count = max(map(len, sides.values()))
+    return [jax.tree.map(itemgetter(index), stacked) for index in range(count)]
 
 
 def _filled(model: Any, source: Any) -> Any:
@@ -128,59 +87,66 @@ def _filled(model: Any, source: Any) -> Any:
     return replace(model, **same)
 
 
-def starts(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
-    """Starts at several time scales, and at the fits of the models nested in this one."""
-    build = _Builder(model, data)
-    lags = build.pace.lags
-    if model.ma is None and model.ar is None:
-        return [build()]
-    if not model._filter(data[0]).exact:
-        found, simple = [], simplified(model)
-        if not hasattr(data[0], "times"):
-            simple = replace(simple, ar=model.ar and Exponential())
-        for fitted in solve(simple)[:2]:
-            shapes = {name: build.shape(k) for name, k in fitted._parts(("ma", "ar")).items()}
-            shapes = {name: (max(mass, 0.05), lag) for name, (mass, lag) in shapes.items()}
-            start = build(**shapes)
-            alive = all(build.shape(k)[0] > 0.05 for k in fitted._parts(("ma", "ar")).values())
-            found.append(_filled(start, fitted) if alive else start)
-        return found
-    if model.ma is None:
-        found = [build(ar=(0.5, lag)) for lag in (lags[1], lags[2], lags[0], lags[3])]
-        if model._renews or model._ar.latent:
-            found += [_filled(found[0], fitted) for fitted in solve(simplified(model))[:1]]
-        return found
+def simpler(model: Any) -> list[Any]:
+    """The models nested in this one whose fits make good starts."""
     if model.ar is None:
-        return [build(ma=(2.0, lag)) for lag in (lags[1], lags[2], lags[0])]
-    return _two_kernel_starts(model, build, solve)
+        return []
+    if model.ma is None:
+        return [simplified(model)] if model._renews or model._ar.latent else []
+    return [_without(model, "ma"), _without(model, "ar")]
 
 
-def _two_kernel_starts(model: Any, build: _Builder, solve: Solve) -> list[Any]:
+@compiled
+def guesses(model: Any, pace: Pace, fitted: list[Any]) -> list[Any]:
+    """Starts at several time scales, and at the fits of the `simpler` models."""
+    if model.ma is None and model.ar is None:
+        return [_built(model, pace, {})]
+    if model.ar is None:
+        return _each_built(model, pace, ma=[(2.0, pace.lags[i]) for i in (1, 2, 0)])
+    if model.ma is None:
+        found = _each_built(model, pace, ar=[(0.5, pace.lags[i]) for i in (1, 2, 0, 3)])
+        return found + [_filled(found[0], each) for each in fitted]
+    return _two_kernel_guesses(model, pace, *fitted)
+
+
+def _two_kernel_guesses(model: Any, pace: Pace, hawkes: Any, bursts: Any) -> list[Any]:
     """MA and AR can swap the short and the long time scale, so both orders are tried."""
-    hawkes, bursts = solve(_without(model, "ma"))[0], solve(_without(model, "ar"))[0]
-    lag, burst_lag = build.shape(hawkes.ar)[1], build.shape(bursts.ma)[1]
-    slow = build.pace.lags[-1]
-    found = [
-        build(ma=(3.0, 5 * lag), ar=(0.4, lag / 3)),
-        build(ma=(1.0, lag / 5), ar=(0.5, 4 * lag)),
-        build(ma=(max(build.shape(bursts.ma)[0], 0.2), burst_lag), ar=(0.4, slow)),
-        build(ma=(0.3, build.pace.lags[0]), ar=(0.7, lag)),
-        build(ma=(8.0, slow), ar=(0.5, lag / 2)),
-    ]
-    nothing = np.float64(_NO_MASS)
-    found.append(replace(_filled(found[0], bursts), ar=_scaled(found[0].ar, nothing)))
+    lag, (burst, burst_lag) = _shape(hawkes.ar, pace)[1], _shape(bursts.ma, pace)
+    fast, slow, burst = pace.lags[0], pace.lags[-1], jnp.maximum(burst, 0.2)
+    found = _each_built(
+        model,
+        pace,
+        ma=[(3.0, 5 * lag), (1.0, lag / 5), (burst, burst_lag), (0.3, fast), (8.0, slow)],
+        ar=[(0.4, lag / 3), (0.5, 4 * lag), (0.4, slow), (0.7, lag), (0.5, lag / 2)],
+    )
+    first = found[0]
+    found.append(replace(_filled(first, bursts), ar=first.ar._scaled(_NO_MASS)))
     if not model.hidden:
-        nested = replace(_filled(found[0], hawkes), ma=_scaled(found[0].ma, nothing))
+        nested = _filled(first, hawkes)
         if model.background is not None:
-            nested = replace(
-                nested, background=build.immigration("background", _NO_MASS * build.pace.rate)
-            )
-        found.append(nested)
+            nothing = _immigration(model.background, _NO_MASS * pace.rate, pace)
+            nested = replace(nested, background=nothing)
     elif model.background is not None:
-        nested = replace(
-            _filled(found[0], replace(hawkes, immigration=None)), background=hawkes.immigration
-        )
-        found.append(replace(nested, ma=_scaled(found[0].ma, nothing)))
+        nested = _filled(first, replace(hawkes, immigration=None))
+        nested = replace(nested, background=hawkes.immigration)
+    else:
+        return found
+    return [*found, replace(nested, ma=first.ma._scaled(_NO_MASS))]
+
+
+def starts(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
+    """The guesses, or for a likelihood from particles, the fits of the nearest exact model."""
+    pace = pace_of(data)
+    if not model._parts(("ma", "ar")) or model._filter(data[0]).exact:
+        return guesses(model, pace, [solve(each)[0] for each in simpler(model)])
+    found, simple = [], simplified(model)
+    if not hasattr(data[0], "times"):
+        simple = replace(simple, ar=model.ar and Exponential())
+    for fitted in solve(simple)[:2]:
+        shapes = {name: _shape(k, pace) for name, k in fitted._parts(("ma", "ar")).items()}
+        alive = all(float(mass) > 0.05 for mass, _ in shapes.values())
+        start = _built(model, pace, {n: (np.maximum(m, 0.05), t) for n, (m, t) in shapes.items()})
+        found.append(_filled(start, fitted) if alive else start)
     return found
 
 
@@ -189,11 +155,11 @@ def one_burst_fewer(model: Any, data: Sequence[Any]) -> Any:
     if model.ma is None or not model.immigration._constant:
         return None
     bursts = float(model.immigration.rate) * sum(record.end - record.start for record in data)
-    if not 1.5 < bursts < 8.5 or not _Builder(model, data).shape(model.ma)[0] > 5:
+    if not 1.5 < bursts < 8.5 or not _shape(model.ma, pace_of(data))[0] > 5:
         return None
     share = np.float64((round(bursts) - 1) / bursts)
     fewer = replace(model.immigration, rate=as_array(float(model.immigration.rate) * share))
-    return replace(model, immigration=fewer, ma=_scaled(model.ma, 1 / share))
+    return replace(model, immigration=fewer, ma=model.ma._scaled(1 / share))
 
 
 def candidates(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
@@ -205,11 +171,11 @@ def candidates(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
         pilot = replace(pilot, **dict.fromkeys(kernels, Exponential()))
         if not pilot._filter(data[0]).exact:
             pilot = simplified(pilot)
-        fitted, build = solve(pilot)[0], _Builder(model, data)
-        events = round(build.pace.rate * sum(record.end - record.start for record in data))
+        fitted, pace = solve(pilot)[0], pace_of(data)
+        events = round(pace.rate * sum(record.end - record.start for record in data))
         for name in kernels:
-            scale = build.shape(getattr(fitted, name))[1] / np.log(2)
-            options[name] = open_parts[name]._candidates(float(scale), build.pace.span, events)
+            scale = _shape(getattr(fitted, name), pace)[1] / np.log(2)
+            options[name] = open_parts[name]._candidates(float(scale), pace.span, events)
     # Several open parts are refined together, which keeps the number of fits small.
     return [
         replace(model, **{name: o[min(level, len(o) - 1)] for name, o in options.items()})

@@ -11,11 +11,11 @@ from pplx._data.events import Events
 from pplx._errors import PplxError
 from pplx._parameters import as_array, map_parameters, parameters
 from pplx.models._base import Model, Solve
-from pplx.models._cluster.starts import _pace
 from pplx.models._filter import Filter
 from pplx.models._intensity.filter import GivenIntensity
 from pplx.models._intensity.past import Past
 from pplx.models._intensity.process import IntensityProcess
+from pplx.models._pace import pace_of
 from pplx.models._sequential.driver import sequential
 from pplx.models._simulator import Simulator
 
@@ -98,7 +98,7 @@ class IntensityModel(Model):
 
     def _starts(self, data: Sequence[Any], solve: Solve) -> list[Self]:
         """Rates at the record's mean rate, and lengths of time from short to long."""
-        pace = _pace(data)
+        pace = pace_of(data)
         powers = [p.time for p in parameters(self).values() if p.time]
 
         def at(lag: float, gap: float) -> Any:

@@ -14,8 +14,8 @@ from pplx._parameters import Parameter, as_array, map_parameters, parameters, re
 from pplx.immigration import Constant
 from pplx.kernels import Exponential
 from pplx.models._base import Solve
-from pplx.models._cluster.starts import _matched_immigration, _pace
 from pplx.models._multivariate import pairs
+from pplx.models._pace import pace_of
 from pplx.models._typed import type_counts
 
 # Up to so many types, a fit with a shape for each pair also tries slower cross-excitation.
@@ -29,8 +29,13 @@ def _shared_kernel(kernel: Any, types: int, median: Any) -> Any:
     return pairs.spread(first._matched(jnp.asarray(0.5), median), types)
 
 
+@compiled
+def _matched_immigration(part: Any, numbers: Any) -> Any:
+    return part._matched(*numbers)
+
+
 def _at_lag(model: Any, data: Sequence[Any], lag: float) -> Any:
-    pace = _pace(data)
+    pace = pace_of(data)
     rates = np.maximum(type_counts(model, data), 0.5) / sum(r.end - r.start for r in data) / 2
     immigration: Any = Constant(rate=rates)
     if isinstance(model.immigration, tuple):
@@ -57,7 +62,7 @@ def _widened(shared: Any, model: Any, slower: float = 1.0) -> Any:
 
 def starts(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
     """Starts at several time scales; for shapes that vary, at the fits with shared ones."""
-    lags, varieties = _pace(data).lags, [pairs.variety(term) for term in model.ar._terms()]
+    lags, varieties = pace_of(data).lags, [pairs.variety(term) for term in model.ar._terms()]
     if set(varieties) == {(1, 1)}:
         return [_widened(_at_lag(model, data, lag), model) for lag in (lags[1], lags[3], lags[0])]
     shared = solve(_at_lag(model, data, lags[2]))[:2]
@@ -83,7 +88,7 @@ def candidates(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
     if model.ar._is_open:
         scale = float(solve(at(0, Exponential()))[0].ar.scale)
         kernels = model.ar._candidates(
-            scale, _pace(data).span, sum(map(len, data)) // model.types**2
+            scale, pace_of(data).span, sum(map(len, data)) // model.types**2
         )
     levels = max(map(len, [kernels, *options]))
     return [at(level, kernels[min(level, len(kernels) - 1)]) for level in range(levels)]

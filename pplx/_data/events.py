@@ -162,6 +162,10 @@ class Events(Observed):
     def _first(self) -> int:
         return int(np.searchsorted(self._columns["times"], self._start))
 
+    @property
+    def _has_ties(self) -> bool:
+        return not np.diff(self.times).all()
+
     def _in_window(self, name: str) -> np.ndarray | None:
         return self._columns[name][self._first :] if name in self._columns else None
 

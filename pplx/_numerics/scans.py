@@ -79,8 +79,3 @@ def scan_chunks(
     chunks = jax.tree.map(lambda x: x.reshape(length // size, size, *x.shape[1:]), rows)
     state, outputs = lax.scan(jax.checkpoint(advance), state, chunks)
     return state, jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), outputs)
-
-
-def map_lanes(function: Callable[[Any], Any], lanes: Any) -> Any:
-    """Map work with uneven loops: in turn on a CPU, where `vmap` adds waiting, else at once."""
-    return lax.map(function, lanes) if jax.default_backend() == "cpu" else jax.vmap(function)(lanes)

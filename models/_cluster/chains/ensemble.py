@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from pplx._compiled import compiled
 from pplx._data.record import Record
 from pplx._errors import PplxError
-from pplx._numerics.scans import map_lanes
+from pplx._numerics.lanes import map_lanes, sharded
 from pplx._numerics.sizes import Needs, Sizes, merge, settle
 from pplx.models._cluster.chains.hidden import hidden_moves
 from pplx.models._cluster.chains.labels import birth_death, pair_sweep
@@ -79,16 +79,19 @@ def advance_chains(
         parity_key, key = random.split(key)
         parity = random.randint(parity_key, (), 0, 2)
 
-        def step(index: Array, carried: tuple[Latent, Needs]) -> tuple[Latent, Needs]:
-            def one_chain(latent: Latent, key: PRNGKeyArray) -> tuple[Latent, Needs]:
-                return sweep(model, record, known, latent, sizes, sampler, index + parity, key)
+        def one_chain(chain: tuple[Array, Latent]) -> tuple[Latent, Needs]:
+            def step(index: Array, carried: tuple[Latent, Needs]) -> tuple[Latent, Needs]:
+                own = random.fold_in(random.fold_in(key, index), chain[0])
+                moved, needs = sweep(
+                    model, record, known, carried[0], sizes, sampler, index + parity, own
+                )
+                return moved, merge(carried[1], needs)
 
-            keys = random.split(random.fold_in(key, index), len(jax.tree.leaves(states)[0]))
-            moved, needs = jax.vmap(one_chain, axis_name=CHAINS)(carried[0], keys)
-            return moved, merge(carried[1], needs)
+            needs = dict.fromkeys(("capacity", "terms", "panels"), jnp.zeros((), int))
+            return lax.fori_loop(0, sweeps, step, (chain[1], needs))
 
-        needs = dict.fromkeys(("capacity", "terms", "panels"), jnp.zeros((), int))
-        return lax.fori_loop(0, sweeps, step, (states, needs))
+        chains = jnp.arange(len(jax.tree.leaves(states)[0]))
+        return sharded(jax.vmap(one_chain, axis_name=CHAINS), (chains, states))
 
     states, needs = map_lanes(one_record, (records, states, random.split(key, len(records.times))))
     return states, merge(needs)

@@ -1,0 +1,1 @@
+"""Many separate records, each with a fit of its own."""

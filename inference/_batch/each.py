@@ -1,0 +1,179 @@
+"""The verb that fits one model to each of many records."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from pplx._data.batch import Paths
+from pplx._data.events import Events
+from pplx._data.observed import Observed
+from pplx._data.record import on_device
+from pplx._errors import PplxError, silenced, warn
+from pplx._keys import as_key
+from pplx._progress import progress_bar
+from pplx._threads import in_threads, thread_count
+from pplx.inference._batch.finish import fit_lanes
+from pplx.inference._batch.lanes import Lanes, lane_count, stacked
+from pplx.inference._batch.outcome import FAILURES, Outcome, attempted, tidy
+from pplx.inference._coordinates import checked_names
+from pplx.inference._fit import check_options, fit
+from pplx.inference._mle import MLE
+from pplx.inference._problem import Problem
+from pplx.inference._result import Fit
+from pplx.inference._search import LONG_RECORD
+from pplx.inference._smoothing import is_smoothed
+from pplx.models._base import Model, as_model
+from pplx.models._likelihood import prepare
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_Job = Callable[[], tuple[list[int], list[Outcome]]]
+
+
+class Fits(Sequence[Any]):
+    """The fits of many records. They index and iterate as `Fit`; a failed one is `None`.
+
+    Attributes:
+        errors: Why a record has no fit, by its position.
+    """
+
+    def __init__(self, outcomes: list[Outcome]) -> None:
+        self._outcomes, self._made = outcomes, dict[int, Fit | None]()
+        self.errors = {index: each.error for index, each in enumerate(outcomes) if each.error}
+
+    def __len__(self) -> int:
+        return len(self._outcomes)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return Fits(self._outcomes[index])
+        index = range(len(self))[index]
+        if index not in self._made:
+            self._made[index] = self._outcomes[index].fit()
+        return self._made[index]
+
+    def summary(self) -> "pd.DataFrame":
+        """A row for each record and parameter, with the fit's warnings or its error."""
+        import pandas as pd
+
+        return pd.DataFrame(tidy(self._outcomes, "record") if self._outcomes else None)
+
+    def __repr__(self) -> str:
+        doubted = sum(bool(outcome.warnings) for outcome in self._outcomes)
+        return f"Fits({len(self)} records, {len(self.errors)} failed, {doubted} with warnings)"
+
+
+def fit_each(
+    model: Any,
+    records: Any,
+    *,
+    method: Any = "auto",
+    fixed: Any = (),
+    starts: int | None = None,
+    optimizer: Any = None,
+    key: Any = 0,
+    progress: bool | None = None,
+    include_marks: bool = False,
+) -> Fits:
+    """Give each of many records its own fit. (`fit` gives a list of records one fit for all.)
+
+    Maximum likelihood on records of events runs as a batch, on all devices or cores. Other work is
+    done record by record. Either way the results are those of `fit`, whose arguments these are.
+
+    >>> import pplx
+    >>> records = [pplx.Events([1.0, 2.0], end=4.0), pplx.Events([1.0, 2.0, 3.0], end=4.0)]
+    >>> fit_each(pplx.Poisson(), records).summary()["estimate"].round(3).tolist()
+    [0.5, 0.75]
+    """
+    if isinstance(records, Observed) or not isinstance(records, Sequence) or not len(records):
+        raise PplxError("fit_each takes a list of records, or Paths. For one record, use fit.")
+    options = {"method": method, "fixed": fixed, "starts": starts, "optimizer": optimizer}
+    model, key = as_model(model), as_key(key)
+    with progress_bar(f"Fitting {model._name()}", len(records), progress) as bar:
+        options["include_marks"] = include_marks
+        fits = Fits(outcomes(model, records, options, lambda index: key, bar.update))
+    if len(fits.errors) == len(fits):
+        raise PplxError(f"No record could be fitted. {fits.errors[0]}")
+    for index, error in list(fits.errors.items())[:1]:
+        warn(f"{len(fits.errors)} of {len(fits)} records have no fit. Record {index}: {error}")
+    doubted = [(index, each.warnings) for index, each in enumerate(fits._outcomes) if each.warnings]
+    for index, warnings in doubted[:1]:
+        warn(f"{len(doubted)} of {len(fits)} fits have warnings. Record {index}: {warnings[0]}")
+    return fits
+
+
+def outcomes(
+    model: Model,
+    records: Sequence[Any] | Paths,
+    options: dict[str, Any],
+    keys: Callable[[int], Any],
+    advance: Callable[[int], Any] = lambda count: None,
+) -> list[Outcome]:
+    """`fit(model, record, **options)` for each record, quietly, and with failures kept."""
+    options, found = check_options(**options), dict[int, Outcome]()
+    with silenced():
+        for indices, finished in in_threads(_jobs(model, records, options, keys)):
+            found.update(zip(indices, finished, strict=True))
+            advance(len(indices))
+    return [found[index] for index in range(len(records))]
+
+
+def _jobs(model: Model, records: Any, options: dict[str, Any], keys: Any) -> Iterator[_Job]:
+    def alone(index: int, data: Any) -> tuple[list[int], list[Outcome]]:
+        made = partial(fit, model, data, **options, key=keys(index), progress=False)
+        return [index], [attempted(model, made)]
+
+    def together(members: list[Any]) -> tuple[list[int], list[Outcome]]:
+        indices, problems, padded = zip(*members, strict=True)
+        with contextlib.suppress(*FAILURES):
+            checked_names(problems[0].model, options["fixed"])
+            if problems[0].coordinates.free.any():
+                arrays = on_device(stacked(padded, lane_count(len(padded[0].times))))
+                return list(indices), fit_lanes(Lanes(problems, arrays))
+        # Each record's own fit tells whether the fault is its own.
+        return list(indices), [alone(index, records[index])[1][0] for index in indices]
+
+    template, groups = _template(model, options), dict[Any, list[Any]]()
+    # Several batches for each thread, so that none is left to finish alone.
+    share = len(records) if thread_count() == 1 else -(-len(records) // (4 * thread_count()))
+    for index, data in enumerate(records):
+        if template is None or (lane := _lane(template, data)) is None:
+            yield partial(alone, index, data)
+            continue
+        kind, problem, record = lane
+        groups.setdefault(kind, []).append((index, problem, record))
+        if len(groups[kind]) == min(share, lane_count(len(record.times))):
+            yield partial(together, groups.pop(kind))
+    yield from (partial(together, members) for members in groups.values())
+
+
+def _template(model: Model, options: dict[str, Any]) -> Problem | None:
+    """A problem without its data, if the model and the options suit a batch."""
+    usual = options["method"] in ("auto", MLE.name, MLE()) and options["starts"] in (None, 1)
+    if not usual or options["optimizer"] or options["include_marks"] or model._has_open_parts():
+        return None
+    return Problem(model, (), as_key(0), options["fixed"], options["starts"])
+
+
+def _lane(template: Problem, data: Any) -> tuple[Any, Problem, Any] | None:
+    """What must match within a batch, the problem and its padded record; if it suits a batch."""
+    try:
+        model, (events, *others) = prepare(template.model, data)
+        if others or not isinstance(events, Events) or not 0 < len(events) < LONG_RECORD:
+            return None
+        problem, filter = template.but(model=model, data=[events]), model._filter(events)
+        if filter.default_method(model, [events]) != MLE.name or is_smoothed(problem):
+            return None
+    except PplxError:
+        return None
+    if model._linear() or (events._doubts and events._has_ties):
+        return None
+    record = filter.layout(model, events).record(events)
+    leaves, structure = jax.tree.flatten((model, filter, record))
+    if not all(hasattr(leaf, "shape") for leaf in leaves):
+        return None
+    return (structure, events.marks is None, *(leaf.shape for leaf in leaves)), problem, record

@@ -1,0 +1,65 @@
+"""What became of one record among many, and the table of all of them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pplx._errors import PplxError
+from pplx.inference._coordinates import entries
+from pplx.inference._result import Fit, wald_intervals
+
+# What a record can cause. Anything else is a fault in the code, and ends the work.
+FAILURES = (PplxError, ArithmeticError, np.linalg.LinAlgError)
+
+
+class Outcome(NamedTuple):
+    """A fit's numbers, with a way to make the `Fit`, which costs more than a short fit does."""
+
+    names: list[str]
+    table: np.ndarray  # the rows are the estimates, their errors, and the intervals' two ends
+    converged: bool
+    log_likelihood: float
+    aic: float
+    observations: int
+    fit: Callable[[], Fit | None]
+    warnings: Sequence[str] = ()
+    error: str = ""
+
+
+def failure(model: Any, error: Exception) -> Outcome:
+    """The outcome of a record that could not be drawn or fitted."""
+    names = entries(model) or [""]
+    table, reason = np.full((4, len(names)), np.nan), str(error) or type(error).__name__
+    return Outcome(names, table, False, np.nan, np.nan, 0, lambda: None, (), reason)
+
+
+def attempted(model: Any, make: Callable[[], Fit]) -> Outcome:
+    """The outcome of making a fit."""
+    try:
+        fit = make()
+    except FAILURES as error:
+        return failure(model, error)
+    estimates, errors = fit._estimates, np.sqrt(np.diag(fit.covariance))
+    table = np.stack([estimates, errors, *wald_intervals(fit.model, estimates, errors)])
+    numbers = (fit.converged, fit.log_likelihood, fit.aic, fit.observations)
+    return Outcome(entries(fit.model), table, *numbers, lambda: fit, fit.warnings)
+
+
+def tidy(outcomes: Sequence[Outcome], index: str, first: int = 0) -> dict[str, np.ndarray]:
+    """Columns with a row for each outcome and parameter. The column `index` counts outcomes."""
+    repeats = [len(outcome.names) for outcome in outcomes]
+
+    def each(values: Any, dtype: Any = None) -> np.ndarray:
+        return np.repeat(np.array(list(values), dtype), repeats)
+
+    table = np.concatenate([outcome.table for outcome in outcomes], axis=1)
+    scalars = ("converged", "log_likelihood", "aic", "observations")
+    return {
+        index: each(range(first, first + len(outcomes))),
+        "parameter": np.array([name for outcome in outcomes for name in outcome.names], object),
+        **dict(zip(("estimate", "stderr", "lower", "upper"), table, strict=True)),
+        **{name: each(getattr(outcome, name) for outcome in outcomes) for name in scalars},
+        "warnings": each((" ".join(outcome.warnings) for outcome in outcomes), object),
+        "error": each((outcome.error for outcome in outcomes), object),
+    }

@@ -1,0 +1,192 @@
+"""What a study does, and the work of one chunk of its replications."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import random
+
+from pplx._data.counts import increasing_edges
+from pplx._errors import PplxError, silenced
+from pplx._parameters import parameters
+from pplx.inference._batch.each import outcomes
+from pplx.inference._batch.outcome import FAILURES, Outcome, failure, tidy
+from pplx.inference._coordinates import checked_names, entries
+from pplx.inference._fit import check_options
+from pplx.inference._problem import Method
+from pplx.models._base import Model, as_model
+from pplx.models._simulate import checked_order
+
+Columns = dict[str, np.ndarray]
+_OPTIONS = ("method", "fixed", "starts", "edges")
+
+
+class Recipe(NamedTuple):
+    """One way to fit the records."""
+
+    model: Model | None  # `None` stands for the true model
+    options: dict[str, Any]
+    edges: np.ndarray | None
+
+    def label(self) -> str:
+        """A name for a recipe that was given none."""
+        method = getattr(self.options["method"], "name", self.options["method"])
+        words = [self.model._name()] if self.model else []
+        return ", ".join(words + [method] * (method != "auto" or not words))
+
+
+class Chunk(NamedTuple):
+    """Consecutive replications of one setting."""
+
+    setting: int
+    first: int
+    stop: int
+
+
+def _labels(given: Mapping[Any, Any]) -> list[Any]:
+    plain = [label.item() if isinstance(label, np.generic) else label for label in given]
+    return [label if isinstance(label, str | int | float) else str(label) for label in plain]
+
+
+def _labelled(given: Any, items: list[Any], made_up: list[str], argument: str) -> dict[Any, Any]:
+    if not items:
+        raise PplxError(f"{argument} is empty. Give a model, or a list or a dict of them.")
+    if isinstance(given, Mapping):
+        labels = _labels(given)
+    else:
+        labels = [n if made_up.count(n) == 1 else f"{n} #{i}" for i, n in enumerate(made_up)]
+    if len(set(labels)) < len(items):
+        raise PplxError(f"Two labels of {argument} read the same. Give each its own.")
+    return dict(zip(labels, items, strict=True))
+
+
+def _listed(given: Any) -> list[Any]:
+    if isinstance(given, Mapping):
+        return list(given.values())
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _values(model: Model) -> dict[str, float]:
+    flat = [x for p in parameters(model).values() for x in np.ravel(np.asarray(p.value))]
+    return dict(zip(entries(model), map(float, flat), strict=True))
+
+
+def truths_of(truth: Any) -> dict[Any, Model]:
+    """The true models by label. Those in a list are named by the values in which they differ."""
+    models = [as_model(each) for each in _listed(truth)]
+    values, alike = list(map(_values, models)), len({model._name() for model in models}) == 1
+    varied = [n for n in values[0] if len({v.get(n) for v in values}) > 1] if alike else []
+    names = [
+        ", ".join(f"{name}={own[name]:g}" for name in varied if name in own) or model._name()
+        for model, own in zip(models, values, strict=True)
+    ]
+    return _labelled(truth, models, names, "truth")
+
+
+def recipes_of(fit: Any, shared: dict[str, Any]) -> dict[Any, Recipe]:
+    """The ways to fit, by label. `shared` holds the options that an entry does not set itself."""
+
+    def recipe(entry: Any) -> Recipe:
+        if not isinstance(entry, Mapping):
+            entry = {"method" if isinstance(entry, str | Method) else "model": entry}
+        if unknown := set(entry) - {"model", *_OPTIONS}:
+            raise PplxError(
+                f"An entry of fit sets {unknown.pop()!r}. It may set model, {', '.join(_OPTIONS)}."
+            )
+        options = shared | dict(entry)
+        model, edges = options.pop("model", None), options.pop("edges")
+        return Recipe(
+            None if model is None else as_model(model),
+            check_options(**options),
+            None if edges is None else increasing_edges(np.asarray(edges, dtype=float)),
+        )
+
+    if isinstance(fit, Mapping) and not set(fit).isdisjoint(("model", *_OPTIONS)):
+        fit = [fit]
+    recipes = list(map(recipe, _listed(fit)))
+    return _labelled(fit, recipes, [each.label() for each in recipes], "fit")
+
+
+def true_values(truth: Model, model: Model) -> dict[str, float]:
+    """The entries that mean the same in both: of parts of one class, and every mass and rate."""
+
+    def kind(owner: Any, entry: str) -> Any:
+        *parts, field = entry.split(".")
+        if field in ("mass", "rate"):
+            return field
+        for name, _, index in (part.rstrip("]").partition("[") for part in parts):
+            owner = getattr(owner, name)[int(index)] if index else getattr(owner, name)
+        edges = getattr(owner, "edges", None)
+        return type(owner), None if edges is None else np.asarray(edges).tolist()
+
+    shared = set(entries(model))
+    values = _values(truth).items()
+    return {n: v for n, v in values if n in shared and kind(truth, n) == kind(model, n)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Everything on which a replication's result hangs, but for its index."""
+
+    truths: dict[Any, Model]
+    recipes: dict[Any, Recipe]
+    window: dict[str, Any]  # arguments of `simulate`
+    seed: Any  # the key's data
+
+    def __post_init__(self) -> None:
+        for truth in self.truths.values():
+            checked_order(truth, **self.window, key=0)
+            for model, options, _ in self.recipes.values():
+                if not (model := model or truth)._has_open_parts():
+                    checked_names(model, options["fixed"])
+
+    def _records(self, truth: Model, chunk: Chunk, width: int) -> list[Any]:
+        """Each replication's record, or the error that stood in its way."""
+        key = random.wrap_key_data(self.seed)
+        model, order = checked_order(truth, **self.window, key=key)
+
+        def alone(index: int) -> Any:
+            # A model of counts draws all its paths from one stream.
+            own = {"first": index} if model._simulators() else {"key": random.fold_in(key, index)}
+            try:
+                return model._simulate(dataclasses.replace(order, **own))
+            except FAILURES as error:
+                return error
+
+        indices = range(chunk.first, chunk.stop)
+        if not model._simulators():
+            return list(map(alone, indices))
+        try:
+            # A short chunk is drawn at full width too, as another width would compile anew.
+            paths = model._simulate(dataclasses.replace(order, first=chunk.first, paths=width))
+        except FAILURES:
+            return list(map(alone, indices))
+        return [paths[index] for index in range(len(indices))]
+
+    def _outcomes(
+        self, model: Model, recipe: Recipe, drawn: list[Any], first: int
+    ) -> list[Outcome]:
+        key = random.fold_in(random.wrap_key_data(self.seed), 2)  # `simulate` uses 0 and 1
+        sound = [i for i, record in enumerate(drawn) if not isinstance(record, Exception)]
+        records = [drawn[i] if recipe.edges is None else drawn[i].bin(recipe.edges) for i in sound]
+        fitted = iter(
+            outcomes(
+                model, records, recipe.options, lambda i: random.fold_in(key, first + sound[i])
+            )
+        )
+        return [failure(model, x) if isinstance(x, Exception) else next(fitted) for x in drawn]
+
+    def run(self, chunk: Chunk, width: int) -> Columns:
+        """The chunk's rows, with settings and fits given by their positions."""
+        truth, tables = list(self.truths.values())[chunk.setting], []
+        with silenced():
+            drawn = self._records(truth, chunk, width)
+            for position, recipe in enumerate(self.recipes.values()):
+                model = recipe.model or truth
+                found = self._outcomes(model, recipe, drawn, chunk.first)
+                rows, known = tidy(found, "replication", chunk.first), true_values(truth, model)
+                rows["truth"] = np.array([known.get(name, np.nan) for name in rows["parameter"]])
+                rows["setting"] = np.full(len(rows["truth"]), chunk.setting)
+                tables.append(rows | {"fit": np.full(len(rows["truth"]), position)})
+        return {name: np.concatenate([rows[name] for rows in tables]) for name in tables[0]}

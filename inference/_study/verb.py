@@ -1,0 +1,141 @@
+"""The verb that simulates and fits many times."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from pplx._errors import warn, whole_number
+from pplx._keys import as_key
+from pplx._progress import progress_bar
+from pplx._threads import in_threads
+from pplx.inference._batch.lanes import lane_count
+from pplx.inference._study.checkpoint import Checkpoint
+from pplx.inference._study.cluster import check_client, on_cluster
+from pplx.inference._study.plan import Chunk, Columns, Plan, recipes_of, truths_of
+from pplx.inference._study.settings import settings_of
+from pplx.inference._study.table import CELL, table_of
+from pplx.models._batches import usual_capacity
+from pplx.models._simulate import checked_order
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A wider chunk is no faster on a CPU, and more is lost with it.
+_CPU_CHUNK = 25
+
+
+def study(
+    truth: Any,
+    *,
+    fit: Any,
+    replications: int,
+    n: int | None = None,
+    end: float | None = None,
+    key: Any,
+    method: Any = "auto",
+    fixed: Any = (),
+    starts: int | None = None,
+    edges: Any = None,
+    burn_in: float = 0.0,
+    checkpoint: Any = None,
+    client: Any = None,
+    chunk: int | None = None,
+    progress: bool | None = None,
+) -> "pd.DataFrame":
+    """Draw records from true models and fit them, many times over.
+
+    The table has a row for each setting, fit, replication and parameter; `study_summary` gives its
+    bias, spread and coverage. A replication that fails keeps its rows, with the reason in `error`.
+    Results hang on the key and the replication's index, and not on chunks, devices or workers.
+
+    Args:
+        truth: A model, a list of them, or a dict of them by label. Each is one setting.
+        fit: A model, or a method (by which the true model is fitted), or a dict with any of
+            `model`, `method`, `fixed`, `starts` and `edges`; or a list of those, or a dict of them
+            by label. All are fitted to the same records.
+        replications: For each setting.
+        n: The events in a record; for a model of counts, the bins.
+        end: Or else, where its window ends.
+        key: An integer or a JAX key.
+        method: As for `fit`, in entries that do not set their own.
+        fixed: The same.
+        starts: The same.
+        edges: Fit the counts between these edges in place of the events.
+        burn_in: As for `simulate`.
+        checkpoint: A folder that keeps each finished chunk. The same call then goes on where it
+            stopped, and may ask for more replications.
+        client: A `dask.distributed.Client`, on whose workers the chunks run.
+        chunk: How many replications are drawn and fitted at a time; by default, what fits memory.
+        progress: Whether to show a bar; by default in a terminal or a notebook.
+
+    >>> import pplx
+    >>> table = study(pplx.Poisson(2.0), fit=pplx.Poisson(), replications=50, n=100, key=0)
+    >>> pplx.study_summary(table)[["mean", "sd"]].round(1).to_numpy()
+    array([[2. , 0.2]])
+    """
+    replications = whole_number("replications", replications)
+    shared = {"method": method, "fixed": fixed, "starts": starts, "edges": edges}
+    window = {"n": n, "end": end, "burn_in": burn_in}
+    seed = np.asarray(jax.random.key_data(as_key(key)))
+    plan = Plan(truths_of(truth), recipes_of(fit, shared), window, seed)
+    width = _width(plan) if chunk is None else whole_number("chunk", chunk)
+    width, finished, store = min(width, replications), [], None
+    if client is not None:
+        check_client(client)
+    if checkpoint is not None:
+        store = Checkpoint(checkpoint)
+        store.claim(settings_of(plan))
+        finished = store.chunks()
+
+    def work(chunk: Chunk) -> tuple[Chunk, Columns]:
+        return chunk, plan.run(chunk, width)
+
+    chunks = sorted(_missing(plan, finished, replications, width), key=lambda chunk: chunk.first)
+    results = (
+        in_threads(partial(work, chunk) for chunk in chunks)
+        if client is None
+        else on_cluster(client, plan, chunks, width)
+    )
+    with progress_bar("Study", sum(c.stop - c.first for c in chunks), progress) as bar:
+        for done, rows in results:
+            if store is not None:
+                store.add(done, rows)
+            finished.append(rows)
+            bar.update(done.stop - done.first)
+    table = table_of(finished, list(plan.truths), list(plan.recipes))
+    table = table[table["replication"] < replications].reset_index(drop=True)
+    _report(table.drop_duplicates([*CELL, "replication"]))
+    return table
+
+
+def _width(plan: Plan) -> int:
+    """So many replications fit the devices' memory together."""
+    orders = [checked_order(truth, **plan.window, key=0) for truth in plan.truths.values()]
+    events = max(usual_capacity(*each) for each in orders)
+    most = _CPU_CHUNK * jax.local_device_count() if jax.default_backend() == "cpu" else 2**30
+    return min(lane_count(events), most)
+
+
+def _missing(plan: Plan, finished: list[Columns], replications: int, width: int) -> Iterator[Chunk]:
+    wanted = np.ones((len(plan.truths), replications), bool)
+    for rows in finished:
+        within = rows["replication"] < replications
+        wanted[rows["setting"][within], rows["replication"][within]] = False
+    for setting, row in enumerate(wanted):
+        runs = np.flatnonzero(np.diff(row, prepend=False, append=False)).reshape(-1, 2)
+        for first, stop in runs.tolist():
+            yield from (Chunk(setting, i, min(i + width, stop)) for i in range(first, stop, width))
+
+
+def _report(fits: "pd.DataFrame") -> None:
+    errors = fits["error"][fits["error"] != ""]
+    if len(errors):
+        warn(
+            f"{len(errors)} of {len(fits)} fits failed, and the others may not stand for them. "
+            f"The column 'error' has each reason. The first: {errors.iloc[0]}"
+        )
+    if unconverged := int((~fits["converged"]).sum()) - len(errors):
+        warn(f"{unconverged} of {len(fits)} fits did not converge. See the column 'warnings'.")

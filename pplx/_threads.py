@@ -1,0 +1,54 @@
+"""Independent jobs on all of a CPU's cores. Compiled code releases Python's lock."""
+
+import contextvars
+import os
+import threading
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+# The host's share of the work holds the lock, so more threads gain nothing.
+_MOST_THREADS = 16
+_STOP = contextvars.ContextVar[threading.Event | None]("stop", default=None)
+
+
+def thread_count() -> int:
+    """One for each core, unless devices already work in parallel or this is such a thread."""
+    if jax.default_backend() != "cpu" or jax.local_device_count() > 1 or _STOP.get():
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def stop_if_abandoned() -> None:
+    """End a job whose result is no longer wanted, as after Ctrl-C."""
+    if (stop := _STOP.get()) and stop.is_set():
+        raise CancelledError
+
+
+def in_threads(jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
+    """The results in order. Later jobs are made while earlier ones run."""
+    if (count := thread_count()) == 1:
+        yield from (job() for job in jobs)
+        return
+    pool, stop, running = ThreadPoolExecutor(count), threading.Event(), deque[Future[T]]()
+    # Libraries that change the filters for a moment could otherwise leave them changed.
+    with warnings.catch_warnings():
+        try:
+            for job in jobs:
+                context = contextvars.copy_context()
+                context.run(_STOP.set, stop)
+                running.append(pool.submit(context.run, job))
+                while running and (running[0].done() or len(running) > 16 * count):
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        finally:
+            stop.set()
+            pool.shutdown(wait=False, cancel_futures=True)
