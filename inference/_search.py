@@ -19,6 +19,7 @@ from pplx.models._likelihood import Likelihood
 ROUGH = 1e-3  # nats left to gain at which a start is left
 _CREEP = 0.1  # a gain, in nats, that does not repay twice the states along an endless ridge
 _COSTLY_STATES = 512  # with more, a climb takes minutes
+_FAR = 10.0  # nats below the best top
 _PILOT_EVENTS = 4000
 LONG_RECORD = 5 * _PILOT_EVENTS  # events from which a fit of its own is quicker than a batch
 
@@ -61,6 +62,15 @@ def is_nested(problem: Problem, point: np.ndarray) -> Any:
 def hopeless(value: Any, record: Any, events: Any) -> Any:
     """Whether a start is as far below the best top as default values in a foreign unit are."""
     return (record > -np.inf) & np.logical_not(value > record - 2 * events - 20)
+
+
+def left_behind(value: Any, doubled: Any, record: Any) -> Any:
+    """Whether a top is so far below the best that larger sizes could not make up for it.
+
+    Where too few states hold a climb back, doubling them shows it: the gain to be had is then up to
+    about a hundred times the change.
+    """
+    return record - value > _FAR + 300 * np.abs(doubled - value)
 
 
 def runaway(
@@ -136,6 +146,10 @@ def ascend(
             summit = summit._replace(value=-np.inf)
         if summit.value == -np.inf:
             return Peak(summit, sizes, steps)
+        if record - summit.value > _FAR:
+            doubled = likelihood.doubled(unpack(summit.point), problem.key, sizes)
+            if left_behind(summit.value, doubled, record):
+                return Peak(summit, sizes, steps)
         try:
             larger = likelihood.settled(unpack(summit.point), problem.key, sizes)[1]
         except SizeLimitError as error:

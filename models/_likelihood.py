@@ -126,6 +126,10 @@ class Likelihood(Module):
         """The log density of the observed marks."""
         return jnp.sum(jnp.stack([model._mark_log_likelihood(record) for record in self.records]))
 
+    def doubled(self, model: Model, key: PRNGKeyArray, sizes: Sizes) -> float:
+        """The value from one check, which doubles the sizes, whether or not they then hold."""
+        return float(_score(self, model, sizes.but(check=True), key)[0][0])
+
     def settled(
         self, model: Model, key: PRNGKeyArray, sizes: Sizes | None = None
     ) -> tuple[tuple[Array, Array], Sizes]:

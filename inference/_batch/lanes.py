@@ -1,6 +1,6 @@
 """Problems of one shape side by side on the devices, with a lane for each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -194,9 +194,16 @@ class Lanes:
         return Climbs(*map(np.array, climbs))
 
     def settled(
-        self, points: np.ndarray, sizes: list[Sizes], active: np.ndarray
+        self,
+        points: np.ndarray,
+        sizes: list[Sizes],
+        active: np.ndarray,
+        excused: Callable[[np.ndarray], Any] = lambda values: False,
     ) -> tuple[np.ndarray, list[Sizes], np.ndarray]:
-        """The checked log-likelihoods, the sizes at which they hold, and where there are none."""
+        """The checked log-likelihoods, the sizes at which they hold, and where there are none.
+
+        The sizes of a lane that is `excused`, given the values so far, grow no further.
+        """
         values, sizes, active = np.full(self.count, np.nan), list(sizes), active.copy()
         failed = np.zeros_like(active)
         while active.any():
@@ -204,6 +211,7 @@ class Lanes:
             found, needs = jax.device_get(_scores(self.filter, size, self.arrays, points, chosen))
             values[chosen], self.has_sizes = found[chosen], bool(needs)
             short = np.any([need > getattr(size, name) for name, need in needs.items()], axis=0)
+            short = short & np.logical_not(excused(values))
             active &= ~chosen | short
             for lane in np.flatnonzero(chosen & short):
                 try:

@@ -5,13 +5,14 @@ A climb that needs a decision, as at the limit of a size, is handed to that sear
 
 import contextlib
 import dataclasses
+from functools import partial
 
 import numpy as np
 
 from pplx._numerics.sizes import SizeLimitError, Sizes
 from pplx.inference._batch.lanes import Climbs, Lanes
 from pplx.inference._climb import Summit
-from pplx.inference._search import ROUGH, Peak, ascend, hopeless, is_nested, runaway
+from pplx.inference._search import ROUGH, Peak, ascend, hopeless, is_nested, left_behind, runaway
 from pplx.models._filter import Filter
 
 # Lanes with more would hold up the others, and each further size is compiled anew.
@@ -66,11 +67,14 @@ def _first_sizes(lanes: Lanes, points: np.ndarray, active: np.ndarray) -> list[S
 def _ascend(lanes: Lanes, starts: np.ndarray, active: np.ndarray, earlier: list[Tops]) -> Tops:
     """Climb, check the sizes at the tops, and climb on wherever those had to grow."""
     rivals = highest(earlier).climbs[:2] if earlier else None
+    record = rivals[1] if rivals else np.full(lanes.count, -np.inf)
     sizes = _first_sizes(lanes, starts, active)
     tops = Tops(lanes.climb(starts, sizes, active, ROUGH, rivals=rivals), sizes)
     climbs, before = tops.climbs, None
     while lanes.has_sizes and (active := active & (climbs.value > -np.inf)).any():
-        _, larger, failed = lanes.settled(climbs.point, tops.sizes, active)
+        behind = partial(left_behind, climbs.value, record=record)
+        with np.errstate(invalid="ignore"):
+            _, larger, failed = lanes.settled(climbs.point, tops.sizes, active, behind)
         active = failed | [old != new for old, new in zip(tops.sizes, larger, strict=True)]
         if before is None:
             before = lanes.climb(starts, sizes, active).value
@@ -83,7 +87,8 @@ def _ascend(lanes: Lanes, starts: np.ndarray, active: np.ndarray, earlier: list[
             ):
                 active[lane], climbs.value[lane] = False, -np.inf
                 with contextlib.suppress(SizeLimitError):
-                    peak = tops.handed[lane] = ascend(problem, starts[lane], ROUGH)
+                    peak = ascend(problem, starts[lane], ROUGH, record=record[lane])
+                    tops.handed[lane] = peak
                     climbs.point[lane], climbs.value[lane] = peak.summit[:2]
         before, tops.sizes = climbs.value.copy(), larger
         further = lanes.climb(climbs.point, larger, active, ROUGH, climbs.inverse_hessian, rivals)
