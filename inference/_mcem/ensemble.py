@@ -18,6 +18,7 @@ from pplx.models._cluster.chains.latent import Latent, complete_terms, whole_rec
 from pplx.models._cluster.known import known_rates
 
 _BLOCK = 32
+_whole_record = compiled(whole_record)
 
 
 class Sample(Module):
@@ -92,7 +93,7 @@ class _EventSample(Sample):
 
 def stacked_whole(records: list[tuple[Record, bool]]) -> Record:
     """Records of one shape, or just their histories, made whole and stacked for `Chains`."""
-    whole = [compiled(whole_record)(*record) for record in records]
+    whole = [_whole_record(*record) for record in records]
     return jax.device_put(jax.tree.map(lambda *x: np.stack(x), *whole))
 
 
