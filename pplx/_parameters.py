@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
+from types import MethodType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -75,7 +76,10 @@ class Part(eqx.Module):
 
         def __getattribute__(self, name):
             # Public methods stay pytrees, as a user may hand them to a JAX transformation.
-            return (object if name[0] == "_" else eqx.Module).__getattribute__(self, name)
+            found = object.__getattribute__(self, name)
+            if type(found) is MethodType and name[0] != "_":
+                return eqx.Module.__getattribute__(self, name)
+            return found
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):

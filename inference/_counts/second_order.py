@@ -46,18 +46,23 @@ def _least_squares(problem: Problem, residuals: Callable[[Any], np.ndarray]) -> 
             found = residuals(coordinates.unpack(point(values)))
         return np.nan_to_num(found, nan=1e9).clip(-1e9, 1e9)
 
-    starts = [start[free] for start in problem.starting_points()]
-    fits = [least_squares(errors, x, ftol=1e-13, xtol=1e-10, max_nfev=200) for x in starts]
-    best = min(fits, key=lambda fit: fit.cost)
+    def descend(start: np.ndarray, nats: float, steps: int) -> Any:
+        share = np.clip(nats / max(np.sum(errors(start) ** 2) / 2, nats), 1e-13, 1e-4)
+        return least_squares(errors, start, ftol=share, xtol=1e-10, max_nfev=steps)
+
+    ends = [descend(start[free], 1e-2, 12) for start in problem.starting_points()]
+    best = descend(min(ends, key=lambda end: end.cost).x, 1e-4, 200)
     if best.cost > 1e17:
         raise PplxError("No start is a stationary model. Check the fixed parameters.")
+    # A true minimum is polished in a few steps. Along a ridge, more would gain nothing.
+    converged, best = best.success, descend(best.x, 1e-11, 15)
     slopes = best.jac @ np.eye(len(free))[free]
     matrix = slopes.T @ slopes
     loose = {int(i): "both" for i in np.flatnonzero(free & (np.diag(matrix) < 1e-4))}
     warnings = uncertainty(coordinates, point(best.x), matrix, loose).warnings
-    if not best.success:
+    if not converged:
         warnings.insert(0, "The least squares did not converge. Leave method out.")
-    return Estimate(coordinates.unpack(point(best.x)), best.success, None, warnings)
+    return Estimate(coordinates.unpack(point(best.x)), converged, None, warnings)
 
 
 def _regression(data: Sequence[Counts], lags: int) -> Any:

@@ -48,9 +48,9 @@ class Side(NamedTuple):
         pmf = self.marks._offspring_pmf if self.latent else poisson_pmf
         return pmf(weight * self.kernel.total_mass(), states)
 
-    def mark_moments(self) -> tuple[Array, Array]:
+    def mark_moments(self) -> tuple[Any, Any]:
         """The mean and the mean square of the marks' multiplier."""
-        return (jnp.ones(()), jnp.ones(())) if self.marks is None else self.marks._moments()
+        return (1.0, 1.0) if self.marks is None else self.marks._moments()
 
     def mean_offspring(self) -> Array:
         """The expected number of direct offspring where the trend is one."""

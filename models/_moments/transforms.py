@@ -70,9 +70,10 @@ class KernelTransform:
     """`integral(kernel(lag) * exp(-1j * omega * lag))`; zero for a kernel that is `None`."""
 
     def __init__(self, kernel: Any) -> None:
-        terms = [] if kernel is None else [t for t in kernel._terms() if t.total_mass() > 0]
-        self.terms, self.mass = terms, sum(float(term.total_mass()) for term in terms)
-        self.scales = [float(term._time_scale()) for term in terms]
+        terms = [] if kernel is None else kernel._terms()
+        self.terms = terms = [term for term in terms if float(term.total_mass()) > 0]
+        self.mass = sum(float(term.total_mass()) for term in terms)
+        self.scales = [float(t.scale if type(t) is Exponential else t._time_scale()) for t in terms]
         self.exponentials = [
             (float(term.mass), float(term.scale)) for term in terms if type(term) is Exponential
         ]
