@@ -1,5 +1,8 @@
 """Models and records that several tests share, so that they also share compiled code."""
 
+import contextlib
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -39,6 +42,24 @@ class Swell(pplx.Immigration):
 
     def intensity(self, t):
         return self.rate * jnp.exp(self.depth * jnp.sin(t / 3))
+
+
+_LISTENING = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **named: [
+        names.append(named.get("fun_name")) for names in _LISTENING if "backend_compile" in event
+    ]
+)
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the functions that are compiled within."""
+    _LISTENING.append(names := [])
+    try:
+        yield names
+    finally:
+        _LISTENING.pop()
 
 
 def z_scores(fit, truth):

@@ -8,7 +8,11 @@ from specimens import DOZEN, Rayleigh, arma, hawkes
 
 import pplx
 from pplx import immigration
+from pplx._numerics.sizes import Sizes
+from pplx.inference._batch import lanes as batch
+from pplx.inference._batch.lanes import Lanes, stacked
 from pplx.inference._mcem.ensemble import stacked_whole
+from pplx.inference._problem import Problem
 from pplx.models._batches import _request, draw_paths
 from pplx.models._cluster.chains.ensemble import Chains, advance_chains
 from pplx.models._simulator import Order
@@ -44,10 +48,10 @@ def test_the_particle_filter(monkeypatch):
     assert_lowers(monkeypatch, lambda m: pplx.log_likelihood(m, DOZEN), arma(ma=Rayleigh()))
 
 
-def test_simulation(monkeypatch):
-    model = arma()
+@pytest.mark.parametrize("model, method", [(arma(), "cluster"), (hawkes(), "markov")])
+def test_simulation(monkeypatch, model, method):
     simulator, request = (
-        model._simulators()["cluster"],
+        model._simulators()[method],
         _request(model, Order(0, 5, None, KEY), KEY),
     )
     assert_lowers(
@@ -60,6 +64,16 @@ def test_simulation(monkeypatch):
         KEY,
         np.arange(8),
     )
+
+
+@pytest.mark.parametrize("model", [hawkes(), arma()], ids=["hawkes", "arma"])
+def test_the_batched_fit(monkeypatch, model):
+    record = model._filter(DOZEN).record(model, DOZEN)
+    lanes, calls = Lanes([Problem(model, [DOZEN], KEY)], stacked([record], 4)), []
+    with monkeypatch.context() as patch:
+        patch.setattr(batch, "climb_lanes", lambda *given: calls.append(given) or given[3][0])
+        lanes.climb(np.zeros((4, len(lanes.free))), [Sizes()] * 4, lanes.used, 1e-3)
+    assert_lowers(monkeypatch, batch.climb_lanes, *calls[0])
 
 
 def test_the_sweep(monkeypatch):

@@ -1,4 +1,6 @@
-"""The cluster simulator, against theory and against the filters."""
+"""The simulators, against theory and against the filters."""
+
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from specimens import TABLE_2, Rayleigh, arma, hawkes
 import pplx
 from pplx import immigration, kernels, marks
 from pplx.models._cluster.branching import Branching
+from pplx.models._cluster.markov import Markov
 
 
 def test_counts_have_the_stationary_mean_and_variance():
@@ -49,22 +52,45 @@ def test_paths_of_n_events_have_unit_exponential_residuals(model):
     assert stats.kstest(gaps, "expon").pvalue > 1e-3
 
 
-def test_the_key_decides_the_record_and_the_buffer_does_not(monkeypatch):
-    first, again, other = (pplx.simulate(hawkes(), end=600.0, key=key) for key in (0, 0, 1))
+BOTH = pytest.mark.parametrize("method, kind", [("cluster", Branching), ("markov", Markov)])
+
+
+def cramp(monkeypatch, kind):
+    guess = kind.sizes
+    monkeypatch.setattr(kind, "sizes", lambda *a: guess(*a).but(capacity=384))
+
+
+@BOTH
+def test_the_key_decides_the_record_and_the_buffer_does_not(monkeypatch, method, kind):
+    draw = partial(pplx.simulate, hawkes(), end=600.0, method=method)
+    first, again, other = (draw(key=key) for key in (0, 0, 1))
     assert np.array_equal(first.times, again.times) and first.times[0] != other.times[0]
-    guess = Branching.sizes
-    monkeypatch.setattr(Branching, "sizes", lambda *a: guess(*a).but(capacity=384))
-    assert np.array_equal(pplx.simulate(hawkes(), end=600.0, key=0).times, first.times)
+    cramp(monkeypatch, kind)
+    assert np.array_equal(draw(key=0).times, first.times)
 
 
-def test_only_the_paths_that_overflow_are_drawn_again(monkeypatch):
-    roomy = pplx.simulate(hawkes(), end=380.0, paths=20, key=0)
+@BOTH
+def test_only_the_paths_that_overflow_are_drawn_again(monkeypatch, method, kind):
+    draw = partial(pplx.simulate, hawkes(), end=380.0, paths=20, key=0, method=method)
+    roomy = draw()
     assert np.min(roomy.counts) < 384 < np.max(roomy.counts)
-    guess = Branching.sizes
-    monkeypatch.setattr(Branching, "sizes", lambda *a: guess(*a).but(capacity=384))
-    cramped = pplx.simulate(hawkes(), end=380.0, paths=20, key=0)
+    cramp(monkeypatch, kind)
+    cramped = draw()
     assert all(np.array_equal(a.times, b.times) for a, b in zip(roomy, cramped, strict=True))
     assert np.array_equal(cramped.mask.sum(axis=1), roomy.counts)
+
+
+def test_event_by_event_paths_have_the_stationary_mean_and_variance():
+    # The covariance density is height * exp(-0.8 u), at a rate of 1.25.
+    model, end, paths = hawkes(0.5, 0.6, 0.5), 20.0, 8000
+    height = 1.25 * 0.6 * 2 * (2 - 0.6) / (2 * (1 - 0.6))
+    variance = 1.25 * end + 2 * height * (end / 0.8 - (1 - np.exp(-0.8 * end)) / 0.8**2)
+    drawn = pplx.simulate(model, end=end, paths=paths, burn_in=30.0, key=0, method="markov")
+    errors = np.asarray(drawn.counts) - 1.25 * end
+    assert abs(errors.mean()) < 4 * np.sqrt(variance / paths)
+    assert abs(np.mean(errors**2) - variance) < 4 * np.std(errors**2) / np.sqrt(paths)
+    gaps = pplx.residuals(model, pplx.simulate(model, n=30_000, key=0, method="markov")).gaps
+    assert stats.kstest(gaps, "expon").pvalue > 1e-3
 
 
 def test_a_batch_indexes_and_iterates_as_events():
