@@ -33,10 +33,11 @@ def on_cluster(
     client: Any, plan: Plan, chunks: list[Chunk], width: int
 ) -> Iterator[tuple[Chunk, Columns]]:
     """The chunks as they finish. The scheduler gives a lost worker's chunk to another."""
-    import cloudpickle
     from distributed import as_completed
 
-    work = functools.partial(_work, cloudpickle.dumps(plan), width=width)
+    from pplx.inference._study.shipping import shipped
+
+    work = functools.partial(_work, shipped(plan), width=width)
     waiting = {client.submit(work, tuple(chunk), pure=False): chunk for chunk in chunks}
     try:
         for future in as_completed(waiting):

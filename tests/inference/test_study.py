@@ -2,12 +2,15 @@
 
 import json
 import os
+import pickle
 import shutil
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -17,6 +20,7 @@ from scipy import stats
 from specimens import compilations, hawkes
 
 import pplx
+from pplx._parameters import parameters
 from pplx.inference._study.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::pplx.PplxWarning")
@@ -26,7 +30,8 @@ SCRIPT = """
 import os, sys, pplx
 truths = [pplx.Hawkes(0.5, pplx.kernels.Exponential(mass, 1.0)) for mass in (0.4, 0.6)]
 {}
-pplx.study(truths, fit=pplx.Hawkes(), replications=14, n=200, key=0, chunk=4, checkpoint=sys.argv[1])
+options = dict(fit=pplx.Hawkes(), replications=14, n=200, key=0, chunk=4)
+pplx.study(truths, **options, checkpoint=sys.argv[1])
 """
 TRUTHS = [hawkes(mass=0.4), hawkes(mass=0.6)]
 
@@ -105,7 +110,7 @@ def test_several_devices_give_the_same_table(tmp_path, undisturbed):
     check = (
         "import jax; assert jax.local_device_count() == 3\n"
         "paths = pplx.simulate(truths[0], n=200, paths=6, key=0)\n"
-        "assert len({shard.index for shard in paths.times.addressable_shards}) == 3"
+        "assert len({str(shard.index) for shard in paths.times.addressable_shards}) == 3"
     )
     assert elsewhere(tmp_path, check, JAX_NUM_CPU_DEVICES="3") == 0
     pd.testing.assert_frame_equal(pplx.load_study(tmp_path), undisturbed)
@@ -135,7 +140,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_table(tmp_path, monkeypatc
 
     truth, options = pplx.Hawkes(0.5, Own()), OPTIONS | {"fit": "mle", "starts": 1, "chunk": 1}
     cluster = distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     )
     with cluster, distributed.Client(cluster) as client:
         pids, add, lost = client.run(os.getpid), Checkpoint.add, []
@@ -151,6 +156,34 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_table(tmp_path, monkeypatc
         table = pplx.study(truth, **options, client=client, checkpoint=tmp_path)
     assert lost and table["converged"].all()
     pd.testing.assert_frame_equal(table, pplx.study(truth, **options))
+
+
+def test_a_class_of_the_users_arrives_whole():
+    shipping = pytest.importorskip("pplx.inference._study.shipping")
+
+    class Drifting(pplx.Immigration):
+        slope: float = pplx.param(default=0.1, time=-1)
+        rate: float = pplx.param(constraints.positive, time=-1)
+
+        def intensity(self, t):
+            return self.rate * jnp.exp(self.slope * t)
+
+    class Repeated(Drifting):
+        times: int = eqx.field(static=True)
+
+        def __init__(self, times):
+            self.slope, self.rate, self.times = 0.5, 3.0, times
+
+        def intensity(self, t):
+            return self.times * super().intensity(t)
+
+    copy = pickle.loads(shipping.shipped(Repeated(2)))
+    assert type(copy) is not Repeated and len(jax.tree.leaves(copy)) == 2
+    rate = jax.jit(lambda part: part.intensity(2.0))
+    assert (rate(copy), rate(type(copy)(1))) == pytest.approx((6 * np.e, 3 * np.e))
+    slope, level = parameters(copy).values()
+    assert slope.constraint is constraints.real and level.constraint is constraints.positive
+    assert level.time == -1 and type(copy).__base__().slope == 0.1
 
 
 def test_a_checkpoint_grows_and_refuses_other_settings(tmp_path, undisturbed):
