@@ -19,7 +19,7 @@ lint: .venv/.installed-dev
 	$(BIN)/lint-imports
 
 bench: .venv/.installed .venv-peers/.installed
-	$(BIN)/python experiments/benchmark.py --peers .venv-peers/bin/python
+	$(BIN)/python experiments/bench/run.py --peers .venv-peers/bin/python $(BENCH)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -34,5 +34,8 @@ $(BIN)/python:
 
 .venv-peers/.installed:
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install -q intensify
+	.venv-peers/bin/pip install -q numpy
+	for peer in "tick numpydoc six" intensify hawkes-rs hawkesbook "Hawkes Cython setuptools"; do \
+		.venv-peers/bin/pip install -q $$peer || echo "Could not install $$peer"; \
+	done
 	touch $@
