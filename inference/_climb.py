@@ -1,7 +1,7 @@
 """The loop that maximises an objective with any optax optimiser."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +13,9 @@ from jaxtyping import Array
 from pplx._compiled import Module, compiled
 from pplx.inference._bfgs import BFGS, BFGSState
 from pplx.inference._coordinates import Point
+
+# In the coordinates, which are mostly logarithms.
+_NEAR, _WITHIN_REACH = 0.1, 1.0
 
 
 class Objective(Module):
@@ -36,6 +39,18 @@ class Summit(NamedTuple):
     value: float
     settled: bool  # it stopped because nothing more was to be gained
     inverse_hessian: np.ndarray | None  # of the loss for each event, to start another climb
+
+
+def leads_to(top: Any, point: Any, value: Any, gradient: Any, events: Any) -> Any:
+    """Whether a climb from here would only find this higher top again; on the host or the device.
+
+    That is so right beside the top, and wherever the top's own quadratic gives both the gradient
+    and the value here.
+    """
+    way, fall = top.point - point, top.value - value
+    distance, miss = abs(way).max(), abs(top.inverse_hessian @ gradient / events - way).max()
+    quadratic = (miss < _NEAR) & (abs(gradient @ way / 2 - fall) < fall / 4)
+    return (fall > 0) & ((distance < _NEAR) | ((distance < _WITHIN_REACH) & quadratic))
 
 
 @compiled
@@ -79,18 +94,24 @@ def climb(
     inverse_hessian: np.ndarray | None = None,
     max_steps: int | None = None,
     watch: Callable[[np.ndarray, float], None] = lambda point, value: None,
+    rivals: Sequence[Summit] = (),
 ) -> Summit:
-    """Climb until less than `tolerance` nats are to be gained. `watch` sees each better point."""
+    """Climb until less than `tolerance` nats are to be gained. `watch` sees each better point.
+
+    A climb that leads to one of the `rivals` ends with the value minus infinity.
+    """
     point, own = np.array(point, dtype=float), optimizer is None
     state = _fresh_state(point, inverse_hessian) if own else optimizer.init(point)
     best, highest, idle, settled = point, -np.inf, 0, False
     for _ in range(max_steps or (step_limit(len(point)) if own else 10_000)):
-        value, _, following, state = _take_step(objective, optimizer or BFGS, point, state)
+        value, gradient, following, state = _take_step(objective, optimizer or BFGS, point, state)
         # Of another optimiser nothing is known but whether it still makes progress.
         idle = 0 if value > highest + tolerance / 100 else idle + 1
         if highest < value < np.inf:
             best, highest = point, value
             watch(best, highest)
+            if any(leads_to(top, best, value, gradient, objective.events) for top in rivals):
+                return Summit(best, -np.inf, False, None)
         settled = float(state.promise) * objective.events < tolerance if own else idle > 100
         if settled or highest == -np.inf:
             break

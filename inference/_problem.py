@@ -30,6 +30,7 @@ class Problem:
     progress: bool | None = False
     # The best point so far, which is all that survives an interruption.
     best: np.ndarray | None = dataclasses.field(default=None, init=False)
+    profiles: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)  # by sizes
     whole: "Problem | None" = None  # the problem for which this one is a pilot on less data
 
     @cached_property

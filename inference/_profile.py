@@ -4,7 +4,7 @@ Given the other parameters, the log-likelihood is concave in the linear ones and
 type. Those are solved for exactly, zeros included, and only the few others are climbed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from numpyro.distributions import constraints
+from scipy.special import softmax
 
 from pplx._compiled import compiled
 from pplx._numerics.sizes import Sizes
 from pplx.inference._bfgs import BFGS
-from pplx.inference._climb import Summit, _fresh_state, step_limit
+from pplx.inference._climb import Summit, _fresh_state, leads_to, step_limit
 from pplx.inference._coordinates import Coordinates
 from pplx.inference._curvature import Probes, Slope, information, probe
 from pplx.inference._problem import Problem
@@ -84,88 +85,114 @@ def best_counts(features: np.ndarray, offset: np.ndarray, counts: np.ndarray) ->
     return counts
 
 
+def _table(problem: Problem) -> np.ndarray:
+    """The coordinate behind each of `Design.weights`, or -1; empty if there is no profile."""
+    names = problem.model._linear() if problem.optimizer is None else []
+    if not names or not all(hasattr(each, "design") for each in problem.likelihood.filters):
+        return np.zeros((0, 0), int)
+    coordinates, logged = problem.coordinates, (constraints.positive, constraints.nonnegative)
+    positions = {
+        name: index
+        for index, (name, parameter) in enumerate(coordinates.described())
+        if coordinates.free[index] and any(parameter.constraint is c for c in logged)
+    }
+    return np.array([[positions.get(name or "", -1) for name in row] for row in names])
+
+
+def linear_coordinates(problem: Problem) -> np.ndarray:
+    """Which coordinates are solved for."""
+    return np.isin(np.arange(len(problem.coordinates.free)), _table(problem))
+
+
 class Profile:
     """A problem's linear coordinates, in a table with a row for each type."""
 
     def __init__(self, problem: Problem, sizes: Sizes, slope: Slope) -> None:
-        self.problem, self.sizes, self.slope = problem, sizes.but(check=False), slope
-        coordinates, logged = problem.coordinates, (constraints.positive, constraints.nonnegative)
-        positions = {
-            name: index
-            for index, (name, parameter) in enumerate(coordinates.described())
-            if coordinates.free[index] and any(parameter.constraint is c for c in logged)
-        }
-        self.table = np.array(
-            [[positions.get(n or "", -1) for n in row] for row in problem.model._linear()]
-        )
-        self.linear = np.isin(np.arange(len(coordinates.free)), self.table)
-        self.others = coordinates.free & ~self.linear
-        records = problem.likelihood.records
-        types = np.concatenate([np.ravel(record.types) for record in records])
+        self.coordinates, self.likelihood = problem.coordinates, problem.likelihood
+        self.events, self.sizes, self.slope = problem.size, sizes, slope
+        self.table, self.linear = _table(problem), linear_coordinates(problem)
+        self.others = self.coordinates.free & ~self.linear
+        records = self.likelihood.records
         scored = np.concatenate([np.ravel(np.logical_and(r.occurred, r.inside)) for r in records])
+        types: Any = 0
+        if records[0].types is not None:
+            types = np.concatenate([np.ravel(record.types) for record in records])
         self.rows = [np.flatnonzero(scored & (types == k)) for k in range(len(self.table))]
-        self.counts: dict[int, np.ndarray] = {}  # each type's last solution
+        self.last: tuple[bytes, list[Any]] | None = None  # `_by_type`, at the other coordinates
 
     @classmethod
     def of(cls, problem: Problem, sizes: Sizes, slope: Slope) -> "Profile | None":
         """The profile, if the model has linear parameters and the optimiser is ours to choose."""
-        suits = problem.optimizer is None and problem.model._linear()
-        return cls(problem, sizes, slope) if suits else None
+        if (sizes := sizes.but(check=False)) not in problem.profiles:
+            problem.profiles.clear()
+            problem.profiles[sizes] = cls(problem, sizes, slope) if _table(problem).size else None
+        return problem.profiles[sizes]
 
-    def _by_type(self, point: np.ndarray) -> Any:
+    def _by_type(self, point: np.ndarray) -> list[Any]:
         """For each type: its coordinates, their totals, the features per event and the offset."""
-        problem = self.problem
-        design = _design(problem.coordinates, problem.likelihood, self.sizes, point)
+        if self.last is not None and self.last[0] == point[~self.linear].tobytes():
+            return self.last[1]
+        self.last, found = None, []
+        design = _design(self.coordinates, self.likelihood, self.sizes, point)
         features, totals, weights = map(np.asarray, design)
         for k, rows in enumerate(self.rows):
-            own, free = features[rows].T, self.table[k] >= 0
-            solved = free & (totals[k] > 1e-200)
+            own, solved = features.take(rows, axis=0).T, (self.table[k] >= 0) & (totals[k] > 1e-200)
             offset = np.where(solved, 0.0, weights[k]) @ own
-            yield (
-                self.table[k, solved],
-                totals[k, solved],
-                own[solved] / totals[k, solved, None],
-                offset,
+            own = np.divide(
+                own if solved.all() else own[solved], totals[k, solved, None], order="C"
             )
+            found.append((self.table[k, solved], totals[k, solved], own, offset))
+        self.last = (point[~self.linear].tobytes(), found)
+        return found
 
     def solved(self, point: np.ndarray) -> np.ndarray:
         """The point with its linear coordinates at their best."""
         best = point.copy()
         with np.errstate(all="ignore"):
-            for k, (where, totals, features, offset) in enumerate(self._by_type(point)):
+            for where, totals, features, offset in self._by_type(point):
                 if not len(where):
                     continue
-                even = np.full(len(where), len(offset) / len(where))
-                last = self.counts.get(k, even)
-                start = 0.999 * last + 0.001 * even if len(last) == len(even) else even
-                self.counts[k] = best_counts(features, offset, start)
-                best[where] = np.log(np.maximum(self.counts[k], _NO_EVENTS) / totals)
+                # At the solution, with no offset, the counts add up to the number of events.
+                shares = softmax(np.nan_to_num(point[where] + np.log(totals)))
+                start = len(offset) * (shares + 1e-6 / len(where))
+                counts = best_counts(features, offset, start)
+                best[where] = np.log(np.maximum(counts, _NO_EVENTS) / totals)
         return best
 
     def climb(
         self,
         point: np.ndarray,
         tolerance: float,
+        inverse_hessian: np.ndarray | None,
         max_steps: int | None,
         watch: Callable[[np.ndarray, float], None],
+        rivals: Sequence[Summit],
     ) -> Summit:
         """BFGS on the other coordinates, whose gradient the solved ones leave as it is."""
-        events, others, point = self.problem.size, self.others, np.array(point)
+        events, others, point = self.events, self.others, np.array(point)
         count, best, highest, settled = int(others.sum()), point, -np.inf, False
-        state = _fresh_state(point[others], 5.0 * count * np.eye(count))
+        block = np.ix_(others, others)
+        tops = [Summit(r.point[others], r.value, True, np.asarray(r[3])[block]) for r in rivals]
+        inverse = 5.0 * count * np.eye(len(point)) if inverse_hessian is None else inverse_hessian
+        state = _fresh_state(point[others], inverse[block])
         for _ in range(max_steps or step_limit(count)):
-            trial = self.solved(point)
+            trial = self.solved(np.where(self.linear, best, point))
             value, gradient = self.slope(trial)
             if highest < value < np.inf:
                 best, highest = trial, value
                 watch(best, highest)
+                here = (best[others], value, gradient[others], events)
+                if count and any(leads_to(top, *here) for top in tops):
+                    return Summit(best, -np.inf, False, None)
             if highest == -np.inf or (settled := not count):
                 break
             loss = (-value / events, -gradient[others] / events)
             point[others], state = _bfgs_step(point[others], state, *loss)
             if settled := bool(state.promise * events < tolerance):
                 break
-        return Summit(best, highest, settled, None)
+        inverse = np.array(inverse)
+        inverse[block] = state.inverse_hessian
+        return Summit(best, highest, settled, inverse)
 
     def curvature(self, point: np.ndarray, value: float, slack: float) -> tuple[np.ndarray, Probes]:
         """The information and the loose coordinates at a solved point, with few evaluations."""
@@ -173,7 +200,7 @@ class Profile:
         # Only one of each mixed pair was measured, and then halved by symmetrising.
         matrix *= 1 + (self.linear[:, None] != self.linear)
         lifted = matrix + np.diag(self.linear * 1.0)
-        better, loose = probe(self.slope, self.problem.coordinates, point, value, lifted, slack)
+        better, loose = probe(self.slope, self.coordinates, point, value, lifted, slack)
         loose |= dict.fromkeys(np.flatnonzero(self.linear).tolist(), "both")
         for where, totals, features, offset in self._by_type(point):
             counts = np.exp(point[where]) * totals

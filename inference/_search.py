@@ -1,6 +1,7 @@
 """The search for the local maxima of an exact likelihood, from several starts."""
 
 import contextlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from pplx._progress import progress_bar
 from pplx.inference._climb import Objective, Summit, climb
 from pplx.inference._coordinates import Coordinates, Point
 from pplx.inference._problem import Problem
-from pplx.inference._profile import Profile
+from pplx.inference._profile import Profile, linear_coordinates
 from pplx.models._likelihood import Likelihood
 
 ROUGH = 1e-3  # nats left to gain at which a start is left
@@ -51,6 +52,12 @@ class Peak(NamedTuple):
     steps: list[tuple[np.ndarray, float]]
     outgrown: str | None = None  # why the sizes could not be made to hold at the top
     halted: str | None = None  # why the climb ended short of the top, at a point where they hold
+
+    @property
+    def stands(self) -> bool:
+        """Whether this is a top that was reached and checked, with its curvature known."""
+        found = self.summit.settled and self.summit.inverse_hessian is not None
+        return found and self.summit.value > -np.inf and not (self.outgrown or self.halted)
 
 
 def is_nested(problem: Problem, point: np.ndarray) -> Any:
@@ -103,11 +110,13 @@ def ascend(
     max_steps: int | None = None,
     record: float = -np.inf,
     outgrown: list[float] | None = None,
+    rivals: Sequence[Summit] = (),
 ) -> Peak:
     """Climb, check the sizes at the top, and climb on with larger ones until they hold.
 
     A point above `record` becomes the problem's best. `outgrown` collects the heights at which
     sizes were found too small; a climb that meets one of them would only repeat another, and ends.
+    So does one that leads to any of the `rivals`.
     """
     unpack, likelihood, steps = problem.coordinates.unpack, problem.likelihood, []
     passed: list[Summit] = []  # at each of them, the sizes that followed hold
@@ -131,7 +140,7 @@ def ascend(
     while True:
         objective, first = LogLikelihood(problem, sizes), len(steps)
         if profile := Profile.of(problem, sizes, objective.slope):
-            summit = profile.climb(point, tolerance, max_steps, watch)
+            summit = profile.climb(point, tolerance, inverse_hessian, max_steps, watch, rivals)
         else:
             summit = climb(
                 objective,
@@ -141,6 +150,7 @@ def ascend(
                 inverse_hessian=inverse_hessian,
                 max_steps=max_steps,
                 watch=watch,
+                rivals=rivals,
             )
         if any(abs(summit.value - height) < 2 * ROUGH for height in outgrown or ()):
             summit = summit._replace(value=-np.inf)
@@ -193,6 +203,7 @@ def _ascend_all(problem: Problem, points: list[np.ndarray], max_steps: int | Non
                         max_steps,
                         record,
                         None if is_nested(problem, points[index]) else outgrown,
+                        [peak.summit for peak in peaks if peak.stands],
                     )
                 )
             except SizeLimitError:
@@ -250,8 +261,13 @@ def with_neighbours(problem: Problem, peaks: list[Peak], max_steps: int | None) 
 
 
 def _from_starts(problem: Problem, max_steps: int | None) -> list[Peak]:
+    free, linear = problem.coordinates.free, linear_coordinates(problem)
+    if linear.any() and not (free & ~linear).any():  # concave, so that any start serves
+        return _ascend_all(
+            problem, [np.asarray(problem.coordinates.pack(problem.model))], max_steps
+        )
     points = problem.starting_points()
-    events = max(_PILOT_EVENTS, int(problem.size) // 64, 200 * int(problem.coordinates.free.sum()))
+    events = max(_PILOT_EVENTS, int(problem.size) // 64, int(200 * free.sum() - 150 * linear.sum()))
     pilot = pilot_of(problem, events) if problem.optimizer is None and len(points) > 1 else None
     if pilot is None:
         return _ascend_all(problem, points, max_steps)

@@ -16,15 +16,13 @@ from pplx._numerics.lanes import map_devices
 from pplx._numerics.sizes import Needs, SizeLimitError, Sizes
 from pplx._threads import stop_if_abandoned
 from pplx.inference._bfgs import BFGS
-from pplx.inference._climb import step, step_limit
+from pplx.inference._climb import leads_to, step, step_limit
 from pplx.inference._coordinates import Coordinates
 from pplx.inference._problem import Problem
 from pplx.inference._search import LogLikelihood
 from pplx.models._likelihood import Likelihood
 from pplx.models._pace import pace_of
 
-# A climb that comes so near a higher top, in every coordinate, would only find that top again.
-_NEAR = 0.1
 # An allowance for a filter's tables and their derivatives.
 _BYTES_FOR_EACH_ROW = 2**14
 
@@ -75,8 +73,7 @@ def _climb(
         value, gradient, following, state = step(objective, BFGS, point, state)
         better = (best.value < value) & (value < jnp.inf)
         now = jax.tree.map(lambda a, b: jnp.where(better, a, b), (point, value, gradient), best[:3])
-        repeats = (jnp.max(jnp.abs(now[0] - rival[0])) < _NEAR) & (now[1] < rival[1])
-        value = jnp.where(repeats, -jnp.inf, now[1])
+        value = jnp.where(leads_to(rival, *now, objective.events), -jnp.inf, now[1])
         settled = state.promise * objective.events < tolerance
         best = Climbs(now[0], value, now[2], settled, state.inverse_hessian)
         return best, following, state, jnp.where(settled | (value == -jnp.inf), 0, left - 1)
@@ -174,7 +171,7 @@ class Lanes:
         active: np.ndarray,
         tolerance: float = 0.0,
         inverse_hessians: np.ndarray | None = None,
-        rivals: tuple[np.ndarray, np.ndarray] | None = None,
+        rivals: Climbs | None = None,
     ) -> Climbs:
         """Climb in the active lanes. With no tolerance, only evaluate the points."""
         count, width = points.shape
@@ -182,13 +179,14 @@ class Lanes:
             inverse_hessians = np.tile(10 * np.eye(width), (count, 1, 1))
         nothing, steps = np.full(count, -np.inf), step_limit(width) if tolerance else 1
         climbs = Climbs(points, nothing, np.zeros_like(points), nothing > 0, inverse_hessians)
+        unbeaten = climbs
         for size, chosen in self._by_size(sizes, active):
             stop_if_abandoned()
             orders = (
                 climbs,
                 chosen * steps,
                 np.full(count, tolerance),
-                rivals or (points, nothing),
+                rivals or unbeaten,
             )
             climbs = Climbs(*map(np.asarray, climb_lanes(self.filter, size, self.arrays, orders)))
         return Climbs(*map(np.array, climbs))

@@ -66,8 +66,8 @@ def _first_sizes(lanes: Lanes, points: np.ndarray, active: np.ndarray) -> list[S
 
 def _ascend(lanes: Lanes, starts: np.ndarray, active: np.ndarray, earlier: list[Tops]) -> Tops:
     """Climb, check the sizes at the tops, and climb on wherever those had to grow."""
-    rivals = highest(earlier).climbs[:2] if earlier else None
-    record = rivals[1] if rivals else np.full(lanes.count, -np.inf)
+    rivals = highest(earlier).climbs if earlier else None
+    record = rivals.value if rivals else np.full(lanes.count, -np.inf)
     sizes = _first_sizes(lanes, starts, active)
     tops = Tops(lanes.climb(starts, sizes, active, ROUGH, rivals=rivals), sizes)
     climbs, before = tops.climbs, None
@@ -90,6 +90,7 @@ def _ascend(lanes: Lanes, starts: np.ndarray, active: np.ndarray, earlier: list[
                     peak = ascend(problem, starts[lane], ROUGH, record=record[lane])
                     tops.handed[lane] = peak
                     climbs.point[lane], climbs.value[lane] = peak.summit[:2]
+                    climbs.inverse_hessian[lane] = peak.summit.inverse_hessian
         before, tops.sizes = climbs.value.copy(), larger
         further = lanes.climb(climbs.point, larger, active, ROUGH, climbs.inverse_hessian, rivals)
         for old, new in zip(climbs, further, strict=True):

@@ -18,7 +18,7 @@ from pplx.models._cluster.known import (
     positive_wait,
     split_by_cause,
 )
-from pplx.models._filter import Filtered, Rows, Score
+from pplx.models._filter import Design, Filtered, Rows, Score
 
 
 def last_immigrant(record: Record, labels: Array) -> Rows:
@@ -76,6 +76,15 @@ class Direct(ClusterFilter):
         logs, spent = logs_and_spent(base, mixture.amplitudes, mixture.rates, record)
         value = logs - flow.total - spent @ (mixture.amplitudes / mixture.rates)
         return Score(value, jnp.zeros(()), merge(flow.needs, mixture.needs))
+
+    def design(self, model: Any, record: Record, sizes: Sizes) -> Design:
+        """For a constant rate and a histogram kernel."""
+        features, totals = model.ar._by_bin(record)
+        features = jnp.column_stack([jnp.ones(len(features)), features])
+        if record.immigrants is not None:
+            features *= record.immigrants[:, None] == (jnp.arange(features.shape[1]) == 0)
+        weights = jnp.append(model.immigration.rate, model.ar.masses)
+        return Design(features, jnp.append(record.span, totals)[None], weights[None])
 
     def draw_past(self, model: Any, record: Record, state: Any, key: PRNGKeyArray) -> Past:
         return Past(

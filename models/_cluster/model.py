@@ -12,7 +12,7 @@ from pplx._data.record import Record
 from pplx._errors import PplxError
 from pplx._parameters import entry_names, is_traced, parameters, replace
 from pplx.immigration import Constant, Immigration, RenewalImmigration
-from pplx.kernels import Exponential, Kernel
+from pplx.kernels import Exponential, Histogram, Kernel
 from pplx.marks._observed import ObservedMarks
 from pplx.marks._unobserved import Marks
 from pplx.models._base import Model, Solve
@@ -166,6 +166,12 @@ class ClusterModel(Model):
 
     def _unremarkable(self) -> Any:
         return is_markov(self) and self.ar.mass < 1
+
+    def _linear(self) -> list[list[str | None]]:
+        kinds = {name: type(part) for name, part in self._parts().items()}
+        if kinds != {"immigration": Constant, "ar": Histogram} or self.ar._is_open:
+            return []
+        return [["immigration.rate", *entry_names("ar.masses", self.ar.masses.shape)]]
 
     def _pending_scale(self) -> str | None:
         return "ar.scale" if self.ma is None else "ma.scale"

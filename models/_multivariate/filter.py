@@ -10,8 +10,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pplx._data.record import Record
 from pplx._numerics.sizes import Needs, Sizes, merge
 from pplx._parameters import parameters, with_values
-from pplx.models._filter import Design, Filtered
+from pplx.kernels import Exponential
+from pplx.models._filter import Design, Filtered, Score
 from pplx.models._multivariate import pairs
+from pplx.models._multivariate.markov import source_levels, typed_logs
 from pplx.models._typed import TypedFilter
 
 
@@ -99,6 +101,17 @@ def _shares(model: Any, record: Record, sizes: Sizes) -> tuple[list[_Share], Arr
     return [_immigration(model, record, is_type, sizes), *shares], is_type
 
 
+def _streams(model: Any) -> bool:
+    """Whether one loop over the events serves. An accelerator does better with a tree."""
+    plain = type(model.ar) is Exponential and not isinstance(model.immigration, tuple)
+    return plain and not model.ar.scale.ndim and jax.default_backend() == "cpu"
+
+
+def _streamed_totals(model: Any, record: Record) -> Float[Array, " terms"]:
+    shares = pairs.of_pair(model.ar, 0, 0, jnp.ones(1))._window_shares(record) * record.occurred
+    return jnp.append(record.span, jnp.zeros(model.types).at[record.types].add(shares))
+
+
 class ByType(TypedFilter):
     """Sums each pair's kernel over the past."""
 
@@ -126,6 +139,18 @@ class ByType(TypedFilter):
             by_type=(intensity, compensator) if typed else None,
         )
 
+    def score(self, model: Any, record: Record, sizes: Sizes, key: PRNGKeyArray) -> Score:
+        if not _streams(model):
+            return super().score(model, record, sizes, key)
+        rates, masses, decay = model.immigration.rate, model.ar.mass, 1 / model.ar.scale
+        logs = typed_logs(jnp.column_stack([rates, masses * decay]), decay, record)
+        total = jnp.sum(jnp.column_stack([rates, masses]) * _streamed_totals(model, record))
+        return Score(logs - total, jnp.zeros(()), {})
+
     def design(self, model: Any, record: Record, sizes: Sizes) -> Design:
+        if _streams(model):
+            weights = jnp.column_stack([model.immigration.rate, model.ar.mass])
+            totals = jnp.broadcast_to(_streamed_totals(model, record), weights.shape)
+            return Design(source_levels(1 / model.ar.scale, record, model.types), totals, weights)
         designs = [share.design for share in _shares(model, record, sizes)[0]]
         return Design(*(jnp.concatenate(x, axis=1) for x in zip(*designs, strict=True)))

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from pplx._data.record import Record
-from pplx._numerics.scans import previous
+from pplx._numerics.scans import linear_scan, previous
 from pplx._numerics.sizes import Sizes
 from pplx._numerics.splines import Pieces
 from pplx.kernels._base import Excitation
@@ -65,6 +65,20 @@ class Histogram(Tabulated):
         intensity = _not_below_zero(jnp.cumsum(changes))
         compensator = _not_below_zero(previous(intensity) * record.gaps + partial)
         return Excitation(intensity, compensator, {})
+
+    def _by_bin(self, record: Record) -> tuple[Float[Array, "rows bins"], Float[Array, " bins"]]:
+        """At unit mass: what each bin adds to the intensity at each row, and to the compensator."""
+        widths, events = jnp.diff(self._filled().edges), record.occurred.astype(jnp.int32)
+        crossed = _crossings(record.times, record.occurred, self.edges)
+        beyond = jax.vmap(lambda rows: jnp.zeros_like(events).at[rows].add(events, mode="drop"))
+        counts = -jnp.diff(linear_scan(jnp.ones((1, 1)), beyond(crossed).T * 1.0), axis=1)
+
+        def exposure(lags: Array) -> Array:
+            return (events * 1.0) @ jnp.clip(lags[:, None] - self.edges[:-1], 0, widths)
+
+        return counts / widths, (
+            exposure(record.span - record.times) - exposure(-record.times)
+        ) / widths
 
 
 def _not_below_zero(values: Array) -> Array:
