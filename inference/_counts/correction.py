@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pplx._compiled import compiled
 from pplx._numerics.calculus import integrate, invert
+from pplx._numerics.fusion import fused
 from pplx._numerics.lanes import map_lanes
 from pplx._numerics.sizes import Needs, Sizes, merge
 from pplx.models._counts.bins import Bins
@@ -60,8 +61,8 @@ def fill_bins(
         past = recall.add(past, high, times, used * model._ar.known_weight(bins.start + times))
         return lax.dynamic_update_slice(path, times, (offsets[index],)), past
 
-    start = (jnp.zeros(sizes.capacity), recall.empty)
-    path, past = lax.fori_loop(0, jnp.sum(bins.counts > 0), step, start)
+    start, busy = (jnp.zeros(sizes.capacity), recall.empty), jnp.sum(bins.counts > 0)
+    path, past = fused(lambda: lax.fori_loop(0, busy, step, start))
     return path, merge(needs, recall.needs(past))
 
 

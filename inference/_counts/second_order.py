@@ -18,7 +18,7 @@ from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._counts.bins import equal_width
 from pplx.models._counts.inarma import INARMA
 
-_ALIASES = 16
+_ALIASES, _TAIL_RULE = 16, np.polynomial.legendre.leggauss(64)
 _MOST_LAGS, _MOST_CELLS = 500, 2e7
 
 
@@ -127,7 +127,7 @@ def binned_spectrum(model: Any, width: float, angles: np.ndarray, aliases: int |
     total = np.sum(spectrum(folded.ravel() / width).reshape(folded.shape) / folded**2, axis=1)
     if aliases is None:
         # The rest of the sum is an integral over the inverse of the frequency, to about 1e-5.
-        (nodes, weights), top = np.polynomial.legendre.leggauss(64), 1 / (np.pi * (2 * kept + 1))
+        (nodes, weights), top = _TAIL_RULE, 1 / (np.pi * (2 * kept + 1))
         total += top / (2 * np.pi) * weights @ spectrum(2 / (top * (nodes + 1) * width))
     return 4 * width * np.sin(angles / 2) ** 2 * total
 

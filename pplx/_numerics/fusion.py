@@ -24,7 +24,7 @@ _PLAIN = frozenset(
     """abs add add_any and axis_index bitcast_convert_type broadcast_in_dim ceil clamp closed_call
     concatenate cond convert_element_type copy cos custom_jvp_call custom_vmap_call div
     dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt integer_pow iota
-    is_finite jit le lgamma log log1p logistic lt max min mul ne neg not
+    is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not
     optimization_barrier or pad pow random_bits
     random_fold_in random_split rem reshape rev round scan select_n shift_left
     shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile
