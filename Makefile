@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test examples test-all lint docs bench
 
 demo: .venv/.installed
 	$(BIN)/pplx compare --example ridgecrest
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow and not example"
+
+examples: .venv/.installed-dev
+	$(BIN)/pytest -q -n 2 -m example tests/examples
 
 test-all: .venv/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
@@ -17,6 +20,9 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.installed-dev
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/.installed .venv-peers/.installed
 	$(BIN)/python experiments/bench/run.py --peers .venv-peers/bin/python $(BENCH)

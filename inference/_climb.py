@@ -29,7 +29,7 @@ class Objective(Module):
 
     def slope(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient, on the host."""
-        return _take_step(self, BFGS, point, _fresh_state(point))[:2]
+        return _take_step(self, BFGS, point, fresh_state(point))[:2]
 
 
 class Summit(NamedTuple):
@@ -72,7 +72,7 @@ def _take_step(objective: Objective, optimizer: Any, point: np.ndarray, state: A
     return float(value), np.asarray(gradient), np.asarray(point), state
 
 
-def _fresh_state(point: np.ndarray, inverse_hessian: np.ndarray | None = None) -> BFGSState:
+def fresh_state(point: np.ndarray, inverse_hessian: np.ndarray | None = None) -> BFGSState:
     """What `BFGS.init` gives, built on the host, which spares compiling it."""
     inverse = 10 * np.eye(len(point)) if inverse_hessian is None else inverse_hessian
     zero, infinite = np.zeros_like(point), np.asarray(np.inf)
@@ -101,7 +101,7 @@ def climb(
     A climb that leads to one of the `rivals` ends with the value minus infinity.
     """
     point, own = np.array(point, dtype=float), optimizer is None
-    state = _fresh_state(point, inverse_hessian) if own else optimizer.init(point)
+    state = fresh_state(point, inverse_hessian) if own else optimizer.init(point)
     best, highest, idle, settled = point, -np.inf, 0, False
     for _ in range(max_steps or (step_limit(len(point)) if own else 10_000)):
         value, gradient, following, state = _take_step(objective, optimizer or BFGS, point, state)

@@ -111,10 +111,10 @@ def check_options(
     include_marks: bool = False,
 ) -> dict[str, Any]:
     """These arguments of `fit`, checked as far as they can be without the data."""
-    if not isinstance(method, Method) and method not in ("auto", *Method.by_name):
+    if not isinstance(method, Method) and method not in ("auto", *Method._by_name):
         raise PplxError(
             f"There is no method {method!r}. Choose from "
-            f"{', '.join(map(repr, ['auto', *Method.by_name]))}."
+            f"{', '.join(map(repr, ['auto', *Method._by_name]))}."
         )
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise PplxError(
@@ -136,7 +136,7 @@ def _method(problem: Problem, method: Any) -> Method:
         filters = [problem.model._filter(record) for record in problem.data]
         filter = min(filters, key=lambda filter: filter.exact)
         method = filter.default_method(problem.model, list(problem.data))
-    return Method.by_name[method]()
+    return Method._by_name[method]()
 
 
 def _estimate(problem: Problem, method: Method) -> Estimate:

@@ -6,11 +6,12 @@ from typing import ClassVar
 import numpy as np
 
 from pplx._errors import PplxError, whole_number
+from pplx.inference._ascent import LogLikelihood, Peak, ascend, is_nested
 from pplx.inference._coordinates import entries
 from pplx.inference._curvature import HALF_CHI2_95, floored_inverse, information, probe, uncertainty
+from pplx.inference._linear import LinearProfile
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
-from pplx.inference._profile import Profile
-from pplx.inference._search import LogLikelihood, Peak, ascend, impossible, is_nested, search
+from pplx.inference._search import impossible, search
 
 # Nats left to gain at which a fit is polished, and at which one counts as converged.
 FINE, _CONVERGED = 1e-8, 1e-3
@@ -28,7 +29,7 @@ def conclude(
     for attempt in range(6):
         slope, point = LogLikelihood(problem, peak.sizes).slope, peak.summit.point
         value, gradient = slope(point)
-        if profile := Profile.of(problem, peak.sizes, slope):
+        if profile := LinearProfile.of(problem, peak.sizes, slope):
             matrix, probes = profile.curvature(point, value, slack)
         else:
             central = bool(problem.size < 50_000)

@@ -102,11 +102,11 @@ class Method(abc.ABC):
     """A way to fit, with its settings. Each subclass can be asked for by its `name`."""
 
     name: ClassVar[str]
-    by_name: ClassVar[dict[str, type["Method"]]] = {}
+    _by_name: ClassVar[dict[str, type["Method"]]] = {}
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
-            Method.by_name[cls.name] = cls
+            Method._by_name[cls.name] = cls
 
     @abc.abstractmethod
     def _run(self, problem: Problem) -> Estimate:

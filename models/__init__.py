@@ -12,9 +12,9 @@ from pplx.models._cluster.named import (
 from pplx.models._counts.inarma import INARMA
 from pplx.models._durations.acd import ACD, LogACD
 from pplx.models._durations.aci import ACI
+from pplx.models._evaluation import compensator, intensity, log_likelihood
 from pplx.models._intensity.model import IntensityModel
 from pplx.models._intensity.self_correcting import SelfCorrecting
-from pplx.models._likelihood import compensator, intensity, log_likelihood
 from pplx.models._moments.verbs import covariance, mean_rate, palm_intensity, spectrum
 from pplx.models._multivariate.model import MultivariateHawkes
 from pplx.models._simulate import simulate

@@ -34,4 +34,5 @@ def pace_of(data: Sequence[Any]) -> Pace:
         marks = np.concatenate([record.marks for record in data])
         marks = np.quantile(marks if marks.size else [0.0], (np.arange(256) + 0.5) / 256)
     start = data[spans.index(span)].start
-    return Pace(*np.array([rate, start, span]), short * (long / short) ** _THIRDS, marks)
+    rate, start, span = np.array([rate, start, span])
+    return Pace(rate, start, span, short * (long / short) ** _THIRDS, marks)

@@ -36,7 +36,7 @@ def _by_pairs(times: np.ndarray, rate: float, kernel: Callable, integral: Callab
 
 
 def power_law(folder: Path, rate: float, k: Any, c: Any, p: float | None = None) -> float:
-    """For the kernel `k / (lag + c)**p`; with no `p`, for exponentials of mass `k` and scale `c`."""
+    """For the kernel `k / (lag + c)**p`; with no `p`, exponentials of mass `k` and scale `c`."""
     times = load(folder, "omori")
     if p is None:
         k, c = np.array(k), np.array(c)[:, None]

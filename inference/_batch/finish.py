@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import constraints
 
+from pplx.inference._ascent import ROUGH
 from pplx.inference._batch.lanes import Lanes
 from pplx.inference._batch.outcome import Outcome, attempted
 from pplx.inference._batch.search import Tops, highest, search_lanes
@@ -19,7 +20,7 @@ from pplx.inference._fit import as_fit, degrees_of_freedom, in_order
 from pplx.inference._mle import AT_TOP, FINE, MLE
 from pplx.inference._problem import Estimate, Problem, trace_of
 from pplx.inference._result import Fit, wald_intervals
-from pplx.inference._search import ROUGH, ranked, with_neighbours
+from pplx.inference._search import ranked, with_neighbours
 
 _STEP = 1e-6
 

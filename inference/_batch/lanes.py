@@ -15,11 +15,11 @@ from pplx._numerics.fusion import fused
 from pplx._numerics.lanes import map_devices
 from pplx._numerics.sizes import Needs, SizeLimitError, Sizes
 from pplx._threads import stop_if_abandoned
+from pplx.inference._ascent import LogLikelihood
 from pplx.inference._bfgs import BFGS
 from pplx.inference._climb import leads_to, step, step_limit
 from pplx.inference._coordinates import Coordinates
 from pplx.inference._problem import Problem
-from pplx.inference._search import LogLikelihood
 from pplx.models._likelihood import Likelihood
 from pplx.models._pace import pace_of
 
@@ -73,7 +73,8 @@ def _climb(
         value, gradient, following, state = step(objective, BFGS, point, state)
         better = (best.value < value) & (value < jnp.inf)
         now = jax.tree.map(lambda a, b: jnp.where(better, a, b), (point, value, gradient), best[:3])
-        value = jnp.where(leads_to(rival, *now, objective.events), -jnp.inf, now[1])
+        repeats = leads_to(rival, now[0], now[1], now[2], objective.events)
+        value = jnp.where(repeats, -jnp.inf, now[1])
         settled = state.promise * objective.events < tolerance
         best = Climbs(now[0], value, now[2], settled, state.inverse_hessian)
         return best, following, state, jnp.where(settled | (value == -jnp.inf), 0, left - 1)

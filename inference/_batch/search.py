@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 
 from pplx._numerics.sizes import SizeLimitError, Sizes
+from pplx.inference._ascent import ROUGH, Peak, ascend, is_nested, left_behind, runaway
 from pplx.inference._batch.lanes import Climbs, Lanes
 from pplx.inference._climb import Summit
-from pplx.inference._search import ROUGH, Peak, ascend, hopeless, is_nested, left_behind, runaway
+from pplx.inference._search import hopeless
 from pplx.models._filter import Filter
 
 # Lanes with more would hold up the others, and each further size is compiled anew.

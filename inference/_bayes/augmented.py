@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jax import random
 
+from pplx.inference._ascent import is_nested
 from pplx.inference._bayes.density import Density, Prior
 from pplx.inference._bayes.mixture import Mixture
 from pplx.inference._bayes.moves import Tuning, nuts
 from pplx.inference._bayes.sampler import Sampler, local_covariance
 from pplx.inference._climb import climb
-from pplx.inference._mcem.method import MCEM, _height
+from pplx.inference._mcem.method import MCEM, estimated_height
 from pplx.inference._problem import Problem
-from pplx.inference._search import is_nested
 
 _SWEEPS, _BURN_IN = 2, 20
 _FAR_BELOW = 10.0
@@ -32,7 +32,7 @@ def _starts(problem: Problem) -> list[np.ndarray]:
     """The starts that are about as likely as the best. The hidden state ties a chain to one."""
     points = problem.starting_points()
     points = [point for point in points if not is_nested(problem, point)] or points
-    heights = np.array([_height(problem, point) for point in points])
+    heights = np.array([estimated_height(problem, point) for point in points])
     return [points[i] for i in np.argsort(-heights) if not heights[i] < heights.max() - _FAR_BELOW]
 
 

@@ -14,7 +14,7 @@ from pplx.inference._bayes.sampler import Sampler, local_covariance
 from pplx.inference._climb import climb
 from pplx.inference._problem import Problem
 from pplx.inference._search import impossible, search
-from pplx.models._likelihood import _score
+from pplx.models._likelihood import compiled_score
 
 # How far, in nats, a mode's estimated mass may lie below the greatest and still be proposed.
 _NEGLIGIBLE = 12.0
@@ -100,7 +100,9 @@ class Marginal(Sampler):
 
     def _needs(self, point: np.ndarray) -> Needs:
         problem = self.problem
-        return _score(problem.likelihood, self.prior.unpack(point), self.sizes, problem.key)[1]
+        return compiled_score(
+            problem.likelihood, self.prior.unpack(point), self.sizes, problem.key
+        )[1]
 
     def _error(self, point: np.ndarray, other: Sizes) -> float:
         """By what share other sizes change the density."""

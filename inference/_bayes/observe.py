@@ -10,7 +10,7 @@ from jax import lax
 
 from pplx._errors import PplxError, warn, whole_number
 from pplx._parameters import is_traced
-from pplx.models._likelihood import Likelihood, _score, prepare
+from pplx.models._likelihood import Likelihood, compiled_score, prepare
 
 
 def _report(name: str, states: int, holds: np.ndarray) -> np.ndarray:
@@ -61,10 +61,10 @@ def observe(
     if states is not None:
         states = -(-whole_number("states", states) // 16) * 16
         sizes = sizes.but(states=states, band=states)
-    value = _score(likelihood, model, sizes.but(check=False), key)[0][0]
+    value = compiled_score(likelihood, model, sizes.but(check=False), key)[0][0]
     marks = likelihood.marks(model) if include_marks else 0.0
     numpyro.factor(name, value + marks - model._penalty())
-    holds = sizes.suffice(_score(likelihood, known, sizes, key)[1])
+    holds = sizes.suffice(compiled_score(likelihood, known, sizes, key)[1])
     if is_traced(known):
         # Unlike a debug callback, this is dropped with the check where the site is not used, so
         # the excursions of a warm-up cost nothing and raise no alarm.

@@ -6,7 +6,8 @@ import numpy as np
 
 from pplx._errors import PplxError
 from pplx.inference._result import Fit
-from pplx.models._likelihood import as_records, log_likelihood
+from pplx.models._evaluation import log_likelihood
+from pplx.models._likelihood import as_records
 
 
 def _later(seen: Any, whole: Any, start: Any) -> Any:

@@ -7,9 +7,10 @@ from numpyro.distributions import constraints
 
 from pplx._errors import PplxError, warn
 from pplx._numerics.sizes import SizeLimitError
+from pplx.inference._ascent import Peak, ascend
 from pplx.inference._coordinates import entries
 from pplx.inference._problem import Problem
-from pplx.inference._search import Peak, ascend, search
+from pplx.inference._search import search
 
 # Nats to which maxima are found, and by which another maximum must be higher to count.
 _PRECISION, _HIGHER = 1e-5, 0.02

@@ -31,7 +31,7 @@ class Uniform(Method):
 
     def _run(self, problem: Problem) -> Estimate:
         model, events = cluster_model(problem, self.name), uniform_events(problem.data, problem.key)
-        method = Method.by_name[model._filter(events[0]).default_method(model, events)]
+        method = Method._by_name[model._filter(events[0]).default_method(model, events)]
         estimate = method()._run(problem.but(data=events, whole=problem))
         estimate.covariance = estimate.log_likelihood = None
         estimate.warnings += placement_doubts(problem, estimate.model, self.name)

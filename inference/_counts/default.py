@@ -8,12 +8,12 @@ import numpy as np
 from pplx._errors import PplxError
 from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import as_array, parameters, with_values
+from pplx.inference._ascent import ascend
 from pplx.inference._counts.doubts import hidden_scale, scale_intervals
 from pplx.inference._counts.posterior import NAMES, Posterior, Quadrature
 from pplx.inference._counts.records import cluster_model, typical_width
 from pplx.inference._mle import MLE, conclude
 from pplx.inference._problem import Estimate, Method, Problem
-from pplx.inference._search import ascend
 from pplx.models._counts.exact import Binned
 from pplx.models._counts.moments import MomentFilter, roughly
 

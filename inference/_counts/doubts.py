@@ -9,12 +9,12 @@ from jax import random
 from pplx._compiled import compiled
 from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import as_array, parameters, with_values
+from pplx.inference._ascent import ascend
 from pplx.inference._coordinates import entries
 from pplx.inference._counts.records import typical_width
 from pplx.inference._curvature import HALF_CHI2_95
 from pplx.inference._problem import Estimate, Problem
 from pplx.inference._residuals import Residuals
-from pplx.inference._search import ascend
 from pplx.models._cluster.model import ClusterModel
 from pplx.models._counts.moments import APPROXIMATE
 

@@ -16,11 +16,12 @@ from pplx._errors import PplxError, finite_number, whole_number
 from pplx._numerics.sizes import Needs, SizeLimitError, Sizes, settle
 from pplx._parameters import replace
 from pplx._progress import progress_bar
+from pplx.inference._ascent import Peak, ascend
 from pplx.inference._counts.doubts import placement_doubts
 from pplx.inference._counts.records import as_events, cluster_model, uniform_events
 from pplx.inference._mle import conclude
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
-from pplx.inference._search import Peak, ascend, impossible, search
+from pplx.inference._search import impossible, search
 from pplx.kernels import Exponential
 from pplx.models._counts.bins import to_bins
 from pplx.models._counts.particles import shortest_median

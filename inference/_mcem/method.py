@@ -9,6 +9,7 @@ from jax import random
 from pplx._errors import PplxError, finite_number, whole_number
 from pplx._numerics.sizes import SizeLimitError
 from pplx._progress import progress_bar
+from pplx.inference._ascent import Peak, is_nested
 from pplx.inference._climb import Summit
 from pplx.inference._counts.ensemble import count_ensemble
 from pplx.inference._curvature import uncertainty
@@ -16,7 +17,7 @@ from pplx.inference._mcem.ensemble import Ensemble, EventEnsemble
 from pplx.inference._mcem.iteration import Run
 from pplx.inference._mle import MLE, conclude
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
-from pplx.inference._search import Peak, impossible, is_nested, pilot_of
+from pplx.inference._search import impossible, pilot_of
 from pplx.models._cluster.chains.ensemble import SAMPLERS
 from pplx.models._cluster.model import ClusterModel
 
@@ -69,7 +70,7 @@ class MCEM(Method):
     def _best_run(self, problem: Problem, points: list[np.ndarray], bar: Any) -> Run:
         """Short runs from the likeliest starts, and of those the one that got highest."""
         if len(points) > 1:
-            heights = np.array([_height(problem, point) for point in points])
+            heights = np.array([estimated_height(problem, point) for point in points])
             order = np.argsort(-heights)[:_TRIALS]
             reach = 10 + problem.size * (0.2 if problem.likelihood.exact else 0.005)
             points = [points[i] for i in order if not heights[i] < heights.max() - reach]
@@ -82,7 +83,11 @@ class MCEM(Method):
                 runs.append(run)
         if not runs:
             raise impossible(problem)
-        return runs[0] if len(runs) == 1 else max(runs, key=lambda r: _height(problem, r.point))
+        return (
+            runs[0]
+            if len(runs) == 1
+            else max(runs, key=lambda r: estimated_height(problem, r.point))
+        )
 
     def _run(self, problem: Problem) -> Estimate:
         pilot = pilot_of(problem, _PILOT_EVENTS)
@@ -144,7 +149,7 @@ def _iterate(run: Run, iterations: int, tolerance: float, bar: Any) -> bool:
     return True
 
 
-def _height(problem: Problem, point: np.ndarray) -> float:
+def estimated_height(problem: Problem, point: np.ndarray) -> float:
     try:
         value = problem.likelihood.settled(problem.coordinates.unpack(point), problem.key)[0][0]
     except SizeLimitError:
@@ -158,7 +163,11 @@ def _by_exact_likelihood(
     """The best of the points, judged by the exact likelihood and its Hessian, if there is one."""
     if not problem.likelihood.exact:
         return None
-    point = max(points, key=lambda point: _height(problem, point)) if len(points) > 1 else points[0]
+    point = (
+        max(points, key=lambda point: estimated_height(problem, point))
+        if len(points) > 1
+        else points[0]
+    )
     try:
         (value, _), sizes = problem.likelihood.settled(
             problem.coordinates.unpack(point), problem.key

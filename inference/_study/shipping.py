@@ -11,6 +11,7 @@ from typing import Any
 import cloudpickle
 import equinox as eqx
 
+_MODULE_TYPE: Any = type(eqx.Module)
 _MADE_ANEW = ("__dataclass_", "__annotat", "_abc_impl", "__dict__", "__weakref__")
 _FIELD_OPTIONS = ("default", "default_factory", "init", "repr", "kw_only")
 
@@ -26,7 +27,7 @@ def _outline(name: str, bases: tuple[type, ...], fields: dict[str, Any], own_ini
     namespace["__annotations__"] = dict.fromkeys(fields, Any)
     if own_init:
         namespace["__init__"] = lambda self: None
-    return type(eqx.Module)(name, bases, namespace)
+    return _MODULE_TYPE(name, bases, namespace)
 
 
 def _fill(kind: type, attributes: dict[str, Any]) -> None:
@@ -37,7 +38,7 @@ def _fill(kind: type, attributes: dict[str, Any]) -> None:
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, kind: Any) -> Any:
         usual = super().reducer_override(kind)
-        if usual is NotImplemented or not isinstance(kind, type(eqx.Module)):
+        if usual is NotImplemented or not isinstance(kind, _MODULE_TYPE):
             return usual
         inherited = [vars(base).get("__dataclass_fields__", {}) for base in kind.__bases__]
         fields = {

@@ -35,7 +35,7 @@ class Branching(Simulator):
 
     def pace(self, model: Any, request: Request) -> tuple[Array, Array]:
         """A guess at the rate of events, and a time in which they cannot multiply much."""
-        return _pace(model, request)
+        return rate_and_doubling(model, request)
 
     def sizes(self, model: Any, request: Request) -> Sizes:
         rate = float(self.pace(model, request)[0])
@@ -50,7 +50,8 @@ class Branching(Simulator):
 
 
 @compiled
-def _pace(model: Any, request: Request) -> tuple[Array, Array]:
+def rate_and_doubling(model: Any, request: Request) -> tuple[Array, Array]:
+    """A guess at the rate of events, and twice the lag within which they are supercritical."""
     if model._renews:
         rate = 1 / model.immigration.inverse(1.0)
     else:

@@ -42,7 +42,7 @@ def remember(model: Any, memory: Memory, duration: Array) -> Memory:
     return Memory(shocks, jnp.append(level, memory.levels[:-1]), memory.seen + 1)
 
 
-def _pace(model: Any) -> Any:
+def _clock_speed(model: Any) -> Any:
     return Constant() if model.time_of_day is None else model.time_of_day
 
 
@@ -55,7 +55,7 @@ class _Waits(NamedTuple):
 
 
 def _waits(model: Any, record: Record, sizes: Sizes) -> _Waits:
-    pace, gaps, _, needs = _pace(model)._flow(record, sizes)
+    pace, gaps, _, needs = _clock_speed(model)._flow(record, sizes)
     waits = linear_scan(1.0 - previous(record.occurred), gaps)
     # An event at the very beginning only starts the clock.
     ends = record.occurred & (record.times > record.times[0])
@@ -102,7 +102,7 @@ class DurationProcess(Process):
 
     @staticmethod
     def pace(model: Any, request: Request) -> Array:
-        return mean_rate(_pace(model), request) / model._usual_duration()
+        return mean_rate(_clock_speed(model), request) / model._usual_duration()
 
     def begin(self, key: PRNGKeyArray) -> tuple[Memory, Array]:
         model = self.model
@@ -113,7 +113,7 @@ class DurationProcess(Process):
         return first_memory(model, first), jnp.zeros(())
 
     def cover(self, start: Array, end: Array, bounded: bool) -> Needs:
-        self.clock = Inflow(_pace(self.model), self.request, self.sizes, start, end, bounded)
+        self.clock = Inflow(_clock_speed(self.model), self.request, self.sizes, start, end, bounded)
         return self.clock.needs
 
     def _expected(self, state: Any) -> Array:

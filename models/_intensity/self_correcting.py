@@ -20,7 +20,7 @@ class SelfCorrecting(IntensityModel):
     `t` counts from when the process began. The usual form `exp(mu * t - alpha * N)` has
     `initial = 1`, `correction = alpha` and `rate = mu / alpha`.
 
-    Args:
+    Attributes:
         rate: Events per unit of time in the long run.
         correction: How much each event lowers the log of the intensity.
         initial: The intensity at the beginning.

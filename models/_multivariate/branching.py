@@ -19,7 +19,7 @@ from pplx.models._simulator import Path, Request
 
 
 @compiled
-def _pace(model: Any, request: Request) -> tuple[Array, Array]:
+def _rate_and_doubling(model: Any, request: Request) -> tuple[Array, Array]:
     """A guess at the rate of events, and twice the lag within which they are supercritical."""
     terms = model.ar._terms()
     lags = pairs.of_pair(terms[0], 0, 0)._time_scale() * 2.0 ** np.arange(-30, 50)
@@ -35,7 +35,7 @@ class TypedBranching(Branching):
     """Immigrants of each type, and then the offspring of every event."""
 
     def pace(self, model: Any, request: Request) -> tuple[Array, Array]:
-        return _pace(model, request)
+        return _rate_and_doubling(model, request)
 
     def draw(self, model: Any, request: Request, sizes: Sizes, key: PRNGKeyArray) -> Path:
         path = _TypedDraw(model, request, sizes).run(key, *self.pace(model, request))

@@ -47,7 +47,8 @@ def typed_logs(weights: Weights, rate: Array, record: Record) -> Array:
 
 @typed_logs.defjvp
 def _typed_logs_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    logs, (by_weight, by_rate) = _one_pass(*primals, slopes=True)
+    weights, rate, record = primals
+    logs, (by_weight, by_rate) = _one_pass(weights, rate, record, slopes=True)
     return logs, jnp.sum(by_weight * tangents[0]) + jnp.sum(by_rate) * tangents[1]
 
 

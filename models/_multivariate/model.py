@@ -76,7 +76,7 @@ class MultivariateHawkes(TypedModel):
         """The labels in the order of the parameters; 0, 1, ... until a record gives others."""
         return self.labels or tuple(range(self._count()))
 
-    def immigrations(self) -> tuple[Immigration, ...]:
+    def _immigrations(self) -> tuple[Immigration, ...]:
         """The immigration of each type."""
         if isinstance(self.immigration, tuple):
             return self.immigration
@@ -134,7 +134,7 @@ class MultivariateHawkes(TypedModel):
         return super()._type_index(entry)
 
     def _curves(self, kind: type) -> dict[str, Any]:
-        parts: dict[str, Any] = {f"immigration[{k}]": p for k, p in enumerate(self.immigrations())}
+        parts: dict[str, Any] = {f"immigration[{k}]": p for k, p in enumerate(self._immigrations())}
         if kind is Kernel:
             each = np.ndindex(self._count(), self._count())
             parts = {f"ar[{i},{j}]": self.kernel(i, j) for i, j in each}
@@ -202,7 +202,7 @@ class MultivariateHawkes(TypedModel):
         return {"spectral_radius": self.spectral_radius()}
 
     def _mean_rate(self) -> np.ndarray:
-        rates = np.array([constant_level(self, "immigration", p) for p in self.immigrations()])
+        rates = np.array([constant_level(self, "immigration", p) for p in self._immigrations()])
         if not (radius := self.spectral_radius()) < 1:
             raise not_stationary(self, f"its spectral radius is {radius:.4g}, and must be below 1")
         return np.linalg.solve(np.eye(len(rates)) - np.asarray(self.mass_matrix()), rates)

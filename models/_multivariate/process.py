@@ -39,7 +39,7 @@ class MultivariateProcess(Process):
 
     @staticmethod
     def pace(model: Any, request: Request) -> Array:
-        rates = jnp.stack([mean_rate(part, request) for part in model.immigrations()])
+        rates = jnp.stack([mean_rate(part, request) for part in model._immigrations()])
         masses, total = jnp.minimum(pairs.masses(model.ar), 1e3), jnp.sum(rates)
         steady = jnp.linalg.solve(jnp.eye(model.types) - masses, rates)
         return jnp.where(jnp.all(steady >= 0), jnp.minimum(jnp.sum(steady), 50 * total), 2 * total)

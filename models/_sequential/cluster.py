@@ -7,7 +7,7 @@ from jax import random
 from jaxtyping import Array, PRNGKeyArray
 
 from pplx._numerics.sizes import Needs, Sizes, merge
-from pplx.models._cluster.branching import _pace
+from pplx.models._cluster.branching import rate_and_doubling
 from pplx.models._cluster.known import Past
 from pplx.models._cluster.unborn import pool
 from pplx.models._sequential.ceilings import SLIVER, lag_ceilings
@@ -42,7 +42,7 @@ class ClusterProcess(Process):
 
     @staticmethod
     def pace(model: Any, request: Request) -> Array:
-        return _pace(model, request)[0]
+        return rate_and_doubling(model, request)[0]
 
     def begin(self, key: PRNGKeyArray) -> _State:
         record, nothing = self.request.past, jnp.zeros(1)

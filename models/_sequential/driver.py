@@ -46,7 +46,7 @@ class _Walk(NamedTuple):
 
 
 @compiled
-def _pace(process: type[Process], model: Any, request: Request) -> Array:
+def _usual_rate(process: type[Process], model: Any, request: Request) -> Array:
     rate = process.pace(model._tied(), request)
     return jnp.where((rate > 0) & (rate < jnp.inf), rate, 1 / jnp.minimum(request.span, 1.0))
 
@@ -69,11 +69,11 @@ class Sequential(Simulator):
     def sizes(self, model: Any, request: Request) -> Sizes:
         if request.wanted != UNLIMITED:
             return super().sizes(model, request)
-        expected = float(_pace(self.process, model, request)) * request.span
+        expected = float(_usual_rate(self.process, model, request)) * request.span
         return Sizes(capacity=buffer_for(min(1.1 * expected + 25 * np.sqrt(expected), 2**21)))
 
     def draw(self, model: Any, request: Request, sizes: Sizes, key: PRNGKeyArray) -> Path:
-        gap = 1 / _pace(self.process, model, request)
+        gap = 1 / _usual_rate(self.process, model, request)
         open_ended = request.wanted != UNLIMITED
         first_end = jnp.where(open_ended, request.wanted * gap / 8, request.span)
         horizon = jnp.where(open_ended, 1e9 * first_end, request.span) - request.onset

@@ -156,5 +156,5 @@ def method(spec: str) -> Any:
     """What `fit` takes as its method."""
     from pplx.inference._problem import Method
 
-    maker, texts = _parse(spec, {"auto": lambda: "auto"} | Method.by_name, "--method")
+    maker, texts = _parse(spec, {"auto": lambda: "auto"} | Method._by_name, "--method")
     return _make(maker, {key: _value(text) for key, text in texts.items()}, spec, None)

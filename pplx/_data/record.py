@@ -97,11 +97,6 @@ def host_record(
     return unchecked(Record, fields)
 
 
-def to_record(events: Events, probes: Any = (), **columns: np.ndarray) -> Record:
-    """`host_record`, on the device."""
-    return on_device(host_record(events, probes, 0.0, **columns))
-
-
 def on_device(arrays: Any) -> Any:
     """Arrays that may be cached, so must not become tracers of the caller's `jit`."""
     with jax.ensure_compile_time_eval():

@@ -17,7 +17,7 @@ from jax.extend import core
 T = TypeVar("T")
 
 # What goes to a library changes between releases. Those not tested run the same loops, more slowly.
-_TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 10)
+_TESTED = jax.__version_info__[:2] in {(0, 10), (0, 12)}
 _LIBRARY_SIZE = 4096
 _REDUCTIONS = ("reduce_", "cum", "argm")
 _PLAIN = frozenset(

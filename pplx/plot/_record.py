@@ -9,7 +9,8 @@ from pplx import inference
 from pplx._data.counts import Counts
 from pplx._data.tree import ORIGINS
 from pplx._errors import whole_number
-from pplx.models._likelihood import _probe, prepare
+from pplx.models._evaluation import probed
+from pplx.models._likelihood import prepare
 from pplx.plot import _axes
 from pplx.plot._axes import INK, MOST_POINTS
 
@@ -25,7 +26,7 @@ def _probes(events: Any, edges: np.ndarray) -> np.ndarray:
 
 def _split(model: Any, events: Any, edges: np.ndarray, key: Any) -> tuple[Any, Any, Any]:
     """Times, the intensity by cause just before each, and the compensator since the last."""
-    (total, parts, spent), record, _ = _probe(
+    (total, parts, spent), record, _ = probed(
         model, events, _probes(events, edges), key, "intensity", "parts", "compensator"
     )
     # The padding repeats the last row, and a filter may skip it.

@@ -11,10 +11,10 @@ import pytest
 from numpy.testing import assert_allclose
 from numpyro.distributions import constraints
 from scipy import integrate, interpolate, special
+from specimens import to_record
 
 import pplx
 from pplx import immigration
-from pplx._data.record import to_record
 from pplx._numerics.sizes import Sizes, settle
 from pplx._parameters import map_parameters, parameters, stretched
 

@@ -8,10 +8,10 @@ import pytest
 from kernels.examples import CASES, mixed
 from numpy.testing import assert_allclose
 from scipy import stats
+from specimens import to_record
 
 import pplx
 from pplx import kernels
-from pplx._data.record import to_record
 from pplx._numerics.sizes import Sizes
 from pplx._parameters import map_parameters, parameters
 

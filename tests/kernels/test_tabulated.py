@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from specimens import to_record
 
 import pplx
 from pplx import kernels
-from pplx._data.record import to_record
 from pplx._numerics.sizes import Sizes
 
 excite = eqx.filter_jit(

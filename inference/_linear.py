@@ -17,7 +17,7 @@ from scipy.special import softmax
 from pplx._compiled import compiled
 from pplx._numerics.sizes import Sizes
 from pplx.inference._bfgs import BFGS
-from pplx.inference._climb import Summit, _fresh_state, leads_to, step_limit
+from pplx.inference._climb import Summit, fresh_state, leads_to, step_limit
 from pplx.inference._coordinates import Coordinates
 from pplx.inference._curvature import Probes, Slope, information, probe
 from pplx.inference._problem import Problem
@@ -104,7 +104,7 @@ def linear_coordinates(problem: Problem) -> np.ndarray:
     return np.isin(np.arange(len(problem.coordinates.free)), _table(problem))
 
 
-class Profile:
+class LinearProfile:
     """A problem's linear coordinates, in a table with a row for each type."""
 
     def __init__(self, problem: Problem, sizes: Sizes, slope: Slope) -> None:
@@ -121,7 +121,7 @@ class Profile:
         self.last: tuple[bytes, list[Any]] | None = None  # `_by_type`, at the other coordinates
 
     @classmethod
-    def of(cls, problem: Problem, sizes: Sizes, slope: Slope) -> "Profile | None":
+    def of(cls, problem: Problem, sizes: Sizes, slope: Slope) -> "LinearProfile | None":
         """The profile, if the model has linear parameters and the optimiser is ours to choose."""
         if (sizes := sizes.but(check=False)) not in problem.profiles:
             problem.profiles.clear()
@@ -172,9 +172,12 @@ class Profile:
         events, others, point = self.events, self.others, np.array(point)
         count, best, highest, settled = int(others.sum()), point, -np.inf, False
         block = np.ix_(others, others)
-        tops = [Summit(r.point[others], r.value, True, np.asarray(r[3])[block]) for r in rivals]
+        tops = [
+            Summit(r.point[others], r.value, True, np.asarray(r.inverse_hessian)[block])
+            for r in rivals
+        ]
         inverse = 5.0 * count * np.eye(len(point)) if inverse_hessian is None else inverse_hessian
-        state = _fresh_state(point[others], inverse[block])
+        state = fresh_state(point[others], inverse[block])
         for _ in range(max_steps or step_limit(count)):
             trial = self.solved(np.where(self.linear, best, point))
             value, gradient = self.slope(trial)

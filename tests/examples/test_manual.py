@@ -1,0 +1,64 @@
+"""Every code block of the README and the manual runs. Those of one page share their names."""
+
+import re
+import shlex
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import pytest
+
+from pplx._cli import main
+
+pytestmark = [pytest.mark.example, pytest.mark.filterwarnings("ignore::pplx.PplxWarning")]
+ROOT = Path(__file__).resolve().parents[2]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```" in p.read_text()]
+NUMBER = re.compile(r"-?\d+\.?\d*")
+
+
+def local_slurm(**options):
+    """Checks the options as a Slurm job would, and then stands in for the cluster."""
+    from dask_jobqueue.slurm import SLURMJob
+    from distributed import LocalCluster
+
+    assert "#SBATCH" in SLURMJob(**options).job_script()
+    cluster = LocalCluster(
+        n_workers=1, processes=False, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+    cluster.scale = lambda jobs: None
+    return cluster
+
+
+def run_command(line):
+    program, *arguments = shlex.split(line, comments=True)
+    if program == "pplx":
+        assert main(arguments) == 0
+    else:
+        # These are the commands that run this test, or hours of work.
+        assert program == "make"
+        subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_page(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("pplx._cli.app._use_compilation_cache", lambda: None)
+    if "SLURMCluster" in page.read_text():
+        monkeypatch.setattr("dask_jobqueue.SLURMCluster", local_slurm)
+    monkeypatch.setitem(sys.modules, "page", script := types.ModuleType("page"))
+    printed = ""
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), vars(script))
+        elif language == "sh":
+            for line in code.splitlines():
+                run_command(line)
+        else:
+            assert language == "text"
+        if language == "text" and page.stem == "README":
+            assert NUMBER.sub("", printed).split() == NUMBER.sub("", code).split()
+            shown, found = ([float(x) for x in NUMBER.findall(text)] for text in (code, printed))
+            assert found == pytest.approx(shown, rel=0.02)
+        printed = capsys.readouterr().out

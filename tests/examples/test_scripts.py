@@ -1,0 +1,31 @@
+"""The notebooks run from top to bottom, and so does each paper's study at its quick size."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.example
+FOLDER = Path(__file__).resolve().parents[2] / "experiments"
+STUDIES = [p for p in sorted(FOLDER.glob("*.py")) if "= Experiment(" in p.read_text()]
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_notebook(path, tmp_path):
+    import nbformat
+    from nbclient import NotebookClient
+
+    notebook = nbformat.read(path, as_version=4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert "%pip install" in cells[0].source and not any(cell.outputs for cell in cells)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    assert any("image/png" in out.get("data", ()) for cell in cells for out in cell.outputs)
+
+
+@pytest.mark.parametrize("path", STUDIES, ids=lambda p: p.stem)
+def test_quick_study(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(FOLDER)
+    monkeypatch.setattr(sys, "argv", [str(path), "--quick", "--output", str(tmp_path)])
+    runpy.run_path(str(path), run_name="__main__")
+    assert "| --- |" in capsys.readouterr().out and (tmp_path / f"{path.stem}.png").exists()
