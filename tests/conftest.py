@@ -2,6 +2,7 @@
 
 import json
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,8 @@ from hypothesis import settings
 
 # Compiling is most of the suite's time, and these halve it. Benchmarks run without them.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+if version("jaxlib").startswith(("0.7.", "0.8.", "0.9.", "0.10.")):  # an unknown flag is fatal
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 settings.register_profile("pplx", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("pplx")

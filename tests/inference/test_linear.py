@@ -14,6 +14,7 @@ from pplx.inference._climb import Summit, leads_to
 EDGES = np.array([0.0, 0.5, 2.0, 5.0])
 
 
+@pytest.mark.filterwarnings("ignore:On the boundary")
 @pytest.mark.parametrize("labelled", [False, True])
 def test_a_histogram_fit_is_the_maximum_of_a_sum_over_pairs(labelled):
     drawn, tree = pplx.simulate(hawkes(), n=200, key=0, tree=True)
@@ -32,11 +33,14 @@ def test_a_histogram_fit_is_the_maximum_of_a_sum_over_pairs(labelled):
         return totals @ values - np.log(features @ values).sum()
 
     best = optimize.minimize(loss, np.full(4, 0.2), bounds=[(1e-9, None)] * 4, tol=1e-14)
-    shares = features / (features @ best.x)[:, None]
+    inner = best.x > 1e-6
+    shares = features[:, inner] / (features @ best.x)[:, None]
     fit = pplx.fit(pplx.Hawkes(ar=kernels.Histogram(EDGES)), events)
-    assert fit.converged and fit.log_likelihood == pytest.approx(-best.fun, abs=1e-7)
-    np.testing.assert_allclose(fit.summary()["estimate"], best.x, rtol=1e-4)
-    np.testing.assert_allclose(fit.covariance, np.linalg.inv(shares.T @ shares), 1e-3, 1e-9)
+    assert fit.converged and fit.log_likelihood == pytest.approx(-best.fun, abs=1e-6)
+    np.testing.assert_allclose(fit.summary()["estimate"], best.x, rtol=1e-4, atol=1e-8)
+    assert list(fit.summary()["stderr"].notna()) == list(inner)
+    found = fit.covariance[np.ix_(inner, inner)]
+    np.testing.assert_allclose(found, np.linalg.inv(shares.T @ shares), 1e-3, 1e-9)
 
 
 def test_types_with_one_decay_have_the_value_and_gradient_of_a_double_loop():
