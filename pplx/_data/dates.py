@@ -161,7 +161,7 @@ def read_dates(column: Column, dayfirst: bool | None = None, tz: Any = None) -> 
         # An ISO week begins on a Monday, and belongs to the year of its Thursday.
         thursdays = np.busday_offset(days, fields["week"] - 1, roll="forward", weekmask="Thu")
         wrong |= weekly & (thursdays.astype("datetime64[Y]") != months)
-        days = np.where(weekly, thursdays - 3, days)
+        days = np.where(weekly, thursdays - np.timedelta64(3, "D"), days)
     column.refuse(wrong, "is not in the calendar")
     seconds = days.astype(np.int64) * 86400 + _seconds_of_day(column, fields, 24)
     moments = since_1970(seconds - fields["east"] * 60, fields["fraction"])

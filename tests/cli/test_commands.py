@@ -62,7 +62,8 @@ def test_a_simulation_is_read_back_and_fitted(run):
 def test_a_saved_fit_declusters_and_forecasts(run, tmp_path):
     assert run("fit", "--example", "coal", "--model", "poisson", "--save", "fit.json")[0] == 0
     code, out, _ = run("decluster", "--load", "fit.json")
-    assert code == 0 and {row["immigrant"] for row in csv.DictReader(io.StringIO(out))} == {"1.0"}
+    shares = [float(row["immigrant"]) for row in csv.DictReader(io.StringIO(out))]
+    assert code == 0 and shares == pytest.approx([1.0] * 191, abs=1e-12)
     out = run("forecast", "--load", "fit.json", "--horizon", 10, "--json")[1]
     mean = 1910 / 112
     assert abs(json.loads(out)["forecast"][0]["mean"] - mean) < 4 * np.sqrt(mean / 1000)

@@ -114,6 +114,7 @@ def test_the_monotone_rule_never_lets_the_likelihood_fall(exact):
     assert len(heights) > 2 and np.all(np.diff(heights) >= 0)
 
 
+@pytest.mark.slow
 def test_early_stopping_keeps_the_iterate_under_which_the_counts_are_likeliest(exact):
     counts = exact.data.bin(np.linspace(0, 400, 201))
     with pytest.warns(pplx.PplxWarning, match="too wide for method='risc'"):

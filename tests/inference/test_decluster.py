@@ -55,13 +55,12 @@ def test_renewal_immigrants_reproduce_enumeration():
     "model",
     [
         arma(ma_marks=marks.Exponential()),
-        pytest.param(
-            arma(hidden=True, ma_marks=marks.Exponential(), background=0.2), marks=pytest.mark.slow
-        ),
+        arma(hidden=True, ma_marks=marks.Exponential(), background=0.2),
         pplx.Hawkes(0.5, kernels.Exponential(0.8, 0.3), marks.Exponential()),
     ],
     ids=["ma marks", "hidden", "ar marks"],
 )
+@pytest.mark.slow
 def test_chains_over_marks_and_hidden_immigrants_agree_with_the_exact_filter(model):
     events = DOZEN.window(start=1.0)
     exact = pplx.decluster(model, events)

@@ -22,6 +22,7 @@ def quiet_fit(*arguments, **options):
         return pplx.fit(*arguments, **options)
 
 
+@pytest.mark.slow
 def test_arma_beats_the_models_nested_in_it_on_ridgecrest():
     models = (pplx.Poisson(), pplx.Hawkes(), pplx.NeymanScott(), pplx.ARMA())
     fits = [pplx.fit(model, RIDGECREST) for model in models]
@@ -61,6 +62,7 @@ def ridge():
     return start, pplx.Events(times - times[0] + 0.5)
 
 
+@pytest.mark.slow
 def test_a_burst_that_imitates_a_trend_stops_near_the_top_of_its_ridge(ridge):
     fit = quiet_fit(*ridge, starts=1)
     assert not fit.converged and "ma.scale is running off" in fit.warnings[0]

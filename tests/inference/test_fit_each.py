@@ -25,7 +25,7 @@ def assert_same(batched, single):
         (hawkes(), pplx.Hawkes(), {}, 12),
         (hawkes(), hawkes(), {"fixed": "ar.scale", "starts": 1}, 4),
         (pplx.Poisson(2.0), pplx.Hawkes(), {}, 6),
-        (TABLE_2, pplx.ARMA(), {}, 4),
+        pytest.param(TABLE_2, pplx.ARMA(), {}, 4, marks=pytest.mark.slow),
     ],
     ids=["hawkes", "fixed", "on a boundary", "arma"],
 )

@@ -95,7 +95,7 @@ def grid():
         part, ma, ar, marked, hidden = (next(turn[i]) for turn, i in zip(turns, row, strict=True))
         model = pplx.ARMA(part, ma, ar, hidden=hidden, **marked)
         # Each row compiles everything anew, and those with chains take about a minute.
-        sampled = not model._filter(DOZEN).exact
+        sampled = hidden or not model._filter(DOZEN).exact
         yield pytest.param(model, marks=[pytest.mark.slow] * sampled, id=model._name())
 
 

@@ -15,6 +15,7 @@ def exact():
     return pplx.fit(TABLE_2, EVENTS, starts=1)
 
 
+@pytest.mark.slow
 def test_mcem_ends_at_the_exact_maximum_from_no_starting_values(exact):
     fit = pplx.fit(pplx.ARMA(), EVENTS, method="mcem")
     assert fit.converged and fit.method == "mcem" and fit.details["r_hat"] < 1.1
@@ -42,6 +43,11 @@ def test_a_history_is_conditioned_on():
         exact.log_likelihood - pplx.log_likelihood(pplx.fit(TABLE_2, EVENTS, starts=1), later) > 0.2
     )
     assert exact.log_likelihood - sampled.log_likelihood < 0.1
+
+
+def test_mcem_climbs_to_the_exact_maximum_from_a_poor_start(exact):
+    fit = pplx.fit(arma(0.3, (2.0, 1.5), (0.3, 0.3)), EVENTS, method="mcem", starts=1)
+    assert fit.converged and 0 <= exact.log_likelihood - fit.log_likelihood < 0.1
 
 
 def test_too_few_iterations_are_reported():

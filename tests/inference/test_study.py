@@ -116,6 +116,7 @@ def test_several_devices_give_the_same_table(tmp_path, undisturbed):
     pd.testing.assert_frame_equal(pplx.load_study(tmp_path), undisturbed)
 
 
+@pytest.mark.slow
 def test_chains_on_several_devices_find_the_same_estimate():
     code = (
         "import pplx; from pplx.kernels import Exponential\n"

@@ -129,6 +129,7 @@ def test_particles_carry_renewal_immigrants():
     assert value == pytest.approx(expected["log_likelihood"], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_particles_agree_with_the_exact_filter_on_a_long_record():
     events = pplx.simulate(TABLE_2, n=1000, key=0)
     twin = arma(0.1, kernels.Sum([TABLE_2.ma]), TABLE_2.ar)

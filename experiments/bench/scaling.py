@@ -1,0 +1,81 @@
+"""What ten times the events cost, for each kind of model. Each has a process of its own."""
+
+import argparse
+import multiprocessing
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from worker import peak_memory
+
+import pplx
+from pplx import immigration, kernels, marks
+from pplx.kernels import Exponential
+
+SIZES = (10_000, 100_000)
+WAITS, BURSTS = immigration.WeibullRenewal(0.6, 2.0), Exponential(5.0, 2.0)
+MODELS = {
+    "Hawkes": pplx.Hawkes(),
+    "Omori": pplx.Hawkes(ar=kernels.Omori()),
+    "Weibull kernel": pplx.Hawkes(ar=kernels.Weibull()),
+    "histogram": pplx.Hawkes(ar=kernels.Histogram(np.linspace(0, 10, 21))),
+    "ETAS": pplx.ETAS(
+        0.5, kernels.OmoriUtsu(0.02, 0.01, 1.2), marks.GutenbergRichter(1.2, 2.3, 3.0)
+    ),
+    "renewal Hawkes": pplx.Hawkes(WAITS, Exponential(0.5, 0.3)),
+    "ARMA": pplx.ARMA(0.1, BURSTS, Exponential(0.5, 0.1)),
+    "hidden shots": pplx.NeymanScott(0.1, BURSTS, hidden=True),
+    "particles": pplx.NeymanScott(0.1, kernels.Weibull(3.0, 2.0, 1.0)),
+    "3 types": pplx.MultivariateHawkes(types=3),
+    "ACD": pplx.ACD(),
+    "ACI": pplx.ACI(types=2),
+    "self-correcting": pplx.SelfCorrecting(),
+    "INARMA": pplx.INARMA(0.5, ma=[1.2], ar=[0.3]),
+    "Hawkes in bins": pplx.Hawkes(),
+}
+
+
+def cpu_seconds(call: Callable[[], Any]) -> float:
+    """The least of some calls after the first."""
+    call()
+    seconds: list[float] = []
+    while sum(seconds) < 0.3:
+        began = time.process_time()
+        call()
+        seconds.append(time.process_time() - began)
+    return min(seconds)
+
+
+def measure(name: str, fit: bool) -> None:
+    """Print a row: the time and the process's peak memory at each size."""
+    warnings.simplefilter("ignore", pplx.PplxWarning)
+    model, seconds, memory = MODELS[name], [], []
+
+    def work(record: Any) -> float:
+        return pplx.fit(model, record).aic if fit else float(pplx.log_likelihood(model, record))
+
+    for size in SIZES:
+        record = pplx.simulate(model, n=size, key=0)
+        if name.endswith("bins"):
+            record = record.bin(np.linspace(0, record.end, size // 4))
+        seconds.append(cpu_seconds(partial(work, record)))
+        memory.append(peak_memory())
+    cells = [*seconds, seconds[1] / seconds[0], *memory]
+    print(f"| {name} |", " | ".join(f"{float(f'{cell:.3g}'):g}" for cell in cells), "|", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", help=f"by default all of {list(MODELS)}")
+    parser.add_argument("--fit", action="store_true", help="time the fit, not the likelihood")
+    options = parser.parse_args()
+    print("| Model | 10⁴ events, s | 10⁵, s | Ratio | 10⁴, GB | 10⁵, GB |\n" + "|---" * 6 + "|")
+    for name in options.models or MODELS:
+        child = multiprocessing.get_context("spawn").Process(
+            None, measure, args=(name, options.fit)
+        )
+        child.start()
+        child.join()
