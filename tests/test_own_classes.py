@@ -49,7 +49,8 @@ def test_every_verb(name, most_lines, tmp_path):
 
     fit.save(tmp_path / "fit.json")
     assert pplx.load(tmp_path / "fit.json").params == fit.params
-    assert len((figure := fit.plot()).axes) >= 3
+    figure = fit.plot()
+    assert len(figure.axes) >= 3
     plt.close(figure)
     if name == "Rayleigh":
         immigrants = pplx.decluster(fit, events).immigrant.sum()

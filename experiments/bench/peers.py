@@ -74,7 +74,7 @@ def _tick() -> dict[str, Any]:
     return _simulations(draw) | {
         "likelihood": _on("long", likelihood),
         "gradient": _on("long", partial(likelihood, slope=True)),
-        "types, decay given": _on_types(types),
+        "types, decay given/least squares": _on_types(types),
         "histogram": _on("medium", histogram),
     }
 
@@ -114,7 +114,7 @@ def _intensify() -> dict[str, Any]:
         **_fits(fit),
         **_simulations(lambda end, seed: truth.simulate(end, seed=seed)),
         "likelihood": _on("long", lambda *record: float(truth.log_likelihood(*record))),
-        "types": _on_types(types),
+        "types/a decay for each pair": _on_types(types),
         "types, decay given": _on_types(partial(types, fit_decay=False)),
         "omori": _on("omori", omori),
         "omori/approximate": _on("omori", approximate),
@@ -187,17 +187,24 @@ def _hawkes() -> dict[str, Any]:
 
 
 _MAKERS = dict(zip(PACKAGES, (_tick, _intensify, _hawkes_rs, _hawkesbook, _hawkes), strict=True))
-_ALL = "fit;fits;paths;path;"
+_ALL = ["fit", "fits", "paths", "path"]
+# What follows a slash says how the package's model or estimator differs from the job's.
 _OFFERS = {
-    "tick": "likelihood;gradient;paths;path;types, decay given;histogram",
-    "intensify": _ALL + "likelihood;types;types, decay given;omori;omori/approximate;histogram",
-    "hawkes-rs": _ALL + "likelihood;gradient;types",
-    "hawkesbook": _ALL + "likelihood;gradient;omori",
-    "Hawkes": _ALL + "omori;histogram",
+    "tick": [
+        *("likelihood", "gradient", "paths", "path", "histogram"),
+        "types, decay given/least squares",
+    ],
+    "intensify": [
+        *(*_ALL, "likelihood", "omori", "omori/approximate", "histogram"),
+        *("types/a decay for each pair", "types, decay given"),
+    ],
+    "hawkes-rs": [*_ALL, "likelihood", "gradient", "types"],
+    "hawkesbook": [*_ALL, "likelihood", "gradient", "omori"],
+    "Hawkes": [*_ALL, "omori", "histogram"],
 }
 # A package is imported only when its job runs, so that one that is missing fails alone.
 JOBS = {
     f"{package}:{job}": lambda folder, package=package, job=job: _MAKERS[package]()[job](folder)
     for package, jobs in _OFFERS.items()
-    for job in jobs.split(";")
+    for job in jobs
 }

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import shutil
 import subprocess
@@ -56,7 +57,9 @@ def _judge(job: str, rows: list[Row], folder: Path) -> None:
         elif not scores.is_right(folder, job, row.pop("result")):
             row["failed"] = "wrong answer"
     if job in scores.OF_FITS:
-        best = max((row["score"] for row in finished if row["score"] == row["score"]), default=0)
+        # A richer model than the job's may score higher, and sets no standard.
+        alike = [row["score"] for row in finished if "," not in row["package"]]
+        best = max((score for score in alike if math.isfinite(score)), default=math.nan)
         for row in finished:
             row["short"] = best - row["score"]
             if not row["short"] < _SHORT:

@@ -7,6 +7,7 @@ import sys
 import types
 from pathlib import Path
 
+import jax
 import pytest
 
 from pplx._cli import main
@@ -15,6 +16,7 @@ pytestmark = [pytest.mark.example, pytest.mark.filterwarnings("ignore::pplx.Pplx
 ROOT = Path(__file__).resolve().parents[2]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```" in p.read_text()]
+UNOPTIMISED = "jax_disable_most_optimizations"
 NUMBER = re.compile(r"-?\d+\.?\d*")
 
 
@@ -25,7 +27,11 @@ def local_slurm(**options):
 
     assert "#SBATCH" in SLURMJob(**options).job_script()
     cluster = LocalCluster(
-        n_workers=1, processes=False, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        n_workers=1,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
     )
     cluster.scale = lambda jobs: None
     return cluster
@@ -42,7 +48,10 @@ def run_command(line):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_page(page, tmp_path, monkeypatch, capsys):
+def test_page(page, tmp_path, monkeypatch, capsys, request):
+    if page.stem == "README":  # its fit runs long enough to repay the optimiser
+        jax.config.update(UNOPTIMISED, False)
+        request.addfinalizer(lambda: jax.config.update(UNOPTIMISED, True))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("pplx._cli.app._use_compilation_cache", lambda: None)
     if "SLURMCluster" in page.read_text():

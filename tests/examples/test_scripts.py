@@ -12,10 +12,12 @@ STUDIES = [p for p in sorted(FOLDER.glob("*.py")) if "= Experiment(" in p.read_t
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-def test_notebook(path, tmp_path):
+def test_notebook(path, tmp_path, monkeypatch):
     import nbformat
     from nbclient import NotebookClient
 
+    if path.stem == "ridgecrest":  # as for the README, whose compiled code it can then share
+        monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "0")
     notebook = nbformat.read(path, as_version=4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert "%pip install" in cells[0].source and not any(cell.outputs for cell in cells)
