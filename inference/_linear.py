@@ -104,6 +104,12 @@ def linear_coordinates(problem: Problem) -> np.ndarray:
     return np.isin(np.arange(len(problem.coordinates.free)), _table(problem))
 
 
+def is_concave(problem: Problem) -> bool:
+    """Whether all free coordinates are solved for, so that one solution from any start is exact."""
+    linear = linear_coordinates(problem)
+    return bool(linear.any()) and not (problem.coordinates.free & ~linear).any()
+
+
 class LinearProfile:
     """A problem's linear coordinates, in a table with a row for each type."""
 

@@ -9,7 +9,7 @@ from pplx._errors import PplxError, whole_number
 from pplx.inference._ascent import LogLikelihood, Peak, ascend, is_nested
 from pplx.inference._coordinates import entries
 from pplx.inference._curvature import HALF_CHI2_95, floored_inverse, information, probe, uncertainty
-from pplx.inference._linear import LinearProfile
+from pplx.inference._linear import LinearProfile, is_concave
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
 from pplx.inference._search import impossible, search
 
@@ -119,7 +119,8 @@ class MLE(Method):
         if not peaks:
             raise impossible(problem)
         peak, polish = peaks[0], problem.optimizer is None and self.max_steps is None
-        if problem.coordinates.free.any() and self.max_steps is None and not peak.halted:
+        rough = problem.coordinates.free.any() and not is_concave(problem)
+        if rough and self.max_steps is None and not peak.halted:
             top = peak.summit
             finer = ascend(problem, top.point, FINE, peak.sizes, top.inverse_hessian)
             peak = finer._replace(steps=peak.steps + finer.steps[1:])

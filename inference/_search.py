@@ -9,7 +9,7 @@ from pplx._errors import PplxError
 from pplx._numerics.sizes import SizeLimitError
 from pplx._progress import progress_bar
 from pplx.inference._ascent import ROUGH, LogLikelihood, Peak, ascend, is_nested
-from pplx.inference._linear import linear_coordinates
+from pplx.inference._linear import is_concave, linear_coordinates
 from pplx.inference._problem import Problem
 
 _PILOT_EVENTS = 4000
@@ -101,12 +101,12 @@ def with_neighbours(problem: Problem, peaks: list[Peak], max_steps: int | None) 
 
 
 def _from_starts(problem: Problem, max_steps: int | None) -> list[Peak]:
-    free, linear = problem.coordinates.free, linear_coordinates(problem)
-    if linear.any() and not (free & ~linear).any():  # concave, so that any start serves
+    if is_concave(problem):
         return _ascend_all(
             problem, [np.asarray(problem.coordinates.pack(problem.model))], max_steps
         )
     points = problem.starting_points()
+    free, linear = problem.coordinates.free, linear_coordinates(problem)
     events = max(_PILOT_EVENTS, int(problem.size) // 64, int(200 * free.sum() - 150 * linear.sum()))
     pilot = pilot_of(problem, events) if problem.optimizer is None and len(points) > 1 else None
     if pilot is None:

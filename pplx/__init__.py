@@ -1,14 +1,17 @@
 """Point processes in JAX. Importing pplx switches JAX to float64, which event times need."""
 
 import importlib as _importlib
+import os as _os
+import sys as _sys
 import typing as _typing
 
-import jax as _jax
+if "jax" not in _sys.modules and "pplx" in map(_os.path.basename, _sys.orig_argv[1:3]):
+    # The command has its process to itself, and `pplx --help` should not wait for JAX.
+    _os.environ["JAX_ENABLE_X64"] = "1"
+else:
+    _importlib.import_module("jax").config.update("jax_enable_x64", True)
 
-_jax.config.update("jax_enable_x64", True)
-
-# The public names, listed in `_api`, take seconds to import, which `pplx --help` should not wait
-# for. So they load on first use.
+# The public names, listed in `_api`, take seconds to import, so they load on first use.
 _SUBPACKAGES = ("datasets", "immigration", "inference", "kernels", "marks", "models", "plot")
 
 if _typing.TYPE_CHECKING:

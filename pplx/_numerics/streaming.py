@@ -123,7 +123,8 @@ def _one_pass(
     shapes = jax.eval_shape(step, (tuple(x[:, None] for x in sums), ones, None), row)[0][2]
     start = (sums, ones, jax.tree.map(jnp.zeros_like, shapes))
     ended = (record.times[::size] == record.span) & (record.gaps[::size] == 0)
-    busy = ~ended | chunks[1].any(axis=1)
+    # Under a caller's `jit` the record is a constant, which XLA would take seconds to fold.
+    busy = ~ended | lax.optimization_barrier(chunks[1]).any(axis=1)
 
     def unless_padding(state: Any, work: Any) -> Any:
         idle = jnp.zeros(size) if slopes and base.ndim else None

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import os
 import subprocess
 import sys
 
@@ -113,6 +114,16 @@ def test_bad_input_is_one_message_and_exit_code_2(run, tmp_path, arguments, caus
     (tmp_path / "a.csv").write_text("date\n01/02/2024\n02/03/2024\n")
     code, out, error = run(*arguments.split())
     assert (code, out) == (2, "") and error.startswith("Error: ") and cause in error
+
+
+def test_the_command_computes_in_float64_though_its_help_waits_for_no_jax():
+    command = [sys.executable, "-m", "pplx"]
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    imports = subprocess.run([*command, "--help"], capture_output=True, env=environment).stderr
+    assert b"typer" in imports and b"jaxlib" not in imports
+    arguments = ["fit", "--example", "coal", "--model", "poisson", "--json"]
+    fit = json.loads(subprocess.check_output([*command, *arguments]))
+    assert fit["log_likelihood"] == pytest.approx(191 * (np.log(191 / 112) - 1), abs=1e-7)
 
 
 def test_help_has_examples_and_loads_no_model():
