@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from pplx._data.events import Events
 from pplx._errors import PplxError
+from pplx._numerics.calculus import written_in_jax
 from pplx._parameters import as_array, map_parameters, parameters
 from pplx.models._base import Model, Solve
 from pplx.models._filter import Filter
@@ -73,7 +74,8 @@ class IntensityModel(Model):
         return getattr(type(self), method) is not getattr(IntensityModel, method)
 
     def _rate(self, t: Array, past: Past) -> Array:
-        rate = jnp.asarray(self.intensity(t, past), dtype=float)
+        with written_in_jax():
+            rate = jnp.asarray(self.intensity(t, past), dtype=float)
         if rate.shape:
             raise PplxError(
                 f"{self._name()}.intensity must give one number for one time; got shape "

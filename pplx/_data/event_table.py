@@ -7,11 +7,12 @@ import numpy as np
 
 from pplx._data import checks, numerals, timeline
 from pplx._data.column import Column
+from pplx._data.count_table import holds_counts
 from pplx._data.events import Events
 from pplx._data.table import Table
 from pplx._data.time_columns import find_time, names_a_gap
 from pplx._data.time_values import Spelling, read_times
-from pplx._errors import PplxError, finite_number
+from pplx._errors import PplxError, finite_number, warn
 
 
 def events_from(
@@ -96,6 +97,11 @@ def events_from(
         ties=ties,
         unit=clock.unit,
     )
+    if time is None and not extras and holds_counts(table):
+        warn(
+            f"By the columns' names, {table.source} holds counts in bins, but each row was read as "
+            "one event. Use read_counts; or if that was meant, name the column with time=."
+        )
     events._clock = clock
     events._notes = tuple(dict.fromkeys([*notes, *table.notes, *events._notes]))
     return events

@@ -132,7 +132,8 @@ class Events(Observed):
         )
         advice = tie_rules.heavy(repeats.size, len(times)) * (
             " With so many ties, the estimates of short time scales hang on this choice. Fit "
-            "counts instead, from events.bin(edges), in bins no finer than the resolution."
+            "counts instead, from events.bin(edges), in bins no finer than the resolution; or if "
+            "rows with one time are one event, pass ties='merge'."
         )
         if policy == "error":
             raise PplxError(f"{found}. Pass ties='jitter', 'merge' or 'keep'.")

@@ -1,6 +1,7 @@
 """Quadrature, derivatives and inverses of functions of one number."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,13 +10,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from pplx._errors import PplxError
+
 Function = Callable[[Array], Array]
+
+
+@contextlib.contextmanager
+def written_in_jax() -> Iterator[None]:
+    """Explain the failure of a user's formula that JAX cannot trace."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise PplxError(
+            "An intensity or integral of your own must be written in JAX. Use jax.numpy in place "
+            "of numpy, scipy or math, and jnp.where in place of if. The traceback shows the line."
+        ) from error
 
 
 def pointwise(function: Function, points: ArrayLike) -> Array:
     """Apply a function that was written for one number to an array of any shape."""
     points = jnp.asarray(points, dtype=float)
-    return jax.vmap(function)(points.ravel()).reshape(points.shape).astype(float)
+    with written_in_jax():
+        return jax.vmap(function)(points.ravel()).reshape(points.shape).astype(float)
 
 
 def slope(function: Function, points: ArrayLike) -> Array:

@@ -137,8 +137,8 @@ class GutenbergRichter(ObservedMarks):
         if outside.any():
             raise PplxError(
                 f"{outside.sum()} of {len(marks)} magnitudes (first {marks[outside][0]:g}) lie "
-                f"outside [floor, largest] = [{floor:g}, {top:g}]. Leave those events out of the "
-                "record, or change the limits."
+                f"outside [floor, largest] = [{floor:g}, {top:g}]. Change the limits, or leave "
+                "those events out of the record, as read_events does with floor=."
             )
 
     def _multiplier(self, marks: Array) -> Array:

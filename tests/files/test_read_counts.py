@@ -3,7 +3,7 @@ import io
 import pandas as pd
 import pytest
 
-from pplx import PplxError, PplxWarning, read_counts
+from pplx import PplxError, PplxWarning, read_counts, read_events
 
 
 def read(text, **options):
@@ -28,6 +28,13 @@ def read(text, **options):
 def test_layouts(text, edges):
     counts = read(text)
     assert (counts.counts.tolist(), counts.edges.tolist()) == ([5, 0, 1078], edges)
+
+
+def test_counts_that_are_read_as_events_give_a_warning():
+    text = "date,cases\n2024-01-01,4\n2024-01-08,7\n"
+    with pytest.warns(PplxWarning, match="Use read_counts"):
+        read_events(io.StringIO(text))
+    assert len(read_events(io.StringIO(text), time="date")) == 2
 
 
 @pytest.mark.parametrize(

@@ -108,6 +108,16 @@ def test_doubts_about_a_users_kernel():
         Wave()._doubts()
 
 
+@pytest.mark.parametrize("formula", [np.tanh, lambda lag: lag if lag < 1 else 1.0])
+def test_a_formula_that_is_not_in_jax_is_explained(formula):
+    class Plain(pplx.Kernel):
+        def integral(self, lag):
+            return formula(lag)
+
+    with pytest.raises(pplx.PplxError, match="written in JAX"):
+        pplx.log_likelihood(pplx.Hawkes(ar=Plain()), pplx.Events([1.0, 2.0]))
+
+
 def test_bad_kernels_are_refused():
     class Empty(pplx.Kernel):
         pass
