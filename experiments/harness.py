@@ -88,6 +88,11 @@ def show(title: str, table: pd.DataFrame) -> None:
     print(f"\n{title}\n", *(f"| {' | '.join(row)} |" for row in rows), sep="\n", flush=True)
 
 
+def short(value: float, decimals: int = 2) -> str:
+    """A number, or only its order of magnitude if it has run off."""
+    return f"{value:.{decimals}f}" if abs(value) < 100 else f"{value:.0e}"
+
+
 def with_spread(values: pd.Series, spreads: pd.Series, form: str = ".3g") -> pd.Series:
     """Cells such as `4.98 (0.51)`."""
     return values.combine(spreads, lambda value, spread: f"{value:{form}} ({spread:.2g})")

@@ -3,7 +3,7 @@
 import math
 
 import pandas as pd
-from harness import Experiment, panels, renewal_hawkes, show
+from harness import Experiment, panels, renewal_hawkes, short, show
 
 import pplx
 
@@ -39,11 +39,16 @@ table = run.study("MLE", truths, fit=model, n=run.size(500, 200), key=4)
 summary = pplx.study_summary(table).droplevel("fit")
 ours, errors = (summary[c].unstack().loc[list(truths), NAMES] for c in ("bias", "bias_error"))
 theirs = pd.DataFrame(paper, index=NAMES).T.loc[list(truths)]
-cells = ours.map("{:.2f}".format) + errors.map(" ± {:.2f}".format) + theirs.map(" [{:.2f}]".format)
+cells = ours.map(short) + " ± " + errors.map(short) + theirs.map(" [{:.2f}]".format)
+lags = table.query("parameter == 'ar.scale'")
+cells["ran off"] = (lags["estimate"] > 100 * lags["truth"]).groupby(lags["setting"]).sum()
 show("Bias ± its Monte Carlo error [the paper's bias].", cells.rename_axis("shape, mass"))
 smaller = ours.abs() <= theirs.abs()
 print(f"\nNo larger than the paper's in {smaller.sum().sum()} of {smaller.size} cells:")
 print(smaller.sum().to_string())
+misses = table.assign(miss=table["estimate"] - table["truth"])
+medians = misses.pivot_table("miss", "setting", "parameter", aggfunc="median")
+show("Median error.", medians.loc[list(truths), NAMES].map(short))
 
 figure, axes = panels(1, 4)
 for ax, name in zip(axes, NAMES, strict=True):

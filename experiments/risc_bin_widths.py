@@ -1,7 +1,7 @@
 """RISC paper, Tables IV to XV: the error and the bias of every method for counts, by bin width."""
 
 import pandas as pd
-from harness import Experiment, panels, show
+from harness import Experiment, panels, short, show
 from risc_setup import END, TRUTHS, equal_edges, relative_errors
 
 import pplx
@@ -50,7 +50,7 @@ means, medians = (each.unstack() for each in (errors.mean(), errors.median()))
 paper = pd.DataFrame(PAPER, index=list(METHODS)[:8]).T.rename_axis(cell[:2])
 theirs = paper.reindex(index=means.index, columns=list(methods))
 brackets = theirs.map(lambda value: "" if pd.isna(value) else f" [{value:.3f}]")
-ours = means["error"][list(methods)].map(lambda x: f"{x:.3f}" if x < 100 else f"{x:.0e}")
+ours = means["error"][list(methods)].map(short, decimals=3)
 show("Mean absolute relative error [the paper's].", ours + brackets)
 show("Its Monte Carlo error.", errors["error"].sem().unstack()[list(methods)])
 show("Its median.", medians["error"][list(methods)])

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from jax import export
 from specimens import DOZEN, Rayleigh, arma, hawkes
 
 import pplx
@@ -31,7 +32,7 @@ def assert_lowers(monkeypatch, function, *arguments):
     # from those that run here.
     with monkeypatch.context() as patch, jax.default_matmul_precision("highest"):
         patch.setattr(jax, "default_backend", lambda: "gpu")
-        module = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
+        module = export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
     assert "stablehlo" in module and "callback" not in module
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -55,10 +56,14 @@ def _decayed_sums_jvp(primals: Any, tangents: Any) -> tuple[Rows, Rows]:
     tangent = jnp.zeros_like(sums)
     if not isinstance(d_rate, SymbolicZero):
         tangent -= d_rate * linear_scan(decay, gaps * sums)
+    inflows = []
     if not isinstance(d_weights, SymbolicZero):
-        tangent += linear_scan(decay, decay * previous(d_weights))
+        inflows.append(decay * previous(d_weights))
     if not isinstance(d_gaps, SymbolicZero):
-        tangent -= linear_scan(decay, rate * d_gaps * sums)
+        inflows.append(-rate * d_gaps * sums)
+    for inflow in inflows:
+        # JAX 0.7 can transpose a scan only if it found for itself that the scan is linear.
+        tangent += jax.jvp(partial(linear_scan, decay), (jnp.zeros_like(sums),), (inflow,))[1]
     return sums, tangent
 
 
