@@ -12,9 +12,8 @@ METHODS = {
     "BH-EM": "bh-em",
     "INAR": "inar",
     "Whittle": "whittle",
-    "default": "auto",
 }
-# The mean error of the first eight, by width and setting.
+# The mean error of each, by width and setting.
 PAPER = {
     (1, 1): (0.095, 0.095, 0.094, 0.093, 0.093, 0.095, 0.214, 0.131),
     (1, 2): (0.094, 0.118, 0.107, 0.080, 0.094, 0.092, 0.333, 0.164),
@@ -47,17 +46,14 @@ tables = [
 table, cell = pd.concat(tables), ["width", "setting", "fit"]
 errors = relative_errors(table, [*cell, "replication"]).groupby(cell)
 means, medians = (each.unstack() for each in (errors.mean(), errors.median()))
-paper = pd.DataFrame(PAPER, index=list(METHODS)[:8]).T.rename_axis(cell[:2])
-theirs = paper.reindex(index=means.index, columns=list(methods))
-brackets = theirs.map(lambda value: "" if pd.isna(value) else f" [{value:.3f}]")
+paper = pd.DataFrame(PAPER, index=list(METHODS)).T.rename_axis(cell[:2])
+brackets = paper.loc[means.index, list(methods)].map(" [{:.3f}]".format)
 ours = means["error"][list(methods)].map(short, decimals=3)
 show("Mean absolute relative error [the paper's].", ours + brackets)
 show("Its Monte Carlo error.", errors["error"].sem().unstack()[list(methods)])
 show("Its median.", medians["error"][list(methods)])
 for name in ("rate", "mass", "decay"):
     show(f"Median relative bias of the {name}.", medians[name][list(methods)].round(2))
-coverage = {width: pplx.study_summary(rows)["coverage"] for width, rows in table.groupby("width")}
-show("Coverage of 95% intervals.", pd.concat(coverage, names=["width"]).dropna().unstack())
 
 figure, axes = panels(2, len(truths), sharex=True, sharey="row")
 for setting, above, below in zip(truths, *axes.reshape(2, -1), strict=True):

@@ -14,6 +14,12 @@ TRUTHS = {
 }
 
 
+def true_values(truth: pplx.Hawkes) -> pd.Series:
+    """By the parameter's path."""
+    values = {"immigration.rate": truth.immigration.rate, "ar.mass": truth.ar.mass}
+    return pd.Series(values | {"ar.scale": truth.ar.scale}, dtype=float)
+
+
 def equal_edges(width: float) -> np.ndarray:
     """Bins of about this width that fill the window."""
     return np.linspace(0, END, round(END / width) + 1)

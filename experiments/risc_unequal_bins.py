@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from harness import Experiment, panels, show, with_spread
-from risc_setup import END, TRUTHS, equal_edges, relative_errors
+from risc_setup import END, TRUTHS, equal_edges, relative_errors, true_values
 
 import pplx
 
@@ -19,8 +19,6 @@ random, tables = np.random.default_rng(8), []
 for setting in run.size([1, 4], [1]):
     truth = TRUTHS[setting]
     paths = pplx.simulate(truth, end=END, paths=run.replications, key=7)
-    values = {"immigration.rate": truth.immigration.rate, "ar.mass": truth.ar.mass}
-    values = pd.Series(values | {"ar.scale": truth.ar.scale}, dtype=float)
     for width in run.size([7, 20], [7]):
         records = {
             "equal": [events.bin(equal_edges(width)) for events in paths],
@@ -30,7 +28,7 @@ for setting in run.size([1, 4], [1]):
             fits = pplx.fit_each(pplx.Hawkes(), counts, method="risc")
             print(f"setting {setting}, width {width}, {bins}: {fits}", flush=True)
             rows = fits.summary().assign(setting=setting, width=width, bins=bins)
-            tables.append(rows.assign(truth=rows["parameter"].map(values)))
+            tables.append(rows.assign(truth=rows["parameter"].map(true_values(truth))))
 
 cell = ["setting", "width"]
 errors = relative_errors(pd.concat(tables), [*cell, "record", "bins"])["error"].unstack()
