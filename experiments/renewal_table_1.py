@@ -52,7 +52,7 @@ show("Median error.", medians.loc[list(truths), NAMES].map(short))
 
 figure, axes = panels(1, 4)
 for ax, name in zip(axes, NAMES, strict=True):
-    ax.loglog(theirs[name].abs().clip(0.005), ours[name].abs().clip(0.005), "o")
+    ax.loglog(theirs[name].abs().clip(0.005), ours[name].abs().clip(0.005, 10), "o")
     ax.axline((0.1, 0.1), (1, 1), color="grey")
-    ax.set(title=name, xlabel="the paper's absolute bias", ylabel="pplx's")
+    ax.set(title=name, xlabel="the paper's absolute bias", ylabel="pplx's, cut at 10")
 run.save(figure)
