@@ -26,15 +26,12 @@ def local_slurm(**options):
     from distributed import LocalCluster
 
     assert "#SBATCH" in SLURMJob(**options).job_script()
-    cluster = LocalCluster(
-        n_workers=1,
-        processes=False,
-        protocol="tcp",
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-    )
-    cluster.scale = lambda jobs: None
-    return cluster
+
+    class StandIn(LocalCluster):
+        def scale(self, n=1, jobs=None):
+            return super().scale(n)
+
+    return StandIn(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
 
 
 def run_command(line):
