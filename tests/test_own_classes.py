@@ -27,7 +27,7 @@ def test_every_verb(name, most_lines, tmp_path):
     assert len(code.splitlines()) < most_lines
     own = names[name]()
     truth = pplx.Hawkes(0.5, own) if name == "Rayleigh" else own
-    events = pplx.simulate(truth, n=200, key=0)
+    events = pplx.simulate(truth, n=1000, key=0)
     fit, poisson = pplx.fit(truth, events), pplx.fit(pplx.Poisson(), events)
     assert fit.converged and np.abs(z_scores(fit, truth)).max() < 4
     assert pplx.compare(poisson, fit)["aic"].iloc[0] == fit.aic
@@ -43,8 +43,8 @@ def test_every_verb(name, most_lines, tmp_path):
     posterior = pplx.posterior(fit, events, draws=100, warmup=100, chains=1, key=0)
     assert low < estimate < high and low < np.median(posterior.samples[path]) < high
     ahead = pplx.forecast(fit, events, horizon=events.end, paths=20, key=0)
-    assert ahead.mean == pytest.approx(200, rel=0.15)
-    table = pplx.study(truth, fit=truth, replications=2, n=200, key=0)
+    assert ahead.mean == pytest.approx(1000, rel=0.15)
+    table = pplx.study(truth, fit=truth, replications=2, n=1000, key=0)
     np.testing.assert_allclose(table["estimate"][: fit.df], list(fit.params.values()), rtol=1e-3)
 
     fit.save(tmp_path / "fit.json")
