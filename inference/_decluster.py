@@ -95,7 +95,7 @@ def _exact_shares(filter: Any, model: Any, record: Record, sizes: Sizes) -> Arra
         tilted = known._replace(
             **{n: getattr(known, n) * t for n, t in zip(names, tilts, strict=True)}
         )
-        return filter.complete(model, record, tilted, sizes, random.key(0)).log_likelihood(record)
+        return filter.score_given(model, record, tilted, sizes, random.key(0)).value
 
     return jax.grad(value)(jnp.ones((3, len(record.times))))
 
@@ -109,7 +109,9 @@ def _decluster(model: Any, events: Events, method: str, key: Any, progress: bool
         shares, error = sampler.shares(progress)
         explained = np.allclose(shares.sum(axis=0), 1.0, atol=0.05)
     else:
-        (value, _), sizes = Likelihood(model, [events]).settled(model, key)
+        likelihood = Likelihood(model, [events])
+        sizes = likelihood.sizes(model).but(exact="if affordable")
+        (value, _), sizes = likelihood.settled(model, key, sizes)
         found = _exact_shares(filter, model._tied(), sampler.original, sizes.but(check=False))
         immigrant, ar, background = np.clip(np.asarray(found)[:, sampler.scored], 0.0, 1.0)
         rest = np.maximum(1 - immigrant - ar - background, 0.0)

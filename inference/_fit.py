@@ -12,7 +12,7 @@ from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
 from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import is_traced, parameters
-from pplx.inference._coordinates import Coordinates, as_names, checked_names, entries
+from pplx.inference._optimize.transform import Coordinates, as_names, checked_names, entries
 from pplx.inference._counts.doubts import count_doubts
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.inference._result import Fit
@@ -166,6 +166,8 @@ def _reordered(estimate: Estimate, ordered: Any) -> Estimate:
     if estimate.covariance is not None:
         estimate.covariance = estimate.covariance[np.ix_(order, order)]
     estimate.trace |= {renamed[name]: v for name, v in estimate.trace.items() if name in renamed}
+    if intervals := estimate.details.get("profile_intervals"):
+        estimate.details["profile_intervals"] = {renamed[n]: ends for n, ends in intervals.items()}
     pattern = re.compile("|".join(map(re.escape, sorted(renamed, key=len, reverse=True))))
     estimate.warnings = [pattern.sub(lambda m: renamed[m[0]], text) for text in estimate.warnings]
     estimate.model = ordered

@@ -1,94 +1,117 @@
 """Maximum likelihood, where the likelihood is exact."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
 from pplx._errors import PplxError, whole_number
-from pplx.inference._ascent import LogLikelihood, Peak, ascend, is_nested
-from pplx.inference._coordinates import entries
-from pplx.inference._curvature import HALF_CHI2_95, floored_inverse, information, probe, uncertainty
-from pplx.inference._linear import LinearProfile, is_concave
+from pplx.inference._optimize.information import (
+    HALF_CHI2_95,
+    floored_inverse,
+    information,
+    probe,
+    uncertainty,
+)
+from pplx.inference._optimize.linear import LinearProfile, searched_function
+from pplx.inference._optimize.local import checked, local_maximum
+from pplx.inference._optimize.multistart import impossible, is_nested, search
+from pplx.inference._intervals import add_profile_intervals
+from pplx.inference._optimize.result import FINE, OptimizeResult, Status
+from pplx.inference._optimize.transform import entries
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
-from pplx.inference._search import impossible, search
 
-# Nats left to gain at which a fit is polished, and at which one counts as converged.
-FINE, _CONVERGED = 1e-8, 1e-3
-AT_TOP = 1e-5  # nats left to gain, by Newton's step, at which polishing ends
+# Nats left to gain, by Newton's step, at which a fit counts as converged, and is left as it is.
+_CONVERGED, AT_TOP = 1e-3, 1e-5
 
 
 def conclude(
-    problem: Problem, peak: Peak, polish: bool = True, slack: float = _CONVERGED
-) -> Estimate:
-    """The estimate at a peak, with its standard errors and a check that it is a maximum.
+    problem: Problem, optimum: OptimizeResult, polish: bool = True, slack: float = _CONVERGED
+) -> tuple[Estimate, OptimizeResult]:
+    """The estimate at an optimum, with its standard errors and a check that it is a maximum.
 
-    With `polish`, the climb goes on wherever that check finds more to gain.
+    With `polish`, the search goes on wherever that check finds more to gain. The optimum comes back
+    with its curvature.
     """
-    coordinates, steps = problem.coordinates, list(peak.steps)
+    coordinates, searched = problem.coordinates, searched_function(problem.batch)
+    if optimum.log_likelihood is None:
+        optimum = checked(problem.batch, [optimum._replace(checked=False)])[0]
     for attempt in range(6):
-        slope, point = LogLikelihood(problem, peak.sizes).slope, peak.summit.point
-        value, gradient = slope(point)
-        if profile := LinearProfile.of(problem, peak.sizes, slope):
-            matrix, probes = profile.curvature(point, value, slack)
+        function, point = problem.batch.value_and_grad(optimum), optimum.point
+        value, gradient = function(point)
+        if isinstance(searched, LinearProfile):
+            matrix, probes = searched.curvature(optimum, float(value), slack)
         else:
-            central = bool(problem.size < 50_000)
-            matrix = information(slope, point, coordinates.free, central=central)
-            probes = probe(slope, coordinates, point, value, matrix, slack)
-        inverse = floored_inverse(matrix, 1e-2) * np.outer(coordinates.free, coordinates.free)
+            known = gradient if problem.size >= 50_000 else None
+            matrix = information(function, point, coordinates.free, known)
+            probes = probe(function, coordinates, optimum, float(value), matrix, slack)
+        free = coordinates.free & ~optimum.at_bound
+        inverse = floored_inverse(matrix * np.outer(free, free), 1e-2)
         held = np.where(np.isin(np.arange(len(point)), list(probes.loose)), 0.0, gradient)
         left = held @ inverse @ held / 2
-        at_top = probes.better is None and not left > AT_TOP
-        if not polish or attempt == 5 or peak.halted or at_top:
+        block = np.ix_(searched.searched, searched.searched)
+        warm = floored_inverse(matrix, 1e-2)[block] * problem.size
+        exceeded = optimum.status is Status.TRUNCATION_EXCEEDED
+        if not polish or attempt == 5 or exceeded or (probes.better is None and not left > AT_TOP):
             break
-        start = point if probes.better is None else probes.better
-        warm = inverse * problem.size if probes.better is None else None
-        peak = ascend(problem, start, FINE, peak.sizes, warm)
-        steps += peak.steps
+        start = optimum.restarted(probes.better)
+        start = start._replace(inverse_hessian=warm if probes.better is None else None)
+        optimum = local_maximum(problem, start, FINE)
     found = uncertainty(coordinates, point, matrix, probes.loose)
-    converged = bool(left < slack and probes.better is None and found.maximum)
-    converged = converged and not (peak.outgrown or peak.halted)
+    converged = bool(left < slack and probes.better is None and found.maximum and not exceeded)
     warnings = found.warnings
-    if peak.halted:
-        warnings.insert(0, f"The fit did not converge: {peak.halted}")
-    elif peak.outgrown:
-        warnings.insert(0, f"The likelihood at the estimate could not be checked. {peak.outgrown}")
+    if exceeded:
+        warnings.insert(0, f"The likelihood at the estimate could not be checked. {optimum.message}")
     elif not converged:
         warnings.insert(
             0,
             "The fit did not converge: the estimate is not a maximum of the likelihood. Try more "
             "starts=, other starting values or a simpler model.",
         )
-    points, values = zip(*(steps or [(point, value)]), strict=True)
+    points, values = zip(*(optimum.trace or [(point, float(value))]), strict=True)
     trace = trace_of(coordinates, points, log_likelihood=values)
-    reached = (np.nan, 0.0)
-    if peak.halted or not peak.outgrown:
-        settled = problem.likelihood.settled(coordinates.unpack(point), problem.key, peak.sizes)
-        reached = (float(settled[0][0]), 0.0)
-    return Estimate(
-        coordinates.unpack(point), converged, found.covariance, warnings, trace, {}, reached
-    )
+    reached = (np.nan, 0.0) if exceeded else optimum.log_likelihood
+    estimate = Estimate(coordinates.unpack(point), converged, found.covariance, warnings, trace)
+    estimate.log_likelihood = reached
+    return estimate, optimum._replace(inverse_hessian=warm)
 
 
-def _rivals(problem: Problem, estimate: Estimate, peaks: list[Peak]) -> list[str]:
-    """A warning of another maximum that the data allow, though the standard errors rule it out."""
+def rival_warnings(
+    problem: Problem, estimate: Estimate, others: Sequence[tuple[np.ndarray, float]]
+) -> list[str]:
+    """A warning of another maximum that the data allow, though the standard errors rule it out.
+
+    `others` are the other maxima, each with the nats by which it lies lower.
+    """
     assert estimate.covariance is not None
     coordinates, errors = problem.coordinates, np.sqrt(np.diag(estimate.covariance))
-    top = np.asarray(coordinates.pack(estimate.model))
-    jacobian = np.asarray(coordinates.values(top)[1])
-    for other in (peak.summit for peak in peaks[1:]):
-        fall = peaks[0].summit.value - other.value
-        if fall > HALF_CHI2_95 or not other.settled or is_nested(problem, other.point):
+    for point, fall in others:
+        if fall > HALF_CHI2_95 or is_nested(problem, point):
             continue
-        far = np.flatnonzero(np.abs(jacobian @ (other.point - top)) > 3 * errors)
-        if far.size:
-            names, values = entries(estimate.model), np.asarray(coordinates.values(other.point)[0])
+        top = np.asarray(coordinates.pack(estimate.model))
+        jacobian = np.asarray(coordinates.values(top)[1])
+        if (far := np.flatnonzero(np.abs(jacobian @ (point - top)) > 3 * errors)).size:
+            names, values = entries(estimate.model), np.asarray(coordinates.values(point)[0])
             there = ", ".join(f"{names[i]} = {values[i]:.3g}" for i in far[:6])
             return [
                 f"Another maximum fits about as well, {fall:.2g} nats lower, with {there}. The "
                 "standard errors ignore it. Use more data, or pplx.posterior, which weighs both."
             ]
     return []
+
+
+def estimate_at(
+    problem: Problem, optima: Sequence[OptimizeResult], polish: bool = True, slack: float = _CONVERGED
+) -> Estimate:
+    """The estimate at the first of the optima, with what the others say of its uncertainty."""
+    estimate, best = conclude(problem, optima[0], polish, slack)
+    others = [lane for lane in optima[1:] if lane.status is Status.CONVERGED]
+    falls = [(lane.point, best.value - lane.value) for lane in others]
+    estimate.warnings += rival_warnings(problem, estimate, falls)
+    estimate.details["local_maxima"] = [best.value, *(lane.value for lane in optima[1:])]
+    add_profile_intervals(problem, estimate, [best, *others])
+    return estimate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,20 +134,12 @@ class MLE(Method):
         if not problem.likelihood.exact:
             raise PplxError(
                 f"The likelihood of {problem.model._name()} comes from particles and is not "
-                "smooth, so method='mle' cannot climb it. Use method='mcem'."
+                "smooth, so method='mle' cannot maximise it. Use method='mcem'."
             )
-        return self._from_peaks(problem, search(problem, self.max_steps))
+        return self._from_optima(problem, search(problem, FINE, self.max_steps))
 
-    def _from_peaks(self, problem: Problem, peaks: list[Peak]) -> Estimate:
-        if not peaks:
+    def _from_optima(self, problem: Problem, optima: list[OptimizeResult]) -> Estimate:
+        if not optima:
             raise impossible(problem)
-        peak, polish = peaks[0], problem.optimizer is None and self.max_steps is None
-        rough = problem.coordinates.free.any() and not is_concave(problem)
-        if rough and self.max_steps is None and not peak.halted:
-            top = peak.summit
-            finer = ascend(problem, top.point, FINE, peak.sizes, top.inverse_hessian)
-            peak = finer._replace(steps=peak.steps + finer.steps[1:])
-        estimate = conclude(problem, peak, polish)
-        estimate.warnings += _rivals(problem, estimate, peaks)
-        estimate.details["local_maxima"] = [peak.summit.value for peak in peaks]
-        return estimate
+        polish = problem.optimizer is None and self.max_steps is None
+        return estimate_at(problem, optima, polish)

@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pplx._data.counts import Counts
-from pplx.inference._coordinates import Coordinates, entries
+from pplx._numerics.sizes import SizeLimitError, Sizes
+from pplx.inference._optimize.batch import Batch
+from pplx.inference._optimize.transform import Coordinates, entries, upper_bounds
 from pplx.models._base import Model
 from pplx.models._counts.moments import roughly
 from pplx.models._likelihood import Likelihood
@@ -30,7 +32,6 @@ class Problem:
     progress: bool | None = False
     # The best point so far, which is all that survives an interruption.
     best: np.ndarray | None = dataclasses.field(default=None, init=False)
-    profiles: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)  # by sizes
     whole: "Problem | None" = None  # the problem for which this one is a pilot on less data
 
     @cached_property
@@ -49,6 +50,30 @@ class Problem:
         """The number of events, or of bins, and at least one."""
         return np.asarray(float(max(sum(map(len, self.data)), 1)))
 
+    @cached_property
+    def batch(self) -> Batch:
+        """The likelihood as a search evaluates it."""
+        return Batch([self])
+
+    @property
+    def longest_lag(self) -> float:
+        """The longest time that a record covers, with its history."""
+        return max(r.end - getattr(r, "_onset", r.start) for r in (self.whole or self).data)
+
+    @cached_property
+    def upper(self) -> np.ndarray:
+        """The bounds on the coordinates: a record cannot tell a scale longer than itself."""
+        return upper_bounds(self.coordinates.kernel_powers(), self.longest_lag)
+
+    def sizes_at(self, point: np.ndarray) -> Sizes:
+        """A first guess at the sizes."""
+        if sizes := self.batch.first_sizes:
+            return sizes
+        try:
+            return self.likelihood.sizes(self.coordinates.unpack(point))
+        except SizeLimitError:
+            return Sizes()
+
     def but(self, **changes: Any) -> "Problem":
         """The same problem with another model, other data or other options."""
         return dataclasses.replace(self, **changes)
@@ -59,13 +84,11 @@ class Problem:
 
     def solve(self, model: Model) -> list[Model]:
         """The maxima of another model on these data, best first. Fixed parameters stay so."""
-        from pplx.inference._search import search
+        from pplx.inference._optimize.multistart import search
 
         data = [roughly(r) if isinstance(r, Counts) else r for r in self.data]
         problem = self.but(model=model, data=data, starts=None, optimizer=None, whole=None)
-        return [problem.coordinates.unpack(peak.summit.point) for peak in search(problem)] or [
-            model
-        ]
+        return [problem.coordinates.unpack(x.point) for x in search(problem, None)] or [model]
 
     def starting_points(self) -> list[np.ndarray]:
         """The model's own values, then those found from the data, then perturbations of these."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from pplx._parameters import parameters
-from pplx.inference._coordinates import entries
+from pplx.inference._optimize.transform import entries
 from pplx.inference._display import as_html, as_text
 
 if TYPE_CHECKING:
@@ -42,7 +42,8 @@ class Fit:
         method: The method that ran, such as `"mle"` or `"mcem"`.
         filter: How the likelihood was computed.
         log_likelihood: At the estimate.
-        log_likelihood_error: Its Monte Carlo standard error; 0 if it is exact.
+        log_likelihood_error: Its Monte Carlo standard error, or the error of its grid; 0 if it is
+            exact to within 1e-4.
         df: The number of fitted parameters, or their effective number.
         observations: The number of events, or of bins.
         converged: Whether the method's own check of its answer passed.
@@ -113,13 +114,23 @@ class Fit:
 
         return pd.DataFrame(self._trace).rename_axis("step")
 
+    def _table(self) -> np.ndarray:
+        """The rows are the estimates, their errors, and the intervals' two ends."""
+        estimate, stderr = self._estimates, np.sqrt(np.diag(self.covariance))
+        table = np.stack([estimate, stderr, *wald_intervals(self.model, estimate, stderr)])
+        for name, ends in self.details.get("profile_intervals", {}).items():
+            table[2:, entries(self.model).index(name)] = ends
+        return table
+
     def summary(self) -> "pd.DataFrame":
-        """Estimates, standard errors and 95% intervals, on the log scale for positive ones."""
+        """Estimates, standard errors and 95% intervals.
+
+        The intervals are Wald's, on the log scale for positive parameters. Where those would not
+        cover, the fit has found `details["profile_intervals"]`, and these are given instead.
+        """
         import pandas as pd
 
-        estimate, stderr = self._estimates, np.sqrt(np.diag(self.covariance))
-        lower, upper = wald_intervals(self.model, estimate, stderr)
-        columns = {"estimate": estimate, "stderr": stderr, "lower": lower, "upper": upper}
+        columns = dict(zip(("estimate", "stderr", "lower", "upper"), self._table(), strict=True))
         return pd.DataFrame(columns, index=pd.Index(self._row_names(), name="parameter"))
 
     def plot(self) -> "Figure":

@@ -7,10 +7,10 @@ import numpy as np
 from pplx._errors import PplxError, silenced
 from pplx._parameters import replace
 from pplx.immigration import Constant, KernelSmoothed
-from pplx.inference._ascent import ascend
+from pplx.inference._optimize.local import local_maximum, start_at
 from pplx.inference._decluster import decluster
 from pplx.inference._problem import Estimate, Method, Problem
-from pplx.inference._search import impossible
+from pplx.inference._optimize.multistart import impossible
 from pplx.models._cluster.starts import simplified
 
 _MOST_ROUNDS, _MOST_SAMPLED_ROUNDS = 300, 6
@@ -47,10 +47,10 @@ def _alternate(problem: Problem, model: Any) -> tuple[Any, bool]:
     for _ in range(_MOST_ROUNDS):
         part, weights, _ = _resmoothed(problem, model, part)
         each = problem.but(model=replace(model, immigration=part), optimizer=None)
-        peak = ascend(each, np.asarray(each.coordinates.pack(each.model)), 1e-6)
-        if peak.summit.value == -np.inf:
+        found = local_maximum(each, start_at(each, each.coordinates.pack(each.model)), 1e-6)
+        if found.value == -np.inf:
             raise impossible(problem)
-        model = each.coordinates.unpack(peak.summit.point)
+        model = each.coordinates.unpack(found.point)
         if np.mean(np.abs(weights - before)) < 2e-5:
             return model, True
         before = weights

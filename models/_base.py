@@ -90,16 +90,20 @@ class Model(Part):
         raise NotImplementedError
 
     def _unremarkable(self) -> Any:
-        """On the device: true only if this estimate surely has no doubts and no neighbour."""
+        """On the device: true only if this estimate surely has no doubts."""
         return False
 
-    def _pending_scale(self) -> str | None:
-        """The path of the time scale with which the filter's number of states grows."""
-        return None
+    def _has_neighbours(self) -> bool:
+        """Whether `_neighbour` ever gives a start."""
+        return False
 
     def _neighbour(self, data: Sequence[Any]) -> Self | None:
         """For a model at a local maximum, a start near another that is likely to lie beside it."""
         return None
+
+    def _confounded(self) -> tuple[str, ...]:
+        """Parts that can stand in for each other, so that the likelihood has curved ridges."""
+        return ()
 
     def _typical(self, data: Sequence[Any]) -> dict[str, float]:
         """The size, given the data, of any parameter that has no unit and yet is not near one."""

@@ -36,9 +36,11 @@ def _checked(
     known = lax.stop_gradient(model)
     traced = is_traced((known, key))
     sizes = likelihood.sizes(known, traced)
+    if not traced:
+        sizes = sizes.but(exact="if affordable")
     if states is not None:
         states = -(-whole_number("states", states) // 16) * 16
-        sizes = sizes.but(states=states, band=states)
+        sizes = sizes.but(states=states, band=states, exact="always")
     if particles is not None:
         sizes = sizes.but(particles=whole_number("particles", particles, least=2))
     if traced:

@@ -17,8 +17,7 @@ from pplx._numerics.sizes import Needs, Sizes, merge, settle
 Rows = Float[Array, " rows"]
 
 # How far doubling an exact filter's size may move the log-likelihood, and any one row's term.
-_TOTAL_TOLERANCE = 1e-6
-_ROW_TOLERANCE = 1e-4
+_TOLERANCES = (1e-6, 1e-4)
 
 
 class Filtered(NamedTuple):
@@ -48,6 +47,10 @@ class Filtered(NamedTuple):
         # Nothing is defined after an impossible event.
         return jnp.where(jnp.any(logs == -jnp.inf), -jnp.inf, jnp.sum(logs) - total)
 
+    def score(self, record: Record) -> "Score":
+        """The log-likelihood, with its variance and the sizes that it needs."""
+        return Score(self.log_likelihood(record), jnp.asarray(self.variance), self.needs)
+
 
 class Design(NamedTuple):
     """Intensities that are linear: an event of type k has `features[row] @ weights[k]`."""
@@ -58,7 +61,7 @@ class Design(NamedTuple):
 
 
 class Score(NamedTuple):
-    """A log-likelihood, with its Monte Carlo variance and the sizes that it needs."""
+    """A log-likelihood, with the square of its error and the sizes that it needs."""
 
     value: Array
     variance: Array
@@ -112,6 +115,10 @@ class Filter(Module):
         """A first guess, on the host."""
         return Sizes()
 
+    def search_sizes(self, model: Any, events: float) -> Sizes | None:
+        """Those with which a fit of so many events starts; `None` if `sizes` must guess them."""
+        return Sizes() if type(self).sizes is Filter.sizes else None
+
     def traced_sizes(self, model: Any, record: Any) -> Sizes:
         """Sizes for a model whose values are unknown."""
         return Sizes.generous()
@@ -122,10 +129,7 @@ class Filter(Module):
 
     def score(self, model: Any, record: Any, sizes: Sizes, key: PRNGKeyArray) -> Score:
         """The log-likelihood, on the device."""
-        filtered = self.run(model, record, sizes, key)
-        return Score(
-            filtered.log_likelihood(record), jnp.asarray(filtered.variance), filtered.needs
-        )
+        return self.run(model, record, sizes, key).score(record)
 
     def read(self, model: Any, record: Any, key: PRNGKeyArray, *fields: str) -> tuple[Any, ...]:
         """Some fields of `Filtered`, with all sizes grown until they hold."""
@@ -163,7 +167,11 @@ def read_fields(
 
 
 def checked_by_doubling(
-    run: Callable[[Sizes], Filtered], record: Record, sizes: Sizes, name: str
+    run: Callable[[Sizes], Filtered],
+    record: Record,
+    sizes: Sizes,
+    name: str,
+    tolerances: tuple[float, float] = _TOLERANCES,
 ) -> Filtered:
     """The answer at twice the size `name`, with the need to grow unless both sizes agree."""
     if not sizes.check:
@@ -176,5 +184,5 @@ def checked_by_doubling(
 
     a, b = terms(coarse), lax.stop_gradient(terms(fine))
     change = jnp.where((a == b) | (jnp.isnan(a) & jnp.isnan(b)), 0.0, b - a)
-    agree = (jnp.abs(change.sum()) < _TOTAL_TOLERANCE) & (jnp.abs(change).max() < _ROW_TOLERANCE)
+    agree = (jnp.abs(change.sum()) < tolerances[0]) & (jnp.abs(change).max() < tolerances[1])
     return fine._replace(needs=merge(fine.needs, sizes.doubled_unless(name, agree)))

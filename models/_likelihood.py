@@ -98,6 +98,11 @@ class Likelihood(Module):
             record = jax.tree.map(lambda x: np.asarray(x)[0], record)
         return filter.traced_sizes(model, record) if traced else filter.sizes(model, record)
 
+    def search_sizes(self, model: Model, events: float) -> Sizes | None:
+        """`Filter.search_sizes`, if every filter has them."""
+        each = [filter.search_sizes(model, events) for filter in self.filters]
+        return None if None in each else each[0]
+
     def score(self, model: Model, sizes: Sizes, key: PRNGKeyArray) -> Score:
         """The sum over the records, on the device."""
         model, scores = model._tied(), []
@@ -121,15 +126,12 @@ class Likelihood(Module):
         """The log density of the observed marks."""
         return jnp.sum(jnp.stack([model._mark_log_likelihood(record) for record in self.records]))
 
-    def doubled(self, model: Model, key: PRNGKeyArray, sizes: Sizes) -> float:
-        """The value from one check, which doubles the sizes, whether or not they then hold."""
-        return float(compiled_score(self, model, sizes.but(check=True), key)[0][0])
-
     def settled(
         self, model: Model, key: PRNGKeyArray, sizes: Sizes | None = None
     ) -> tuple[tuple[Array, Array], Sizes]:
         """The value and its variance, with the sizes that were found to hold."""
-        sizes = (sizes or self.sizes(model)).but(check=True)
+        events = sum(np.size(jax.tree.leaves(record)[0]) for record in self.records)
+        sizes = (sizes or self.search_sizes(model, events) or self.sizes(model)).but(check=True)
         return settle(lambda sizes: compiled_score(self, model, sizes, key), sizes)
 
 

@@ -15,15 +15,15 @@ from pplx._errors import PplxError, silenced, warn
 from pplx._keys import as_key
 from pplx._progress import progress_bar
 from pplx._threads import in_threads, thread_count
-from pplx.inference._batch.finish import fit_lanes
-from pplx.inference._batch.lanes import Lanes, lane_count, stacked
+from pplx.inference._batch.finish import fit_batch
+from pplx.inference._optimize.batch import Batch, lane_count, stacked
 from pplx.inference._batch.outcome import FAILURES, Outcome, attempted, tidy
-from pplx.inference._coordinates import checked_names
+from pplx.inference._optimize.transform import checked_names
 from pplx.inference._fit import check_options, fit
 from pplx.inference._mle import MLE
 from pplx.inference._problem import Problem
 from pplx.inference._result import Fit
-from pplx.inference._search import LONG_RECORD
+from pplx.inference._optimize.multistart import LONG_RECORD
 from pplx.inference._smoothing import is_smoothed
 from pplx.models._base import Model, as_model
 from pplx.models._likelihood import prepare
@@ -133,7 +133,7 @@ def _jobs(model: Model, records: Any, options: dict[str, Any], keys: Any) -> Ite
             checked_names(problems[0].model, options["fixed"])
             if problems[0].coordinates.free.any():
                 arrays = on_device(stacked(padded, lane_count(len(padded[0].times))))
-                return list(indices), fit_lanes(Lanes(problems, arrays))
+                return list(indices), fit_batch(Batch(problems, arrays))
         # Each record's own fit tells whether the fault is its own.
         return list(indices), [alone(index, records[index])[1][0] for index in indices]
 

@@ -1,107 +1,121 @@
-"""From the lanes' peaks to their fits.
+"""From the maxima of a batch of problems to their fits.
 
-A lane with one clear maximum is concluded here, with all the others like it. Whatever may call for
-a warning about the likelihood goes the way of a single fit, so that both say the same.
+Those with one clear maximum are concluded together. Whatever may call for a warning about the
+likelihood goes the way of a single fit, so that both say the same.
 """
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
+import jax
 import numpy as np
-from numpyro.distributions import constraints
+from jaxtyping import Array
 
-from pplx.inference._ascent import ROUGH
-from pplx.inference._batch.lanes import Lanes
+from pplx._compiled import compiled
 from pplx.inference._batch.outcome import Outcome, attempted
-from pplx.inference._batch.search import Tops, highest, search_lanes
-from pplx.inference._coordinates import entries
-from pplx.inference._curvature import FLAT, HALF_CHI2_95, SLACK
 from pplx.inference._fit import as_fit, degrees_of_freedom, in_order
-from pplx.inference._mle import AT_TOP, FINE, MLE
+from pplx.inference._intervals import is_far_from_quadratic
+from pplx.inference._mle import AT_TOP, MLE
+from pplx.inference._optimize.batch import Batch, stacked
+from pplx.inference._optimize.information import FLAT, HALF_CHI2_95, SLACK, information
+from pplx.inference._optimize.multistart import search_each
+from pplx.inference._optimize.result import OptimizeResult, Status
+from pplx.inference._optimize.transform import Coordinates, entries
 from pplx.inference._problem import Estimate, Problem, trace_of
 from pplx.inference._result import Fit, wald_intervals
-from pplx.inference._search import ranked, with_neighbours
-
-_STEP = 1e-6
 
 
-def _covariances(lanes: Lanes, top: Tops, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _stands_alone(optima: Sequence[OptimizeResult]) -> bool:
+    if not optima or optima[0].status is not Status.CONVERGED or optima[0].at_bound.any():
+        return False
+    clear = len(optima) == 1 or optima[0].value - optima[1].value > HALF_CHI2_95
+    return clear and optima[0].log_likelihood is not None
+
+
+@np.errstate(all="ignore")
+def _covariances(batch: Batch, best: Sequence[OptimizeResult]) -> tuple[np.ndarray, np.ndarray]:
     """Of the free coordinates, and whether each lane is at a maximum that determines them all."""
-    free, (points, _, gradients, *_) = lanes.free, top.climbs
-    moves = _STEP * np.eye(len(free))[free]
-    rows = [gradients - lanes.climb(points + m, top.sizes, active).gradient for m in moves]
-    matrix = np.stack(rows, axis=1)[:, :, free] / _STEP
-    matrix = (matrix + matrix.swapaxes(1, 2)) / 2
+    free, first = batch.searched, batch.problems[0]
+    points, gradients = np.array([x.point for x in best]), np.array([x.gradient for x in best])
+    matrix = information(batch.value_and_grad(*best), points, free, gradients)[:, free][:, :, free]
     diagonal = np.diagonal(matrix, axis1=1, axis2=2)
-    clear = active & np.isfinite(matrix).all(axis=(1, 2))
-    clear &= ((diagonal > SLACK) & (diagonal * _STEP**2 < 1e-4)).all(axis=1)
+    clear = np.isfinite(matrix).all(axis=(1, 2)) & (diagonal > SLACK).all(axis=1)
     size = np.sqrt(np.where(clear[:, None], diagonal, 1.0))
-    outer, identity = size[:, :, None] * size[:, None], np.eye(len(moves))
+    outer, identity = size[:, :, None] * size[:, None], np.eye(free.sum())
     scaled = np.where(clear[:, None, None], matrix / outer, identity)
     clear &= np.linalg.eigvalsh(scaled)[:, 0] > 100 * FLAT
     covariance = np.linalg.inv(np.where(clear[:, None, None], scaled, identity)) / outer
     left = np.einsum("li,lij,lj->l", gradients[:, free], covariance, gradients[:, free]) / 2
-    described = lanes.problems[0].coordinates.described()
-    logged = np.array([p.constraint is not constraints.real for _, p in described])[free]
-    weak = (np.diagonal(covariance, axis1=1, axis2=2)[:, logged] > 1).any(axis=1)
-    return covariance, clear & (left < AT_TOP) & ~weak
+    variances = np.zeros_like(points)
+    variances[:, free] = np.diagonal(covariance, axis1=1, axis2=2)
+    loose = (variances[:, first.coordinates.logged()] > 1).any(axis=1)
+    loose |= is_far_from_quadratic(first.coordinates, variances)
+    return covariance, clear & (left < AT_TOP) & ~loose
+
+
+@compiled
+def _described(coordinates: Coordinates, points: np.ndarray) -> tuple[Array, Array, Array]:
+    """The entries, their derivatives by the coordinates, and `Model._unremarkable`."""
+
+    def one(coordinates: Coordinates, point: Array) -> tuple[Array, Array, Array]:
+        return *coordinates.values(point), coordinates._unpack(point)._unremarkable()
+
+    return jax.vmap(one)(coordinates, points)
 
 
 def _as_fit(problem: Problem, estimate: Estimate) -> Fit:
     return as_fit(problem, MLE.name, in_order(problem, estimate), problem.data[0], False)
 
 
-def _alone(problem: Problem, found: list[Tops], lane: int) -> Fit:
-    peaks = ranked(problem, [tops.peak(lane) for tops in found])
-    peaks = peaks if problem.starts == 1 else with_neighbours(problem, peaks, None)
-    return _as_fit(problem, MLE()._from_peaks(problem, peaks))
+def _doubtful_fit(batch: Batch, index: int, optima: Sequence[OptimizeResult]) -> Fit:
+    problem, lanes = batch.alone(index), [lane._replace(problem=0) for lane in optima]
+    return _as_fit(problem, MLE()._from_optima(problem, lanes))
 
 
-def _clear_fit(problem: Problem, point: Any, value: float, covariance: Any, heights: Any) -> Fit:
-    coordinates, heights = problem.coordinates, -np.sort(-heights[heights > -np.inf])
-    trace = trace_of(coordinates, [point], log_likelihood=[value])
-    details = {"local_maxima": heights[-np.diff(heights, prepend=np.inf) > 20 * ROUGH].tolist()}
-    estimate = Estimate(coordinates.unpack(point), True, covariance, [], trace, details, (value, 0))
-    return _as_fit(problem, estimate)
+def _clear_fit(problem: Problem, optima: Sequence[OptimizeResult], covariance: np.ndarray) -> Fit:
+    coordinates, best = problem.coordinates, optima[0]
+    trace = trace_of(coordinates, [best.point], log_likelihood=[best.value])
+    details = {"local_maxima": [lane.value for lane in optima]}
+    model = coordinates.unpack(best.point)
+    return _as_fit(problem, Estimate(model, True, covariance, [], trace, details, best.log_likelihood))
 
 
-def fit_lanes(lanes: Lanes) -> list[Outcome]:
-    """The outcome of each problem."""
-    found, first = search_lanes(lanes), lanes.problems[0]
-    top, heights = highest(found), np.array([tops.climbs.value for tops in found])
-    active = top.climbs.value > -np.inf
-    with np.errstate(invalid="ignore"):
-        falls = top.climbs.value - heights
-    active &= ~((falls > 20 * ROUGH) & (falls < HALF_CHI2_95)).any(axis=0)
-    active[list(top.handed)] = False
-    top.climbs = lanes.climb(top.climbs.point, top.sizes, active, FINE, top.climbs.inverse_hessian)
-    points = top.climbs.point
-    values, sizes, failed = lanes.settled(points, top.sizes, active)
-    active &= ~failed & [old == new for old, new in zip(top.sizes, sizes, strict=True)]
+def _clear_outcomes(batch: Batch, found: list[list[OptimizeResult]]) -> dict[int, Outcome]:
+    first, best = batch.problems[0], [optima[0] for optima in found if _stands_alone(optima)]
+    if not best:
+        return {}
+    covariances, clear = _covariances(batch, best)
+    points = stacked([(optima or best)[0].point for optima in found], batch.width)
+    estimates, jacobians, unremarkable = (
+        np.asarray(x)[[lane.problem for lane in best]]
+        for x in _described(batch.stack.coordinates, points)
+    )
     with np.errstate(all="ignore"):
-        covariances, clear = _covariances(lanes, top, active)
-        estimates, jacobians, unremarkable = lanes.described(points)
-        jacobians = jacobians[:, :, lanes.free]
+        jacobians = jacobians[:, :, batch.searched]
         known = np.where((jacobians != 0).any(axis=2), 1.0, np.nan)
         covariances = jacobians @ covariances @ jacobians.swapaxes(1, 2)
         covariances *= known[:, :, None] * known[:, None]
         errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
     table = np.stack([estimates, errors, *wald_intervals(first.model, estimates, errors)], axis=1)
-    names, df, outcomes = entries(first.model), degrees_of_freedom(first, first.model, False), []
-    for lane, problem in enumerate(lanes.problems):
-        record, value = problem.data[0], float(values[lane])
-        made = partial(
-            _clear_fit, problem, points[lane], value, covariances[lane], heights[:, lane]
-        )
-        if clear[lane] and unremarkable[lane] and len(record) > df and not record._doubts:
-            outcome = Outcome(names, table[lane], True, value, 2 * (df - value), len(record), made)
-        elif clear[lane] and _stands_alone(problem, points[lane]):
-            outcome = attempted(problem.model, made)
+    names, df, outcomes = entries(first.model), degrees_of_freedom(first, first.model, False), {}
+    for row in np.flatnonzero(clear):
+        index, (value, _) = best[row].problem, best[row].log_likelihood or (np.nan, 0.0)
+        problem, record = batch.problems[index], batch.problems[index].data[0]
+        made = partial(_clear_fit, problem, found[index], covariances[row])
+        # Making the `Fit` costs more than a short fit does, so that waits if it has no warnings.
+        if unremarkable[row] and len(record) > df and not record._doubts:
+            numbers = (True, value, 2 * (df - value), len(record))
+            outcomes[index] = Outcome(names, table[row], *numbers, made)
         else:
-            outcome = attempted(problem.model, partial(_alone, problem, found, lane))
-        outcomes.append(outcome)
+            outcomes[index] = attempted(problem.model, made)
     return outcomes
 
 
-def _stands_alone(problem: Problem, point: np.ndarray) -> bool:
-    return problem.starts == 1 or problem.coordinates.unpack(point)._neighbour(problem.data) is None
+def fit_batch(batch: Batch) -> list[Outcome]:
+    """The outcome of each problem."""
+    found = search_each(batch)
+    clear = _clear_outcomes(batch, found)
+    return [
+        clear.get(index) or attempted(problem.model, partial(_doubtful_fit, batch, index, optima))
+        for index, (problem, optima) in enumerate(zip(batch.problems, found, strict=True))
+    ]

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pplx._errors import PplxError
-from pplx.inference._coordinates import entries
-from pplx.inference._result import Fit, wald_intervals
+from pplx.inference._optimize.transform import entries
+from pplx.inference._result import Fit
 
 # What a record can cause. Anything else is a fault in the code, and ends the work.
 FAILURES = (PplxError, ArithmeticError, np.linalg.LinAlgError)
@@ -40,10 +40,8 @@ def attempted(model: Any, make: Callable[[], Fit]) -> Outcome:
         fit = make()
     except FAILURES as error:
         return failure(model, error)
-    estimates, errors = fit._estimates, np.sqrt(np.diag(fit.covariance))
-    table = np.stack([estimates, errors, *wald_intervals(fit.model, estimates, errors)])
     numbers = (fit.converged, fit.log_likelihood, fit.aic, fit.observations)
-    return Outcome(entries(fit.model), table, *numbers, lambda: fit, fit.warnings)
+    return Outcome(entries(fit.model), fit._table(), *numbers, lambda: fit, fit.warnings)
 
 
 def tidy(outcomes: Sequence[Outcome], index: str, first: int = 0) -> dict[str, np.ndarray]:

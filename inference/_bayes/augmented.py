@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import random
 
-from pplx.inference._ascent import is_nested
+from pplx.inference._optimize.multistart import is_nested
 from pplx.inference._bayes.density import Density, Prior
 from pplx.inference._bayes.mixture import Mixture
 from pplx.inference._bayes.moves import Tuning, nuts
 from pplx.inference._bayes.sampler import Sampler, local_covariance
-from pplx.inference._climb import climb
+from pplx.inference._optimize.step import maximize_objective
 from pplx.inference._mcem.method import MCEM, estimated_height
 from pplx.inference._problem import Problem
 
@@ -52,7 +52,7 @@ class Augmented(Sampler):
         for chain in range(chains):
             # NUTS is slow to climb from far away.
             density = self._given_hidden(chain, _BURN_IN)
-            self.points[chain] = climb(density, self.points[chain], tolerance=0.1).point
+            self.points[chain] = maximize_objective(density, self.points[chain], 0.1).point
         self.renew(np.array(self.points))
         self.tuning = Tuning.first(1, len(self.points[0]))
         if any(len(record.history) > hasattr(record, "times") for record in problem.data):

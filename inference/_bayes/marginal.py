@@ -11,9 +11,10 @@ from pplx.inference._bayes.density import Density, Prior
 from pplx.inference._bayes.mixture import Mixture
 from pplx.inference._bayes.moves import BLOCK, Position, Tuning, jumps_and_nuts
 from pplx.inference._bayes.sampler import Sampler, local_covariance
-from pplx.inference._climb import climb
+from pplx.inference._optimize.step import maximize_objective
+from pplx.inference._optimize.result import ROUGH
 from pplx.inference._problem import Problem
-from pplx.inference._search import impossible, search
+from pplx.inference._optimize.multistart import impossible, search
 from pplx.models._likelihood import compiled_score
 
 # How far, in nats, a mode's estimated mass may lie below the greatest and still be proposed.
@@ -32,17 +33,17 @@ class _Mode(NamedTuple):
 
 def _mode_above(density: Density, point: np.ndarray, key: jax.Array) -> _Mode | None:
     while True:
-        summit = climb(density, point, tolerance=1e-3)
-        if summit.value == -np.inf:
+        found = maximize_objective(density, point, ROUGH)
+        if found.value == -np.inf:
             return None
-        point, model = summit.point, density.prior.unpack(summit.point)
+        point, model = found.point, density.prior.unpack(found.point)
         try:
             sizes = density.likelihood.settled(model, key, density.sizes)[1]
         except SizeLimitError:
             return None
         if sizes == density.sizes:
             covariance = local_covariance(density, point)
-            mass = summit.value + np.linalg.slogdet(covariance)[1] / 2
+            mass = found.value + np.linalg.slogdet(covariance)[1] / 2
             return _Mode(mass, point, covariance, sizes)
         density = replace(density, sizes=sizes)
 
@@ -50,9 +51,9 @@ def _mode_above(density: Density, point: np.ndarray, key: jax.Array) -> _Mode | 
 def _find_modes(problem: Problem, prior: Prior) -> list[_Mode]:
     """The modes above the likelihood's local maxima."""
     modes: list[_Mode] = []
-    for peak in search(problem):
-        density = Density(problem.size, prior, problem.likelihood, peak.sizes)
-        point = np.asarray(prior.pack(problem.coordinates.unpack(peak.summit.point)))
+    for optimum in search(problem, ROUGH):
+        density = Density(problem.size, prior, problem.likelihood, optimum.sizes)
+        point = np.asarray(prior.pack(problem.coordinates.unpack(optimum.point)))
         mode = _mode_above(density, point, problem.key)
         if mode and _is_new(mode, modes):
             modes.append(mode)

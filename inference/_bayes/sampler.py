@@ -8,7 +8,7 @@ import numpy as np
 
 from pplx.inference._bayes.density import Density, Prior
 from pplx.inference._bayes.moves import BLOCK, Tuning
-from pplx.inference._curvature import floored_inverse, information
+from pplx.inference._optimize.information import floored_inverse, information
 from pplx.inference._problem import Problem
 
 # The shares of the warm-up after which the metric is renewed.
@@ -24,7 +24,8 @@ class Draws(NamedTuple):
 
 def local_covariance(density: Density, point: np.ndarray) -> np.ndarray:
     """The inverse curvature, made positive definite."""
-    matrix = information(density.slope, point, np.ones(len(point), bool), central=False)
+    function = density.value_and_grad
+    matrix = information(function, point, np.ones(len(point), bool), function(point)[1])
     return floored_inverse(np.nan_to_num(matrix), 1e-12)
 
 

@@ -6,10 +6,13 @@ import numpy as np
 
 from pplx._errors import PplxError, probability, warn, whole_number
 from pplx._keys import as_key
-from pplx._progress import progress_bar
-from pplx.inference._checks.profile import profile_intervals
+from pplx.inference._mle import conclude
+from pplx.inference._optimize.local import local_maximum, start_at
+from pplx.inference._optimize.multistart import impossible, search
+from pplx.inference._optimize.profile import profile_intervals
+from pplx.inference._optimize.result import DISTINCT, ROUGH
 from pplx.inference._checks.replicates import replicated
-from pplx.inference._coordinates import checked_names, covers, entries
+from pplx.inference._optimize.transform import checked_names, covers, entries
 from pplx.inference._problem import Problem
 from pplx.inference._result import Fit
 
@@ -53,7 +56,7 @@ def confidence_intervals(
     if method not in ("profile", "bootstrap"):
         raise PplxError(f"method must be 'profile' or 'bootstrap'; got {method!r}.")
     level, names = probability("level", level), entries(fit.model)
-    problem = Problem(fit.model, fit._records(), as_key(key), fit.fixed)
+    problem = Problem(fit.model, fit._records(), as_key(key), fit.fixed, progress=progress)
     wanted = names if parameters is None else checked_names(fit.model, parameters, "parameters")
     held = (*fit.fixed, *fit.model._held())
     rows = [
@@ -64,14 +67,39 @@ def confidence_intervals(
     if not rows:
         raise PplxError("None of these parameters was fitted, so there is no interval to give.")
     if method == "profile":
-        stderr = dict(zip(names, np.sqrt(np.diag(fit.covariance)), strict=True))
-        fall, chosen = stats.chi2.ppf(level, 1) / 2, [names[row] for row in rows]
-        with progress_bar("Profiling", 2 * len(rows), progress) as bar:
-            ends = profile_intervals(problem, chosen, stderr, fall, bar)
+        ends = _profile(problem, rows, stats.chi2.ppf(level, 1) / 2)
     else:
         ends = _bootstrap(fit, level, replications, problem.key, progress)[rows]
     table = {"estimate": fit._estimates[rows], "lower": ends[:, 0], "upper": ends[:, 1]}
     return pd.DataFrame(table, pd.Index(np.array(fit._row_names())[rows], name="parameter"))
+
+
+def _profile(problem: Problem, rows: list[int], fall: float) -> np.ndarray:
+    coordinates, names = problem.coordinates, entries(problem.model)
+    if not problem.likelihood.exact:
+        raise PplxError(
+            f"The likelihood of {problem.model._name()} comes from particles, so it cannot be "
+            "profiled. Use method='bootstrap', or pplx.posterior."
+        )
+    if coordinates.names() != names:
+        raise PplxError("Some parameters' entries hang together. Use method='bootstrap'.")
+    start = start_at(problem, coordinates.pack(problem.model))
+    # An estimate that lies past a bound was found to be a maximum out there.
+    upper = np.where(start.point > start.upper + 1e-6, np.inf, start.upper)
+    top = local_maximum(problem, start._replace(upper=upper), 1e-5)
+    if top.value == -np.inf:
+        raise impossible(problem)
+    top = conclude(problem, top, polish=False)[1]
+    others = [x for x in search(problem, ROUGH) if abs(x.value - top.value) > DISTINCT]
+    found = profile_intervals(problem, [top, *others], rows, fall, 0.01, problem.starting_points())
+    for position, reason in found.failures.items():
+        warn(f"One end of the interval of {names[rows[position]]} could not be reached. {reason}")
+    if found.rises.max() > DISTINCT and not top.at_bound.any():
+        warn(
+            f"The profile of {names[rows[found.rises.argmax()]]} rises {found.rises.max():.2g} above "
+            "the fit, which is not the highest maximum. Fit again with more starts=."
+        )
+    return found.ends
 
 
 def _bootstrap(

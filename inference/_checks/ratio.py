@@ -10,7 +10,7 @@ from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
 from pplx.inference._checks.replicates import replicated
 from pplx.inference._compare import comparable
-from pplx.inference._coordinates import Coordinates
+from pplx.inference._optimize.transform import Coordinates
 from pplx.inference._result import Fit
 
 # Statistics this close are equal but for the optimisers' error, as many are at zero.

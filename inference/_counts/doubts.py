@@ -9,10 +9,11 @@ from jax import random
 from pplx._compiled import compiled
 from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import as_array, parameters, with_values
-from pplx.inference._ascent import ascend
-from pplx.inference._coordinates import entries
+from pplx.inference._optimize.local import local_maximum, start_at
+from pplx.inference._optimize.result import ROUGH
+from pplx.inference._optimize.transform import entries
 from pplx.inference._counts.records import typical_width
-from pplx.inference._curvature import HALF_CHI2_95
+from pplx.inference._optimize.information import HALF_CHI2_95
 from pplx.inference._problem import Estimate, Problem
 from pplx.inference._residuals import Residuals
 from pplx.models._cluster.model import ClusterModel
@@ -65,11 +66,8 @@ def _profile(problem: Problem, model: Any, name: str, scales: np.ndarray) -> np.
     for index, scale in enumerate(scales):
         model = with_values(model, {name: as_array(scale)})
         each = problem.but(model=model, fixed=(*problem.fixed, name), optimizer=None, whole=None)
-        try:
-            peak = ascend(each, np.asarray(each.coordinates.pack(model)), 1e-3)
-        except SizeLimitError:
-            return heights[:index]
-        heights[index], model = peak.summit.value, each.coordinates.unpack(peak.summit.point)
+        found = local_maximum(each, start_at(each, np.asarray(each.coordinates.pack(model))), ROUGH)
+        heights[index], model = found.value, each.coordinates.unpack(found.point)
         if heights[index] < heights.max() - 2 * HALF_CHI2_95:
             return heights[: index + 1]
     return heights

@@ -18,7 +18,7 @@ from pplx._data.counts import Counts
 from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import with_values
 from pplx.inference._counts.records import signed_wholes
-from pplx.inference._curvature import HALF_CHI2_95
+from pplx.inference._optimize.information import HALF_CHI2_95
 from pplx.models._counts.bins import Bins
 from pplx.models._counts.exact import Binned, run_pass
 

@@ -16,12 +16,13 @@ from pplx._errors import PplxError, finite_number, whole_number
 from pplx._numerics.sizes import Needs, SizeLimitError, Sizes, settle
 from pplx._parameters import replace
 from pplx._progress import progress_bar
-from pplx.inference._ascent import Peak, ascend
+from pplx.inference._optimize.local import local_maximum
+from pplx.inference._optimize.result import OptimizeResult
 from pplx.inference._counts.doubts import placement_doubts
 from pplx.inference._counts.records import as_events, cluster_model, uniform_events
 from pplx.inference._mle import conclude
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
-from pplx.inference._search import impossible, search
+from pplx.inference._optimize.multistart import impossible, search
 from pplx.kernels import Exponential
 from pplx.models._counts.bins import to_bins
 from pplx.models._counts.particles import shortest_median
@@ -70,7 +71,7 @@ def _only_noise(values: np.ndarray) -> bool:
 
 class _Iterate(NamedTuple):
     problem: Problem  # on the rebuilt events
-    peak: Peak
+    optimum: OptimizeResult
 
 
 @compiled
@@ -153,17 +154,17 @@ class Rebuilding(Method):
     def _iterates(self, problem: Problem) -> Iterator[_Iterate]:
         """The fit of uniformly placed events, and then that of each rebuilt set of paths."""
         each = problem.but(data=uniform_events(problem.data, problem.key), whole=problem)
-        peak = next(iter(search(each)), None)
-        if peak is None:
+        optimum = next(iter(search(each, 1e-5)), None)
+        if optimum is None:
             raise impossible(problem)
         for index in itertools.count(1001):
-            yield _Iterate(each, peak)
-            top, key = peak.summit, random.fold_in(problem.key, index)
-            events = self._rebuild(problem, problem.coordinates.unpack(top.point), each.data, key)
+            yield _Iterate(each, optimum)
+            key = random.fold_in(problem.key, index)
+            events = self._rebuild(problem, problem.coordinates.unpack(optimum.point), each.data, key)
             if events is each.data:
                 return
             each = problem.but(data=events, whole=problem)
-            peak = ascend(each, top.point, 1e-5, peak.sizes, top.inverse_hessian)
+            optimum = local_maximum(each, optimum.restarted()._replace(trace=()), 1e-5)
 
     def _run(self, problem: Problem) -> Estimate:
         self._check(problem)
@@ -171,7 +172,7 @@ class Rebuilding(Method):
         with progress_bar(self.name, self.max_iterations, problem.progress) as bar:
             for iterate in self._iterates(problem):
                 iterates.append(iterate)
-                points.append(iterate.peak.summit.point)
+                points.append(iterate.optimum.point)
                 if len(points) == 1:
                     continue
                 bar.update()
@@ -185,7 +186,7 @@ class Rebuilding(Method):
                     settled = _only_noise(values)
                     break
         kept = judge.best or len(iterates) - 1
-        estimate = conclude(*iterates[kept])
+        estimate = conclude(*iterates[kept])[0]
         # The rebuilt times are not data, so their curvature would overstate what is known.
         estimate.covariance = estimate.log_likelihood = None
         if not settled:
@@ -197,7 +198,7 @@ class Rebuilding(Method):
             )
         estimate.warnings += placement_doubts(problem, estimate.model, self.name)
         records, events = len(problem.data), iterates[kept].problem.data
-        heights = [peak.summit.value * records / len(each.data) for each, peak in iterates]
+        heights = [optimum.value * records / len(each.data) for each, optimum in iterates]
         estimate.trace = trace_of(problem.coordinates, points, log_likelihood_of_events=heights)
         estimate.details = {
             "events": events[0] if records == 1 else events[:records],

@@ -13,7 +13,7 @@ from pplx._data.counts import Counts
 from pplx._errors import PplxError, whole_number
 from pplx.inference._counts.doubts import placement_doubts
 from pplx.inference._counts.records import cluster_model
-from pplx.inference._curvature import uncertainty
+from pplx.inference._optimize.information import uncertainty
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._counts.bins import equal_width
 from pplx.models._counts.inarma import INARMA

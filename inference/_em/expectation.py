@@ -17,8 +17,8 @@ from pplx._data.record import Record
 from pplx._numerics.band import Tiles, band_sum
 from pplx._numerics.lanes import map_lanes
 from pplx._numerics.sizes import Sizes
-from pplx.inference._climb import Objective
-from pplx.inference._coordinates import Coordinates, Point
+from pplx.inference._optimize.objective import Objective
+from pplx.inference._optimize.transform import Coordinates, Point
 from pplx.kernels._base import pair_intensity
 from pplx.models._cluster.chains.latent import TINY
 from pplx.models._cluster.direct import Direct

@@ -8,12 +8,12 @@ import numpy as np
 from pplx._errors import PplxError, finite_number, whole_number
 from pplx._numerics.sizes import SizeLimitError, Sizes
 from pplx._progress import progress_bar
-from pplx.inference._ascent import Peak
-from pplx.inference._climb import Summit, climb
+from pplx.inference._optimize.result import OptimizeResult, Status
+from pplx.inference._optimize.step import maximize_objective
 from pplx.inference._em.expectation import Expected, weigh
-from pplx.inference._mle import conclude
+from pplx.inference._mle import estimate_at
 from pplx.inference._problem import Estimate, Method, Problem
-from pplx.inference._search import impossible, pilot_of
+from pplx.inference._optimize.multistart import impossible, pilot_of
 from pplx.models._cluster.direct import Direct
 from pplx.models._cluster.renewal import LastImmigrant
 
@@ -37,6 +37,7 @@ class _Run:
             isinstance(problem.model._filter(r), LastImmigrant) and r._onset < r.start
             for r in problem.data
         )
+        point = np.minimum(point, problem.upper)
         self.steps = [(point, self._height(point))]
 
     @property
@@ -63,15 +64,16 @@ class _Run:
             weigh(problem.likelihood, model, sizes),
             model if self.settings.missing == "parents" else None,
         )
-        summit = climb(
+        found = maximize_objective(
             expected,
             point,
-            tolerance=min(self.left, 1.0) * 1e-4,
+            min(self.left, 1.0) * 1e-4,
+            upper=problem.upper,
             optimizer=problem.optimizer,
             inverse_hessian=self.inverse_hessian,
         )
-        self.inverse_hessian = summit.inverse_hessian
-        return summit.point
+        self.inverse_hessian = found.inverse_hessian
+        return found.point
 
     def _step(self) -> float:
         """One plain iteration; returns its gain."""
@@ -95,6 +97,7 @@ class _Run:
             return 0.0
         leap = first + 2 * stride * move + stride**2 * bend - third
         landed = third + leap / max(1.0, np.abs(leap).max() / _LONGEST_LEAP)
+        landed = np.minimum(landed, self.problem.upper)
         if self._height(landed) > -np.inf:
             landed = self._maximised(landed)
         height = self._height(landed)
@@ -179,8 +182,10 @@ class EM(Method):
             run.advance(self.tolerance, bar)
         if run.height == -np.inf or run.sizes is None:
             raise impossible(problem)
-        peak = Peak(Summit(*run.steps[-1], True, None), run.sizes, run.steps)
-        estimate = conclude(problem, peak, False, max(1e-3, 10 * self.tolerance))
+        optimum = OptimizeResult(run.steps[-1][0], problem.upper, sizes=run.sizes)._replace(
+            status=Status.CONVERGED, value=run.height, trace=tuple(run.steps)
+        )
+        estimate = estimate_at(problem, [optimum], False, max(1e-3, 10 * self.tolerance))
         if not estimate.converged and len(run.steps) > self.max_iterations:
             estimate.warnings[0] = (
                 f"EM did not converge in {len(run.steps) - 1} iterations. Pass method=pplx.EM() "

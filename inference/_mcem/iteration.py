@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpyro.diagnostics import split_gelman_rubin
 
-from pplx.inference._climb import climb
-from pplx.inference._curvature import information
+from pplx.inference._optimize.step import maximize_objective
+from pplx.inference._optimize.information import information
 from pplx.inference._mcem import louis
 from pplx.inference._mcem.ensemble import Ensemble
 from pplx.inference._problem import Problem
@@ -48,27 +48,28 @@ class Run:
         burn_in = (2 if self.log else 8) * self.spacing if len(self.rounds) < 3 else 0
         sample = self.ensemble.draw(model, burn_in, _DRAWS, self.spacing)
         expected = louis.Expected(problem.size, coordinates, problem.likelihood, sample)
-        value, gradient = expected.slope(point)
+        value, gradient = expected.value_and_grad(point)
         added, subtracted = expected.scores(point, self.ensemble.dependence(model))
         if self.measured > 50_000:
             complete, missing = self.information()
         else:
-            complete = information(expected.slope, point, coordinates.free, central=False)
+            complete = information(expected.value_and_grad, point, coordinates.free, gradient)
             missing = louis.covariance(added) - louis.covariance(subtracted)
             self.measured += added[..., 0].size
         if louis.persistence(added, complete) > 0.6:
             self.spacing = min(2 * self.spacing, _WIDEST_SPACING)
         inverse = louis.inverses(complete, missing, coordinates.free, 0.0).complete
-        summit = climb(
+        found = maximize_objective(
             expected,
             point,
-            tolerance=1e-3,
+            1e-3,
+            upper=problem.upper,
             optimizer=problem.optimizer,
             inverse_hessian=inverse * problem.size,
             max_steps=300 if problem.optimizer else 2 if len(self.rounds) > 1 else 12,
         )
         deviations = (added + subtracted).sum(axis=2)
-        return _Round(point, summit.point, gradient, deviations, complete, missing), value
+        return _Round(point, found.point, gradient, deviations, complete, missing), float(value)
 
     def _latest(self) -> list[_Round]:
         return self.rounds[len(self.rounds) // 4 :]
@@ -105,6 +106,7 @@ class Run:
         leap = (inverses.observed - inverses.complete) @ gradient
         leap /= max(1.0, np.abs(leap).max() / _LONGEST_LEAP)
         self.point = np.mean([r.maximum for r in latest], axis=0) + leap
+        self.point = np.minimum(self.point, self.problem.upper)
         self.error = self._noise(latest, inverses.observed)
         self.remaining = float(gradient @ inverses.observed @ gradient / 2)
         draws = np.concatenate([r.deviations for r in latest]).swapaxes(0, 1)

@@ -9,15 +9,14 @@ from jax import random
 from pplx._errors import PplxError, finite_number, whole_number
 from pplx._numerics.sizes import SizeLimitError
 from pplx._progress import progress_bar
-from pplx.inference._ascent import Peak, is_nested
-from pplx.inference._climb import Summit
+from pplx.inference._optimize.local import start_at
 from pplx.inference._counts.ensemble import count_ensemble
-from pplx.inference._curvature import uncertainty
+from pplx.inference._optimize.information import uncertainty
 from pplx.inference._mcem.ensemble import Ensemble, EventEnsemble
 from pplx.inference._mcem.iteration import Run
-from pplx.inference._mle import MLE, conclude
+from pplx.inference._mle import MLE, estimate_at
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
-from pplx.inference._search import impossible, pilot_of
+from pplx.inference._optimize.multistart import impossible, is_nested, pilot_of
 from pplx.models._cluster.chains.ensemble import SAMPLERS
 from pplx.models._cluster.model import ClusterModel
 
@@ -169,9 +168,9 @@ def _by_exact_likelihood(
         else points[0]
     )
     try:
-        (value, _), sizes = problem.likelihood.settled(
+        _, sizes = problem.likelihood.settled(
             problem.coordinates.unpack(point), problem.key
         )
     except SizeLimitError:
         return None
-    return conclude(problem, Peak(Summit(point, float(value), True, None), sizes, []), False, slack)
+    return estimate_at(problem, [start_at(problem, point, sizes)], False, slack)

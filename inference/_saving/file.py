@@ -9,7 +9,7 @@ from typing import Any
 from pplx._errors import PplxError
 from pplx._files.output import replacing
 from pplx._files.source import damaged, read_bytes
-from pplx.inference._coordinates import entries
+from pplx.inference._optimize.transform import entries
 from pplx.inference._result import Fit
 from pplx.inference._saving.values import decoded, encoded
 from pplx.models._likelihood import as_records

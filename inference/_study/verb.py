@@ -11,7 +11,7 @@ from pplx._errors import warn, whole_number
 from pplx._keys import as_key
 from pplx._progress import progress_bar
 from pplx._threads import in_threads
-from pplx.inference._batch.lanes import lane_count
+from pplx.inference._optimize.batch import lane_count
 from pplx.inference._study.checkpoint import Checkpoint
 from pplx.inference._study.cluster import check_client, on_cluster
 from pplx.inference._study.plan import Chunk, Columns, Plan, recipes_of, truths_of

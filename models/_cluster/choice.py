@@ -8,6 +8,8 @@ from pplx._errors import PplxError
 from pplx.kernels import Exponential
 from pplx.models._cluster.branching import Branching
 from pplx.models._cluster.direct import Direct
+from pplx.models._cluster.grid.filter import GridFilter
+from pplx.models._cluster.grid.terms import has_terms
 from pplx.models._cluster.markov import Markov, is_markov
 from pplx.models._cluster.particles import Particles
 from pplx.models._cluster.renewal import LastImmigrant
@@ -39,7 +41,9 @@ def choose_filter(model: Any, observed: Any) -> Filter:
         return LastImmigrant() if model.ma is None and not model._ar.latent else Particles()
     one_pool = not model._ar.latent or model.ma is None or model._shares_scale
     pool = model.ar if model.ma is None else model.ma
-    return Unborn() if one_pool and type(pool) is Exponential else Particles()
+    if not one_pool or type(pool) is not Exponential:
+        return Particles()
+    return GridFilter(observed._onset < observed.start) if has_terms(model, labelled) else Unborn()
 
 
 def simulators(model: Any) -> dict[str, Simulator]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pplx._data.record import Record
 from pplx._numerics.sizes import Needs, Sizes, merge
 from pplx.models._cluster.side import Side
-from pplx.models._filter import Filter, Filtered, Layout, Rows
+from pplx.models._filter import Filter, Filtered, Layout, Rows, Score
 
 
 class Known(NamedTuple):
@@ -103,6 +103,15 @@ class ClusterFilter(Filter):
 
     def run(self, model: Any, record: Record, sizes: Sizes, key: PRNGKeyArray) -> Filtered:
         return self.complete(model, record, known_rates(model, record, sizes), sizes, key)
+
+    def score(self, model: Any, record: Record, sizes: Sizes, key: PRNGKeyArray) -> Score:
+        return self.score_given(model, record, known_rates(model, record, sizes), sizes, key)
+
+    def score_given(
+        self, model: Any, record: Record, known: Known, sizes: Sizes, key: PRNGKeyArray
+    ) -> Score:
+        """The log-likelihood, given the known rates."""
+        return self.complete(model, record, known, sizes, key).score(record)
 
     @abc.abstractmethod
     def complete(

@@ -173,11 +173,14 @@ class ClusterModel(Model):
             return []
         return [["immigration.rate", *entry_names("ar.masses", self.ar.masses.shape)]]
 
-    def _pending_scale(self) -> str | None:
-        return "ar.scale" if self.ma is None else "ma.scale"
+    def _has_neighbours(self) -> bool:
+        return self.ma is not None and self.immigration._constant
 
     def _neighbour(self, data: Sequence[Any]) -> Self | None:
         return starts.one_burst_fewer(self, data)
+
+    def _confounded(self) -> tuple[str, ...]:
+        return () if self.ma is None or self.ar is None else ("ma", "ar")
 
     def _held(self) -> tuple[str, ...]:
         held = [f"{name}.{p}" for name in self._observed_marks()[1:] for p in self._density(name)]

@@ -27,13 +27,11 @@ def _shape(kernel: Any, pace: Pace) -> tuple[Any, Any]:
     return mass, jnp.clip(median, shortest, pace.span)
 
 
-def _without(model: Any, side: str) -> Any:
-    dropped = dict.fromkeys((side, f"{side}_marks", f"{side}_trend"))
-    if side == "ma" and model.hidden:
+def _without_bursts(model: Any) -> Any:
+    dropped = dict.fromkeys(("ma", "ma_marks", "ma_trend", "background"))
+    if model.hidden:
         immigration = model.immigration if model.background is None else model.background
-        return replace(model, **dropped, immigration=immigration, background=None, hidden=False)
-    if side == "ma":
-        dropped["background"] = None
+        return replace(model, **dropped, immigration=immigration, hidden=False)
     return replace(model, **dropped)
 
 
@@ -93,7 +91,7 @@ def simpler(model: Any) -> list[Any]:
         return []
     if model.ma is None:
         return [simplified(model)] if model._renews or model._ar.latent else []
-    return [_without(model, "ma"), _without(model, "ar")]
+    return [_without_bursts(model)]
 
 
 @compiled
@@ -102,25 +100,32 @@ def guesses(model: Any, pace: Pace, fitted: list[Any]) -> list[Any]:
     if model.ma is None and model.ar is None:
         return [_built(model, pace, {})]
     if model.ar is None:
-        return _each_built(model, pace, ma=[(2.0, pace.lags[i]) for i in (1, 2, 0)])
+        return _each_built(model, pace, ma=_burst_shapes(pace))
     if model.ma is None:
         found = _each_built(model, pace, ar=[(0.5, pace.lags[i]) for i in (1, 2, 0, 3)])
         return found + [_filled(found[0], each) for each in fitted]
     return _two_kernel_guesses(model, pace, *fitted)
 
 
-def _two_kernel_guesses(model: Any, pace: Pace, hawkes: Any, bursts: Any) -> list[Any]:
-    """MA and AR can swap the short and the long time scale, so both orders are tried."""
-    lag, (burst, burst_lag) = _shape(hawkes.ar, pace)[1], _shape(bursts.ma, pace)
-    fast, slow, burst = pace.lags[0], pace.lags[-1], jnp.maximum(burst, 0.2)
+def _burst_shapes(pace: Pace) -> list[tuple[float, Any]]:
+    return [(2.0, pace.lags[i]) for i in (1, 2, 0)]
+
+
+def _two_kernel_guesses(model: Any, pace: Pace, hawkes: Any) -> list[Any]:
+    """MA and AR can swap the short and the long time scale, so both orders are tried.
+
+    A part with no mass keeps none, so the last starts lead to the nested models' maxima.
+    """
+    (mass, lag), fast, slow = _shape(hawkes.ar, pace), pace.lags[0], pace.lags[-1]
+    burst, alone = jnp.clip(mass / jnp.maximum(1 - mass, 0.02), 0.2, 30.0), _burst_shapes(pace)
     found = _each_built(
         model,
         pace,
-        ma=[(3.0, 5 * lag), (1.0, lag / 5), (burst, burst_lag), (0.3, fast), (8.0, slow)],
-        ar=[(0.4, lag / 3), (0.5, 4 * lag), (0.4, slow), (0.7, lag), (0.5, lag / 2)],
+        ma=[(3.0, 5 * lag), (1.0, lag / 5), (burst, 2 * lag), (0.3, fast), (8.0, slow), *alone],
+        ar=[(0.4, lag / 3), (0.5, 4 * lag), (0.4, slow), (0.7, lag), (0.5, lag / 2)]
+        + [(_NO_MASS, lag)] * len(alone),
     )
     first = found[0]
-    found.append(replace(_filled(first, bursts), ar=first.ar._scaled(_NO_MASS)))
     if not model.hidden:
         nested = _filled(first, hawkes)
         if model.background is not None:
@@ -152,8 +157,6 @@ def starts(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
 
 def one_burst_fewer(model: Any, data: Sequence[Any]) -> Any:
     """Where a few large bursts explain the record, each number of them has its own maximum."""
-    if model.ma is None or not model.immigration._constant:
-        return None
     bursts = float(model.immigration.rate) * sum(record.end - record.start for record in data)
     if not 1.5 < bursts < 8.5 or not _shape(model.ma, pace_of(data))[0] > 5:
         return None

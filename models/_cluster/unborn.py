@@ -23,7 +23,7 @@ from pplx._numerics.scans import scan_chunks
 from pplx._numerics.sizes import Sizes, merge
 from pplx.models._cluster.known import ClusterFilter, Known, Past, split_by_cause
 from pplx.models._cluster.side import Side
-from pplx.models._filter import Filtered, checked_by_doubling
+from pplx.models._filter import Filtered, Rows, checked_by_doubling
 
 Weights = Float[Array, " states"]
 
@@ -60,8 +60,11 @@ class Unborn(ClusterFilter):
     def draw_past(self, model: Any, record: Record, state: Weights, key: PRNGKeyArray) -> Past:
         nothing = jnp.zeros_like(record.times)
         ar_weights = nothing if model._ar.latent else model._ar.weights(record)
-        unborn = random.choice(key, len(state), p=state)
-        return Past(nothing[:1], nothing[:1], ar_weights, nothing[0], unborn)
+        return Past(nothing[:1], nothing[:1], ar_weights, nothing[0], self.unborn(state, key))
+
+    def unborn(self, state: Weights, key: PRNGKeyArray) -> Array:
+        """Draw the number of offspring that are unborn at the record's end."""
+        return random.choice(key, len(state), p=state)
 
 
 @compiled
@@ -134,7 +137,19 @@ def _filter(model: Any, record: Record, known: Known, sizes: Sizes) -> Filtered:
     alpha, (survival, births, after, factor, error) = scan_chunks(
         advance, jnp.asarray(count == 0, float), rows, 1 << (chunk.bit_length() - 1)
     )
-    unborn, waited = births / survival / scale, -jnp.log(survival) - factor
+    waited = -jnp.log(survival) - factor
+    return pending_filtered(model, record, known, births / survival, waited)._replace(
+        needs=merge(known.needs, sizes.doubled_unless("nodes", ~(jnp.max(error) > 1e-6))),
+        own=after / survival,
+        state=alpha,
+    )
+
+
+def pending_filtered(
+    model: Any, record: Record, known: Known, pending: Rows, waited: Rows
+) -> Filtered:
+    """From the mean number of offspring pending at each row, and their compensator in each gap."""
+    unborn = pending / pool(model).kernel.scale
     immigration = 0.0 if model.hidden else known.immigration
     # One pool of both kinds cannot say which is which.
     causes = {"ar": unborn} if model.ma is None else {"ma": unborn}
@@ -144,11 +159,9 @@ def _filter(model: Any, record: Record, known: Known, sizes: Sizes) -> Filtered:
     return Filtered(
         intensity=immigration + known.background + known.ar + unborn,
         compensator=known.compensator + waited,
-        needs=merge(known.needs, sizes.doubled_unless("nodes", ~(jnp.max(error) > 1e-6))),
-        own=after / survival,
+        needs=known.needs,
         total=known.total + jnp.sum(jnp.where(record.inside, waited, 0.0)),
         parts=parts,
-        state=alpha,
     )
 
 

@@ -47,9 +47,14 @@ def _needs_no_library(jaxpr: Any) -> bool:
     return True
 
 
+def can_fuse() -> bool:
+    """Whether this backend and this version of JAX compile loops whole."""
+    return jax.default_backend() == "cpu" and _TESTED
+
+
 def fused(loop: Callable[[], T]) -> T:
     """The result of `loop()`, compiled whole where that is safe: not under `vmap` or `jvp`."""
-    if jax.default_backend() != "cpu" or not _TESTED:
+    if not can_fuse():
         return loop()
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
     jaxpr = traced.jaxpr

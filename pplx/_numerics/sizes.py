@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,9 @@ class Sizes:
     """Shapes that compiled code must know in advance."""
 
     states: int = 64  # hidden states of an exact filter
+    grid: int = 64  # nodes of the grid that stands in for those states
+    # When a log-likelihood comes from the exact filter though there is a grid. A fit never asks.
+    exact: Literal["never", "if affordable", "always"] = "never"
     band: int = 64  # earlier events that a filter remembers
     terms: int = 80  # exponentials in the mixture for a power law
     panels: int = 256  # quadrature panels across a window
@@ -35,14 +38,14 @@ class Sizes:
     chunk: int = 0  # events drawn at a time; it never grows, so a larger buffer repeats the draws
     check: bool = True  # off inside an optimiser's loop, whose answer is checked afterwards
 
-    def but(self, **changes: int) -> "Sizes":
+    def but(self, **changes: int | str) -> "Sizes":
         """A copy with some sizes changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     @classmethod
     def generous(cls, states: int = 128) -> "Sizes":
         """For code under the caller's `jit` or `vmap`, where nothing can grow."""
-        return cls(states=states, band=256, terms=160, panels=2048, nodes=192)
+        return cls(states=states, exact="always", band=256, terms=160, panels=2048, nodes=192)
 
     def doubled_unless(self, name: str, holds: ArrayLike) -> Needs:
         """Ask for twice the size `name` where a check failed."""
@@ -69,6 +72,11 @@ _LIMITS = {
         2048,
         "hidden states: at these parameters too many offspring are pending at once. Use a smaller "
         "mass or scale, or pass a larger states= to log_likelihood.",
+    ),
+    "grid": (
+        4096,
+        "nodes on its grid: at these parameters the bursts are too large or too unlikely. Use a "
+        "smaller mass.",
     ),
     "band": (
         16384,

@@ -2,6 +2,7 @@
 
 import abc
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import random
@@ -25,6 +26,24 @@ def _negative_binomial_pmf(mean: Array, shape: Array, states: int) -> Array:
     rising = jnp.cumsum(jnp.log1p(jnp.maximum(count - 1, 0) / shape))
     decay = (count + shape) * jnp.log1p(mean / shape)
     return jnp.exp(rising + count * jnp.log(mean) - decay - gammaln(count + 1.0))
+
+
+def _gamma_quadrature(shape: Array, order: int) -> tuple[Array, Array]:
+    """Generalised Gauss-Laguerre nodes for a gamma law with mean one, and their log weights.
+
+    The nodes are the eigenvalues of the Jacobi matrix (Golub and Welsch). Most would lie where the
+    law has no weight, so the rule is that of a steeper law, reweighted.
+    """
+    k = np.arange(order)
+    off = jnp.sqrt(k[1:] * (k[1:] + shape - 1))
+    centred = jnp.linalg.eigvalsh(jnp.diag(2.0 * k) + jnp.diag(off, 1) + jnp.diag(off, -1))
+    nodes, tail = shape + centred, 3 * np.log2(order)
+    reach = tail + jnp.sqrt(2 * tail * shape)
+    # Where the law is narrow, a steeper one would miss it, so there the rule stays as it is.
+    steeper = 1 + jnp.maximum((centred[-1] - reach) / (shape + reach), 0.0) / (1 + shape / order)
+    gaps = jnp.abs(centred[:, None] - centred) + np.eye(order)
+    logs = centred * (1 - 1 / steeper) - jnp.log(nodes) - 2 * jnp.log(gaps).sum(axis=1)
+    return nodes / (shape * steeper), jax.nn.log_softmax(logs)
 
 
 class Marks(Part):
@@ -53,6 +72,10 @@ class UnobservedMarks(Marks):
     def _offspring_pmf(self, mean: Array, states: int) -> Float[Array, "... states"]:
         """The distribution of a Poisson count whose mean is `mean` times a mark."""
 
+    @abc.abstractmethod
+    def _quadrature(self, order: int) -> tuple[Float[Array, " order"], Float[Array, " order"]]:
+        """Marks and the logs of their weights. A higher order also reaches further into the tail."""
+
 
 class Exponential(UnobservedMarks):
     """An unobserved exponential multiplier, which makes the number of offspring geometric."""
@@ -68,6 +91,9 @@ class Exponential(UnobservedMarks):
 
     def _offspring_pmf(self, mean: Array, states: int) -> Array:
         return _negative_binomial_pmf(mean, jnp.ones(()), states)
+
+    def _quadrature(self, order: int) -> tuple[Array, Array]:
+        return _gamma_quadrature(jnp.ones(()), order)
 
 
 class Gamma(UnobservedMarks):
@@ -86,6 +112,9 @@ class Gamma(UnobservedMarks):
 
     def _offspring_pmf(self, mean: Array, states: int) -> Array:
         return _negative_binomial_pmf(mean, self.shape, states)
+
+    def _quadrature(self, order: int) -> tuple[Array, Array]:
+        return _gamma_quadrature(self.shape, order)
 
 
 class LogNormal(UnobservedMarks):
@@ -110,3 +139,7 @@ class LogNormal(UnobservedMarks):
         z, step = np.linspace(-8.5, 8.5, 24 * int(np.sqrt(states)), retstep=True)
         pmf = poisson_pmf(mean[..., None] * self._at(z), states)
         return jnp.einsum("z,...zk->...k", stats.norm.pdf(z) * step, pmf)
+
+    def _quadrature(self, order: int) -> tuple[Array, Array]:
+        z = jnp.linspace(-1.0, 1.0, order) * (np.log2(order) + 0.5)
+        return self._at(z), jax.nn.log_softmax(-(z**2) / 2)

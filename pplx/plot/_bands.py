@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._parameters import parameters, with_values
-from pplx.inference._coordinates import Coordinates, entries
+from pplx.inference._optimize.transform import Coordinates, entries
 from pplx.inference._result import Fit
 from pplx.models._base import as_model
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pplx._errors import PplxError
-from pplx.inference._coordinates import entries
+from pplx.inference._optimize.transform import entries
 from pplx.inference._result import Fit
 from pplx.models._base import as_model
 from pplx.plot import _axes

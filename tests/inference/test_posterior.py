@@ -18,7 +18,7 @@ import pplx
 from pplx import immigration, kernels
 from pplx.inference._bayes.density import Prior, free_entries
 from pplx.inference._bayes.priors import chosen_priors, swayed
-from pplx.inference._coordinates import Coordinates
+from pplx.inference._optimize.transform import Coordinates
 
 RATE, CONJUGATE = "immigration.rate", stats.gamma(2.0 + 12, scale=1 / (3.0 + 6))
 

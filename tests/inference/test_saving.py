@@ -20,7 +20,7 @@ import pplx
 from pplx import immigration, kernels, marks
 from pplx._cli import main
 from pplx._parameters import Part, map_parameters
-from pplx.inference._coordinates import entries
+from pplx.inference._optimize.transform import entries
 from pplx.inference._saving.values import decoded, encoded
 
 VERSION_1 = Path(__file__).parent / "saved" / "version_1.json"

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import pplx
 from pplx import MultivariateHawkes, immigration, kernels
-from pplx.inference._linear import best_counts
+from pplx.inference._optimize.linear import best_counts
 
 MASS = np.array([[0.1, 0.6], [0.0, 0.3]])
 RNG = np.random.default_rng(0)

@@ -1,10 +1,10 @@
 """Maximum likelihood for a model whose intensities are linear in most of its parameters.
 
 Given the other parameters, the log-likelihood is concave in the linear ones and falls apart by
-type. Those are solved for exactly, zeros included, and only the few others are climbed.
+type. Those are solved for exactly, zeros included, and only the few others are searched.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,10 +16,11 @@ from scipy.special import softmax
 
 from pplx._compiled import compiled
 from pplx._numerics.sizes import Sizes
-from pplx.inference._bfgs import BFGS
-from pplx.inference._climb import Summit, fresh_state, leads_to, step_limit
-from pplx.inference._coordinates import Coordinates
-from pplx.inference._curvature import Probes, Slope, information, probe
+from pplx.inference._optimize.batch import Batch
+from pplx.inference._optimize.information import Probes, information, probe
+from pplx.inference._optimize.objective import Evaluate, Evaluation, Function, Objective
+from pplx.inference._optimize.result import OptimizeResult
+from pplx.inference._optimize.transform import Coordinates
 from pplx.inference._problem import Problem
 from pplx.models._filter import Design
 from pplx.models._likelihood import Likelihood
@@ -43,12 +44,6 @@ def _design(coordinates: Coordinates, likelihood: Likelihood, sizes: Sizes, poin
     features = jnp.concatenate([d.features.reshape(-1, d.features.shape[-1]) for d in designs])
     totals = sum(design.totals.sum(axis=0) for design in designs) + model._penalty_slopes()
     return Design(features, totals, designs[0].weights[0])
-
-
-@jax.jit
-def _bfgs_step(point: Any, state: Any, value: Any, gradient: Any) -> Any:
-    move, state = BFGS.update(gradient, state, point, value=value)
-    return point + move, state
 
 
 def best_counts(features: np.ndarray, offset: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -99,63 +94,48 @@ def _table(problem: Problem) -> np.ndarray:
     return np.array([[positions.get(name or "", -1) for name in row] for row in names])
 
 
-def linear_coordinates(problem: Problem) -> np.ndarray:
-    """Which coordinates are solved for."""
-    return np.isin(np.arange(len(problem.coordinates.free)), _table(problem))
-
-
-def is_concave(problem: Problem) -> bool:
-    """Whether all free coordinates are solved for, so that one solution from any start is exact."""
-    linear = linear_coordinates(problem)
-    return bool(linear.any()) and not (problem.coordinates.free & ~linear).any()
-
-
 class LinearProfile:
-    """A problem's linear coordinates, in a table with a row for each type."""
+    """A problem's likelihood with its linear coordinates solved for, as a `Function`."""
 
-    def __init__(self, problem: Problem, sizes: Sizes, slope: Slope) -> None:
+    def __init__(self, problem: Problem, table: np.ndarray) -> None:
         self.coordinates, self.likelihood = problem.coordinates, problem.likelihood
-        self.events, self.sizes, self.slope = problem.size, sizes, slope
-        self.table, self.linear = _table(problem), linear_coordinates(problem)
-        self.others = self.coordinates.free & ~self.linear
+        self.batch, self.events, self.table = problem.batch, problem.batch.events, table
+        self.linear = np.isin(np.arange(len(self.coordinates.free)), table)
+        self.searched = self.coordinates.free & ~self.linear
+        self.first_inverse = 5.0 * self.searched.sum() * np.eye(self.searched.sum())
         records = self.likelihood.records
         scored = np.concatenate([np.ravel(np.logical_and(r.occurred, r.inside)) for r in records])
         types: Any = 0
         if records[0].types is not None:
             types = np.concatenate([np.ravel(record.types) for record in records])
         self.rows = [np.flatnonzero(scored & (types == k)) for k in range(len(self.table))]
-        self.last: tuple[bytes, list[Any]] | None = None  # `_by_type`, at the other coordinates
+        self.last: tuple[object, list[Any]] | None = None  # `_by_type`, and what it hangs on
 
-    @classmethod
-    def of(cls, problem: Problem, sizes: Sizes, slope: Slope) -> "LinearProfile | None":
-        """The profile, if the model has linear parameters and the optimiser is ours to choose."""
-        if (sizes := sizes.but(check=False)) not in problem.profiles:
-            problem.profiles.clear()
-            problem.profiles[sizes] = cls(problem, sizes, slope) if _table(problem).size else None
-        return problem.profiles[sizes]
-
-    def _by_type(self, point: np.ndarray) -> list[Any]:
+    def _by_type(self, lane: OptimizeResult, point: np.ndarray) -> list[Any]:
         """For each type: its coordinates, their totals, the features per event and the offset."""
-        if self.last is not None and self.last[0] == point[~self.linear].tobytes():
+        given = ~self.linear | (np.arange(len(point)) == lane.held)
+        key = (lane.sizes, lane.held, point[given].tobytes())
+        if self.last is not None and self.last[0] == key:
             return self.last[1]
         self.last, found = None, []
-        design = _design(self.coordinates, self.likelihood, self.sizes, point)
+        design = _design(self.coordinates, self.likelihood, lane.sizes.but(check=False), point)
         features, totals, weights = map(np.asarray, design)
         for k, rows in enumerate(self.rows):
-            own, solved = features.take(rows, axis=0).T, (self.table[k] >= 0) & (totals[k] > 1e-200)
+            own = features.take(rows, axis=0).T
+            solved = (self.table[k] >= 0) & (self.table[k] != lane.held) & (totals[k] > 1e-200)
             offset = np.where(solved, 0.0, weights[k]) @ own
             own = np.divide(
                 own if solved.all() else own[solved], totals[k, solved, None], order="C"
             )
             found.append((self.table[k, solved], totals[k, solved], own, offset))
-        self.last = (point[~self.linear].tobytes(), found)
+        self.last = (key, found)
         return found
 
-    def solved(self, point: np.ndarray) -> np.ndarray:
+    def _solved(self, lane: OptimizeResult, point: np.ndarray) -> np.ndarray:
         """The point with its linear coordinates at their best."""
         best = point.copy()
         with np.errstate(all="ignore"):
-            for where, totals, features, offset in self._by_type(point):
+            for where, totals, features, offset in self._by_type(lane, point):
                 if not len(where):
                     continue
                 # At the solution, with no offset, the counts add up to the number of events.
@@ -165,53 +145,30 @@ class LinearProfile:
                 best[where] = np.log(np.maximum(counts, _NO_EVENTS) / totals)
         return best
 
-    def climb(
-        self,
-        point: np.ndarray,
-        tolerance: float,
-        inverse_hessian: np.ndarray | None,
-        max_steps: int | None,
-        watch: Callable[[np.ndarray, float], None],
-        rivals: Sequence[Summit],
-    ) -> Summit:
-        """BFGS on the other coordinates, whose gradient the solved ones leave as it is."""
-        events, others, point = self.events, self.others, np.array(point)
-        count, best, highest, settled = int(others.sum()), point, -np.inf, False
-        block = np.ix_(others, others)
-        tops = [
-            Summit(r.point[others], r.value, True, np.asarray(r.inverse_hessian)[block])
-            for r in rivals
-        ]
-        inverse = 5.0 * count * np.eye(len(point)) if inverse_hessian is None else inverse_hessian
-        state = fresh_state(point[others], inverse[block])
-        for _ in range(max_steps or step_limit(count)):
-            trial = self.solved(np.where(self.linear, best, point))
-            value, gradient = self.slope(trial)
-            if highest < value < np.inf:
-                best, highest = trial, value
-                watch(best, highest)
-                here = (best[others], value, gradient[others], events)
-                if count and any(leads_to(top, *here) for top in tops):
-                    return Summit(best, -np.inf, False, None)
-            if highest == -np.inf or (settled := not count):
-                break
-            loss = (-value / events, -gradient[others] / events)
-            point[others], state = _bfgs_step(point[others], state, *loss)
-            if settled := bool(state.promise * events < tolerance):
-                break
-        inverse = np.array(inverse)
-        inverse[block] = state.inverse_hessian
-        return Summit(best, highest, settled, inverse)
+    def evaluator(self, lanes: Sequence[OptimizeResult]) -> Evaluate:
+        """Solving for some coordinates leaves the gradient in the others as it is."""
+        evaluate = self.batch.evaluator(lanes)
 
-    def curvature(self, point: np.ndarray, value: float, slack: float) -> tuple[np.ndarray, Probes]:
+        def solved(chosen: np.ndarray, points: np.ndarray) -> Evaluation:
+            pairs = zip(chosen, points, strict=True)
+            return evaluate(chosen, np.array([self._solved(lanes[i], x) for i, x in pairs]))
+
+        return solved
+
+    def objective(self, lane: OptimizeResult) -> Objective:
+        """The likelihood, with nothing solved."""
+        return self.batch.objective(lane)
+
+    def curvature(self, lane: OptimizeResult, value: float, slack: float) -> tuple[np.ndarray, Probes]:
         """The information and the loose coordinates at a solved point, with few evaluations."""
-        matrix = information(self.slope, point, self.others)
+        point, function = lane.point, self.batch.value_and_grad(lane)
+        matrix = information(function, point, self.searched)
         # Only one of each mixed pair was measured, and then halved by symmetrising.
         matrix *= 1 + (self.linear[:, None] != self.linear)
         lifted = matrix + np.diag(self.linear * 1.0)
-        better, loose = probe(self.slope, self.coordinates, point, value, lifted, slack)
+        better, loose = probe(function, self.coordinates, lane, value, lifted, slack)
         loose |= dict.fromkeys(np.flatnonzero(self.linear).tolist(), "both")
-        for where, totals, features, offset in self._by_type(point):
+        for where, totals, features, offset in self._by_type(lane, point):
             counts = np.exp(point[where]) * totals
             shares = counts[:, None] * features / (offset + counts @ features)
             matrix[np.ix_(where, where)] = shares @ shares.T - np.diag(shares.sum(axis=1) - counts)
@@ -220,3 +177,10 @@ class LinearProfile:
                 if count > 2 * _NO_EVENTS:
                     del loose[index]
         return matrix, Probes(better, dict(sorted(loose.items())))
+
+
+def searched_function(batch: Batch) -> Function:
+    """What the optimiser sees: a profile, if the model has linear parameters."""
+    if batch.profile is None and (table := _table(batch.problems[0])).size:
+        batch.profile = LinearProfile(batch.problems[0], table)
+    return batch.profile or batch

@@ -1,5 +1,6 @@
 """A model's parameters as one unconstrained vector."""
 
+import dataclasses
 import difflib
 from collections.abc import Iterable
 from typing import Any
@@ -13,6 +14,7 @@ from numpyro.distributions import biject_to, constraints
 from pplx._compiled import Module, compiled
 from pplx._errors import PplxError
 from pplx._parameters import Parameter, entry_names, parameters, with_values
+from pplx.kernels import Kernel
 from pplx.models._base import Model
 
 Point = Float[Array | np.ndarray, " coordinates"]
@@ -20,6 +22,11 @@ Point = Float[Array | np.ndarray, " coordinates"]
 
 def _shape(parameter: Parameter) -> tuple[int, ...]:
     return tuple(biject_to(parameter.constraint).inverse_shape(np.shape(parameter.value)))
+
+
+def upper_bounds(powers: np.ndarray, longest_lag: float) -> np.ndarray:
+    """Bounds that keep time scales, given by `Coordinates.kernel_powers`, within a lag."""
+    return np.where(powers > 0, powers * np.log(longest_lag) - 1e-12, np.inf)
 
 
 def entries(model: Model) -> list[str]:
@@ -87,6 +94,24 @@ class Coordinates(Module):
     def names(self) -> list[str]:
         """The name of each coordinate."""
         return [name for name, _ in self.described()]
+
+    def logged(self) -> np.ndarray:
+        """Which coordinates are not the parameter itself, but its log or the like."""
+        return np.array([p.constraint is not constraints.real for _, p in self.described()], bool)
+
+    def kernel_powers(self) -> np.ndarray:
+        """For the log of each free time scale of a kernel, its power of time; zero for the rest."""
+        fields = (field.name for field in dataclasses.fields(self.model))
+        kernels = [name for name in fields if isinstance(getattr(self.model, name), Kernel)]
+        logged = (constraints.positive, constraints.nonnegative)
+        return self.free * np.array(
+            [
+                max(p.time, 0)
+                * any(p.constraint is each for each in logged)
+                * any(covers(kernel, name) for kernel in kernels)
+                for name, p in self.described()
+            ]
+        )
 
     def _scale(self, parameter: Parameter) -> Any:
         return self.unit**parameter.time if parameter.constraint is constraints.real else 1.0

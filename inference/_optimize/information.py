@@ -1,14 +1,13 @@
 """What the curvature at a maximum says: standard errors, and what the data do not determine."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpyro.distributions import constraints
 
-from pplx.inference._coordinates import Coordinates
-
-Slope = Callable[[np.ndarray], tuple[float, np.ndarray]]
+from pplx.inference._optimize.objective import ValueAndGrad
+from pplx.inference._optimize.result import OptimizeResult
+from pplx.inference._optimize.transform import Coordinates
 
 HALF_CHI2_95 = 1.920729  # the fall, in nats, at the ends of a 95% interval
 # Less curvature than this, and a coordinate is probed to see whether anything holds it in place.
@@ -19,24 +18,34 @@ _NOTHING = 1e-3
 
 
 def information(
-    slope: Slope, point: np.ndarray, free: np.ndarray, central: bool = True
+    function: ValueAndGrad,
+    points: np.ndarray,
+    free: np.ndarray,
+    gradients: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Minus the Hessian, by differences of the exact gradient; zero where `free` is false."""
-    matrix = np.zeros((len(point), len(point)))
-    here = None if central else slope(point)[1]
+    """Minus the Hessian at each point, by differences of the gradient; zero where not `free`.
 
-    def row(index: int, step: float) -> np.ndarray:
-        move = step * (np.arange(len(point)) == index)
-        if here is None:
-            return (slope(point - move)[1] - slope(point + move)[1]) / (2 * step)
-        return (here - slope(point + move)[1]) / step
+    The differences are central, unless the `gradients` at the points are given, which halves the cost.
+    """
+    indices, size = np.flatnonzero(free), len(free)
+    axes = np.eye(size)[indices].reshape(len(indices), *[1] * (points.ndim - 1), size)
 
-    for index in np.flatnonzero(free).tolist():
-        step = 1e-4 if central else 1e-6
-        matrix[index] = row(index, step)
-        if (steep := abs(matrix[index, index])) * step**2 > 1e-2:
-            matrix[index] = row(index, 1e-2 / np.sqrt(steep))
-    return (matrix + matrix.T) / 2
+    def rows(axes: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        if gradients is not None:
+            return (gradients - function(points + steps * axes)[1]) / steps
+        behind, ahead = function(np.stack([points - steps * axes, points + steps * axes]))[1]
+        return (behind - ahead) / (2 * steps)
+
+    matrix, step = np.zeros((size, *points.shape)), 1e-4 if gradients is None else 1e-6
+    if len(indices):
+        matrix[indices] = rows(axes, np.asarray(step))
+        diagonal = np.abs(np.sum(matrix[indices] * axes, axis=-1, keepdims=True))
+        steep = (diagonal * step**2 > 1e-2).reshape(len(indices), -1).any(axis=1)
+        if steep.any():
+            steps = 1e-2 / np.sqrt(np.fmax(diagonal[steep], 1e-4 / step**2))
+            matrix[indices[steep]] = rows(axes[steep], steps)
+    matrix = np.moveaxis(matrix, 0, -2)
+    return (matrix + matrix.swapaxes(-1, -2)) / 2
 
 
 def floored_inverse(matrix: np.ndarray, floor: float) -> np.ndarray:
@@ -50,34 +59,38 @@ class Probes(NamedTuple):
     """What long moves along the slack coordinates found."""
 
     better: np.ndarray | None  # a higher point
-    loose: dict[int, str]  # the directions in which nothing is lost: "down", "up" or "both"
+    # The directions in which nothing is lost: "down", "up" or "both"; or "bound" for one on it.
+    loose: dict[int, str]
 
 
 def probe(
-    slope: Slope,
+    function: ValueAndGrad,
     coordinates: Coordinates,
-    point: np.ndarray,
+    lane: OptimizeResult,
     value: float,
     matrix: np.ndarray,
     slack: float,
 ) -> Probes:
     """Tell a maximum on the boundary from a plateau that only looks like one in log coordinates."""
     loose, better, highest = {}, None, value + slack
-    described = coordinates.described()
+    described, point = coordinates.described(), lane.point
     for index in np.flatnonzero(coordinates.free & ~(np.diag(matrix) > SLACK)):
         axis = np.arange(len(point)) == index
         # A far longer time scale would make a band span the record.
         rises = [3.0] if described[index][1].time > 0 else [3.0, 8.0, 14.0, 20.0, 25.0, 30.0]
         if described[index][1].time == 0:
-            # A climb can overshoot so far toward zero that these rises would not lead back.
+            # A search can overshoot so far toward zero that these rises would not lead back.
             rises = [rise + max(-30.0 - point[index], 0.0) for rise in rises]
-        reached = {move: slope(point + move * axis)[0] for move in (-5.0, *rises)}
-        for move, there in reached.items():
-            if highest < there < np.inf:
-                better, highest = point + move * axis, there
-        down, up = (reached[move] > value - _NOTHING for move in (-5.0, rises[-1]))
+        moved = np.minimum(point + np.outer([-5.0, *rises], axis), np.maximum(lane.upper, point))
+        reached = function(moved)[0]
+        for there, height in zip(moved, reached, strict=True):
+            if highest < height < np.inf:
+                better, highest = there, height
+        down, up = reached[[0, -1]] > value - _NOTHING
         if down or up:
             loose[int(index)] = "both" if down and up else "down" if down else "up"
+    for index in np.flatnonzero(lane.at_bound).tolist():
+        loose[index] = "bound" if loose.get(index, "up") == "up" else loose[index]
     return Probes(better, loose)
 
 
@@ -94,6 +107,10 @@ def _listed(names: list[str]) -> str:
 
 
 _LOOSE = {
+    "bound": "Stopped at the record's length, the longest time scale that it can tell: {}. The "
+    "likelihood still rises there, as the kernel acts as a trend, so this scale and its kernel's "
+    "mass have no upper limit, and the other standard errors are too small. Give the immigration "
+    "a trend, use a longer record, or fix the scale.",
     "down": "On the boundary, at the least value allowed: {}. A simpler model fits as well, and "
     "there is no standard error.",
     "up": "Running off to infinity, or to the largest value allowed: {}. The estimate is "

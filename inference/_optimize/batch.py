@@ -1,0 +1,221 @@
+"""Problems of one shape side by side on the devices, and their likelihoods in many lanes."""
+
+import copy
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from pplx._compiled import compiled, unchecked
+from pplx._data.record import Record, on_device
+from pplx._numerics.fusion import fused
+from pplx._numerics.lanes import map_devices
+from pplx._numerics.sizes import Needs, SizeLimitError, Sizes
+from pplx._parameters import replace
+from pplx._threads import in_threads
+from pplx.inference._optimize.bfgs import first_inverse
+from pplx.inference._optimize.objective import (
+    Evaluate,
+    Evaluation,
+    Function,
+    LogLikelihood,
+    ValueAndGrad,
+    value_and_grad,
+)
+from pplx.inference._optimize.result import OptimizeResult
+from pplx.inference._optimize.transform import Coordinates
+from pplx.models._likelihood import Likelihood
+
+if TYPE_CHECKING:
+    from pplx.inference._problem import Problem
+
+T = TypeVar("T")
+
+# An allowance for a filter's tables and their derivatives.
+_BYTES_FOR_EACH_ROW = 2**14
+# Seconds for one lane, from which a CPU's cores repay the cost of starting threads.
+_WORTH_THREADS = 1e-3
+
+
+def lane_count(rows: int) -> int:
+    """How many records of this padded length go to the devices at a time."""
+    if jax.default_backend() == "cpu":
+        each = min(2**18 // rows, 128)
+    else:
+        memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
+        each = min(memory // 4 // (rows * _BYTES_FOR_EACH_ROW), 4096)
+    return jax.local_device_count() << (max(each, 1).bit_length() - 1)
+
+
+def stacked(trees: Sequence[T], count: int) -> T:
+    """Pytrees along a first axis of this length. The first fills the spare places."""
+    structure, rows = jax.tree.structure(trees[0]), np.arange(count)
+    rows[len(trees) :] = 0
+    columns = zip(*map(jax.tree.leaves, trees), strict=True)
+    arrays = [np.array([np.asarray(leaf) for leaf in column]) for column in columns]
+    return jax.tree.unflatten(structure, [x if len(x) == count else x[rows] for x in arrays])
+
+
+@compiled
+def _checked(objective: LogLikelihood, point: Array) -> tuple[Array, Array, Array, Needs]:
+    value, score = objective.score(point)
+    return value, *score
+
+
+@compiled
+def in_lanes(
+    job: Callable[[LogLikelihood, Array], T],
+    objective: LogLikelihood,
+    rows: Array | None,
+    points: Array,
+    active: Array,
+) -> T:
+    """A job at each point, for the objective in the given row of a stack, or for the only one."""
+
+    def one(lane: tuple[Array | None, Array, Array]) -> T:
+        own = objective if lane[0] is None else jax.tree.map(lambda x: x[lane[0]], objective)
+        work = jax.jit(lambda: job(own, lane[1]))
+        idle = partial(jax.tree.map, jnp.zeros_like, work.eval_shape())
+        return lax.cond(lane[2], lambda: fused(work), idle)
+
+    return map_devices(one, (rows, points, active))
+
+
+class Check(NamedTuple):
+    """A lane's values at larger sizes than its own, and the sizes that it needs."""
+
+    value: float
+    log_likelihood: tuple[float, float]  # with its error
+    sizes: Sizes | SizeLimitError
+
+
+class Batch:
+    """The likelihoods of one problem, or of many with one record each and one structure."""
+
+    def __init__(self, problems: Sequence["Problem"], records: Record | None = None) -> None:
+        self.problems, self.records, first = problems, records, problems[0]
+        self.searched, self.seconds = first.coordinates.free, 0.0
+        self.first_inverse = first_inverse(int(self.searched.sum()))
+        self.events = np.array([problem.size for problem in problems])
+        self.rows: np.ndarray | None = None
+        self.profile: Function | None = None  # over the linear parameters, once that is built
+        if records is None:
+            self.stack = LogLikelihood(first.coordinates, first.likelihood, first.size)
+            cpu = jax.default_backend() == "cpu"
+            self.width = 1 if cpu else min(lane_count(int(first.size)), 16)
+            return
+        self.rows, self.width = np.arange(len(problems)), len(records.times)
+        spans = [np.float64(p.data[0].end - p.data[0].start) for p in problems]
+        fields = {"model": [p.model for p in problems], "unit": spans, "free": [self.searched]}
+        coordinates = unchecked(Coordinates, {k: stacked(v, self.width) for k, v in fields.items()})
+        filters = (first.model._filter(first.data[0]),)
+        likelihood = {"filters": filters, "records": (records,), "stacked": (False,)}
+        events = stacked(list(self.events), self.width)
+        self.stack = on_device(LogLikelihood(coordinates, unchecked(Likelihood, likelihood), events))
+
+    @cached_property
+    def first_sizes(self) -> Sizes | None:
+        """The sizes with which every start begins, unless they hang on the parameters."""
+        first = self.problems[0]
+        # A stack may be one of very many, so it never counts as little work.
+        events = float((first.whole or first).size) if self.records is None else np.inf
+        return self.stack.likelihood.search_sizes(first.model, events)
+
+    def alone(self, index: int) -> "Problem":
+        """One of the problems, which goes on using this batch's compiled code."""
+        assert self.rows is not None
+        problem, view = self.problems[index], copy.copy(self)
+        view.problems, view.rows, view.events = [problem], self.rows[[index]], self.events[[index]]
+        problem.batch = view
+        return problem
+
+    def objective(self, lane: OptimizeResult) -> LogLikelihood:
+        """The function of one lane."""
+        problem = self.problems[lane.problem]
+        sizes = lane.sizes.but(check=False)
+        return LogLikelihood(problem.coordinates, problem.likelihood, problem.size, sizes)
+
+    def _run(
+        self,
+        job: Callable[[LogLikelihood, Array], T],
+        sizes: Sizes,
+        problems: np.ndarray,
+        points: np.ndarray,
+    ) -> T:
+        """The job's results, with a first axis of lanes."""
+        objective, count, width = replace(self.stack, sizes=sizes), len(points), self.width
+
+        def single(point: np.ndarray) -> T:
+            began = time.perf_counter()
+            found = jax.tree.map(lambda x: np.asarray(x)[None], job(objective, point))
+            self.seconds = time.perf_counter() - began
+            return found
+
+        def several(first: int) -> T:
+            # Each device gets its share of the lanes that are in use.
+            order = np.arange(width).reshape(-1, jax.local_device_count()).T.ravel()
+            lanes = np.minimum(first + order, count - 1)
+            rows = None if self.rows is None else self.rows[problems[lanes]]
+            found = in_lanes(job, objective, rows, points[lanes], first + order < count)
+            return jax.tree.map(lambda x: np.asarray(x)[np.argsort(order)[: count - first]], found)
+
+        pieces: Iterator[T]
+        if self.rows is not None or width > 1:
+            pieces = map(several, range(0, count, width))
+        elif count > 1 and self.seconds > _WORTH_THREADS:
+            pieces = in_threads(partial(single, point) for point in points)
+        else:
+            pieces = map(single, points)
+        return jax.tree.map(lambda *x: np.concatenate(x), *pieces)
+
+    def evaluator(self, lanes: Sequence[OptimizeResult]) -> Evaluate:
+        """The function of these lanes. Those with the same sizes are evaluated together."""
+        kinds: dict[Sizes, int] = {}
+        kind = np.array([kinds.setdefault(lane.sizes, len(kinds)) for lane in lanes])
+        problems, sizes = np.array([x.problem for x in lanes]), [s.but(check=False) for s in kinds]
+
+        def evaluate(chosen: np.ndarray, points: np.ndarray) -> Evaluation:
+            values, gradients = np.empty(len(points)), np.empty_like(points)
+            for each in np.unique(kind[chosen]):
+                same = kind[chosen] == each
+                values[same], gradients[same] = self._run(
+                    value_and_grad, sizes[each], problems[chosen[same]], points[same]
+                )
+            return Evaluation(values, gradients, points)
+
+        return evaluate
+
+    def value_and_grad(self, *lanes: OptimizeResult) -> ValueAndGrad:
+        """For points whose last axis but one runs over these lanes, if there are several."""
+        evaluate = self.evaluator(lanes)
+
+        def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            count = int(np.prod(points.shape[:-1]))
+            found = evaluate(np.arange(count) % len(lanes), points.reshape(count, points.shape[-1]))
+            return found.values.reshape(points.shape[:-1]), found.gradients.reshape(points.shape)
+
+        return at
+
+    def check(self, lanes: Sequence[OptimizeResult]) -> list[Check]:
+        """Compare each lane's likelihood with that at larger sizes."""
+        checks: dict[int, Check] = {}
+        for sizes in dict.fromkeys(lane.sizes for lane in lanes):
+            chosen = [index for index, lane in enumerate(lanes) if lane.sizes == sizes]
+            problems = np.array([lanes[index].problem for index in chosen])
+            points = np.array([lanes[index].point for index in chosen])
+            values, scores, variances, needs = self._run(_checked, sizes, problems, points)
+            for row, index in enumerate(chosen):
+                larger: Sizes | SizeLimitError
+                try:
+                    larger = sizes.grown({k: v[row] for k, v in needs.items()}) if needs else sizes
+                except SizeLimitError as error:
+                    larger = error
+                score = (float(scores[row]), float(np.sqrt(variances[row])))
+                checks[index] = Check(float(values[row]), score, larger)
+        return [checks[index] for index in range(len(lanes))]

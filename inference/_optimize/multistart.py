@@ -1,0 +1,159 @@
+"""The search for the local maxima of an exact likelihood, from several starts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pplx._errors import PplxError
+from pplx._progress import progress_bar
+from pplx.inference._optimize.batch import Batch
+from pplx.inference._optimize.information import HALF_CHI2_95
+from pplx.inference._optimize.linear import searched_function
+from pplx.inference._optimize.local import by_problem, distinct, local_maxima
+from pplx.inference._optimize.result import DISTINCT, FINE, FURTHEST, ROUGH, OptimizeResult
+from pplx.inference._optimize.starts import starts_of
+from pplx.inference._optimize.step import Watch, maximize
+from pplx.inference._problem import Problem
+
+_PILOT_EVENTS = 4000
+LONG_RECORD = 5 * _PILOT_EVENTS  # events from which a fit of its own is quicker than a batch
+
+Lanes = list[OptimizeResult]
+
+
+def is_nested(problem: Problem, point: np.ndarray) -> bool:
+    """Whether a point has switched a part off, which makes it the fit of a nested model."""
+    unitless = np.array([p.time == 0 for _, p in problem.coordinates.described()], dtype=bool)
+    return bool(((np.asarray(point) < -25) & unitless).any())
+
+
+def pilot_of(problem: Problem, events: int) -> Problem | None:
+    """The problem on about so many leading events, if those can stand for a far longer record."""
+    if problem.size < 5 * events or not problem.model._homogeneous():
+        return None
+    data, left = [], events
+    for record in problem.data:
+        if left <= 0 or not hasattr(record, "times"):
+            break
+        cut = len(record) > left + 1 and record.times[left] > record.start
+        data.append(record.window(end=record.times[left]) if cut else record)
+        left -= len(record)
+    return problem.but(data=data, whole=problem) if data else None
+
+
+class _Search:
+    """The stages of a search. Each takes and gives lanes, by problem and best first."""
+
+    def __init__(
+        self, batch: Batch, tolerance: float | None, max_steps: int | None, watch: Watch | None
+    ) -> None:
+        self.batch, self.first = batch, batch.problems[0]
+        self.tolerance, self.max_steps, self.watch = tolerance, max_steps, watch
+
+    def maxima(self, lanes: Sequence[OptimizeResult]) -> Lanes:
+        if self.tolerance is None:
+            function = searched_function(self.batch)
+            found = distinct(maximize(function, lanes, ROUGH, watch=self.watch))
+        else:
+            found = local_maxima(self.batch, lanes, self.tolerance, self.max_steps, self.watch)
+        if any(r._doubts and getattr(r, "_has_ties", False) for r in self.first.data):
+            # With ties, a time scale that shrinks to nothing is no maximum.
+            coordinates = self.first.coordinates
+            times = np.array([p.time > 0 for _, p in coordinates.described()])
+            least = np.log(coordinates.unit * 1e-13)
+            found = [lane for lane in found if np.all(lane.point[times] > least)] or found
+        return found
+
+    def from_starts(self) -> Lanes:
+        return self.maxima(starts_of(self.batch, lambda nested: search_each(nested, None)))
+
+    def through_pilot(self) -> Lanes:
+        """On a long record, only the maxima of its beginning are starts, if they suit the rest."""
+        problem, free = self.first, int(self.first.coordinates.free.sum())
+        searched = int(searched_function(self.batch).searched.sum())
+        events = max(_PILOT_EVENTS, int(problem.size) // 64, 150 * searched + 50 * free)
+        several = searched and problem.starts != 1 and problem.optimizer is None
+        if not several or (pilot := pilot_of(problem, events)) is None:
+            return self.from_starts()
+        found = _Search(pilot.batch, None, self.max_steps, self.watch).from_starts()
+        if not found:
+            return self.from_starts()
+        # What the whole record adds to a pilot's maximum by chance alone.
+        chance = problem.size / pilot.size * (10 + 2 * free)
+        values = self.batch.value_and_grad(*found)(np.array([lane.point for lane in found]))[0]
+        kept = [x for x, value in zip(found, values, strict=True) if not value < values[0] - chance]
+        lanes = self.maxima([lane.restarted()._replace(trace=()) for lane in kept])
+        if lanes and lanes[0].value - values[0] < chance:
+            return lanes
+        # The record changes along its length, so its beginning may lack the best mode.
+        return self.maxima([*lanes, *starts_of(self.batch, lambda b: search_each(b, None))])
+
+    def with_neighbours(self, lanes: Lanes) -> Lanes:
+        """Try the maxima that the model expects beside the best one, for as long as they rise."""
+        heights = np.full(len(self.batch.problems), -np.inf)
+        while self.first.starts != 1 and self.first.model._has_neighbours():
+            starts = []
+            for best, *_ in filter(None, by_problem(self.batch, lanes)):
+                problem, gain = self.batch.problems[best.problem], best.value - heights[best.problem]
+                heights[best.problem], coordinates = best.value, problem.coordinates
+                if gain > DISTINCT and (near := coordinates.unpack(best.point)._neighbour(problem.data)):
+                    point = np.asarray(coordinates.pack(near))
+                    starts.append(best.restarted(point)._replace(trace=()))
+            if not starts:
+                break
+            lanes = self.maxima([*lanes, *starts])
+        return lanes
+
+    def past_the_bounds(self, lanes: Lanes) -> Lanes:
+        """Let a time scale exceed the record's length where the data clearly place it there.
+
+        That takes a maximum out there, which a likelihood-ratio test prefers. Many short records
+        can give one. A kernel that imitates a trend has none.
+        """
+        stopped = [
+            own[0] for own in by_problem(self.batch, lanes) if own and own[0].at_bound.any()
+        ]
+        if not stopped or self.tolerance is None or self.max_steps is not None:
+            return lanes
+        starts = [x.restarted()._replace(upper=x.upper + np.log(FURTHEST)) for x in stopped]
+        heights = {lane.problem: lane.value + HALF_CHI2_95 for lane in stopped}
+        function = searched_function(self.batch)
+        found = maximize(function, starts, ROUGH, optimizer=self.first.optimizer)
+        found = [x for x in found if x.value > heights[x.problem] and not x.at_bound.any()]
+        # A truncation that is too short can fake a maximum on a ridge.
+        checks = self.batch.check(found)
+        sound = [x.restarted() for x, c in zip(found, checks, strict=True) if c.sizes == x.sizes]
+        return self.maxima([*lanes, *sound])
+
+
+def search_each(
+    batch: Batch, tolerance: float | None = FINE, max_steps: int | None = None, watch: Watch | None = None
+) -> list[Lanes]:
+    """The local maxima of each problem, best first.
+
+    The best is found to within `tolerance` nats. With `None` all are rough and unchecked, which
+    serves for starts.
+    """
+    stages = _Search(batch, tolerance, max_steps, watch)
+    lanes = stages.through_pilot() if batch.records is None else stages.from_starts()
+    return by_problem(batch, stages.past_the_bounds(stages.with_neighbours(lanes)))
+
+
+def search(problem: Problem, tolerance: float | None = FINE, max_steps: int | None = None) -> Lanes:
+    """The local maxima of one problem, best first."""
+    with progress_bar(f"Fitting {problem.model._name()}", None, problem.progress) as bar:
+
+        def watch(best: np.ndarray, stopped: int) -> None:
+            problem.reached(best)
+            bar.update(stopped)
+
+        return search_each(problem.batch, tolerance, max_steps, watch)[0]
+
+
+def impossible(problem: Problem) -> PplxError:
+    """The error for a record that no start can explain."""
+    return PplxError(
+        f"The record's likelihood under {problem.model._name()} is zero or undefined at every "
+        "start: some event falls where the intensity is zero. Check the fixed parameters, the "
+        "kernels' support and any known immigrants."
+    )

@@ -1,0 +1,54 @@
+"""One lane of a search: a start, and then the optimum that it led to."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from pplx._numerics.sizes import Sizes
+
+# Nats left to gain at which a start is left, and at which the best one is.
+ROUGH, FINE = 1e-3, 1e-8
+# Nats by which two optima must differ to count as two.
+DISTINCT = 20 * ROUGH
+# How many times its bound a time scale is followed, to see whether the likelihood falls again.
+FURTHEST = 100.0
+
+
+class Status(enum.Enum):
+    """Why a lane stopped."""
+
+    RUNNING = enum.auto()
+    CONVERGED = enum.auto()
+    STEP_LIMIT = enum.auto()
+    TRUNCATION_EXCEEDED = enum.auto()
+
+
+class OptimizeResult(NamedTuple):
+    """A point with what is known there. `Status.RUNNING` makes it a start."""
+
+    point: np.ndarray
+    upper: np.ndarray  # bounds on the coordinates
+    problem: int = 0  # its position in the batch
+    group: int = 0  # lanes of one group maximise one function, so only the best of them matter
+    sizes: Sizes = Sizes()
+    held: int = -1  # a coordinate that stays as it is, for a profile
+    arbitrary: bool = False  # a start that owes nothing to the data
+    status: Status = Status.RUNNING
+    value: float = -np.inf
+    gradient: np.ndarray | None = None
+    inverse_hessian: np.ndarray | None = None  # of the loss per event, in the searched coordinates
+    trace: tuple[tuple[np.ndarray, float], ...] = ()
+    checked: bool = False  # whether `value` is that at larger sizes
+    log_likelihood: tuple[float, float] | None = None  # and its error, if the sizes hold
+    message: str = ""  # why the truncation was exceeded
+
+    @property
+    def at_bound(self) -> np.ndarray:
+        """Which coordinates lie on their upper bounds."""
+        return self.point > self.upper - 1e-6
+
+    def restarted(self, point: np.ndarray | None = None) -> "OptimizeResult":
+        """A start here, or at another point, which keeps the curvature and the sizes."""
+        point = self.point if point is None else point
+        return self._replace(point=point, status=Status.RUNNING, checked=False, log_likelihood=None)

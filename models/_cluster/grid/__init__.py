@@ -1,0 +1,1 @@
+"""Filters on the expected number of offspring still to come, whose size is fixed."""

@@ -1,0 +1,111 @@
+"""The choice between the grid and the exact filter, and the grid's check on a finer one."""
+
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax, random
+from jaxtyping import Array, PRNGKeyArray
+
+from pplx._data.record import Record
+from pplx._numerics.sizes import Sizes, merge
+from pplx._parameters import replace
+from pplx.models._cluster.grid import backward
+from pplx.models._cluster.grid.forward import Points, filter_points
+from pplx.models._cluster.grid.nodes import Grid
+from pplx.models._cluster.grid.terms import (
+    Terms,
+    expected_first_offspring,
+    highest_state,
+    is_mixture,
+    is_possible,
+    terms_of,
+    unit,
+)
+from pplx.models._cluster.known import Known
+from pplx.models._cluster.unborn import Unborn, Weights, pending_filtered, pool
+from pplx.models._filter import Filtered, Score, checked_by_doubling
+
+if TYPE_CHECKING:
+    from pplx.models._cluster.model import ClusterModel
+
+# The error of a log-likelihood that need not be reported with it.
+_NEGLIGIBLE = 1e-4
+
+
+def _affordable(record: Record, sizes: Sizes) -> bool:
+    """Whether the exact filter, whose cost is the square of its states, ends in seconds."""
+    few = sizes.states <= 1024 and len(record.times) * sizes.states**2 <= 2**32
+    return few or sizes.states <= 256 or sizes.exact == "always"
+
+
+class GridFilter(Unborn):
+    """Scores a record on the grid. The exact filter serves the rest while that is affordable."""
+
+    history: bool = eqx.field(static=True, default=False)
+
+    name: ClassVar[str] = "grid filter on pending offspring"
+
+    def search_sizes(self, model: "ClusterModel", events: float) -> Sizes:
+        # For little work, a finer grid costs less than compiling for a second one would.
+        return Sizes(grid=256) if events <= 3000 and not is_mixture(model) else Sizes()
+
+    def score_given(
+        self, model: "ClusterModel", record: Record, known: Known, sizes: Sizes, key: PRNGKeyArray
+    ) -> Score:
+        if sizes.exact != "never" and _affordable(record, sizes):
+            return super().score_given(model, record, known, sizes, key)
+        if not sizes.check:
+            return Score(self._on_grid(model, record, known, sizes.grid), jnp.zeros(()), known.needs)
+        # A step of refinement costs four times as much, and cuts the error by over `gain`.
+        factor, gain = (2, 10) if is_mixture(model) else (4, 50)
+        fine = self._on_grid(model, record, known, factor * sizes.grid)
+        # Errors of either sign can cancel by chance, so the coarse grid is tried in two places.
+        on_coarse = partial(self._on_grid, *lax.stop_gradient((model, record, known)), sizes.grid)
+        changes = lax.map(on_coarse, jnp.array([0.0, 0.5])) - lax.stop_gradient(fine)
+        error = jnp.where(fine == -jnp.inf, 0.0, jnp.max(jnp.abs(changes))) / gain
+        # An error that grows with the record leaves the estimate as good as it was.
+        allowed = _NEGLIGIBLE * jnp.maximum(1.0, jnp.sum(record.scored) / 5000)
+        needed = jnp.where(error > allowed, factor, 1) * sizes.grid
+        variance = jnp.where(error > _NEGLIGIBLE, error, 0.0) ** 2
+        return Score(fine, variance, merge(known.needs, {"grid": needed}))
+
+    def _on_grid(self, model: "ClusterModel", record: Record, known: Known, nodes: int, offset: Array | float = 0.0) -> Array:
+        """The likelihood given a history is that of the whole record over that of the history."""
+
+        def up_to(end: Array, record: Record) -> Array:
+            terms = terms_of(model, record, known, nodes)
+            grid = Grid.reaching(nodes, highest_state(model, record, terms), offset)
+            left = jnp.maximum(end - record.times, 0.0) / pool(model).kernel.scale
+            value = backward.log_likelihood(grid, terms.charged(-unit(model) * jnp.expm1(-left)))
+            if model.hidden:
+                value -= expected_first_offspring(model, end - record.times[0], nodes)
+            return value
+
+        if model.hidden:
+            known = known._replace(total=known.total - known.immigration[0] * record.span)
+        value = up_to(record.span, record) - known.total
+        if self.history:
+            value -= up_to(jnp.zeros(()), replace(record, occurred=record.occurred & ~record.inside))
+        return jnp.where(is_possible(model, record, known), value, -jnp.inf)
+
+    def complete(
+        self, model: "ClusterModel", record: Record, known: Known, sizes: Sizes, key: PRNGKeyArray
+    ) -> Filtered:
+        if model.hidden or _affordable(record, sizes):
+            return super().complete(model, record, known, sizes, key)
+
+        def run(sizes: Sizes) -> Filtered:
+            terms: Terms = terms_of(model, record, known, sizes.grid)
+            highest = unit(model) * highest_state(model, record, terms)
+            state, (pending, waited) = filter_points(terms, unit(model), highest, 4 * sizes.grid)
+            return pending_filtered(model, record, known, pending, waited)._replace(state=state)
+
+        return checked_by_doubling(run, record, sizes, "grid", tolerances=(0.05, 2e-3))
+
+    def unborn(self, state: Weights | Points, key: PRNGKeyArray) -> Array:
+        if not isinstance(state, Points):
+            return super().unborn(state, key)
+        keys = random.split(key)
+        return random.poisson(keys[0], random.choice(keys[1], state.pending, p=state.weights))

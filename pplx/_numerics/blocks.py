@@ -1,0 +1,47 @@
+"""A recursion that forgets its start, run over blocks of a record."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+Block = TypeVar("Block")
+Output = TypeVar("Output")
+
+_TOLERANCE = 1e-11
+
+
+def in_parallel() -> bool:
+    """Whether the blocks run side by side, as an accelerator needs."""
+    return jax.default_backend() != "cpu"
+
+
+def scan_blocks(
+    advance: Callable[[Array, Block], tuple[Array, Output]],
+    first: Array,
+    blocks: Block,
+    reverse: bool = False,
+) -> tuple[Array, Output]:
+    """`lax.scan`, with a sequential depth of a few blocks on an accelerator.
+
+    There all blocks run at once from guessed states, and each hands its result to the next, until
+    those states stand still. Pass `k` makes the first `k` blocks exact, so that always ends.
+    """
+    if not in_parallel():
+        return lax.scan(advance, first, blocks, reverse=reverse)
+    count, each = len(jax.tree.leaves(blocks)[0]), jax.vmap(advance)
+    entry, last = (-1, 0) if reverse else (0, -1)
+
+    def one_pass(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+        passes, _, states = carried
+        handed = jnp.roll(each(states, blocks)[0], -1 if reverse else 1, 0).at[entry].set(first)
+        moved = jnp.any(jnp.abs(handed - states) > _TOLERANCE * (1 + jnp.abs(states)))
+        return passes + 1, moved, handed
+
+    guess = (jnp.ones((), int), jnp.ones((), bool), jnp.tile(first, (count, 1)))
+    states = lax.while_loop(lambda x: x[1] & (x[0] < count), one_pass, guess)[2]
+    ends, outputs = each(states, blocks)
+    return ends[last], outputs
