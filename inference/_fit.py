@@ -12,8 +12,8 @@ from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
 from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import is_traced, parameters
-from pplx.inference._optimize.transform import Coordinates, as_names, checked_names, entries
 from pplx.inference._counts.doubts import count_doubts
+from pplx.inference._optimize.transform import Coordinates, as_names, checked_names, entries
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.inference._result import Fit
 from pplx.inference._smoothing import fit_smoothed, is_smoothed

@@ -33,7 +33,9 @@ def add_profile_intervals(
     with np.errstate(all="ignore"):
         variances = np.diag(estimate.covariance) / np.exp(2 * best.point)
     rival = len(optima) > 1 and best.value - optima[1].value < HALF_CHI2_95
-    loose = is_far_from_quadratic(coordinates, variances) or (rival and estimate.model._confounded())
+    loose = is_far_from_quadratic(coordinates, variances) or (
+        rival and estimate.model._confounded()
+    )
     if not (loose or best.at_bound.any()):
         return
     chosen = coordinates.free if coordinates.free.sum() <= _MOST_PROFILES else best.at_bound

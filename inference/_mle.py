@@ -7,6 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from pplx._errors import PplxError, whole_number
+from pplx._numerics.sizes import Sizes
+from pplx.inference._intervals import add_profile_intervals
 from pplx.inference._optimize.information import (
     HALF_CHI2_95,
     floored_inverse,
@@ -17,7 +19,6 @@ from pplx.inference._optimize.information import (
 from pplx.inference._optimize.linear import LinearProfile, searched_function
 from pplx.inference._optimize.local import checked, local_maximum
 from pplx.inference._optimize.multistart import impossible, is_nested, search
-from pplx.inference._intervals import add_profile_intervals
 from pplx.inference._optimize.result import FINE, OptimizeResult, Status
 from pplx.inference._optimize.transform import entries
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
@@ -43,7 +44,8 @@ def conclude(
         if isinstance(searched, LinearProfile):
             matrix, probes = searched.curvature(optimum, float(value), slack)
         else:
-            known = gradient if problem.size >= 50_000 else None
+            costly = problem.size * optimum.sizes.grid >= 50_000 * Sizes().grid
+            known = gradient if costly else None
             matrix = information(function, point, coordinates.free, known)
             probes = probe(function, coordinates, optimum, float(value), matrix, slack)
         free = coordinates.free & ~optimum.at_bound
@@ -62,7 +64,9 @@ def conclude(
     converged = bool(left < slack and probes.better is None and found.maximum and not exceeded)
     warnings = found.warnings
     if exceeded:
-        warnings.insert(0, f"The likelihood at the estimate could not be checked. {optimum.message}")
+        warnings.insert(
+            0, f"The likelihood at the estimate could not be checked. {optimum.message}"
+        )
     elif not converged:
         warnings.insert(
             0,
@@ -102,7 +106,10 @@ def rival_warnings(
 
 
 def estimate_at(
-    problem: Problem, optima: Sequence[OptimizeResult], polish: bool = True, slack: float = _CONVERGED
+    problem: Problem,
+    optima: Sequence[OptimizeResult],
+    polish: bool = True,
+    slack: float = _CONVERGED,
 ) -> Estimate:
     """The estimate at the first of the optima, with what the others say of its uncertainty."""
     estimate, best = conclude(problem, optima[0], polish, slack)

@@ -8,8 +8,8 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from pplx._parameters import parameters
-from pplx.inference._optimize.transform import entries
 from pplx.inference._display import as_html, as_text
+from pplx.inference._optimize.transform import entries
 
 if TYPE_CHECKING:
     import pandas as pd

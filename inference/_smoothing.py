@@ -7,10 +7,10 @@ import numpy as np
 from pplx._errors import PplxError, silenced
 from pplx._parameters import replace
 from pplx.immigration import Constant, KernelSmoothed
-from pplx.inference._optimize.local import local_maximum, start_at
 from pplx.inference._decluster import decluster
-from pplx.inference._problem import Estimate, Method, Problem
+from pplx.inference._optimize.local import local_maximum, start_at
 from pplx.inference._optimize.multistart import impossible
+from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._cluster.starts import simplified
 
 _MOST_ROUNDS, _MOST_SAMPLED_ROUNDS = 300, 6

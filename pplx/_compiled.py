@@ -1,16 +1,24 @@
-"""Equinox's modules and `filter_jit`, less the host's work that outweighs a short likelihood."""
+"""Equinox's modules and `filter_jit`, with less work on the host and a bound on what is kept."""
 
 import functools
-from collections.abc import Callable
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend import core
 
 P = ParamSpec("P")
 T = TypeVar("T")
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
+
+# In equations: what is kept, which is some ten models of the ARMA family; and a program's own cost.
+_BUDGET, _OVERHEAD = 60_000, 50
+# Programs that stay whatever their size, so that the loop of one large job never compiles anew.
+_ALWAYS_KEPT = 16
 
 
 class Module(eqx.Module):
@@ -45,19 +53,57 @@ class _Split:
         return cls(static, arrays)
 
 
+def _equations(jaxpr: core.Jaxpr) -> int:
+    inner = (p for e in jaxpr.eqns for p in jax.tree.leaves(e.params) if hasattr(p, "eqns"))
+    return len(jaxpr.eqns) + sum(map(_equations, inner))
+
+
+class _Programs:
+    """The programs that were used most recently, up to a total number of equations.
+
+    JAX keeps a program for as long as its function lives, and on a CPU each holds hundreds of
+    memory maps, of which Linux allows a process 65,530. So each program here has a function of its
+    own, and dropping that frees it and nothing else.
+    """
+
+    def __init__(self, budget: int) -> None:
+        self.budget, self.lock = budget, threading.Lock()
+        self.jitted: OrderedDict[Hashable, Callable[..., _Split]] = OrderedDict()
+        self.sizes: dict[Hashable, int] = {}
+
+    def get(self, function: Callable[..., object], split: _Split) -> Callable[..., _Split]:
+        """The function of the arrays, for these shapes and this static part."""
+        key = (function, split.static, *(array.shape for array in split.arrays))
+        with self.lock:
+            if (found := self.jitted.get(key)) is not None:
+                self.jitted.move_to_end(key)
+                return found
+        static = split.static
+
+        def run(*arrays: jax.Array) -> _Split:
+            args, kwargs = _Split(static, arrays).joined()
+            return _Split.of(function(*args, **kwargs))
+
+        run.__name__ = function.__name__
+        jitted = jax.jit(run)
+        size = _OVERHEAD + _equations(jitted.trace(*split.arrays).jaxpr.jaxpr)
+        with self.lock:
+            found, self.sizes[key] = self.jitted.setdefault(key, jitted), size
+            while sum(self.sizes.values()) > self.budget and len(self.jitted) > _ALWAYS_KEPT:
+                del self.sizes[self.jitted.popitem(last=False)[0]]
+        return found
+
+
+_PROGRAMS = _Programs(_BUDGET)
+
+
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`jax.jit` over the arrays among the arguments. Everything else is static."""
 
-    def run(split: _Split) -> _Split:
-        args, kwargs = split.joined()
-        return _Split.of(function(*args, **kwargs))
-
-    run.__name__ = function.__name__
-    jitted = jax.jit(run)
-
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return jitted(_Split.of((args, kwargs))).joined()
+        split = _Split.of((args, kwargs))
+        return _PROGRAMS.get(function, split)(*split.arrays).joined()
 
     return call
 

@@ -16,14 +16,14 @@ from pplx._keys import as_key
 from pplx._progress import progress_bar
 from pplx._threads import in_threads, thread_count
 from pplx.inference._batch.finish import fit_batch
-from pplx.inference._optimize.batch import Batch, lane_count, stacked
 from pplx.inference._batch.outcome import FAILURES, Outcome, attempted, tidy
-from pplx.inference._optimize.transform import checked_names
 from pplx.inference._fit import check_options, fit
 from pplx.inference._mle import MLE
+from pplx.inference._optimize.batch import Batch, lane_count, stacked
+from pplx.inference._optimize.multistart import LONG_RECORD
+from pplx.inference._optimize.transform import checked_names
 from pplx.inference._problem import Problem
 from pplx.inference._result import Fit
-from pplx.inference._optimize.multistart import LONG_RECORD
 from pplx.inference._smoothing import is_smoothed
 from pplx.models._base import Model, as_model
 from pplx.models._likelihood import prepare

@@ -77,7 +77,9 @@ def _clear_fit(problem: Problem, optima: Sequence[OptimizeResult], covariance: n
     trace = trace_of(coordinates, [best.point], log_likelihood=[best.value])
     details = {"local_maxima": [lane.value for lane in optima]}
     model = coordinates.unpack(best.point)
-    return _as_fit(problem, Estimate(model, True, covariance, [], trace, details, best.log_likelihood))
+    return _as_fit(
+        problem, Estimate(model, True, covariance, [], trace, details, best.log_likelihood)
+    )
 
 
 def _clear_outcomes(batch: Batch, found: list[list[OptimizeResult]]) -> dict[int, Outcome]:

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jax import random
 
-from pplx.inference._optimize.multistart import is_nested
 from pplx.inference._bayes.density import Density, Prior
 from pplx.inference._bayes.mixture import Mixture
 from pplx.inference._bayes.moves import Tuning, nuts
 from pplx.inference._bayes.sampler import Sampler, local_covariance
+from pplx.inference._mcem.method import MCEM, estimated_heights
+from pplx.inference._optimize.multistart import is_nested
 from pplx.inference._optimize.step import maximize_objective
-from pplx.inference._mcem.method import MCEM, estimated_height
 from pplx.inference._problem import Problem
 
 _SWEEPS, _BURN_IN = 2, 20
@@ -32,7 +32,7 @@ def _starts(problem: Problem) -> list[np.ndarray]:
     """The starts that are about as likely as the best. The hidden state ties a chain to one."""
     points = problem.starting_points()
     points = [point for point in points if not is_nested(problem, point)] or points
-    heights = np.array([estimated_height(problem, point) for point in points])
+    heights = estimated_heights(problem, points)
     return [points[i] for i in np.argsort(-heights) if not heights[i] < heights.max() - _FAR_BELOW]
 
 

@@ -15,9 +15,9 @@ from pplx._errors import PplxError
 from pplx._numerics.sizes import Sizes
 from pplx._parameters import Parameter, parameters, with_values
 from pplx.inference._bayes.priors import bounds
+from pplx.inference._mcem.ensemble import Sample
 from pplx.inference._optimize.objective import Objective
 from pplx.inference._optimize.transform import Coordinates, Point
-from pplx.inference._mcem.ensemble import Sample
 from pplx.models._base import Model
 from pplx.models._likelihood import Likelihood
 

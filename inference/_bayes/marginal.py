@@ -11,10 +11,10 @@ from pplx.inference._bayes.density import Density, Prior
 from pplx.inference._bayes.mixture import Mixture
 from pplx.inference._bayes.moves import BLOCK, Position, Tuning, jumps_and_nuts
 from pplx.inference._bayes.sampler import Sampler, local_covariance
-from pplx.inference._optimize.step import maximize_objective
-from pplx.inference._optimize.result import ROUGH
-from pplx.inference._problem import Problem
 from pplx.inference._optimize.multistart import impossible, search
+from pplx.inference._optimize.result import ROUGH
+from pplx.inference._optimize.step import maximize_objective
+from pplx.inference._problem import Problem
 from pplx.models._likelihood import compiled_score
 
 # How far, in nats, a mode's estimated mass may lie below the greatest and still be proposed.
@@ -67,10 +67,6 @@ def _is_new(mode: _Mode, known: list[_Mode]) -> bool:
     return all(offset @ np.linalg.solve(covariance, offset) > 0.5 for offset, covariance in offsets)
 
 
-def _largest(sizes: list[Sizes]) -> Sizes:
-    return sizes[0].but(**{n: max(getattr(each, n) for each in sizes) for n in vars(sizes[0])})
-
-
 class Marginal(Sampler):
     """The hidden state is summed out. Chains start in different modes, so that R-hat can tell."""
 
@@ -81,7 +77,7 @@ class Marginal(Sampler):
         self._propose(_find_modes(problem, prior))
         self.points = [self.found[chain % len(self.found)].point for chain in range(chains)]
         self.jumps, self.done = list[float](), [0] * chains
-        self._use(_largest([mode.sizes for mode in self.found]))
+        self._use(Sizes.largest([mode.sizes for mode in self.found]))
         self.has_states = "states" in self._needs(self.points[0])
         self._economise()
         self._space(1.0)
@@ -163,7 +159,7 @@ class Marginal(Sampler):
                 needed.append(larger)
         if sum(errors) <= _TOLERANCE * min(count, len(points)):
             return False
-        self._use(_largest([self.sizes, needed[int(np.argmax(errors))]]))
+        self._use(Sizes.largest([self.sizes, needed[int(np.argmax(errors))]]))
         return True
 
     def holds(self, points: np.ndarray) -> bool:

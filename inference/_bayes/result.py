@@ -9,8 +9,8 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from pplx._errors import PplxError, probability
 from pplx._parameters import as_array, with_values
-from pplx.inference._optimize.transform import entries
 from pplx.inference._display import as_html, as_text
+from pplx.inference._optimize.transform import entries
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -17,8 +17,8 @@ from pplx.inference._bayes.marginal import Marginal
 from pplx.inference._bayes.priors import chosen_priors, swayed
 from pplx.inference._bayes.result import Posterior
 from pplx.inference._bayes.sampler import Draws, Sampler
-from pplx.inference._optimize.transform import checked_names
 from pplx.inference._fit import fit
+from pplx.inference._optimize.transform import checked_names
 from pplx.inference._problem import Problem
 from pplx.inference._smoothing import is_smoothed
 from pplx.models._likelihood import prepare

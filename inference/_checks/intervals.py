@@ -6,12 +6,12 @@ import numpy as np
 
 from pplx._errors import PplxError, probability, warn, whole_number
 from pplx._keys import as_key
+from pplx.inference._checks.replicates import replicated
 from pplx.inference._mle import conclude
 from pplx.inference._optimize.local import local_maximum, start_at
 from pplx.inference._optimize.multistart import impossible, search
 from pplx.inference._optimize.profile import profile_intervals
 from pplx.inference._optimize.result import DISTINCT, ROUGH
-from pplx.inference._checks.replicates import replicated
 from pplx.inference._optimize.transform import checked_names, covers, entries
 from pplx.inference._problem import Problem
 from pplx.inference._result import Fit

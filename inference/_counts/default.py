@@ -8,11 +8,11 @@ import numpy as np
 from pplx._errors import PplxError
 from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import as_array, parameters, with_values
-from pplx.inference._optimize.local import local_maximum, start_at
 from pplx.inference._counts.doubts import hidden_scale, scale_intervals
 from pplx.inference._counts.posterior import NAMES, Posterior, Quadrature
 from pplx.inference._counts.records import cluster_model, typical_width
 from pplx.inference._mle import MLE, estimate_at
+from pplx.inference._optimize.local import local_maximum, start_at
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._counts.exact import Binned
 from pplx.models._counts.moments import MomentFilter, roughly
@@ -111,7 +111,9 @@ class BinnedDefault(Method):
                 return _posterior_mean(problem, quadrature, found)
             sizes = problem.likelihood.settled(_at(problem, found.best), problem.key)[1]
             inverse = found.covariance / np.outer(found.mean, found.mean) * problem.size
-            start = start_at(problem, point, sizes)._replace(inverse_hessian=inverse if sharp else None)
+            start = start_at(problem, point, sizes)._replace(
+                inverse_hessian=inverse if sharp else None
+            )
             estimate = estimate_at(problem, [local_maximum(problem, start, 1e-6)])
             if sharp:
                 estimate.details["intervals"] = {"ar.scale": list(found.allowed)}

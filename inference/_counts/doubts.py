@@ -9,11 +9,11 @@ from jax import random
 from pplx._compiled import compiled
 from pplx._numerics.sizes import SizeLimitError
 from pplx._parameters import as_array, parameters, with_values
+from pplx.inference._counts.records import typical_width
+from pplx.inference._optimize.information import HALF_CHI2_95
 from pplx.inference._optimize.local import local_maximum, start_at
 from pplx.inference._optimize.result import ROUGH
 from pplx.inference._optimize.transform import entries
-from pplx.inference._counts.records import typical_width
-from pplx.inference._optimize.information import HALF_CHI2_95
 from pplx.inference._problem import Estimate, Problem
 from pplx.inference._residuals import Residuals
 from pplx.models._cluster.model import ClusterModel

@@ -16,13 +16,13 @@ from pplx._errors import PplxError, finite_number, whole_number
 from pplx._numerics.sizes import Needs, SizeLimitError, Sizes, settle
 from pplx._parameters import replace
 from pplx._progress import progress_bar
-from pplx.inference._optimize.local import local_maximum
-from pplx.inference._optimize.result import OptimizeResult
 from pplx.inference._counts.doubts import placement_doubts
 from pplx.inference._counts.records import as_events, cluster_model, uniform_events
 from pplx.inference._mle import conclude
-from pplx.inference._problem import Estimate, Method, Problem, trace_of
+from pplx.inference._optimize.local import local_maximum
 from pplx.inference._optimize.multistart import impossible, search
+from pplx.inference._optimize.result import OptimizeResult
+from pplx.inference._problem import Estimate, Method, Problem, trace_of
 from pplx.kernels import Exponential
 from pplx.models._counts.bins import to_bins
 from pplx.models._counts.particles import shortest_median
@@ -160,7 +160,9 @@ class Rebuilding(Method):
         for index in itertools.count(1001):
             yield _Iterate(each, optimum)
             key = random.fold_in(problem.key, index)
-            events = self._rebuild(problem, problem.coordinates.unpack(optimum.point), each.data, key)
+            events = self._rebuild(
+                problem, problem.coordinates.unpack(optimum.point), each.data, key
+            )
             if events is each.data:
                 return
             each = problem.but(data=events, whole=problem)

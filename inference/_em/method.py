@@ -8,12 +8,12 @@ import numpy as np
 from pplx._errors import PplxError, finite_number, whole_number
 from pplx._numerics.sizes import SizeLimitError, Sizes
 from pplx._progress import progress_bar
-from pplx.inference._optimize.result import OptimizeResult, Status
-from pplx.inference._optimize.step import maximize_objective
 from pplx.inference._em.expectation import Expected, weigh
 from pplx.inference._mle import estimate_at
-from pplx.inference._problem import Estimate, Method, Problem
 from pplx.inference._optimize.multistart import impossible, pilot_of
+from pplx.inference._optimize.result import OptimizeResult, Status
+from pplx.inference._optimize.step import maximize_objective
+from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._cluster.direct import Direct
 from pplx.models._cluster.renewal import LastImmigrant
 

@@ -14,7 +14,7 @@ from pplx._data.record import Record
 from pplx._numerics.lanes import map_lanes
 from pplx._numerics.sizes import Sizes
 from pplx.models._cluster.chains.ensemble import Chains
-from pplx.models._cluster.chains.latent import Latent, complete_terms, whole_record
+from pplx.models._cluster.chains.latent import Latent, complete_terms, excitations, whole_record
 from pplx.models._cluster.known import known_rates
 
 _BLOCK = 32
@@ -62,22 +62,21 @@ class _EventSample(Sample):
                 record, states, weight = lane
                 known = known_rates(model, record, sizes)
 
-                def one_chain(latent: Latent) -> Array:
-                    terms = complete_terms(model, record, known, latent, sizes)
+                def one_chain(latent: Latent, excited: dict[str, Array] | None = None) -> Array:
+                    terms = complete_terms(model, record, known, latent, sizes, excited)
                     return weight * terms.reshape(-1, _BLOCK).sum(axis=1)
 
-                def one_draw(states: Latent) -> Array:
-                    # Hidden immigrants give each chain a band of its own.
-                    return (
-                        map_lanes(one_chain, states)
-                        if model.hidden
-                        else jax.vmap(one_chain)(states)
-                    )
+                def chains(states: Latent) -> Array:
+                    if model.hidden:
+                        # Hidden immigrants give each chain a band of its own.
+                        return map_lanes(one_chain, states)
+                    return jax.vmap(one_chain)(states, excitations(model, record, states, sizes)[0])
 
-                long = len(record.times) > 2**14
-                return -weight * known.total, lax.map(
-                    jax.checkpoint(one_draw) if long else one_draw, states
-                )
+                if len(record.times) > 2**14:
+                    return -weight * known.total, lax.map(jax.checkpoint(chains), states)
+                draws = len(jax.tree.leaves(states)[0])
+                terms = chains(jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), states))
+                return -weight * known.total, terms.reshape(draws, -1, terms.shape[-1])
 
             totals, terms = map_lanes(one_record, tuple(lanes))
             shared.append(jnp.sum(totals))
@@ -104,7 +103,7 @@ def _neighbours(model: Any, records: Record) -> Array:
     def count(record: Record) -> Array:
         lag = jnp.zeros(())
         for kernel in model._parts(("ma", "ar") if model._ar.latent else ("ma",)).values():
-            lag = jnp.maximum(lag, kernel.inverse(0.95 * kernel._cumulative(record.span)))
+            lag = jnp.maximum(lag, kernel._lag_holding(0.95, record.span))
         ahead = jnp.searchsorted(record.times, record.times + lag) - jnp.arange(len(record.times))
         return jnp.sum(record.occurred * jnp.minimum(ahead, record.occurred.sum())) / jnp.maximum(
             record.occurred.sum(), 1

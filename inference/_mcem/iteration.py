@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpyro.diagnostics import split_gelman_rubin
 
-from pplx.inference._optimize.step import maximize_objective
-from pplx.inference._optimize.information import information
 from pplx.inference._mcem import louis
 from pplx.inference._mcem.ensemble import Ensemble
+from pplx.inference._optimize.information import information
+from pplx.inference._optimize.step import maximize_objective
 from pplx.inference._problem import Problem
 
 _DRAWS = 4

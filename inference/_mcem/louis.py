@@ -8,10 +8,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from pplx._compiled import compiled
+from pplx.inference._mcem.ensemble import Sample
+from pplx.inference._optimize.information import floored_inverse
 from pplx.inference._optimize.objective import Objective
 from pplx.inference._optimize.transform import Coordinates, Point
-from pplx.inference._optimize.information import floored_inverse
-from pplx.inference._mcem.ensemble import Sample
 from pplx.models._likelihood import Likelihood
 
 _STEP = 1e-6

@@ -1,26 +1,32 @@
 """Monte Carlo EM: its settings, its choice among starts, and its estimate."""
 
 import dataclasses
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from jax import random
 
 from pplx._errors import PplxError, finite_number, whole_number
-from pplx._numerics.sizes import SizeLimitError
+from pplx._numerics.sizes import SizeLimitError, Sizes
 from pplx._progress import progress_bar
-from pplx.inference._optimize.local import start_at
+from pplx._threads import in_threads
 from pplx.inference._counts.ensemble import count_ensemble
-from pplx.inference._optimize.information import uncertainty
 from pplx.inference._mcem.ensemble import Ensemble, EventEnsemble
 from pplx.inference._mcem.iteration import Run
-from pplx.inference._mle import MLE, estimate_at
+from pplx.inference._mle import MLE, estimate_at, rival_warnings
+from pplx.inference._optimize.information import uncertainty
+from pplx.inference._optimize.local import checked, start_at
+from pplx.inference._optimize.multistart import impossible, is_nested, pilot_of, search
+from pplx.inference._optimize.result import ROUGH, OptimizeResult, Status
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
-from pplx.inference._optimize.multistart import impossible, is_nested, pilot_of
 from pplx.models._cluster.chains.ensemble import SAMPLERS
 from pplx.models._cluster.model import ClusterModel
 
-_TRIALS, _TRIAL_ITERATIONS = 3, 4
+_TRIALS, _TRIAL_ITERATIONS, _ROUGH_ITERATIONS = 3, 4, 30
+# Nats: the tolerance of a rough run, and how far below the best a trial may be and still go on.
+_ROUGH, _CLOSE = 0.1, 5.0
 _PILOT_EVENTS = 4000
 
 
@@ -66,27 +72,30 @@ class MCEM(Method):
         assert ensemble is not None
         return Run(problem, ensemble, point)
 
-    def _best_run(self, problem: Problem, points: list[np.ndarray], bar: Any) -> Run:
-        """Short runs from the likeliest starts, and of those the one that got highest."""
+    def _contenders(
+        self, problem: Problem, points: list[np.ndarray], bar: Any
+    ) -> list[tuple[Run, float]]:
+        """Runs from the likeliest starts, best first, each with the log-likelihood that it reached.
+
+        Runs that are close after a few iterations go on until they are near their maxima.
+        """
         if len(points) > 1:
-            heights = np.array([estimated_height(problem, point) for point in points])
-            order = np.argsort(-heights)[:_TRIALS]
+            heights = estimated_heights(problem, points)
             reach = 10 + problem.size * (0.2 if problem.likelihood.exact else 0.005)
+            order = np.argsort(-heights)[:_TRIALS]
             points = [points[i] for i in order if not heights[i] < heights.max() - reach]
-        runs = []
-        for index, point in enumerate(points):
-            run = self._start(problem, point, index)
-            if len(points) == 1 or _iterate(
-                run, min(_TRIAL_ITERATIONS, self.max_iterations), 0, bar
-            ):
-                runs.append(run)
-        if not runs:
-            raise impossible(problem)
-        return (
-            runs[0]
-            if len(runs) == 1
-            else max(runs, key=lambda r: estimated_height(problem, r.point))
-        )
+        runs = [(self._start(problem, point, index), np.nan) for index, point in enumerate(points)]
+        for iterations, tolerance in ((_TRIAL_ITERATIONS, 0.0), (_ROUGH_ITERATIONS, _ROUGH)):
+            if len(runs) == 1:
+                break
+            most = min(iterations, self.max_iterations)
+            held = in_threads(partial(_iterate, run, most, tolerance, bar) for run, _ in runs)
+            if not (sound := [run for (run, _), ok in zip(runs, list(held), strict=True) if ok]):
+                raise impossible(problem)
+            heights = estimated_heights(problem, [run.point for run in sound])
+            close = [i for i in np.argsort(-heights) if not heights[i] < heights.max() - _CLOSE]
+            runs = [(sound[i], heights[i]) for i in close]
+        return runs
 
     def _run(self, problem: Problem) -> Estimate:
         pilot = pilot_of(problem, _PILOT_EVENTS)
@@ -95,28 +104,30 @@ class MCEM(Method):
         if self._ensemble(pilot or problem, problem.model, problem.key) is None:
             # With nothing missing, the first M-step is maximum likelihood.
             return MLE()._run(problem)
-        points = (pilot or problem).starting_points()
+        optima = []
+        if problem.likelihood.exact and problem.starts != 1 and hasattr(problem.data[0], "times"):
+            optima = search(problem, ROUGH)
+        points = [x.point for x in optima] or (pilot or problem).starting_points()
         # EM cannot leave a start at which a part has no mass.
-        nested = [point for point in points[1:] if is_nested(problem, point)]
-        points = points[:1] + [point for point in points[1:] if not is_nested(problem, point)]
+        points = [x for x in points if not is_nested(problem, x)] or points[:1]
+        points = [np.minimum(point, problem.upper) for point in (points[:1] if optima else points)]
         with progress_bar(f"MCEM for {problem.model._name()}", None, problem.progress) as bar:
-            run = self._best_run(pilot or problem, points, bar)
+            (run, height), *others = self._contenders(pilot or problem, points, bar)
             if pilot:
-                _iterate(run, min(30, self.max_iterations), 0.1, bar)
+                _iterate(run, min(_ROUGH_ITERATIONS, self.max_iterations), _ROUGH, bar)
                 spacing, run = run.spacing, self._start(problem, run.point, len(points))
                 run.spacing = spacing
             sound = _iterate(run, self.max_iterations, self.tolerance, bar)
         if not run.rounds:
             raise impossible(problem)
-        return self._estimate(problem, run, sound and run.settled(self.tolerance), nested)
-
-    def _estimate(self, problem: Problem, run: Run, settled: bool, nested: list[Any]) -> Estimate:
-        coordinates, point = problem.coordinates, run.point
-        estimate = _by_exact_likelihood(problem, [point, *nested], 0.1 + 10 * self.tolerance)
+        estimate = _by_exact_likelihood(problem, run.point, optima, 0.1 + 10 * self.tolerance)
         if estimate is None:
-            complete, missing = run.information()
-            found = uncertainty(coordinates, point, complete - missing, {})
-            estimate = Estimate(coordinates.unpack(point), True, found.covariance, found.warnings)
+            # A pilot's falls say nothing of the whole record's.
+            falls = [] if pilot else [(other.point, height - there) for other, there in others]
+            estimate = _by_louis(problem, run, falls)
+        return self._reported(problem, estimate, run, sound and run.settled(self.tolerance))
+
+    def _reported(self, problem: Problem, estimate: Estimate, run: Run, settled: bool) -> Estimate:
         if not settled:
             estimate.converged = False
             estimate.warnings.insert(
@@ -126,8 +137,8 @@ class MCEM(Method):
                 f"{run.r_hat:.2f}. Pass method=pplx.MCEM() with more chains or max_iterations.",
             )
         columns = {name: [row[name] for row in run.log] for name in run.log[0]}
-        estimate.trace = trace_of(coordinates, run.points, **columns)
-        estimate.details = {
+        estimate.trace = trace_of(problem.coordinates, run.points, **columns)
+        estimate.details |= {
             "r_hat": run.r_hat,
             "monte_carlo_error": run.error,
             "chains": self.chains,
@@ -148,29 +159,49 @@ def _iterate(run: Run, iterations: int, tolerance: float, bar: Any) -> bool:
     return True
 
 
-def estimated_height(problem: Problem, point: np.ndarray) -> float:
-    try:
-        value = problem.likelihood.settled(problem.coordinates.unpack(point), problem.key)[0][0]
-    except SizeLimitError:
-        return -np.inf
-    return float(np.nan_to_num(value, nan=-np.inf, neginf=-np.inf))
+def estimated_heights(problem: Problem, points: Sequence[np.ndarray]) -> np.ndarray:
+    """The log-likelihood at each point, or minus infinity where there is none."""
+
+    def height(point: np.ndarray, sizes: Sizes) -> float:
+        try:
+            model = problem.coordinates.unpack(point)
+            return float(problem.likelihood.settled(model, problem.key, sizes)[0][0])
+        except SizeLimitError:
+            return -np.inf
+
+    # With the same sizes, one program serves all points.
+    sizes = Sizes.largest([problem.sizes_at(point) for point in points])
+    heights = list(in_threads(partial(height, point, sizes) for point in points))
+    return np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf)
+
+
+def _by_louis(problem: Problem, run: Run, falls: list[tuple[np.ndarray, float]]) -> Estimate:
+    """The estimate with errors from Louis' identity, and a warning of any rival among `falls`."""
+    coordinates, (complete, missing) = problem.coordinates, run.information()
+    # Averaging leaves an estimate that presses on a bound a little below it.
+    bound = np.flatnonzero(run.point > problem.upper - 0.01).tolist()
+    found = uncertainty(coordinates, run.point, complete - missing, dict.fromkeys(bound, "bound"))
+    estimate = Estimate(coordinates.unpack(run.point), True, found.covariance, found.warnings)
+    estimate.warnings += rival_warnings(problem, estimate, falls)
+    if bound:
+        names = coordinates.names()
+        estimate.details["profile_intervals"] = {names[i]: [np.nan, np.inf] for i in bound}
+    return estimate
 
 
 def _by_exact_likelihood(
-    problem: Problem, points: list[np.ndarray], slack: float
+    problem: Problem, point: np.ndarray, optima: Sequence[OptimizeResult], slack: float
 ) -> Estimate | None:
-    """The best of the points, judged by the exact likelihood and its Hessian, if there is one."""
+    """The estimate with the exact likelihood's errors, if there is one, beside its known optima.
+
+    The best of those is the estimate instead if it is that of a nested model.
+    """
     if not problem.likelihood.exact:
         return None
-    point = (
-        max(points, key=lambda point: estimated_height(problem, point))
-        if len(points) > 1
-        else points[0]
-    )
-    try:
-        _, sizes = problem.likelihood.settled(
-            problem.coordinates.unpack(point), problem.key
-        )
-    except SizeLimitError:
+    if optima and is_nested(problem, optima[0].point):
+        return estimate_at(problem, optima, False, slack)
+    start = start_at(problem, point, optima[0].sizes if optima else None)
+    (found,) = checked(problem.batch, [start])
+    if found.status is Status.TRUNCATION_EXCEEDED:
         return None
-    return estimate_at(problem, [start_at(problem, point, sizes)], False, slack)
+    return estimate_at(problem, [found, *optima[1:]], False, slack)

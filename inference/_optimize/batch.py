@@ -117,7 +117,9 @@ class Batch:
         filters = (first.model._filter(first.data[0]),)
         likelihood = {"filters": filters, "records": (records,), "stacked": (False,)}
         events = stacked(list(self.events), self.width)
-        self.stack = on_device(LogLikelihood(coordinates, unchecked(Likelihood, likelihood), events))
+        self.stack = on_device(
+            LogLikelihood(coordinates, unchecked(Likelihood, likelihood), events)
+        )
 
     @cached_property
     def first_sizes(self) -> Sizes | None:

@@ -58,7 +58,10 @@ def _direction(
     """
     direction, stopped = -_times(inverse, gradient), np.zeros_like(held)
     while (blocked := ~stopped & (held | (at_bound & (direction > 0)))).any():
-        lanes, index = np.flatnonzero(blocked.any(axis=1)), (blocked + 1.0 * held * blocked).argmax(1)
+        lanes, index = (
+            np.flatnonzero(blocked.any(axis=1)),
+            (blocked + 1.0 * held * blocked).argmax(1),
+        )
         column = np.zeros_like(direction)
         column[lanes] = inverse[lanes, index[lanes]]
         column[lanes] /= np.sqrt(column[lanes, index[lanes]])[:, None]

@@ -66,6 +66,8 @@ def over_lanes(
         due = (steps % _PERIOD == 0) & (lowest < np.inf)
         earlier, promise = np.where(due, lowest, state.earlier), state.promise.copy()
         promise[due] = _PERIOD * (state.earlier[due] - lowest[due])
-        return np.array(moves), ForeignState(np.fromiter(own, object), steps, lowest, earlier, promise)
+        return np.array(moves), ForeignState(
+            np.fromiter(own, object), steps, lowest, earlier, promise
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

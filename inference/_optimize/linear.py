@@ -159,7 +159,9 @@ class LinearProfile:
         """The likelihood, with nothing solved."""
         return self.batch.objective(lane)
 
-    def curvature(self, lane: OptimizeResult, value: float, slack: float) -> tuple[np.ndarray, Probes]:
+    def curvature(
+        self, lane: OptimizeResult, value: float, slack: float
+    ) -> tuple[np.ndarray, Probes]:
         """The information and the loose coordinates at a solved point, with few evaluations."""
         point, function = lane.point, self.batch.value_and_grad(lane)
         matrix = information(function, point, self.searched)

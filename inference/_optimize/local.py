@@ -20,7 +20,9 @@ def _out_of_reach(lane: OptimizeResult, check: Check, change: float, incumbent: 
     The check on a finer grid shows nearly all of a grid's error. But too few states also hold the
     parameters back, and the gain to be had is then up to a hundred times the change.
     """
-    only_grid = isinstance(check.sizes, Sizes) and check.sizes.but(grid=lane.sizes.grid) == lane.sizes
+    only_grid = (
+        isinstance(check.sizes, Sizes) and check.sizes.but(grid=lane.sizes.grid) == lane.sizes
+    )
     return incumbent - lane.value > (DISTINCT + 3 * change if only_grid else 10 + 300 * change)
 
 

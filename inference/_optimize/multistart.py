@@ -94,11 +94,16 @@ class _Search:
         while self.first.starts != 1 and self.first.model._has_neighbours():
             starts = []
             for best, *_ in filter(None, by_problem(self.batch, lanes)):
-                problem, gain = self.batch.problems[best.problem], best.value - heights[best.problem]
+                problem, gain = (
+                    self.batch.problems[best.problem],
+                    best.value - heights[best.problem],
+                )
                 heights[best.problem], coordinates = best.value, problem.coordinates
-                if gain > DISTINCT and (near := coordinates.unpack(best.point)._neighbour(problem.data)):
+                if gain > DISTINCT and (
+                    near := coordinates.unpack(best.point)._neighbour(problem.data)
+                ):
                     point = np.asarray(coordinates.pack(near))
-                    starts.append(best.restarted(point)._replace(trace=()))
+                    starts.append(best.restarted(point)._replace(trace=(), inverse_hessian=None))
             if not starts:
                 break
             lanes = self.maxima([*lanes, *starts])
@@ -110,9 +115,7 @@ class _Search:
         That takes a maximum out there, which a likelihood-ratio test prefers. Many short records
         can give one. A kernel that imitates a trend has none.
         """
-        stopped = [
-            own[0] for own in by_problem(self.batch, lanes) if own and own[0].at_bound.any()
-        ]
+        stopped = [own[0] for own in by_problem(self.batch, lanes) if own and own[0].at_bound.any()]
         if not stopped or self.tolerance is None or self.max_steps is not None:
             return lanes
         starts = [x.restarted()._replace(upper=x.upper + np.log(FURTHEST)) for x in stopped]
@@ -127,7 +130,10 @@ class _Search:
 
 
 def search_each(
-    batch: Batch, tolerance: float | None = FINE, max_steps: int | None = None, watch: Watch | None = None
+    batch: Batch,
+    tolerance: float | None = FINE,
+    max_steps: int | None = None,
+    watch: Watch | None = None,
 ) -> list[Lanes]:
     """The local maxima of each problem, best first.
 

@@ -35,7 +35,10 @@ class _End:
         self.outside, self.trials, self.highest = np.inf, 0, origin.value
         self.step = np.sqrt(2 * fall * self._column(origin)[index] / problem.size) or 0.3
         if logged := problem.coordinates.logged()[index]:
-            span, power = float(problem.coordinates.unit), problem.coordinates.described()[index][1].time
+            span, power = (
+                float(problem.coordinates.unit),
+                problem.coordinates.described()[index][1].time,
+            )
             natural = sign * power * np.log([span, span / problem.size])
             self.limit = max(self._along(origin), *natural) + _REACH
         else:
@@ -103,8 +106,9 @@ def _solve(problem: Problem, ends: Sequence[_End], precision: float) -> None:
 def _resumed(problem: Problem, ends: Sequence[_End], starts: Sequence[np.ndarray]) -> bool:
     """Go on from any higher maximum that the other parameters have at a closed end."""
     lanes = [
-        end.last.restarted(np.where(np.arange(len(start)) == end.index, end.last.point, start))
-        ._replace(group=group, inverse_hessian=None)
+        end.last.restarted(
+            np.where(np.arange(len(start)) == end.index, end.last.point, start)
+        )._replace(group=group, inverse_hessian=None)
         for group, end in enumerate(ends)
         if end.end is not None and np.isfinite(end.end) and end.trials < _MOST_TRIALS
         for start in starts
@@ -172,6 +176,12 @@ def profile_intervals(
             pending.append(i)
 
     furthest = np.reshape([end.end for end in ends], (-1, len(wanted))).astype(float).max(axis=0)
-    natural = [_natural(problem, best.point, i, s * x) for (i, s), x in zip(wanted, furthest, strict=True)]
+    natural = [
+        _natural(problem, best.point, i, s * x) for (i, s), x in zip(wanted, furthest, strict=True)
+    ]
     rises = [end.highest - end.origin.value - (fall - end.fall) for end in ends]
-    return Intervals(np.reshape(natural, (-1, 2)), np.reshape(rises, (-1, len(indices), 2)).max(axis=(0, 2)), failures)
+    return Intervals(
+        np.reshape(natural, (-1, 2)),
+        np.reshape(rises, (-1, len(indices), 2)).max(axis=(0, 2)),
+        failures,
+    )

@@ -44,19 +44,25 @@ def _points(batch: Batch, search: Search) -> list[list[np.ndarray]]:
     if first.starts != 1:
         paces = stacked([pace_of(problem.data) for problem in problems], batch.width)
         for models in zip(*(problem.model._simpler() or () for problem in problems), strict=True):
-            own = [problem.but(model=model) for problem, model in zip(problems, models, strict=True)]
+            own = [
+                problem.but(model=model) for problem, model in zip(problems, models, strict=True)
+            ]
             nested = Batch(own, batch.records)
             nothing = np.zeros(len(nested.searched))
             points = [found[0].point if found else nothing for found in search(nested)]
             fitted.append((nested.stack.coordinates, stacked(points, batch.width)))
-    return [list(x) for x in np.asarray(_guessed(batch.stack.coordinates, paces, fitted))[batch.rows]]
+    return [
+        list(x) for x in np.asarray(_guessed(batch.stack.coordinates, paces, fitted))[batch.rows]
+    ]
 
 
 def starts_of(batch: Batch, search: Search) -> list[OptimizeResult]:
     """A lane for each start of each problem. The first of each is at the model's own values."""
     first, lanes = batch.problems[0], []
     powers = first.coordinates.kernel_powers()
-    for index, (problem, points) in enumerate(zip(batch.problems, _points(batch, search), strict=False)):
+    for index, (problem, points) in enumerate(
+        zip(batch.problems, _points(batch, search), strict=False)
+    ):
         upper = upper_bounds(powers, problem.longest_lag)
         for place, point in enumerate(points):
             start = np.minimum(point, upper)

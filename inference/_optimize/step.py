@@ -79,9 +79,13 @@ def maximize(
     best = _Best(values, np.zeros_like(points), points.copy())
     converged, traces = np.array([x.status is Status.CONVERGED for x in lanes]), []
 
-    step = BFGS if optimizer is None else over_lanes(optimizer, lambda i: function.objective(lanes[i]))
+    step = (
+        BFGS if optimizer is None else over_lanes(optimizer, lambda i: function.objective(lanes[i]))
+    )
     state = step.init(points[:, searched])
-    inverses = state.inverse_hessian if own else np.zeros((len(lanes), len(searched), len(searched)))
+    inverses = (
+        state.inverse_hessian if own else np.zeros((len(lanes), len(searched), len(searched)))
+    )
     for index, lane in enumerate(lanes if own else ()):
         known = lane.inverse_hessian
         inverses[index] = function.first_inverse if known is None else known
@@ -115,11 +119,16 @@ def maximize(
         converged |= running & ((state.promise * events < enough) | (not len(searched)))
 
         first, second = first[running[first]], second[running[first]]
-        way, fall = (best.points[second] - best.points[first])[:, searched], values[second] - values[first]
+        way, fall = (
+            (best.points[second] - best.points[first])[:, searched],
+            values[second] - values[first],
+        )
         close = np.flatnonzero((fall > 0) & (np.abs(way).max(axis=1, initial=0.0) < _WITHIN_REACH))
         a, b = first[close], second[close]
         curvature = inverses[b] * (converged[b] / events[b])[:, None, None]
-        values[a[leads_to(way[close], fall[close], best.gradients[a][:, searched], curvature)]] = -np.inf
+        values[
+            a[leads_to(way[close], fall[close], best.gradients[a][:, searched], curvature)]
+        ] = -np.inf
         # Default values in a foreign unit are this far below.
         values[running & (arbitrary > 0) & (behind > 2 * events + 20)] = -np.inf
         running &= ~converged & (values > -np.inf)
@@ -139,7 +148,9 @@ def maximize(
             arbitrary=False,
         )
 
-    return [result(i) if started[i] else lanes[i] for i in np.flatnonzero(values > -np.inf).tolist()]
+    return [
+        result(i) if started[i] else lanes[i] for i in np.flatnonzero(values > -np.inf).tolist()
+    ]
 
 
 class _Single:

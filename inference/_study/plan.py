@@ -12,8 +12,8 @@ from pplx._errors import PplxError, silenced
 from pplx._parameters import parameters
 from pplx.inference._batch.each import outcomes
 from pplx.inference._batch.outcome import FAILURES, Outcome, failure, tidy
-from pplx.inference._optimize.transform import checked_names, entries
 from pplx.inference._fit import check_options
+from pplx.inference._optimize.transform import checked_names, entries
 from pplx.inference._problem import Method
 from pplx.models._base import Model, as_model
 from pplx.models._simulate import checked_order

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from pplx._data.record import Record
@@ -17,8 +16,7 @@ _FORGOTTEN = 1e-9
 
 def particle_memory(kernel: Any, longest_lag: Array) -> Array:
     """The lag after which a parent may be forgotten."""
-    kernel = lax.stop_gradient(kernel)
-    lag = kernel.inverse((1 - _FORGOTTEN) * kernel._cumulative(longest_lag))
+    lag = kernel._lag_holding(1 - _FORGOTTEN, longest_lag)
     return jnp.fmin(lag, kernel._memory_within(longest_lag))
 
 

@@ -60,11 +60,16 @@ PairFunction = Callable[[Any, Tiles], Float[Array, "tiles side side"]]
 
 
 def band_sum(
-    pair: PairFunction, part: Any, weights: Float[Array, " rows"], record: Record, memory: Array
-) -> Float[Array, " rows"]:
+    pair: PairFunction,
+    part: Any,
+    weights: Float[Array, "*draws rows"],
+    record: Record,
+    memory: Array,
+) -> Float[Array, "*draws rows"]:
     """For each row, the sum over earlier events of their weight times `pair(part, tiles)`.
 
     Differentiable in `part` and `weights`, in reverse mode. `pair` must close over no array.
+    Several draws of the weights share the pairs' values and derivatives, which `vmap` would not.
     """
     arrays, rest = eqx.partition(part, eqx.is_inexact_array)
     return _band_sum(
@@ -73,14 +78,16 @@ def band_sum(
 
 
 def _tile_sums(pair: PairFunction, part: Any, weights: Array, tiles: Tiles) -> Array:
-    return jnp.sum(jnp.where(tiles.paired, pair(part, tiles), 0.0) * weights[:, None, :], axis=2)
+    return jnp.einsum("tij,...tj->...ti", jnp.where(tiles.paired, pair(part, tiles), 0.0), weights)
 
 
 def _forward(inputs: Any, pair: PairFunction, rest: Any, record: Record, memory: Array) -> Array:
     part, weights = eqx.combine(inputs[0], rest), inputs[1]
 
     def visit(sums: Array, tiles: Tiles) -> Array:
-        return sums.at[tiles.targets].add(_tile_sums(pair, part, weights[tiles.sources], tiles))
+        return sums.at[..., tiles.targets].add(
+            _tile_sums(pair, part, weights[..., tiles.sources], tiles)
+        )
 
     return fold_band(visit, jnp.zeros_like(weights), record, memory)
 
@@ -112,9 +119,9 @@ def _band_sum_bwd(
         def sums(arrays: Any, weights: Array) -> Array:
             return _tile_sums(pair, eqx.combine(arrays, rest), weights, tiles)
 
-        pull_back = jax.vjp(sums, arrays, weights[tiles.sources])[1]
-        d_arrays, d_weights = pull_back(cotangent[tiles.targets])
-        return jax.tree.map(jnp.add, totals[0], d_arrays), totals[1].at[tiles.sources].add(
+        pull_back = jax.vjp(sums, arrays, weights[..., tiles.sources])[1]
+        d_arrays, d_weights = pull_back(cotangent[..., tiles.targets])
+        return jax.tree.map(jnp.add, totals[0], d_arrays), totals[1].at[..., tiles.sources].add(
             d_weights
         )
 

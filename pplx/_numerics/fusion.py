@@ -53,7 +53,7 @@ def can_fuse() -> bool:
 
 
 def fused(loop: Callable[[], T]) -> T:
-    """The result of `loop()`, compiled whole where that is safe: not under `vmap` or `jvp`."""
+    """The result of `loop()`, compiled whole where that is safe, which is never under `jvp`."""
     if not can_fuse():
         return loop()
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
@@ -73,7 +73,8 @@ def fused(loop: Callable[[], T]) -> T:
 
     @whole.def_vmap
     def _(size: int, batched: list[bool], *inputs: Any) -> Any:
-        results = jax.vmap(plain, [0 if each else None for each in batched])(*inputs)
+        each = jax.vmap(plain, [0 if each else None for each in batched])
+        results = fused(lambda: each(*inputs))
         return results, [True] * len(results)
 
     guarded = jax.custom_jvp(lambda *inputs: whole(*inputs))

@@ -1,7 +1,7 @@
 """The static sizes of every approximation, and the loop that grows them until they hold."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, TypeVar
 
 import jax
@@ -46,6 +46,11 @@ class Sizes:
     def generous(cls, states: int = 128) -> "Sizes":
         """For code under the caller's `jit` or `vmap`, where nothing can grow."""
         return cls(states=states, exact="always", band=256, terms=160, panels=2048, nodes=192)
+
+    @classmethod
+    def largest(cls, each: Sequence["Sizes"]) -> "Sizes":
+        """Sizes that are at least all of these."""
+        return cls(**{name: max(getattr(sizes, name) for sizes in each) for name in vars(each[0])})
 
     def doubled_unless(self, name: str, holds: ArrayLike) -> Needs:
         """Ask for twice the size `name` where a check failed."""

@@ -16,14 +16,19 @@ Weights = Float[Array, "windows width"]
 _TILE = 512
 
 
-def window(vector: Array, start: Array, width: int) -> Array:
-    """Consecutive entries."""
-    return lax.dynamic_slice(vector, (start,), (width,), allow_negative_indices=False)
+def window(vector: Array, start: Array | int, width: int) -> Array:
+    """Consecutive entries, along the last axis."""
+    return lax.dynamic_slice_in_dim(
+        vector, start, width, vector.ndim - 1, allow_negative_indices=False
+    )
 
 
 def overwritten(vector: Array, start: Array | int, entries: Array) -> Array:
     """The vector with consecutive entries replaced. On a CPU this beats a concatenation."""
-    return lax.dynamic_update_slice(vector, entries, (start,), allow_negative_indices=False)
+    axis = vector.ndim - 1
+    return lax.dynamic_update_slice_in_dim(
+        vector, entries, start, axis, allow_negative_indices=False
+    )
 
 
 def gather_windows(vector: Array, starts: Starts, weights: Weights) -> Float[Array, " windows"]:
@@ -36,7 +41,14 @@ def gather_windows(vector: Array, starts: Starts, weights: Weights) -> Float[Arr
     if count <= _TILE or not can_fuse():
         return gather((starts, weights))
     size = math.gcd(count, _TILE)
-    return lax.map(gather, (starts.reshape(-1, size), weights.reshape(-1, size, width))).ravel()
+    tiles = (starts.reshape(-1, size), weights.reshape(-1, size, width))
+    if count > 4 * size:
+        return lax.map(gather, tiles).ravel()
+    # The loop copies each tile's weights, which doubles the cost.
+    found = jnp.zeros(count)
+    for first in range(0, count, size):
+        found = overwritten(found, first, gather((starts[first:][:size], weights[first:][:size])))
+    return found
 
 
 def scatter_windows(masses: Array, starts: Starts, weights: Weights, length: int) -> Array:

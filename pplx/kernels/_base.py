@@ -2,7 +2,9 @@
 
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -10,7 +12,7 @@ from pplx._data.record import Record
 from pplx._errors import PplxError
 from pplx._numerics.band import Tiles, band_sum
 from pplx._numerics.curves import LagCurve
-from pplx._numerics.sizes import Needs, Sizes
+from pplx._numerics.sizes import Needs, Sizes, merge
 from pplx._parameters import parameters, stretched, with_values
 
 # The share of a kernel's mass that may lie beyond its memory.
@@ -100,12 +102,32 @@ class Kernel(LagCurve):
             {},
         )
 
+    def _excited(self, record: Record, weights: Array, sizes: Sizes) -> tuple[Array, Needs]:
+        """The intensity of `_excite` alone, for weights that may have first axes of draws."""
+        if type(self)._excite is not Kernel._excite:
+            rows = weights.reshape(-1, weights.shape[-1])
+            intensity, _, needs = jax.vmap(lambda row: self._excite(record, row, sizes))(rows)
+            return intensity.reshape(weights.shape), merge(needs)
+        memory = self._memory_within(record.longest_lag)
+        return band_sum(pair_intensity, (self, memory), weights, record, memory), {}
+
     def _memory_within(self, longest_lag: Array) -> Array:
         return lax.stop_gradient(jnp.minimum(self.memory(), longest_lag))
 
     def _window_shares(self, record: Record) -> Float[Array, " rows"]:
         """For an event of weight one at each row, the expected offspring inside the window."""
-        return self._cumulative(record.span - record.times) - self._cumulative(-record.times)
+        # One call, as an integral can be slow to compile.
+        ends, starts = self._cumulative(jnp.stack([record.span - record.times, -record.times]))
+        return ends - starts
+
+    def _lag_holding(self, share: float, longest_lag: Array) -> Array:
+        """A lag within which this share of the mass up to `longest_lag` lies; up to 9% too long.
+
+        It is far quicker to compile than `inverse`.
+        """
+        lags = longest_lag * 2.0 ** (np.arange(-511, 1) / 8)
+        masses = lax.stop_gradient(self)._cumulative(lags)
+        return jnp.min(jnp.where(masses >= share * masses[-1], lags, longest_lag))
 
     def _scaled(self, factor: Any) -> Self:
         """The kernel times `factor`, if it has a parameter for that."""

@@ -46,8 +46,7 @@ def hidden_moves(
     assert latent.hidden is not None
     side, kernel, capacity = model._ma, model.ma, len(latent.hidden)
     reach, counted = Reach(kernel, record), padded(record.occurred)
-    mass = kernel._cumulative(record.span)
-    lag = jnp.fmin(kernel.inverse(mass / 2), record.span)
+    lag = kernel._lag_holding(0.5, record.span)
     births, last_row = _Births(record, lag), len(record.times) - 1
 
     def step(state: Any, draws: Any) -> tuple[Any, None]:

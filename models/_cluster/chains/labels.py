@@ -8,8 +8,10 @@ from jax import lax, random
 from jaxtyping import Array, PRNGKeyArray
 
 from pplx._data.record import Record
+from pplx._numerics.fusion import fused
+from pplx._numerics.logarithms import log
 from pplx.models._cluster.chains.latent import TINY, Latent
-from pplx.models._cluster.chains.reach import Reach, padded, window
+from pplx.models._cluster.chains.reach import Reach, padded, put, window
 from pplx.models._cluster.known import Known, positive_wait
 from pplx.models._filter import Rows
 
@@ -18,7 +20,7 @@ _PAIRS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], dtype=bool)
 
 
 def _log(intensity: Array) -> Array:
-    return jnp.log(jnp.maximum(intensity, TINY))
+    return log(jnp.maximum(intensity, TINY))
 
 
 def _renewal_prior(
@@ -57,7 +59,7 @@ def pair_sweep(
     old_labels = padded(latent.labels)
     old_marks = None if latent.ma_marks is None else padded(latent.ma_marks, 1)
     if model.ma is not None:
-        reach = Reach(model.ma, record)
+        reach = Reach(model.ma, record, in_step=True)
         weights, shares = padded(model._ma.weights(record)), padded(model.ma._window_shares(record))
         until, neighbour = padded(reach.until(record.times)), padded(reach.rate(record.gaps))
 
@@ -75,10 +77,11 @@ def pair_sweep(
                 flips = jnp.stack([coins[index], False, True, coins[index]]) ^ swapped
                 options = jnp.where(flips[:, None], held[::-1], held)
             changes = (_PAIRS * options - now * held) * window(weights, row, 2)
-            own = own.at[:, 1].add(changes[:, 0] * neighbour[row + 1])
+            own += np.array([0, 1]) * changes[:, :1] * neighbour[row + 1]
             own = jnp.where(own < 1e-13 * window(field, row, 2), 0.0, own)
             place = (pair, row + 2, until[row + 1])
-            score = reach.gains(field, counted, changes, place) - changes @ window(shares, row, 2)
+            score = reach.gains(field, counted, changes, place)
+            score -= jnp.sum(changes * window(shares, row, 2), axis=1)
         terms = jnp.where(_PAIRS, window(log_rate, row, 2), _log(own))
         score += jnp.where(window(occurred, row, 2), terms, jnp.where(_PAIRS, -jnp.inf, 0.0)).sum(1)
         if model._renews:
@@ -87,16 +90,16 @@ def pair_sweep(
         choice = jnp.sum(odds[:-1] <= uniforms[index] * odds[-1])
         new = jnp.asarray(_PAIRS)[choice]
         if model.ma is not None:
-            field = lax.dynamic_update_slice(field, own[choice], (row,))
+            field = put(field, row, own[choice])
             field = reach.apply(field, changes[choice], place)
             if marks is not None:
-                marks = lax.dynamic_update_slice(marks, options[choice], (row,))
+                marks = put(marks, row, options[choice])
         last = jnp.max(jnp.where(new, pair, last))
-        return lax.dynamic_update_slice(labels, new, (row,)), marks, field, last
+        return put(labels, row, new), marks, field, last
 
     pairs = jnp.max(jnp.where(record.occurred, jnp.arange(rows), 0)) // 2 + 1
     state = (old_labels, old_marks, padded(field), record.times[0])
-    labels, marks, field, _ = lax.fori_loop(0, pairs, step, state)
+    labels, marks, field, _ = fused(lambda: lax.fori_loop(0, pairs, step, state))
     return latent._replace(
         labels=labels[:rows], ma_marks=None if marks is None else marks[:rows]
     ), field[:rows]

@@ -47,8 +47,7 @@ def first_state(model: Any, record: Record, key: PRNGKeyArray) -> Latent:
         share = 0.5 if model.ma is None else 0.7 / (1 + model.ma._cumulative(record.span))
         chosen = (random.uniform(keys[0], shape) < share) | (jnp.cumsum(record.occurred) == 1)
         if model.ma is not None:
-            median = model.ma.inverse(model.ma._cumulative(record.span) / 2)
-            chosen |= record.gaps > 4 * median
+            chosen |= record.gaps > 4 * model.ma._lag_holding(0.5, record.span)
         labels = chosen & record.occurred
     if model.hidden:
         assert labels is not None
@@ -118,31 +117,62 @@ class Causes(NamedTuple):
         return others + self.immigration if latent.labels is None else others
 
 
-def causes(model: Any, record: Record, known: Known, latent: Latent, sizes: Sizes) -> Causes:
-    """Add to the known rates those that hang on the hidden state."""
-    zero = jnp.zeros_like(record.times)
-    rates, spent, needs = {"ma": zero, "ar": known.ar}, zero, [known.needs]
-    sides = {"ma": ma_parents} if model.ma is not None else {}
-    for name, find in (sides | ({"ar": ar_parents} if model._ar.latent else {})).items():
-        kernel, parents = getattr(model, name), find(model, record, latent)
-        excitation = kernel._excite(parents.record, parents.weights, sizes)
-        rates[name] = excitation.intensity[parents.rows]
-        shares = parents.weights * kernel._window_shares(parents.record)
+def _sampled_parents(model: Any, record: Record, latent: Latent) -> dict[str, Parents]:
+    finders = {"ma": ma_parents} if model.ma is not None else {}
+    finders |= {"ar": ar_parents} if model._ar.latent else {}
+    return {name: find(model, record, latent) for name, find in finders.items()}
+
+
+def excitations(
+    model: Any, record: Record, latent: Latent, sizes: Sizes
+) -> tuple[dict[str, Array], Needs]:
+    """The intensity of each kernel with sampled parents. Unless immigrants are hidden, the state
+    may have first axes of draws."""
+    rates, needs = {}, []
+    for name, parents in _sampled_parents(model, record, latent).items():
+        intensity, needed = getattr(model, name)._excited(parents.record, parents.weights, sizes)
+        rates[name] = intensity[..., parents.rows]
+        needs.append(needed)
+    return rates, merge(*needs)
+
+
+def causes(
+    model: Any,
+    record: Record,
+    known: Known,
+    latent: Latent,
+    sizes: Sizes,
+    excited: dict[str, Array] | None = None,
+) -> Causes:
+    """Add to the known rates those that hang on the hidden state; `excited` may give some."""
+    zero = spent = jnp.zeros_like(record.times)
+    excited, needs = excitations(model, record, latent, sizes) if excited is None else (excited, {})
+    rates = {"ma": zero, "ar": known.ar} | excited
+    for name, parents in _sampled_parents(model, record, latent).items():
+        shares = parents.weights * getattr(model, name)._window_shares(parents.record)
         if parents.record is not record:
             shares = jnp.diff(jnp.cumsum(shares)[parents.rows], prepend=0.0)
         spent += shares
-        needs.append(excitation.needs)
     immigration = zero if model.hidden else known.immigration
     if model._renews:
         assert latent.labels is not None
         immigration, waited = renewal_rates(model.immigration, record, latent.labels)
         spent += waited
-    return Causes(immigration, known.background, rates["ma"], rates["ar"], spent, merge(*needs))
+    return Causes(
+        immigration, known.background, rates["ma"], rates["ar"], spent, merge(known.needs, needs)
+    )
 
 
-def complete_terms(model: Any, record: Record, known: Known, latent: Latent, sizes: Sizes) -> Rows:
+def complete_terms(
+    model: Any,
+    record: Record,
+    known: Known,
+    latent: Latent,
+    sizes: Sizes,
+    excited: dict[str, Array] | None = None,
+) -> Rows:
     """The log-likelihood of a whole record and its hidden state, row by row, but `known.total`."""
-    found = causes(model, record, known, latent, sizes)
+    found = causes(model, record, known, latent, sizes, excited)
     own = found.explaining(latent)
     if latent.labels is not None:
         own = jnp.where(latent.labels, found.immigration, own)

@@ -7,7 +7,8 @@ from jax import lax, random
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pplx._data.record import Record
-from pplx.models._cluster.chains.reach import Reach, padded
+from pplx._numerics.fusion import fused
+from pplx.models._cluster.chains.reach import Reach, padded, put
 from pplx.models._cluster.side import Side
 from pplx.models._filter import Rows
 
@@ -29,7 +30,7 @@ def mark_sweep(
 ) -> tuple[Rows, Rows]:
     """A Metropolis-Hastings step for each parent's mark; other rows get fresh ones."""
     rows, keys = len(marks), random.split(key, 4)
-    reach, weights = Reach(side.kernel, record), side.weights(record) * parents
+    reach, weights = Reach(side.kernel, record, in_step=True), side.weights(record) * parents
     until, counted = reach.until(record.times), padded(counted)
     # A fresh draw suits a parent with few offspring, and a small step one with many.
     fresh = random.bernoulli(keys[0], shape=(rows,)) | ~parents
@@ -43,8 +44,8 @@ def mark_sweep(
         taken, field = state
         change, place = changes[row][None], (record.times[row][None], row + 1, until[row])
         accepted = reach.gains(field, counted, change[None], place)[0] > hurdles[row]
-        taken = lax.dynamic_update_slice(taken, accepted[None], (row,))
+        taken = put(taken, row, accepted[None])
         return taken, reach.apply(field, accepted * change, place)
 
-    taken, field = lax.fori_loop(0, reach.stop, step, (~parents, padded(field)))
+    taken, field = fused(lambda: lax.fori_loop(0, reach.stop, step, (~parents, padded(field))))
     return jnp.where(taken, proposed, marks), field[:rows]

@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int
 
 from pplx._data.record import Record
+from pplx._numerics.logarithms import log
+from pplx._numerics.windows import overwritten
 from pplx.models._cluster.chains.latent import TINY
 
 CHAINS = "chains"  # the name of the ensemble's axis
@@ -24,16 +28,32 @@ def window(column: Array, first: Array, length: int = _TILE) -> Array:
     return lax.dynamic_slice(column, (first,), (length,))
 
 
+@custom_vmap
+def put(column: Array, first: Array, entries: Array) -> Array:
+    """A padded column with consecutive rows replaced."""
+    return overwritten(column, first, entries)
+
+
+@put.def_vmap
+def _put_in_each(size: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    """Where all chains write the same rows, this spares the scatter that would prevent fusion."""
+    pairs = zip(arguments, batched, strict=True)
+    column, first, entries = (x if b else jnp.broadcast_to(x, (size, *x.shape)) for x, b in pairs)
+    if batched[1]:
+        return jax.vmap(overwritten)(column, first, entries), True
+    return put(column, arguments[1], entries), True
+
+
 class Reach:
     """One kernel over one record.
 
     A move visits the rows that its parents reach, a tile at a time, so a burst costs only the moves
     near it. `field` is the padded intensity that explains each row, and `counted` marks the rows
-    whose terms hang on it.
+    whose terms hang on it. Chains that are `in_step` all move the same parents.
     """
 
-    def __init__(self, kernel: Any, record: Record) -> None:
-        self.kernel, self.record = kernel, record
+    def __init__(self, kernel: Any, record: Record, in_step: bool = False) -> None:
+        self.kernel, self.record, self.in_step = kernel, record, in_step
         self.memory = kernel._memory_within(record.longest_lag)
         self.times = padded(record.times, jnp.inf)
         self.stop = jnp.max(jnp.where(record.occurred, jnp.arange(len(record.times)), 0)) + 1
@@ -57,8 +77,8 @@ class Reach:
             return visit(state, row, self.rate(window(self.times, row) - times[:, None]))
 
         # One count for the whole ensemble; otherwise every step would copy the chains' states.
-        tiles = lax.pmax(-(-(until - first) // _TILE), CHAINS)
-        return lax.fori_loop(0, tiles, step, state)
+        tiles = -(-(until - first) // _TILE)
+        return lax.fori_loop(0, tiles if self.in_step else lax.pmax(tiles, CHAINS), step, state)
 
     def gains(
         self,
@@ -75,7 +95,7 @@ class Reach:
             # Rounding may leave a trace of an intensity that is really gone.
             ratios = 1 + change * share
             ratios = jnp.where(ratios < 1e-13, 1e-37, jnp.minimum(ratios, 1e37))
-            return gains + jnp.log(ratios.reshape(len(changes), 8, -1).prod(axis=1)).sum(axis=1)
+            return gains + log(ratios.reshape(len(changes), 8, -1).prod(axis=1)).sum(axis=1)
 
         return self._fold(visit, jnp.zeros(len(changes)), *place)
 
@@ -84,6 +104,6 @@ class Reach:
 
         def visit(field: Array, row: Array, rates: Array) -> Array:
             moved = window(field, row) + sum(change[k] * rates[k] for k in range(len(rates)))
-            return lax.dynamic_update_slice(field, moved, (row,))
+            return put(field, row, moved)
 
         return self._fold(visit, field, *place)

@@ -1,6 +1,5 @@
 """The choice between the grid and the exact filter, and the grid's check on a finer one."""
 
-from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
@@ -32,6 +31,8 @@ if TYPE_CHECKING:
 
 # The error of a log-likelihood that need not be reported with it.
 _NEGLIGIBLE = 1e-4
+# The least by which a finer grid cuts the error. Once it resolves the bursts, that is 25 or more.
+_GAIN = 10.0
 
 
 def _affordable(record: Record, sizes: Sizes) -> bool:
@@ -56,27 +57,25 @@ class GridFilter(Unborn):
     ) -> Score:
         if sizes.exact != "never" and _affordable(record, sizes):
             return super().score_given(model, record, known, sizes, key)
+        value = self._on_grid(model, record, known, sizes.grid)
         if not sizes.check:
-            return Score(self._on_grid(model, record, known, sizes.grid), jnp.zeros(()), known.needs)
-        # A step of refinement costs four times as much, and cuts the error by over `gain`.
-        factor, gain = (2, 10) if is_mixture(model) else (4, 50)
+            return Score(value, jnp.zeros(()), known.needs)
+        # Fewer sizes mean less compiling, so a cheap grid is refined in longer steps.
+        factor = 2 if is_mixture(model) or sizes.grid >= 1024 else 4
         fine = self._on_grid(model, record, known, factor * sizes.grid)
-        # Errors of either sign can cancel by chance, so the coarse grid is tried in two places.
-        on_coarse = partial(self._on_grid, *lax.stop_gradient((model, record, known)), sizes.grid)
-        changes = lax.map(on_coarse, jnp.array([0.0, 0.5])) - lax.stop_gradient(fine)
-        error = jnp.where(fine == -jnp.inf, 0.0, jnp.max(jnp.abs(changes))) / gain
+        error = lax.stop_gradient(jnp.where(fine == value, 0.0, jnp.abs(fine - value))) / _GAIN
         # An error that grows with the record leaves the estimate as good as it was.
         allowed = _NEGLIGIBLE * jnp.maximum(1.0, jnp.sum(record.scored) / 5000)
         needed = jnp.where(error > allowed, factor, 1) * sizes.grid
         variance = jnp.where(error > _NEGLIGIBLE, error, 0.0) ** 2
         return Score(fine, variance, merge(known.needs, {"grid": needed}))
 
-    def _on_grid(self, model: "ClusterModel", record: Record, known: Known, nodes: int, offset: Array | float = 0.0) -> Array:
+    def _on_grid(self, model: "ClusterModel", record: Record, known: Known, nodes: int) -> Array:
         """The likelihood given a history is that of the whole record over that of the history."""
 
         def up_to(end: Array, record: Record) -> Array:
             terms = terms_of(model, record, known, nodes)
-            grid = Grid.reaching(nodes, highest_state(model, record, terms), offset)
+            grid = Grid.reaching(nodes, highest_state(model, record, terms))
             left = jnp.maximum(end - record.times, 0.0) / pool(model).kernel.scale
             value = backward.log_likelihood(grid, terms.charged(-unit(model) * jnp.expm1(-left)))
             if model.hidden:
@@ -87,7 +86,9 @@ class GridFilter(Unborn):
             known = known._replace(total=known.total - known.immigration[0] * record.span)
         value = up_to(record.span, record) - known.total
         if self.history:
-            value -= up_to(jnp.zeros(()), replace(record, occurred=record.occurred & ~record.inside))
+            value -= up_to(
+                jnp.zeros(()), replace(record, occurred=record.occurred & ~record.inside)
+            )
         return jnp.where(is_possible(model, record, known), value, -jnp.inf)
 
     def complete(

@@ -63,11 +63,11 @@ class Grid(NamedTuple):
     states: Values
 
     @classmethod
-    def reaching(cls, count: int, highest: Array, offset: Array | float = 0.0) -> "Grid":
-        """A grid whose stencils are centred up to the state `highest`, moved up by some cells."""
+    def reaching(cls, count: int, highest: Array) -> "Grid":
+        """A grid whose stencils are centred up to the state `highest`."""
         step = spacing(count)
         top = jnp.ceil((jnp.log(highest) + refinements(count) / 2) / step) + _BEFORE
-        states = jnp.exp(step * (top + offset + np.arange(1 - count, 1)))
+        states = jnp.exp(step * (top + np.arange(1 - count, 1)))
         return cls(lax.stop_gradient(jnp.where(np.arange(count) > 0, states, 0.0)))
 
     def stencil(self, points: Float[Array, " points"]) -> Stencil:
