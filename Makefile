@@ -1,10 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test examples test-all lint docs bench
+.PHONY: demo test test-slow examples test-all lint docs bench
 
 demo: .venv/.installed
-	$(BIN)/pplx compare --example ridgecrest
+	$(BIN)/python experiments/demo.py
 
 test: .venv/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow and not example"
@@ -12,8 +12,11 @@ test: .venv/.installed-dev
 examples: .venv/.installed-dev
 	$(BIN)/pytest -q -n 2 -m example tests/examples
 
-test-all: .venv/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+# The other tests compile with fewer optimisations, to save time. These have a user's XLA flags.
+test-slow: .venv/.installed-dev
+	JAX_DISABLE_MOST_OPTIMIZATIONS=0 XLA_FLAGS= $(BIN)/pytest -q -n 2 -m "slow and not example"
+
+test-all: test test-slow examples
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -166,8 +166,6 @@ def _reordered(estimate: Estimate, ordered: Any) -> Estimate:
     if estimate.covariance is not None:
         estimate.covariance = estimate.covariance[np.ix_(order, order)]
     estimate.trace |= {renamed[name]: v for name, v in estimate.trace.items() if name in renamed}
-    if intervals := estimate.details.get("profile_intervals"):
-        estimate.details["profile_intervals"] = {renamed[n]: ends for n, ends in intervals.items()}
     pattern = re.compile("|".join(map(re.escape, sorted(renamed, key=len, reverse=True))))
     estimate.warnings = [pattern.sub(lambda m: renamed[m[0]], text) for text in estimate.warnings]
     estimate.model = ordered

@@ -1,53 +1,111 @@
-"""Which fits need profile intervals, as standard errors would not cover the truth often enough."""
+"""Profile intervals, for the fits whose Wald intervals would not cover the truth often enough."""
 
-from collections.abc import Sequence
+import contextlib
+import contextvars
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pplx.inference._optimize.information import HALF_CHI2_95
-from pplx.inference._optimize.profile import profile_intervals
-from pplx.inference._optimize.result import OptimizeResult
+from pplx._data.counts import Counts
+from pplx._errors import warn
+from pplx._progress import progress_bar
+from pplx.inference._optimize.information import HALF_CHI2_95, floored_inverse, information
+from pplx.inference._optimize.linear import searched_function
+from pplx.inference._optimize.local import start_at
+from pplx.inference._optimize.profile import Intervals, profile_intervals
+from pplx.inference._optimize.result import OptimizeResult, Status
 from pplx.inference._optimize.transform import Coordinates, covers, entries
 from pplx.inference._problem import Estimate, Problem
+from pplx.models._base import Model
+
+if TYPE_CHECKING:
+    from pplx.inference._result import Fit
 
 # A standard error of a log up to which Wald intervals still cover, in the ARMA paper's Table 3.
 _WIDEST = 0.35
 _MOST_PROFILES = 12
 _PRECISION = 0.1  # standard errors
+_WANTED = contextvars.ContextVar("intervals wanted", default=True)
+
+
+@contextlib.contextmanager
+def without_intervals() -> Iterator[None]:
+    """Spare the profiles of inner fits, of which only the estimates and the maxima are used."""
+    token = _WANTED.set(False)
+    try:
+        yield
+    finally:
+        _WANTED.reset(token)
 
 
 def is_far_from_quadratic(coordinates: Coordinates, variances: np.ndarray) -> np.ndarray:
     """Whether parts that can stand in for each other are so loose, given the logs' variances."""
     parts = coordinates.model._confounded()
     chosen = [any(covers(part, name) for part in parts) for name in coordinates.names()]
-    return (variances[..., chosen & coordinates.logged()] > _WIDEST**2).any(axis=-1)
+    return np.asarray((variances[..., chosen & coordinates.logged()] > _WIDEST**2).any(axis=-1))
 
 
-def add_profile_intervals(
+def choose_intervals(
     problem: Problem, estimate: Estimate, optima: Sequence[OptimizeResult]
 ) -> None:
-    """Put them among the details, if the estimate is at a bound, is loose or has a rival."""
-    coordinates, best, names = problem.coordinates, optima[0], entries(estimate.model)
-    if not estimate.converged or estimate.covariance is None or coordinates.names() != names:
+    """Ask for profiles in the details, if the estimate is at a bound, is loose or has a rival."""
+    coordinates, best = problem.coordinates, optima[0]
+    if not (_WANTED.get() and estimate.converged) or estimate.covariance is None:
+        return
+    if coordinates.names() != entries(estimate.model):
         return
     with np.errstate(all="ignore"):
         variances = np.diag(estimate.covariance) / np.exp(2 * best.point)
-    rival = len(optima) > 1 and best.value - optima[1].value < HALF_CHI2_95
+    rivals = [x.point for x in optima[1:] if best.value - x.value < HALF_CHI2_95]
     loose = is_far_from_quadratic(coordinates, variances) or (
-        rival and estimate.model._confounded()
+        rivals and problem.model._confounded()
     )
-    if not (loose or best.at_bound.any()):
-        return
-    chosen = coordinates.free if coordinates.free.sum() <= _MOST_PROFILES else best.at_bound
-    if not (indices := np.flatnonzero(chosen).tolist()[:_MOST_PROFILES]):
-        return
-    # The ends are checked, so a coarse grid is safe to begin with.
-    coarse = problem.batch.first_sizes
-    optima = [x._replace(sizes=x.sizes.but(grid=coarse.grid)) if coarse else x for x in optima]
-    found = profile_intervals(problem, optima, indices, HALF_CHI2_95, _PRECISION)
-    ends = zip(indices, found.ends.tolist(), strict=True)
-    estimate.details["profile_intervals"] = {names[index]: pair for index, pair in ends}
-    for position, reason in found.failures.items():
-        estimate.warnings.append(
-            f"One end of the interval of {names[indices[position]]} could not be reached. {reason}"
-        )
+    # On counts, a walk along a ridge would take the exact filter to its most states.
+    few = coordinates.free.sum() <= _MOST_PROFILES and not isinstance(problem.data[0], Counts)
+    chosen = coordinates.free if few and (loose or best.at_bound.any()) else best.at_bound
+    if chosen.any():
+        models = map(coordinates.unpack, rivals)
+        ordered = not any(".terms[" in name for name in problem.fixed)
+        estimate.details["profiled"] = np.array(coordinates.names())[chosen].tolist()
+        estimate.details["rivals"] = [model._ordered() if ordered else model for model in models]
+
+
+def optimum_at(problem: Problem, model: Model) -> OptimizeResult:
+    """A maximum that is known as a model, with its checked value and its curvature."""
+    start = start_at(problem, problem.coordinates.pack(model))
+    # An estimate that lies past a bound was found to be a maximum out there.
+    upper = np.where(start.point > start.upper + 1e-6, np.inf, start.upper)
+    start = start._replace(upper=upper, status=Status.CONVERGED)
+    searched, function = (
+        searched_function(problem.batch).searched,
+        problem.batch.value_and_grad(start),
+    )
+    matrix = information(function, start.point, searched, function(start.point)[1])
+    inverse = floored_inverse(matrix[np.ix_(searched, searched)], 1e-2) * problem.size
+    return start._replace(value=problem.batch.check([start])[0].value, inverse_hessian=inverse)
+
+
+def profile_ends(
+    problem: Problem,
+    optima: Sequence[OptimizeResult],
+    names: Sequence[str],
+    fall: float = HALF_CHI2_95,
+    precision: float = _PRECISION,
+    starts: Sequence[np.ndarray] = (),
+) -> Intervals:
+    """`profile_intervals` of the named entries, with a bar and with warnings."""
+    known = problem.coordinates.names()
+    with progress_bar("Profiling", None, problem.progress) as bar:
+        indices = list(map(known.index, names))
+        found = profile_intervals(problem, optima, indices, fall, precision, starts, bar.update)
+    for index, reason in found.failures.items():
+        warn(f"One end of the interval of {known[index]} could not be reached. {reason}")
+    return found
+
+
+def requested_intervals(problem: Problem, fit: "Fit") -> dict[str, list[float]]:
+    """The 95% profile intervals that `choose_intervals` asked for."""
+    optima = [optimum_at(problem, model) for model in (fit.model, *fit.details["rivals"])]
+    found = profile_ends(problem, optima, fit.details["profiled"])
+    return dict(zip(fit.details["profiled"], found.ends.tolist(), strict=True))

@@ -8,7 +8,7 @@ import numpy as np
 
 from pplx._errors import PplxError, whole_number
 from pplx._numerics.sizes import Sizes
-from pplx.inference._intervals import add_profile_intervals
+from pplx.inference._intervals import choose_intervals
 from pplx.inference._optimize.information import (
     HALF_CHI2_95,
     floored_inverse,
@@ -32,8 +32,8 @@ def conclude(
 ) -> tuple[Estimate, OptimizeResult]:
     """The estimate at an optimum, with its standard errors and a check that it is a maximum.
 
-    With `polish`, the search goes on wherever that check finds more to gain. The optimum comes back
-    with its curvature.
+    With `polish`, the search goes on wherever that check finds more to gain. So the optimum comes
+    back too.
     """
     coordinates, searched = problem.coordinates, searched_function(problem.batch)
     if optimum.log_likelihood is None:
@@ -52,11 +52,11 @@ def conclude(
         inverse = floored_inverse(matrix * np.outer(free, free), 1e-2)
         held = np.where(np.isin(np.arange(len(point)), list(probes.loose)), 0.0, gradient)
         left = held @ inverse @ held / 2
-        block = np.ix_(searched.searched, searched.searched)
-        warm = floored_inverse(matrix, 1e-2)[block] * problem.size
         exceeded = optimum.status is Status.TRUNCATION_EXCEEDED
         if not polish or attempt == 5 or exceeded or (probes.better is None and not left > AT_TOP):
             break
+        block = np.ix_(searched.searched, searched.searched)
+        warm = floored_inverse(matrix[block], 1e-2) * problem.size
         start = optimum.restarted(probes.better)
         start = start._replace(inverse_hessian=warm if probes.better is None else None)
         optimum = local_maximum(problem, start, FINE)
@@ -78,7 +78,7 @@ def conclude(
     reached = (np.nan, 0.0) if exceeded else optimum.log_likelihood
     estimate = Estimate(coordinates.unpack(point), converged, found.covariance, warnings, trace)
     estimate.log_likelihood = reached
-    return estimate, optimum._replace(inverse_hessian=warm)
+    return estimate, optimum
 
 
 def rival_warnings(
@@ -117,7 +117,7 @@ def estimate_at(
     falls = [(lane.point, best.value - lane.value) for lane in others]
     estimate.warnings += rival_warnings(problem, estimate, falls)
     estimate.details["local_maxima"] = [best.value, *(lane.value for lane in optima[1:])]
-    add_profile_intervals(problem, estimate, [best, *others])
+    choose_intervals(problem, estimate, [best, *others])
     return estimate
 
 

@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpyro.distributions import constraints
 
+from pplx._keys import as_key
 from pplx._parameters import parameters
 from pplx.inference._display import as_html, as_text
+from pplx.inference._intervals import requested_intervals
 from pplx.inference._optimize.transform import entries
+from pplx.inference._problem import Problem
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -118,6 +121,10 @@ class Fit:
         """The rows are the estimates, their errors, and the intervals' two ends."""
         estimate, stderr = self._estimates, np.sqrt(np.diag(self.covariance))
         table = np.stack([estimate, stderr, *wald_intervals(self.model, estimate, stderr)])
+        if "profiled" in self.details and "profile_intervals" not in self.details:
+            # They can cost more than the fit did, so they wait until they are needed.
+            problem = Problem(self.model, self._records(), as_key(0), self.fixed, progress=None)
+            self.details["profile_intervals"] = requested_intervals(problem, self)
         for name, ends in self.details.get("profile_intervals", {}).items():
             table[2:, entries(self.model).index(name)] = ends
         return table
@@ -126,7 +133,8 @@ class Fit:
         """Estimates, standard errors and 95% intervals.
 
         The intervals are Wald's, on the log scale for positive parameters. Where those would not
-        cover, the fit has found `details["profile_intervals"]`, and these are given instead.
+        cover, `details["profiled"]` names the parameters that get profile intervals instead. The
+        first call finds those, which can take longer than the fit did.
         """
         import pandas as pd
 

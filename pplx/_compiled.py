@@ -15,8 +15,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 
-# In equations: what is kept, which is some ten models of the ARMA family; and a program's own cost.
-_BUDGET, _OVERHEAD = 60_000, 50
+# In equations: what is kept, which is the fits of some twenty models; and a program's own cost.
+_BUDGET, _OVERHEAD = 100_000, 50
 # Programs that stay whatever their size, so that the loop of one large job never compiles anew.
 _ALWAYS_KEPT = 16
 

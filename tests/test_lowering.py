@@ -9,10 +9,9 @@ from specimens import DOZEN, Rayleigh, arma, hawkes
 
 import pplx
 from pplx import immigration
-from pplx._numerics.sizes import Sizes
-from pplx.inference._batch import lanes as batch
-from pplx.inference._batch.lanes import Lanes, stacked
 from pplx.inference._mcem.ensemble import stacked_whole
+from pplx.inference._optimize.batch import Batch, in_lanes, stacked
+from pplx.inference._optimize.objective import value_and_grad
 from pplx.inference._problem import Problem
 from pplx.models._batches import _request, draw_paths
 from pplx.models._cluster.chains.ensemble import Chains, advance_chains
@@ -70,11 +69,9 @@ def test_simulation(monkeypatch, model, method):
 @pytest.mark.parametrize("model", [hawkes(), arma()], ids=["hawkes", "arma"])
 def test_the_batched_fit(monkeypatch, model):
     record = model._filter(DOZEN).record(model, DOZEN)
-    lanes, calls = Lanes([Problem(model, [DOZEN], KEY)], stacked([record], 4)), []
-    with monkeypatch.context() as patch:
-        patch.setattr(batch, "climb_lanes", lambda *given: calls.append(given) or given[3][0])
-        lanes.climb(np.zeros((4, len(lanes.free))), [Sizes()] * 4, lanes.used, 1e-3)
-    assert_lowers(monkeypatch, batch.climb_lanes, *calls[0])
+    batch = Batch([Problem(model, [DOZEN], KEY)], stacked([record], 4))
+    lanes = (np.zeros(4, int), np.zeros((4, len(batch.searched))), np.ones(4, bool))
+    assert_lowers(monkeypatch, in_lanes, value_and_grad, batch.stack, *lanes)
 
 
 def test_the_sweep(monkeypatch):

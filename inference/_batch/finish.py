@@ -14,7 +14,7 @@ from jaxtyping import Array
 from pplx._compiled import compiled
 from pplx.inference._batch.outcome import Outcome, attempted
 from pplx.inference._fit import as_fit, degrees_of_freedom, in_order
-from pplx.inference._intervals import is_far_from_quadratic
+from pplx.inference._intervals import is_far_from_quadratic, requested_intervals
 from pplx.inference._mle import AT_TOP, MLE
 from pplx.inference._optimize.batch import Batch, stacked
 from pplx.inference._optimize.information import FLAT, HALF_CHI2_95, SLACK, information
@@ -57,7 +57,7 @@ def _covariances(batch: Batch, best: Sequence[OptimizeResult]) -> tuple[np.ndarr
 def _described(coordinates: Coordinates, points: np.ndarray) -> tuple[Array, Array, Array]:
     """The entries, their derivatives by the coordinates, and `Model._unremarkable`."""
 
-    def one(coordinates: Coordinates, point: Array) -> tuple[Array, Array, Array]:
+    def one(coordinates: Coordinates, point: np.ndarray) -> tuple[Array, Array, Array]:
         return *coordinates.values(point), coordinates._unpack(point)._unremarkable()
 
     return jax.vmap(one)(coordinates, points)
@@ -69,7 +69,10 @@ def _as_fit(problem: Problem, estimate: Estimate) -> Fit:
 
 def _doubtful_fit(batch: Batch, index: int, optima: Sequence[OptimizeResult]) -> Fit:
     problem, lanes = batch.alone(index), [lane._replace(problem=0) for lane in optima]
-    return _as_fit(problem, MLE()._from_optima(problem, lanes))
+    fit = _as_fit(problem, MLE()._from_optima(problem, lanes))
+    if "profiled" in fit.details:
+        fit.details["profile_intervals"] = requested_intervals(problem, fit)
+    return fit
 
 
 def _clear_fit(problem: Problem, optima: Sequence[OptimizeResult], covariance: np.ndarray) -> Fit:

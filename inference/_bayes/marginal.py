@@ -1,5 +1,6 @@
 """The sampler for an exact likelihood: NUTS within the modes, and jumps between them."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -78,7 +79,10 @@ class Marginal(Sampler):
         self.points = [self.found[chain % len(self.found)].point for chain in range(chains)]
         self.jumps, self.done = list[float](), [0] * chains
         self._use(Sizes.largest([mode.sizes for mode in self.found]))
-        self.has_states = "states" in self._needs(self.points[0])
+        # The size on which the cost hangs, if the likelihood sums out a hidden state.
+        self.costly = next(
+            (x for x in ("grid", "states") if x in self._needs(self.points[0])), None
+        )
         self._economise()
         self._space(1.0)
 
@@ -101,23 +105,31 @@ class Marginal(Sampler):
             problem.likelihood, self.prior.unpack(point), self.sizes, problem.key
         )[1]
 
-    def _error(self, point: np.ndarray, other: Sizes) -> float:
-        """By what share other sizes change the density."""
-        change = replace(self.density, sizes=other).at(point) - self.density.at(point)
-        return abs(np.expm1(min(float(change), 50.0)))
+    def _errors(self, points: Sequence[np.ndarray], others: Sequence[Sizes]) -> np.ndarray:
+        """By what share other sizes at some draws change the density, but for a common factor."""
+        changes = np.array(
+            [
+                float(replace(self.density, sizes=other).at(point) - self.density.at(point))
+                for point, other in zip(points, others, strict=True)
+            ]
+        )
+        changes = np.nan_to_num(changes, nan=0.0, posinf=50.0, neginf=-50.0)
+        return np.abs(np.expm1(np.minimum(changes - np.median(changes), 50.0)))
 
     def _economise(self) -> None:
         """A fit wants its likelihood to many more digits than a posterior does."""
-        while self.has_states and self.sizes.states > Sizes().states:
-            fewer = self.sizes.but(states=self.sizes.states // 2)
-            errors = [self._error(mode.point, fewer) for mode in self.found]
-            if self.weights @ errors > _TOLERANCE / 100:
+        while self.costly and getattr(self.sizes, self.costly) > getattr(Sizes(), self.costly):
+            fewer = self.sizes.but(**{self.costly: getattr(self.sizes, self.costly) // 2})
+            modes = self.random.choice(len(self.found), 16, p=self.weights / self.weights.sum())
+            points = [self.random.multivariate_normal(*self.found[mode][1:3]) for mode in modes]
+            if self._errors(points, [fewer] * len(points)).mean() > _TOLERANCE / 2:
                 return
             self._use(fewer)
 
     def _space(self, acceptance: float) -> None:
         """A jump costs a thirtieth of a NUTS transition, which is rationed while jumps succeed."""
-        work = self.has_states * self.problem.size * self.sizes.states**2 / 2e5
+        costs = {"grid": 64 * self.sizes.grid, "states": self.sizes.states**2, None: 0}
+        work = self.problem.size * costs[self.costly] / 2e5
         self.spacing = int(np.clip(round(min(work, 100 * acceptance)), 1, _RAREST_NUTS))
 
     def advance(self, chain: int, iterations: int) -> tuple[Any, Any]:
@@ -147,19 +159,17 @@ class Marginal(Sampler):
 
     def _grown(self, points: np.ndarray, count: int) -> bool:
         """Check the likelihood at so many even draws, and grow the sizes if it is off."""
-        errors, needed = [], []
-        for point in points[:: -(-len(points) // count)]:
+        chosen, needed = points[:: -(-len(points) // count)], []
+        for point in chosen:
             try:
-                larger = self.sizes.grown(self._needs(point))
+                needed.append(self.sizes.grown(self._needs(point)))
             except SizeLimitError as limit:
                 self.warnings.append(f"The likelihood could not be checked at some draws. {limit}")
-                continue
-            if larger != self.sizes:
-                errors.append(self._error(point, larger))
-                needed.append(larger)
-        if sum(errors) <= _TOLERANCE * min(count, len(points)):
+                needed.append(self.sizes)
+        short = np.array([sizes != self.sizes for sizes in needed])
+        if not short.any() or (errors := self._errors(list(chosen), needed)).mean() <= _TOLERANCE:
             return False
-        self._use(Sizes.largest([self.sizes, needed[int(np.argmax(errors))]]))
+        self._use(needed[int(np.argmax(np.where(short, errors, -1.0)))])
         return True
 
     def holds(self, points: np.ndarray) -> bool:

@@ -7,10 +7,9 @@ import numpy as np
 from pplx._errors import PplxError, probability, warn, whole_number
 from pplx._keys import as_key
 from pplx.inference._checks.replicates import replicated
-from pplx.inference._mle import conclude
-from pplx.inference._optimize.local import local_maximum, start_at
+from pplx.inference._intervals import optimum_at, profile_ends
+from pplx.inference._optimize.local import local_maximum
 from pplx.inference._optimize.multistart import impossible, search
-from pplx.inference._optimize.profile import profile_intervals
 from pplx.inference._optimize.result import DISTINCT, ROUGH
 from pplx.inference._optimize.transform import checked_names, covers, entries
 from pplx.inference._problem import Problem
@@ -83,21 +82,17 @@ def _profile(problem: Problem, rows: list[int], fall: float) -> np.ndarray:
         )
     if coordinates.names() != names:
         raise PplxError("Some parameters' entries hang together. Use method='bootstrap'.")
-    start = start_at(problem, coordinates.pack(problem.model))
-    # An estimate that lies past a bound was found to be a maximum out there.
-    upper = np.where(start.point > start.upper + 1e-6, np.inf, start.upper)
-    top = local_maximum(problem, start._replace(upper=upper), 1e-5)
-    if top.value == -np.inf:
+    # A fit by another method may lie a little below the top.
+    top = optimum_at(problem, problem.model).restarted()
+    if (top := local_maximum(problem, top, 1e-5)).value == -np.inf:
         raise impossible(problem)
-    top = conclude(problem, top, polish=False)[1]
     others = [x for x in search(problem, ROUGH) if abs(x.value - top.value) > DISTINCT]
-    found = profile_intervals(problem, [top, *others], rows, fall, 0.01, problem.starting_points())
-    for position, reason in found.failures.items():
-        warn(f"One end of the interval of {names[rows[position]]} could not be reached. {reason}")
+    chosen = [names[row] for row in rows]
+    found = profile_ends(problem, [top, *others], chosen, fall, 0.01, problem.starting_points())
     if found.rises.max() > DISTINCT and not top.at_bound.any():
         warn(
-            f"The profile of {names[rows[found.rises.argmax()]]} rises {found.rises.max():.2g} above "
-            "the fit, which is not the highest maximum. Fit again with more starts=."
+            f"The profile of {chosen[found.rises.argmax()]} rises {found.rises.max():.2g} "
+            "above the fit, which is not the highest maximum. Fit again with more starts=."
         )
     return found.ends
 

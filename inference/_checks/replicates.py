@@ -14,6 +14,7 @@ from pplx._errors import PplxError, silenced
 from pplx._progress import progress_bar
 from pplx.inference._batch.each import outcomes
 from pplx.inference._batch.outcome import Outcome
+from pplx.inference._intervals import without_intervals
 from pplx.inference._result import Fit
 from pplx.models._simulate import simulate
 
@@ -86,7 +87,8 @@ def replicated(
     def again(fit: Fit, draws: list[Any], advance: Any) -> list[Outcome]:
         options = {name: getattr(fit, name) for name in ("method", "fixed", "include_marks")}
         data = [each for each, _ in draws]
-        return outcomes(fit.model, data, options, lambda index: draws[index][1], advance)
+        with without_intervals():
+            return outcomes(fit.model, data, options, lambda index: draws[index][1], advance)
 
     width = max(_EVENTS_AT_A_TIME // max(fits[0].observations, 1), 1)
     with progress_bar("Bootstrap", replications * len(fits), progress) as bar, silenced():

@@ -95,7 +95,7 @@ class BinnedDefault(Method):
         except SizeLimitError:
             estimate = Moments()._run(problem)
             estimate.warnings.append(
-                "The exact likelihood is too costly to maximise here, so the estimate is approximate: "
+                "The exact likelihood is too costly here, so the estimate is approximate: "
                 "it matches only the mean and the variance of each count."
             )
             return estimate

@@ -29,7 +29,7 @@ from pplx.inference._optimize.objective import (
     value_and_grad,
 )
 from pplx.inference._optimize.result import OptimizeResult
-from pplx.inference._optimize.transform import Coordinates
+from pplx.inference._optimize.transform import Coordinates, Point
 from pplx.models._likelihood import Likelihood
 
 if TYPE_CHECKING:
@@ -63,18 +63,18 @@ def stacked(trees: Sequence[T], count: int) -> T:
 
 
 @compiled
-def _checked(objective: LogLikelihood, point: Array) -> tuple[Array, Array, Array, Needs]:
+def _checked(objective: LogLikelihood, point: Point) -> tuple[Array, Array, Array, Needs]:
     value, score = objective.score(point)
     return value, *score
 
 
 @compiled
 def in_lanes(
-    job: Callable[[LogLikelihood, Array], T],
+    job: Callable[[LogLikelihood, Point], T],
     objective: LogLikelihood,
-    rows: Array | None,
-    points: Array,
-    active: Array,
+    rows: np.ndarray | None,
+    points: np.ndarray,
+    active: np.ndarray,
 ) -> T:
     """A job at each point, for the objective in the given row of a stack, or for the only one."""
 
@@ -106,20 +106,21 @@ class Batch:
         self.rows: np.ndarray | None = None
         self.profile: Function | None = None  # over the linear parameters, once that is built
         if records is None:
-            self.stack = LogLikelihood(first.coordinates, first.likelihood, first.size)
+            self.stack = LogLikelihood(first.size, first.coordinates, first.likelihood)
             cpu = jax.default_backend() == "cpu"
             self.width = 1 if cpu else min(lane_count(int(first.size)), 16)
             return
         self.rows, self.width = np.arange(len(problems)), len(records.times)
         spans = [np.float64(p.data[0].end - p.data[0].start) for p in problems]
-        fields = {"model": [p.model for p in problems], "unit": spans, "free": [self.searched]}
-        coordinates = unchecked(Coordinates, {k: stacked(v, self.width) for k, v in fields.items()})
+        coordinates = {
+            "model": stacked([problem.model for problem in problems], self.width),
+            "unit": stacked(spans, self.width),
+            "free": np.tile(self.searched, (self.width, 1)),
+        }
         filters = (first.model._filter(first.data[0]),)
         likelihood = {"filters": filters, "records": (records,), "stacked": (False,)}
-        events = stacked(list(self.events), self.width)
-        self.stack = on_device(
-            LogLikelihood(coordinates, unchecked(Likelihood, likelihood), events)
-        )
+        parts = (unchecked(Coordinates, coordinates), unchecked(Likelihood, likelihood))
+        self.stack = on_device(LogLikelihood(stacked(list(self.events), self.width), *parts))
 
     @cached_property
     def first_sizes(self) -> Sizes | None:
@@ -141,11 +142,11 @@ class Batch:
         """The function of one lane."""
         problem = self.problems[lane.problem]
         sizes = lane.sizes.but(check=False)
-        return LogLikelihood(problem.coordinates, problem.likelihood, problem.size, sizes)
+        return LogLikelihood(problem.size, problem.coordinates, problem.likelihood, sizes)
 
     def _run(
         self,
-        job: Callable[[LogLikelihood, Array], T],
+        job: Callable[[LogLikelihood, Point], T],
         sizes: Sizes,
         problems: np.ndarray,
         points: np.ndarray,

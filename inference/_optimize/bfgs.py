@@ -116,4 +116,4 @@ def _update(
     return state.point + state.step[:, None] * state.direction - params, state
 
 
-BFGS = optax.GradientTransformationExtraArgs(_init, _update)  # type: ignore[arg-type]
+BFGS = optax.GradientTransformationExtraArgs(_init, _update)

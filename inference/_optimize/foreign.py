@@ -70,4 +70,4 @@ def over_lanes(
             np.fromiter(own, object), steps, lowest, earlier, promise
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)

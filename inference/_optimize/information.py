@@ -25,7 +25,7 @@ def information(
 ) -> np.ndarray:
     """Minus the Hessian at each point, by differences of the gradient; zero where not `free`.
 
-    The differences are central, unless the `gradients` at the points are given, which halves the cost.
+    The differences are central. Given the `gradients` at the points, they are forward ones.
     """
     indices, size = np.flatnonzero(free), len(free)
     axes = np.eye(size)[indices].reshape(len(indices), *[1] * (points.ndim - 1), size)
@@ -74,7 +74,7 @@ def probe(
     """Tell a maximum on the boundary from a plateau that only looks like one in log coordinates."""
     loose, better, highest = {}, None, value + slack
     described, point = coordinates.described(), lane.point
-    for index in np.flatnonzero(coordinates.free & ~(np.diag(matrix) > SLACK)):
+    for index in np.flatnonzero(coordinates.free & ~(np.diag(matrix) > SLACK)).tolist():
         axis = np.arange(len(point)) == index
         # A far longer time scale would make a band span the record.
         rises = [3.0] if described[index][1].time > 0 else [3.0, 8.0, 14.0, 20.0, 25.0, 30.0]
@@ -88,7 +88,7 @@ def probe(
                 better, highest = there, height
         down, up = reached[[0, -1]] > value - _NOTHING
         if down or up:
-            loose[int(index)] = "both" if down and up else "down" if down else "up"
+            loose[index] = "both" if down and up else "down" if down else "up"
     for index in np.flatnonzero(lane.at_bound).tolist():
         loose[index] = "bound" if loose.get(index, "up") == "up" else loose[index]
     return Probes(better, loose)
@@ -108,9 +108,9 @@ def _listed(names: list[str]) -> str:
 
 _LOOSE = {
     "bound": "Stopped at the record's length, the longest time scale that it can tell: {}. The "
-    "likelihood still rises there, as the kernel acts as a trend, so this scale and its kernel's "
-    "mass have no upper limit, and the other standard errors are too small. Give the immigration "
-    "a trend, use a longer record, or fix the scale.",
+    "likelihood still rises there, so its interval has no upper end, and the other standard errors "
+    "are too small. Often the kernel imitates a trend: give the immigration one, use a simpler "
+    "kernel, or fix the scale.",
     "down": "On the boundary, at the least value allowed: {}. A simpler model fits as well, and "
     "there is no standard error.",
     "up": "Running off to infinity, or to the largest value allowed: {}. The estimate is "

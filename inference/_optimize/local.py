@@ -1,4 +1,4 @@
-"""Local maxima of a likelihood, with truncations that are checked there and grow until they hold."""
+"""Local maxima of a likelihood, with truncations that grow until they hold there."""
 
 import itertools
 from collections.abc import Sequence
@@ -78,7 +78,7 @@ def local_maxima(
     max_steps: int | None = None,
     watch: Watch | None = None,
 ) -> list[OptimizeResult]:
-    """Maximise, check, and go on wherever the sizes grew. The result is ordered as by `distinct`."""
+    """Maximise, check, and go on wherever the sizes grew. The result is `distinct`."""
     function, optimizer = searched_function(batch), batch.problems[0].optimizer
     while any(lane.status is Status.RUNNING for lane in lanes):
         lanes = [x.restarted() if x.status is Status.RUNNING else x for x in lanes]

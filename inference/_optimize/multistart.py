@@ -10,13 +10,15 @@ from pplx.inference._optimize.batch import Batch
 from pplx.inference._optimize.information import HALF_CHI2_95
 from pplx.inference._optimize.linear import searched_function
 from pplx.inference._optimize.local import by_problem, distinct, local_maxima
-from pplx.inference._optimize.result import DISTINCT, FINE, FURTHEST, ROUGH, OptimizeResult
+from pplx.inference._optimize.result import DISTINCT, FINE, ROUGH, OptimizeResult
 from pplx.inference._optimize.starts import starts_of
 from pplx.inference._optimize.step import Watch, maximize
 from pplx.inference._problem import Problem
 
 _PILOT_EVENTS = 4000
 LONG_RECORD = 5 * _PILOT_EVENTS  # events from which a fit of its own is quicker than a batch
+# How many times its bound a time scale is followed, to see whether the likelihood falls again.
+_FURTHEST = 100.0
 
 Lanes = list[OptimizeResult]
 
@@ -118,7 +120,7 @@ class _Search:
         stopped = [own[0] for own in by_problem(self.batch, lanes) if own and own[0].at_bound.any()]
         if not stopped or self.tolerance is None or self.max_steps is not None:
             return lanes
-        starts = [x.restarted()._replace(upper=x.upper + np.log(FURTHEST)) for x in stopped]
+        starts = [x.restarted()._replace(upper=x.upper + np.log(_FURTHEST)) for x in stopped]
         heights = {lane.problem: lane.value + HALF_CHI2_95 for lane in stopped}
         function = searched_function(self.batch)
         found = maximize(function, starts, ROUGH, optimizer=self.first.optimizer)

@@ -57,9 +57,9 @@ def value_and_grad(objective: Objective, point: Point) -> tuple[Array, Array]:
 class LogLikelihood(Objective):
     """The log-likelihood at fixed sizes, with the observed marks' and less any penalty."""
 
+    events: np.ndarray
     coordinates: Coordinates
     likelihood: Likelihood
-    events: np.ndarray
     sizes: Sizes = Sizes()
 
     def score(self, point: Point) -> tuple[Array, Score]:

@@ -1,13 +1,13 @@
 """The ends of profile-likelihood intervals, all found together as lanes of one search."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pplx._numerics.sizes import SizeLimitError
 from pplx.inference._optimize.linear import searched_function
-from pplx.inference._optimize.result import DISTINCT, FURTHEST, OptimizeResult
+from pplx.inference._optimize.result import DISTINCT, ROUGH, OptimizeResult
 from pplx.inference._optimize.step import maximize
 from pplx.inference._problem import Problem
 
@@ -20,33 +20,35 @@ class Intervals(NamedTuple):
 
     ends: np.ndarray  # [parameters, 2]; NaN where a truncation was exceeded
     rises: np.ndarray  # of each profile above the best optimum
-    failures: dict[int, str]  # why, by the position among the parameters
+    failures: dict[int, str]  # why, by coordinate
 
 
 class _End:
-    """Newton's method for one end, on the root of the profile's fall, which is nearly linear."""
+    """Newton's method for one end, on the root of the profile's fall, which is nearly linear.
+
+    Positions are `sign` times the coordinate, so the walk always goes up.
+    """
 
     def __init__(
-        self, problem: Problem, origin: OptimizeResult, index: int, sign: int, fall: float
+        self, problem: Problem, optimum: OptimizeResult, index: int, sign: int, fall: float
     ) -> None:
-        self.problem, self.origin, self.index, self.sign = problem, origin, index, sign
+        self.problem, self.optimum, self.index, self.sign = problem, optimum, index, sign
         self.searched, self.fall = searched_function(problem.batch).searched, fall
-        self.inside = self.last = origin
-        self.outside, self.trials, self.highest = np.inf, 0, origin.value
-        self.step = np.sqrt(2 * fall * self._column(origin)[index] / problem.size) or 0.3
-        if logged := problem.coordinates.logged()[index]:
-            span, power = (
-                float(problem.coordinates.unit),
-                problem.coordinates.described()[index][1].time,
-            )
-            natural = sign * power * np.log([span, span / problem.size])
-            self.limit = max(self._along(origin), *natural) + _REACH
+        # Trials are not checked, so they are compared with a value that is not either.
+        self.top = self.highest = float(problem.batch.value_and_grad(optimum)(optimum.point)[0])
+        self.inside = self.last = optimum._replace(upper=np.full_like(optimum.upper, np.inf))
+        self.outside, self.trials, here = np.inf, 0, self._along(optimum)
+        self.step = np.sqrt(2 * fall * self._column(optimum)[index] / problem.size) or 0.3
+        if problem.coordinates.logged()[index]:
+            span, power = problem.coordinates.unit, problem.coordinates.described()[index][1].time
+            self.limit = max(here, *sign * power * np.log([span, span / problem.size])) + _REACH
+            self.stride, self.longest = 1.0, _LONGEST_STEP
         else:
-            self.limit = self._along(origin) + self.step * 2**_REACH
-        self.limit = min(self.limit, origin.upper[index] if sign > 0 else np.inf)
-        self.stride, self.longest = (1.0, _LONGEST_STEP) if logged else (2 * self.step, np.inf)
-        self.next = self._along(origin) + min(self.step, self.stride)
-        self.end: float | None = np.inf if self._along(origin) >= self.limit else None
+            self.limit = here + self.step * 2**_REACH
+            self.stride, self.longest = 2 * self.step, np.inf
+        self.next = here + min(self.step, self.stride)
+        # The likelihood still rises at a bound, so nothing closes the interval on that side.
+        self.end: float | None = np.inf if sign > 0 and optimum.at_bound[index] else None
 
     def _along(self, lane: OptimizeResult) -> float:
         return self.sign * lane.point[self.index]
@@ -72,7 +74,7 @@ class _End:
         miss = -np.inf
         if found is not None and found.gradient is not None:
             self.last, self.highest = found, max(self.highest, found.value)
-            root = np.sqrt(2 * max(self.origin.value - found.value, 0.0))
+            root = np.sqrt(2 * max(self.top - found.value, 0.0))
             miss, slope = np.sqrt(2 * self.fall) - root, -self.sign * found.gradient[self.index]
             step = miss * root / slope if slope > 0 and root > 0 else np.inf
         if abs(miss) < precision and abs(step) < 0.1 * self.stride:
@@ -94,31 +96,32 @@ class _End:
             self.end = self.outside
 
 
-def _solve(problem: Problem, ends: Sequence[_End], precision: float) -> None:
+def _solve(
+    problem: Problem, ends: Sequence[_End], precision: float, tick: Callable[[], object]
+) -> None:
     function = searched_function(problem.batch)
     while pending := [end for end in ends if end.end is None]:
         lanes = [end.trial(group) for group, end in enumerate(pending)]
         found = {lane.group: lane for lane in maximize(function, lanes, precision**2 / 2)}
         for group, end in enumerate(pending):
             end.update(found.get(group), precision)
+        tick()
 
 
-def _resumed(problem: Problem, ends: Sequence[_End], starts: Sequence[np.ndarray]) -> bool:
+def _reopen(problem: Problem, ends: Sequence[_End], starts: Sequence[np.ndarray]) -> None:
     """Go on from any higher maximum that the other parameters have at a closed end."""
-    lanes = [
-        end.last.restarted(
-            np.where(np.arange(len(start)) == end.index, end.last.point, start)
-        )._replace(group=group, inverse_hessian=None)
-        for group, end in enumerate(ends)
-        if end.end is not None and np.isfinite(end.end) and end.trials < _MOST_TRIALS
-        for start in starts
-    ]
-    for lane in maximize(searched_function(problem.batch), lanes, 1e-3) if lanes else ():
+    axes, lanes = np.eye(len(problem.coordinates.free), dtype=bool), []
+    for group, end in enumerate(ends):
+        # Starts that lead back to the known maximum are pruned beside it.
+        lanes.append(known := end.last._replace(group=group, held=end.index))
+        for start in starts if end.trials < _MOST_TRIALS else ():
+            point = np.where(axes[end.index], known.point, start)
+            lanes.append(known.restarted(point)._replace(inverse_hessian=None))
+    for lane in maximize(searched_function(problem.batch), lanes, ROUGH) if lanes else ():
         end = ends[lane.group]
-        if lane.value > max(end.origin.value - end.fall, end.last.value) + DISTINCT:
+        if lane.value > max(end.top - end.fall, end.last.value) + DISTINCT:
             end.end, end.outside, end.next = None, np.inf, end._along(lane)
             end.inside = end.last = lane
-    return any(end.end is None for end in ends)
 
 
 def _natural(problem: Problem, point: np.ndarray, index: int, coordinate: float) -> float:
@@ -138,50 +141,37 @@ def profile_intervals(
     fall: float,
     precision: float,
     starts: Sequence[np.ndarray] = (),
+    tick: Callable[[], object] = lambda: None,
 ) -> Intervals:
-    """The values of some coordinates at which the profile is within `fall` nats of the first optimum.
+    """The values of some coordinates whose profile is within `fall` nats of the first optimum.
 
-    Each optimum that is that high has an interval, and the result spans them all. `precision` is
-    in standard errors. At each end, the other parameters are also maximised from the `starts`.
+    Each end is sought from the furthest optimum that is that high, to `precision` standard errors.
+    There the other parameters are also maximised from the other optima, and from any `starts`.
     """
-    batch, best, failures = problem.batch, optima[0], {}
+    best, failures = optima[0], dict[int, str]()
+    optima = [optimum for optimum in optima if best.value - optimum.value < fall]
+    starts = [*starts, *(optimum.point for optimum in optima if len(optima) > 1)]
 
-    def ends_of(optimum: OptimizeResult, wanted: Sequence[tuple[int, int]]) -> list[_End]:
-        value = float(batch.value_and_grad(optimum)(optimum.point)[0])
-        origin = optimum._replace(value=value, upper=optimum.upper + np.log(FURTHEST))
-        return [_End(problem, origin, *each, fall - best.value + optimum.value) for each in wanted]
+    def towards(index: int, sign: int) -> _End:
+        optimum = max(optima, key=lambda optimum: sign * optimum.point[index])
+        return _End(problem, optimum, index, sign, fall - best.value + optimum.value)
 
-    wanted = [(index, sign) for index in indices for sign in (-1, 1)]
-    ends = [end for x in optima if best.value - x.value < fall for end in ends_of(x, wanted)]
-    for end in ends:
-        # The likelihood still rises at a bound, so nothing closes the interval on that side.
-        if end.sign > 0 and best.at_bound[end.index]:
-            end.end = np.inf
-    pending = list(range(len(ends)))
-    while pending:
-        _solve(problem, ends, precision)
-        if _resumed(problem, [ends[i] for i in pending], starts):
-            continue
-        closed, pending = [i for i in pending if np.isfinite(ends[i].end or 0.0)], []
-        for i, check in zip(closed, batch.check([ends[i].last for i in closed]), strict=True):
-            end = ends[i]
+    ends = {(index, sign): towards(index, sign) for index in indices for sign in (-1, 1)}
+    while pending := [end for end in ends.values() if end.end is None]:
+        _solve(problem, pending, precision, tick)
+        closed = [end for end in pending if end.end != np.inf]
+        _reopen(problem, closed, starts)
+        closed = [end for end in closed if end.end is not None]
+        for end, check in zip(closed, problem.batch.check([x.last for x in closed]), strict=True):
             if check.sizes == end.last.sizes or abs(check.value - end.last.value) < precision:
                 continue
             if isinstance(check.sizes, SizeLimitError):
-                end.end, failures[list(indices).index(end.index)] = np.nan, str(check.sizes)
-                continue
-            origin = end.origin._replace(sizes=check.sizes)
-            value = float(batch.value_and_grad(origin)(origin.point)[0])
-            ends[i] = _End(problem, origin._replace(value=value), end.index, end.sign, end.fall)
-            pending.append(i)
+                end.end, failures[end.index] = np.nan, str(check.sizes)
+            else:
+                larger = end.optimum._replace(sizes=check.sizes)
+                ends[end.index, end.sign] = _End(problem, larger, end.index, end.sign, end.fall)
 
-    furthest = np.reshape([end.end for end in ends], (-1, len(wanted))).astype(float).max(axis=0)
-    natural = [
-        _natural(problem, best.point, i, s * x) for (i, s), x in zip(wanted, furthest, strict=True)
-    ]
-    rises = [end.highest - end.origin.value - (fall - end.fall) for end in ends]
-    return Intervals(
-        np.reshape(natural, (-1, 2)),
-        np.reshape(rises, (-1, len(indices), 2)).max(axis=(0, 2)),
-        failures,
-    )
+    found = np.array([end.end for end in ends.values()], float) * np.tile([-1, 1], len(indices))
+    natural = [_natural(problem, best.point, i, x) for (i, _), x in zip(ends, found, strict=True)]
+    rises = [end.highest - end.top + end.fall - fall for end in ends.values()]
+    return Intervals(np.reshape(natural, (-1, 2)), np.reshape(rises, (-1, 2)).max(axis=1), failures)

@@ -11,8 +11,6 @@ from pplx._numerics.sizes import Sizes
 ROUGH, FINE = 1e-3, 1e-8
 # Nats by which two optima must differ to count as two.
 DISTINCT = 20 * ROUGH
-# How many times its bound a time scale is followed, to see whether the likelihood falls again.
-FURTHEST = 100.0
 
 
 class Status(enum.Enum):

@@ -17,13 +17,12 @@ from pplx.models._pace import Pace, pace_of
 
 # Gives the maxima of each problem of a batch, best first.
 Search = Callable[[Batch], list[list[OptimizeResult]]]
+_Fitted = list[tuple[Coordinates, np.ndarray]]
 
 
 @compiled
-def _guessed(
-    coordinates: Coordinates, paces: Pace | None, fitted: list[tuple[Coordinates, Array]]
-) -> Array:
-    def one(own: Coordinates, pace: Pace | None, fitted: list[tuple[Coordinates, Array]]) -> Array:
+def _guessed(coordinates: Coordinates, paces: Pace | None, fitted: _Fitted) -> Array:
+    def one(own: Coordinates, pace: Pace | None, fitted: _Fitted) -> Array:
         models = [own.model]
         if pace is not None:
             models += own.model._guesses(pace, [c._unpack(point) for c, point in fitted])
@@ -40,7 +39,7 @@ def _points(batch: Batch, search: Search) -> list[list[np.ndarray]]:
         return [[np.asarray(first.coordinates.pack(first.model))]]
     if batch.records is None or batch.rows is None or first.model._simpler() is None:
         return [problem.starting_points() for problem in problems]
-    fitted, paces = [], None
+    fitted, paces = _Fitted(), None
     if first.starts != 1:
         paces = stacked([pace_of(problem.data) for problem in problems], batch.width)
         for models in zip(*(problem.model._simpler() or () for problem in problems), strict=True):

@@ -1,14 +1,14 @@
 """The loop that maximises in all lanes together, with one optax step and one stopping rule."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import optax
+from scipy.sparse import csr_array
 
 from pplx._threads import stop_if_abandoned
-from pplx.inference._optimize.bfgs import BFGS, first_inverse
-from pplx.inference._optimize.foreign import over_lanes
+from pplx.inference._optimize.bfgs import BFGS, BFGSState, first_inverse
+from pplx.inference._optimize.foreign import ForeignState, over_lanes
 from pplx.inference._optimize.objective import Evaluate, Evaluation, Function, Objective
 from pplx.inference._optimize.result import ROUGH, OptimizeResult, Status
 
@@ -35,25 +35,104 @@ def leads_to(
     return (fall > 0) & ((distance < _NEAR) | ((distance < _WITHIN_REACH) & quadratic))
 
 
-class _Best(NamedTuple):
-    """The highest point of each lane so far."""
+class _Lanes:
+    """The state of a search, in arrays with a first axis of lanes. A pruned lane has no value."""
 
-    values: np.ndarray
-    gradients: np.ndarray
-    points: np.ndarray
+    def __init__(
+        self,
+        function: Function,
+        starts: Sequence[OptimizeResult],
+        optimizer: optax.GradientTransformation | None,
+    ) -> None:
+        self.starts, self.evaluate = starts, function.evaluator(starts)
+        self.searched = np.flatnonzero(function.searched | (optimizer is not None))
+        problems, groups, self.held = np.array([(x.problem, x.group, x.held) for x in starts]).T
+        self.groups = np.unique(groups * len(function.events) + problems, return_inverse=True)[1]
+        self.events, self.arbitrary = function.events[problems], [x.arbitrary for x in starts]
+        self.running = np.array([x.status is Status.RUNNING for x in starts])
+        self.converged = np.array([x.status is Status.CONVERGED for x in starts])
+        self.upper, points = np.array([x.upper for x in starts]), [x.point for x in starts]
+        self.trials = np.minimum(points, self.upper)
+        values = np.where(self.running, -np.inf, [x.value for x in starts])
+        self.best = Evaluation(values, np.zeros_like(self.trials), self.trials.copy())
+        members = csr_array((np.ones(len(starts)), (np.arange(len(starts)), self.groups)))
+        self.pairs = np.array((members @ members.T).nonzero())  # of lanes in one group
+
+        self.optimizer = BFGS
+        if optimizer is not None:
+            self.optimizer = over_lanes(optimizer, lambda lane: function.objective(starts[lane]))
+        self.state: BFGSState | ForeignState = self.optimizer.init(self.trials[:, self.searched])
+        self.inverses = getattr(self.state, "inverse_hessian", None)
+        if self.inverses is not None:
+            known = (x.inverse_hessian for x in starts)
+            self.inverses[:] = [function.first_inverse if x is None else x for x in known]
+
+    def step(self) -> np.ndarray:
+        """Evaluate each running lane's trial, and choose its next. Returns the lanes that rose."""
+        active, searched = np.flatnonzero(self.running), self.searched
+        found, events = self.evaluate(active, self.trials[active]), self.events[active]
+        better = (self.best.values[active] < found.values) & (found.values < np.inf)
+        for kept, new in zip(self.best, found, strict=True):
+            kept[active[better]] = new[better]
+        cells = np.ix_(active, searched)
+        moves, state = self.optimizer.update(
+            -found.gradients[:, searched] / events[:, None],
+            type(self.state)(*(field[active] for field in self.state)),
+            self.trials[cells],
+            value=-found.values / events,
+            held=self.held[active, None] == searched,
+            upper=self.upper[cells],
+            lanes=active,
+        )
+        for field, new in zip(self.state, state, strict=True):
+            field[active] = new
+        self.trials[active] = self.best.points[active]
+        self.trials[cells] = np.minimum(found.points[:, searched] + moves, self.upper[cells])
+        return active[better]
+
+    def stop(self, tolerance: float) -> None:
+        """End the lanes that have little left to gain, or that would find nothing new."""
+        values, incumbents = self.best.values, np.full(self.groups.max() + 1, -np.inf)
+        np.maximum.at(incumbents, self.groups, values)
+        behind = incumbents[self.groups] - values
+        enough = np.maximum(tolerance, np.maximum(ROUGH * (behind > 0), _PRECISION * behind))
+        left = self.state.promise * self.events if len(self.searched) else 0.0
+        self.converged |= self.running & (left < enough)
+        values[self._repeating()] = -np.inf
+        # Default values in a foreign unit are this far below.
+        values[self.running & self.arbitrary & (behind > 2 * self.events + 20)] = -np.inf
+        self.running &= ~self.converged & (values > -np.inf)
+
+    def _repeating(self) -> np.ndarray:
+        """The running lanes that lead to another lane's point."""
+        (values, gradients, points), searched = self.best, self.searched
+        own, other = self.pairs = self.pairs[:, self.running[self.pairs[0]]]
+        way, fall = (points[other] - points[own])[:, searched], values[other] - values[own]
+        close = (fall > 0) & (np.abs(way).max(axis=1, initial=0.0) < _WITHIN_REACH)
+        own, other = own[close], other[close]
+        curvature = np.zeros((len(own), len(searched), len(searched)))
+        if self.inverses is not None:
+            curvature = self.inverses[other] * (self.converged / self.events)[other, None, None]
+        return own[leads_to(way[close], fall[close], gradients[own][:, searched], curvature)]
+
+    def result(self, lane: int, trace: Sequence[tuple[np.ndarray, float]]) -> OptimizeResult:
+        """What became of a lane."""
+        if (start := self.starts[lane]).status is not Status.RUNNING:
+            return start
+        return start._replace(
+            point=self.best.points[lane],
+            value=float(self.best.values[lane]),
+            gradient=self.best.gradients[lane],
+            status=Status.CONVERGED if self.converged[lane] else Status.STEP_LIMIT,
+            inverse_hessian=None if self.inverses is None else self.inverses[lane],
+            trace=(*start.trace, *trace),
+            arbitrary=False,
+        )
 
 
-def _rival_pairs(groups: np.ndarray, running: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each running lane with each other lane of its group."""
-    lanes = np.flatnonzero(running)
-    first, second = np.nonzero(groups[lanes, None] == groups)
-    return lanes[first][lanes[first] != second], second[lanes[first] != second]
-
-
-@np.errstate(invalid="ignore", over="ignore")
 def maximize(
     function: Function,
-    lanes: Sequence[OptimizeResult],
+    starts: Sequence[OptimizeResult],
     tolerance: float,
     *,
     optimizer: optax.GradientTransformation | None = None,
@@ -66,91 +145,20 @@ def maximize(
     out of the result: where the value is undefined, or on the way to another lane's point. The
     lanes keep a trace only if there is a `watch`.
     """
-    evaluate, own = function.evaluator(lanes), optimizer is None
-    searched = np.flatnonzero(function.searched) if own else np.arange(len(function.searched))
-    points, upper = np.array([x.point for x in lanes]), np.array([x.upper for x in lanes])
-    labels = [(x.problem, x.group, x.held, x.arbitrary, x.status is Status.RUNNING) for x in lanes]
-    problems, groups, held, arbitrary, running = np.array(labels).T
-    events, running, started = function.events[problems], running > 0, running > 0
-    groups = np.unique(groups * len(function.events) + problems, return_inverse=True)[1]
-    first, second = _rival_pairs(groups, running)
-    values = np.where(running, -np.inf, [x.value for x in lanes])
-    points[running] = np.minimum(points, upper)[running]
-    best = _Best(values, np.zeros_like(points), points.copy())
-    converged, traces = np.array([x.status is Status.CONVERGED for x in lanes]), []
-
-    step = (
-        BFGS if optimizer is None else over_lanes(optimizer, lambda i: function.objective(lanes[i]))
-    )
-    state = step.init(points[:, searched])
-    inverses = (
-        state.inverse_hessian if own else np.zeros((len(lanes), len(searched), len(searched)))
-    )
-    for index, lane in enumerate(lanes if own else ()):
-        known = lane.inverse_hessian
-        inverses[index] = function.first_inverse if known is None else known
-
-    for _ in range(max_steps or (200 + 10 * len(searched) if own else 10_000)):
-        if not len(active := np.flatnonzero(running)):
+    lanes, traces = _Lanes(function, starts, optimizer), dict[int, list[tuple[np.ndarray, float]]]()
+    values, points = lanes.best.values, lanes.best.points
+    for _ in range(max_steps or (200 + 10 * len(lanes.searched) if optimizer is None else 10_000)):
+        if not (running := int(lanes.running.sum())):
             break
         stop_if_abandoned()
-        found, cells = evaluate(active, points[active]), np.ix_(active, searched)
-        better = (best.values[active] < found.values) & (found.values < np.inf)
-        for kept, new in zip(best, found, strict=True):
-            kept[active[better]] = new[better]
-        moves, moved = step.update(
-            -found.gradients[:, searched] / events[active, None],
-            type(state)(*(field[active] for field in state)),
-            points[cells],
-            value=-found.values / events[active],
-            held=held[active, None] == searched,
-            upper=upper[cells],
-            lanes=active,
-        )
-        for field, new in zip(state, moved, strict=True):
-            field[active] = new
-        points[active] = best.points[active]
-        points[cells] = np.minimum(found.points[:, searched] + moves, upper[cells])
-
-        incumbent = np.full(groups.max() + 1, -np.inf)
-        np.maximum.at(incumbent, groups, values)
-        behind = incumbent[groups] - values
-        enough = np.maximum(tolerance, np.maximum(ROUGH * (behind > 0), _PRECISION * behind))
-        converged |= running & ((state.promise * events < enough) | (not len(searched)))
-
-        first, second = first[running[first]], second[running[first]]
-        way, fall = (
-            (best.points[second] - best.points[first])[:, searched],
-            values[second] - values[first],
-        )
-        close = np.flatnonzero((fall > 0) & (np.abs(way).max(axis=1, initial=0.0) < _WITHIN_REACH))
-        a, b = first[close], second[close]
-        curvature = inverses[b] * (converged[b] / events[b])[:, None, None]
-        values[
-            a[leads_to(way[close], fall[close], best.gradients[a][:, searched], curvature)]
-        ] = -np.inf
-        # Default values in a foreign unit are this far below.
-        values[running & (arbitrary > 0) & (behind > 2 * events + 20)] = -np.inf
-        running &= ~converged & (values > -np.inf)
+        with np.errstate(invalid="ignore", over="ignore"):
+            risen = lanes.step()
+            lanes.stop(tolerance)
         if watch is not None and values.max() > -np.inf:
-            traces.append((active[better], found.points[better], found.values[better]))
-            watch(best.points[values.argmax()].copy(), len(active) - running.sum())
-
-    def result(index: int) -> OptimizeResult:
-        steps = ((p[i == index][0], float(v[i == index][0])) for i, p, v in traces if index in i)
-        return lanes[index]._replace(
-            point=best.points[index],
-            value=float(values[index]),
-            gradient=best.gradients[index],
-            status=Status.CONVERGED if converged[index] else Status.STEP_LIMIT,
-            inverse_hessian=inverses[index] if own else None,
-            trace=(*lanes[index].trace, *steps),
-            arbitrary=False,
-        )
-
-    return [
-        result(i) if started[i] else lanes[i] for i in np.flatnonzero(values > -np.inf).tolist()
-    ]
+            for lane in risen.tolist():
+                traces.setdefault(lane, []).append((points[lane].copy(), float(values[lane])))
+            watch(points[values.argmax()].copy(), running - int(lanes.running.sum()))
+    return [lanes.result(i, traces.get(i, ())) for i in np.flatnonzero(values > -np.inf).tolist()]
 
 
 class _Single:

@@ -35,7 +35,7 @@ def scan_blocks(
     count, each = len(jax.tree.leaves(blocks)[0]), jax.vmap(advance)
     entry, last = (-1, 0) if reverse else (0, -1)
 
-    def one_pass(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+    def one_pass(carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         passes, _, states = carried
         handed = jnp.roll(each(states, blocks)[0], -1 if reverse else 1, 0).at[entry].set(first)
         moved = jnp.any(jnp.abs(handed - states) > _TOLERANCE * (1 + jnp.abs(states)))

@@ -74,7 +74,7 @@ class UnobservedMarks(Marks):
 
     @abc.abstractmethod
     def _quadrature(self, order: int) -> tuple[Float[Array, " order"], Float[Array, " order"]]:
-        """Marks and the logs of their weights. A higher order also reaches further into the tail."""
+        """Marks and the logs of their weights. A higher order reaches further into the tail."""
 
 
 class Exponential(UnobservedMarks):

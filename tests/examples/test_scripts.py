@@ -1,6 +1,8 @@
 """The notebooks run from top to bottom, and so does each paper's study at its quick size."""
 
+import os
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -23,6 +25,16 @@ def test_notebook(path, tmp_path, monkeypatch):
     assert "%pip install" in cells[0].source and not any(cell.outputs for cell in cells)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in out.get("data", ()) for cell in cells for out in cell.outputs)
+
+
+def test_the_demo_ranks_etas_and_bursts_and_then_adds_the_main_shock():
+    flags = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": ""}
+    command = [sys.executable, FOLDER / "demo.py"]
+    printed = subprocess.check_output(command, env=os.environ | flags, text=True)
+    table = printed.split("AIC\n")[-1].splitlines()[:5]
+    found = [float(row.split()[-2]) for row in table]
+    assert found == pytest.approx([3360.8, 3355.59, 3351.53, 3347.97, 3317.39], abs=0.05)
+    assert table[0].startswith("ETAS, given the main shock")
 
 
 @pytest.mark.parametrize("path", STUDIES, ids=lambda p: p.stem)

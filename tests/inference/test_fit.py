@@ -44,12 +44,15 @@ def test_arma_is_no_worse_than_hawkes_where_hawkes_is_true():
 
 
 @pytest.mark.slow
-def test_overlapping_clusters_warn_of_a_rival_maximum():
+def test_overlapping_clusters_warn_of_a_rival_maximum(tmp_path):
     truth = pplx.ARMA(2.0, kernels.Exponential(5.0, 2.0), kernels.Exponential(0.5, 0.1))
     events = pplx.simulate(truth, n=1000, paths=8, key=0)[4]
     fit, near = quiet_fit(pplx.ARMA(), events), quiet_fit(truth, events, starts=1)
-    # The best maximum has swapped the kernels, and its interval is far from the truth.
-    assert fit.summary().loc["ma.mass", "upper"] < 2
+    # The best maximum has swapped the kernels, and only the profile interval reaches the truth.
+    assert fit.params["ma.mass"] + 3 * fit.stderr["ma.mass"] < 5
+    fit.save(tmp_path / "fit.json")
+    assert pplx.load(tmp_path / "fit.json").summary().equals(fit.summary())
+    assert fit.summary().loc["ma.mass", "upper"] > 5
     fall = fit.log_likelihood - near.log_likelihood
     assert f"Another maximum fits about as well, {fall:.1f}" in fit.warnings[0]
 
@@ -62,33 +65,40 @@ def ridge():
     return start, pplx.Events(times - times[0] + 0.5)
 
 
-@pytest.mark.slow
-def test_a_burst_that_imitates_a_trend_stops_near_the_top_of_its_ridge(ridge):
-    fit = quiet_fit(*ridge, starts=1)
-    assert not fit.converged and "ma.scale is running off" in fit.warnings[0]
-    assert abs(fit.log_likelihood - pplx.log_likelihood(fit, ridge[1])) < 1e-5
-    # In the limit each immigrant raises the rate for good, and their number is a Markov state.
-    rate, mass, scale = fit.params.values()
+def test_a_burst_that_imitates_a_trend_stops_at_the_window_with_an_open_interval(ridge):
+    fit, span = quiet_fit(*ridge, starts=1), ridge[1].end
+    assert "Stopped at the record's length" in fit.warnings[0] and "ma.scale" in fit.warnings[0]
+    assert span * (1 - 1e-9) < fit.params["ma.scale"] <= span and np.isnan(fit.stderr["ma.scale"])
+    assert abs(fit.log_likelihood - pplx.log_likelihood(fit, ridge[1])) < 1e-4
 
-    def limit(logs):
-        rate, rise = np.exp(logs)
-        weights, count, total = np.eye(101)[0], np.arange(101), 0.0
-        for gap in np.diff(ridge[1].times, prepend=0.0):
-            weights = weights * np.exp(-(rate + rise * count) * gap)
-            weights = rise * count * weights + rate * np.roll(weights, 1)
-            total, weights = total + np.log(weights.sum()), weights / weights.sum()
-        return -total
+    def loss(logs, scale):
+        rate, mass = np.exp(logs)
+        model = pplx.NeymanScott(rate, kernels.Exponential(mass, scale))
+        return -float(pplx.log_likelihood(model, ridge[1]))
 
-    top = -optimize.minimize(limit, np.log([rate, mass / scale])).fun
-    assert 0 < top - fit.log_likelihood < 0.15
+    def profile(scale):
+        start = np.log([fit.params["immigration.rate"], fit.params["ma.mass"]])
+        return -optimize.minimize(loss, start, (scale,), "Nelder-Mead", tol=1e-4).fun
+
+    assert fit.converged and fit.log_likelihood == pytest.approx(profile(span), abs=1e-4)
+    table = fit.summary()
+    assert table.loc["ma.scale", "upper"] == table.loc["ma.mass", "upper"] == np.inf
+    low = table.loc["ma.scale", "lower"]
+    assert low == 0 or fit.log_likelihood - profile(low) == pytest.approx(1.92, abs=0.05)
 
 
-def test_a_climb_past_the_most_states_keeps_its_last_checked_point(ridge, monkeypatch):
-    monkeypatch.setitem(sizes._LIMITS, "states", (128, "hidden states"))
-    fit = quiet_fit(*ridge, starts=1)
-    monkeypatch.undo()
-    assert not fit.converged and "last point that could be checked" in fit.warnings[0]
-    assert abs(fit.log_likelihood - pplx.log_likelihood(fit, ridge[1])) < 1e-5
+def test_many_short_records_can_tell_a_scale_longer_than_each():
+    truth = hawkes(20.0, 6.0, 2.0)
+    fit = quiet_fit(pplx.Hawkes(), pplx.simulate(truth, end=1.0, paths=2000, key=0))
+    assert fit.converged and fit.params["ar.scale"] > 1 and np.abs(z_scores(fit, truth)).max() < 4
+
+
+def test_a_truncation_that_cannot_grow_is_reported(monkeypatch):
+    monkeypatch.setitem(sizes._LIMITS, "band", (64, "remembered events"))
+    model = pplx.Hawkes(immigration.WeibullRenewal(1.0, 7.0), kernels.Exponential(0.99, 0.05))
+    fit = quiet_fit(model, RIDGECREST.window(start=1e-6), fixed="immigration", starts=1)
+    assert not fit.converged and np.isnan(fit.log_likelihood)
+    assert "could not be checked" in fit.warnings[0]
 
 
 def test_poisson_has_its_closed_form():

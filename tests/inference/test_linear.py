@@ -9,7 +9,6 @@ from specimens import hawkes
 
 import pplx
 from pplx import kernels
-from pplx.inference._climb import Summit, leads_to
 
 EDGES = np.array([0.0, 0.5, 2.0, 5.0])
 
@@ -62,13 +61,3 @@ def test_types_with_one_decay_have_the_value_and_gradient_of_a_double_loop():
     assert value == pytest.approx(plain(values), abs=1e-10)
     expected = [(plain(values + move) - plain(values - move)) / 2e-6 for move in 1e-6 * np.eye(13)]
     np.testing.assert_allclose(ravel_pytree(slopes)[0], expected, atol=1e-6)
-
-
-def test_a_climb_ends_on_a_known_tops_slope_but_not_at_a_top_of_its_own():
-    curvature, point = np.array([[4.0, 1.0], [1.0, 2.0]]), np.array([0.5, -0.4])
-    top = Summit(np.zeros(2), 0.0, True, np.linalg.inv(curvature))
-    value, gradient = -point @ curvature @ point / 2, -curvature @ point
-    assert leads_to(top, point, value, gradient, 1)
-    assert not leads_to(top, point, value, 0 * gradient, 1)
-    assert not leads_to(top, point, 2 * value, gradient, 1)
-    assert not leads_to(top, point / 10, 0.1, gradient, 1)

@@ -61,7 +61,7 @@ def _stencils(grid: Grid, sizes: Array | None) -> tuple[Stencil, Stencil | None]
 
 
 class _Recursion:
-    """The two directions, for one grid. Jumps that all rows share have their stencils built once."""
+    """The two directions, for one grid. Jumps that all rows share get their stencils once."""
 
     def __init__(self, grid: Grid, terms: Terms) -> None:
         self.grid, self.count = grid, len(grid.states)
@@ -205,7 +205,9 @@ def _value_and_gradient(grid: Grid, terms: Terms) -> tuple[Array, Terms]:
     def idle(posterior: Values, block: tuple[Values, Terms]) -> tuple[Values, tuple[Array, Terms]]:
         return posterior, (jnp.zeros(()), jax.tree.map(jnp.zeros_like, block[1]))
 
-    def advance(posterior: Values, block: tuple[Array, ...]) -> tuple[Values, tuple[Array, Terms]]:
+    def advance(
+        posterior: Values, block: tuple[Array, Values, Terms]
+    ) -> tuple[Values, tuple[Array, Terms]]:
         return lax.cond(block[0], recursion.block_gradient, idle, posterior, block[1:])
 
     empty = jnp.asarray(grid.states == 0, float)

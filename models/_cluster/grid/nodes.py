@@ -4,6 +4,7 @@ Node 0 is the state 0. The others are evenly spaced in the log of the state, and
 of them, so that a first immigrant without a mark lands on a node.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -106,21 +107,25 @@ class Decay(NamedTuple):
 
     def interpolate(self, stencils: Array) -> Values:
         """The function at the decayed states, less its value at the state 0."""
-        count = len(stencils) - TAPS + 1
-        moved = sum(self.weights[tap] * stencils[tap : tap + count] for tap in range(TAPS))
-        return jnp.where(np.arange(count) > 0, moved, 0.0)
+        moved = _convolved(stencils, self.weights)
+        return jnp.where(np.arange(len(moved)) > 0, moved, 0.0)
 
     def spread(self, masses: Values) -> Values:
         """The transpose: a distribution on the nodes, after the decay."""
         count, nodes, below = len(masses), np.arange(len(masses)), _below(len(masses))
         wide = overwritten(jnp.zeros(count + 2 * TAPS - 2), TAPS, masses[1:])
-        read = sum(self.weights[-1 - k] * wide[k : k + count + TAPS - 1] for k in range(TAPS))
+        read = _convolved(wide, self.weights[::-1])
         padded = overwritten(jnp.zeros(len(below) + count + TAPS - 2), count - self.cells, read)
         above, slope = padded[1 - TAPS :], np.arange(1.0, TAPS)
         moved = padded[len(below) - 1 : 1 - TAPS] + (nodes == 1) * (padded[: len(below)] @ below)
         moved += (nodes == count - 1) * (above @ (1 + slope))
         moved -= (nodes == count - 2) * (above @ slope)
         return moved + (nodes == 0) * (1 - moved.sum())
+
+
+def _convolved(values: Array, weights: Array) -> Array:
+    count = len(values) - TAPS + 1
+    return reduce(jnp.add, (weights[tap] * values[tap : tap + count] for tap in range(TAPS)))
 
 
 def _below(count: int) -> np.ndarray:

@@ -57,12 +57,13 @@ class Terms(NamedTuple):
 
     def charged(self, share: Rows) -> "Terms":
         """With each parent's compensator in its weight; `share` is that of a jump of 1."""
-        return self._replace(
-            **{
-                name: each.like(each.log_weights - each.amounts() * share[:, None], each.sizes)
-                for name, each in self.jumps().items()
-            }
-        )
+
+        def charge(jumps: Jumps | None) -> Jumps | None:
+            if jumps is None:
+                return None
+            return jumps.like(jumps.log_weights - jumps.amounts() * share[:, None], jumps.sizes)
+
+        return self._replace(immigrant=charge(self.immigrant), event=charge(self.event))
 
 
 def has_terms(model: "ClusterModel", labelled: bool) -> bool:
