@@ -2,6 +2,7 @@
 
 import textwrap
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -21,26 +22,27 @@ def say(text: str) -> None:
 warnings.simplefilter("ignore", pplx.PplxWarning)
 quakes = pplx.datasets.load("ridgecrest")
 magnitudes = pplx.marks.GutenbergRichter(floor=FLOOR)
-models = {
-    "Hawkes": pplx.Hawkes(),
-    "ARMA": pplx.ARMA(),
-    "ETAS": pplx.ETAS(floor=FLOOR),
-    "ETAS with bursts": pplx.ARMA(ar=pplx.kernels.OmoriUtsu(), ar_marks=magnitudes),
-}
-fits = {}
-for name, model in models.items():
-    fits[name] = pplx.fit(model, quakes)
-    print(fits[name], end="\n\n", flush=True)
-hawkes, arma, etas, both = fits.values()
-
 with_history = pplx.Events(
     np.append(-SECONDS_EARLIER / 86400, quakes.times),
     marks=np.append(MAIN_SHOCK, quakes.marks),
     start=0.0,
     unit="d",
 )
-told = fits["ETAS, given the main shock"] = pplx.fit(models["ETAS"], with_history)
-print(told, end="\n\n")
+jobs = {
+    "ETAS with bursts": (pplx.ARMA(ar=pplx.kernels.OmoriUtsu(), ar_marks=magnitudes), quakes),
+    "ARMA": (pplx.ARMA(), quakes),
+    "Hawkes": (pplx.Hawkes(), quakes),
+    "ETAS": (pplx.ETAS(floor=FLOOR), quakes),
+    "ETAS, given the main shock": (pplx.ETAS(floor=FLOOR), with_history),
+}
+print(f"Fitting {len(jobs)} models to {quakes}\n", flush=True)
+# Most of the time goes into compiling, which two threads can share.
+with ThreadPoolExecutor(2) as pool:
+    found = pool.map(lambda job: pplx.fit(*job, progress=False), jobs.values())
+    fits = dict(zip(jobs, found, strict=True))
+both, arma, hawkes, etas, told = fits.values()
+for name, fit in sorted(fits.items(), key=lambda item: -item[1].aic):
+    print(f"== {name}\n{fit}\n")
 
 print(f"{'':28}{'parameters':>10}{'log-likelihood':>16}{'AIC':>10}")
 for name, fit in sorted(fits.items(), key=lambda item: item[1].aic):
@@ -62,5 +64,6 @@ say(f"""
     That is the outside shock that ARMA finds. Given it as history, plain ETAS scores the same
     {len(quakes)} events {told.log_likelihood - both.log_likelihood:.1f} nats above the best model
     with bursts. So the large burst is real, but it is the aftershocks of an earthquake that the
-    record lacks, not a second mechanism. A burst at the start of a record calls for a look at what came before.
+    record lacks, not a second mechanism. A burst at the start of a record calls for a look at
+    what came before.
 """)

@@ -166,6 +166,10 @@ def _reordered(estimate: Estimate, ordered: Any) -> Estimate:
     if estimate.covariance is not None:
         estimate.covariance = estimate.covariance[np.ix_(order, order)]
     estimate.trace |= {renamed[name]: v for name, v in estimate.trace.items() if name in renamed}
+    if "profiled" in (details := estimate.details):
+        details["profiled"] = [renamed[name] for name in details["profiled"]]
+    if known := details.get("profile_intervals"):
+        details["profile_intervals"] = {renamed[name]: ends for name, ends in known.items()}
     pattern = re.compile("|".join(map(re.escape, sorted(renamed, key=len, reverse=True))))
     estimate.warnings = [pattern.sub(lambda m: renamed[m[0]], text) for text in estimate.warnings]
     estimate.model = ordered

@@ -9,6 +9,7 @@ import numpy as np
 
 from pplx._data.counts import Counts
 from pplx._errors import warn
+from pplx._parameters import as_array, parameters, with_values
 from pplx._progress import progress_bar
 from pplx.inference._optimize.information import HALF_CHI2_95, floored_inverse, information
 from pplx.inference._optimize.linear import searched_function
@@ -46,29 +47,33 @@ def is_far_from_quadratic(coordinates: Coordinates, variances: np.ndarray) -> np
     return np.asarray((variances[..., chosen & coordinates.logged()] > _WIDEST**2).any(axis=-1))
 
 
-def choose_intervals(
-    problem: Problem, estimate: Estimate, optima: Sequence[OptimizeResult]
-) -> None:
-    """Ask for profiles in the details, if the estimate is at a bound, is loose or has a rival."""
-    coordinates, best = problem.coordinates, optima[0]
-    if not (_WANTED.get() and estimate.converged) or estimate.covariance is None:
+def choose_intervals(problem: Problem, estimate: Estimate, rivals: Sequence[np.ndarray]) -> None:
+    """Ask for profiles in the details, if the estimate is at a bound, is loose or has rivals.
+
+    Where there can be no profile, a scale at its bound still gets an interval that is open above.
+    """
+    coordinates, model, names = problem.coordinates, estimate.model, entries(estimate.model)
+    at_bound = estimate.at_bound
+    if not _WANTED.get() or estimate.covariance is None or coordinates.names() != names:
         return
-    if coordinates.names() != entries(estimate.model):
+    if not (estimate.converged and problem.likelihood.exact) or len(at_bound) > _MOST_PROFILES:
+        if at_bound:
+            estimate.details["profile_intervals"] = {names[i]: [np.nan, np.inf] for i in at_bound}
         return
     with np.errstate(all="ignore"):
-        variances = np.diag(estimate.covariance) / np.exp(2 * best.point)
-    rivals = [x.point for x in optima[1:] if best.value - x.value < HALF_CHI2_95]
-    loose = is_far_from_quadratic(coordinates, variances) or (
-        rivals and problem.model._confounded()
-    )
+        variances = np.diag(estimate.covariance) / np.exp(2 * np.asarray(coordinates.pack(model)))
+    loose = is_far_from_quadratic(coordinates, variances) or (rivals and model._confounded())
     # On counts, a walk along a ridge would take the exact filter to its most states.
     few = coordinates.free.sum() <= _MOST_PROFILES and not isinstance(problem.data[0], Counts)
-    chosen = coordinates.free if few and (loose or best.at_bound.any()) else best.at_bound
-    if chosen.any():
-        models = map(coordinates.unpack, rivals)
+    chosen = np.flatnonzero(coordinates.free).tolist() if few and (loose or at_bound) else at_bound
+    if chosen:
         ordered = not any(".terms[" in name for name in problem.fixed)
-        estimate.details["profiled"] = np.array(coordinates.names())[chosen].tolist()
-        estimate.details["rivals"] = [model._ordered() if ordered else model for model in models]
+        others = (x._ordered() if ordered else x for x in map(coordinates.unpack, rivals))
+        estimate.details["profiled"] = [names[index] for index in chosen]
+        estimate.details["rivals"] = [
+            {path: np.asarray(p.value).tolist() for path, p in parameters(other).items()}
+            for other in others
+        ]
 
 
 def optimum_at(problem: Problem, model: Model) -> OptimizeResult:
@@ -106,6 +111,7 @@ def profile_ends(
 
 def requested_intervals(problem: Problem, fit: "Fit") -> dict[str, list[float]]:
     """The 95% profile intervals that `choose_intervals` asked for."""
-    optima = [optimum_at(problem, model) for model in (fit.model, *fit.details["rivals"])]
+    rivals = ({path: as_array(x) for path, x in each.items()} for each in fit.details["rivals"])
+    optima = [optimum_at(problem, with_values(fit.model, values)) for values in ({}, *rivals)]
     found = profile_ends(problem, optima, fit.details["profiled"])
     return dict(zip(fit.details["profiled"], found.ends.tolist(), strict=True))

@@ -78,31 +78,32 @@ def conclude(
     reached = (np.nan, 0.0) if exceeded else optimum.log_likelihood
     estimate = Estimate(coordinates.unpack(point), converged, found.covariance, warnings, trace)
     estimate.log_likelihood = reached
+    estimate.at_bound = [index for index, way in probes.loose.items() if way == "bound"]
     return estimate, optimum
 
 
-def rival_warnings(
+def weigh_rivals(
     problem: Problem, estimate: Estimate, others: Sequence[tuple[np.ndarray, float]]
-) -> list[str]:
-    """A warning of another maximum that the data allow, though the standard errors rule it out.
+) -> None:
+    """Choose the intervals, and warn of a maximum that the data allow but the errors rule out.
 
     `others` are the other maxima, each with the nats by which it lies lower.
     """
     assert estimate.covariance is not None
     coordinates, errors = problem.coordinates, np.sqrt(np.diag(estimate.covariance))
-    for point, fall in others:
-        if fall > HALF_CHI2_95 or is_nested(problem, point):
-            continue
+    rivals = [(point, max(fall, 0.0)) for point, fall in others if fall < HALF_CHI2_95]
+    choose_intervals(problem, estimate, [point for point, _ in rivals])
+    for point, fall in rivals:
         top = np.asarray(coordinates.pack(estimate.model))
-        jacobian = np.asarray(coordinates.values(top)[1])
-        if (far := np.flatnonzero(np.abs(jacobian @ (point - top)) > 3 * errors)).size:
+        far = np.abs(np.asarray(coordinates.values(top)[1]) @ (point - top)) > 3 * errors
+        if far.any() and not is_nested(problem, point):
             names, values = entries(estimate.model), np.asarray(coordinates.values(point)[0])
-            there = ", ".join(f"{names[i]} = {values[i]:.3g}" for i in far[:6])
-            return [
+            there = ", ".join(f"{names[i]} = {values[i]:.3g}" for i in np.flatnonzero(far)[:6])
+            estimate.warnings.append(
                 f"Another maximum fits about as well, {fall:.2g} nats lower, with {there}. The "
                 "standard errors ignore it. Use more data, or pplx.posterior, which weighs both."
-            ]
-    return []
+            )
+            return
 
 
 def estimate_at(
@@ -115,9 +116,8 @@ def estimate_at(
     estimate, best = conclude(problem, optima[0], polish, slack)
     others = [lane for lane in optima[1:] if lane.status is Status.CONVERGED]
     falls = [(lane.point, best.value - lane.value) for lane in others]
-    estimate.warnings += rival_warnings(problem, estimate, falls)
+    weigh_rivals(problem, estimate, falls)
     estimate.details["local_maxima"] = [best.value, *(lane.value for lane in optima[1:])]
-    choose_intervals(problem, estimate, [best, *others])
     return estimate
 
 

@@ -119,6 +119,7 @@ class Estimate:
     # With its Monte Carlo error. If `None`, `fit` computes it; NaN if it cannot be had.
     log_likelihood: tuple[float, float] | None = None
     method: str | None = None  # what ran, if the method handed over to another
+    at_bound: list[int] = dataclasses.field(default_factory=list)  # coordinates stopped by one
 
 
 class Method(abc.ABC):

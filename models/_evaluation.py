@@ -73,10 +73,10 @@ def log_likelihood(
         key: For the particle filter; by default 0.
         states: How many hidden states an exact filter starts with. The answer is checked against
             twice as many, and they grow until it holds. Under `jit` or `vmap` they cannot grow, so
-            a failed check gives NaN: pass more.
+            a failed check gives NaN: pass more. Without it, very large bursts go to a grid.
         particles: How many particles each of the particle filter's four runs has.
         include_marks: Add the log density of the observed marks.
-        with_error: Return the value and its Monte Carlo standard error, which is 0 if it is exact.
+        with_error: Return the value and its Monte Carlo or grid error, which is 0 if it is exact.
 
     >>> import pplx
     >>> print(log_likelihood(pplx.Poisson(), pplx.Events([1.0, 2.0], end=3.0)))

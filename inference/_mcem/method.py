@@ -15,7 +15,7 @@ from pplx._threads import in_threads
 from pplx.inference._counts.ensemble import count_ensemble
 from pplx.inference._mcem.ensemble import Ensemble, EventEnsemble
 from pplx.inference._mcem.iteration import Run
-from pplx.inference._mle import MLE, estimate_at, rival_warnings
+from pplx.inference._mle import MLE, estimate_at, weigh_rivals
 from pplx.inference._optimize.information import uncertainty
 from pplx.inference._optimize.local import checked, start_at
 from pplx.inference._optimize.multistart import impossible, is_nested, pilot_of, search
@@ -182,10 +182,8 @@ def _by_louis(problem: Problem, run: Run, falls: list[tuple[np.ndarray, float]])
     bound = np.flatnonzero(run.point > problem.upper - 0.01).tolist()
     found = uncertainty(coordinates, run.point, complete - missing, dict.fromkeys(bound, "bound"))
     estimate = Estimate(coordinates.unpack(run.point), True, found.covariance, found.warnings)
-    estimate.warnings += rival_warnings(problem, estimate, falls)
-    if bound:
-        names = coordinates.names()
-        estimate.details["profile_intervals"] = {names[i]: [np.nan, np.inf] for i in bound}
+    estimate.at_bound = bound
+    weigh_rivals(problem, estimate, falls)
     return estimate
 
 

@@ -36,7 +36,7 @@ def _points(batch: Batch, search: Search) -> list[list[np.ndarray]]:
     problems, first = batch.problems, batch.problems[0]
     if not searched_function(batch).searched.any():
         # The likelihood is concave in whatever is free, so one solution from any start is exact.
-        return [[np.asarray(first.coordinates.pack(first.model))]]
+        return [[np.asarray(first.coordinates.pack(problem.model))] for problem in problems]
     if batch.records is None or batch.rows is None or first.model._simpler() is None:
         return [problem.starting_points() for problem in problems]
     fitted, paces = _Fitted(), None
@@ -60,7 +60,7 @@ def starts_of(batch: Batch, search: Search) -> list[OptimizeResult]:
     first, lanes = batch.problems[0], []
     powers = first.coordinates.kernel_powers()
     for index, (problem, points) in enumerate(
-        zip(batch.problems, _points(batch, search), strict=False)
+        zip(batch.problems, _points(batch, search), strict=True)
     ):
         upper = upper_bounds(powers, problem.longest_lag)
         for place, point in enumerate(points):

@@ -1,7 +1,10 @@
 """Monte Carlo EM, against the exact maximum and its curvature."""
 
+import re
+
 import numpy as np
 import pytest
+from pinned_cases import simulated
 from specimens import DOZEN, TABLE_2, arma, hawkes
 
 import pplx
@@ -48,6 +51,23 @@ def test_a_history_is_conditioned_on():
 def test_mcem_climbs_to_the_exact_maximum_from_a_poor_start(exact):
     fit = pplx.fit(arma(0.3, (2.0, 1.5), (0.3, 0.3)), EVENTS, method="mcem", starts=1)
     assert fit.converged and 0 <= exact.log_likelihood - fit.log_likelihood < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ma", [None, kernels.Sum([kernels.Exponential()])], ids=["exact", "twin"])
+def test_a_rival_maximum_is_warned_of(ma):
+    events = simulated(1)
+    with pytest.warns(pplx.PplxWarning):
+        exact, fit = (
+            pplx.fit(pplx.ARMA(), events),
+            pplx.fit(pplx.ARMA(ma=ma), events, method="mcem"),
+        )
+    falls = [
+        float(re.search(r"Another maximum fits about as well, (\S+) nats", " ".join(x.warnings))[1])
+        for x in (exact, fit)
+    ]
+    # Each of two rough runs is within about 0.3 nats of its top, and has the particles' error.
+    assert abs(falls[0] - falls[1]) < 0.3 + 6 * fit.log_likelihood_error
 
 
 def test_too_few_iterations_are_reported():

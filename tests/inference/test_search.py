@@ -92,8 +92,6 @@ def test_intervals_cover_where_clusters_overlap_and_no_scale_outlasts_its_window
 def test_a_fits_own_profile_interval_ends_where_an_independent_profile_does():
     truth = arma(0.5, (5.0, 0.5), (0.5, 0.25))
     events = pplx.simulate(truth, n=200, key=0)
-    fit = pplx.fit(truth, events, starts=1, fixed=["ma.scale", "ar.scale", "immigration"])
-    assert "profiled" not in fit.details  # the two masses alone are well determined
     fit = pplx.fit(truth, events, starts=1, fixed=["ma.scale", "ar.scale"])
     low = fit.summary().loc["ma.mass", "lower"]
     assert low == fit.details["profile_intervals"]["ma.mass"][0]

@@ -11,8 +11,7 @@ from scipy import stats
 from specimens import DOZEN, TABLE_2, Swell, arma, z_scores
 
 import pplx
-from pplx import kernels, marks
-from pplx._compiled import compiled
+from pplx import _compiled, kernels, marks
 from pplx._numerics import blocks, windows
 from pplx._numerics.sizes import Sizes
 from pplx.models._cluster.grid import backward
@@ -73,7 +72,7 @@ def test_the_value_and_the_adjoint_are_those_of_the_exact_filter(model, history)
     events = pplx.simulate(model, n=200, key=0)
     events = events.window(start=events.times[history] + 1e-6) if history else events
     exact, slopes = jax.value_and_grad(pplx.log_likelihood)(model, events)
-    value, gradient = compiled(with_gradient)(model, Likelihood(model, [events]), 128)
+    value, gradient = _compiled.compiled(with_gradient)(model, Likelihood(model, [events]), 128)
     assert 0 < abs(value - exact) < 1e-4
     np.testing.assert_allclose(jax.tree.leaves(gradient), jax.tree.leaves(slopes), 1e-4, 1e-3)
 
@@ -98,15 +97,26 @@ def test_a_grid_that_is_too_coarse_grows():
     likelihood = Likelihood(ONE_BURST, [RIDGECREST])
     (value, variance), sizes = likelihood.settled(ONE_BURST, KEY, Sizes(grid=64))
     assert sizes.grid > 64 and variance == 0
-    assert value == pytest.approx(pplx.log_likelihood(ONE_BURST, RIDGECREST), abs=1e-5)
+    assert value == pytest.approx(float(pplx.log_likelihood(ONE_BURST, RIDGECREST)), abs=1e-5)
 
 
 def test_an_absurd_mass_never_looks_likely_and_no_cause_is_impossible():
     likelihood = Likelihood(arma(), [DOZEN])
     for mass in (1e3, 1e6, 1e20):
-        value = compiled(with_gradient)(arma(ma=(mass, 0.8)), likelihood, 64)[0]
+        value = _compiled.compiled(with_gradient)(arma(ma=(mass, 0.8)), likelihood, 64)[0]
         assert value < -0.9 * mass
     assert on_grid(arma(rate=0.0), DOZEN)[0] == -np.inf
+
+
+@pytest.mark.parametrize(
+    "model", [arma(), arma(hidden=True, background=0.2)], ids=["seen", "hidden"]
+)
+def test_the_adjoint_declusters_as_the_exact_filter_does(monkeypatch, model):
+    exact = pplx.decluster(model, DOZEN).summary()
+    monkeypatch.setattr(grid_filter, "_affordable", lambda *_: False)
+    monkeypatch.setattr(_compiled, "_PROGRAMS", _compiled._Programs(10**9))
+    found = pplx.decluster(model, DOZEN).summary()
+    assert 0 < np.abs(found - exact).max(axis=None) < 1e-3
 
 
 def test_merged_points_give_the_exact_filters_intensity_and_final_state(monkeypatch):
@@ -115,7 +125,8 @@ def test_merged_points_give_the_exact_filters_intensity_and_final_state(monkeypa
     record, fields = filter.record(ONE_BURST, events), ("intensity", "compensator", "state")
     exact = filter.read(ONE_BURST, record, KEY, *fields)
     monkeypatch.setattr(grid_filter, "_affordable", lambda *_: False)
-    merged = filter.read(ONE_BURST, record, KEY, *fields, "total")
+    monkeypatch.setattr(_compiled, "_PROGRAMS", _compiled._Programs(10**9))
+    merged = filter.read(ONE_BURST, record, KEY, *fields)
     np.testing.assert_allclose(merged[0], exact[0], rtol=1e-4)
     np.testing.assert_allclose(merged[1], exact[1], atol=1e-4)
     mixture = stats.poisson.pmf(np.arange(len(exact[2]))[:, None], merged[2].pending)

@@ -126,7 +126,8 @@ def expected_first_offspring(model: "ClusterModel", duration: Array, nodes: int)
 def terms_of(model: "ClusterModel", record: Record, known: Known, nodes: int) -> Terms:
     """The terms, with quadratures that refine with the grid. Probes get those of no change."""
     occurred, scale = record.occurred, pool(model).kernel.scale
-    rate, steady = known.may_immigrate * known.immigration, known.background + known.ar
+    rate = known.immigration * (1.0 if model.hidden else known.may_immigrate)
+    steady = known.background + known.ar
     immigrant = None
     if model.ma is None:
         steady += rate
