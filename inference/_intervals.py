@@ -14,7 +14,7 @@ from pplx._progress import progress_bar
 from pplx.inference._optimize.information import HALF_CHI2_95, floored_inverse, information
 from pplx.inference._optimize.linear import searched_function
 from pplx.inference._optimize.local import start_at
-from pplx.inference._optimize.profile import Intervals, profile_intervals
+from pplx.inference._optimize.profile import Intervals, Starts, profile_intervals
 from pplx.inference._optimize.result import OptimizeResult, Status
 from pplx.inference._optimize.transform import Coordinates, covers, entries
 from pplx.inference._problem import Estimate, Problem
@@ -97,13 +97,13 @@ def profile_ends(
     names: Sequence[str],
     fall: float = HALF_CHI2_95,
     precision: float = _PRECISION,
-    starts: Sequence[np.ndarray] = (),
+    more: Starts = lambda lane: (),
 ) -> Intervals:
     """`profile_intervals` of the named entries, with a bar and with warnings."""
     known = problem.coordinates.names()
     with progress_bar("Profiling", None, problem.progress) as bar:
         indices = list(map(known.index, names))
-        found = profile_intervals(problem, optima, indices, fall, precision, starts, bar.update)
+        found = profile_intervals(problem, optima, indices, fall, precision, more, bar.update)
     for index, reason in found.failures.items():
         warn(f"One end of the interval of {known[index]} could not be reached. {reason}")
     return found

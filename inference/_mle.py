@@ -36,8 +36,7 @@ def conclude(
     back too.
     """
     coordinates, searched = problem.coordinates, searched_function(problem.batch)
-    if optimum.log_likelihood is None:
-        optimum = checked(problem.batch, [optimum._replace(checked=False)])[0]
+    (optimum,) = checked(problem.batch, [optimum])
     for attempt in range(6):
         function, point = problem.batch.value_and_grad(optimum), optimum.point
         value, gradient = function(point)
@@ -52,7 +51,7 @@ def conclude(
         inverse = floored_inverse(matrix * np.outer(free, free), 1e-2)
         held = np.where(np.isin(np.arange(len(point)), list(probes.loose)), 0.0, gradient)
         left = held @ inverse @ held / 2
-        exceeded = optimum.status is Status.TRUNCATION_EXCEEDED
+        exceeded = optimum.log_likelihood is None
         if not polish or attempt == 5 or exceeded or (probes.better is None and not left > AT_TOP):
             break
         block = np.ix_(searched.searched, searched.searched)
@@ -64,9 +63,8 @@ def conclude(
     converged = bool(left < slack and probes.better is None and found.maximum and not exceeded)
     warnings = found.warnings
     if exceeded:
-        warnings.insert(
-            0, f"The likelihood at the estimate could not be checked. {optimum.message}"
-        )
+        limit = optimum.check and optimum.check.sizes
+        warnings.insert(0, f"The likelihood at the estimate could not be checked. {limit}")
     elif not converged:
         warnings.insert(
             0,
@@ -75,9 +73,8 @@ def conclude(
         )
     points, values = zip(*(optimum.trace or [(point, float(value))]), strict=True)
     trace = trace_of(coordinates, points, log_likelihood=values)
-    reached = (np.nan, 0.0) if exceeded else optimum.log_likelihood
     estimate = Estimate(coordinates.unpack(point), converged, found.covariance, warnings, trace)
-    estimate.log_likelihood = reached
+    estimate.log_likelihood = optimum.log_likelihood or (np.nan, 0.0)
     estimate.at_bound = [index for index, way in probes.loose.items() if way == "bound"]
     return estimate, optimum
 

@@ -94,12 +94,12 @@ class Model(Part):
         return False
 
     def _has_neighbours(self) -> bool:
-        """Whether `_neighbour` ever gives a start."""
+        """Whether `_neighbours` ever gives a start."""
         return False
 
-    def _neighbour(self, data: Sequence[Any]) -> Self | None:
-        """For a model at a local maximum, a start near another that is likely to lie beside it."""
-        return None
+    def _neighbours(self, data: Sequence[Any]) -> list[Self]:
+        """For a model at a local maximum, starts near others that are likely to lie beside it."""
+        return []
 
     def _confounded(self) -> tuple[str, ...]:
         """Parts that can stand in for each other, so that the likelihood has curved ridges."""

@@ -10,7 +10,7 @@ from pplx.inference._checks.replicates import replicated
 from pplx.inference._intervals import optimum_at, profile_ends
 from pplx.inference._optimize.local import local_maximum
 from pplx.inference._optimize.multistart import impossible, search
-from pplx.inference._optimize.result import DISTINCT, ROUGH
+from pplx.inference._optimize.result import DISTINCT, ROUGH, OptimizeResult
 from pplx.inference._optimize.transform import checked_names, covers, entries
 from pplx.inference._problem import Problem
 from pplx.inference._result import Fit
@@ -88,7 +88,14 @@ def _profile(problem: Problem, rows: list[int], fall: float) -> np.ndarray:
         raise impossible(problem)
     others = [x for x in search(problem, ROUGH) if abs(x.value - top.value) > DISTINCT]
     chosen = [names[row] for row in rows]
-    found = profile_ends(problem, [top, *others], chosen, fall, 0.01, problem.starting_points())
+
+    def held_maxima(lane: OptimizeResult) -> list[np.ndarray]:
+        model, fixed = coordinates.unpack(lane.point), (*problem.fixed, names[lane.held])
+        return [
+            x.point for x in search(problem.but(model=model, fixed=fixed, progress=False), None)
+        ]
+
+    found = profile_ends(problem, [top, *others], chosen, fall, 0.01, held_maxima)
     if found.rises.max() > DISTINCT and not top.at_bound.any():
         warn(
             f"The profile of {chosen[found.rises.argmax()]} rises {found.rises.max():.2g} "

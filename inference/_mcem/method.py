@@ -19,7 +19,7 @@ from pplx.inference._mle import MLE, estimate_at, weigh_rivals
 from pplx.inference._optimize.information import uncertainty
 from pplx.inference._optimize.local import checked, start_at
 from pplx.inference._optimize.multistart import impossible, is_nested, pilot_of, search
-from pplx.inference._optimize.result import ROUGH, OptimizeResult, Status
+from pplx.inference._optimize.result import ROUGH, OptimizeResult
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
 from pplx.models._cluster.chains.ensemble import SAMPLERS
 from pplx.models._cluster.model import ClusterModel
@@ -200,6 +200,6 @@ def _by_exact_likelihood(
         return estimate_at(problem, optima, False, slack)
     start = start_at(problem, point, optima[0].sizes if optima else None)
     (found,) = checked(problem.batch, [start])
-    if found.status is Status.TRUNCATION_EXCEEDED:
+    if found.log_likelihood is None:
         return None
     return estimate_at(problem, [found, *optima[1:]], False, slack)

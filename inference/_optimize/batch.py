@@ -4,7 +4,7 @@ import copy
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from pplx.inference._optimize.objective import (
     ValueAndGrad,
     value_and_grad,
 )
-from pplx.inference._optimize.result import OptimizeResult
+from pplx.inference._optimize.result import Check, OptimizeResult
 from pplx.inference._optimize.transform import Coordinates, Point
 from pplx.models._likelihood import Likelihood
 
@@ -85,14 +85,6 @@ def in_lanes(
         return lax.cond(lane[2], lambda: fused(work), idle)
 
     return map_devices(one, (rows, points, active))
-
-
-class Check(NamedTuple):
-    """A lane's values at larger sizes than its own, and the sizes that it needs."""
-
-    value: float
-    log_likelihood: tuple[float, float]  # with its error
-    sizes: Sizes | SizeLimitError
 
 
 class Batch:
@@ -220,5 +212,6 @@ class Batch:
                 except SizeLimitError as error:
                     larger = error
                 score = (float(scores[row]), float(np.sqrt(variances[row])))
-                checks[index] = Check(float(values[row]), score, larger)
+                value = float(values[row]) if values[row] < np.inf else -np.inf
+                checks[index] = Check(value, abs(value - lanes[index].value), score, larger)
         return [checks[index] for index in range(len(lanes))]

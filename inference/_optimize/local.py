@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pplx._numerics.sizes import SizeLimitError, Sizes
-from pplx.inference._optimize.batch import Batch, Check
+from pplx.inference._optimize.batch import Batch
 from pplx.inference._optimize.linear import searched_function
 from pplx.inference._optimize.result import DISTINCT, OptimizeResult, Status
 from pplx.inference._optimize.step import Watch, maximize
@@ -14,16 +14,19 @@ from pplx.inference._optimize.transform import Point
 from pplx.inference._problem import Problem
 
 
-def _out_of_reach(lane: OptimizeResult, check: Check, change: float, incumbent: float) -> bool:
-    """Whether larger sizes could not lift a lane to the incumbent, given the check's change.
+def _should_grow(lane: OptimizeResult, incumbent: float, exploring: bool) -> bool:
+    """Whether a lane needs larger sizes, and those could lift it to the incumbent.
 
-    The check on a finer grid shows nearly all of a grid's error. But too few states also hold the
-    parameters back, and the gain to be had is then up to a hundred times the change.
+    The check on a finer grid shows nearly all of a grid's error, so a finer one can wait until
+    the search has done exploring. But too few states also hold the parameters back, and the gain
+    to be had is then up to a hundred times the check's change.
     """
-    only_grid = (
-        isinstance(check.sizes, Sizes) and check.sizes.but(grid=lane.sizes.grid) == lane.sizes
-    )
-    return incumbent - lane.value > (DISTINCT + 3 * change if only_grid else 10 + 300 * change)
+    check, behind = lane.check, incumbent - lane.value
+    if check is None or check.sizes == lane.sizes or isinstance(check.sizes, SizeLimitError):
+        return False
+    if check.sizes.but(grid=lane.sizes.grid) == lane.sizes:
+        return not exploring and behind < DISTINCT + check.change / 2
+    return not behind > 10 + 300 * check.change
 
 
 def start_at(problem: Problem, point: Point, sizes: Sizes | None = None) -> OptimizeResult:
@@ -43,32 +46,22 @@ def distinct(lanes: Sequence[OptimizeResult]) -> list[OptimizeResult]:
     return kept
 
 
-def checked(batch: Batch, lanes: Sequence[OptimizeResult]) -> list[OptimizeResult]:
+def checked(
+    batch: Batch, lanes: Sequence[OptimizeResult], exploring: bool = False
+) -> list[OptimizeResult]:
     """The lanes with checked values. One whose sizes had to grow is a start again."""
     lanes = list(lanes)
-    pending = [index for index, lane in enumerate(lanes) if not lane.checked]
-    while pending:
-        checks = batch.check([lanes[index] for index in pending])
-        changes = [abs(c.value - lanes[i].value) for i, c in zip(pending, checks, strict=True)]
-        for index, check in zip(pending, checks, strict=True):
-            value = check.value if check.value < np.inf else -np.inf
-            held = check.log_likelihood if check.sizes == lanes[index].sizes else None
-            lanes[index] = lanes[index]._replace(value=value, checked=True, log_likelihood=held)
+    while True:
+        pending = [index for index, lane in enumerate(lanes) if lane.check is None]
+        for index, check in zip(pending, batch.check([lanes[i] for i in pending]), strict=True):
+            lanes[index] = lanes[index]._replace(value=check.value, check=check)
         incumbents = {(x.problem, x.group): x.value for x in sorted(lanes, key=lambda x: x.value)}
-        short = []
-        for index, check, change in zip(pending, checks, changes, strict=True):
-            lane = lanes[index]
-            incumbent = incumbents[lane.problem, lane.group]
-            if check.sizes == lane.sizes or _out_of_reach(lane, check, change, incumbent):
-                continue
-            if isinstance(check.sizes, SizeLimitError):
-                exceeded = Status.TRUNCATION_EXCEEDED
-                lanes[index] = lane._replace(status=exceeded, message=str(check.sizes))
-            else:
-                lanes[index] = lane.restarted()._replace(sizes=check.sizes)
-                short.append(index)
-        pending = short
-    return lanes
+        for index, lane in enumerate(lanes):
+            if _should_grow(lane, incumbents[lane.problem, lane.group], exploring):
+                assert lane.check is not None and isinstance(lane.check.sizes, Sizes)
+                lanes[index] = lane.restarted()._replace(sizes=lane.check.sizes)
+        if all(lane.check for lane in lanes):
+            return lanes
 
 
 def local_maxima(
@@ -77,16 +70,19 @@ def local_maxima(
     tolerance: float,
     max_steps: int | None = None,
     watch: Watch | None = None,
+    exploring: bool = False,
 ) -> list[OptimizeResult]:
     """Maximise, check, and go on wherever the sizes grew. The result is `distinct`."""
     function, optimizer = searched_function(batch), batch.problems[0].optimizer
-    while any(lane.status is Status.RUNNING for lane in lanes):
-        lanes = [x.restarted() if x.status is Status.RUNNING else x for x in lanes]
-        found = maximize(
-            function, lanes, tolerance, optimizer=optimizer, max_steps=max_steps, watch=watch
-        )
-        lanes = [lane for lane in checked(batch, distinct(found)) if lane.value > -np.inf]
-    return distinct(lanes)
+    while True:
+        if any(lane.status is Status.RUNNING for lane in lanes):
+            lanes = [x.restarted() if x.status is Status.RUNNING else x for x in lanes]
+            lanes = maximize(
+                function, lanes, tolerance, optimizer=optimizer, max_steps=max_steps, watch=watch
+            )
+        lanes = [x for x in checked(batch, distinct(lanes), exploring) if x.value > -np.inf]
+        if not any(lane.status is Status.RUNNING for lane in lanes):
+            return distinct(lanes)
 
 
 def local_maximum(problem: Problem, start: OptimizeResult, tolerance: float) -> OptimizeResult:

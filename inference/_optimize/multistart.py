@@ -52,12 +52,13 @@ class _Search:
         self.batch, self.first = batch, batch.problems[0]
         self.tolerance, self.max_steps, self.watch = tolerance, max_steps, watch
 
-    def maxima(self, lanes: Sequence[OptimizeResult]) -> Lanes:
+    def maxima(self, lanes: Sequence[OptimizeResult], exploring: bool = True) -> Lanes:
         if self.tolerance is None:
             function = searched_function(self.batch)
             found = distinct(maximize(function, lanes, ROUGH, watch=self.watch))
         else:
-            found = local_maxima(self.batch, lanes, self.tolerance, self.max_steps, self.watch)
+            settings = (self.tolerance, self.max_steps, self.watch, exploring)
+            found = local_maxima(self.batch, lanes, *settings)
         if any(r._doubts and getattr(r, "_has_ties", False) for r in self.first.data):
             # With ties, a time scale that shrinks to nothing is no maximum.
             coordinates = self.first.coordinates
@@ -101,11 +102,10 @@ class _Search:
                     best.value - heights[best.problem],
                 )
                 heights[best.problem], coordinates = best.value, problem.coordinates
-                if gain > DISTINCT and (
-                    near := coordinates.unpack(best.point)._neighbour(problem.data)
-                ):
-                    point = np.asarray(coordinates.pack(near))
-                    starts.append(best.restarted(point)._replace(trace=(), inverse_hessian=None))
+                model = coordinates.unpack(best.point) if gain > DISTINCT else None
+                for near in model._neighbours(problem.data) if model else ():
+                    start = best.restarted(np.asarray(coordinates.pack(near)))
+                    starts.append(start._replace(trace=(), inverse_hessian=None))
             if not starts:
                 break
             lanes = self.maxima([*lanes, *starts])
@@ -118,7 +118,7 @@ class _Search:
         can give one. A kernel that imitates a trend has none.
         """
         stopped = [own[0] for own in by_problem(self.batch, lanes) if own and own[0].at_bound.any()]
-        if not stopped or self.tolerance is None or self.max_steps is not None:
+        if not stopped or self.max_steps is not None:
             return lanes
         starts = [x.restarted()._replace(upper=x.upper + np.log(_FURTHEST)) for x in stopped]
         heights = {lane.problem: lane.value + HALF_CHI2_95 for lane in stopped}
@@ -128,7 +128,7 @@ class _Search:
         # A truncation that is too short can fake a maximum on a ridge.
         checks = self.batch.check(found)
         sound = [x.restarted() for x, c in zip(found, checks, strict=True) if c.sizes == x.sizes]
-        return self.maxima([*lanes, *sound])
+        return self.maxima([*lanes, *sound], exploring=False)
 
 
 def search_each(
@@ -144,7 +144,10 @@ def search_each(
     """
     stages = _Search(batch, tolerance, max_steps, watch)
     lanes = stages.through_pilot() if batch.records is None else stages.from_starts()
-    return by_problem(batch, stages.past_the_bounds(stages.with_neighbours(lanes)))
+    lanes = stages.with_neighbours(lanes)
+    if tolerance is not None:
+        lanes = stages.past_the_bounds(stages.maxima(lanes, exploring=False))
+    return by_problem(batch, lanes)
 
 
 def search(problem: Problem, tolerance: float | None = FINE, max_steps: int | None = None) -> Lanes:

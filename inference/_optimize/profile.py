@@ -14,6 +14,9 @@ from pplx.inference._problem import Problem
 # How far past both the estimate and its natural size the log of a parameter is followed.
 _REACH, _LONGEST_STEP, _MOST_TRIALS = 12.0, 3.0, 60
 
+# Gives starts for the other parameters, at a lane that holds one.
+Starts = Callable[[OptimizeResult], Sequence[np.ndarray]]
+
 
 class Intervals(NamedTuple):
     """Profile intervals on the parameters' natural scale."""
@@ -108,13 +111,13 @@ def _solve(
         tick()
 
 
-def _reopen(problem: Problem, ends: Sequence[_End], starts: Sequence[np.ndarray]) -> None:
+def _reopen(problem: Problem, ends: Sequence[_End], starts: Starts) -> None:
     """Go on from any higher maximum that the other parameters have at a closed end."""
     axes, lanes = np.eye(len(problem.coordinates.free), dtype=bool), []
     for group, end in enumerate(ends):
         # Starts that lead back to the known maximum are pruned beside it.
         lanes.append(known := end.last._replace(group=group, held=end.index))
-        for start in starts if end.trials < _MOST_TRIALS else ():
+        for start in starts(known) if end.trials < _MOST_TRIALS else ():
             point = np.where(axes[end.index], known.point, start)
             lanes.append(known.restarted(point)._replace(inverse_hessian=None))
     for lane in maximize(searched_function(problem.batch), lanes, ROUGH) if lanes else ():
@@ -140,17 +143,19 @@ def profile_intervals(
     indices: Sequence[int],
     fall: float,
     precision: float,
-    starts: Sequence[np.ndarray] = (),
+    more: Starts = lambda lane: (),
     tick: Callable[[], object] = lambda: None,
 ) -> Intervals:
     """The values of some coordinates whose profile is within `fall` nats of the first optimum.
 
     Each end is sought from the furthest optimum that is that high, to `precision` standard errors.
-    There the other parameters are also maximised from the other optima, and from any `starts`.
+    There the other parameters are also maximised from the other optima, and from `more` starts.
     """
     best, failures = optima[0], dict[int, str]()
     optima = [optimum for optimum in optima if best.value - optimum.value < fall]
-    starts = [*starts, *(optimum.point for optimum in optima if len(optima) > 1)]
+
+    def starts(lane: OptimizeResult) -> list[np.ndarray]:
+        return [*more(lane), *(optimum.point for optimum in optima if len(optima) > 1)]
 
     def towards(index: int, sign: int) -> _End:
         optimum = max(optima, key=lambda optimum: sign * optimum.point[index])

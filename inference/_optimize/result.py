@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pplx._numerics.sizes import Sizes
+from pplx._numerics.sizes import SizeLimitError, Sizes
 
 # Nats left to gain at which a start is left, and at which the best one is.
 ROUGH, FINE = 1e-3, 1e-8
@@ -19,7 +19,15 @@ class Status(enum.Enum):
     RUNNING = enum.auto()
     CONVERGED = enum.auto()
     STEP_LIMIT = enum.auto()
-    TRUNCATION_EXCEEDED = enum.auto()
+
+
+class Check(NamedTuple):
+    """A lane's values at larger sizes than its own, and the sizes that it needs."""
+
+    value: float
+    change: float  # by which that differs from the lane's value before
+    log_likelihood: tuple[float, float]  # with its error
+    sizes: Sizes | SizeLimitError
 
 
 class OptimizeResult(NamedTuple):
@@ -37,9 +45,12 @@ class OptimizeResult(NamedTuple):
     gradient: np.ndarray | None = None
     inverse_hessian: np.ndarray | None = None  # of the loss per event, in the searched coordinates
     trace: tuple[tuple[np.ndarray, float], ...] = ()
-    checked: bool = False  # whether `value` is that at larger sizes
-    log_likelihood: tuple[float, float] | None = None  # and its error, if the sizes hold
-    message: str = ""  # why the truncation was exceeded
+    check: Check | None = None  # once there is one, `value` is its value
+
+    @property
+    def log_likelihood(self) -> tuple[float, float] | None:
+        """With its error, if a check has found that the sizes hold."""
+        return self.check.log_likelihood if self.check and self.check.sizes == self.sizes else None
 
     @property
     def at_bound(self) -> np.ndarray:
@@ -49,4 +60,4 @@ class OptimizeResult(NamedTuple):
     def restarted(self, point: np.ndarray | None = None) -> "OptimizeResult":
         """A start here, or at another point, which keeps the curvature and the sizes."""
         point = self.point if point is None else point
-        return self._replace(point=point, status=Status.RUNNING, checked=False, log_likelihood=None)
+        return self._replace(point=point, status=Status.RUNNING, check=None)

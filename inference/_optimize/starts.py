@@ -63,7 +63,7 @@ def starts_of(batch: Batch, search: Search) -> list[OptimizeResult]:
         zip(batch.problems, _points(batch, search), strict=True)
     ):
         upper = upper_bounds(powers, problem.longest_lag)
-        for place, point in enumerate(points):
+        for place, point in enumerate({x.tobytes(): x for x in points}.values()):
             start = np.minimum(point, upper)
             sizes = batch.first_sizes or problem.sizes_at(start)
             lanes.append(OptimizeResult(start, upper, index, sizes=sizes, arbitrary=place == 0))

@@ -176,8 +176,8 @@ class ClusterModel(Model):
     def _has_neighbours(self) -> bool:
         return self.ma is not None and self.immigration._constant
 
-    def _neighbour(self, data: Sequence[Any]) -> Self | None:
-        return starts.one_burst_fewer(self, data)
+    def _neighbours(self, data: Sequence[Any]) -> list[Self]:
+        return starts.larger_bursts(self, data)
 
     def _confounded(self) -> tuple[str, ...]:
         return () if self.ma is None or self.ar is None else ("ma", "ar")
@@ -189,6 +189,13 @@ class ClusterModel(Model):
             if level := parameters(trend).get(trend._level):
                 held.append(next(entry_names(f"{name}.{trend._level}", level.value.shape)))
         return tuple(held)
+
+    def _tied(self) -> Self:
+        # Both kernels read one column of marks, which has one distribution.
+        if len(self._observed_marks()) < 2 or type(self.ma_marks) is not type(self.ar_marks):
+            return self
+        law = {name: getattr(self.ar_marks, name) for name in self._density("ar_marks")}
+        return replace(self, ma_marks=replace(self.ma_marks, **law))
 
     def _ordered(self) -> Self:
         kernels = self._parts(("ma", "ar")).items()

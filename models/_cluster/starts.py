@@ -118,13 +118,22 @@ def _two_kernel_guesses(model: Any, pace: Pace, hawkes: Any) -> list[Any]:
     """
     (mass, lag), fast, slow = _shape(hawkes.ar, pace), pace.lags[0], pace.lags[-1]
     burst, alone = jnp.clip(mass / jnp.maximum(1 - mass, 0.02), 0.2, 30.0), _burst_shapes(pace)
-    found = _each_built(
-        model,
-        pace,
-        ma=[(3.0, 5 * lag), (1.0, lag / 5), (burst, 2 * lag), (0.3, fast), (8.0, slow), *alone],
-        ar=[(0.4, lag / 3), (0.5, 4 * lag), (0.4, slow), (0.7, lag), (0.5, lag / 2)]
-        + [(_NO_MASS, lag)] * len(alone),
-    )
+    # Where the Hawkes fit has few immigrants, each may have one vast burst, as long as its gaps.
+    # Elsewhere this start repeats the first, and is left out.
+    clock = pace.start + pace.span * (np.arange(64) + 0.5) / 64
+    immigrants = 1 + pace.span * jnp.mean(hawkes.immigration._rate(clock))
+    size = pace.rate * pace.span / immigrants
+    vast = (jnp.where(size > 30, size, 3.0), jnp.where(size > 30, 4 * size * fast, 5 * lag))
+    shapes = [
+        ((3.0, 5 * lag), (0.4, lag / 3)),
+        ((1.0, lag / 5), (0.5, 4 * lag)),
+        ((burst, 2 * lag), (0.4, slow)),
+        ((0.3, fast), (0.7, lag)),
+        ((8.0, slow), (0.5, lag / 2)),
+        (vast, (0.4, lag / 3)),
+        *((each, (_NO_MASS, lag)) for each in alone),
+    ]
+    found = _each_built(model, pace, ma=[ma for ma, _ in shapes], ar=[ar for _, ar in shapes])
     first = found[0]
     if not model.hidden:
         nested = _filled(first, hawkes)
@@ -155,14 +164,35 @@ def starts(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
     return found
 
 
-def one_burst_fewer(model: Any, data: Sequence[Any]) -> Any:
-    """Where a few large bursts explain the record, each number of them has its own maximum."""
-    bursts = float(model.immigration.rate) * sum(record.end - record.start for record in data)
-    if not 1.5 < bursts < 8.5 or not _shape(model.ma, pace_of(data))[0] > 5:
-        return None
-    share = np.float64((round(bursts) - 1) / bursts)
-    fewer = replace(model.immigration, rate=as_array(float(model.immigration.rate) * share))
-    return replace(model, immigration=fewer, ma=model.ma._scaled(1 / share))
+def larger_bursts(model: Any, data: Sequence[Any]) -> list[Any]:
+    """Where large bursts explain the record, there are other maxima with larger ones.
+
+    A few bursts may be one too many, and a vast one can pass for several at the same time. It can
+    also pass for a small and brief one, which AR offspring multiply and draw out.
+    """
+    pace, rate = pace_of(data), float(model.immigration.rate)
+    bursts = rate * sum(record.end - record.start for record in data)
+    if not bursts > 0.5 or not (size := float(_shape(model.ma, pace)[0])) > 5:
+        return []
+    count, vast = round(bursts), size > 30
+    numbers = {count - 1 if count <= 8 else 0, count // 2 if vast else 0} - {0}
+    found = [
+        replace(
+            model,
+            immigration=replace(model.immigration, rate=as_array(rate * number / bursts)),
+            ma=model.ma._scaled(np.float64(bursts / number)),
+        )
+        for number in sorted(numbers)
+    ]
+    if vast and model.ar is not None:
+        mass, delay = map(float, _shape(model.ar, pace))
+        generations = 1 / (1 - min(mass, 0.98))
+        lag = float(_shape(model.ma, pace)[1]) + (generations - 1) * delay
+        for factor in (0.05, 5.0) if generations > 2 else ():
+            shapes = {"ma": (0.7 * size * generations, lag), "ar": (0.3, factor * lag)}
+            built = _built(model, pace, jax.tree.map(np.float64, shapes))
+            found.append(replace(built, immigration=model.immigration))
+    return found
 
 
 def candidates(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import warnings
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -82,6 +83,17 @@ def test_a_kept_tie_excites_at_lag_zero(shared, references):
     point = case["tied_times"]["earlier_row_excites_tied_row"]
     value = pplx.log_likelihood(model_of(case, point["parameters"], floor), events)
     assert value == pytest.approx(point["log_likelihood"], abs=1e-4)
+
+
+@pytest.mark.slow
+def test_magnitudes_on_both_kernels_have_one_distribution():
+    law = marks.GutenbergRichter(0.5, 3.0)
+    model = pplx.ARMA(0.3, kernels.Exponential(2.0, 1.0), kernels.Exponential(0.2, 0.1), law, law)
+    events = pplx.simulate(model, n=200, key=0)
+    fit = quiet_fit(eqx.tree_at(lambda m: m.ma_marks.beta, model, law.beta * 2), events, starts=1)
+    beta, values = 1 / np.mean(events.marks), fit.params
+    size = values["ma.mass"] * beta / (beta - values["ma_marks.alpha"])
+    assert fit.derived["burst_size"] == pytest.approx(size, rel=1e-4)
 
 
 def test_etas_estimates_the_b_value_and_can_count_the_magnitudes():

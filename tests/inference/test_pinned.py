@@ -7,15 +7,34 @@ import numpy as np
 import pytest
 from pinned_cases import CASES, fitted, numbers
 
+import pplx
+
 RELEASED = json.loads((Path(__file__).parent / "pinned" / "e60b242.json").read_text())
 QUICK = ("poisson", "hawkes", "hawkes, fixed scale", "etas", "arma", "arma, history", "acd")
+# The release stopped at a lower maximum.
+SURPASSED = "neyman-scott"
+
+
+@pytest.mark.slow
+def test_the_higher_maximum_is_confirmed_by_the_exact_filter():
+    fit, released = fitted(SURPASSED), RELEASED[SURPASSED]
+    exact = float(pplx.log_likelihood(fit, fit.data, states=512))
+    assert fit.log_likelihood == pytest.approx(exact, abs=1e-4)
+    assert exact > released["log_likelihood"] + 1.4
+    rate, *kernel = released["estimates"].values()
+    start = pplx.NeymanScott(rate, pplx.kernels.Exponential(*kernel))
+    assert_released(numbers(pplx.fit(start, fit.data, starts=1)), released)
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in CASES]
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n not in QUICK)) for n in CASES if n != SURPASSED],
 )
 def test_a_fit_gives_the_released_numbers(name):
-    found, released = numbers(fitted(name)), RELEASED[name]
+    assert_released(numbers(fitted(name)), RELEASED[name])
+
+
+def assert_released(found, released):
     assert found["converged"] and released["converged"]
     assert found["log_likelihood"] == pytest.approx(released["log_likelihood"], abs=1e-4)
     assert list(found["estimates"]) == list(released["estimates"])

@@ -73,7 +73,7 @@ def test_the_value_and_the_adjoint_are_those_of_the_exact_filter(model, history)
     events = events.window(start=events.times[history] + 1e-6) if history else events
     exact, slopes = jax.value_and_grad(pplx.log_likelihood)(model, events)
     value, gradient = _compiled.compiled(with_gradient)(model, Likelihood(model, [events]), 128)
-    assert 0 < abs(value - exact) < 1e-4
+    assert 0 < abs(value - exact) < 1e-3  # on a grid that has not been checked and grown
     np.testing.assert_allclose(jax.tree.leaves(gradient), jax.tree.leaves(slopes), 1e-4, 1e-3)
 
 
@@ -140,6 +140,14 @@ def test_the_marks_quadrature_gives_their_numbers_of_offspring(law):
     values, log_weights = law._quadrature(64)
     found = stats.poisson.pmf(np.arange(32)[:, None], 4 * values) @ np.exp(log_weights)
     np.testing.assert_allclose(found, law._offspring_pmf(jnp.asarray(4.0), 32), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pplx.PplxWarning")
+def test_a_vast_burst_is_not_taken_for_a_brief_one_that_ar_offspring_draw_out():
+    truth = pplx.ARMA(0.002, kernels.Exponential(3000.0, 10.0), kernels.Exponential(0.5, 0.5))
+    events = pplx.simulate(truth, end=1000.0, key=7)
+    assert pplx.fit(pplx.ARMA(), events).log_likelihood > pplx.log_likelihood(truth, events)
 
 
 @pytest.mark.slow

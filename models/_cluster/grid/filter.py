@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 # The error of a log-likelihood that need not be reported with it.
 _NEGLIGIBLE = 1e-4
-# The least by which a finer grid cuts the error. Once it resolves the bursts, that is 25 or more.
+# The least by which a finer grid cuts the error. It is usually a hundred or more.
 _GAIN = 10.0
 
 
@@ -64,8 +64,8 @@ class GridFilter(Unborn):
         factor = 2 if is_mixture(model) or sizes.grid >= 1024 else 4
         fine = self._on_grid(model, record, known, factor * sizes.grid)
         error = lax.stop_gradient(jnp.where(fine == value, 0.0, jnp.abs(fine - value))) / _GAIN
-        # An error that grows with the record leaves the estimate as good as it was.
-        allowed = _NEGLIGIBLE * jnp.maximum(1.0, jnp.sum(record.scored) / 5000)
+        # What an error costs the estimate is its square over the information.
+        allowed = _NEGLIGIBLE * jnp.sqrt(jnp.maximum(jnp.sum(record.scored), 100) / 2000)
         needed = jnp.where(error > allowed, factor, 1) * sizes.grid
         variance = jnp.where(error > _NEGLIGIBLE, error, 0.0) ** 2
         return Score(fine, variance, merge(known.needs, {"grid": needed}))
