@@ -39,6 +39,12 @@ table = pd.concat(cells | {"paper": PAPER.loc[list(truths)]}, names=["fit", "tru
 table = table.swaplevel().sort_index(level=0, sort_remaining=False)[list(SYMBOLS)]
 show("Mean (standard deviation); the truth is 5, 0.5, 0.5, 0.25.", table.rename(columns=SYMBOLS))
 
+rows = tables["MLE"]
+coverage = pplx.study_summary(rows)["coverage"].droplevel("fit").unstack()[list(SYMBOLS)]
+stopped = rows[rows["warnings"].str.contains("Stopped at")].groupby("setting")["replication"]
+coverage["at the window"] = stopped.nunique().reindex(coverage.index, fill_value=0)
+show("MLE: coverage of the 95% intervals, and fits at a bound.", coverage.rename(columns=SYMBOLS))
+
 figure, axes = panels(2, 3)
 true = tables["MLE"].pivot_table("truth", "setting", "parameter")
 for ax, name in zip(axes, SYMBOLS, strict=False):

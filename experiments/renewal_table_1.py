@@ -41,7 +41,7 @@ ours, errors = (summary[c].unstack().loc[list(truths), NAMES] for c in ("bias", 
 theirs = pd.DataFrame(paper, index=NAMES).T.loc[list(truths)]
 cells = ours.map(short) + " ± " + errors.map(short) + theirs.map(" [{:.2f}]".format)
 lags = table.query("parameter == 'ar.scale'")
-cells["ran off"] = (lags["estimate"] > 100 * lags["truth"]).groupby(lags["setting"]).sum()
+cells["at the window"] = lags["warnings"].str.contains("Stopped at").groupby(lags["setting"]).sum()
 show("Bias ± its Monte Carlo error [the paper's bias].", cells.rename_axis("shape, mass"))
 smaller = ours.abs() <= theirs.abs()
 print(f"\nNo larger than the paper's in {smaller.sum().sum()} of {smaller.size} cells:")

@@ -9,6 +9,7 @@ import numpy as np
 
 from pplx._data.counts import Counts
 from pplx._errors import warn
+from pplx._numerics.sizes import Sizes
 from pplx._parameters import as_array, parameters, with_values
 from pplx._progress import progress_bar
 from pplx.inference._optimize.information import HALF_CHI2_95, floored_inverse, information
@@ -76,9 +77,9 @@ def choose_intervals(problem: Problem, estimate: Estimate, rivals: Sequence[np.n
         ]
 
 
-def optimum_at(problem: Problem, model: Model) -> OptimizeResult:
+def optimum_at(problem: Problem, model: Model, sizes: Sizes | None = None) -> OptimizeResult:
     """A maximum that is known as a model, with its checked value and its curvature."""
-    start = start_at(problem, problem.coordinates.pack(model))
+    start = start_at(problem, problem.coordinates.pack(model), sizes)
     # An estimate that lies past a bound was found to be a maximum out there.
     upper = np.where(start.point > start.upper + 1e-6, np.inf, start.upper)
     start = start._replace(upper=upper, status=Status.CONVERGED)
@@ -112,6 +113,8 @@ def profile_ends(
 def requested_intervals(problem: Problem, fit: "Fit") -> dict[str, list[float]]:
     """The 95% profile intervals that `choose_intervals` asked for."""
     rivals = ({path: as_array(x) for path, x in each.items()} for each in fit.details["rivals"])
-    optima = [optimum_at(problem, with_values(fit.model, values)) for values in ({}, *rivals)]
+    # Each end is checked and may grow its grid, so the coarsest is safe to begin with.
+    sizes = problem.batch.first_sizes and problem.batch.first_sizes.but(grid=Sizes().grid)
+    optima = [optimum_at(problem, with_values(fit.model, x), sizes) for x in ({}, *rivals)]
     found = profile_ends(problem, optima, fit.details["profiled"])
     return dict(zip(fit.details["profiled"], found.ends.tolist(), strict=True))

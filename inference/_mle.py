@@ -39,13 +39,15 @@ def conclude(
     (optimum,) = checked(problem.batch, [optimum])
     for attempt in range(6):
         function, point = problem.batch.value_and_grad(optimum), optimum.point
-        value, gradient = function(point)
+        if optimum.trace and optimum.gradient is not None and optimum.status is Status.CONVERGED:
+            value, gradient = np.asarray(optimum.trace[-1][1]), optimum.gradient
+        else:
+            value, gradient = function(point)
         if isinstance(searched, LinearProfile):
             matrix, probes = searched.curvature(optimum, float(value), slack)
         else:
             costly = problem.size * optimum.sizes.grid >= 50_000 * Sizes().grid
-            known = gradient if costly else None
-            matrix = information(function, point, coordinates.free, known)
+            matrix = information(function, point, coordinates.free, gradient if costly else None)
             probes = probe(function, coordinates, optimum, float(value), matrix, slack)
         free = coordinates.free & ~optimum.at_bound
         inverse = floored_inverse(matrix * np.outer(free, free), 1e-2)
@@ -140,7 +142,9 @@ class MLE(Method):
                 f"The likelihood of {problem.model._name()} comes from particles and is not "
                 "smooth, so method='mle' cannot maximise it. Use method='mcem'."
             )
-        return self._from_optima(problem, search(problem, FINE, self.max_steps))
+        # On a long record the last steps are dear, and move the estimate by under 0.002 errors.
+        tolerance = FINE * float(np.clip(problem.size / 1000, 1, 100))
+        return self._from_optima(problem, search(problem, tolerance, self.max_steps))
 
     def _from_optima(self, problem: Problem, optima: list[OptimizeResult]) -> Estimate:
         if not optima:

@@ -67,7 +67,7 @@ class _Programs:
     """
 
     def __init__(self, budget: int) -> None:
-        self.budget, self.lock = budget, threading.Lock()
+        self.budget, self.lock, self.tracing = budget, threading.Lock(), threading.RLock()
         self.jitted: OrderedDict[Hashable, Callable[..., _Split]] = OrderedDict()
         self.sizes: dict[Hashable, int] = {}
 
@@ -85,13 +85,18 @@ class _Programs:
             return _Split.of(function(*args, **kwargs))
 
         run.__name__ = function.__name__
-        jitted = jax.jit(run)
-        size = _OVERHEAD + _equations(jitted.trace(*split.arrays).jaxpr.jaxpr)
+        # Threads that want the same program would otherwise each trace it.
+        with self.tracing:
+            if (jitted := self.jitted.get(key)) is None:
+                jitted = jax.jit(run)
+                self._keep(key, jitted, _equations(jitted.trace(*split.arrays).jaxpr.jaxpr))
+        return jitted
+
+    def _keep(self, key: Hashable, jitted: Callable[..., _Split], equations: int) -> None:
         with self.lock:
-            found, self.sizes[key] = self.jitted.setdefault(key, jitted), size
+            self.jitted[key], self.sizes[key] = jitted, _OVERHEAD + equations
             while sum(self.sizes.values()) > self.budget and len(self.jitted) > _ALWAYS_KEPT:
                 del self.sizes[self.jitted.popitem(last=False)[0]]
-        return found
 
 
 _PROGRAMS = _Programs(_BUDGET)

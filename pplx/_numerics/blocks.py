@@ -1,6 +1,7 @@
 """A recursion that forgets its start, run over blocks of a record."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -17,6 +18,30 @@ _TOLERANCE = 1e-11
 def in_parallel() -> bool:
     """Whether the blocks run side by side, as an accelerator needs."""
     return jax.default_backend() != "cpu"
+
+
+def scan_rows(
+    step: Callable[[Array, Block], tuple[Array, Output]],
+    state: Array,
+    rows: Block,
+    count: Array,
+    reverse: bool = False,
+) -> tuple[Array, Output]:
+    """`lax.scan`, where a CPU skips the rows from `count` on. Those must change nothing."""
+    if in_parallel():
+        return lax.scan(step, state, rows, reverse=reverse)
+    length, plain = len(jax.tree.leaves(rows)[0]), {"allow_negative_indices": False}
+    shapes = jax.eval_shape(step := jax.jit(step), state, jax.tree.map(lambda x: x[0], rows))[1]
+
+    def visit(done: Array, carried: tuple[Array, Output]) -> tuple[Array, Output]:
+        index = count - 1 - done if reverse else done
+        row = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False, **plain), rows)
+        state, output = step(carried[0], row)
+        put = partial(lax.dynamic_update_index_in_dim, index=index, axis=0, **plain)
+        return state, jax.tree.map(put, carried[1], output)
+
+    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+    return lax.fori_loop(0, count, visit, (state, blank))
 
 
 def scan_blocks(

@@ -16,10 +16,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
-from pplx._numerics.blocks import in_parallel, scan_blocks
+from pplx._numerics.blocks import in_parallel, scan_blocks, scan_rows
 from pplx._numerics.fusion import fused
 from pplx._numerics.logarithms import log
 from pplx.models._cluster.grid.nodes import Decay, Grid, Stencil, Values
@@ -140,7 +139,7 @@ class _Recursion:
         value, change = jax.jvp(decay, (terms.exponent,), (jnp.ones_like(terms.exponent),))
         return _Row(terms, value, value._replace(weights=change.weights))
 
-    def block_value(self, w: Values, terms: Terms) -> tuple[Values, Array]:
+    def block_value(self, w: Values, terms: Terms, count: Array) -> tuple[Values, Array]:
         """`W` before a block, and the block's share of the log-likelihood."""
 
         def step(w: Values, row: _Row) -> tuple[Values, Array]:
@@ -148,43 +147,45 @@ class _Recursion:
             return w, value
 
         rows = self.rows(terms)
-        w, values = fused(lambda: lax.scan(step, w, rows, reverse=True))
+        w, values = fused(lambda: scan_rows(step, w, rows, count, reverse=True))
         return w, values.sum()
 
     def block_gradient(
-        self, posterior: Values, block: tuple[Values, Terms]
+        self, posterior: Values, block: tuple[Array, Values, Terms]
     ) -> tuple[Values, tuple[Array, Terms]]:
         """The posterior after a block, given `W` there; the block's share; and its derivatives."""
-        w, rows = block[0], self.rows(block[1])
+        count, w, rows = block[0], block[1], self.rows(block[2])
 
         def both() -> tuple[Array, tuple[Values, Terms]]:
-            values, steps = lax.scan(self.backward, w, rows, reverse=True)[1]
-            return values, lax.scan(self.forward, posterior, (rows, steps))
+            values, steps = scan_rows(self.backward, w, rows, count, reverse=True)[1]
+            return values, scan_rows(self.forward, posterior, (rows, steps), count)
 
         values, (after, gradient) = fused(both)
         return after, (values.sum(), gradient)
 
 
-def _in_blocks(terms: Terms, nodes: int) -> tuple[Terms, Bool[Array, " blocks"]]:
-    """The terms with a first axis of blocks, and which of those lie before the last event."""
+def _in_blocks(terms: Terms, nodes: int) -> tuple[Terms, Int[Array, " blocks"]]:
+    """The terms with a first axis of blocks, and the rows of each up to the last event."""
     width = max(jumps.log_weights.shape[1] for jumps in terms.jumps().values())
     most = 128 if in_parallel() else min(max(_TABLE // (nodes * width), 32), 1024)
     length = math.gcd(len(terms.occurred), 1 << (most.bit_length() - 1))
     blocks = jax.tree.map(lambda x: x.reshape(-1, length, *x.shape[1:]), terms)
-    index = jnp.arange(len(blocks.occurred))
-    return blocks, index <= jnp.max(jnp.where(blocks.occurred.any(axis=1), index, -1))
+    rows = jnp.max(jnp.where(terms.occurred, jnp.arange(1, len(terms.occurred) + 1), 0))
+    return blocks, jnp.clip(rows - length * jnp.arange(len(blocks.occurred)), 0, length)
 
 
-def _sweep_back(recursion: _Recursion, blocks: Terms, busy: Array) -> tuple[Values, Values, Array]:
+def _sweep_back(
+    recursion: _Recursion, blocks: Terms, counts: Array
+) -> tuple[Values, Values, Array]:
     """`W` before the first block and after each, and the log-likelihood."""
 
     def advance(w: Values, block: tuple[Terms, Array]) -> tuple[Values, tuple[Values, Array]]:
-        before, value = lax.cond(
-            block[1], recursion.block_value, lambda w, _: (w, jnp.zeros(())), w, block[0]
-        )
+        before, value = recursion.block_value(w, *block)
         return before, (w, value)
 
-    first, (after, values) = scan_blocks(advance, jnp.zeros(recursion.count), (blocks, busy), True)
+    first, (after, values) = scan_blocks(
+        advance, jnp.zeros(recursion.count), (blocks, counts), True
+    )
     return first, after, values.sum()
 
 
@@ -196,22 +197,14 @@ def log_likelihood(grid: Grid, terms: Terms) -> Array:
 
 def _value_and_gradient(grid: Grid, terms: Terms) -> tuple[Array, Terms]:
     """Only `W` between blocks is kept. Each block's tables are made when the adjoint is there."""
-    recursion, (blocks, busy) = _Recursion(grid, terms), _in_blocks(terms, len(grid.states))
+    recursion, (blocks, counts) = _Recursion(grid, terms), _in_blocks(terms, len(grid.states))
     after = jnp.zeros((1, recursion.count))
-    if len(busy) > 1:
-        first, later, _ = _sweep_back(recursion, *jax.tree.map(lambda x: x[1:], (blocks, busy)))
+    if len(counts) > 1:
+        first, later, _ = _sweep_back(recursion, *jax.tree.map(lambda x: x[1:], (blocks, counts)))
         after = jnp.vstack([first, later])
 
-    def idle(posterior: Values, block: tuple[Values, Terms]) -> tuple[Values, tuple[Array, Terms]]:
-        return posterior, (jnp.zeros(()), jax.tree.map(jnp.zeros_like, block[1]))
-
-    def advance(
-        posterior: Values, block: tuple[Array, Values, Terms]
-    ) -> tuple[Values, tuple[Array, Terms]]:
-        return lax.cond(block[0], recursion.block_gradient, idle, posterior, block[1:])
-
     empty = jnp.asarray(grid.states == 0, float)
-    values, gradient = scan_blocks(advance, empty, (busy, after, blocks))[1]
+    values, gradient = scan_blocks(recursion.block_gradient, empty, (counts, after, blocks))[1]
     return values.sum(), jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), gradient)
 
 
