@@ -28,9 +28,10 @@ first = run.study("first", truths[0.1], fit=pplx.ARMA(), replications=run.size(5
 summary = pplx.study_summary(first).droplevel(["setting", "fit"]).rename(SYMBOLS)
 show("Rate 0.1, by MLE with no starting values.", summary)
 
+fewer = max(run.replications // 5, 3)
 tables = {
     "MLE": run.study("MLE", truths, fit=pplx.ARMA(), **options),
-    "MCEM": run.study("MCEM", truths, fit=QUICK_MCEM, starts=1, **options),
+    "MCEM": run.study("MCEM", truths, fit=QUICK_MCEM, starts=1, replications=fewer, **options),
 }
 estimates = {name: t.groupby(["setting", "parameter"])["estimate"] for name, t in tables.items()}
 cells = {name: with_spread(e.mean(), e.std()).unstack() for name, e in estimates.items()}

@@ -97,14 +97,12 @@ class _Search:
         while self.first.starts != 1 and self.first.model._has_neighbours():
             starts = []
             for best, *_ in filter(None, by_problem(self.batch, lanes)):
-                problem, gain = (
-                    self.batch.problems[best.problem],
-                    best.value - heights[best.problem],
-                )
-                heights[best.problem], coordinates = best.value, problem.coordinates
-                model = coordinates.unpack(best.point) if gain > DISTINCT else None
-                for near in model._neighbours(problem.data) if model else ():
-                    start = best.restarted(np.asarray(coordinates.pack(near)))
+                gain, heights[best.problem] = best.value - heights[best.problem], best.value
+                if gain <= DISTINCT:
+                    continue
+                problem = self.batch.problems[best.problem]
+                for near in problem.coordinates.unpack(best.point)._neighbours(problem.data):
+                    start = best.restarted(np.asarray(problem.coordinates.pack(near)))
                     starts.append(start._replace(trace=(), inverse_hessian=None))
             if not starts:
                 break
