@@ -130,9 +130,10 @@ class Likelihood(Module):
         self, model: Model, key: PRNGKeyArray, sizes: Sizes | None = None
     ) -> tuple[tuple[Array, Array], Sizes]:
         """The value and its variance, with the sizes that were found to hold."""
-        events = sum(np.size(jax.tree.leaves(record)[0]) for record in self.records)
-        sizes = (sizes or self.search_sizes(model, events) or self.sizes(model)).but(check=True)
-        return settle(lambda sizes: compiled_score(self, model, sizes, key), sizes)
+        if sizes is None:
+            rows = sum(np.size(jax.tree.leaves(record)[0]) for record in self.records)
+            sizes = self.search_sizes(model, rows) or self.sizes(model)
+        return settle(lambda sizes: compiled_score(self, model, sizes, key), sizes.but(check=True))
 
 
 @compiled

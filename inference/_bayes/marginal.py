@@ -80,9 +80,8 @@ class Marginal(Sampler):
         self.jumps, self.done = list[float](), [0] * chains
         self._use(Sizes.largest([mode.sizes for mode in self.found]))
         # The size on which the cost hangs, if the likelihood sums out a hidden state.
-        self.costly = next(
-            (x for x in ("grid", "states") if x in self._needs(self.points[0])), None
-        )
+        needs = self._needs(self.points[0])
+        self.costly = next((name for name in ("grid", "states") if name in needs), None)
         self._economise()
         self._space(1.0)
 

@@ -39,9 +39,8 @@ def distinct(lanes: Sequence[OptimizeResult]) -> list[OptimizeResult]:
     """By problem and group, best first, with one lane for each height."""
     kept: list[OptimizeResult] = []
     for lane in sorted(lanes, key=lambda lane: (lane.problem, lane.group, -lane.value)):
-        last = kept[-1] if kept else None
-        alike = last is not None and (last.problem, last.group) == (lane.problem, lane.group)
-        if not (alike and last is not None and last.value - lane.value < DISTINCT):
+        alike = kept and (kept[-1].problem, kept[-1].group) == (lane.problem, lane.group)
+        if not (alike and kept[-1].value - lane.value < DISTINCT):
             kept.append(lane)
     return kept
 
