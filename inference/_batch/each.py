@@ -132,21 +132,21 @@ def _jobs(model: Model, records: Any, options: dict[str, Any], keys: Any) -> Ite
         with contextlib.suppress(*FAILURES):
             checked_names(problems[0].model, options["fixed"])
             if problems[0].coordinates.free.any():
-                arrays = on_device(stacked(padded, lane_count(len(padded[0].times))))
+                arrays = on_device(stacked(padded, lane_count(len(padded[0].times), share)))
                 return list(indices), fit_batch(Batch(problems, arrays))
         # Each record's own fit tells whether the fault is its own.
         return list(indices), [alone(index, records[index])[1][0] for index in indices]
 
     template, groups = _template(model, options), dict[Any, list[Any]]()
-    # Several batches for each thread, so that none is left to finish alone.
-    share = len(records) if thread_count() == 1 else -(-len(records) // (4 * thread_count()))
+    # Two batches for each thread, so that none is left to finish alone.
+    share = len(records) if thread_count() == 1 else -(-len(records) // (2 * thread_count()))
     for index, data in enumerate(records):
         if template is None or (lane := _lane(template, data)) is None:
             yield partial(alone, index, data)
             continue
         kind, problem, record = lane
         groups.setdefault(kind, []).append((index, problem, record))
-        if len(groups[kind]) == min(share, lane_count(len(record.times))):
+        if len(groups[kind]) == min(share, lane_count(len(record.times), share)):
             yield partial(together, groups.pop(kind))
     yield from (partial(together, members) for members in groups.values())
 

@@ -43,10 +43,11 @@ _BYTES_FOR_EACH_ROW = 2**14
 _WORTH_THREADS = 1e-3
 
 
-def lane_count(rows: int) -> int:
-    """How many records of this padded length go to the devices at a time."""
+def lane_count(rows: int, records: int = 1) -> int:
+    """How many of so many records, of this padded length, go to the devices at a time."""
     if jax.default_backend() == "cpu":
-        each = min(2**18 // rows, 128)
+        # The host works between the steps, which costs less for each record in a wide batch.
+        each = min(2**18 // rows, 128) * (4 if records > 128 else 1)
     else:
         memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
         each = min(memory // 4 // (rows * _BYTES_FOR_EACH_ROW), 4096)
@@ -79,8 +80,12 @@ def in_lanes(
     """A job at each point, for the objective in the given row of a stack, or for the only one."""
 
     def one(lane: tuple[Array | None, Array, Array]) -> T:
-        own = objective if lane[0] is None else jax.tree.map(lambda x: x[lane[0]], objective)
-        work = jax.jit(lambda: job(own, lane[1]))
+        @jax.jit
+        def work() -> T:
+            # The row is taken here, so that an idle lane does not copy it.
+            own = objective if lane[0] is None else jax.tree.map(lambda x: x[lane[0]], objective)
+            return job(own, lane[1])
+
         idle = partial(jax.tree.map, jnp.zeros_like, work.eval_shape())
         return lax.cond(lane[2], lambda: fused(work), idle)
 

@@ -72,8 +72,8 @@ def test_the_value_and_the_adjoint_are_those_of_the_exact_filter(model, history)
     events = pplx.simulate(model, n=200, key=0)
     events = events.window(start=events.times[history] + 1e-6) if history else events
     exact, slopes = jax.value_and_grad(pplx.log_likelihood)(model, events)
-    value, gradient = _compiled.compiled(with_gradient)(model, Likelihood(model, [events]), 128)
-    assert 0 < abs(value - exact) < 1e-3  # on a grid that has not been checked and grown
+    value, gradient = _compiled.compiled(with_gradient)(model, Likelihood(model, [events]), 256)
+    assert 0 < abs(value - exact) < 1e-4
     np.testing.assert_allclose(jax.tree.leaves(gradient), jax.tree.leaves(slopes), 1e-4, 1e-3)
 
 
