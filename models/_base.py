@@ -97,8 +97,11 @@ class Model(Part):
         """Whether `_neighbours` ever gives a start."""
         return False
 
-    def _neighbours(self, data: Sequence[Any]) -> list[Self]:
-        """For a model at a local maximum, starts near others that are likely to lie beside it."""
+    def _neighbours(self, data: Sequence[Any], lower: bool = False) -> list[Self]:
+        """For a model at a local maximum, starts near others that are likely to lie beside it.
+
+        With `lower`, also near those that are seldom higher, which a posterior needs.
+        """
         return []
 
     def _confounded(self) -> tuple[str, ...]:

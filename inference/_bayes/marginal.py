@@ -50,12 +50,15 @@ def _mode_above(density: Density, point: np.ndarray, key: jax.Array) -> _Mode | 
 
 
 def _find_modes(problem: Problem, prior: Prior) -> list[_Mode]:
-    """The modes above the likelihood's local maxima."""
+    """The modes above the likelihood's local maxima, and above the neighbours of the best."""
     modes: list[_Mode] = []
-    for optimum in search(problem, ROUGH):
-        density = Density(problem.size, prior, problem.likelihood, optimum.sizes)
-        point = np.asarray(prior.pack(problem.coordinates.unpack(optimum.point)))
-        mode = _mode_above(density, point, problem.key)
+    optima = search(problem, ROUGH)
+    starts = [(problem.coordinates.unpack(optimum.point), optimum.sizes) for optimum in optima]
+    for model, sizes in starts[:1]:
+        starts += [(near, sizes) for near in model._neighbours(problem.data, lower=True)]
+    for model, sizes in starts:
+        density = Density(problem.size, prior, problem.likelihood, sizes)
+        mode = _mode_above(density, np.asarray(prior.pack(model)), problem.key)
         if mode and _is_new(mode, modes):
             modes.append(mode)
     if not modes:

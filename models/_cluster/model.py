@@ -176,8 +176,8 @@ class ClusterModel(Model):
     def _has_neighbours(self) -> bool:
         return self.ma is not None and self.immigration._constant
 
-    def _neighbours(self, data: Sequence[Any]) -> list[Self]:
-        return starts.larger_bursts(self, data)
+    def _neighbours(self, data: Sequence[Any], lower: bool = False) -> list[Self]:
+        return starts.other_bursts(self, data, lower) if self._has_neighbours() else []
 
     def _confounded(self) -> tuple[str, ...]:
         return () if self.ma is None or self.ar is None else ("ma", "ar")

@@ -164,18 +164,20 @@ def starts(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
     return found
 
 
-def larger_bursts(model: Any, data: Sequence[Any]) -> list[Any]:
+def other_bursts(model: Any, data: Sequence[Any], lower: bool) -> list[Any]:
     """Where large bursts explain the record, there are other maxima with larger ones.
 
     A few bursts may be one too many, and a vast one can pass for several at the same time. It can
-    also pass for a small and brief one, which AR offspring multiply and draw out.
+    also pass for a small and brief one, which AR offspring multiply and draw out. With `lower`,
+    there is also a start with one burst more.
     """
     pace, rate = pace_of(data), float(model.immigration.rate)
     bursts = rate * sum(record.end - record.start for record in data)
     if not bursts > 0.5 or not (size := float(_shape(model.ma, pace)[0])) > 5:
         return []
     count, vast = round(bursts), size > 30
-    numbers = {count - 1 if count <= 8 else 0, count // 2 if vast else 0} - {0}
+    beside = {count - 1, count + 1 if lower else 0} if count <= 8 else set()
+    numbers = {*beside, count // 2 if vast else 0} - {0}
     found = [
         replace(
             model,

@@ -17,8 +17,10 @@ from specimens import DOZEN, arma
 import pplx
 from pplx import immigration, kernels
 from pplx.inference._bayes.density import Prior, free_entries
+from pplx.inference._bayes.marginal import _find_modes
 from pplx.inference._bayes.priors import chosen_priors, swayed
 from pplx.inference._optimize.transform import Coordinates
+from pplx.inference._problem import Problem
 
 RATE, CONJUGATE = "immigration.rate", stats.gamma(2.0 + 12, scale=1 / (3.0 + 6))
 
@@ -228,3 +230,12 @@ def test_observe_refuses_what_it_would_get_wrong():
         pplx.observe("events", arma(ma=kernels.Gamma()), DOZEN)
     with numpyro.plate("records", 3), pytest.raises(pplx.PplxError, match="plate"):
         pplx.observe("events", pplx.Poisson(), DOZEN)
+
+
+def test_the_mode_with_one_burst_more_than_the_best_is_found():
+    events, model = pplx.datasets.load("ridgecrest"), arma(0.144, (155.0, 0.165), (0.835, 0.58))
+    problem = Problem(model, [events], jax.random.key(0), starts=1)
+    free = free_entries(problem.coordinates)
+    prior = Prior(model, free, chosen_priors(model, [events], list(free), None))
+    masses = [float(prior.unpack(mode.point).ma.mass) for mode in _find_modes(problem, prior)]
+    assert masses[:2] == pytest.approx([144.8, 64.8], rel=0.01)
