@@ -54,8 +54,9 @@ def _find_modes(problem: Problem, prior: Prior) -> list[_Mode]:
     modes: list[_Mode] = []
     optima = search(problem, ROUGH)
     starts = [(problem.coordinates.unpack(optimum.point), optimum.sizes) for optimum in optima]
-    for model, sizes in starts[:1]:
-        starts += [(near, sizes) for near in model._neighbours(problem.data, lower=True)]
+    if starts:
+        best, sizes = starts[0]
+        starts += [(near, sizes) for near in best._neighbours(problem.data, lower=True)]
     for model, sizes in starts:
         density = Density(problem.size, prior, problem.likelihood, sizes)
         mode = _mode_above(density, np.asarray(prior.pack(model)), problem.key)
