@@ -10,17 +10,20 @@ from jax import random
 from jaxtyping import Array
 
 from pplx._compiled import compiled
+from pplx._data.clock import Clock
 from pplx._data.events import Events
 from pplx._data.record import Record
 from pplx._data.tree import ORIGINS, Tree
 from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
+from pplx._memory import affordable
 from pplx._numerics.sizes import Sizes
 from pplx.inference._origins import OriginSampler
+from pplx.models._clocks import as_given
 from pplx.models._cluster.chains.ensemble import SAMPLERS
 from pplx.models._cluster.known import known_rates
 from pplx.models._cluster.model import ClusterModel
-from pplx.models._likelihood import Likelihood, prepare, voice_doubts
+from pplx.models._likelihood import Likelihood, as_records, prepare, voice_doubts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,6 +49,7 @@ class Declustering:
     error: float
     events: Events
     _sampler: OriginSampler
+    _clock: Clock  # the sampler's
 
     @property
     def parent(self) -> np.ndarray:
@@ -63,11 +67,13 @@ class Declustering:
 
     def sample(self, key: Any) -> Tree:
         """Draw a family tree, given the whole record."""
-        return self._sampler.tree(as_key(key))
+        tree, move = self._sampler.tree(as_key(key)), self._clock.move_to(self.events._clock)
+        return dataclasses.replace(tree, parent_time=move(tree.parent_time))
 
     def sample_immigrants(self, key: Any, draws: int = 1) -> np.ndarray:
         """Draw which events are immigrants, given the whole record: a row for each draw."""
-        drawn = self._sampler.immigrants(whole_number("draws", draws), as_key(key))
+        draws = affordable("draws", whole_number("draws", draws), 16 * (len(self.events) + 32))
+        drawn = self._sampler.immigrants(draws, as_key(key))
         return drawn[:, len(self.events.history) :]
 
     def summary(self) -> "pd.DataFrame":
@@ -75,7 +81,7 @@ class Declustering:
         import pandas as pd
 
         columns = {origin: getattr(self, origin) for origin in ORIGINS}
-        return pd.DataFrame({"time": self.events.times} | columns)
+        return pd.DataFrame({"time": self.events.recorded_times} | columns)
 
     def __repr__(self) -> str:
         shares = {
@@ -120,8 +126,8 @@ def _decluster(model: Any, events: Events, method: str, key: Any, progress: bool
         explained = bool(np.isfinite(value))
     if not explained:
         raise PplxError("The record is impossible under this model: some event has no cause.")
-    origins = dict(zip(ORIGINS, shares, strict=True))
-    return Declustering(**origins, error=error, events=events, _sampler=sampler)
+    origins, clock = dict(zip(ORIGINS, shares, strict=True)), events._clock
+    return Declustering(**origins, error=error, events=events, _sampler=sampler, _clock=clock)
 
 
 def decluster(
@@ -151,8 +157,8 @@ def decluster(
         raise PplxError(f"method must be one of {('auto', *SAMPLERS)}; got {method!r}.")
     voice_doubts(model)
     key = as_key(key)
-    found = [
-        _decluster(model._tied(), record, method, random.fold_in(key, index), progress)
-        for index, record in enumerate(records)
-    ]
+    found = []
+    for index, (record, given) in enumerate(zip(records, as_records(events), strict=True)):
+        each = _decluster(model._tied(), record, method, random.fold_in(key, index), progress)
+        found.append(dataclasses.replace(each, events=as_given(record, given)))
     return found[0] if isinstance(events, Events) else found

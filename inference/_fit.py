@@ -1,6 +1,5 @@
 """The verb that fits any model by any method."""
 
-import hashlib
 import re
 from typing import Any, ClassVar
 
@@ -10,15 +9,22 @@ from pplx._data.counts import Counts
 from pplx._data.observed import Observed
 from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
+from pplx._memory import affordable, limit, require
 from pplx._numerics.sizes import SizeLimitError
-from pplx._parameters import is_traced, parameters
+from pplx._parameters import is_traced, parameters, users_parts
 from pplx.inference._counts.doubts import count_doubts
-from pplx.inference._optimize.transform import Coordinates, as_names, checked_names, entries
+from pplx.inference._names import as_names, checked_names, with_labels
+from pplx.inference._optimize.transform import Coordinates, entries
+from pplx.inference._own_code import fit_own_code
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.inference._result import Fit
 from pplx.inference._smoothing import fit_smoothed, is_smoothed
 from pplx.models._base import Model
-from pplx.models._likelihood import noise_doubts, prepare
+from pplx.models._likelihood import noise_doubts
+from pplx.models._refitting import prepare_to_fit
+
+# Of the size of the covariance, that a fit holds at once.
+_SQUARE_MATRICES = 10
 
 
 class FitInterrupted(KeyboardInterrupt):
@@ -42,12 +48,13 @@ def fit(
     """Estimate a model's parameters.
 
     Args:
-        model: A model or a `Fit`. Its values are one start among several.
+        model: A model or a `Fit`. Its values are one start among several, and what it took from
+            another record, such as a spline's window, it takes anew.
         data: A record, or a list of independent records.
         method: `"mle"`, `"em"`, `"mcem"`, one of those for counts, or an object with a method's
             settings, such as `MCEM(chains=32)`. `"auto"` is `"mle"` where the likelihood is exact.
         fixed: Parameters to hold at the model's values: paths such as `"ar.scale"`, single
-            entries such as `"ar.mass[0,1]"`, or whole parts such as `"ar"`.
+            entries as `summary()` names them, such as `"ar.mass[0,1]"`, or whole parts.
         starts: How many starts to try. With 1, only the model's own values are used.
         optimizer: Any optax transformation. It sees the mean loss for each event, as a function
             of the unconstrained parameters.
@@ -61,7 +68,9 @@ def fit(
     """
     if is_traced(model):
         raise PplxError("fit cannot run under jit, grad or vmap. It is compiled already.")
-    model, records = prepare(model, data)
+    options = check_options(method, fixed, starts, optimizer)
+    model, records = prepare_to_fit(model, data, options["fixed"], options["starts"] == 1)
+    check_size(model)
     if not any(r.counts.any() if hasattr(r, "counts") else len(r) for r in records):
         raise PplxError("There are no events in the window, so there is nothing to fit.")
     if sum(len(r) if hasattr(r, "counts") else 2 for r in records) == 1 and len(entries(model)) > 1:
@@ -69,7 +78,6 @@ def fit(
             f"A single bin shows a mean rate and nothing else, so it cannot determine "
             f"{model._name()}. Use more bins, or fit pplx.Poisson()."
         )
-    options = check_options(method, fixed, starts, optimizer)
     problem = Problem(model, records, as_key(key), (), options["starts"], optimizer, progress)
     # AIC would let a trend grow fine enough to absorb the clusters.
     trend = getattr(getattr(model, "immigration", None), "_is_open", False)
@@ -103,6 +111,16 @@ def fit(
     return best
 
 
+def check_size(model: Model) -> None:
+    """Refuse more parameters than there is room for, with their curvature and covariance."""
+    count, each = sum(p.value.size for p in parameters(model).values()), 8 * _SQUARE_MATRICES
+    if count > 100:
+        most, types = (limit()[0] / each) ** 0.5, getattr(model, "types", None)
+        room = f", as about {int(types * (most / count) ** 0.5):,} types have" if types else ""
+        remedy = f"There is room for {int(most):,} parameters{room}. Use a smaller model."
+        require(float(each) * count**2, f"A fit of {count:,} parameters", remedy)
+
+
 def check_options(
     method: Any = "auto",
     fixed: Any = (),
@@ -123,7 +141,9 @@ def check_options(
     return {
         "method": method,
         "fixed": as_names(fixed),
-        "starts": None if starts is None else whole_number("starts", starts),
+        "starts": None
+        if starts is None
+        else affordable("starts", whole_number("starts", starts), 5e3),
         "optimizer": optimizer,
         "include_marks": include_marks,
     }
@@ -140,8 +160,11 @@ def _method(problem: Problem, method: Any) -> Method:
 
 
 def _estimate(problem: Problem, method: Method) -> Estimate:
-    estimate = fit_smoothed(problem, method) if is_smoothed(problem) else method._run(problem)
-    return in_order(problem, estimate)
+    def run() -> Estimate:
+        return fit_smoothed(problem, method) if is_smoothed(problem) else method._run(problem)
+
+    own = users_parts(problem.model)
+    return in_order(problem, fit_own_code(problem, method, run) if own else run())
 
 
 def in_order(problem: Problem, estimate: Estimate) -> Estimate:
@@ -191,9 +214,9 @@ def as_fit(
         warnings += count_doubts(problem, estimate)
     try:
         value, error = estimate.log_likelihood or _log_likelihood(problem, model)
-    except SizeLimitError as limit:
+    except SizeLimitError as reason:
         value, error = np.nan, 0.0
-        warnings.append(f"There is no log-likelihood or AIC. {limit}")
+        warnings.append(f"There is no log-likelihood or AIC. {reason}")
     if include_marks:
         value += float(problem.likelihood.marks(model))
     df = degrees_of_freedom(problem, model, include_marks)
@@ -201,10 +224,10 @@ def as_fit(
     if observations <= df:
         warnings.append(f"{observations} observations cannot determine {df:g} parameters.")
     warnings += model._doubts() + model._fitted_doubts(records) + noise_doubts(error)
+    warnings += model._interval_doubts()
     warnings += [doubt for record in records for doubt in record._doubts]
     count = len(entries(model))
-    scored = [*sorted(r._fingerprint for r in records), include_marks, model._labels() is None]
-    return Fit(
+    fit = Fit(
         model=model,
         data=records[0] if isinstance(data, Observed) else list(records),
         method=estimate.method or method,
@@ -223,8 +246,8 @@ def as_fit(
         derived={name: float(value) for name, value in model._derived(records).items()},
         details=estimate.details,
         _trace=estimate.trace,
-        _fingerprint=hashlib.sha256(repr(scored).encode()).hexdigest(),
     )
+    return with_labels(fit)
 
 
 def _log_likelihood(problem: Problem, model: Any) -> tuple[float, float]:

@@ -8,8 +8,9 @@ from jax import random
 from pplx._data.events import Events
 from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
+from pplx._memory import affordable
 from pplx.inference._origins import OriginSampler
-from pplx.inference._residuals import Residuals
+from pplx.inference._residuals import joined
 from pplx.models._cluster.model import ClusterModel
 from pplx.models._likelihood import prepare, voice_doubts
 
@@ -37,9 +38,10 @@ def monte_carlo_pvalue(model: Any, events: Events, *, draws: int = 100, key: Any
     if not np.isfinite(model._filter(events).gaps(model, events, keys[2])[0]).all():
         raise PplxError("The record is impossible under this model, so it has no residuals.")
     sampler, pvalues = OriginSampler(model, events, "sweep", keys[0]), []
-    for labels in sampler.immigrants(whole_number("draws", draws), keys[1]):
+    draws = affordable("draws", whole_number("draws", draws), 16 * (len(events) + 32))
+    for labels in sampler.immigrants(draws, keys[1]):
         labelled = events._with_immigrants(labels)
         pvalues.append(
-            Residuals(model._filter(labelled).gaps(model, labelled, keys[2])[0]).ks_pvalue
+            joined([model._filter(labelled).gaps(model, labelled, keys[2])[0]]).ks_pvalue
         )
     return float(np.mean(pvalues))

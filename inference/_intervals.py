@@ -116,5 +116,6 @@ def requested_intervals(problem: Problem, fit: "Fit") -> dict[str, list[float]]:
     # Each end is checked and may grow its grid, so the coarsest is safe to begin with.
     sizes = problem.batch.first_sizes and problem.batch.first_sizes.but(grid=Sizes().grid)
     optima = [optimum_at(problem, with_values(fit.model, x), sizes) for x in ({}, *rivals)]
-    found = profile_ends(problem, optima, fit.details["profiled"])
+    positions = dict(zip(fit._row_names(), entries(fit.model), strict=True))
+    found = profile_ends(problem, optima, [positions[name] for name in fit.details["profiled"]])
     return dict(zip(fit.details["profiled"], found.ends.tolist(), strict=True))

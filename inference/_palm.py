@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from pplx._data import timeline
+from pplx._data.edges import tolerance
 from pplx._data.events import Events
 from pplx._errors import PplxError
 from pplx._numerics.arguments import increasing
+from pplx.models._clocks import on_one_clock
 from pplx.models._likelihood import as_records
 
 _BLOCK = 2048
@@ -45,22 +48,25 @@ def empirical_palm_intensity(events: Any, edges: Any) -> np.ndarray:
 
     Args:
         events: A record, or a list of independent records, whose pairs and times are added up.
-        edges: Increasing lags, from 0 up. Bins may be unequal.
+        edges: Increasing lags or durations, from 0 up. Bins may be unequal.
 
     >>> import pplx
     >>> empirical_palm_intensity(pplx.Events([1.0, 1.5, 3.0], end=4.0), [0, 1, 3]).round(3)
     array([0.333, 0.571])
     """
-    records = as_records(events)
+    records = on_one_clock(None, as_records(events))
     if not isinstance(records[0], Events):
         raise PplxError(
             f"The palm intensity needs the times of Events; got {type(records[0]).__name__}."
         )
-    edges = np.asarray(increasing("edges", () if edges is None else edges))
+    edges = timeline.lags_on("edges", () if edges is None else edges, records[0]._clock)
+    edges = np.asarray(increasing("edges", edges))
     if edges[0] < 0:
         raise PplxError(f"edges are lags, so they must be 0 or more; the first is {edges[0]:g}.")
     if not any(map(len, records)):
         raise PplxError("There are no events in the window, so there is no palm intensity.")
-    pairs = sum(np.diff(_pairs_within(r.times - r.start, edges)) for r in records)
+    size = max(max(abs(r.start), abs(r.end)) for r in records)
+    lower = np.maximum(edges - tolerance(size, float(np.diff(edges).min())), 0.0)
+    pairs = sum(np.diff(_pairs_within(r.times - r.start, lower)) for r in records)
     exposure = sum(_exposure(r.times, r.end, edges) for r in records)
     return pairs / np.where(exposure > 0, exposure, np.nan)

@@ -1,6 +1,7 @@
 """Time-rescaled residuals, and tests of them."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -24,11 +25,13 @@ class Residuals:
         by_type: For a model with types, the residuals of each, by its label.
         marks: For a model that gives the marks a distribution, their probability transforms `u`
             as residuals too, `-log(1 - u)`. Rounded marks are spread over their cells at random.
+        censored: The compensator after the last event: the part of one more gap that was seen.
     """
 
     gaps: np.ndarray
     by_type: dict[Any, "Residuals"] = dataclasses.field(default_factory=dict)
     marks: "Residuals | None" = None
+    censored: float = 0.0
 
     @property
     def uniform(self) -> np.ndarray:
@@ -37,10 +40,17 @@ class Residuals:
 
     @cached_property
     def ks_pvalue(self) -> float:
-        """The Kolmogorov-Smirnov test of their distribution; NaN if there are none."""
+        """The Kolmogorov-Smirnov test of their distribution; NaN if there are none.
+
+        The censored gap gets a thousandth of the level, so a long silence at the end rejects too.
+        """
         from scipy import stats
 
-        return float(stats.kstest(self.uniform, "uniform").pvalue) if len(self.gaps) else np.nan
+        if not len(self.gaps):
+            return np.nan
+        return float(
+            min(stats.kstest(self.uniform, "uniform").pvalue, 1e3 * np.exp(-self.censored))
+        )
 
     @cached_property
     def ljung_box_pvalue(self) -> float:
@@ -61,11 +71,25 @@ class Residuals:
         )
 
 
+def joined(each: Sequence[np.ndarray]) -> Residuals:
+    """Records end to end on the compensator's clock, where they make one Poisson process.
+
+    Each record's last gap is censored, and the next record's first completes it. Leaving those out
+    would favour short gaps.
+    """
+    pieces, censored = [], 0.0
+    for gaps in each:
+        gaps = np.append(censored + gaps[0], gaps[1:])
+        pieces.append(gaps[:-1])
+        censored = float(gaps[-1])
+    return Residuals(np.concatenate(pieces), censored=censored)
+
+
 def residuals(model: Any, data: Any, *, key: Any = 0) -> Residuals:
     """The gaps between events on the clock of the compensator, given the observed past alone.
 
-    Several records give their gaps one after another. Counts give randomised probability
-    transforms on the same scale, one for each bin.
+    Several records are laid end to end, so that the time after each one's last event counts.
+    Counts give randomised probability transforms on the same scale, one for each bin.
 
     >>> import pplx
     >>> residuals(pplx.Poisson(), pplx.Events([1.0, 3.0])).gaps
@@ -78,17 +102,11 @@ def residuals(model: Any, data: Any, *, key: Any = 0) -> Residuals:
         model._filter(record).gaps(model, record, jax.random.fold_in(key, index))
         for index, record in enumerate(records)
     ]
-    gaps = np.concatenate([gaps for gaps, _ in each])
-    if np.isnan(gaps).any():
+    found = joined([gaps for gaps, _ in each])
+    if np.isnan(found.gaps).any():
         raise PplxError("The record is impossible under this model, so it has no residuals.")
-    by_type = {
-        label: Residuals(np.concatenate([typed[label] for _, typed in each]))
-        for label in each[0][1]
-    }
+    by_type = {label: joined([typed[label] for _, typed in each]) for label in each[0][1]}
     generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    uniform = [model._mark_transform(r, generator.random(len(r))) for r in records]
-    if uniform[0] is None:
-        return Residuals(gaps, by_type)
-    return Residuals(
-        gaps, by_type, Residuals(-np.log1p(-np.minimum(np.hstack(uniform), 1 - 1e-16)))
-    )
+    uniform = model._mark_transform(records, generator.random(sum(map(len, records))))
+    marks = None if uniform is None else Residuals(-np.log1p(-np.minimum(uniform, 1 - 1e-16)))
+    return dataclasses.replace(found, by_type=by_type, marks=marks)

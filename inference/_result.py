@@ -11,8 +11,9 @@ from pplx._keys import as_key
 from pplx._parameters import parameters
 from pplx.inference._display import as_html, as_text
 from pplx.inference._intervals import requested_intervals
-from pplx.inference._optimize.transform import entries
+from pplx.inference._names import checked_names, row_names
 from pplx.inference._problem import Problem
+from pplx.models._clocks import fitted_clock, fitted_width
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,7 +75,26 @@ class Fit:
     derived: dict[str, float]
     details: dict[str, Any]
     _trace: dict[str, Any]
-    _fingerprint: str  # equal for fits whose likelihoods can be compared
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of time of the estimates, if it is known. Other records are converted to it."""
+        return fitted_clock(self).unit
+
+    @property
+    def origin(self) -> np.datetime64 | None:
+        """The date of time 0, if it is known."""
+        return fitted_clock(self).origin
+
+    @property
+    def width(self) -> float | None:
+        """For counts in equal bins, their width."""
+        return fitted_width(self)
+
+    @property
+    def _held(self) -> tuple[str, ...]:
+        """`fixed`, with types by position."""
+        return checked_names(self.model, self.fixed)
 
     def _by_path(self, flat: np.ndarray) -> dict[str, Any]:
         found, position = {}, 0
@@ -123,10 +143,10 @@ class Fit:
         table = np.stack([estimate, stderr, *wald_intervals(self.model, estimate, stderr)])
         if "profiled" in self.details and "profile_intervals" not in self.details:
             # They can cost more than the fit did, so they wait until they are needed.
-            problem = Problem(self.model, self._records(), as_key(0), self.fixed, progress=None)
+            problem = Problem(self.model, self._records(), as_key(0), self._held, progress=None)
             self.details["profile_intervals"] = requested_intervals(problem, self)
         for name, ends in self.details.get("profile_intervals", {}).items():
-            table[2:, entries(self.model).index(name)] = ends
+            table[2:, self._row_names().index(name)] = ends
         return table
 
     def summary(self) -> "pd.DataFrame":
@@ -154,7 +174,7 @@ class Fit:
         save(self, path)
 
     def _row_names(self) -> list[str]:
-        return [self.model._labelled(name) for name in entries(self.model)]
+        return row_names(self.model)
 
     def _records(self) -> list[Any]:
         return self.data if isinstance(self.data, list) else [self.data]
@@ -163,10 +183,9 @@ class Fit:
         records = self._records()
         what = "bins" if hasattr(records[0], "widths") else "events"
         where = f" in {len(records)} records" if len(records) > 1 else ""
-        unit = getattr(records[0], "unit", None)
         return [
             f"{self.model._name()} fitted to {self.observations:,} {what}{where}"
-            + (f"; unit of time: {unit}" if unit else ""),
+            + (f"; unit of time: {self.unit}" if self.unit else ""),
             f"method: {self.method} ({'converged' if self.converged else 'NOT CONVERGED'}); "
             f"likelihood: {self.filter}",
         ]

@@ -5,15 +5,19 @@ from typing import Any
 import numpy as np
 
 from pplx._errors import PplxError, silenced
-from pplx._parameters import replace
+from pplx._parameters import as_array, replace
 from pplx.immigration import Constant, KernelSmoothed
+from pplx.immigration._shaped import whole_window
 from pplx.inference._decluster import decluster
 from pplx.inference._optimize.local import local_maximum, start_at
 from pplx.inference._optimize.multistart import impossible
+from pplx.inference._optimize.transform import entries
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._cluster.starts import simplified
 
 _MOST_ROUNDS, _MOST_SAMPLED_ROUNDS = 300, 6
+# Nats below the best bandwidth so far, at which narrower ones are not tried.
+_FAR_BELOW = 40.0
 
 
 def is_smoothed(problem: Problem) -> bool:
@@ -40,31 +44,128 @@ def _resmoothed(problem: Problem, model: Any, part: Any) -> tuple[Any, np.ndarra
     return part._smoothed(problem.data, weights), np.concatenate(weights), found[0].error
 
 
-def _alternate(problem: Problem, model: Any) -> tuple[Any, bool]:
-    """Smooth and maximise in turn, with an exact likelihood, until the weights stand still."""
-    given: Any = problem.model
-    part, before = given.immigration, np.array(np.inf)
+def _alternate(problem: Problem, model: Any, tolerance: float = 2e-5) -> tuple[Any, bool, float]:
+    """Smooth and maximise in turn, with an exact likelihood, until the weights stand still.
+
+    Gives the model, whether they did, and the log-likelihood.
+    """
+    before = np.array(np.inf)
     for _ in range(_MOST_ROUNDS):
-        part, weights, _ = _resmoothed(problem, model, part)
+        part, weights, _ = _resmoothed(problem, model, model.immigration)
         each = problem.but(model=replace(model, immigration=part), optimizer=None)
         found = local_maximum(each, start_at(each, each.coordinates.pack(each.model)), 1e-6)
         if found.value == -np.inf:
             raise impossible(problem)
         model = each.coordinates.unpack(found.point)
-        if np.mean(np.abs(weights - before)) < 2e-5:
-            return model, True
+        if steady := bool(np.mean(np.abs(weights - before)) < tolerance):
+            break
         before = weights
-    return model, False
+    return model, steady, found.value
+
+
+def _with_bandwidth(model: Any, bandwidth: float) -> Any:
+    part = replace(model.immigration, bandwidth=as_array(bandwidth), automatic=False)
+    return replace(model, immigration=part)
+
+
+def _median_lag(model: Any) -> float:
+    return max((float(k._median()) for k in model._parts(("ma", "ar")).values()), default=0.0)
+
+
+def _best_bandwidth(problem: Problem, model: Any) -> Any:
+    """The fit at the bandwidth whose log-likelihood, less twice its degrees of freedom, is highest.
+
+    Leaving out one event at a time would not do, as the rest of its cluster predicts it. A narrow
+    smoother then absorbs the clusters, and so it does under Akaike's penalty, which is half this.
+    """
+    start, end = whole_window(problem.data)
+    fits: dict[float, tuple[float, Any]] = {}
+
+    def fitted(model: Any, bandwidth: float) -> Any:
+        model, _, value = _alternate(problem, _with_bandwidth(model, bandwidth), 5e-4)
+        fits[bandwidth] = (value - 2 * model.immigration._extra_df(), model)
+        return model
+
+    bandwidth = end - start
+    while not fits or bandwidth > 10 * (end - start) / problem.size:
+        model = fitted(model, bandwidth)
+        if fits[bandwidth][0] < max(value for value, _ in fits.values()) - _FAR_BELOW:
+            break
+        bandwidth /= 2
+    best = max(fits, key=lambda bandwidth: fits[bandwidth][0])
+    for factor in (2**-0.5, 2**0.5) if best < end - start else ():
+        fitted(fits[best][1], factor * best)
+    return max(fits.values(), key=lambda each: each[0])[1]
+
+
+def _score(problem: Problem, point: np.ndarray, bandwidth: float) -> np.ndarray:
+    """The gradient at a point, once the smoother has followed the other parameters there."""
+    model, before = _with_bandwidth(problem.coordinates.unpack(point), bandwidth), np.array(np.inf)
+    for _ in range(_MOST_ROUNDS):
+        part, weights, _ = _resmoothed(problem, model, model.immigration)
+        model = replace(model, immigration=part)
+        if np.mean(np.abs(weights - before)) < 1e-5:
+            break
+        before = weights
+    each = problem.but(model=model)
+    return each.batch.value_and_grad(start_at(each, point))(point)[1]
+
+
+def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> None:
+    """Widen the errors by what the smoother takes, and warn if the bandwidth sways the estimate.
+
+    The errors come from the derivative of `_score`, which is the curvature of a profile.
+    """
+    model: Any = estimate.model
+    problem, bandwidth = problem.but(model=model), float(model.immigration.bandwidth)
+    coordinates, held = problem.coordinates, estimate.covariance
+    if held is None or not (known := np.isfinite(np.diag(held))).any():
+        return
+    if not problem.likelihood.exact or coordinates.names() != entries(model):
+        estimate.warnings.append(
+            "The standard errors take the smoothed immigration as known, so they are too small, "
+            "often by half. For errors that allow for a trend, use immigration.Spline."
+        )
+        return
+    point, axes = np.asarray(coordinates.pack(model)), np.eye(len(known))[known]
+    slopes, here = np.diag(coordinates.values(point)[1])[known], _score(problem, point, bandwidth)
+    steps = np.sqrt(np.diag(held)[known]) / np.abs(slopes) / 4
+    moved = [_score(problem, point + move, bandwidth) for move in steps[:, None] * axes]
+    matrix = ((here - np.array(moved)) / steps[:, None])[:, known]
+    matrix, block = (matrix + matrix.T) / 2, np.ix_(known, known)
+    if not (np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > 0):
+        held[block] = np.nan
+        estimate.warnings.append(
+            "The smoother can stand in for the other parameters, so they have no standard errors. "
+            "Use a wider bandwidth=."
+        )
+        return
+    inverse = np.linalg.inv(matrix)
+    held[block] = inverse * np.outer(slopes, slopes)
+    estimate.details.pop("profiled", None)
+    others = np.array([_score(problem, point, factor * bandwidth) for factor in (0.5, 2.0)])
+    shifts = np.abs((others - here)[:, known] @ inverse).max(axis=0) / np.sqrt(np.diag(inverse))
+    if shifts.max() > 0.5:
+        name = np.array(entries(model))[known][shifts.argmax()]
+        estimate.warnings.append(
+            f"Half or twice the bandwidth, {bandwidth:.3g}, moves {name} by up to "
+            f"{shifts.max():.1f} standard errors. The intervals do not allow for that bias, and "
+            "will cover less often than they should. Compare with immigration.Spline."
+        )
 
 
 def fit_smoothed(problem: Problem, method: Method) -> Estimate:
     """The method's estimate at the immigration that it reproduces."""
     given: Any = problem.model
     exact = problem.likelihood.exact
-    # Weights from a poor kernel are clustered, and would choose a bandwidth that absorbs clusters.
-    flat = replace(given if exact else simplified(given), immigration=Constant())
-    model: Any
-    model, steady = _alternate(problem, problem.solve(flat)[0])
+    flat: Any = problem.solve(
+        replace(given if exact else simplified(given), immigration=Constant())
+    )[0]
+    level = as_array(np.full(given.immigration.rates.shape, flat.immigration.rate))
+    model = replace(flat, immigration=replace(given.immigration, rates=level))
+    if given.immigration.automatic and model._parts(("ma", "ar")):
+        model = _best_bandwidth(problem, model)
+    model, steady, _ = _alternate(problem, model)
     each = (
         problem.but(model=model, starts=1)
         if exact
@@ -81,11 +182,13 @@ def fit_smoothed(problem: Problem, method: Method) -> Estimate:
     if not steady:
         estimate.converged = False
         estimate.warnings.append("The smoothed immigration did not settle. Try a wider bandwidth=.")
+    _allow_for_smoothing(problem, estimate)
     model = estimate.model
-    reach = max((float(k._median()) for k in model._parts(("ma", "ar")).values()), default=0.0)
-    if float(model.immigration.bandwidth) < 5 * reach < np.inf:
+    part = replace(model.immigration, automatic=given.immigration.automatic)
+    estimate.model = replace(model, immigration=part)
+    if float(part.bandwidth) < 5 * (reach := _median_lag(model)) < np.inf:
         estimate.warnings.append(
-            f"The bandwidth, {float(model.immigration.bandwidth):.3g}, is not much longer than the "
+            f"The bandwidth, {float(part.bandwidth):.3g}, is not much longer than the "
             f"median lag of offspring, {reach:.3g}, so trend and clusters cannot be told apart."
         )
     return estimate

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ class Model(Part):
     `data` is always a list of records, all `Events` or all `Counts`.
     """
 
+    _per_bin: ClassVar[bool] = False  # its parameters are those of one bin, whatever its width
+
     @abc.abstractmethod
     def _filter(self, observed: Any) -> Filter:
         """The filter for one record, or a `PplxError` if the model does not take such data."""
@@ -40,6 +42,13 @@ class Model(Part):
     def _adapted(self, data: Sequence[Any]) -> Self:
         """This model with whatever it takes from the records filled in."""
         return self
+
+    def _for_fitting(self, data: Sequence[Any]) -> Self:
+        """An adapted model with what only an estimate may take from the records."""
+        return self
+
+    def _check_formulas(self, data: Sequence[Any]) -> None:
+        """Refuse a user's own formulas if they contradict each other on these records."""
 
     def _usable(self, observed: Any) -> Any:
         """The record as this model can score it. A change to it is explained in its `_doubts`."""
@@ -64,6 +73,10 @@ class Model(Part):
     def _homogeneous(self) -> bool:
         """Whether any stretch of a record tells of all the parameters."""
         return False
+
+    def _needs_origin(self) -> bool:
+        """Whether it matters to this model where time 0 lies."""
+        return not self._homogeneous()
 
     def _has_open_parts(self) -> bool:
         """Whether the size of any part is left to the data."""
@@ -132,7 +145,7 @@ class Model(Part):
         """The log density of the observed marks in the window."""
         raise PplxError(f"This {self._name()} model gives no density to marks.")
 
-    def _mark_transform(self, record: Any, jitter: Any) -> Any:
+    def _mark_transform(self, data: Sequence[Any], jitter: Any) -> Any:
         """Uniform numbers, if the marks follow the model; `None` if it has no law for them."""
         return None
 
@@ -158,6 +171,10 @@ class Model(Part):
 
     def _fitted_doubts(self, data: Sequence[Any]) -> list[str]:
         """Reasons to doubt this model as an estimate, such as not being stationary."""
+        return []
+
+    def _interval_doubts(self) -> list[str]:
+        """Reasons why intervals from this model's likelihood would not cover."""
         return []
 
     def _derived(self, data: Sequence[Any]) -> dict[str, float]:

@@ -13,13 +13,15 @@ from pplx._compiled import compiled
 from pplx._data.batch import Paths
 from pplx._data.tree import tree_of
 from pplx._errors import PplxError
+from pplx._memory import affordable
+from pplx._memory import limit as memory_limit
 from pplx._numerics.lanes import map_devices
 from pplx._numerics.sizes import Sizes
 from pplx._parameters import replace
 from pplx.models._simulator import UNLIMITED, Order, Path, Request, Simulator, buffer_for
 
-# Slots in the buffers of all paths together.
-_MAX_SLOTS = 500_000_000
+# For an event's time, mark and family, on the device and once more on the host.
+_BYTES_FOR_EACH_SLOT = 48
 
 _Drawn = tuple[Path, Array, Array]
 
@@ -83,7 +85,10 @@ def _all_paths(
     So one explosive path among many is found at the cost of that path alone.
     """
     lanes, sizes, leap = order.paths or 1, simulator.sizes(model, request), 4
-    limit = min(order.max_events, _MAX_SLOTS // lanes)
+    affordable("paths", lanes, _BYTES_FOR_EACH_SLOT * min(sizes.capacity, order.max_events))
+    limit = min(order.max_events, int(memory_limit()[0] / _BYTES_FOR_EACH_SLOT / lanes))
+    if (order.n or 0) > limit:
+        raise PplxError(_too_many(model, order, limit))
     waiting, room = np.arange(lanes), max(lanes * sizes.capacity, 2**20)
     pieces: list[tuple[np.ndarray, _Drawn]] = []
     while waiting.size:
@@ -153,7 +158,7 @@ def draw_events(model: Any, order: Order) -> Any:
     times = path.times if order.end is None or not order.start else _capped(path.times, order.end)
     paths = Paths(
         *(times, counts, order.start, jnp.asarray(ends)),
-        *(path.marks, path.types, model._labels(), order.history),
+        *(path.marks, path.types, model._labels(), order.history, order.clock),
     )
     if not order.tree:
         return paths if order.paths else paths[0]
@@ -175,7 +180,9 @@ def _capped(times: Array, end: float) -> Array:
 
 def _too_many(model: Any, order: Order, limit: int) -> str:
     causes = " ".join(model._fitted_doubts([])) or "The model may be explosive."
-    remedy = "raise max_events" if limit == order.max_events else "draw fewer paths at a time"
+    remedy = "raise max_events"
+    if limit < order.max_events:
+        remedy = f"draw fewer paths, as the limit on memory is {memory_limit()[0] / 2**30:.3g} GiB"
     return (
         f"The simulation stopped at its limit of {limit:,} events a path. {causes} Shorten the "
         f"window, lower the branching ratio, or {remedy}."

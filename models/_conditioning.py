@@ -15,7 +15,7 @@ def after_first_event(observed: Any) -> Any:
         return observed
     if "conditioned" not in observed._records:
         step = max(np.spacing(abs(observed.start)), 1e-12 * (observed.end - observed.start))
-        later = copy.copy(observed.window(start=observed.start + step))
+        later = copy.copy(observed._cut(observed.start + float(step), observed.end))
         later._doubts += (
             "The first event lies at the very start of the window, where this model's "
             "intensity may be zero or infinite, so it is conditioned on and not scored. To compare "

@@ -9,11 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from pplx._data import checks
+from pplx._data import timeline
+from pplx._data.edges import tolerance
 from pplx._data.events import Events
 from pplx._data.record import probe_rows
 from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
+from pplx._memory import affordable, require
 from pplx._numerics.sizes import Needs, Sizes, settle
 from pplx._parameters import is_traced
 from pplx.models._base import Model
@@ -40,9 +42,11 @@ def _checked(
         sizes = sizes.but(exact="if affordable")
     if states is not None:
         states = -(-whole_number("states", states) // 16) * 16
+        require(8.0 * states**2, f"states={states:,}", "Use fewer.")
         sizes = sizes.but(states=states, band=states, exact="always")
     if particles is not None:
-        sizes = sizes.but(particles=whole_number("particles", particles, least=2))
+        particles = affordable("particles", whole_number("particles", particles, least=2), 100)
+        sizes = sizes.but(particles=particles)
     if traced:
         result, needs = compute(model, sizes)
         return jax.tree.map(lambda x: x * jnp.where(sizes.suffice(needs), 1.0, jnp.nan), result)
@@ -100,15 +104,18 @@ def probed(model: Any, events: Any, at: Any, key: Any, *fields: str) -> tuple[An
     """Fields of the filter, with the record and the rows of probes at the times `at`."""
     if not isinstance(events, Events):
         raise PplxError(f"Expected one record of Events; got {type(events).__name__}.")
-    shape, at = np.shape(at), checks.numbers("at", np.ravel(at))
-    outside = at[(at < events.start) | (at > events.end)]
+    at, clock = timeline.points_on("at", at, events._clock, events.times), events._clock
+    slack = tolerance(max(abs(events.start), abs(events.end)), events.end - events.start)
+    shape, at = at.shape, at.ravel()
+    outside = at[(at < events.start - slack) | (at > events.end + slack)]
     if outside.size:
         raise PplxError(
             f"at holds {outside[0]:.15g}, outside the window [{events.start:.15g}, "
             f"{events.end:.15g}], where the past is not observed. Widen the window, or forecast."
         )
     model, (events,) = prepare(model, events)
-    at, key = np.maximum(at, events.start), as_key(0 if key is None else key)
+    at = np.clip(clock.move_to(events._clock)(at), events.start, events.end)
+    key = as_key(0 if key is None else key)
     filter = model._filter(events)
     record = filter.record(model, events, at)
     values = _checked(
@@ -120,7 +127,7 @@ def probed(model: Any, events: Any, at: Any, key: Any, *fields: str) -> tuple[An
 
 
 def intensity(model: Any, events: Events, at: Any, *, key: Any = None, split: bool = False) -> Any:
-    """The conditional intensity at each time in `at`, given the events strictly before it.
+    """The conditional intensity at each time or date in `at`, given the events strictly before it.
 
     A model with types gives a further last axis, one entry for each. With `split`, the result is
     a dict of the expected contributions, such as `"immigration"`, `"ma"` and `"ar"`.

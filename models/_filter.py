@@ -139,7 +139,10 @@ class Filter(Module):
     def gaps(
         self, model: Any, observed: Any, key: PRNGKeyArray
     ) -> tuple[np.ndarray, dict[Any, np.ndarray]]:
-        """Residuals that are unit exponential under the model: of all events, and of each type."""
+        """Residuals that are unit exponential under the model: of all events, and of each type.
+
+        The last of each is censored: it is what had passed of a further one when the window ended.
+        """
         record = self.record(model, observed)
         compensator, by_type = self.read(model, record, key, "compensator", "by_type")
         inside = np.asarray(record.inside)
@@ -148,7 +151,7 @@ class Filter(Module):
         def between(compensator: Any, chosen: np.ndarray) -> np.ndarray:
             ends = np.flatnonzero(chosen) + 1
             pieces = np.append(np.where(inside, compensator, 0.0), 0.0)
-            return np.add.reduceat(pieces, np.append(0, ends))[:-1]
+            return np.add.reduceat(pieces, np.append(0, ends))
 
         each = {
             label: between(np.asarray(by_type[1])[:, k], scored & (np.asarray(record.types) == k))

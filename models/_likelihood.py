@@ -19,6 +19,7 @@ from pplx._numerics.lanes import map_lanes
 from pplx._numerics.sizes import Needs, Sizes, merge, settle
 from pplx._parameters import is_traced
 from pplx.models._base import Model, as_model
+from pplx.models._clocks import check_width, on_one_clock
 from pplx.models._filter import Filter, Score
 
 
@@ -34,15 +35,18 @@ def as_records(data: Any) -> list[Any]:
         )
     if len({type(record) for record in records}) > 1:
         raise PplxError("The records mix Events and Counts. Bin the events with Events.bin.")
-    if len(units := {record.unit for record in records} - {None}) > 1:
-        raise PplxError(f"The records are in different units, {sorted(units)}. Use one unit.")
     return records
 
 
 def prepare(model: Any, data: Any) -> tuple[Model, list[Any]]:
-    """A model and a list of records, checked and made ready for each other."""
-    model, records = as_model(model), as_records(data)
+    """A model and a list of records, checked and made ready for each other.
+
+    Records come onto the clock of a `Fit`, so rates and log-likelihoods are in its unit.
+    """
+    source, model = model, as_model(model)
+    records = on_one_clock(source, as_records(data))
     model._filter(records[0])
+    check_width(source, records)
     model = model._adapted(records)
     return model, [model._usable(record) for record in records]
 

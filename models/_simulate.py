@@ -1,12 +1,16 @@
 """The verb that draws records from any model."""
 
+import dataclasses
 from typing import Any
 
+from pplx._data import timeline
 from pplx._data.observed import Observed
-from pplx._errors import PplxError, finite_number, whole_number
+from pplx._data.tree import Tree
+from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._parameters import is_traced
 from pplx.models._base import Model, as_model
+from pplx.models._clocks import fitted_clock, fitted_width
 from pplx.models._likelihood import prepare, voice_doubts
 from pplx.models._simulator import Order
 
@@ -14,22 +18,22 @@ from pplx.models._simulator import Order
 def simulate(
     model: Any,
     *,
-    end: float | None = None,
+    end: Any = None,
     n: int | None = None,
-    start: float = 0.0,
+    start: Any = 0.0,
     key: Any,
     paths: int | None = None,
     history: Any = None,
     method: str = "auto",
-    burn_in: float = 0.0,
+    burn_in: Any = 0.0,
     tree: bool = False,
     max_events: int = 10_000_000,
 ) -> Any:
     """Draw a record, up to the time `end` or of exactly `n` events (for counts, `n` bins).
 
     Args:
-        model: A model or a `Fit`.
-        end: Where the window ends.
+        model: A model, or a `Fit`, whose unit, origin and width of bin the result has.
+        end: Where the window ends: a time, or a date if the fit or the history has dates.
         n: How many events to draw; the window then ends at the last.
         start: Where the window begins. The process is empty then, unless it has a burn-in.
         key: An integer or a JAX key. The same key gives the same record.
@@ -50,7 +54,22 @@ def simulate(
     model, order = checked_order(
         model, **window, key=key, paths=paths, max_events=max_events, method=method, tree=tree
     )
-    return model._simulate(order)
+    drawn = model._simulate(order)
+    if history is None or order.clock == history._clock:
+        return drawn
+    return _on_clock_of(history, drawn, order, end)
+
+
+def _on_clock_of(history: Observed, drawn: Any, order: Order, end: Any) -> Any:
+    """What was drawn on a fit's clock, on that of the history."""
+    move = order.clock.move_to(history._clock)
+    if isinstance(drawn, tuple | list):
+        return type(drawn)(_on_clock_of(history, each, order, end) for each in drawn)
+    if isinstance(drawn, Tree):
+        return dataclasses.replace(drawn, parent_time=move(drawn.parent_time))
+    if isinstance(drawn, Observed):
+        return drawn._on(history._clock)
+    return drawn._on(history, None if end is None else history._time("end", end))
 
 
 def checked_order(
@@ -67,7 +86,7 @@ def checked_order(
     **others: Any,
 ) -> tuple[Model, Order]:
     """The arguments of `simulate`, checked, and the model made ready for any history."""
-    model = as_model(model)
+    source, model, clock = model, as_model(model), fitted_clock(model)
     if is_traced((model, key)):
         raise PplxError(
             "simulate sizes its buffers on the host, so it cannot run under jit or vmap. It is "
@@ -75,24 +94,28 @@ def checked_order(
         )
     if (end is None) == (n is None):
         raise PplxError("Give either end, a time, or n, a number of events.")
-    start, burn_in = finite_number("start", start), finite_number("burn_in", burn_in)
+    if history is not None and not isinstance(history, Observed):
+        raise PplxError(f"history must be one record; got {type(history).__name__}.")
+    clock = clock if history is None else history._clock
+    start = timeline.bound("start", start, clock)
+    burn_in = timeline.bound("burn_in", timeline.lags_on("burn_in", burn_in, clock), clock)
     if burn_in < 0:
         raise PplxError(f"burn_in is a length of time, so 0 or more; got {burn_in:g}.")
     if history is not None:
-        if not isinstance(history, Observed):
-            raise PplxError(f"history must be one record; got {type(history).__name__}.")
         if burn_in or start not in (0.0, history.end):
             raise PplxError(
                 f"A history is continued from its end, {history.end:.15g}. Leave start and burn_in "
                 "out, or give the history another end."
             )
-        model, (history,) = prepare(model, history)
         start = history.end
+    if end is not None and (end := timeline.bound("end", end, clock)) <= start:
+        raise PplxError(f"end={end:.15g} must lie after the start, {start:.15g}.")
+    if history is not None:
+        model, (history,) = prepare(source, history)
+        end = None if end is None else clock.move_to(history._clock)(end)
+        start, clock = history.end, history._clock
     if end is not None:
-        end = finite_number("end", end)
-        if end <= start:
-            raise PplxError(f"end={end:.15g} must lie after the start, {start:.15g}.")
-        model._check_window(start - burn_in, end)
+        model._check_window(start, end)
     voice_doubts(model)
     return model, Order(
         start=start,
@@ -103,5 +126,7 @@ def checked_order(
         history=history,
         burn_in=burn_in,
         max_events=whole_number("max_events", max_events),
+        clock=clock,
+        width=fitted_width(source) or 1.0,
         **others,
     )

@@ -8,6 +8,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pplx._compiled import Module
+from pplx._data.clock import Clock
 from pplx._data.record import Record
 from pplx._numerics.sizes import Needs, Sizes
 
@@ -29,6 +30,8 @@ class Order:
     tree: bool = False
     max_events: int = 10_000_000
     first: int = 0  # the index of the first path, on which alone, with the key, its events depend
+    clock: Clock = Clock()  # that of these times, and of the result
+    width: float = 1.0  # of the bins of a model of counts
 
 
 class Request(Module):

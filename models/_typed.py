@@ -1,7 +1,8 @@
 """What the models that tell types of event apart share: their labels."""
 
+import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from pplx._data import checks
 from pplx._data.events import Events
 from pplx._errors import PplxError, whole_number
+from pplx._memory import require
+from pplx._parameters import names_from_record, replace
 from pplx.models._base import Model
 from pplx.models._filter import Filter, Layout
 
@@ -18,6 +21,7 @@ class TypedModel(Model):
 
     types: int | None = eqx.field(static=True, default=None, repr=False)
     labels: tuple[Any, ...] | None = eqx.field(static=True, default=None)
+    from_record: tuple[str, ...] = names_from_record()
 
     def _set_types(self, types: Any, **implied: int | None) -> None:
         """Set both fields from the argument `types` and the sizes that the parameters imply."""
@@ -35,6 +39,20 @@ class TypedModel(Model):
             found = ", ".join(f"{size} by {name}" for name, size in sizes.items())
             raise PplxError(f"{self._name()}: the number of types is {found}. Make them agree.")
         self.types = next(iter(sizes.values()), None)
+        _check_pairs(self.types or 0)
+
+    def _for_one_type(self) -> dict[str, Any]:
+        """The fields with each parameter given once, as before the number of types was known."""
+        raise NotImplementedError
+
+    def _reopened(self, data: Sequence[Any], warm: bool) -> Self:
+        if not self.from_record or any("types" not in getattr(r, "_columns", ()) for r in data):
+            return self
+        seen = {label for record in data for label in record._distinct_types[0]}
+        if seen == set(self.labels or ()):
+            return self
+        fields = self._for_one_type() | {"types": None} if "types" in self.from_record else {}
+        return replace(self, **fields, labels=None, from_record=())
 
     def _count(self) -> int:
         if self.types is None:
@@ -51,7 +69,7 @@ class TypedModel(Model):
             raise PplxError(f"{self._name()} takes Events; got {type(observed).__name__}.")
 
     def _types_for(self, data: Sequence[Any]) -> dict[str, Any]:
-        """The fields `types` and `labels` for these records."""
+        """The fields `types`, `labels` and `from_record` for these records."""
         if any("types" not in record._columns for record in data):
             if self.types == 1 and self.labels is None:
                 return {"types": 1, "labels": None}
@@ -66,7 +84,9 @@ class TypedModel(Model):
                 f"The record has the type {', '.join(strangers[:5])}, but the model's are "
                 f"{list(labels)!r:.200}. Give the model all the labels, as types=[...]."
             )
-        return {"types": len(labels), "labels": labels}
+        _check_pairs(len(labels))
+        missing = tuple(name for name in ("labels", "types") if getattr(self, name) is None)
+        return {"types": len(labels), "labels": labels, "from_record": self.from_record or missing}
 
     def _inferred(self, seen: set[Any]) -> tuple[Any, ...]:
         if self.types is not None and seen <= set(range(self.types)):
@@ -82,20 +102,7 @@ class TypedModel(Model):
         return tuple(sorted(seen))
 
     def _labelled(self, entry: str) -> str:
-        labels = self._labels()
-        if labels is None or labels == tuple(range(len(labels))):
-            return entry
-        head, bracket, rest = self._type_index(entry)
-        indices = bracket.split(",") if bracket else []
-        named = [str(labels[int(index)]) for index in indices[:2]] + indices[2:]
-        return f"{head}[{','.join(named)}]{rest}" if named else entry
-
-    def _type_index(self, entry: str) -> tuple[str, str, str]:
-        """An entry's name, split around the indices that stand for types."""
-        if not entry.endswith("]"):
-            return entry, "", ""
-        head, _, indices = entry[:-1].rpartition("[")
-        return head, indices, ""
+        return labelled(entry, self._labels())
 
     def _scarce_types(self, data: Sequence[Any]) -> list[str]:
         """A warning for the types that have too few events to say anything about them."""
@@ -113,6 +120,23 @@ class TypedModel(Model):
             f"Type {', and type '.join(scarce)}, so the parameters that involve it mean little. "
             "Merge it with another type, or leave it out."
         ]
+
+
+def _check_pairs(types: int) -> None:
+    require(48.0 * types**2, f"A model of {types:,} types", "Merge some, or leave out the rare.")
+
+
+def labelled(entry: str, labels: Sequence[Any] | None) -> str:
+    """An entry's name with the types' labels in place of their positions."""
+    if labels is None:
+        return entry
+    match = re.fullmatch(r"(immigration)\[(\d+)\](.*)", entry)
+    match = match or re.fullmatch(r"(.*)\[([\d,]+)\]()", entry)
+    if match is None:
+        return entry
+    indices = match[2].split(",")
+    named = [str(labels[int(index)]) for index in indices[:2]] + indices[2:]
+    return f"{match[1]}[{','.join(named)}]{match[3]}"
 
 
 def type_counts(model: Any, data: Sequence[Any]) -> np.ndarray:

@@ -1,15 +1,18 @@
 """Equinox's modules and `filter_jit`, with less work on the host and a bound on what is kept."""
 
 import functools
+import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.extend import core
+
+from pplx import _memory
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -53,9 +56,30 @@ class _Split:
         return cls(static, arrays)
 
 
-def _equations(jaxpr: core.Jaxpr) -> int:
-    inner = (p for e in jaxpr.eqns for p in jax.tree.leaves(e.params) if hasattr(p, "eqns"))
-    return len(jaxpr.eqns) + sum(map(_equations, inner))
+def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.tree.leaves(equation.params):
+            yield from _equations(inner) if hasattr(inner, "eqns") else ()
+
+
+def _check_memory(
+    traced: jax.stages.Traced, equations: list[core.JaxprEqn], arrays: Sequence[object]
+) -> None:
+    """Refuse a program that the device cannot hold. The compiler is asked only where in doubt."""
+    shapes = (getattr(each.aval, "shape", ()) for e in equations for each in e.outvars)
+    largest = 8.0 * max(map(math.prod, shapes), default=0)
+    if largest < _memory.NEGLIGIBLE or any(isinstance(x, jax.core.Tracer) for x in arrays):
+        return
+    own = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    most = (own * jax.local_device_count(), "the devices' memory") if own else _memory.limit()
+    # The compiler may never store the largest array, or may need many of its size.
+    if most[0] / 64 < largest < 64 * most[0] and (
+        use := traced.lower().compile().memory_analysis()
+    ):
+        largest = use.temp_size_in_bytes + use.output_size_in_bytes
+    remedy = "Use a shorter record, fewer types, or fewer paths, chains or points at a time."
+    _memory.require(largest, "This computation", remedy, most)
 
 
 class _Programs:
@@ -89,7 +113,10 @@ class _Programs:
         with self.tracing:
             if (jitted := self.jitted.get(key)) is None:
                 jitted = jax.jit(run)
-                self._keep(key, jitted, _equations(jitted.trace(*split.arrays).jaxpr.jaxpr))
+                traced = jitted.trace(*split.arrays)
+                equations = list(_equations(traced.jaxpr.jaxpr))
+                _check_memory(traced, equations, split.arrays)
+                self._keep(key, jitted, len(equations))
         return jitted
 
     def _keep(self, key: Hashable, jitted: Callable[..., _Split], equations: int) -> None:

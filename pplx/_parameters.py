@@ -1,9 +1,9 @@
 """Parameters: declared once on a field, and addressed everywhere by dotted path."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import MethodType
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -27,14 +27,14 @@ class Parameter(NamedTuple):
 
 
 def as_array(value: Any) -> Any:
-    """A float64 array, so that a new value compiles nothing. `None` stays."""
+    """A float64 array, so that a new value compiles nothing. It is a copy, and `None` stays."""
     if value is None:
         return None
     try:
         if is_traced(value):
             return jnp.asarray(value, dtype=float)
         with jax.ensure_compile_time_eval():
-            return jax.device_put(np.asarray(value, dtype=float))
+            return jax.device_put(np.array(value, dtype=float))
     except (TypeError, ValueError):
         raise PplxError(
             f"A parameter must be a number or an array of numbers; got {value!r}."
@@ -64,6 +64,16 @@ def param(
     )
 
 
+def setting(default: Any = None, **options: Any) -> Any:
+    """A field that is given by keyword, and that files leave out while it has its default."""
+    return eqx.field(default=default, kw_only=True, metadata={"optional": True}, **options)
+
+
+def names_from_record() -> Any:
+    """The field `from_record`, which names the other fields that a record has filled in."""
+    return setting((), static=True, repr=False)
+
+
 def is_traced(tree: Any) -> bool:
     """Whether a pytree holds values that are unknown on the host."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -72,7 +82,10 @@ def is_traced(tree: Any) -> bool:
 class Part(eqx.Module):
     """A module whose parameters are checked at construction: every model and piece of one."""
 
-    if not TYPE_CHECKING:
+    if TYPE_CHECKING:
+        from_record: tuple[str, ...] = eqx.field(default=(), init=False)
+    else:
+        from_record = ()
 
         def __getattribute__(self, name):
             # Public methods stay pytrees, as a user may hand them to a JAX transformation.
@@ -85,6 +98,8 @@ class Part(eqx.Module):
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             constraint = field.metadata.get("constraint")
+            if isinstance(value, np.ndarray):
+                object.__setattr__(self, field.name, value.copy())
             if constraint is None or value is None or is_traced(value):
                 continue
             value = np.asarray(value)
@@ -95,6 +110,16 @@ class Part(eqx.Module):
                     f"{type(self).__name__}: {field.name} must be finite and "
                     f"{_describe(constraint)}; got {value}."
                 )
+
+    def _filled_in(self, **values: Any) -> Self:
+        """A copy with fields that come from a record, and so must be taken anew from another."""
+        return replace(self, **values, from_record=tuple(sorted({*self.from_record, *values})))
+
+    def _reopened(self, data: Sequence[Any], warm: bool) -> Self:
+        """The part without what it took from a record. With `warm`, it keeps its parameters."""
+        if not self.from_record:
+            return self
+        return replace(self, **dict.fromkeys(self.from_record), from_record=())
 
     def __repr__(self) -> str:
         shown = [
@@ -140,6 +165,37 @@ def map_parameters(function: Callable[[str, Parameter], Any], part: P, prefix: s
                 map_parameters(function, v, f"{path}[{i}].") for i, v in enumerate(value)
             )
     return replace(part, **changes)
+
+
+def map_parts(function: Callable[[str, Part], Any], part: P, path: str = "") -> P:
+    """A copy in which each part, the whole last of all, is `function(path, part)`."""
+    changes = {}
+    for field in dataclasses.fields(part):
+        value, inner = getattr(part, field.name), f"{path}.{field.name}".lstrip(".")
+        if isinstance(value, Part):
+            changes[field.name] = map_parts(function, value, inner)
+        elif isinstance(value, tuple) and value and all(isinstance(v, Part) for v in value):
+            changes[field.name] = tuple(
+                map_parts(function, v, f"{inner}[{i}]") for i, v in enumerate(value)
+            )
+    return function(path, replace(part, **changes) if changes else part)  # type: ignore[arg-type]
+
+
+def parts_of(part: Part) -> dict[str, Part]:
+    """Every part by its path; that of the whole is empty."""
+    found: dict[str, Part] = {}
+    map_parts(found.setdefault, part)
+    return found
+
+
+def is_users(part: Part) -> bool:
+    """Whether a part holds code of the user's: it is of their class, or has their function."""
+    return not type(part).__module__.startswith("pplx.") or hasattr(part, "function")
+
+
+def users_parts(part: Part) -> dict[str, Part]:
+    """The parts that hold code of the user's, by path."""
+    return {path: each for path, each in parts_of(part).items() if is_users(each)}
 
 
 def parameters(part: Part) -> dict[str, Parameter]:

@@ -13,20 +13,22 @@ from pplx._data.observed import Observed
 from pplx._data.record import on_device
 from pplx._errors import PplxError, silenced, warn
 from pplx._keys import as_key
+from pplx._parameters import users_parts
 from pplx._progress import progress_bar
 from pplx._threads import in_threads, thread_count
 from pplx.inference._batch.finish import fit_batch
 from pplx.inference._batch.outcome import FAILURES, Outcome, attempted, tidy
-from pplx.inference._fit import check_options, fit
+from pplx.inference._fit import check_options, check_size, fit
 from pplx.inference._mle import MLE
+from pplx.inference._names import checked_names
 from pplx.inference._optimize.batch import Batch, lane_count, stacked
 from pplx.inference._optimize.multistart import LONG_RECORD
-from pplx.inference._optimize.transform import checked_names
+from pplx.inference._own_code import is_negative, missed_by_gradient
 from pplx.inference._problem import Problem
 from pplx.inference._result import Fit
 from pplx.inference._smoothing import is_smoothed
 from pplx.models._base import Model, as_model
-from pplx.models._likelihood import prepare
+from pplx.models._refitting import prepare_to_fit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,8 +94,9 @@ def fit_each(
     if isinstance(records, Observed) or not isinstance(records, Sequence) or not len(records):
         raise PplxError("fit_each takes a list of records, or Paths. For one record, use fit.")
     options = {"method": method, "fixed": fixed, "starts": starts, "optimizer": optimizer}
-    model, key = as_model(model), as_key(key)
-    with progress_bar(f"Fitting {model._name()}", len(records), progress) as bar:
+    key = as_key(key)
+    check_size(as_model(model))
+    with progress_bar(f"Fitting {as_model(model)._name()}", len(records), progress) as bar:
         options["include_marks"] = include_marks
         fits = Fits(outcomes(model, records, options, lambda index: key, bar.update))
     if len(fits.errors) == len(fits):
@@ -107,7 +110,7 @@ def fit_each(
 
 
 def outcomes(
-    model: Model,
+    model: Model | Fit,
     records: Sequence[Any] | Paths,
     options: dict[str, Any],
     keys: Callable[[int], Any],
@@ -122,18 +125,21 @@ def outcomes(
     return [found[index] for index in range(len(records))]
 
 
-def _jobs(model: Model, records: Any, options: dict[str, Any], keys: Any) -> Iterator[_Job]:
+def _jobs(source: Model | Fit, records: Any, options: dict[str, Any], keys: Any) -> Iterator[_Job]:
+    model = as_model(source)
+
     def alone(index: int, data: Any) -> tuple[list[int], list[Outcome]]:
-        made = partial(fit, model, data, **options, key=keys(index), progress=False)
+        made = partial(fit, source, data, **options, key=keys(index), progress=False)
         return [index], [attempted(model, made)]
 
     def together(members: list[Any]) -> tuple[list[int], list[Outcome]]:
         indices, problems, padded = zip(*members, strict=True)
         with contextlib.suppress(*FAILURES):
-            checked_names(problems[0].model, options["fixed"])
             if problems[0].coordinates.free.any():
                 arrays = on_device(stacked(padded, lane_count(len(padded[0].times), share)))
-                return list(indices), fit_batch(Batch(problems, arrays))
+                found = fit_batch(Batch(problems, arrays))
+                if not users_parts(model) or _are_sound(problems, found):
+                    return list(indices), found
         # Each record's own fit tells whether the fault is its own.
         return list(indices), [alone(index, records[index])[1][0] for index in indices]
 
@@ -141,7 +147,7 @@ def _jobs(model: Model, records: Any, options: dict[str, Any], keys: Any) -> Ite
     # Two batches for each thread, so that none is left to finish alone.
     share = len(records) if thread_count() == 1 else -(-len(records) // (2 * thread_count()))
     for index, data in enumerate(records):
-        if template is None or (lane := _lane(template, data)) is None:
+        if template is None or (lane := _lane(template, source, data)) is None:
             yield partial(alone, index, data)
             continue
         kind, problem, record = lane
@@ -149,6 +155,16 @@ def _jobs(model: Model, records: Any, options: dict[str, Any], keys: Any) -> Ite
         if len(groups[kind]) == min(share, lane_count(len(record.times), share)):
             yield partial(together, groups.pop(kind))
     yield from (partial(together, members) for members in groups.values())
+
+
+def _are_sound(problems: Sequence[Problem], found: Sequence[Outcome]) -> bool:
+    """Whether a user's formulas pass a fit's checks: the sign at each estimate, the rest at one."""
+    fits = [(p, fit.model) for p, each in zip(problems, found, strict=True) if (fit := each.fit())]
+    for problem, model in fits[:1]:
+        model._check_formulas(problem.data)
+        if missed_by_gradient(problem, model):
+            return False
+    return not any(is_negative(*each) for each in fits)
 
 
 def _template(model: Model, options: dict[str, Any]) -> Problem | None:
@@ -159,13 +175,21 @@ def _template(model: Model, options: dict[str, Any]) -> Problem | None:
     return Problem(model, (), as_key(0), options["fixed"], options["starts"])
 
 
-def _lane(template: Problem, data: Any) -> tuple[Any, Problem, Any] | None:
+def _lane(template: Problem, source: Model | Fit, data: Any) -> tuple[Any, Problem, Any] | None:
     """What must match within a batch, the problem and its padded record; if it suits a batch."""
     try:
-        model, (events, *others) = prepare(template.model, data)
-        if others or not isinstance(events, Events) or not 0 < len(events) < LONG_RECORD:
+        model, (events, *others) = prepare_to_fit(
+            source, data, template.fixed, template.starts == 1
+        )
+        if (
+            others
+            or model._has_open_parts()
+            or not isinstance(events, Events)
+            or not 0 < len(events) < LONG_RECORD
+        ):
             return None
-        problem, filter = template.but(model=model, data=[events]), model._filter(events)
+        fixed, filter = checked_names(model, template.fixed), model._filter(events)
+        problem = template.but(model=model, data=[events], fixed=fixed)
         if filter.default_method(model, [events]) != MLE.name or is_smoothed(problem):
             return None
     except PplxError:

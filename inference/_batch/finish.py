@@ -16,11 +16,12 @@ from pplx.inference._batch.outcome import Outcome, attempted
 from pplx.inference._fit import as_fit, degrees_of_freedom, in_order
 from pplx.inference._intervals import is_far_from_quadratic, requested_intervals
 from pplx.inference._mle import AT_TOP, MLE
+from pplx.inference._names import row_names
 from pplx.inference._optimize.batch import Batch, stacked
 from pplx.inference._optimize.information import FLAT, HALF_CHI2_95, SLACK, information
 from pplx.inference._optimize.multistart import search_each
 from pplx.inference._optimize.result import OptimizeResult, Status
-from pplx.inference._optimize.transform import Coordinates, entries
+from pplx.inference._optimize.transform import Coordinates
 from pplx.inference._problem import Estimate, Problem, trace_of
 from pplx.inference._result import Fit, wald_intervals
 
@@ -102,7 +103,7 @@ def _clear_outcomes(batch: Batch, found: list[list[OptimizeResult]]) -> dict[int
         covariances *= known[:, :, None] * known[:, None]
         errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
     table = np.stack([estimates, errors, *wald_intervals(first.model, estimates, errors)], axis=1)
-    names, df, outcomes = entries(first.model), degrees_of_freedom(first, first.model, False), {}
+    names, df, outcomes = row_names(first.model), degrees_of_freedom(first, first.model, False), {}
     for row in np.flatnonzero(clear):
         index, (value, _) = best[row].problem, best[row].log_likelihood or (np.nan, 0.0)
         problem, record = batch.problems[index], batch.problems[index].data[0]

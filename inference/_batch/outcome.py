@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pplx._errors import PplxError
-from pplx.inference._optimize.transform import entries
+from pplx.inference._names import row_names
 from pplx.inference._result import Fit
 
 # What a record can cause. Anything else is a fault in the code, and ends the work.
@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
 
 def failure(model: Any, error: Exception) -> Outcome:
     """The outcome of a record that could not be drawn or fitted."""
-    names = entries(model) or [""]
+    names = row_names(model) or [""]
     table, reason = np.full((4, len(names)), np.nan), str(error) or type(error).__name__
     return Outcome(names, table, False, np.nan, np.nan, 0, lambda: None, (), reason)
 
@@ -41,7 +41,7 @@ def attempted(model: Any, make: Callable[[], Fit]) -> Outcome:
     except FAILURES as error:
         return failure(model, error)
     numbers = (fit.converged, fit.log_likelihood, fit.aic, fit.observations)
-    return Outcome(entries(fit.model), fit._table(), *numbers, lambda: fit, fit.warnings)
+    return Outcome(row_names(fit.model), fit._table(), *numbers, lambda: fit, fit.warnings)
 
 
 def tidy(outcomes: Sequence[Outcome], index: str, first: int = 0) -> dict[str, np.ndarray]:

@@ -50,6 +50,7 @@ def observe(
             "plate, in a loop over the records."
         )
     model, records = prepare(model, data)
+    model = model._for_fitting(records)
     likelihood, key = Likelihood(model, records), jax.random.key(0)
     if not likelihood.exact:
         raise PplxError(

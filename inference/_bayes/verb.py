@@ -9,7 +9,8 @@ import numpy as np
 from pplx._data.observed import Observed
 from pplx._errors import PplxError, silenced, warn, whole_number
 from pplx._keys import as_key
-from pplx._parameters import is_traced, parameters
+from pplx._memory import affordable
+from pplx._parameters import is_traced, parameters, users_parts
 from pplx._progress import progress_bar
 from pplx.inference._bayes.augmented import Augmented
 from pplx.inference._bayes.density import Prior, free_entries
@@ -17,11 +18,13 @@ from pplx.inference._bayes.marginal import Marginal
 from pplx.inference._bayes.priors import chosen_priors, swayed
 from pplx.inference._bayes.result import Posterior
 from pplx.inference._bayes.sampler import Draws, Sampler
-from pplx.inference._fit import fit
-from pplx.inference._optimize.transform import checked_names
+from pplx.inference._fit import check_size, fit
+from pplx.inference._names import as_names, checked_names
+from pplx.inference._optimize.transform import entries
+from pplx.inference._own_code import is_negative
 from pplx.inference._problem import Problem
 from pplx.inference._smoothing import is_smoothed
-from pplx.models._likelihood import prepare
+from pplx.models._refitting import prepare_to_fit
 
 
 def posterior(
@@ -61,7 +64,13 @@ def posterior(
     if is_traced((model, key)):
         raise PplxError("posterior cannot run under jit. In a NumPyro model, use pplx.observe.")
     draws, warmup = whole_number("draws", draws, 10), whole_number("warmup", warmup, 0)
-    chains, (model, records) = whole_number("chains", chains), prepare(model, data)
+    chains = affordable("chains", whole_number("chains", chains), 1e6)
+    model, records = prepare_to_fit(model, data, as_names(fixed), warm=True)
+    check_size(model)
+    for name, count in (("draws", draws), ("warmup", warmup)):
+        affordable(name, count, 100 * chains * (len(entries(model)) + 1))
+    model._doubts()
+    model._check_formulas(records)
     problem, notes = _with_sizes_chosen(
         Problem(model, records, as_key(key), progress=progress), fixed
     )
@@ -80,6 +89,11 @@ def posterior(
     defaults = {path: prior for path, prior in chosen.items() if path not in (priors or {})}
     notes += [*found._doubts(), *sampler.warnings, *swayed(defaults, found.samples)]
     notes += found.model._doubts() + found.model._fitted_doubts(records)
+    if users_parts(model) and any(is_negative(problem, each) for each in found._spread(200)):
+        notes.append(
+            "At some draws an intensity of your own is negative in part of the window, so the "
+            "posterior is wrong. Write it so that it cannot be, as with jnp.exp."
+        )
     notes += [doubt for record in records for doubt in record._doubts]
     for note in dict.fromkeys(notes):
         found.warnings.append(note)

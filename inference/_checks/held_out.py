@@ -4,26 +4,43 @@ from typing import Any
 
 import numpy as np
 
-from pplx._errors import PplxError
+from pplx._data.counts import Counts
+from pplx._data.edges import tolerance
+from pplx._errors import PplxError, warn
 from pplx.inference._result import Fit
+from pplx.models._cluster.named import Poisson
 from pplx.models._evaluation import log_likelihood
 from pplx.models._likelihood import as_records
 
 
-def _later(seen: Any, whole: Any, start: Any) -> Any:
-    """The longer record from `start` on, if it continues the one that was fitted."""
-    start = whole._time("start", start, seen.end)
-    if not seen.end <= start < whole.end:
+def _later(seen: Any, given: Any, start: Any, has_memory: bool) -> Any:
+    """The window to score, with all that is known to have come before it as its history."""
+    record = given._on(seen._clock)
+    slack = tolerance(seen.end, seen.end - seen.start)
+    if start is None:
+        start = max(seen.end, record.start)
+    else:
+        start = given._clock.move_to(seen._clock)(given._time("start", start))
+    if not seen.end - slack <= start < record.end - slack:
         raise PplxError(
             f"The fit saw the record up to {seen.end:.15g}, which leaves nothing held out on "
-            f"[{start:.15g}, {whole.end:.15g}]. Fit record.window(end=...), then pass the "
+            f"[{start:.15g}, {record.end:.15g}]. Fit record.window(end=...), then pass the "
             "whole record."
         )
-    if (whole.unit, whole.origin) != (seen.unit, seen.origin):
-        raise PplxError("The record is on another clock than the fitted one. Cut both from one.")
+    onset = record._edges[0] if isinstance(record, Counts) else record._onset
+    if has_memory and onset > seen.end + slack:
+        warn(
+            f"Neither record covers the time from {seen.end:.15g} to {onset:.15g}, so what "
+            "happened then is missing from the history. Cut both from one record, with window."
+        )
+    if isinstance(record, Counts):
+        return record.window(start=start)._after(seen)
     # An event at the very end of the fitted window was seen.
-    seen_last = start in getattr(seen, "times", ())[-1:]
-    return whole.window(start=np.nextafter(start, np.inf) if seen_last else start)
+    was_seen = bool(np.any(seen._recorded >= start - slack))
+    on_start = record._recorded[np.abs(record._recorded - start) <= slack]
+    start = on_start.max(initial=start) if was_seen else on_start.min(initial=start)
+    later = record._cut(float(max(start, onset)), record.end, holds_start=not was_seen)
+    return later._after(seen) if seen._onset < onset - slack else later
 
 
 def held_out_log_likelihood(fit: Fit, data: Any, *, start: Any = None, key: Any = 0) -> float:
@@ -34,8 +51,9 @@ def held_out_log_likelihood(fit: Fit, data: Any, *, start: Any = None, key: Any 
 
     Args:
         fit: A fit to the beginning of a record, such as `events.window(end=100)`.
-        data: The whole record; or a list of them, in the order in which they were fitted.
-        start: Where the scoring begins; by default where the fitted window ends.
+        data: The whole record, or a later window; or a list of those, in the order of the fit's.
+        start: Where the scoring begins; by default at the fitted window's end or the record's
+            start, whichever is later.
         key: For the particle filter.
 
     >>> import pplx
@@ -52,5 +70,6 @@ def held_out_log_likelihood(fit: Fit, data: Any, *, start: Any = None, key: Any 
             "data must continue the records that were fitted, one for each. Other records are "
             "held out as they are: use pplx.log_likelihood(fit, records)."
         )
-    later = [_later(*pair, start) for pair in zip(seen, records, strict=True)]
+    has_memory = not isinstance(fit.model, Poisson)
+    later = [_later(*pair, start, has_memory) for pair in zip(seen, records, strict=True)]
     return float(log_likelihood(fit, later, key=key, include_marks=fit.include_marks))

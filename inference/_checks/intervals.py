@@ -6,14 +6,18 @@ import numpy as np
 
 from pplx._errors import PplxError, probability, warn, whole_number
 from pplx._keys import as_key
+from pplx._parameters import users_parts
 from pplx.inference._checks.replicates import replicated
 from pplx.inference._intervals import optimum_at, profile_ends
+from pplx.inference._names import checked_names
 from pplx.inference._optimize.local import local_maximum
 from pplx.inference._optimize.multistart import impossible, search
 from pplx.inference._optimize.result import DISTINCT, ROUGH, OptimizeResult
-from pplx.inference._optimize.transform import checked_names, covers, entries
+from pplx.inference._optimize.transform import covers, entries
+from pplx.inference._own_code import missed_by_gradient
 from pplx.inference._problem import Problem
 from pplx.inference._result import Fit
+from pplx.inference._smoothing import is_smoothed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,9 +59,9 @@ def confidence_intervals(
     if method not in ("profile", "bootstrap"):
         raise PplxError(f"method must be 'profile' or 'bootstrap'; got {method!r}.")
     level, names = probability("level", level), entries(fit.model)
-    problem = Problem(fit.model, fit._records(), as_key(key), fit.fixed, progress=progress)
+    problem = Problem(fit.model, fit._records(), as_key(key), fit._held, progress=progress)
     wanted = names if parameters is None else checked_names(fit.model, parameters, "parameters")
-    held = (*fit.fixed, *fit.model._held())
+    held = (*fit._held, *fit.model._held())
     rows = [
         row
         for row, name in enumerate(names)
@@ -65,6 +69,8 @@ def confidence_intervals(
     ]
     if not rows:
         raise PplxError("None of these parameters was fitted, so there is no interval to give.")
+    for doubt in fit.model._interval_doubts():
+        warn(doubt)
     if method == "profile":
         ends = _profile(problem, rows, stats.chi2.ppf(level, 1) / 2)
     else:
@@ -80,6 +86,13 @@ def _profile(problem: Problem, rows: list[int], fall: float) -> np.ndarray:
             f"The likelihood of {problem.model._name()} comes from particles, so it cannot be "
             "profiled. Use method='bootstrap', or pplx.posterior."
         )
+    if is_smoothed(problem):
+        warn(
+            "A profile holds the smoothed immigration as it is, so it is too narrow. Use "
+            "fit.summary(), whose intervals allow for the smoothing."
+        )
+    if users_parts(problem.model) and (jumps := missed_by_gradient(problem, problem.model)):
+        warn(f"The likelihood jumps in {jumps[0]}, which misleads a profile. Use the bootstrap.")
     if coordinates.names() != names:
         raise PplxError("Some parameters' entries hang together. Use method='bootstrap'.")
     # A fit by another method may lie a little below the top.

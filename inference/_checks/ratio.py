@@ -48,7 +48,7 @@ def _statistic(null: Any, alternative: Any) -> float:
 
 def _may_vanish(fit: Fit) -> int:
     """How many fitted parameters are masses or rates, which a nested model may set to zero."""
-    coordinates = Coordinates(fit.model, fit.fixed)
+    coordinates = Coordinates(fit.model, fit._held)
     pairs = zip(coordinates.described(), coordinates.free, strict=True)
     return sum(bool(free) and p.constraint is constraints.nonnegative for (_, p), free in pairs)
 
@@ -57,7 +57,9 @@ def _doubts_of_chi_squared(null: Fit, alternative: Fit) -> list[str]:
     doubts = []
     if _may_vanish(alternative) > _may_vanish(null):
         doubts.append("If the null model sets a mass or a rate to zero, it lies on the boundary")
-    if {null.method, alternative.method} - {"mle", "em", "mcem"}:
+    if {null.method, alternative.method} - {"mle", "em", "mcem"} or any(
+        fit.model._interval_doubts() for fit in (null, alternative)
+    ):
         doubts.append("A fit is not a maximum of the likelihood")
     remedy = "so the chi-squared p-value is not valid. Use the bootstrap, with replications=199."
     return [f"{doubt}, {remedy}" for doubt in doubts]

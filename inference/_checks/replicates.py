@@ -11,11 +11,13 @@ from jaxtyping import PRNGKeyArray
 from pplx._data.counts import Counts
 from pplx._data.events import Events
 from pplx._errors import PplxError, silenced
+from pplx._memory import affordable
 from pplx._progress import progress_bar
 from pplx.inference._batch.each import outcomes
 from pplx.inference._batch.outcome import Outcome
 from pplx.inference._intervals import without_intervals
 from pplx.inference._result import Fit
+from pplx.models._refitting import with_choices_kept
 from pplx.models._simulate import simulate
 
 _EVENTS_AT_A_TIME = 2**22
@@ -44,9 +46,9 @@ def _events_like(model: Any, record: Events, key: PRNGKeyArray) -> Events:
     options: Any = {"start": record.start, "end": record.end, "key": key}
     options["max_events"] = _limit(len(record))
     if record.history.size:
-        before = np.nextafter(record.start, -np.inf)
-        options["history"] = copy.copy(record.window((record.history[-1] + before) / 2, before))
-        options["history"]._end = record.start
+        moment = max(np.spacing(abs(record.start)), 1e-12 * (record.end - record.start))
+        before = max(record.start - moment, record._onset)
+        options["history"] = record._cut(before, record.start, holds_end=False)
     elif record._onset < record.start:
         options |= {"burn_in": record.start - record._onset}
     added, past = {}, len(record.history)
@@ -73,6 +75,7 @@ def replicated(
 
     Returns the replications in which all of that worked, and a warning if there were others.
     """
+    affordable("replications", replications, 1000 + 40 * len(fits[-1].covariance))
     records, done, failures = fits[0]._records(), [], []
     like: Any = _counts_like if isinstance(records[0], Counts) else _events_like
 
@@ -88,7 +91,9 @@ def replicated(
         options = {name: getattr(fit, name) for name in ("method", "fixed", "include_marks")}
         data = [each for each, _ in draws]
         with without_intervals():
-            return outcomes(fit.model, data, options, lambda index: draws[index][1], advance)
+            return outcomes(
+                with_choices_kept(fit.model), data, options, lambda index: draws[index][1], advance
+            )
 
     width = max(_EVENTS_AT_A_TIME // max(fits[0].observations, 1), 1)
     with progress_bar("Bootstrap", replications * len(fits), progress) as bar, silenced():

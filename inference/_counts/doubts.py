@@ -110,7 +110,7 @@ def _misfit(problem: Problem, model: Any) -> list[str]:
     """A warning if the randomised residuals reject the model beyond reasonable doubt."""
     try:
         each = [
-            model._filter(record).gaps(model, record, random.fold_in(problem.key, index))[0]
+            model._filter(record).gaps(model, record, random.fold_in(problem.key, index))[0][:-1]
             for index, record in enumerate(problem.data)
         ]
     except SizeLimitError:

@@ -13,6 +13,7 @@ from pplx._compiled import compiled
 from pplx._data.counts import Counts
 from pplx._data.events import Events
 from pplx._errors import PplxError, whole_number
+from pplx._memory import affordable
 from pplx._parameters import replace
 from pplx.inference._counts.correction import correct
 from pplx.inference._counts.rebuilding import Rebuilding, buffer_sizes, rebuilt
@@ -77,7 +78,7 @@ class RISC(Rebuilding):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        whole_number("paths", self.paths)
+        affordable("paths", whole_number("paths", self.paths), 1e4)
         known = [n for n, word in _THICKENINGS.items() if self.thickening in (n, word)]
         if not known:
             choices = ", ".join(f"{n!r} or {word!r}" for n, word in _THICKENINGS.items())

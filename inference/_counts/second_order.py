@@ -11,6 +11,7 @@ from jaxtyping import Array
 from pplx._compiled import compiled
 from pplx._data.counts import Counts
 from pplx._errors import PplxError, whole_number
+from pplx._memory import affordable
 from pplx.inference._counts.doubts import placement_doubts
 from pplx.inference._counts.records import cluster_model
 from pplx.inference._optimize.information import uncertainty
@@ -149,7 +150,7 @@ class Whittle(Method):
 
     def __post_init__(self) -> None:
         if self.aliases is not None:
-            whole_number("aliases", self.aliases, least=0)
+            affordable("aliases", whole_number("aliases", self.aliases, least=0), 1e3)
 
     def _run(self, problem: Problem) -> Estimate:
         model, width = cluster_model(problem, self.name), _width(problem, self.name)

@@ -9,6 +9,8 @@ import numpy as np
 
 from pplx._data import checks, timeline
 from pplx._data.batch import Paths
+from pplx._data.edges import at_least as reaches
+from pplx._data.edges import tolerance
 from pplx._errors import PplxError, finite_number, whole_number
 from pplx.inference._display import as_html
 
@@ -66,7 +68,7 @@ class Forecast:
 
     def _time(self, name: str, value: Any, default: float) -> float:
         time = self.data._time(name, value, default)
-        slack = 1e-9 * (self.end - self.start)
+        slack = tolerance(time, self.end - self.start)
         if not self.start - slack <= time <= self.end + slack:
             raise PplxError(
                 f"{name}={time:.15g} lies outside the forecast, [{self.start:.15g}, "
@@ -81,7 +83,7 @@ class Forecast:
         if above is not None:
             if rows.mark is None:
                 raise PplxError("above= needs a model that draws marks, such as ETAS.")
-            chosen &= rows.mark >= finite_number("above", above)
+            chosen &= reaches(rows.mark, finite_number("above", above))
         if type is not None:
             labels = list(getattr(self.paths, "labels", None) or ())
             if not labels:
@@ -155,7 +157,7 @@ class Forecast:
 
     def cumulative(self, at: Any, *, above: Any = None, type: Any = None) -> np.ndarray:
         """The number of events from `start` to each time in `at`, with a row for each path."""
-        at = checks.numbers("at", timeline.times_on("at", np.atleast_1d(at), self.data._clock))
+        at = timeline.points_on("at", at, self.data._clock).ravel()
         times, order = np.unique([self._time("at", time, 0.0) for time in at], return_inverse=True)
         rows, chosen = self._rows, self._chosen(above, type)
         table = np.zeros((len(self.paths), len(times) + 1), int)

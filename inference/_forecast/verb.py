@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pplx._data.batch import Paths
@@ -15,10 +16,14 @@ from pplx._data.observed import Observed
 from pplx._data.timeline import is_moment
 from pplx._errors import PplxError, PplxWarning, warn, whole_number
 from pplx._keys import as_key
+from pplx._memory import affordable
 from pplx._progress import progress_bar
 from pplx.inference._forecast.result import Forecast
+from pplx.models._base import as_model
+from pplx.models._clocks import check_width, on_one_clock
 from pplx.models._counts.future import continue_counts
 from pplx.models._simulate import simulate
+from pplx.models._simulator import buffer_for
 
 # Each draw of the parameters filters the whole record again.
 _MOST_DRAWS = 250
@@ -59,16 +64,21 @@ def forecast(
             "several records one at a time."
         )
     paths, key = whole_number("paths", paths), as_key(key)
-    options: dict[str, Any] = {**_extent(data, horizon), "history": data, "max_events": max_events}
+    extent, (record,) = _extent(data, horizon), on_one_clock(model, [data])
+    check_width(model, [record])
+    end, move = extent.get("end"), data._clock.move_to(record._clock)
+    options: dict[str, Any] = {"history": record, "max_events": max_events}
+    options |= extent if end is None else {"end": move(end)}
     verb: Any = continue_counts if isinstance(data, Counts) else simulate
     draw = partial(verb, **options)
     if not hasattr(model, "_spread"):
-        futures, sharing = draw(model, paths=paths, key=key), 1
+        futures, sharing = draw(as_model(model), paths=paths, key=key), 1
     else:
         models = model._spread(min(paths, _MOST_DRAWS))
-        sharing = -(-paths // len(models))
+        sharing = -(-affordable("paths", paths, 48 * buffer_for(0)) // len(models))
         models = model._spread(-(-paths // sharing))
         futures = _joined(_batches(models, sharing, key, draw, progress))[:paths]
+    futures = futures._on(data, end)
     return Forecast(futures, data, futures[0].end, sharing)
 
 
@@ -109,9 +119,9 @@ def _batches(
     return batches
 
 
-def _joined(batches: list[Any]) -> Sequence[Any]:
+def _joined(batches: list[Any]) -> Any:
     if not isinstance(batches[0], Paths):
-        return [path for batch in batches for path in batch]
+        return dataclasses.replace(batches[0], bins=jnp.concatenate([b.bins for b in batches]))
     width = max(int(batch._on_host[0].max()) for batch in batches)
 
     def stacked(name: str) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import random
 
 from pplx._errors import PplxError, finite_number, whole_number
+from pplx._memory import affordable
 from pplx._numerics.sizes import SizeLimitError, Sizes
 from pplx._progress import progress_bar
 from pplx._threads import in_threads
@@ -50,7 +51,7 @@ class MCEM(Method):
     name: ClassVar[str] = "mcem"
 
     def __post_init__(self) -> None:
-        whole_number("chains", self.chains, least=2)
+        affordable("chains", whole_number("chains", self.chains, least=2), 1e4)
         whole_number("max_iterations", self.max_iterations)
         if finite_number("tolerance", self.tolerance) <= 0:
             raise PplxError(f"tolerance must be positive; got {self.tolerance}.")

@@ -38,7 +38,7 @@ def pilot_of(problem: Problem, events: int) -> Problem | None:
         if left <= 0 or not hasattr(record, "times"):
             break
         cut = len(record) > left + 1 and record.times[left] > record.start
-        data.append(record.window(end=record.times[left]) if cut else record)
+        data.append(record._cut(record.start, record.times[left]) if cut else record)
         left -= len(record)
     return problem.but(data=data, whole=problem) if data else None
 

@@ -1,7 +1,6 @@
 """A model's parameters as one unconstrained vector."""
 
 import dataclasses
-import difflib
 from collections.abc import Iterable
 from typing import Any
 
@@ -39,31 +38,6 @@ def entries(model: Model) -> list[str]:
 def covers(name: str, entry: str) -> bool:
     """Whether `name` is the entry itself, its array, or a part that holds it."""
     return entry == name or entry.startswith((f"{name}.", f"{name}["))
-
-
-def as_names(fixed: Any, argument: str = "fixed") -> tuple[str, ...]:
-    """The argument `fixed`, or another like it, as a tuple."""
-    names = (fixed,) if isinstance(fixed, str) else fixed
-    if isinstance(names, dict) or not isinstance(names, Iterable):
-        raise PplxError(
-            f"{argument} lists the names of parameters, such as ['ar.scale']."
-            + " They are held at the values that the model was built with." * (argument == "fixed")
-        )
-    return tuple(str(name).replace(" ", "") for name in names)
-
-
-def checked_names(model: Model, fixed: Any, argument: str = "fixed") -> tuple[str, ...]:
-    """`as_names`, each of which the model must have."""
-    names, known = as_names(fixed, argument), entries(model)
-    for name in names:
-        if not any(covers(name, entry) for entry in known):
-            near = difflib.get_close_matches(name, known, 1)
-            raise PplxError(
-                f"{argument} names {name!r}, which is no parameter of this model. "
-                + (f"Did you mean {near[0]!r}? " if near else "")
-                + f"It has {', '.join(parameters(model))}."
-            )
-    return names
 
 
 class Coordinates(Module):

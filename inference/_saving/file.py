@@ -11,10 +11,11 @@ from pplx._files.output import replacing
 from pplx._files.source import damaged, read_bytes
 from pplx.inference._optimize.transform import entries
 from pplx.inference._result import Fit
+from pplx.inference._saving.upgrade import from_version_1
 from pplx.inference._saving.values import decoded, encoded
 from pplx.models._likelihood import as_records
 
-_FORMAT, _VERSION = "pplx fit", 1
+_FORMAT, _VERSION = "pplx fit", 2
 _LONGEST_LAST = ("covariance", "details", "trace", "data")
 
 
@@ -63,4 +64,4 @@ def load(path: Any, *, functions: Mapping[str, Any] | None = None) -> Fit:
         if fit.covariance.shape != (len(entries(fit.model)),) * 2:
             raise ValueError("the covariance does not match the parameters")
         repr(fit)  # which reads every other field
-    return fit
+        return from_version_1(fit) if content["version"] == 1 else fit

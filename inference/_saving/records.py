@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pplx._data import dates
+from pplx._data import checks, dates
 from pplx._data.clock import Clock, unit_named
 from pplx._data.counts import Counts
 from pplx._data.events import Events
@@ -29,6 +29,7 @@ def fields_of(record: Events | Counts) -> dict[str, Any]:
         own = {"counts": record._counts, "edges": record._edges}
     else:
         own = {**record._columns, "end": record.end, "onset": record._onset}
+        own |= {"resolution": record._resolution} if "recorded" in own else {}
     return own | {
         "start": record.start,
         "unit": record.unit,
@@ -48,7 +49,12 @@ def record_from(fields: dict[str, Any]) -> Events | Counts:
         columns = {name: fields.get(name) for name in ("marks", "types", "immigrants")}
         window = {name: fields[name] for name in ("start", "end")}
         record = Events(fields["times"], **window, **columns, ties="keep")
+        record._start, record._end = map(float, window.values())
         record._onset = min(record._onset, float(fields["onset"]))
+        if "recorded" in fields:
+            recorded = checks.numbers("recorded", fields["recorded"]).reshape(len(fields["times"]))
+            recorded.flags.writeable = False
+            record._columns["recorded"], record._resolution = recorded, float(fields["resolution"])
     origin = None if fields["origin"] is None else np.datetime64(fields["origin"])
     record._clock = Clock(unit_named(fields["unit"]), origin, fields["zone"])
     record._notes, record._doubts = (tuple(map(str, fields[key])) for key in ("notes", "doubts"))

@@ -37,6 +37,11 @@ def _encoded_array(value: Any) -> dict[str, Any]:
     return described if array.size else described | {"shape": array.shape}
 
 
+def _is_default(field: dataclasses.Field[object], value: object) -> bool:
+    unset = value is None or (isinstance(value, tuple) and not value)
+    return unset and field.metadata.get("optional", False)
+
+
 def encoded(value: Any, path: str) -> Any:
     """One value as JSON."""
     if isinstance(value, np.generic) and value.dtype.kind in _DTYPES:
@@ -56,7 +61,11 @@ def encoded(value: Any, path: str) -> Any:
         case Events() | Counts():
             return {"record": encoded_fields(records.fields_of(value))}
         case Part():
-            fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+            fields = {
+                field.name: own
+                for field in dataclasses.fields(value)
+                if not _is_default(field, own := getattr(value, field.name))
+            }
             return classes.name_of(type(value)) | {"fields": encoded_fields(fields, path)}
         case _ if callable(value) and not dataclasses.is_dataclass(value):
             return {"function": path.removesuffix(".function")}

@@ -12,11 +12,12 @@ from pplx._files.output import replacing
 from pplx._files.source import damaged
 from pplx.inference._study.plan import Chunk, Columns
 from pplx.inference._study.table import COLUMNS, table_of
+from pplx.models._typed import labelled
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FORMAT, _VERSION = "pplx study", 1
+_FORMAT, _VERSION = "pplx study", 2
 _SETTINGS = "study.json"
 
 
@@ -25,7 +26,7 @@ def _write(path: Path, content: dict[str, Any]) -> None:
         json.dump({"format": _FORMAT, "version": _VERSION} | content, file, allow_nan=False)
 
 
-def _read(path: Path, field: str) -> Any:
+def _read(path: Path, field: str) -> tuple[Any, int]:
     with damaged(str(path), "a part of a study's checkpoint"):
         content = json.loads(path.read_bytes())
         if content["format"] != _FORMAT:
@@ -35,7 +36,24 @@ def _read(path: Path, field: str) -> Any:
                 f"{path} is in format version {content['version']}, and this pplx reads up to "
                 f"{_VERSION}. Upgrade pplx."
             )
-        return content[field]
+        return content[field], content["version"]
+
+
+def _with_labels(rows: Columns, settings: dict[str, Any]) -> np.ndarray:
+    """The parameters' names in version 1, which gave types by position, with their labels."""
+
+    def labels(model: dict[str, Any] | None) -> list[Any] | None:
+        return ((model or {}).get("fields", {}).get("fields", {}).get("labels") or {}).get("tuple")
+
+    names = []
+    for setting, position, name in zip(
+        rows["setting"], rows["fit"], rows["parameter"], strict=True
+    ):
+        model, true = settings["fit"][position]["model"], labels(settings["truth"][setting])
+        typed = model is not None and "labels" in model["fields"]["fields"]
+        own = true if model is None else labels(model) or (sorted(true) if true and typed else None)
+        names.append(labelled(name, own))
+    return np.array(names, object)
 
 
 def _cells(column: np.ndarray) -> list[Any]:
@@ -59,7 +77,7 @@ class Checkpoint:
                 f"{self.folder} is not a study's checkpoint, which is a folder with {_SETTINGS}. "
                 "To start one, name a new or empty folder."
             )
-        settings = _read(self.folder / _SETTINGS, "settings")
+        settings = _read(self.folder / _SETTINGS, "settings")[0]
         with damaged(str(self.folder / _SETTINGS), "a study's settings"):
             return settings | {
                 name: list(settings[name]) for name in ("setting labels", "fit labels")
@@ -88,7 +106,7 @@ class Checkpoint:
         """The rows of all that is finished."""
         settings, chunks = self.settings(), []
         for path in sorted(self.folder.glob("chunk-*.json")):
-            rows = _read(path, "rows")
+            rows, version = _read(path, "rows")
             with damaged(str(path), "a part of a study's checkpoint"):
                 chunk: Columns = {
                     name: np.array(rows[name], kind) for name, kind in COLUMNS.items()
@@ -98,6 +116,8 @@ class Checkpoint:
                 for name in ("setting", "fit"):
                     if not set(chunk[name]) <= set(range(len(settings[f"{name} labels"]))):
                         raise ValueError(f"it names a {name} that the study lacks")
+                if version == 1:
+                    chunk["parameter"] = _with_labels(chunk, settings)
             chunks.append(chunk)
         return chunks
 

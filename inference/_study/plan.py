@@ -9,13 +9,14 @@ from jax import random
 
 from pplx._data.counts import increasing_edges
 from pplx._errors import PplxError, silenced
-from pplx._parameters import parameters
 from pplx.inference._batch.each import outcomes
 from pplx.inference._batch.outcome import FAILURES, Outcome, failure, tidy
-from pplx.inference._fit import check_options
-from pplx.inference._optimize.transform import checked_names, entries
+from pplx.inference._fit import check_options, check_size
+from pplx.inference._names import checked_names
 from pplx.inference._problem import Method
+from pplx.inference._study.truth import true_values, values_of
 from pplx.models._base import Model, as_model
+from pplx.models._refitting import with_choices_kept
 from pplx.models._simulate import checked_order
 
 Columns = dict[str, np.ndarray]
@@ -67,15 +68,10 @@ def _listed(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def _values(model: Model) -> dict[str, float]:
-    flat = [x for p in parameters(model).values() for x in np.ravel(np.asarray(p.value))]
-    return dict(zip(entries(model), map(float, flat), strict=True))
-
-
 def truths_of(truth: Any) -> dict[Any, Model]:
     """The true models by label. Those in a list are named by the values in which they differ."""
-    models = [as_model(each) for each in _listed(truth)]
-    values, alike = list(map(_values, models)), len({model._name() for model in models}) == 1
+    models = [with_choices_kept(as_model(each)) for each in _listed(truth)]
+    values, alike = list(map(values_of, models)), len({model._name() for model in models}) == 1
     varied = [n for n in values[0] if len({v.get(n) for v in values}) > 1] if alike else []
     names = [
         ", ".join(f"{name}={own[name]:g}" for name in varied if name in own) or model._name()
@@ -97,7 +93,7 @@ def recipes_of(fit: Any, shared: dict[str, Any]) -> dict[Any, Recipe]:
         options = shared | dict(entry)
         model, edges = options.pop("model", None), options.pop("edges")
         return Recipe(
-            None if model is None else as_model(model),
+            None if model is None else with_choices_kept(as_model(model)),
             check_options(**options),
             None if edges is None else increasing_edges(np.asarray(edges, dtype=float)),
         )
@@ -106,23 +102,6 @@ def recipes_of(fit: Any, shared: dict[str, Any]) -> dict[Any, Recipe]:
         fit = [fit]
     recipes = list(map(recipe, _listed(fit)))
     return _labelled(fit, recipes, [each.label() for each in recipes], "fit")
-
-
-def true_values(truth: Model, model: Model) -> dict[str, float]:
-    """The entries that mean the same in both: of parts of one class, and every mass and rate."""
-
-    def kind(owner: Any, entry: str) -> Any:
-        *parts, field = entry.split(".")
-        if field in ("mass", "rate"):
-            return field
-        for name, _, index in (part.rstrip("]").partition("[") for part in parts):
-            owner = getattr(owner, name)[int(index)] if index else getattr(owner, name)
-        edges = getattr(owner, "edges", None)
-        return type(owner), None if edges is None else np.asarray(edges).tolist()
-
-    shared = set(entries(model))
-    values = _values(truth).items()
-    return {n: v for n, v in values if n in shared and kind(truth, n) == kind(model, n)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,7 +117,9 @@ class Plan:
         for truth in self.truths.values():
             checked_order(truth, **self.window, key=0)
             for model, options, _ in self.recipes.values():
-                if not (model := model or truth)._has_open_parts():
+                check_size(model := model or truth)
+                # Names with types wait for the labels, if a record is to give those.
+                if not model._has_open_parts() and model._labels() == truth._labels():
                     checked_names(model, options["fixed"])
 
     def _records(self, truth: Model, chunk: Chunk, width: int) -> list[Any]:
@@ -185,8 +166,18 @@ class Plan:
             for position, recipe in enumerate(self.recipes.values()):
                 model = recipe.model or truth
                 found = self._outcomes(model, recipe, drawn, chunk.first)
-                rows, known = tidy(found, "replication", chunk.first), true_values(truth, model)
-                rows["truth"] = np.array([known.get(name, np.nan) for name in rows["parameter"]])
-                rows["setting"] = np.full(len(rows["truth"]), chunk.setting)
-                tables.append(rows | {"fit": np.full(len(rows["truth"]), position)})
-        return {name: np.concatenate([rows[name] for rows in tables]) for name in tables[0]}
+                rows = tidy(found, "replication", chunk.first)
+                rows["setting"] = np.full(len(rows["parameter"]), chunk.setting)
+                tables.append(rows | {"fit": np.full(len(rows["parameter"]), position)})
+        return self.with_truth({k: np.concatenate([rows[k] for rows in tables]) for k in tables[0]})
+
+    def with_truth(self, rows: Columns) -> Columns:
+        """The rows with the true value of each, or NaN."""
+        truths, recipes, known = list(self.truths.values()), list(self.recipes.values()), {}
+        cells = list(zip(rows["setting"], rows["fit"], strict=True))
+        for setting, position in set(cells):
+            truth, (model, options, _) = truths[setting], recipes[position]
+            ordered = not any(".terms[" in name for name in options["fixed"])
+            known[setting, position] = true_values(truth, model or truth, ordered)
+        names = zip(cells, rows["parameter"], strict=True)
+        return rows | {"truth": np.array([known[cell].get(name, np.nan) for cell, name in names])}

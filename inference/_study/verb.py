@@ -9,9 +9,11 @@ import numpy as np
 
 from pplx._errors import warn, whole_number
 from pplx._keys import as_key
+from pplx._memory import affordable
 from pplx._progress import progress_bar
 from pplx._threads import in_threads
 from pplx.inference._optimize.batch import lane_count
+from pplx.inference._optimize.transform import entries
 from pplx.inference._study.checkpoint import Checkpoint
 from pplx.inference._study.cluster import check_client, on_cluster
 from pplx.inference._study.plan import Chunk, Columns, Plan, recipes_of, truths_of
@@ -81,6 +83,8 @@ def study(
     window = {"n": n, "end": end, "burn_in": burn_in}
     seed = np.asarray(jax.random.key_data(as_key(key)))
     plan = Plan(truths_of(truth), recipes_of(fit, shared), window, seed)
+    rows = len(plan.recipes) * sum(len(entries(truth)) + 1 for truth in plan.truths.values())
+    affordable("replications", replications, 400 * rows)
     width = _width(plan) if chunk is None else whole_number("chunk", chunk)
     width, finished, store = min(width, replications), [], None
     if client is not None:
@@ -88,7 +92,7 @@ def study(
     if checkpoint is not None:
         store = Checkpoint(checkpoint)
         store.claim(settings_of(plan))
-        finished = store.chunks()
+        finished = list(map(plan.with_truth, store.chunks()))
 
     def work(chunk: Chunk) -> tuple[Chunk, Columns]:
         return chunk, plan.run(chunk, width)

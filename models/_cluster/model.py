@@ -137,8 +137,13 @@ class ClusterModel(Model):
             changes[name] = getattr(self, name)._adapted(marks)
         model = replace(self, **changes)
         for record in data:
-            model._check_window(getattr(record, "_onset", record.start), record.end)
+            model._check_window(record.start, record.end)
         return model
+
+    def _for_fitting(self, data: Sequence[Any]) -> Self:
+        names = self._observed_marks()
+        marks = np.concatenate([record.marks for record in data]) if names else None
+        return replace(self, **{name: getattr(self, name)._for_fitting(marks) for name in names})
 
     def _check_window(self, start: float, end: float) -> None:
         for part in self._parts(_TIME_PARTS).values():
@@ -213,9 +218,10 @@ class ClusterModel(Model):
         densities = getattr(self, self._observed_marks()[0])._log_density(record.marks)
         return jnp.sum(jnp.where(record.scored, densities, 0.0))
 
-    def _mark_transform(self, record: Any, jitter: Any) -> Any:
-        laws = [getattr(self, name) for name in self._observed_marks()]
-        return laws[0]._transform(record.marks, jitter) if laws else None
+    def _mark_transform(self, data: Sequence[Any], jitter: Any) -> Any:
+        if not (laws := [getattr(self, name) for name in self._observed_marks()]):
+            return None
+        return laws[0]._transform(np.concatenate([record.marks for record in data]), jitter)
 
     def _extra_df(self) -> float:
         return 0.0 if self._renews else self.immigration._extra_df()
@@ -225,7 +231,9 @@ class ClusterModel(Model):
         return [] if is_traced(self) else [doubt for part in curves for doubt in part._doubts()]
 
     def _fitted_doubts(self, data: Sequence[Any]) -> list[str]:
-        return summary.doubts(self, data)
+        names = self._observed_marks()[:1] if data else []
+        marks = (getattr(self, n)._doubts(np.concatenate([r.marks for r in data])) for n in names)
+        return [*next(marks, []), *summary.doubts(self, data)]
 
     def _derived(self, data: Sequence[Any]) -> dict[str, float]:
         return summary.derived(self, data)

@@ -180,7 +180,7 @@ class ETAS(ClusterModel):
     Args:
         immigration: The rate of spontaneous events.
         ar: The kernel; by default `OmoriUtsu()`.
-        ar_marks: A `GutenbergRichter`, to set `alpha` and `beta`.
+        ar_marks: A `GutenbergRichter`, to set `alpha`, `beta` and `step`.
         floor: The least magnitude in the record.
         largest: The largest possible magnitude, if there is one.
 
@@ -202,11 +202,16 @@ class ETAS(ClusterModel):
             raise PplxError("ETAS takes marks.GutenbergRichter. For other marks, use Hawkes.")
         if floor is None and ar_marks is None:
             raise PplxError("ETAS needs the least magnitude in the record, as in ETAS(floor=2.5).")
+        if floor is not None:
+            marks = marks._reopened((), warm=True)
         marks = GutenbergRichter(
             alpha=marks.alpha,
             beta=marks.beta,
             floor=marks.floor if floor is None else floor,
             largest=marks.largest if largest is None else largest,
+            step=marks.step,
+            lowest=marks.lowest,
+            from_record=marks.from_record,
         )
         self._assemble(
             immigration=immigration, ar=OmoriUtsu() if ar is None else ar, ar_marks=marks

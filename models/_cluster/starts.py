@@ -219,7 +219,10 @@ def candidates(model: Any, data: Sequence[Any], solve: Solve) -> list[Any]:
 
 
 def in_order(kernel: Any) -> Any:
-    """A sum of kernels of one kind with the fastest first; any other kernel as it is."""
-    if not isinstance(kernel, Sum) or len({jax.tree.structure(t) for t in kernel.terms}) > 1:
+    """A sum of kernels with those of one kind the fastest first; any other kernel as it is."""
+    if not isinstance(kernel, Sum):
         return kernel
-    return replace(kernel, terms=tuple(sorted(kernel.terms, key=lambda t: float(t._time_scale()))))
+    kinds = [jax.tree.structure(term) for term in kernel.terms]
+    ranked = sorted(zip(kinds, kernel.terms, strict=True), key=lambda x: float(x[1]._time_scale()))
+    queues = {kind: iter([term for own, term in ranked if own == kind]) for kind in kinds}
+    return replace(kernel, terms=tuple(next(queues[kind]) for kind in kinds))

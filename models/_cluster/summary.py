@@ -8,7 +8,6 @@ import numpy as np
 
 from pplx._compiled import compiled
 from pplx.marks import GutenbergRichter
-from pplx.marks._observed import grid_step
 
 
 @compiled
@@ -39,16 +38,9 @@ def derived(model: Any, data: Sequence[Any]) -> dict[str, float]:
     for name in model._observed_marks()[:1]:
         if isinstance(law := getattr(model, name), GutenbergRichter):
             values["b_value"] = float(law.beta) / np.log(10)
-            values |= _rounded_b_value(law, np.concatenate([record.marks for record in data]))
+            if law.step is not None and law.step > 0:
+                values["b_value_allowing_for_rounding"] = values["b_value"]
     return values
-
-
-def _rounded_b_value(law: GutenbergRichter, magnitudes: np.ndarray) -> dict[str, float]:
-    """The geometric estimate, where magnitudes lie on a grid that begins at the floor."""
-    excess, step = magnitudes - float(law.floor), grid_step(magnitudes)
-    if law.largest is not None or not step or abs(excess.min()) > 5e-7:
-        return {}
-    return {"b_value_allowing_for_rounding": np.log1p(step / excess.mean()) / step / np.log(10)}
 
 
 def _has_unbounded_marks(model: Any) -> bool:

@@ -16,6 +16,7 @@ from pplx._data.counts import Counts
 from pplx._data.record import bucket, on_device
 from pplx._errors import PplxError
 from pplx._numerics.sizes import Needs, Sizes, merge
+from pplx.models._clocks import common_width
 from pplx.models._filter import Filter, Rows, Score
 
 # What a row stands for, in a record that has a row for each event.
@@ -140,7 +141,7 @@ class CountFilter(Filter):
         jitter = np.random.default_rng(np.asarray(random.key_data(key))).random(len(exactly))
         with np.errstate(invalid="ignore"):
             share = np.minimum(np.exp(exactly - at_least), 1.0)
-        return -at_least - np.log1p(-jitter * share), {}
+        return np.append(-at_least - np.log1p(-jitter * share), 0.0), {}
 
 
 def replicated(
@@ -168,12 +169,6 @@ def resampled(log_weights: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
     ends = jnp.ceil(reached - random.uniform(key)).astype(int)
     ancestors = jnp.cumsum(jnp.zeros(count, int).at[ends].add(1, mode="drop"))
     return jnp.minimum(ancestors, count - 1), total - np.log(count)
-
-
-def common_width(*records: Counts) -> float | None:
-    """The width that all bins have, those of the history too, or `None` if they differ."""
-    widths = np.concatenate([np.diff(record._edges) for record in records])
-    return float(widths.mean()) if np.ptp(widths) <= 1e-6 * widths.mean() else None
 
 
 def equal_width(who: str, remedy: str, *records: Counts) -> float:

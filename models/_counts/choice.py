@@ -5,7 +5,8 @@ from typing import Any
 from pplx._data.counts import Counts
 from pplx._errors import PplxError
 from pplx.kernels import Exponential
-from pplx.models._counts.bins import CountFilter, common_width
+from pplx.models._clocks import common_width
+from pplx.models._counts.bins import CountFilter
 from pplx.models._counts.exact import Binned
 from pplx.models._counts.kalman import Kalman
 from pplx.models._counts.moments import Independent, Spread, is_roughly

@@ -65,15 +65,15 @@ def continue_counts(
 ) -> CountPaths:
     """So many further bins, each as wide as the record's last."""
     check_cells(n, paths)
-    edges = history.end + history.widths[-1] * np.arange(n + 1)
     model, (history,) = prepare(model, history)
+    edges = history.end + history.widths[-1] * np.arange(n + 1)
     filter = model._filter(history)
     if not isinstance(filter, Kalman | Independent):
         options: dict[str, Any] = {"history": history, "max_events": max_events}
         drawn = simulate(model, end=edges[-1], paths=paths, key=key, **options)
         if isinstance(drawn, CountPaths):
             return drawn
-        return CountPaths(_tallied(drawn.times, edges[1:-1]), edges, history)
+        return CountPaths(_tallied(drawn.times, edges[1:-1]), edges, history, history._clock)
     model._check_window(edges[0], edges[-1])
     voice_doubts(model)
     (state,) = filter.read(model, filter.record(model, history), key, "state")
@@ -84,4 +84,4 @@ def continue_counts(
             f"The forecast passed its limit of {max_events:,} events in a bin. The model may be "
             "explosive; shorten the horizon, or raise max_events."
         )
-    return CountPaths(bins.astype(int), edges, history)
+    return CountPaths(bins.astype(int), edges, history, history._clock)

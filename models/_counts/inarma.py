@@ -1,13 +1,14 @@
 """The integer-valued ARMA model with Poisson thinning."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpyro.distributions import constraints
 
 from pplx._data.counts import Counts
 from pplx._errors import PplxError, finite_number, warn, whole_number
+from pplx._memory import affordable
 from pplx._parameters import as_array, is_traced, param, replace
 from pplx.immigration import Immigration
 from pplx.models._base import Model, Solve, as_model
@@ -44,6 +45,8 @@ class INARMA(Model):
     ar: Any = param(constraints.nonnegative, default=None)
     immigration: Any = None
 
+    _per_bin: ClassVar[bool] = True
+
     def __init__(self, rate: Any = 1.0, ma: Any = None, ar: Any = None) -> None:
         trend = isinstance(rate, Immigration)
         self.rate, self.immigration = (None, rate) if trend else (rate, None)
@@ -61,7 +64,7 @@ class INARMA(Model):
         >>> INARMA.order(2, 1)
         INARMA(rate=1, ma=[0.5], ar=[0.25, 0.25])
         """
-        lags = (whole_number("q", q, least=0), whole_number("p", p, least=0))
+        lags = [affordable(n, whole_number(n, x, least=0), 24) for n, x in (("q", q), ("p", p))]
         return cls(rate, *(np.full(count, 0.5 / max(count, 1)) for count in lags))
 
     @classmethod
@@ -135,7 +138,7 @@ class INARMA(Model):
 
     def acf(self, lags: int = 20) -> np.ndarray:
         """The stationary autocorrelation of the counts at the lags 0 to `lags`."""
-        covariance = self._autocovariance(whole_number("lags", lags, least=0))
+        covariance = self._autocovariance(affordable("lags", whole_number("lags", lags, 0), 100))
         return covariance / covariance[0]
 
     def pacf(self, lags: int = 20) -> np.ndarray:
@@ -170,6 +173,9 @@ class INARMA(Model):
         for record in data:
             model._check_window(record.start, record.end)
         return model
+
+    def _needs_origin(self) -> bool:
+        return self.immigration is not None and not self.immigration._constant
 
     def _typical(self, data: Sequence[Any]) -> dict[str, float]:
         return {"rate": max(np.concatenate([record.counts for record in data]).mean(), 0.01) / 2}

@@ -12,14 +12,15 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from pplx._compiled import compiled
 from pplx._data import checks
+from pplx._data.clock import Clock
 from pplx._data.counts import Counts
 from pplx._errors import PplxError
+from pplx._memory import affordable
 from pplx._numerics.sizes import Needs, Sizes, settle
 from pplx.models._simulator import Order
 
 # Beyond this mean, JAX's Poisson sampler, which works in float32, loses its shape.
 _LARGEST_EXACT_MEAN = 2.0**13
-_MOST_CELLS = 50_000_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +35,7 @@ class CountPaths(Sequence[Any]):
     bins: Int[Array, "paths bins"]
     edges: np.ndarray
     _history: Counts | None = None
+    _clock: Clock = Clock()
 
     @property
     def counts(self) -> Int[Array, " paths"]:
@@ -50,13 +52,14 @@ class CountPaths(Sequence[Any]):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return dataclasses.replace(self, bins=self.bins[index])
-        row, past = self._on_host[index], self._history
-        if past is None:
-            return Counts(row, self.edges)
-        edges = np.append(past._edges, self.edges[1:])
-        counts = Counts(np.append(past._counts, row), edges, start=past.end)
-        counts._clock = past._clock
-        return counts
+        counts = Counts(self._on_host[index], self.edges)
+        counts._clock = self._clock
+        return counts if self._history is None else counts._after(self._history)
+
+    def _on(self, history: Counts, end: float | None = None) -> "CountPaths":
+        """The paths on the clock of the record that they continue, as the caller gave it."""
+        edges = np.append(history.end, self._clock.move_to(history._clock)(self.edges[1:]))
+        return dataclasses.replace(self, edges=edges, _history=history, _clock=history._clock)
 
     def __repr__(self) -> str:
         return f"CountPaths({len(self)} paths of {len(self.edges) - 1} bins)"
@@ -108,21 +111,22 @@ def _bins_in(name: str, length: float, width: float) -> int:
 def check_cells(bins: int, paths: int) -> None:
     """Refuse more counts than fit in memory."""
     checks.within_limit("bins", bins, checks.MAX_BINS, "Simulate fewer.")
-    if not 0 < bins * paths <= _MOST_CELLS:
-        raise PplxError(f"Simulate from 1 to {_MOST_CELLS:,} bins in all paths together.")
+    if bins < 1:
+        raise PplxError("Simulate at least one bin.")
+    affordable("paths", paths, 64 * bins)
 
 
 def draw_counts(model: Any, order: Order) -> Any:
-    """Carry out an order. Bins have width one, or that of the history."""
+    """Carry out an order. Bins have the width of the history or the fit, or else one."""
     if order.tree or order.method != "auto":
         raise PplxError("INARMA draws counts in one way only. Leave method= and tree= out.")
     past, paths, (filter_key, key) = order.history, order.paths or 1, random.split(order.key)
-    width = 1.0 if past is None else float(past.widths.mean())
+    width = order.width if past is None else float(past.widths.mean())
     bins = order.n or _bins_in("The time to simulate", (order.end or 0.0) - order.start, width)
     skipped = _bins_in("burn_in", order.burn_in, width)
     check_cells(bins + skipped, paths)
     edges = order.start + width * np.arange(-skipped, bins + 1)
-    model._check_window(edges[0], edges[-1])
+    model._check_window(edges[skipped], edges[-1])
     recent, state = np.zeros(model.p, int), (np.ones(1), np.zeros((1, model.q), int))
     if past is not None:
         filter = model._filter(past)
@@ -140,5 +144,5 @@ def draw_counts(model: Any, order: Order) -> Any:
             f"The simulation passed its limit of {order.max_events:,} events in a bin. {causes} "
             "Simulate fewer bins, or raise max_events."
         )
-    batch = CountPaths(drawn, edges[skipped:], past)
+    batch = CountPaths(drawn, edges[skipped:], past, order.clock)
     return batch if order.paths else batch[0]

@@ -88,6 +88,9 @@ class ACI(TypedModel):
         values = self._expanded(found["types"], rate=self.rate, alpha=self.alpha, beta=self.beta)
         return replace(self, **found, **values)
 
+    def _for_one_type(self) -> dict[str, Any]:
+        return {name: jnp.ravel(getattr(self, name))[0] for name in ("rate", "alpha", "beta")}
+
     def _homogeneous(self) -> bool:
         return True
 

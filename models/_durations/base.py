@@ -141,7 +141,7 @@ class DurationModel(Model):
             return self
         model = replace(self, time_of_day=self.time_of_day._adapted(data))
         for record in data:
-            model._check_window(record._onset, record.end)
+            model._check_window(record.start, record.end)
         return model
 
     def _usable(self, observed: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -39,6 +40,8 @@ def _integrand(inputs: Any, shared: Any, row: Array, time: Array) -> Array:
 class GivenIntensity(Filter):
     """Nothing is hidden, so each row stands alone once the states are known."""
 
+    quadrature: bool = eqx.field(static=True, default=False)  # though the model has an integral
+
     name: ClassVar[str] = "the given intensity"
 
     def run(self, model: Any, record: Record, sizes: Sizes, key: PRNGKeyArray) -> Filtered:
@@ -69,7 +72,7 @@ class GivenIntensity(Filter):
 
         low = previous(clock, start)
         needs: Needs = {}
-        if model._defines("integral"):
+        if model._defines("integral") and not self.quadrature:
             # An empty gap borrows a real one, for the same reason.
             real = jnp.where(clock > low, rows, jnp.argmax(clock > low))
             spent = by_row(

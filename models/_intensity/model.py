@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -10,15 +11,18 @@ from jaxtyping import Array
 from pplx._data.events import Events
 from pplx._errors import PplxError
 from pplx._numerics.calculus import written_in_jax
+from pplx._numerics.sizes import Sizes
 from pplx._parameters import as_array, map_parameters, parameters
 from pplx.models._base import Model, Solve
-from pplx.models._filter import Filter
+from pplx.models._filter import Filter, read_fields
 from pplx.models._intensity.filter import GivenIntensity
 from pplx.models._intensity.past import Past
 from pplx.models._intensity.process import IntensityProcess
 from pplx.models._pace import pace_of
 from pplx.models._sequential.driver import sequential
 from pplx.models._simulator import Simulator
+
+_CHECKED_EVENTS = 2000
 
 
 class IntensityModel(Model):
@@ -94,6 +98,30 @@ class IntensityModel(Model):
         if not isinstance(observed, Events):
             raise PplxError(f"{self._name()} takes Events; got {type(observed).__name__}.")
         return GivenIntensity()
+
+    def _check_formulas(self, data: Sequence[Any]) -> None:
+        if not self._defines("integral"):
+            return
+        events = max(data, key=len)
+        if len(events) > _CHECKED_EVENTS:
+            events = events._cut(events.start, events.times[_CHECKED_EVENTS])
+        filters, key = (GivenIntensity(), GivenIntensity(quadrature=True)), jax.random.key(0)
+        record = filters[0].record(self, events)
+        given, found = (
+            np.asarray(read_fields(each, self, record, Sizes(), key, ("compensator",))[0][0])
+            for each in filters
+        )
+        if np.any(np.isnan(found) & np.isfinite(given)) and not np.isnan(found).all():
+            raise PplxError(
+                f"{self._name()} has a negative intensity between some events. Write it so that "
+                "it cannot be, as with jnp.exp or jnp.maximum(..., 0)."
+            )
+        if np.nansum(np.abs(given - found)) > 1e-4 * np.nansum(np.abs(found)) > 0:
+            raise PplxError(
+                f"{self._name()}.integral does not agree with its intensity: over the record it "
+                f"gives {given.sum():.6g}, and quadrature {found.sum():.6g}. Mend it, or leave it "
+                "out to have it derived."
+            )
 
     def _simulators(self) -> dict[str, Simulator]:
         return sequential(IntensityProcess)

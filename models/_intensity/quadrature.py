@@ -15,6 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from pplx._numerics.pullback import with_pullback
+
 # `integrand(inputs, fixed, row, time)`. It must close over no array.
 Integrand = Callable[[Any, Any, Array, Array], Array]
 
@@ -102,38 +104,17 @@ def _fold(
     return result, count == 0
 
 
-def _forward(
-    inputs: Any, integrand: Integrand, fixed: Any, low: Array, high: Array
-) -> tuple[Array, Array]:
+def _areas(inputs: Any, given: Any) -> list[Array]:
     def visit(sums: Array, panels: _Panels, areas: Array, final: Array) -> Array:
         return sums.at[panels.rows].add(jnp.where(final, areas, 0.0))
 
-    sums, complete = _fold(visit, jnp.zeros_like(low), inputs, integrand, fixed, low, high)
-    return jnp.where(complete, sums, jnp.nan), complete * 1.0
+    sums, complete = _fold(visit, jnp.zeros_like(given[-1]), inputs, *given)
+    return [jnp.where(complete, sums, jnp.nan), complete * 1.0]
 
 
-_integrals = eqx.filter_custom_vjp(_forward)
-
-
-@_integrals.def_fwd
-def _integrals_fwd(perturbed: Any, *arguments: Any) -> tuple[Any, None]:
-    return _forward(*arguments), None
-
-
-@_integrals.def_bwd
-def _integrals_bwd(
-    _: None,
-    cotangents: Any,
-    perturbed: Any,
-    inputs: Any,
-    integrand: Integrand,
-    fixed: Any,
-    low: Array,
-    high: Array,
-) -> Any:
+def _pullback(inputs: Any, given: Any, cotangents: list[Array]) -> Any:
+    integrand, fixed, low, high = given
     zeros = jax.tree.map(jnp.zeros_like, inputs)
-    if cotangents[0] is None:
-        return zeros
 
     def visit(totals: Any, panels: _Panels, areas: Array, final: Array) -> Any:
         weights = jnp.where(final, cotangents[0][panels.rows] * (panels.high - panels.low), 0.0)
@@ -153,8 +134,9 @@ def integrals(
 ) -> tuple[Float[Array, " rows"], Array]:
     """Each row's integral from `low` to `high`, and whether the quadrature converged.
 
-    A negative integrand gives NaN. Differentiable in `inputs`, in reverse mode.
+    A negative integrand gives NaN. Differentiable in `inputs`.
     """
     arrays, rest = eqx.partition(inputs, eqx.is_inexact_array)
-    sums, complete = _integrals(arrays, _recombined, (integrand, rest, fixed), low, high)
+    given = (_recombined, (integrand, rest, fixed), low, high)
+    sums, complete = with_pullback(_areas, _pullback, arrays, given)
     return sums, complete > 0

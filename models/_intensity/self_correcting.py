@@ -44,6 +44,9 @@ class SelfCorrecting(IntensityModel):
     def bound(self, low: Array, high: Array, past: Past) -> Array:
         return self.intensity(high, past)
 
+    def _needs_origin(self) -> bool:
+        return False
+
     def _usual_rate(self, start: Array, past: Past) -> Array:
         return self.rate
 

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from pplx._data import checks
+from pplx._data import checks, timeline
 from pplx._errors import PplxError
 from pplx._parameters import is_traced
 from pplx.models._base import Model, as_model
+from pplx.models._clocks import fitted_clock
 from pplx.models._likelihood import voice_doubts
 
 
@@ -49,6 +50,7 @@ def covariance(model: Any, lag: Any) -> Any:
     >>> covariance(pplx.Hawkes(), [0.0, 2.0]).round(4)
     array([1.5   , 0.5518])
     """
+    lag = timeline.lags_on("lag", lag, fitted_clock(model))
     return _at(_known(model)._second_order().covariance, "lag", lag)
 
 
@@ -59,7 +61,7 @@ def palm_intensity(model: Any, lag: Any) -> Any:
     >>> print(f"{palm_intensity(pplx.Hawkes(), 0.0):.2f}")
     2.75
     """
-    model = _known(model)
+    lag, model = timeline.lags_on("lag", lag, fitted_clock(model)), _known(model)
     moments, rate = model._second_order(), model._mean_rate()
     if rate == 0:
         raise PplxError("This model has no events, so no palm intensity. Give it a positive rate.")

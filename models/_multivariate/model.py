@@ -1,6 +1,5 @@
 """The multivariate Hawkes process."""
 
-import re
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -29,6 +28,11 @@ from pplx.models._typed import TypedModel
 _masses = compiled(pairs.masses)
 # A penalised mass below this has been set to zero, as nearly as a logarithm allows.
 _NO_MASS = 1e-9
+_PENALISED = (
+    "The penalty shrinks the masses and picks those that stay, and the standard errors allow for "
+    "neither, so intervals will not cover as they should. For errors, fit without the penalty; if "
+    "you fix the masses that it set to zero, use another stretch of the record."
+)
 
 
 class MultivariateHawkes(TypedModel):
@@ -121,17 +125,16 @@ class MultivariateHawkes(TypedModel):
             immigration = tuple(part._adapted(data) for part in immigration)
         model = replace(self, **found, immigration=immigration, ar=ar)
         for record in data:
-            model._check_window(record._onset, record.end)
+            model._check_window(record.start, record.end)
         return model
 
     def _check_window(self, start: float, end: float) -> None:
         for part in self._varying():
             part._check_window(start, end)
 
-    def _type_index(self, entry: str) -> tuple[str, str, str]:
-        if match := re.fullmatch(r"(immigration)\[(\d+)\](.*)", entry):
-            return match[1], match[2], match[3]
-        return super()._type_index(entry)
+    def _for_one_type(self) -> dict[str, Any]:
+        ar = pairs.map_terms(lambda x: x if x._is_open else pairs.of_pair(x, 0, 0), self.ar)
+        return {"immigration": self._immigrations()[0], "ar": ar}
 
     def _curves(self, kind: type) -> dict[str, Any]:
         parts: dict[str, Any] = {f"immigration[{k}]": p for k, p in enumerate(self._immigrations())}
@@ -197,6 +200,9 @@ class MultivariateHawkes(TypedModel):
                 "immigration that varies."
             )
         return doubts
+
+    def _interval_doubts(self) -> list[str]:
+        return [] if self.penalty is None else [_PENALISED]
 
     def _derived(self, data: Sequence[Any]) -> dict[str, float]:
         return {"spectral_radius": self.spectral_radius()}

@@ -90,10 +90,11 @@ def _binned(events: Any, width: float) -> Any:
     import numpy as np
 
     from pplx._data import checks
+    from pplx._data.binning import covered_end
 
-    span = events.end - events.start
     if not isinstance(events, pplx.Events):
         raise PplxError("--bin is for events, and these are counts already.")
+    span = covered_end(events) - events.start
     if not 0 < width <= span:
         raise PplxError(f"--bin must be positive and at most the window's length, {span:.6g}.")
     bins = math.floor(min(span / width, 1e18) + 1e-9)

@@ -26,7 +26,7 @@ def _columns(record: Any) -> dict[str, Any]:
     """A record as a table that the readers take back."""
     if isinstance(record, pplx.Counts):
         return {"start": record.edges[:-1], "end": record.edges[1:], "count": record.counts}
-    columns = {"time": record.times, "mark": record.marks, "type": record.types}
+    columns = {"time": record.recorded_times, "mark": record.marks, "type": record.types}
     return {name: column for name, column in columns.items() if column is not None}
 
 
@@ -56,8 +56,6 @@ def _fit_and_record(
     if source.file is not None and source.unit is None:
         source = dataclasses.replace(source, unit=own.unit)
     record = records.read(source, counts=isinstance(own, pplx.Counts), saved=fit.data)
-    if own.unit and record.unit and own.unit != record.unit:
-        raise PplxError(f"The fit's unit of time is {own.unit}, but the record's is {record.unit}.")
     return fit, record
 
 
@@ -66,9 +64,9 @@ def simulate(
     *,
     load: Load = None,
     parts: Parts,
-    end: Annotated[float | None, option("TIME", "Draw events up to this time.")] = None,
+    end: Annotated[str | None, option("TIME", "Draw events up to this time.")] = None,
     n: Annotated[int | None, option("N", "Or draw so many events, or bins.", "--n", "-n")] = None,
-    start: Annotated[float, option("TIME", "Where the window begins; by default at 0.")] = 0.0,
+    start: Annotated[str, option("TIME", "Where the window begins; by default at 0.")] = "0",
     burn_in: Annotated[float, option("TIME", "Begin so much earlier, and discard that.")] = 0.0,
     paths: Annotated[int | None, option("N", "Draw so many records, in a column path.")] = None,
     max_events: Annotated[int, option("N", "Stop beyond so many; by default 10^7.")] = 10**7,
@@ -88,7 +86,8 @@ def simulate(
     if (end is None) == (n is None):
         raise PplxError("Give either --end, a time, or -n, a number of events.")
     truth = _loaded(load, model, parts) if load else specs.models([model or "arma"], parts)[0]
-    window: dict[str, Any] = {"start": start, "end": end, "n": n, "burn_in": burn_in}
+    window: dict[str, Any] = {"start": records.time_from(start), "n": n, "burn_in": burn_in}
+    window["end"] = None if end is None else records.time_from(end)
     drawn = pplx.simulate(truth, **window, paths=paths, key=seed, max_events=max_events)
     if paths is None:
         return _write(output, _columns(drawn))
@@ -117,7 +116,7 @@ def decluster(
     fit, record = _fit_and_record(model, load, parts, fitting, source)
     found = pplx.decluster(fit, record, key=fitting.seed)
     events = found.events
-    dates = {} if events.origin is None else {"date": events.to_dates(events.times)}
+    dates = {} if events.origin is None else {"date": events.to_dates(events.recorded_times)}
     _write(output, dates | _columns(events) | dict(found.summary().drop(columns="time").items()))
     tell(f"Under {fit.model._name()}, of the {len(events):,} events:\n{in_words(found)}")
     if plot is not None:

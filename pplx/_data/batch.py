@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from pplx._data.clock import Clock, Move
 from pplx._data.events import Events
 
 
@@ -35,6 +36,7 @@ class Paths(Sequence[Any]):
     types: Int[Array, "paths events"] | None = None
     labels: tuple[Any, ...] | None = None
     _history: Any = None  # the `Events` or `Counts` that the paths continue
+    _clock: Clock = Clock()
 
     @property
     def mask(self) -> Bool[Array, "paths events"]:
@@ -63,17 +65,23 @@ class Paths(Sequence[Any]):
         }
         if "types" in columns:
             columns["types"] = np.array(self.labels)[columns["types"]]
+        ties = "keep" if isinstance(self._history, Events) else "jitter"
+        events = Events(**columns, start=self.start, end=ends[index], ties=ties)
+        events._clock = self._clock
         if not isinstance(self._history, Events):
-            events = Events(**columns, start=self.start, end=ends[index])
-            events._clock = getattr(self._history, "_clock", events._clock)
             return events
-        past = dict(self._history._columns)
-        # An event at the very end of the history must not fall into the new window.
-        past["times"] = np.minimum(past["times"], np.nextafter(self.start, -np.inf))
-        columns = {name: np.concatenate([past[name], new]) for name, new in columns.items()}
-        events = Events(**columns, start=self.start, end=ends[index], ties="keep")
-        events._onset, events._clock = self._history._onset, self._history._clock
-        return events
+        return events._after(self._history, whole=True)
+
+    def _on(self, history: Any, end: float | None) -> "Paths":
+        """The paths on the clock of the record that they continue, as the caller gave it."""
+        move = self._clock.move_to(history._clock)
+        if move == Move():
+            return self
+        ends = move(np.asarray(self.end)) if end is None else np.full(len(self), end)
+        times = np.clip(move(np.asarray(self.times)), history.end, ends[:, None])
+        arrays = jax.device_put({"times": np.where(self.mask, times, np.inf), "end": ends})
+        known = {"start": history.end, "_history": history, "_clock": history._clock}
+        return dataclasses.replace(self, **arrays, **known)
 
     def __repr__(self) -> str:
         return f"Paths({len(self)} paths of {np.mean(self._on_host[0]):.6g} events on average)"

@@ -6,6 +6,7 @@ import numpy as np
 
 from pplx._data import numerals
 from pplx._data.column import Column
+from pplx._data.edges import as_float64
 from pplx._errors import PplxError
 
 MAX_EVENTS = 100_000_000
@@ -45,7 +46,7 @@ def numbers(name: str, values: Any) -> np.ndarray:
     try:
         if np.asarray(values).dtype.kind in "mMc":
             raise TypeError("dates, durations and complex values are not plain numbers")
-        array = np.array(values, dtype=np.float64)
+        array = as_float64(values)
     except (TypeError, ValueError, OverflowError) as error:
         raise PplxError(f"{name} must be a flat sequence of numbers ({error}). {several}") from None
     if array.ndim != 1:

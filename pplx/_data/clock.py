@@ -1,7 +1,8 @@
 """How the plain numbers of a record relate to units and dates."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -70,6 +71,25 @@ def spell(moment: np.datetime64) -> str:
     return str(np.datetime_as_string(moment, unit="auto"))
 
 
+Times = TypeVar("Times", np.ndarray, float)
+
+
+class Move(NamedTuple):
+    """From the times of one clock to those of another."""
+
+    old: int = 1  # the two units, in a common one
+    new: int = 1
+    shift: float = 0.0
+
+    @property
+    def factor(self) -> float:
+        return self.old / self.new
+
+    def __call__(self, times: Times) -> Times:
+        # Dividing last keeps whole numbers whole, as 48 hours and 2 days are.
+        return times * self.old / self.new + self.shift
+
+
 @dataclass(frozen=True)
 class Clock:
     """The unit of a record's times and the date of time 0, as far as they are known."""
@@ -90,6 +110,16 @@ class Clock:
             ticks, size = ticks // 1000, 1000
         whole, rest = divmod(origin, size)
         return ((ticks - whole) * float(size) - rest) / NANOSECONDS[self.unit]
+
+    def move_to(self, other: "Clock") -> Move:
+        """What either clock leaves unknown is taken to be the same in both."""
+        if self.unit is None or other.unit is None:
+            return Move()
+        old, new = NANOSECONDS[self.unit], NANOSECONDS[other.unit]
+        common, shift = math.gcd(old, new), 0.0
+        if self.origin is not None and other.origin is not None:
+            shift = float(other.to_times(fine(np.array([self.origin])))[0])
+        return Move(old // common, new // common, shift)
 
     def to_dates(self, times: Any) -> np.ndarray:
         if self.origin is None or self.unit is None:

@@ -1,14 +1,14 @@
 """One record of counts in bins."""
 
 import copy
-import hashlib
-from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
 from pplx._data import checks, timeline
+from pplx._data.clock import Move
+from pplx._data.edges import tolerance
 from pplx._data.observed import Observed
 from pplx._errors import PplxError
 
@@ -132,11 +132,22 @@ class Counts(Observed):
         narrowed._narrow(self._start if start is None else start, self._end if end is None else end)
         return narrowed
 
-    @cached_property
-    def _fingerprint(self) -> str:
-        """Equal for records whose likelihoods can be compared."""
-        parts = (np.int64(self._first), self._counts, self._edges)
-        return hashlib.sha256(b"counts" + b"".join(part.tobytes() for part in parts)).hexdigest()
+    def split(self, at: Any) -> tuple["Counts", "Counts"]:
+        """The windows before and after an edge. The later has the earlier as its history."""
+        return self.window(end=at), self.window(start=at)
+
+    def _rescale(self, move: Move) -> None:
+        super()._rescale(move)
+        self._edges = move(self._edges)
+        self._edges.flags.writeable = False
+
+    def _after(self, earlier: "Counts") -> "Counts":
+        """This record with the bins of another that lead up to its first as further history."""
+        joined, past = copy.copy(self), nearest_edge(earlier._edges, self._edges[0]) or 0
+        joined._counts = np.append(earlier._counts[:past], self._counts)
+        joined._edges = np.append(earlier._edges[:past], self._edges)
+        joined._first += past
+        return joined
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -149,7 +160,9 @@ class Counts(Observed):
 def nearest_edge(edges: np.ndarray, time: float) -> int | None:
     """The position of the edge that equals `time` but for rounding, if there is one."""
     index = int(np.abs(edges - time).argmin())
-    return index if abs(edges[index] - time) <= 1e-6 * np.diff(edges).min() else None
+    # No other edge lies near, so one that was typed with a few digits is found too.
+    slack = tolerance(time, 1000 * float(np.diff(edges).min()))
+    return index if abs(edges[index] - time) <= slack else None
 
 
 def increasing_edges(values: Any) -> np.ndarray:

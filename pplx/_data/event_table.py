@@ -8,6 +8,7 @@ import numpy as np
 from pplx._data import checks, numerals, timeline
 from pplx._data.column import Column
 from pplx._data.count_table import holds_counts
+from pplx._data.edges import at_least, near
 from pplx._data.events import Events
 from pplx._data.table import Table
 from pplx._data.time_columns import find_time, names_a_gap
@@ -64,7 +65,7 @@ def events_from(
             notes.append(f"{left_out:,} of {rows:,} rows {others}, and were left out.")
         kept[~wanted] = False
 
-    keep(times <= last, "lie after the end")
+    keep(times <= near(times, last).max(initial=last), "lie after the end")
     types = marks = None
     if "type" in columns:
         types = _types(table, columns["type"])
@@ -75,7 +76,7 @@ def events_from(
         if kept.any():
             marks[kept] = table.numbers(columns["mark"].take(kept), decimal)
         if floor is not None:
-            keep(marks >= finite_number("floor", floor), f"have a mark below {floor}")
+            keep(at_least(marks, finite_number("floor", floor)), f"have a mark below {floor}")
     if not kept.any() and end is None:
         raise PplxError(f"No row of {table.source} passes the filters. Check floor= and only=.")
     if guessed := _window_note(times, first, last, start, end):

@@ -1,7 +1,6 @@
 """One record of event times."""
 
 import copy
-import hashlib
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +9,14 @@ import numpy as np
 
 from pplx._data import checks, timeline
 from pplx._data import ties as tie_rules
-from pplx._data.counts import Counts, increasing_edges, nearest_edge
+from pplx._data.binning import binned
+from pplx._data.clock import Move
+from pplx._data.counts import Counts, increasing_edges
+from pplx._data.edges import near, tolerance
 from pplx._data.observed import Observed
-from pplx._errors import PplxError
+from pplx._errors import PplxError, warn
+
+_TIMES = ("times", "recorded")
 
 
 @jax.tree_util.register_static
@@ -31,8 +35,9 @@ class Events(Observed):
         types: A label or an integer for each event.
         immigrants: For each event, whether it is an immigrant, where that is known.
         ties: What to do with equal times. `"jitter"` spreads them within the recording
-            resolution, `"merge"` keeps the first row of each group, `"keep"` lets an earlier row
-            excite a later one at lag zero, and `"error"` refuses them.
+            resolution, and keeps the given ones as `recorded_times`. `"merge"` keeps the first row
+            of each group, `"keep"` lets an earlier row excite a later one at lag zero, and
+            `"error"` refuses them.
         unit: The unit of the numbers, or the one that dates become (`"d"` by default): `"ns"`,
             `"us"`, `"ms"`, `"s"`, `"min"`, `"h"`, `"d"`, `"w"` or `"y"` (365.25 days).
         origin: The date of time 0. For dates it is by default the start.
@@ -43,6 +48,8 @@ class Events(Observed):
     >>> Events(["2024-03-01 06:00", "2024-03-02"], start="2024-03-01", unit="h").times
     array([ 6., 24.])
     """
+
+    _resolution = 0.0  # within which ties were jittered
 
     def __init__(
         self,
@@ -84,8 +91,6 @@ class Events(Observed):
             self._sort()
             self._resolve_ties(ties)
         times = self._columns["times"]
-        if end is None:
-            self._end = float(times[-1])
         if start is None and _begins_late(times):
             self._doubt(
                 f"The window starts at 0, but the events lie between {times[0]:.15g} and "
@@ -148,6 +153,7 @@ class Events(Observed):
         else:
             step = tie_rules.resolution(times, self.unit, self._end - self._start)
             self._columns["times"] = tie_rules.jitter(times, self._start, self._end, step)
+            self._columns["recorded"], self._resolution = times, step
             self._sort()
             resolution = f"{step:.3g} {self.unit or ''}".strip()
             if not np.diff(self._columns["times"]).all():
@@ -172,8 +178,17 @@ class Events(Observed):
 
     @property
     def times(self) -> np.ndarray:
-        """The sorted times in the window."""
+        """The sorted times in the window as models score them, so with any ties jittered."""
         return self._columns["times"][self._first :]
+
+    @property
+    def _recorded(self) -> np.ndarray:
+        return self._columns.get("recorded", self._columns["times"])
+
+    @property
+    def recorded_times(self) -> np.ndarray:
+        """The same events' times as they were given. Bins, windows and tables go by these."""
+        return self._recorded[self._first :]
 
     @property
     def history(self) -> np.ndarray:
@@ -198,19 +213,107 @@ class Events(Observed):
     def window(self, start: Any = None, end: Any = None) -> "Events":
         """The record on a narrower window; events before the new start become history.
 
-        The bounds are numbers, or dates if the record has an origin. Times keep their values.
+        The bounds are numbers, or dates if the record has an origin. The window holds the events
+        on both bounds; for windows that share no event, use `split`.
         """
         start, end = self._time("start", start, self._start), self._time("end", end, self._end)
+        narrowed = self._cut(*self._snapped(start, end))
+        # Only when both sides of a cut have been asked for is anything counted twice.
+        sides = self._records.setdefault("cuts", {})
+        for side, cut in (("start", narrowed.start), ("end", narrowed.end)):
+            shared = np.count_nonzero(self._recorded == cut) * (cut not in (self._start, self._end))
+            if shared and sides.setdefault(cut, side) != side:
+                warn(
+                    f"{shared} events lie at {cut:.15g}, so they are both in the window that ends "
+                    "there and in the one that starts there. For windows that sum to the whole, "
+                    "use events.split(time)."
+                )
+        return narrowed
+
+    def split(self, at: Any) -> tuple["Events", "Events"]:
+        """The windows before and from a time or date. Their log-likelihoods sum to the whole's.
+
+        Events at that time go to the later window, which has the earlier events as its history.
+
+        >>> [len(part) for part in Events([1.0, 2.0, 3.0], end=4.0).split(2.0)]
+        [1, 2]
+        """
+        at = self._snapped(self._time("at", at), self._end)[0]
+        return self._cut(self._start, at, holds_end=False), self._cut(at, self._end)
+
+    def _snapped(self, start: float, end: float) -> tuple[float, float]:
+        times = np.append(self._recorded, [self._onset, self._start, self._end])
+        return float(min(near(times, start), default=start)), float(
+            max(near(times, end), default=end)
+        )
+
+    def _cut(
+        self, start: float, end: float, *, holds_start: bool = True, holds_end: bool = True
+    ) -> "Events":
+        """A narrower window, with or without the events on each of its bounds."""
+        recorded = self._recorded
         if not self._onset <= start < end <= self._end:
             raise PplxError(
                 f"The window [{start:.15g}, {end:.15g}] must have a positive length and lie within "
                 f"the observed [{self._onset:.15g}, {self._end:.15g}]."
             )
-        stop = np.searchsorted(self._columns["times"], end, side="right")
+        if not holds_start and start in recorded:
+            start += float(max(np.spacing(abs(start)), 1e-12 * (end - start)))
+        kept = recorded <= end if holds_end else recorded < end
         narrowed = copy.copy(self)
         narrowed._start, narrowed._end = start, end
-        narrowed._columns = {name: column[:stop] for name, column in self._columns.items()}
+        rows = slice(kept.sum()) if "recorded" not in self._columns else kept
+        narrowed._columns = {name: column[rows] for name, column in self._columns.items()}
+        if "recorded" in self._columns:
+            narrowed._confine_jitter()
         return narrowed
+
+    def _confine_jitter(self) -> None:
+        """Jitter anew the tied events of which one has strayed across a bound of the window."""
+        times, recorded = self._columns["times"].copy(), self._recorded
+        strayed = (times > self._end) | ((times < self._start) != (recorded < self._start))
+        rows = np.flatnonzero(np.isin(recorded, recorded[strayed]))
+        rows = rows[np.argsort(recorded[rows], kind="stable")]
+        if rows.size:
+            bounds = (self._start, self._end, self._resolution, self._onset)
+            times[rows] = tie_rules.jitter(recorded[rows], *bounds)
+        self._columns["times"] = times
+        self._sort()
+        for column in self._columns.values():
+            column.flags.writeable = False
+
+    def _rescale(self, move: Move) -> None:
+        past = len(self.history)
+        super()._rescale(move)
+        self._onset, self._resolution = move(self._onset), move.factor * self._resolution
+        moved = {name: move(column) for name, column in self._columns.items() if name in _TIMES}
+        # Rounding must not bring an event of the history into the window.
+        history = np.arange(len(moved["times"])) < past
+        for name, column in moved.items():
+            moved[name] = np.minimum(column, np.where(history, _before(self._start), np.inf))
+            moved[name].flags.writeable = False
+        self._columns = self._columns | moved
+
+    def _after(self, earlier: "Events", whole: bool = False) -> "Events":
+        """This record with another as its history: all of it, or what precedes its own events."""
+        joined, latest = copy.copy(self), _before(self._start)
+        slack = tolerance(abs(self._start), (self._end - self._start) / max(len(self), 1))
+        first = self._recorded.min(initial=np.inf) - slack if self.history.size else np.inf
+        rows = whole | (earlier._recorded < min(first, self._onset + slack))
+        older, own = (
+            r._columns | {"recorded": r._recorded} if earlier._resolution else r._columns
+            for r in (earlier, self)
+        )
+        # An event at the very end of the earlier record must not fall into this window.
+        older = older | {"times": np.minimum(older["times"], latest)}
+        older |= {"recorded": np.minimum(earlier._recorded, latest)}
+        joined._columns = {k: np.append(older[k][rows], v) for k, v in own.items() if k in older}
+        joined._onset = min(self._onset, earlier._onset)
+        joined._resolution = max(self._resolution, earlier._resolution)
+        joined._sort()
+        for column in joined._columns.values():
+            column.flags.writeable = False
+        return joined
 
     @cached_property
     def _distinct_types(self) -> tuple[list[Any], np.ndarray]:
@@ -234,46 +337,20 @@ class Events(Observed):
     def bin(self, edges: Any) -> Counts:
         """Count the events between `edges`. Bins before the window become history.
 
-        A bin holds its left edge, and the last bin its right edge too.
+        A bin holds its left edge. The last also holds its right edge if the record ends there,
+        unless the record is a list of dates: their last day is a bin of its own.
 
         >>> Events([0.5, 1.0, 1.5, 4.0]).bin([0, 1, 2, 4]).counts
         array([1, 2, 1])
         """
-        edges = increasing_edges(timeline.times_on("edges", edges, self._clock))
-        first = 0
-        if self._onset < self._start and edges[0] < self._start < edges[-1]:
-            at_start = nearest_edge(edges, self._start)
-            if at_start is None:
-                raise PplxError(
-                    f"A bin straddles start={self._start:.15g}, so it would mix history with the "
-                    "window. Put an edge at the start."
-                )
-            first = at_start
-        counts = Counts(np.histogram(self._columns["times"], edges)[0], edges, start=edges[first])
-        counts._clock = self._clock
-        if max(self._onset - counts.start, counts.end - self._end) > 1e-6 * counts.widths.min():
-            counts._doubt(
-                f"The bins cover [{counts.start:.10g}, {counts.end:.10g}], but the record only "
-                f"[{self._onset:.10g}, {self._end:.10g}]. The rest is counted as time without "
-                "events. Keep the edges inside the record, or give it a wider window."
-            )
-        return counts
-
-    @cached_property
-    def _fingerprint(self) -> str:
-        """Equal for records whose likelihoods can be compared."""
-        digest = hashlib.sha256(np.array([self._start, self._end]).tobytes())
-        digest.update(self._columns["times"].tobytes())
-        if self.immigrants is not None:
-            digest.update(self.immigrants.tobytes())
-        return digest.hexdigest()
+        return binned(self, increasing_edges(timeline.times_on("edges", edges, self._clock)))
 
     def __len__(self) -> int:
         return len(self.times)
 
     def __repr__(self) -> str:
         extras = [f"{self._first} in history"] if self._first else []
-        extras += [f"with {name}" for name in self._columns if name != "times"]
+        extras += [f"with {name}" for name in self._columns if name not in _TIMES]
         return self._describe(f"{len(self)} events", extras)
 
 
@@ -292,7 +369,14 @@ def _begins_late(times: np.ndarray) -> bool:
     return bool(times[0] > max(span, 1000 * span / len(times)))
 
 
+def _before(time: float) -> float:
+    """A time just before, which stays so when the start is taken off it."""
+    return float(time - max(np.spacing(abs(time)), 1e-300))
+
+
 def _window(times: np.ndarray, start: float, end: float | None) -> tuple[float, float]:
+    start = float(near(times, start).min(initial=start))
+    end = None if end is None else float(near(times, end).max(initial=end))
     if end is None:
         if not times.size or times.max() <= start:
             raise PplxError(

@@ -1,12 +1,13 @@
 """What records of events and of counts have in common."""
 
+import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from pplx._data import timeline
-from pplx._data.clock import Clock
+from pplx._data.clock import Clock, Move
 from pplx._errors import warn
 
 
@@ -54,6 +55,21 @@ class Observed:
         if value is None and default is not None:
             return default
         return timeline.bound(name, value, self._clock)
+
+    def _on(self, clock: Clock) -> Self:
+        """The same record with its times on another clock, as far as both clocks are known."""
+        if (move := self._clock.move_to(clock)) == Move():
+            return self
+        if move not in self._records:
+            moved = self._records[move] = copy.copy(self)
+            origin = self.origin if self.origin is None or clock.origin is None else clock.origin
+            moved._clock = Clock(clock.unit, origin, self._clock.zone)
+            moved._rescale(move)
+            moved._notes += (f"The times were converted from{self._clock} to{moved._clock}.",)
+        return self._records[move]
+
+    def _rescale(self, move: Move) -> None:
+        self._start, self._end = move(self._start), move(self._end)
 
     def _doubt(self, message: str) -> None:
         self._doubts += (message,)

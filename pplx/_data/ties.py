@@ -72,14 +72,18 @@ def _refined(gaps: np.ndarray, step: float) -> float:
 
 
 def jitter(
-    times: Float[np.ndarray, " events"], start: float, end: float, step: float
+    times: Float[np.ndarray, " events"],
+    start: float,
+    end: float,
+    step: float,
+    onset: float = -np.inf,
 ) -> Float[np.ndarray, " events"]:
     """Spread tied times over their recording step, in row order and on their side of `start`."""
     same = np.diff(times) == 0
     tied = np.append(same, False) | np.append(False, same)
     centre = times[tied]
     history = centre < start
-    low = np.maximum(centre - step / 2, np.where(history, -np.inf, start))
+    low = np.maximum(centre - step / 2, np.where(history, onset, start))
     high = np.minimum(centre + step / 2, np.where(history, np.nextafter(start, -np.inf), end))
     moved = times.copy()
     moved[tied] = np.sort(np.random.default_rng(0).uniform(low, high))

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from pplx._data import checks
-from pplx._data.clock import Clock, fine, unit_named
+from pplx._data.clock import NANOSECONDS, Clock, fine, unit_named
 from pplx._data.column import Column
 from pplx._data.dates import is_date, read_dates
+from pplx._data.edges import tolerance
 from pplx._errors import PplxError, finite_number
 
 
@@ -33,8 +34,11 @@ def moment(name: str, value: Any, zone: Any = None) -> np.datetime64:
 
 def bound(name: str, value: Any, clock: Clock) -> float:
     """A time on a record's clock, given as a number or a date."""
-    if isinstance(value, np.timedelta64 | datetime.timedelta) and clock.unit:
-        return float(clock.to_times(np.array([value], "timedelta64[us]"))[0])
+    if isinstance(value, np.timedelta64 | datetime.timedelta):
+        if clock.unit is None:
+            raise PplxError(f"{name}={value!r} is a duration, but no unit is known. Give a number.")
+        exact = value.to_timedelta64() if hasattr(value, "to_timedelta64") else value
+        return float(clock.to_times(fine(np.array([np.timedelta64(exact)])))[0])
     if not is_moment(value):
         return finite_number(name, value)
     if clock.origin is None:
@@ -112,3 +116,28 @@ def times_on(name: str, values: Any, clock: Clock) -> Any:
     if column.zone is None and column.values.dtype.kind == "M":
         column = read_dates(column, tz=clock.zone)
     return clock.to_times(fine(column.values))
+
+
+def points_on(name: str, values: Any, clock: Clock, known: np.ndarray | None = None) -> np.ndarray:
+    """One number, date or duration, or an array of them of any shape, as times on a clock.
+
+    The date of one of the sorted times that are `known` gives that very time, though it is rounded.
+    """
+    if is_moment(values) or isinstance(values, np.timedelta64 | datetime.timedelta):
+        return points_on(name, [values], clock, known).reshape(())
+    flat = values if np.ndim(values) == 1 else np.ravel(values)
+    times = checks.numbers(name, given := times_on(name, flat, clock))
+    if given is not flat and clock.unit and known is not None and known.size:
+        slack = tolerance(times, 0.0) + 0.6 / NANOSECONDS[clock.unit]
+        nearest = known[np.searchsorted(known, times - slack).clip(max=len(known) - 1)]
+        times = np.where(np.abs(nearest - times) <= slack, nearest, times)
+    return times.reshape(np.shape(values))
+
+
+def lags_on(name: str, values: Any, clock: Clock) -> Any:
+    """Numbers as they are, and durations in a clock's unit."""
+    first = np.ravel(values)[:1]
+    if first.size and is_moment(first[0]):
+        raise PplxError(f"{name} is a length of time, and not a date. Give a number or a duration.")
+    timed = first.size and isinstance(first[0], np.timedelta64 | datetime.timedelta)
+    return points_on(name, values, clock) if timed else values

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from pplx._data.edges import as_float64
 from pplx._errors import PplxError
+from pplx._memory import affordable
 from pplx._parameters import as_array, is_traced
 
 
@@ -26,6 +28,7 @@ def increasing(name: str, values: Any, least: int = 2, most: float = np.inf) -> 
                 f"{name} must be {least}{'' if least == most else ' or more'} finite numbers in "
                 f"increasing order, in the unit of the record's times; got {values!r:.200}."
             )
+        values = as_float64(values)
     return as_array(values)
 
 
@@ -52,7 +55,7 @@ def agreed_size(part: str, name: str, given: Any, least: int, **implied: int | N
     size = next(iter(sizes.values()), None)
     if size is not None and size < least:
         raise PplxError(f"{part}: {name} must be at least {least}; got {size}.")
-    return size
+    return size and affordable(f"{part}: {name}", size, 100)
 
 
 def length(name: str, values: Any, plus: int = 0) -> int | None:

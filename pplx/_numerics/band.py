@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from pplx._data.record import Record
+from pplx._numerics.pullback import with_pullback
 
 _SIDE = 16
 _TILES_AT_ONCE = 64
@@ -68,20 +69,20 @@ def band_sum(
 ) -> Float[Array, "*draws rows"]:
     """For each row, the sum over earlier events of their weight times `pair(part, tiles)`.
 
-    Differentiable in `part` and `weights`, in reverse mode. `pair` must close over no array.
+    Differentiable in `part` and `weights`. `pair` must close over no array.
     Several draws of the weights share the pairs' values and derivatives, which `vmap` would not.
     """
     arrays, rest = eqx.partition(part, eqx.is_inexact_array)
-    return _band_sum(
-        (arrays, jnp.asarray(weights)), pair, rest, *lax.stop_gradient((record, memory))
-    )
+    fixed = (pair, rest, record, memory)
+    return with_pullback(_sums, _pullback, (arrays, jnp.asarray(weights)), fixed)[0]
 
 
 def _tile_sums(pair: PairFunction, part: Any, weights: Array, tiles: Tiles) -> Array:
     return jnp.einsum("tij,...tj->...ti", jnp.where(tiles.paired, pair(part, tiles), 0.0), weights)
 
 
-def _forward(inputs: Any, pair: PairFunction, rest: Any, record: Record, memory: Array) -> Array:
+def _sums(inputs: Any, fixed: Any) -> list[Array]:
+    pair, rest, record, memory = fixed
     part, weights = eqx.combine(inputs[0], rest), inputs[1]
 
     def visit(sums: Array, tiles: Tiles) -> Array:
@@ -89,31 +90,11 @@ def _forward(inputs: Any, pair: PairFunction, rest: Any, record: Record, memory:
             _tile_sums(pair, part, weights[..., tiles.sources], tiles)
         )
 
-    return fold_band(visit, jnp.zeros_like(weights), record, memory)
+    return [fold_band(visit, jnp.zeros_like(weights), record, memory)]
 
 
-_band_sum = eqx.filter_custom_vjp(_forward)
-
-
-@_band_sum.def_fwd
-def _band_sum_fwd(perturbed: Any, *arguments: Any) -> tuple[Array, None]:
-    return _forward(*arguments), None
-
-
-@_band_sum.def_bwd
-def _band_sum_bwd(
-    _: None,
-    cotangent: Array,
-    perturbed: Any,
-    inputs: Any,
-    pair: PairFunction,
-    rest: Any,
-    record: Record,
-    memory: Array,
-) -> Any:
-    arrays, weights = inputs
-    if cotangent is None:
-        return jax.tree.map(jnp.zeros_like, inputs)
+def _pullback(inputs: Any, fixed: Any, cotangents: list[Array]) -> Any:
+    (arrays, weights), (pair, rest, record, memory), (cotangent,) = inputs, fixed, cotangents
 
     def visit(totals: Any, tiles: Tiles) -> Any:
         def sums(arrays: Any, weights: Array) -> Array:

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike
 
 from pplx._compiled import compiled
 from pplx._errors import PplxError
-from pplx._numerics.calculus import antiderivative, invert, pointwise, slope
-from pplx._parameters import Part, parameters
+from pplx._numerics.calculus import Function, antiderivative, invert, pointwise, slope
+from pplx._parameters import Part, is_users, parameters
 
 # Thirty decades around a curve's own time scale, in quarter octaves.
 _LOG_GRID = 2.0 ** (np.arange(-200, 201) / 4)
@@ -61,6 +61,26 @@ class Curve(Part):
         return 0.0
 
 
+def disagreement(integral: Function, rates: Array, points: Array, steps: ArrayLike) -> Array:
+    """The share of the mass by which differences of an integral miss an intensity at the points."""
+    ends = integral(jnp.stack([points - steps, points + steps]))
+    rises, expected = ends[1] - ends[0], 2 * steps * rates
+    misses = jnp.maximum(jnp.abs(rises - expected) - 1e-14 * jnp.abs(ends[1]), 0.0)
+    # One point may lie on a jump.
+    misses = jnp.nansum(misses) - jnp.nanmax(misses)
+    return misses / (jnp.nansum(jnp.abs(rises) + jnp.abs(expected)) + 1e-300)
+
+
+def contradiction(curve: Curve, formula: str) -> PplxError:
+    """The error for a formula of a user's that does not agree with the others."""
+    if formula == "integral at lag 0":
+        return PplxError(f"The integral of {type(curve).__name__} is infinite at lag 0. Mend it.")
+    return PplxError(
+        f"{type(curve).__name__}.{formula} does not agree with its intensity. Mend it, or leave it "
+        "out to have it derived."
+    )
+
+
 class LagCurve(Curve):
     """An intensity as a function of the time since some event: a kernel or a hazard."""
 
@@ -88,15 +108,47 @@ class LagCurve(Curve):
         if not self._defines("integral"):
             return self._quadrature(jnp.asarray(lag, dtype=float))
         safe = jnp.where(lag > 0, lag, self._time_scale())
-        return jnp.where(lag > 0, pointwise(self.integral, safe), 0.0)
+        return jnp.where(lag > 0, pointwise(self.integral, safe) - self._offset(), 0.0)
+
+    def _offset(self) -> ArrayLike:
+        """A user's integral at lag 0, as any antiderivative will do."""
+        if not is_users(self):
+            return 0.0
+        value = pointwise(lax.stop_gradient(self).integral, 0.0)
+        # Where it is zero, or 0 / 0, its derivatives may be undefined.
+        matters = jnp.isfinite(value) & (value != 0)
+        lag = jnp.where(matters, 0.0, self._time_scale())
+        return jnp.where(matters, pointwise(self.integral, lag), 0.0)
 
     def inverse(self, value: ArrayLike) -> Array:
         """The lag at which the integral reaches `value`. This is the sampler."""
         return invert(self._cumulative, jnp.asarray(value, dtype=float), self._lag_grid())
 
+    def _contradictions(self) -> dict[str, Array]:
+        """By how much each formula that a subclass may give misses what follows from the others."""
+        lags = self._time_scale() * _LOG_GRID[100:-100] * 2**0.1
+        masses, rates = self._cumulative(lags), self._rate(lags)
+        found = {"integral at lag 0": 1.0 * jnp.isinf(pointwise(self.integral, 0.0))}
+        if self._defines("intensity") and self._defines("integral"):
+            # A hazard is only ever needed until survival is out of the question.
+            rates = jnp.where(masses < 30, rates, jnp.nan)
+            found["integral"] = disagreement(self._cumulative, rates, lags, 1e-6 * lags)
+        if type(self).inverse is not LagCurve.inverse:
+            targets = jnp.minimum(jnp.nanmax(masses), 5.0) * np.array([0.1, 0.5, 0.9])
+            reached = self._cumulative(pointwise(self.inverse, targets))
+            found["inverse"] = jnp.abs(reached - targets).max() / (targets[-1] + 1e-300)
+        return found
+
+    def _check_formulas(self) -> None:
+        for name, miss in compiled(type(self)._contradictions)(self).items():
+            if miss > 1e-3:
+                raise contradiction(self, name)
+
     def _doubts(self) -> list[str]:
         name = type(self).__name__
         lowest, error = _audit(self)
+        if is_users(self):
+            self._check_formulas()
         if lowest < -1e-9:
             raise PplxError(f"{name} has a negative intensity at some lags; it must be 0 or more.")
         if error > 1e-7:

@@ -17,11 +17,19 @@ def _ordinary(x: Array) -> Array:
     return (x > 0) & (x < jnp.inf)
 
 
+@jax.custom_jvp
 def split_exponent(x: Array) -> tuple[Array, Array]:
     """`m` in [1, 2) and `e` with `x = m * 2**(e - BIAS)`. Zero, infinity and NaN stay in `m`."""
     bits = lax.bitcast_convert_type(x, jnp.uint64)
     mantissa = lax.bitcast_convert_type(bits & _FRACTION | _ONE, float)
     return jnp.where(_ordinary(x), mantissa, x), bits >> 52
+
+
+@split_exponent.defjvp
+def _split_exponent_jvp(primals: Any, tangents: Any) -> Any:
+    mantissa, exponent = split_exponent(*primals)
+    power = lax.stop_gradient(mantissa / primals[0])
+    return (mantissa, exponent), (tangents[0] * power, np.zeros(exponent.shape, jax.dtypes.float0))
 
 
 @jax.custom_jvp

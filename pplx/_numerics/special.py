@@ -25,6 +25,16 @@ def log_power(x: ArrayLike, exponent: Array) -> Array:
     return jnp.where(positive, exponent * log(jnp.where(positive, x, 1.0)), limit)
 
 
+def split_power(x: Array, exponent: ArrayLike) -> tuple[Array, Array]:
+    """`x**exponent`, for a whole exponent, as `exp(log) * factor`.
+
+    A logarithm has no derivatives at zero, so near there the factor holds the first two powers.
+    """
+    low = jnp.where(x < 1e-6, jnp.minimum(exponent, 2), 0)
+    factor = jnp.where(low > 0, x, 1.0) * jnp.where(low > 1, x, 1.0)
+    return (exponent - low) * jnp.log(jnp.maximum(x, 1e-100)), factor
+
+
 def gamma_log_density(shape: Array, x: Array) -> Array:
     """The log density of a gamma variable of unit scale."""
     return log_power(x, shape - 1) - x - gammaln(shape)

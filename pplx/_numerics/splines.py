@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from pplx._data.edges import tolerance
+
 
 class Pieces(NamedTuple):
     """A polynomial between each two edges, in Bernstein form, so that no term cancels another.
@@ -18,10 +20,14 @@ class Pieces(NamedTuple):
     edges: Float[Array, " pieces+1"]
     controls: Float[Array, "pieces degree+1"]
 
+    def lower_edges(self) -> Array:
+        """The least values that lie on each edge but for rounding."""
+        return self.edges - tolerance(self.edges, jnp.diff(self.edges).min())
+
     def at(self, x: ArrayLike) -> Array:
         """The value at each point."""
         method = "compare_all" if len(self.edges) <= 32 else "scan"
-        inner = self.edges[1:-1]
+        inner = (self.lower_edges() if self.controls.shape[1] == 1 else self.edges)[1:-1]
         piece = jnp.searchsorted(inner, x, side="right", method=method)
         low, high = self.edges[piece], self.edges[piece + 1]
         # Not `clip`, whose slope is halved on an edge.

@@ -1,18 +1,26 @@
 """What every Poisson immigration can do, derived from its intensity or its integral."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
+from pplx._compiled import compiled
 from pplx._data.record import Record
+from pplx._errors import PplxError
 from pplx._numerics.calculus import Function, antiderivative, invert, pointwise
-from pplx._numerics.curves import Curve
+from pplx._numerics.curves import Curve, contradiction, disagreement
 from pplx._numerics.scans import previous
 from pplx._numerics.sizes import Needs, Sizes
-from pplx._parameters import parameters, with_values
+from pplx._parameters import is_traced, is_users, parameters, with_values
+
+# Times across a window at which a user's formulas are checked.
+PROBES = 1021
 
 
 class Inflow(NamedTuple):
@@ -101,6 +109,23 @@ class Immigration(Curve):
 
     def _check_window(self, start: float, end: float) -> None:
         """Refuse a window on which the intensity is not defined."""
+        known = lax.stop_gradient(self)
+        if not is_users(self) or is_traced(known):
+            return
+        times = np.linspace(start, end, PROBES)
+        with jax.ensure_compile_time_eval():
+            rates, miss = map(np.asarray, _audit(known, times))
+        if np.nanmin(rates, initial=0.0) < -1e-4 * np.nanmax(
+            rates[np.isfinite(rates)], initial=0.0
+        ):
+            at = np.nanargmin(rates)
+            name = "A trend" if hasattr(self, "function") else type(self).__name__
+            raise PplxError(
+                f"{name} has the negative intensity {rates[at]:.3g} at time {times[at]:.10g}. "
+                "Write it so that it cannot be, as with jnp.exp or jnp.maximum(..., 0)."
+            )
+        if miss > 1e-3:
+            raise contradiction(self, "integral")
 
     def _matched(self, rate: Array, start: Array, span: Array) -> Self:
         """An immigration of this shape with about this mean rate, as a start for a fit."""
@@ -109,3 +134,15 @@ class Immigration(Curve):
         levels = [self._level] if self._level in declared else []
         levels = levels or [path for path, p in declared.items() if p.time == -1]
         return with_values(self, {path: declared[path].value * rate / mean for path in levels})
+
+
+@compiled
+def _audit(part: Immigration, times: np.ndarray) -> tuple[Array, Array]:
+    """The intensity at these times, and by how much the integral misses it."""
+    if not (part._defines("intensity") and part._defines("integral")):
+        return part._rate(times), jnp.zeros(())
+    middles = (times[1:] + times[:-1]) / 2
+    step = jnp.maximum(1e-7 * (times[-1] - times[0]), 1e-12 * jnp.abs(times).max())
+    step = (middles + step) - middles
+    integral = partial(pointwise, part.integral)
+    return part._rate(times), disagreement(integral, part._rate(middles), middles, step)

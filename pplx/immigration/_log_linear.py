@@ -13,7 +13,7 @@ from pplx._errors import PplxError
 from pplx._numerics.arguments import agreed_size, increasing, length, positive_time
 from pplx._numerics.sizes import Sizes
 from pplx._numerics.splines import area_outside, b_spline
-from pplx._parameters import as_array, param, replace
+from pplx._parameters import as_array, names_from_record, param, replace
 from pplx.immigration._shaped import Shaped, View, checked_area, trial_sizes, whole_window
 
 
@@ -39,6 +39,7 @@ class Spline(Shaped):
     rate: Any = param(constraints.positive, default=1.0, time=-1)
     coefficients: Any = param(constraints.real, default=None)
     window: Any = eqx.field(default=None, converter=as_array)
+    from_record: tuple[str, ...] = names_from_record()
 
     def __init__(
         self, df: int | None = None, rate: Any = 1.0, coefficients: Any = None, window: Any = None
@@ -80,13 +81,21 @@ class Spline(Shaped):
     def _adapted(self, data: Sequence[Any]) -> Self:
         if self.window is not None:
             return self
-        return replace(self, window=as_array(whole_window(data)))
+        return self._filled_in(window=as_array(whole_window(data)))
+
+    def _reopened(self, data: Sequence[Any], warm: bool) -> Self:
+        kept = tuple(name for name in self.from_record if warm and name != "window")
+        others = tuple(name for name in self.from_record if name not in kept)
+        return replace(self, **dict.fromkeys(others), from_record=kept)
 
     def _candidates(self, data: Sequence[Any]) -> list[Self]:
         adapted = self._adapted(data)
         if not self._is_open:
             return [adapted]
-        return [type(self)(df, self.rate, window=adapted.window) for df in trial_sizes(data, 3)]
+        return [
+            adapted._filled_in(df=df, coefficients=as_array(np.zeros(df - 1)) if df > 1 else None)
+            for df in trial_sizes(data, 3)
+        ]
 
 
 class Periodic(Shaped):

@@ -28,7 +28,7 @@ class KernelSmoothed(Shaped):
 
     Args:
         bandwidth: The standard deviation of each bump. If it is left out, `fit` chooses it by
-            leave-one-out likelihood.
+            penalised likelihood, or by leave-one-out likelihood for a model without kernels.
         window: Filled in by `fit`, like the rest: the start and end of the estimate.
         rates: The estimate at even steps over the window, ends included.
         df: Its effective degrees of freedom, which count in the AIC.
@@ -102,16 +102,15 @@ class KernelSmoothed(Shaped):
             rates=as_array(np.full(self._cells(data) + 1, mean)),
         )
 
+    def _reopened(self, data: Sequence[Any], warm: bool) -> Self:
+        return type(self)(None if self.automatic else self.bandwidth)
+
     def _matched(self, rate: Array, start: Array, span: Array) -> Self:
         self._window()
         return replace(self, rates=rate * jnp.ones_like(self.rates))
 
     def _smoothed(self, data: Sequence[Any], weights: Sequence[np.ndarray]) -> Self:
-        """The next estimate. The first weights must come from a converged fit at a flat rate.
-
-        Weights from a poor kernel are clustered. They choose a bandwidth that absorbs the
-        clusters, and the alternation does not recover from that.
-        """
+        """The next estimate. Its bandwidth is by leave-one-out if that is `automatic`."""
         if any(isinstance(each, Counts) for each in data):
             raise PplxError("KernelSmoothed needs event times. For counts, use immigration.Spline.")
         window = whole_window(data)

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
+from pplx._data.edges import tolerance
 from pplx._errors import PplxError
 from pplx._numerics.arguments import agreed_size, increasing, length
 from pplx._numerics.sizes import Sizes
-from pplx._parameters import as_array, is_traced, param, replace
+from pplx._parameters import as_array, is_traced, names_from_record, param, replace
 from pplx.immigration._shaped import Shaped, View, exact_view, trial_sizes, whole_window
 
 
@@ -33,6 +34,7 @@ class PiecewiseConstant(Shaped):
     edges: Any = eqx.field(default=None, converter=as_array)
     rates: Any = param(constraints.nonnegative, default=None, time=-1)
     bins: int | None = eqx.field(default=None, static=True)
+    from_record: tuple[str, ...] = names_from_record()
 
     _level: ClassVar[str] = "rates"
 
@@ -65,12 +67,17 @@ class PiecewiseConstant(Shaped):
         if self.edges is not None:
             return self
         start, end = whole_window(data)
-        return replace(self, edges=as_array(np.linspace(start, end, len(self.rates) + 1)))
+        return self._filled_in(edges=as_array(np.linspace(start, end, len(self.rates) + 1)))
+
+    def _reopened(self, data: Sequence[Any], warm: bool) -> Self:
+        if "bins" in self.from_record and not warm:
+            return replace(self, edges=None, bins=None, rates=as_array([1.0]), from_record=())
+        return replace(self, edges=None) if "edges" in self.from_record else self
 
     def _candidates(self, data: Sequence[Any]) -> list[Self]:
         if not self._is_open:
             return [self._adapted(data)]
-        return [type(self)(bins=bins)._adapted(data) for bins in trial_sizes(data, 2)]
+        return [type(self)(bins=n)._filled_in(bins=n)._adapted(data) for n in trial_sizes(data, 2)]
 
     def _matched(self, rate: Array, start: Array, span: Array) -> Self:
         return replace(self, rates=rate * jnp.ones_like(self.rates))
@@ -139,7 +146,7 @@ class Covariates(Shaped):
             return
         times = np.asarray(self.times)
         last = times[-1] if len(times) > len(self.values) else np.inf
-        slack = 1e-9 * (end - start)
+        slack = tolerance(max(abs(start), abs(end)), max(end, times[-1]) - min(start, times[0]))
         if start < times[0] - slack or end > last + slack:
             raise PplxError(
                 f"The covariates are known on [{times[0]:.15g}, {last:.15g}], but the window is "

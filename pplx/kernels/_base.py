@@ -75,6 +75,15 @@ class Kernel(LagCurve):
         spent = (total - table <= TAIL_TOLERANCE * total) & (total > 0)
         return jnp.min(jnp.where(spent, grid, jnp.inf)[:-1])
 
+    def _contradictions(self) -> dict[str, Array]:
+        found, mass = super()._contradictions(), Kernel.total_mass(self)
+        if type(self).total_mass is not Kernel.total_mass:
+            found["total_mass"] = jnp.abs(self.total_mass() - mass) / (mass + 1e-300)
+        if type(self).memory is not Kernel.memory:
+            beyond = mass - self._cumulative(jnp.minimum(self.memory(), self._lag_grid()[-1]))
+            found["memory"] = jnp.where(jnp.isfinite(self.memory()), beyond / (mass + 1e-300), 0.0)
+        return found
+
     def __add__(self, other: "Kernel") -> "Kernel":
         from pplx.kernels._sum import Sum
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from pplx._data.edges import tolerance
 from pplx._data.record import Record
 from pplx._numerics.scans import linear_scan, previous
 from pplx._numerics.sizes import Sizes
@@ -60,7 +61,7 @@ class Histogram(Tabulated):
             return tuple(total.at[rows].add(change, mode="drop") for total, change in pairs), None
 
         empty = (jnp.zeros_like(times), jnp.zeros_like(times))
-        crossed = _crossings(times, record.occurred, edges)
+        crossed = _crossings(record, edges)
         changes, partial = lax.scan(deposit, empty, (edges, jumps, crossed))[0]
         intensity = _not_below_zero(jnp.cumsum(changes))
         compensator = _not_below_zero(previous(intensity) * record.gaps + partial)
@@ -69,7 +70,7 @@ class Histogram(Tabulated):
     def _by_bin(self, record: Record) -> tuple[Float[Array, "rows bins"], Float[Array, " bins"]]:
         """At unit mass: what each bin adds to the intensity at each row, and to the compensator."""
         widths, events = jnp.diff(self._filled().edges), record.occurred.astype(jnp.int32)
-        crossed = _crossings(record.times, record.occurred, self.edges)
+        crossed = _crossings(record, self.edges)
         beyond = jax.vmap(lambda rows: jnp.zeros_like(events).at[rows].add(events, mode="drop"))
         counts = -jnp.diff(linear_scan(jnp.ones((1, 1)), beyond(crossed).T * 1.0), axis=1)
 
@@ -86,14 +87,13 @@ def _not_below_zero(values: Array) -> Array:
     return values - lax.stop_gradient(jnp.minimum(values, 0.0))
 
 
-def _crossings(
-    times: Float[Array, " rows"], occurred: Array, edges: Float[Array, " edges"]
-) -> Int[Array, "edges rows"]:
+def _crossings(record: Record, edges: Float[Array, " edges"]) -> Int[Array, "edges rows"]:
     """For each edge and event, the first later row at that lag or more; past the end if none.
 
     Each bisection starts from the edge before, and is only as deep as the fullest bin needs.
     """
-    rows = len(times)
+    times, occurred, rows = lax.stop_gradient(record.times), record.occurred, len(record.times)
+    edges -= tolerance(jnp.abs(record.start) + record.longest_lag, jnp.diff(edges).min())
     index = jnp.arange(rows, dtype=jnp.int32)
     # The padding would be the fullest bin, so all of it but one row is moved out of reach.
     last = jnp.sum(occurred | (times < times[-1]))

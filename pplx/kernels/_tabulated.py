@@ -1,6 +1,7 @@
 """What the non-parametric kernels share: free masses on fixed edges."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from numpyro.distributions import constraints
 from pplx._errors import PplxError
 from pplx._numerics.arguments import agreed_size, increasing, length
 from pplx._numerics.splines import Pieces
-from pplx._parameters import as_array, is_traced, param, replace
+from pplx._parameters import as_array, is_traced, names_from_record, param, replace
 from pplx.kernels._base import Kernel
 
 # The layouts that a fit tries, as (size, support, knee): the size relative to the usual one, the
@@ -26,6 +27,7 @@ class Tabulated(Kernel):
 
     edges: Any = eqx.field(default=None, converter=as_array)
     masses: Any = param(constraints.nonnegative, default=None)
+    from_record: tuple[str, ...] = names_from_record()
 
     _amplitude: ClassVar[str] = "masses"
     _size_name: ClassVar[str]  # the field that holds the number of masses
@@ -71,7 +73,8 @@ class Tabulated(Kernel):
 
     def intensity(self, lag: ArrayLike) -> Array:
         lag, pieces = jnp.asarray(lag, dtype=float), self._filled()._shape()
-        return jnp.where((lag < self.edges[0]) | (lag >= self.edges[-1]), 0.0, pieces.at(lag))
+        edges = pieces.lower_edges()
+        return jnp.where((lag < edges[0]) | (lag >= edges[-1]), 0.0, pieces.at(lag))
 
     def integral(self, lag: ArrayLike) -> Array:
         return self._filled()._shape().integrated().at(jnp.asarray(lag, dtype=float))
@@ -100,8 +103,16 @@ class Tabulated(Kernel):
             steps = np.linspace(0, np.log1p(reach / knee), size - self._surplus + 1)
             edges = support * np.expm1(steps) / np.expm1(steps[-1])
             filled = type(self)(edges, self.masses)
-            layouts.setdefault((size, support), filled)
+            chosen = ("edges",) if getattr(self, self._size_name) else ("edges", self._size_name)
+            layouts.setdefault((size, support), replace(filled, from_record=chosen))
         return list(layouts.values())
+
+    def _reopened(self, data: Sequence[Any], warm: bool) -> Self:
+        if warm or not self.from_record:
+            return self
+        size = None if self._size_name in self.from_record else getattr(self, self._size_name)
+        masses = as_array(self._arguments(None, None, size)[1])
+        return replace(self, edges=None, masses=masses, **{self._size_name: size}, from_record=())
 
     def _matched(self, mass: Array, median: Array) -> Self:
         # The edges stay. An even share keeps every mass away from zero, where a fit would stall.

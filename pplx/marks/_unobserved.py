@@ -11,21 +11,24 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
+from pplx._numerics.special import split_power
 from pplx._parameters import Part, param
 
 
 def poisson_pmf(mean: Array, states: int) -> Float[Array, "... states"]:
     """The Poisson probabilities of 0 to `states - 1`, along a new last axis."""
-    count, mean = jnp.arange(states), mean[..., None] + 1e-150
-    return jnp.exp(count * jnp.log(mean) - mean - gammaln(count + 1.0))
+    count, mean = jnp.arange(states), mean[..., None]
+    logs, factor = split_power(mean, count)
+    return jnp.exp(logs - mean - gammaln(count + 1.0)) * factor
 
 
 def _negative_binomial_pmf(mean: Array, shape: Array, states: int) -> Array:
-    count, mean = jnp.arange(states), mean[..., None] + 1e-150
+    count, mean = jnp.arange(states), mean[..., None]
     # A running product, since differences of log-gammas lose their digits at a large shape.
     rising = jnp.cumsum(jnp.log1p(jnp.maximum(count - 1, 0) / shape))
     decay = (count + shape) * jnp.log1p(mean / shape)
-    return jnp.exp(rising + count * jnp.log(mean) - decay - gammaln(count + 1.0))
+    logs, factor = split_power(mean, count)
+    return jnp.exp(rising + logs - decay - gammaln(count + 1.0)) * factor
 
 
 def _gamma_quadrature(shape: Array, order: int) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from pplx._data.clock import unit_word
 from pplx._errors import PplxError
+from pplx.models._clocks import on_one_clock
 from pplx.models._likelihood import as_records
 
 # The name and the colour of each cause, from Okabe and Ito's palette for the colour-blind.
@@ -36,11 +37,11 @@ def axes(ax: Axes | None, wide: bool = False) -> Axes:
 
 
 def records_of(model: Any, data: Any) -> list[Any]:
-    """The records given, or else those that were fitted."""
+    """The records given, or else those that were fitted, on the clock of any fit."""
     data = getattr(model, "data", None) if data is None else data
     if data is None:
         raise PplxError("This plot needs a record. Pass a Fit, or a model and then the record.")
-    return as_records(data)
+    return on_one_clock(model, as_records(data))
 
 
 def one_record(records: list[Any]) -> Any:

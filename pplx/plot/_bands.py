@@ -33,7 +33,7 @@ def _slopes(curves: Curves, model: Any, at: np.ndarray) -> Array:
 def _delta_method(curves: Curves, fit: Fit, at: np.ndarray, values: np.ndarray) -> np.ndarray:
     """On the log scale. There is no band where a curve hangs on a parameter with no error."""
     slopes = np.asarray(_slopes(curves, fit.model, at))
-    coordinates = Coordinates(fit.model, fit.fixed)
+    coordinates = Coordinates(fit.model, fit._held)
     fitted = np.isin(entries(fit.model), np.array(coordinates.names())[coordinates.free])
     unknown = fitted & np.isnan(np.diag(fit.covariance))
     variance = np.sum(slopes @ np.nan_to_num(fit.covariance) * slopes, axis=2)

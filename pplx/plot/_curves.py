@@ -13,7 +13,6 @@ from pplx._errors import PplxError, finite_number
 from pplx.immigration import Immigration, RenewalImmigration
 from pplx.kernels import Kernel
 from pplx.models._base import as_model
-from pplx.models._likelihood import as_records
 from pplx.plot import _axes
 from pplx.plot._bands import Curves, with_bands
 
@@ -71,7 +70,7 @@ def _draw(ax: Axes, curves: Curves, source: Any, at: np.ndarray, x: np.ndarray) 
 def _setting(model: Any, data: Any) -> tuple[Any, float, float]:
     """A record that tells the unit, and the window of all records; without one, no limit."""
     data = getattr(model, "data", None) if data is None else data
-    records = [Events([], end=1e12)] if data is None else as_records(data)
+    records = [Events([], end=1e12)] if data is None else _axes.records_of(model, data)
     return records[0], min(r.start for r in records), max(r.end for r in records)
 
 

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pplx._errors import PplxError
-from pplx.inference._optimize.transform import entries
 from pplx.inference._result import Fit
 from pplx.models._base import as_model
 from pplx.plot import _axes
@@ -18,13 +17,13 @@ def trace(fit: Fit, columns: Any = None, *, ax: Axes | None = None) -> Axes:
     if not isinstance(fit, Fit) or not fit._trace:
         raise PplxError("trace needs a Fit whose method took steps, such as 'em' or 'mcem'.")
     table = fit.trace
-    usual = [name for name in entries(fit.model) if name in table]
+    usual = [name for name in fit._row_names() if name in table]
     names = usual if columns is None else [columns] if isinstance(columns, str) else list(columns)
     if not names or set(names) - set(table):
         raise PplxError(f"columns must be among {list(table)}; got {columns!r}.")
     ax = _axes.axes(ax)
     for name in names:
-        ax.plot(table[name].to_numpy(), label=_axes.text(fit.model._labelled(name)))
+        ax.plot(table[name].to_numpy(), label=_axes.text(name))
     values = table[names].to_numpy()
     if np.all(values > 0) and values.max() > 10 * values.min():
         ax.set_yscale("log")

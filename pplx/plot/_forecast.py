@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from pplx._data.edges import at_least
 from pplx._errors import PplxError
 from pplx.inference import Forecast
 from pplx.plot import _axes
@@ -20,7 +21,7 @@ def _past(ahead: Forecast, above: Any, type: Any) -> tuple[np.ndarray, np.ndarra
         return record.edges[np.append(kept, True)], np.append(0, np.cumsum(record.counts[kept]))
     chosen = record.times > first
     if above is not None:
-        chosen &= record.marks >= above
+        chosen &= at_least(record.marks, above)
     if type is not None:
         chosen &= record.types == type
     times = np.concatenate([[first], record.times[chosen], [record.end]])

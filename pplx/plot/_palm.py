@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from pplx._data.timeline import lags_on
 from pplx.inference import empirical_palm_intensity
 from pplx.models import mean_rate, palm_intensity
 from pplx.models._base import as_model
@@ -30,7 +31,7 @@ def palm(model: Any, events: Any = None, *, edges: Any = None, ax: Axes | None =
     `edges` are the bins of lags for the data. A trend in the data shows as an excess at long lags.
     """
     records, model = _axes.records_of(model, events), as_model(model)
-    edges = _edges(model, records) if edges is None else edges
+    edges = _edges(model, records) if edges is None else lags_on("edges", edges, records[0]._clock)
     observed, edges = empirical_palm_intensity(records, edges), np.asarray(edges, dtype=float)
     middles = np.where(edges[:-1] > 0, np.sqrt(edges[:-1] * edges[1:]), edges[1:] / 2)
     lags = np.geomspace(edges[0] or middles[0] / 2, edges[-1], 100)

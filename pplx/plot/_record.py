@@ -9,6 +9,7 @@ from pplx import inference
 from pplx._data.counts import Counts
 from pplx._data.tree import ORIGINS
 from pplx._errors import whole_number
+from pplx._memory import affordable
 from pplx.models._evaluation import probed
 from pplx.models._likelihood import prepare
 from pplx.plot import _axes
@@ -83,6 +84,7 @@ def intensity(
     model, (record,) = prepare(model, _axes.one_record(_axes.records_of(model, data)))
     binned = bins is not None or len(record) > _FEW_EVENTS
     count = (_BINS if binned else MOST_POINTS) if bins is None else whole_number("bins", bins)
+    affordable("bins", count, 1000)
     edges, ax = np.linspace(record.start, record.end, count + 1), _axes.axes(ax, wide=True)
     if isinstance(record, Counts):
         _observed_counts(ax, record)

@@ -1,0 +1,212 @@
+"""Fits of models with a user's own formulas, which may turn negative or have jumps."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from pplx._compiled import compiled
+from pplx._data.events import Events
+from pplx._errors import PplxError
+from pplx._parameters import users_parts
+from pplx.immigration._base import PROBES, Immigration
+from pplx.immigration._shaped import whole_window
+from pplx.inference._mle import MLE
+from pplx.inference._optimize.local import start_at
+from pplx.inference._optimize.objective import ValueAndGrad
+from pplx.inference._optimize.transform import Coordinates, covers
+from pplx.inference._problem import Estimate, Method, Problem
+from pplx.kernels import Kernel
+from pplx.models._base import Model
+from pplx.models._cluster.named import Hawkes
+
+# Nats by which the likelihood and the integral of its gradient may differ over a stretch.
+_MISMATCH = 1e-3
+
+
+def _function(problem: Problem, point: np.ndarray) -> ValueAndGrad:
+    return problem.batch.value_and_grad(start_at(problem, point))
+
+
+def _rates(model: Model, times: np.ndarray) -> Array:
+    """Each of the user's immigrations and trends at these times, over its mean size."""
+    parts = [part for part in users_parts(model).values() if isinstance(part, Immigration)]
+    rates = [part._rate(times) for part in parts]
+    return jnp.concatenate([jnp.zeros(0), *(x / (jnp.abs(x).mean() + 1e-300) for x in rates)])
+
+
+@compiled
+def _constraints(coordinates: Coordinates, point: np.ndarray, times: np.ndarray) -> list[Array]:
+    def rates(point: Array) -> Array:
+        return _rates(coordinates._unpack(point), times)
+
+    return [rates(jnp.asarray(point)), jax.jacfwd(rates)(point)]
+
+
+def _times(problem: Problem) -> np.ndarray:
+    return np.linspace(*whole_window(problem.data), PROBES)
+
+
+def is_negative(problem: Problem, model: Model) -> bool:
+    """Whether an immigration or a trend of the user's is below zero somewhere in the window."""
+    return bool(np.any(np.asarray(compiled(_rates)(model, _times(problem))) < -1e-8))
+
+
+def _constrained(problem: Problem) -> Estimate:
+    """The maximum among the models that are nowhere negative, by sequential quadratic steps."""
+    from scipy.optimize import minimize
+
+    coordinates, times, found = problem.coordinates, _times(problem), []
+    free, upper = coordinates.free, problem.upper[coordinates.free]
+    for start in problem.starting_points():
+        function = _function(problem, start)
+
+        def whole(x: np.ndarray, start: np.ndarray = start) -> np.ndarray:
+            point = start.copy()
+            point[free] = x
+            return point
+
+        def loss(x: np.ndarray, function: ValueAndGrad = function) -> tuple[float, np.ndarray]:
+            value, gradient = (-each / problem.size for each in function(whole(x)))
+            return (float(value), gradient[free]) if np.isfinite(value) else (1e6, 0 * x)
+
+        above_zero = {
+            "type": "ineq",
+            "fun": lambda x: np.asarray(_constraints(coordinates, whole(x), times)[0]),
+            "jac": lambda x: np.asarray(_constraints(coordinates, whole(x), times)[1])[:, free],
+        }
+        bounds = [(None, bound) for bound in upper]
+        options = {"ftol": 1e-12, "maxiter": 500}
+        settings = {"jac": True, "bounds": bounds, "constraints": above_zero, "options": options}
+        result = minimize(loss, start[free], method="SLSQP", **settings)
+        model = coordinates.unpack(whole(result.x))
+        if result.fun < 1e6 and not is_negative(problem, model):
+            found.append((result.fun, result.success, model))
+    if not found:
+        raise PplxError(_NEGATIVE.format("and no maximum was found that keeps it at 0 or more"))
+    _, converged, model = min(found, key=lambda each: each[0])
+    held = "so it was held at 0 or more. That is on the boundary, where there is no standard error"
+    return Estimate(model, bool(converged), warnings=[_NEGATIVE.format(held)])
+
+
+_NEGATIVE = (
+    "The likelihood favours an intensity of your own that is negative in part of the window, {}. "
+    "Write it so that it cannot be, as with jnp.exp or jnp.maximum(..., 0)."
+)
+
+
+def _misses(line: Callable[[float], tuple[float, float]]) -> bool:
+    """Whether a slope fails to explain its function near zero: it is wrong, or there is a jump.
+
+    Simpson's rule on the slope is compared with the rise. For a smooth function the difference
+    vanishes as the stretch is halved; at a jump it stays.
+    """
+    (behind, _), (here, slope), (ahead, _) = map(line, (-1e-6, 0.0, 1e-6))
+    sides = np.array([here - behind, ahead - here]) / 1e-6
+    allowed = 0.02 + 0.02 * np.abs(sides).max() + 1e-8 * abs(here)
+    if np.isfinite(sides).all() and not sides.min() - allowed <= slope <= sides.max() + allowed:
+        return True
+
+    def mismatch(stretch: tuple[float, float]) -> float:
+        (low, left), (_, middle), (high, right) = map(line, np.linspace(*stretch, 3))
+        found = abs(high - low - (left + 4 * middle + right) * (stretch[1] - stretch[0]) / 6)
+        return found if np.isfinite(found) else 0.0
+
+    stretch = (-0.1, 0.1)
+    for _ in range(24):
+        middle = sum(stretch) / 2
+        stretch = max([(stretch[0], middle), (middle, stretch[1])], key=mismatch)
+        if mismatch(stretch) < _MISMATCH:
+            return False
+    return True
+
+
+def missed_by_gradient(problem: Problem, model: Model) -> list[str]:
+    """The free entries of a user's parts in which the gradient does not follow the likelihood."""
+    coordinates, paths = problem.coordinates, users_parts(model)
+    point = np.asarray(coordinates.pack(model))
+    function, found = _function(problem, point), []
+    for index, name in enumerate(coordinates.names()):
+        known: dict[float, tuple[float, float]] = {}
+
+        def line(move: float, index: int = index, known: dict = known) -> tuple[float, float]:
+            if move not in known:
+                value, gradient = function(point + move * (np.arange(len(point)) == index))
+                known[move] = float(value), float(gradient[index])
+            return known[move]
+
+        own = any(not path or covers(path, name) for path in paths)
+        if own and coordinates.free[index] and _misses(line):
+            found.append(name)
+    return found
+
+
+def _scanned(problem: Problem, model: Model, names: list[str]) -> tuple[Model, float]:
+    """The best values of some entries on ever finer grids, with all others held; and the gain."""
+    coordinates = problem.coordinates
+    point, gain = np.asarray(coordinates.pack(model)), 0.0
+    function = _function(problem, point)
+    for index in map(coordinates.names().index, names):
+        for reach in (3.0, 0.3, 0.01, 1e-4):
+            moves = np.append(0.0, np.linspace(-reach, reach, 120))
+            trials = point + np.outer(moves, np.arange(len(point)) == index)
+            trials = np.minimum(trials, np.maximum(problem.upper, point))
+            values = np.nan_to_num(function(trials)[0], nan=-np.inf, posinf=-np.inf)
+            point, gain = trials[values.argmax()], gain + values.max() - values[0]
+    return coordinates.unpack(point), gain
+
+
+def _without_gradient(problem: Problem, method: Method, model: Model, names: list[str]) -> Estimate:
+    """Scan the named entries and maximise over the others, in turn."""
+    model, gain = _scanned(problem, model, names)
+    for _ in range(20):
+        estimate = method._run(problem.but(model=model, fixed=(*problem.fixed, *names), starts=1))
+        if gain < _MISMATCH:
+            break
+        model, gain = _scanned(problem, estimate.model, names)
+    estimate.converged &= gain < _MISMATCH
+    return estimate
+
+
+def _stand_ins(problem: Problem, model: Model) -> Iterator[tuple[str, Problem]]:
+    """Exact likelihoods that use the same formulas as one from particles, by the part's path."""
+    for path, part in users_parts(model).items() if isinstance(problem.data[0], Events) else ():
+        if isinstance(part, Kernel | Immigration):
+            simple = Hawkes(ar=part) if isinstance(part, Kernel) else Hawkes(part)
+            yield path, problem.but(model=simple, fixed=())
+
+
+def fit_own_code(problem: Problem, method: Method, run: Callable[[], Estimate]) -> Estimate:
+    """`run()`, with the formulas checked before it and at its estimate."""
+    problem.model._doubts()
+    problem.model._check_formulas(problem.data)
+    estimate, mends = run(), isinstance(method, MLE)
+    if is_negative(problem, estimate.model):
+        if not mends:
+            raise PplxError(_NEGATIVE.format(f"and method={method.name!r} cannot prevent that"))
+        return _constrained(problem)
+    if problem.likelihood.exact:
+        names = missed_by_gradient(problem, estimate.model)
+    else:
+        others = _stand_ins(problem, estimate.model)
+        names = [path for path, each in others if missed_by_gradient(each, each.model)]
+        names = [name for name in names if not any(covers(held, name) for held in problem.fixed)]
+    if names:
+        cause = (
+            f"The gradient does not follow the likelihood in {', '.join(names)}: a formula of your "
+            "own has a jump that moves with it, or a wrong derivative. "
+        )
+        if mends:
+            estimate = _without_gradient(problem, method, estimate.model, names)
+            cause += (
+                "It was scanned instead, and has no standard error; the others take it as known."
+            )
+        else:
+            estimate = dataclasses.replace(estimate, converged=False)
+            cause += "The estimate cannot be trusted. Fix that parameter, or smooth the jump."
+        estimate.warnings.insert(0, cause)
+    estimate.model._check_formulas(problem.data)
+    return estimate

@@ -1,0 +1,87 @@
+"""The one place where records are brought onto the clock that a model's values are in."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from pplx._data.clock import Clock
+from pplx._data.counts import Counts
+from pplx._data.observed import Observed
+from pplx._errors import PplxError, warn
+from pplx.models._base import Model, as_model
+
+R = TypeVar("R", bound=Observed)
+
+
+def fitted_records(source: object) -> list[Observed]:
+    """The records behind a `Fit` or a `Posterior`. A bare model has none."""
+    data = None if isinstance(source, Model) else getattr(source, "data", None)
+    return [] if data is None else data if isinstance(data, list) else [data]
+
+
+def _clock(records: Sequence[Observed]) -> Clock:
+    """That of the records' earliest origin, so that their order does not matter."""
+    dated = [record._clock for record in records if record.origin is not None]
+    clocks = sorted(dated, key=lambda clock: np.datetime64(clock.origin, "us"))
+    return next((c for c in [*clocks, *(r._clock for r in records)] if c.unit), Clock())
+
+
+def fitted_clock(source: object) -> Clock:
+    """The clock of a `Fit` or a `Posterior`. That of a bare model is unknown."""
+    return _clock(fitted_records(source))
+
+
+def fitted_width(source: object) -> float | None:
+    """The width of the bins that were fitted, if they have one width."""
+    records = [record for record in fitted_records(source) if isinstance(record, Counts)]
+    return common_width(*records) if records else None
+
+
+def common_width(*records: Counts) -> float | None:
+    """The width that all bins have, those of the history too, or `None` if they differ."""
+    widths = np.concatenate([np.diff(record._edges) for record in records])
+    return float(widths.mean()) if np.ptp(widths) <= 1e-6 * widths.mean() else None
+
+
+def on_one_clock(source: object, records: Sequence[R]) -> list[R]:
+    """The records on the clock of a fit, or else on one of their own.
+
+    A model that is the same at all times needs no origin, so there each record keeps its own.
+    """
+    clock = fitted_clock(source)
+    if clock.unit is None:
+        if len(units := {record.unit for record in records if record.unit}) > 1:
+            raise PplxError(f"The records are in different units, {sorted(units)}. Use one unit.")
+        clock = _clock(records)
+    elif clock.origin is None:
+        clock = dataclasses.replace(clock, origin=_clock(records).origin)
+    if source is None or not as_model(source)._needs_origin():
+        clock = Clock(clock.unit)
+    return [record._on(clock) for record in records]
+
+
+def check_width(source: object, records: Sequence[Observed]) -> None:
+    """Refuse bins of another width than the fitted ones, if the parameters are those of a bin."""
+    model, fitted = as_model(source), fitted_width(source)
+    for record in records if model._per_bin and fitted else ():
+        width = common_width(record) if isinstance(record, Counts) else None
+        if width is None or fitted is None or abs(width / fitted - 1) < 1e-6:
+            continue
+        unit = fitted_clock(source).unit
+        message = (
+            f"{model._name()} was fitted to bins of width {fitted:g}{f' {unit}' if unit else ''}, "
+            f"and its parameters hold for those alone; these are {width:g} wide."
+        )
+        if width == 1 and unit and not record.unit and not model._needs_origin():
+            warn(f"{message} They have no unit, so each is taken for one of the fitted bins.")
+        else:
+            raise PplxError(f"{message} Use bins of that width, or fit the model to these.")
+
+
+def as_given(used: R, given: R) -> R:
+    """A record that was made ready for a model, back on the clock that the caller gave it on."""
+    if used._clock == given._clock:
+        return used
+    return given if len(used) == len(given) else used._on(given._clock)

@@ -1,0 +1,77 @@
+"""Events counted in bins, by their times as they were recorded."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pplx._data import ties
+from pplx._data.clock import NANOSECONDS
+from pplx._data.counts import Counts, nearest_edge
+from pplx._data.edges import tolerance
+from pplx._errors import PplxError
+
+if TYPE_CHECKING:
+    from pplx._data.events import Events
+
+
+def _day(events: "Events") -> float:
+    """The length of a day if the record is a list of dates without times of day, or else zero."""
+    times = events._recorded
+    if events.origin is None or events.unit is None or not times.size:
+        return 0.0
+    day, local = NANOSECONDS["d"] / NANOSECONDS[events.unit], events._clock.zone is not None
+    date = events.to_dates(times[-1])
+    since_midnight = 0.0 if local else (date - date.astype("M8[D]")) / np.timedelta64(1, "D")
+    days = (times - times[-1]) / day + since_midnight
+    # A zone's midnights move by an hour with daylight saving.
+    offsets = np.abs(days - np.rint(days))
+    whole = (offsets < 1e-9) | (local & (np.abs(offsets - 1 / 24) < 1e-9))
+    return day if whole.all() and (len(times) > 2 or not local) else 0.0
+
+
+def covered_end(events: "Events") -> float:
+    """The end of the window; past it, if that is where the last events' day or step begins."""
+    times = events._recorded
+    if not times.size or times.max() < events.end:
+        return events.end
+    tied = ties.heavy(len(times) - len(np.unique(times)), len(times))
+    step = ties.resolution(np.sort(times), events.unit, events.end - events.start) if tied else 0.0
+    return events.end + (_day(events) or step)
+
+
+def binned(events: "Events", edges: np.ndarray) -> Counts:
+    """The counts between increasing edges."""
+    first = 0
+    if events._onset < events.start and edges[0] < events.start < edges[-1]:
+        at_start = nearest_edge(edges, events.start)
+        if at_start is None:
+            raise PplxError(
+                f"A bin straddles start={events.start:.15g}, so it would mix history with the "
+                "window. Put an edge at the start."
+            )
+        first = at_start
+    times = np.sort(events._recorded) if "recorded" in events._columns else events._recorded
+    slack = tolerance(float(np.abs(edges).max()), float(np.diff(edges).min()))
+    before = np.searchsorted(times, edges - slack)
+    on_edge = np.searchsorted(times, edges[-2:] + slack, side="right") - before[-2:]
+    # No later bin can hold the events at the record's very end.
+    at_end = int(on_edge[1]) * (edges[-1] + slack >= events.end)
+    dates = bool(at_end and _day(events))
+    before[-1] += 0 if dates else at_end
+    counts = Counts(np.diff(before), edges, start=edges[first])
+    counts._clock = events._clock
+    if dates or (at_end and on_edge[0] and on_edge.sum() > 2):
+        fate = "in no bin" if dates else "added to those on the edge before"
+        counts._doubt(
+            f"{at_end} events lie on the last edge, {edges[-1]:.10g}, and are {fate}. For them to "
+            "have a bin of their own, add one more edge."
+        )
+    margin = 1e-6 * counts.widths.min() + slack
+    late = counts.end - events.end > margin and counts.end - covered_end(events) > margin
+    if late or events._onset - counts.start > margin:
+        counts._doubt(
+            f"The bins cover [{counts.start:.10g}, {counts.end:.10g}], but the record only "
+            f"[{events._onset:.10g}, {events.end:.10g}]. The rest is counted as time without "
+            "events. Keep the edges inside the record, or give it a wider window."
+        )
+    return counts

@@ -1,0 +1,157 @@
+"""The Gutenberg-Richter law of magnitudes, exact or rounded."""
+
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import random
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from numpyro.distributions import constraints
+
+from pplx._data.edges import at_least, mark_tolerance
+from pplx._errors import PplxError
+from pplx._parameters import as_array, is_traced, names_from_record, param, setting
+from pplx.marks import _magnitudes
+from pplx.marks._observed import ObservedMarks
+
+# Of a step, so that a level that equals a limit but for rounding counts as within it.
+_SLACK = 1e-3
+
+
+class GutenbergRichter(ObservedMarks):
+    """A magnitude `m` multiplies the kernel by `exp(alpha * (m - floor))`.
+
+    Magnitudes are exponential at rate `beta`, which is `b * log(10)`. Rounded ones are geometric:
+    each level is `exp(-beta * step)` times as likely as the one below.
+
+    Attributes:
+        floor: The least magnitude in the record. Like all that follow, it is not a parameter.
+        largest: The largest possible magnitude, if there is one.
+        step: To which magnitudes are rounded; 0 if they are not. By default a fit finds it.
+        lowest: The least magnitude that occurs; by default the first multiple of `step` from
+            `floor` on. A fit finds it if the levels lie elsewhere, or begin far above the floor.
+    """
+
+    alpha: Array = param(constraints.real, default=1.0)
+    beta: Array = param(constraints.positive, default=float(np.log(10)))
+    floor: Array = eqx.field(default=0.0, converter=as_array)
+    largest: Array | None = eqx.field(default=None, converter=as_array)
+    step: Array | None = setting(converter=as_array)
+    lowest: Array | None = setting(converter=as_array)
+    from_record: tuple[str, ...] = names_from_record()
+
+    _density_parameters: ClassVar[tuple[str, ...]] = ("beta",)
+
+    def __check_init__(self) -> None:
+        if is_traced(self):
+            return
+        if not -np.inf < float(self.floor) < self._top():
+            raise PplxError(
+                f"GutenbergRichter: floor must be finite and below largest; got {self.floor} and "
+                f"{self.largest}."
+            )
+        if self.step is not None and not 0 <= float(self.step) < np.inf:
+            raise PplxError(f"GutenbergRichter: step must be 0 or more; got {self.step}.")
+        if self.lowest is not None and not self.floor - 1e-4 <= float(self.lowest) <= self._top():
+            raise PplxError(f"GutenbergRichter: lowest={self.lowest} is outside [floor, largest].")
+
+    def _top(self) -> float:
+        return np.inf if self.largest is None else float(self.largest)
+
+    def _rounded(self, excess: Array, slack: float = 0.0) -> Array:
+        """Down to a whole number of steps."""
+        if self.step is None:
+            return excess
+        steps = jnp.floor(excess / jnp.where(self.step > 0, self.step, 1.0) + slack)
+        return jnp.where(self.step > 0, steps * self.step, excess)
+
+    def _lowest(self) -> Array:
+        return -self._rounded(-self.floor, _SLACK) if self.lowest is None else self.lowest
+
+    def _area(self, rate: Array) -> Array:
+        """The integral of `exp(-rate * x)` over the excesses `x`, before they are rounded down."""
+        if self.largest is None:
+            return jnp.where(rate > 0, 1 / jnp.where(rate > 0, rate, 1), jnp.inf)
+        reach = self._rounded(self.largest - self._lowest(), _SLACK)
+        reach += 0.0 if self.step is None else self.step
+        return _mean_decay(rate * reach) * reach
+
+    def _total(self, rate: Array) -> Array:
+        """The same, after they are rounded down."""
+        return self._area(rate) / (1.0 if self.step is None else _mean_decay(rate * self.step))
+
+    def _check(self, marks: np.ndarray) -> None:
+        if is_traced((self.floor, self.largest)):
+            return
+        floor, top = float(self.floor), self._top()
+        outside = ~at_least(marks, floor) | (marks > top + mark_tolerance(top))
+        if outside.any():
+            raise PplxError(
+                f"{outside.sum()} of {len(marks)} magnitudes (first {marks[outside][0]:g}) lie "
+                f"outside [floor, largest] = [{floor:g}, {top:g}]. Change the limits, or leave "
+                "those events out of the record, as read_events does with floor=."
+            )
+
+    def _on_grid_of(self, marks: np.ndarray) -> Self:
+        """The law with the step and the levels of these magnitudes, unless they are given."""
+        if is_traced((self.floor, self.step)) or not marks.size:
+            return self
+        step, level = _magnitudes.grid(marks)
+        law = self._filled_in(step=as_array(step)) if step and self.step is None else self
+        if not step or law.lowest is not None or not np.isclose(float(law.step or 0), step):
+            return law
+        lowest = level - step * np.floor((level - float(self.floor)) / step + _SLACK)
+        return law._filled_in(lowest=as_array(round(lowest, 9)))
+
+    def _for_fitting(self, marks: np.ndarray) -> Self:
+        law = self._on_grid_of(marks)
+        if self.lowest is not None or is_traced((self.floor, self.step)) or not marks.size:
+            return law
+        lowest = max(float(self.floor), float(self.floor if law.lowest is None else law.lowest))
+        lowest += float(law.step or 0) * (law.lowest is None)
+        if _magnitudes.lies_above(marks, lowest):
+            return law._filled_in(lowest=as_array(marks.min()))
+        return law
+
+    def _doubts(self, marks: np.ndarray) -> list[str]:
+        lowest = self._lowest() if "lowest" in self.from_record else self.floor
+        return _magnitudes.doubts(marks, float(self.floor), float(lowest), float(self.step or 0))
+
+    def _multiplier(self, marks: Array) -> Array:
+        return jnp.exp(self.alpha * (marks - self.floor))
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        below_top = self.beta * self._area(self.beta)
+        excess = -jnp.log1p(-below_top * random.uniform(key, shape)) / self.beta
+        marks = self._lowest() + self._rounded(excess)
+        return marks if self.step is None else jnp.round(marks, 12)
+
+    def _log_density(self, marks: Array) -> Array:
+        """For rounded magnitudes, the probability of the level over the step."""
+        return -self.beta * (marks - self._lowest()) - jnp.log(self._total(self.beta))
+
+    def _cdf(self, marks: Array) -> Array:
+        """Before rounding."""
+        excess = marks - self._lowest()
+        return -jnp.expm1(-self.beta * excess) / (self.beta * self._area(self.beta))
+
+    def _transform(self, marks: np.ndarray, jitter: np.ndarray) -> np.ndarray:
+        law = self._on_grid_of(marks)
+        ends = marks + np.array([[0.0], [float(law.step or 0)]])
+        low, high = np.clip(law._cdf(jnp.asarray(ends)), 0.0, 1.0)
+        return low + jitter * (high - low)
+
+    def _moments(self) -> tuple[Array, Array]:
+        def moment(power: Array) -> Array:
+            shift = jnp.exp(power * (self._lowest() - self.floor))
+            return shift * self._total(self.beta - power) / self._total(self.beta)
+
+        return moment(self.alpha), moment(2 * self.alpha)
+
+
+def _mean_decay(x: ArrayLike) -> Array:
+    """The mean of `exp(-u)` for `u` from 0 to `x`."""
+    small = jnp.abs(x) < 1e-5
+    safe = jnp.where(small, 1.0, x)
+    return jnp.where(small, 1 - x / 2 + x**2 / 6, -jnp.expm1(-safe) / safe)
