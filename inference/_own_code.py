@@ -47,7 +47,8 @@ def _constraints(coordinates: Coordinates, point: np.ndarray, times: np.ndarray)
 
 
 def _times(problem: Problem) -> np.ndarray:
-    return np.linspace(*whole_window(problem.data), PROBES)
+    start, end = whole_window(problem.data)
+    return np.linspace(start, end, PROBES)
 
 
 def is_negative(problem: Problem, model: Model) -> bool:
@@ -179,11 +180,24 @@ def _stand_ins(problem: Problem, model: Model) -> Iterator[tuple[str, Problem]]:
             yield path, problem.but(model=simple, fixed=())
 
 
+def check_formulas(problem: Problem, model: Model) -> None:
+    """Refuse a model whose formulas are negative or contradict each other, at these values."""
+    model._doubts()
+    model._check_formulas(problem.data)
+    for record in problem.data:
+        model._check_window(record.start, record.end)
+
+
 def fit_own_code(problem: Problem, method: Method, run: Callable[[], Estimate]) -> Estimate:
     """`run()`, with the formulas checked before it and at its estimate."""
-    problem.model._doubts()
-    problem.model._check_formulas(problem.data)
-    estimate, mends = run(), isinstance(method, MLE)
+    check_formulas(problem, problem.model)
+    estimate = _mended(problem, method, run())
+    check_formulas(problem, estimate.model)
+    return estimate
+
+
+def _mended(problem: Problem, method: Method, estimate: Estimate) -> Estimate:
+    mends = isinstance(method, MLE)
     if is_negative(problem, estimate.model):
         if not mends:
             raise PplxError(_NEGATIVE.format(f"and method={method.name!r} cannot prevent that"))
@@ -208,5 +222,4 @@ def fit_own_code(problem: Problem, method: Method, run: Callable[[], Estimate]) 
             estimate = dataclasses.replace(estimate, converged=False)
             cause += "The estimate cannot be trusted. Fix that parameter, or smooth the jump."
         estimate.warnings.insert(0, cause)
-    estimate.model._check_formulas(problem.data)
     return estimate

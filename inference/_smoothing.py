@@ -162,7 +162,7 @@ def fit_smoothed(problem: Problem, method: Method) -> Estimate:
         replace(given if exact else simplified(given), immigration=Constant())
     )[0]
     level = as_array(np.full(given.immigration.rates.shape, flat.immigration.rate))
-    model = replace(flat, immigration=replace(given.immigration, rates=level))
+    model: Any = replace(flat, immigration=replace(given.immigration, rates=level))
     if given.immigration.automatic and model._parts(("ma", "ar")):
         model = _best_bandwidth(problem, model)
     model, steady, _ = _alternate(problem, model)

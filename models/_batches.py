@@ -156,9 +156,9 @@ def draw_events(model: Any, order: Order) -> Any:
     model._check_window(order.start, ends.max())
     # Adding the start back must not round an event past the end.
     times = path.times if order.end is None or not order.start else _capped(path.times, order.end)
-    paths = Paths(
-        *(times, counts, order.start, jnp.asarray(ends)),
-        *(path.marks, path.types, model._labels(), order.history, order.clock),
+    paths = Paths(times, counts, order.start, jnp.asarray(ends), path.marks, path.types)
+    paths = dataclasses.replace(
+        paths, labels=model._labels(), _history=order.history, _clock=order.clock
     )
     if not order.tree:
         return paths if order.paths else paths[0]

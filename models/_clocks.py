@@ -24,7 +24,9 @@ def fitted_records(source: object) -> list[Observed]:
 def _clock(records: Sequence[Observed]) -> Clock:
     """That of the records' earliest origin, so that their order does not matter."""
     dated = [record._clock for record in records if record.origin is not None]
-    clocks = sorted(dated, key=lambda clock: np.datetime64(clock.origin, "us"))
+    clocks = sorted(
+        dated, key=lambda clock: np.array(clock.origin).astype("M8[us]").astype(int).item()
+    )
     return next((c for c in [*clocks, *(r._clock for r in records)] if c.unit), Clock())
 
 

@@ -169,7 +169,7 @@ def map_parameters(function: Callable[[str, Parameter], Any], part: P, prefix: s
 
 def map_parts(function: Callable[[str, Part], Any], part: P, path: str = "") -> P:
     """A copy in which each part, the whole last of all, is `function(path, part)`."""
-    changes = {}
+    changes: dict[str, object] = {}
     for field in dataclasses.fields(part):
         value, inner = getattr(part, field.name), f"{path}.{field.name}".lstrip(".")
         if isinstance(value, Part):

@@ -31,7 +31,7 @@ def test_old_programs_are_freed_and_recent_ones_and_the_users_stay(monkeypatch):
     monkeypatch.setattr(_compiled, "_PROGRAMS", _compiled._Programs(10**9))
     first = maps_after([1])
     unbounded = maps_after(range(2, 8)) - first
-    monkeypatch.setattr(_compiled, "_ALWAYS_KEPT", 3)
+    monkeypatch.setattr(_compiled, "_ALWAYS_KEPT", 5)
     _compiled._PROGRAMS.budget = 0
     expected, first = pplx.log_likelihood(often, DOZEN), maps_after([8, 9, 10])
     assert unbounded > 100 and maps_after(range(11, 17)) - first < unbounded / 4

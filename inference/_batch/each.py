@@ -23,7 +23,7 @@ from pplx.inference._mle import MLE
 from pplx.inference._names import checked_names
 from pplx.inference._optimize.batch import Batch, lane_count, stacked
 from pplx.inference._optimize.multistart import LONG_RECORD
-from pplx.inference._own_code import is_negative, missed_by_gradient
+from pplx.inference._own_code import check_formulas, is_negative, missed_by_gradient
 from pplx.inference._problem import Problem
 from pplx.inference._result import Fit
 from pplx.inference._smoothing import is_smoothed
@@ -161,7 +161,7 @@ def _are_sound(problems: Sequence[Problem], found: Sequence[Outcome]) -> bool:
     """Whether a user's formulas pass a fit's checks: the sign at each estimate, the rest at one."""
     fits = [(p, fit.model) for p, each in zip(problems, found, strict=True) if (fit := each.fit())]
     for problem, model in fits[:1]:
-        model._check_formulas(problem.data)
+        check_formulas(problem, model)
         if missed_by_gradient(problem, model):
             return False
     return not any(is_negative(*each) for each in fits)

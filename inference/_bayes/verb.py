@@ -21,7 +21,7 @@ from pplx.inference._bayes.sampler import Draws, Sampler
 from pplx.inference._fit import check_size, fit
 from pplx.inference._names import as_names, checked_names
 from pplx.inference._optimize.transform import entries
-from pplx.inference._own_code import is_negative
+from pplx.inference._own_code import check_formulas, is_negative
 from pplx.inference._problem import Problem
 from pplx.inference._smoothing import is_smoothed
 from pplx.models._refitting import prepare_to_fit
@@ -69,11 +69,10 @@ def posterior(
     check_size(model)
     for name, count in (("draws", draws), ("warmup", warmup)):
         affordable(name, count, 100 * chains * (len(entries(model)) + 1))
-    model._doubts()
-    model._check_formulas(records)
     problem, notes = _with_sizes_chosen(
         Problem(model, records, as_key(key), progress=progress), fixed
     )
+    check_formulas(problem, problem.model)
     if not (free := free_entries(problem.coordinates)):
         raise PplxError("The model has no free parameter, so there is nothing to sample.")
     chosen = chosen_priors(problem.model, records, list(free), priors)

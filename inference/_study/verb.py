@@ -83,8 +83,8 @@ def study(
     window = {"n": n, "end": end, "burn_in": burn_in}
     seed = np.asarray(jax.random.key_data(as_key(key)))
     plan = Plan(truths_of(truth), recipes_of(fit, shared), window, seed)
-    rows = len(plan.recipes) * sum(len(entries(truth)) + 1 for truth in plan.truths.values())
-    affordable("replications", replications, 400 * rows)
+    height = len(plan.recipes) * sum(len(entries(truth)) + 1 for truth in plan.truths.values())
+    affordable("replications", replications, 400 * height)
     width = _width(plan) if chunk is None else whole_number("chunk", chunk)
     width, finished, store = min(width, replications), [], None
     if client is not None:

@@ -5,7 +5,7 @@ from typing import Any, Self
 import equinox as eqx
 
 from pplx._errors import PplxError
-from pplx._parameters import replace
+from pplx._parameters import as_array, replace
 from pplx.immigration import Constant, RenewalImmigration, WeibullRenewal
 from pplx.kernels import Exponential, OmoriUtsu
 from pplx.marks import GutenbergRichter
@@ -208,7 +208,7 @@ class ETAS(ClusterModel):
             alpha=marks.alpha,
             beta=marks.beta,
             floor=marks.floor if floor is None else floor,
-            largest=marks.largest if largest is None else largest,
+            largest=marks.largest if largest is None else as_array(largest),
             step=marks.step,
             lowest=marks.lowest,
             from_record=marks.from_record,

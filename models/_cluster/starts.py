@@ -222,7 +222,7 @@ def in_order(kernel: Any) -> Any:
     """A sum of kernels with those of one kind the fastest first; any other kernel as it is."""
     if not isinstance(kernel, Sum):
         return kernel
-    kinds = [jax.tree.structure(term) for term in kernel.terms]
+    kinds: list[object] = [jax.tree.structure(term) for term in kernel.terms]
     ranked = sorted(zip(kinds, kernel.terms, strict=True), key=lambda x: float(x[1]._time_scale()))
     queues = {kind: iter([term for own, term in ranked if own == kind]) for kind in kinds}
     return replace(kernel, terms=tuple(next(queues[kind]) for kind in kinds))

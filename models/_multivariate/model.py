@@ -29,7 +29,7 @@ _masses = compiled(pairs.masses)
 # A penalised mass below this has been set to zero, as nearly as a logarithm allows.
 _NO_MASS = 1e-9
 _PENALISED = (
-    "The penalty shrinks the masses and picks those that stay, and the standard errors allow for "
+    "The penalty shrinks the masses and puts some on the boundary. The standard errors allow for "
     "neither, so intervals will not cover as they should. For errors, fit without the penalty; if "
     "you fix the masses that it set to zero, use another stretch of the record."
 )

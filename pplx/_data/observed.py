@@ -50,6 +50,9 @@ class Observed:
         """Times as `datetime64` dates: `origin + times * unit`."""
         return self._clock.to_dates(times)
 
+    def __len__(self) -> int:
+        raise NotImplementedError
+
     def _time(self, name: str, value: Any, default: float | None = None) -> float:
         """A user's number or date as a time of this record."""
         if value is None and default is not None:

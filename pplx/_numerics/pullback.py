@@ -15,7 +15,8 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-Inputs, Fixed = TypeVar("Inputs"), TypeVar("Fixed")
+Inputs = TypeVar("Inputs")
+Fixed = TypeVar("Fixed")
 Arrays = list[Array]
 
 
@@ -34,7 +35,7 @@ class _Rule(NamedTuple):
         @call.defjvp
         def _(
             primals: tuple[Arrays, Arrays], tangents: tuple[Arrays, Arrays]
-        ) -> tuple[Arrays, ...]:
+        ) -> tuple[Arrays, Arrays]:
             return call(*primals), _tangent.bind(*primals[0], *primals[1], *tangents[1], rule=self)
 
         return call(fixed, inputs)
@@ -142,7 +143,9 @@ def with_pullback(
     (leaves, tree), (constants, others) = jax.tree.flatten(inputs), jax.tree.flatten(arrays)
 
     def arguments(constants: Arrays, leaves: Arrays) -> tuple[Inputs, Fixed]:
-        return tree.unflatten(leaves), eqx.combine(others.unflatten(constants), rest)
+        return jax.tree.unflatten(tree, leaves), eqx.combine(
+            jax.tree.unflatten(others, constants), rest
+        )
 
     rule = _Rule(
         lambda constants, leaves: function(*arguments(constants, leaves)),

@@ -125,7 +125,11 @@ class GutenbergRichter(ObservedMarks):
         below_top = self.beta * self._area(self.beta)
         excess = -jnp.log1p(-below_top * random.uniform(key, shape)) / self.beta
         marks = self._lowest() + self._rounded(excess)
-        return marks if self.step is None else jnp.round(marks, 12)
+        if self.step is None:
+            return marks
+        # A level must be the very decimal that users compare it with. The compiler would multiply
+        # by the reciprocal of a constant, which may miss that by a digit.
+        return jnp.where(self.step > 0, jnp.rint(marks * 1e9) / (1e9 + 0 * marks), marks)
 
     def _log_density(self, marks: Array) -> Array:
         """For rounded magnitudes, the probability of the level over the step."""

@@ -99,11 +99,14 @@ def test_magnitudes_on_both_kernels_have_one_distribution():
 def test_etas_estimates_the_b_value_and_can_count_the_magnitudes():
     events = pplx.datasets.load("ridgecrest")
     times, both = (quiet_fit(pplx.ETAS(floor=2.5), events, include_marks=x) for x in (False, True))
-    beta = 1 / np.mean(events.marks - 2.5)
+    # The magnitudes are rounded to 0.01, so they are geometric.
+    beta = np.log1p(0.01 / np.mean(events.marks - 2.5)) / 0.01
     assert times.derived["b_value"] == pytest.approx(beta / np.log(10), rel=1e-4)
     assert times.stderr["ar_marks.beta"] == pytest.approx(beta / np.sqrt(829), rel=1e-3)
-    assert both.log_likelihood - times.log_likelihood == pytest.approx(829 * (np.log(beta) - 1))
+    density = np.sum(np.log(-np.expm1(-0.01 * beta) / 0.01) - beta * (events.marks - 2.5))
+    assert both.log_likelihood - times.log_likelihood == pytest.approx(density)
     assert (times.df, both.df) == (5, 6)
     k, c, p, alpha = (times.params[name] for name in ("ar.k", "ar.c", "ar.p", "ar_marks.alpha"))
-    ratio = k * c ** (1 - p) / (p - 1) * beta / (beta - alpha) if p > 1 and beta > alpha else np.inf
+    mean = np.expm1(-0.01 * beta) / np.expm1(-0.01 * (beta - alpha))
+    ratio = k * c ** (1 - p) / (p - 1) * mean if p > 1 and beta > alpha else np.inf
     assert times.derived["branching_ratio"] == pytest.approx(ratio, rel=1e-3)

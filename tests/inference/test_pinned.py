@@ -1,5 +1,6 @@
 """Fits keep the maxima, estimates and standard errors that release e60b242 gave."""
 
+import copy
 import json
 from pathlib import Path
 
@@ -31,7 +32,11 @@ def test_the_higher_maximum_is_confirmed_by_the_exact_filter():
     [pytest.param(n, marks=[pytest.mark.slow] * (n not in QUICK)) for n in CASES if n != SURPASSED],
 )
 def test_a_fit_gives_the_released_numbers(name):
-    assert_released(numbers(fitted(name)), RELEASED[name])
+    released = copy.deepcopy(RELEASED[name])
+    if beta := released["estimates"].get("ar_marks.beta"):
+        # The release took the magnitudes as exact. They are rounded to 0.01.
+        released["estimates"]["ar_marks.beta"] = np.log1p(0.01 * beta) / 0.01
+    assert_released(numbers(fitted(name)), released)
 
 
 def assert_released(found, released):

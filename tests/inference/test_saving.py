@@ -124,10 +124,10 @@ def test_records_keep_their_history_clock_and_doubts(fit, tmp_path):
     back = again(holding(fit, pplx.Poisson(), records), tmp_path).data
     for new, old in zip(back, records, strict=True):
         assert (repr(new), new._doubts, new._onset) == (repr(old), old._doubts, old._onset)
-        assert new._fingerprint == old._fingerprint
+        assert eqx.tree_equal(new._columns, old._columns) and new.start == old.start
     assert back[0].window(end="2024-03-20").end == whole.window(end="2024-03-20").end
     counts = decoded(encoded(COUNTS.window(start=2), ""), {})
-    assert counts._fingerprint == COUNTS.window(start=2)._fingerprint
+    assert eqx.tree_equal(*((c.history, c.counts, c.edges) for c in (counts, COUNTS.window(2))))
 
 
 @given(
@@ -173,7 +173,7 @@ def test_a_class_is_found_once_defined_and_never_imported(tmp_path, monkeypatch)
 @pytest.mark.parametrize(
     "old, new, message",
     [
-        ('"version": 1', '"version": 2', "version 2.*Upgrade"),
+        ('"version": 1', '"version": 3', "version 3.*Upgrade"),
         ('"pplx fit"', '"table"', "not a saved fit"),
         ('"class": "ARMA"', '"class": "Path"', "has no 'pplx.models.Path'"),
         ('"rate": {"array": ', '"rate": {"array": -', "rate must be finite and zero or more"),

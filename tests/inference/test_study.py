@@ -206,7 +206,7 @@ def test_format_version_1_opens_and_goes_on(tmp_path):
     assert list(stored["estimate"]) == content["rows"]["estimate"] and len(stored) == 6
     table = pplx.study(hawkes(), **OPTIONS | {"replications": 4}, checkpoint=folder)
     pd.testing.assert_frame_equal(table[:6], stored)
-    for text, cause in (json.dumps(content | {"version": 2}), "Upgrade"), ("{", chunk.name):
+    for text, cause in (json.dumps(content | {"version": 3}), "Upgrade"), ("{", chunk.name):
         chunk.write_text(text)
         with pytest.raises(pplx.PplxError, match=cause):
             pplx.load_study(folder)

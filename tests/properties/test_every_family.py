@@ -37,7 +37,10 @@ def test_every_model_class_has_a_family():
 
 def results(fit, data):
     """What each verb says of a record. Times are given as dates, and come back as days."""
-    day, ahead = PER_DAY[data.unit], pplx.forecast(fit, data, horizon=date(END + 4), paths=49, key=1)
+    day, ahead = (
+        PER_DAY[data.unit],
+        pplx.forecast(fit, data, horizon=date(END + 4), paths=49, key=1),
+    )
     later = pplx.simulate(fit, history=data, end=date(END + 4), paths=49, key=1)[0]
     found = {
         "log_likelihood": pplx.log_likelihood(fit, data),

@@ -1,0 +1,71 @@
+"""A name means the same in every verb, and terms and types are matched by what they are."""
+
+import numpy as np
+import pytest
+
+import pplx
+from pplx import PplxError, PplxWarning, kernels
+from pplx.inference._study.truth import true_values
+from pplx.kernels import Exponential
+
+TRUTH = pplx.MultivariateHawkes([0.6, 0.3], Exponential([[0.3, 0.1], [0.4, 0.2]]), types=[2, 1])
+EVENTS = pplx.simulate(TRUTH, n=240, key=0)
+MODEL = pplx.MultivariateHawkes(ar=Exponential(np.full((2, 2), 0.125)))
+pytestmark = pytest.mark.filterwarnings("ignore:On the boundary")
+
+
+def held(table):
+    return list(table.index[table["estimate"] == 0.125])
+
+
+def test_fixed_names_the_row_that_is_shown(tmp_path):
+    fit = pplx.fit(MODEL, EVENTS, fixed=["ar.mass[1,1]"])
+    assert held(fit.summary()) == list(fit.fixed) == ["ar.mass[1,1]"]
+    assert fit.params["ar.mass"][0, 0] == 0.125
+    assert set(fit.trace["ar.mass[1,1]"]) == {0.125}
+    fit.save(tmp_path / "fit.json")
+    again = pplx.load(tmp_path / "fit.json")
+    assert held(pplx.fit(again, EVENTS, fixed=again.fixed).summary()) == ["ar.mass[1,1]"]
+    each = pplx.fit_each(MODEL, [EVENTS], fixed=["ar.mass[1,1]"]).summary()
+    assert held(each.set_index("parameter")) == ["ar.mass[1,1]"]
+    wanted = ["ar.mass[1,1]", "ar.mass[2,2]"]
+    assert list(pplx.confidence_intervals(again, wanted).index) == ["ar.mass[2,2]"]
+
+
+def test_names_that_can_only_be_positions_still_are():
+    with pytest.warns(PplxWarning, match="taken as positions"):
+        fit = pplx.fit(MODEL, EVENTS, fixed=["ar.mass[0,1]", "ar.mass[1,1]"])
+    assert held(fit.summary()) == ["ar.mass[1,2]", "ar.mass[2,2]"]
+
+
+def test_compare_takes_renamed_types_and_refuses_other_ones():
+    def fit(types):
+        return pplx.fit(pplx.MultivariateHawkes(), pplx.Events(EVENTS.times, types=types))
+
+    renamed = np.where(EVENTS.types == 1, "z", "a")
+    assert pplx.compare(fit(EVENTS.types), fit(renamed))["delta_aic"].max() < 1e-4
+    with pytest.raises(PplxError, match="different data"):
+        pplx.compare(fit(EVENTS.types), fit(np.roll(EVENTS.types, 1)))
+
+
+def test_a_study_matches_types_by_label():
+    table = pplx.study(TRUTH, fit=pplx.MultivariateHawkes(), replications=1, n=240, key=0)
+    table = table.set_index("parameter")
+    assert table["truth"][["immigration.rate[1]", "ar.mass[1,2]"]].tolist() == [0.3, 0.4]
+    fit = pplx.fit(pplx.MultivariateHawkes(), EVENTS)
+    assert table["estimate"].to_dict() == pytest.approx(fit.summary()["estimate"].to_dict())
+
+
+def test_a_study_matches_terms_by_kind_and_speed():
+    slow, fast, peak = Exponential(0.1, 10.0), Exponential(0.2, 0.1), kernels.Gamma(0.3)
+
+    def masses(truth, fitted, ordered=True):
+        found = true_values(pplx.Hawkes(ar=truth), pplx.Hawkes(ar=fitted), ordered)
+        return [value for name, value in found.items() if name.endswith("mass")]
+
+    assert masses(slow + fast, slow + fast) == [0.2, 0.1]
+    assert masses(slow + fast, slow + fast, ordered=False) == [0.1, 0.2]
+    assert masses(slow + peak + fast, peak + slow + slow) == [0.3, 0.2, 0.1]
+    assert masses(slow + fast + peak, slow + fast) == []
+    ordered = pplx.Hawkes(ar=slow + peak + fast)._ordered()
+    assert [float(term.mass) for term in ordered.ar.terms] == [0.2, 0.3, 0.1]
