@@ -150,4 +150,14 @@ class MLE(Method):
         if not optima:
             raise impossible(problem)
         polish = problem.optimizer is None and self.max_steps is None
-        return estimate_at(problem, optima, polish)
+        estimate = estimate_at(problem, optima, polish)
+        if estimate.converged or not problem.model._can_be_unstable:
+            return estimate
+        lower = (estimate_at(problem, optima[first:], polish) for first in range(1, len(optima)))
+        if (sound := next((each for each in lower if each.converged), None)) is None:
+            return estimate
+        sound.warnings.append(
+            "The likelihood is higher at a point that is no maximum, as happens where this model's "
+            "recursion is unstable. That point was passed over. A longer record settles it."
+        )
+        return sound

@@ -27,6 +27,8 @@ class Model(Part):
     """
 
     _per_bin: ClassVar[bool] = False  # its parameters are those of one bin, whatever its width
+    # Its recursion may amplify small changes, and its likelihood then has spikes that mean nothing.
+    _can_be_unstable: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _filter(self, observed: Any) -> Filter:

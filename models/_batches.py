@@ -21,7 +21,7 @@ from pplx._parameters import replace
 from pplx.models._simulator import UNLIMITED, Order, Path, Request, Simulator, buffer_for
 
 # For an event's time, mark and family, on the device and once more on the host.
-_BYTES_FOR_EACH_SLOT = 48
+_BYTES_FOR_EACH_SLOT = 32
 
 _Drawn = tuple[Path, Array, Array]
 

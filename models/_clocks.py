@@ -18,7 +18,7 @@ R = TypeVar("R", bound=Observed)
 def fitted_records(source: object) -> list[Observed]:
     """The records behind a `Fit` or a `Posterior`. A bare model has none."""
     data = None if isinstance(source, Model) else getattr(source, "data", None)
-    return [] if data is None else data if isinstance(data, list) else [data]
+    return [x for x in (data if isinstance(data, list) else [data]) if isinstance(x, Observed)]
 
 
 def _clock(records: Sequence[Observed]) -> Clock:
@@ -58,7 +58,7 @@ def on_one_clock(source: object, records: Sequence[R]) -> list[R]:
             raise PplxError(f"The records are in different units, {sorted(units)}. Use one unit.")
         clock = _clock(records)
     elif clock.origin is None:
-        clock = dataclasses.replace(clock, origin=_clock(records).origin)
+        clock = dataclasses.replace(_clock(records), unit=clock.unit)
     if source is None or not as_model(source)._needs_origin():
         clock = Clock(clock.unit)
     return [record._on(clock) for record in records]

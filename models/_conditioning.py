@@ -1,10 +1,8 @@
 """Records whose first event lies at the very start of their window."""
 
-import copy
 from typing import Any
 
-import numpy as np
-
+from pplx._data import windows
 from pplx._data.events import Events
 from pplx._errors import warn
 
@@ -14,8 +12,7 @@ def after_first_event(observed: Any) -> Any:
     if not (isinstance(observed, Events) and observed._onset in observed.times[:1]):
         return observed
     if "conditioned" not in observed._records:
-        step = max(np.spacing(abs(observed.start)), 1e-12 * (observed.end - observed.start))
-        later = copy.copy(observed._cut(observed.start + float(step), observed.end))
+        later = windows.cut(observed, observed.start, observed.end, holds_start=False)
         later._doubts += (
             "The first event lies at the very start of the window, where this model's "
             "intensity may be zero or infinite, so it is conditioned on and not scored. To compare "

@@ -42,7 +42,7 @@ def prepare_to_fit(
 
     model = map_parts(reopened, as_model(source))
     # Values that are only one start among several need no record converted for their sake.
-    if fixed or warm or _has_times(model):
+    if not isinstance(source, Model) and (fixed or warm or _has_times(model)):
         records = on_one_clock(source, records)
     if fixed:
         check_width(source, records)

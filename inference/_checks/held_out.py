@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pplx._data import windows
 from pplx._data.counts import Counts
 from pplx._data.edges import tolerance
 from pplx._errors import PplxError, warn
@@ -39,8 +40,8 @@ def _later(seen: Any, given: Any, start: Any, has_memory: bool) -> Any:
     was_seen = bool(np.any(seen._recorded >= start - slack))
     on_start = record._recorded[np.abs(record._recorded - start) <= slack]
     start = on_start.max(initial=start) if was_seen else on_start.min(initial=start)
-    later = record._cut(float(max(start, onset)), record.end, holds_start=not was_seen)
-    return later._after(seen) if seen._onset < onset - slack else later
+    later = windows.cut(record, float(max(start, onset)), record.end, holds_start=not was_seen)
+    return windows.with_history(later, seen) if seen._onset < onset - slack else later
 
 
 def held_out_log_likelihood(fit: Fit, data: Any, *, start: Any = None, key: Any = 0) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import random
 from jaxtyping import PRNGKeyArray
 
+from pplx._data import windows
 from pplx._data.counts import Counts
 from pplx._data.events import Events
 from pplx._errors import PplxError, silenced
@@ -48,7 +49,7 @@ def _events_like(model: Any, record: Events, key: PRNGKeyArray) -> Events:
     if record.history.size:
         moment = max(np.spacing(abs(record.start)), 1e-12 * (record.end - record.start))
         before = max(record.start - moment, record._onset)
-        options["history"] = record._cut(before, record.start, holds_end=False)
+        options["history"] = windows.cut(record, before, record.start, holds_end=False)
     elif record._onset < record.start:
         options |= {"burn_in": record.start - record._onset}
     added, past = {}, len(record.history)

@@ -75,7 +75,7 @@ def forecast(
         futures, sharing = draw(as_model(model), paths=paths, key=key), 1
     else:
         models = model._spread(min(paths, _MOST_DRAWS))
-        sharing = -(-affordable("paths", paths, 48 * buffer_for(0)) // len(models))
+        sharing = -(-affordable("paths", paths, 32 * buffer_for(0)) // len(models))
         models = model._spread(-(-paths // sharing))
         futures = _joined(_batches(models, sharing, key, draw, progress))[:paths]
     futures = futures._on(data, end)

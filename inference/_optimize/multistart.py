@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pplx._data import windows
 from pplx._errors import PplxError
 from pplx._progress import progress_bar
 from pplx.inference._optimize.batch import Batch
@@ -38,7 +39,7 @@ def pilot_of(problem: Problem, events: int) -> Problem | None:
         if left <= 0 or not hasattr(record, "times"):
             break
         cut = len(record) > left + 1 and record.times[left] > record.start
-        data.append(record._cut(record.start, record.times[left]) if cut else record)
+        data.append(windows.cut(record, record.start, record.times[left]) if cut else record)
         left -= len(record)
     return problem.but(data=data, whole=problem) if data else None
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from pplx._data import timeline
 from pplx._errors import warn, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
@@ -20,6 +21,7 @@ from pplx.inference._study.plan import Chunk, Columns, Plan, recipes_of, truths_
 from pplx.inference._study.settings import settings_of
 from pplx.inference._study.table import CELL, table_of
 from pplx.models._batches import usual_capacity
+from pplx.models._clocks import fitted_clock
 from pplx.models._simulate import checked_order
 
 if TYPE_CHECKING:
@@ -35,13 +37,13 @@ def study(
     fit: Any,
     replications: int,
     n: int | None = None,
-    end: float | None = None,
+    end: Any = None,
     key: Any,
     method: Any = "auto",
     fixed: Any = (),
     starts: int | None = None,
     edges: Any = None,
-    burn_in: float = 0.0,
+    burn_in: Any = 0.0,
     checkpoint: Any = None,
     client: Any = None,
     chunk: int | None = None,
@@ -60,7 +62,7 @@ def study(
             by label. All are fitted to the same records.
         replications: For each setting.
         n: The events in a record; for a model of counts, the bins.
-        end: Or else, where its window ends.
+        end: Or else, where its window ends; a date, if `truth` is one fit of dates.
         key: An integer or a JAX key.
         method: As for `fit`, in entries that do not set their own.
         fixed: The same.
@@ -79,6 +81,10 @@ def study(
     array([[2. , 0.2]])
     """
     replications = whole_number("replications", replications)
+    clock = fitted_clock(truth)
+    end = None if end is None else timeline.bound("end", end, clock)
+    burn_in = timeline.bound("burn_in", timeline.lags_on("burn_in", burn_in, clock), clock)
+    edges = None if edges is None else timeline.times_on("edges", edges, clock)
     shared = {"method": method, "fixed": fixed, "starts": starts, "edges": edges}
     window = {"n": n, "end": end, "burn_in": burn_in}
     seed = np.asarray(jax.random.key_data(as_key(key)))

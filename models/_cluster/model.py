@@ -141,8 +141,9 @@ class ClusterModel(Model):
         return model
 
     def _for_fitting(self, data: Sequence[Any]) -> Self:
-        names = self._observed_marks()
-        marks = np.concatenate([record.marks for record in data]) if names else None
+        if not (names := self._observed_marks()):
+            return self
+        marks = np.concatenate([record.marks for record in data])
         return replace(self, **{name: getattr(self, name)._for_fitting(marks) for name in names})
 
     def _check_window(self, start: float, end: float) -> None:

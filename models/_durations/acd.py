@@ -1,6 +1,6 @@
 """Autoregressive conditional durations, linear and logarithmic."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -98,6 +98,8 @@ class LogACD(DurationModel):
     alpha: Any = param(constraints.real)
     beta: Any = param(constraints.real)
     type: int = eqx.field(static=True, default=1)
+
+    _can_be_unstable: ClassVar[bool] = True
 
     def __init__(
         self,

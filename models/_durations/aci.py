@@ -47,6 +47,8 @@ class ACI(TypedModel):
     beta: Any = param(constraints.real)
     diagonal: bool = eqx.field(static=True, default=False)
 
+    _can_be_unstable: ClassVar[bool] = True
+
     def __init__(
         self,
         types: Any = None,

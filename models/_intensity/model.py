@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pplx._data import windows
 from pplx._data.events import Events
 from pplx._errors import PplxError
 from pplx._numerics.calculus import written_in_jax
@@ -104,7 +105,7 @@ class IntensityModel(Model):
             return
         events = max(data, key=len)
         if len(events) > _CHECKED_EVENTS:
-            events = events._cut(events.start, events.times[_CHECKED_EVENTS])
+            events = windows.cut(events, events.start, events.times[_CHECKED_EVENTS])
         filters, key = (GivenIntensity(), GivenIntensity(quadrature=True)), jax.random.key(0)
         record = filters[0].record(self, events)
         given, found = (

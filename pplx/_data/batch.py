@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from pplx._data import windows
 from pplx._data.clock import Clock, Move
 from pplx._data.events import Events
 
@@ -70,7 +71,7 @@ class Paths(Sequence[Any]):
         events._clock = self._clock
         if not isinstance(self._history, Events):
             return events
-        return events._after(self._history, whole=True)
+        return windows.with_history(events, self._history, whole=True)
 
     def _on(self, history: Any, end: float | None) -> "Paths":
         """The paths on the clock of the record that they continue, as the caller gave it."""

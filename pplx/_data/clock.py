@@ -111,6 +111,16 @@ class Clock:
         whole, rest = divmod(origin, size)
         return ((ticks - whole) * float(size) - rest) / NANOSECONDS[self.unit]
 
+    def _in_utc(self, zone: object) -> np.datetime64:
+        """The origin; if it has no zone of its own, as a date in this one."""
+        origin = np.array([self.origin])
+        if self.zone is None and zone is not None:
+            import pandas as pd
+
+            local = pd.DatetimeIndex(origin).tz_localize(zone, [True], "shift_forward")
+            origin = local.tz_convert(None).to_numpy()
+        return fine(origin)[0]
+
     def move_to(self, other: "Clock") -> Move:
         """What either clock leaves unknown is taken to be the same in both."""
         if self.unit is None or other.unit is None:
@@ -118,7 +128,8 @@ class Clock:
         old, new = NANOSECONDS[self.unit], NANOSECONDS[other.unit]
         common, shift = math.gcd(old, new), 0.0
         if self.origin is not None and other.origin is not None:
-            shift = float(other.to_times(fine(np.array([self.origin])))[0])
+            own, new_origin = self._in_utc(other.zone), other._in_utc(self.zone)
+            shift = float(Clock(other.unit, new_origin).to_times(np.array([own]))[0])
         return Move(old // common, new // common, shift)
 
     def to_dates(self, times: Any) -> np.ndarray:

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from pplx._data import checks, timeline
+from pplx._data import checks, timeline, windows
 from pplx._data import ties as tie_rules
 from pplx._data.binning import binned
 from pplx._data.clock import Move
 from pplx._data.counts import Counts, increasing_edges
-from pplx._data.edges import near, tolerance
+from pplx._data.edges import near
 from pplx._data.observed import Observed
 from pplx._errors import PplxError, warn
 
@@ -121,10 +121,13 @@ class Events(Observed):
         return events_from(FrameTable.of(frame), **options)
 
     def _sort(self) -> None:
+        """Put the rows in order, and make them read-only."""
         times = self._columns["times"]
         if (times[1:] < times[:-1]).any():
             order = np.argsort(times, kind="stable")
             self._columns = {name: column[order] for name, column in self._columns.items()}
+        for column in self._columns.values():
+            column.flags.writeable = False
 
     def _resolve_ties(self, policy: str) -> None:
         times = self._columns["times"]
@@ -217,7 +220,7 @@ class Events(Observed):
         on both bounds; for windows that share no event, use `split`.
         """
         start, end = self._time("start", start, self._start), self._time("end", end, self._end)
-        narrowed = self._cut(*self._snapped(start, end))
+        narrowed = windows.cut(self, *windows.snapped(self, start, end))
         # Only when both sides of a cut have been asked for is anything counted twice.
         sides = self._records.setdefault("cuts", {})
         for side, cut in (("start", narrowed.start), ("end", narrowed.end)):
@@ -234,53 +237,13 @@ class Events(Observed):
         """The windows before and from a time or date. Their log-likelihoods sum to the whole's.
 
         Events at that time go to the later window, which has the earlier events as its history.
+        Ties that were jittered across the cut are jittered anew, which moves the sum a little.
 
         >>> [len(part) for part in Events([1.0, 2.0, 3.0], end=4.0).split(2.0)]
         [1, 2]
         """
-        at = self._snapped(self._time("at", at), self._end)[0]
-        return self._cut(self._start, at, holds_end=False), self._cut(at, self._end)
-
-    def _snapped(self, start: float, end: float) -> tuple[float, float]:
-        times = np.append(self._recorded, [self._onset, self._start, self._end])
-        return float(min(near(times, start), default=start)), float(
-            max(near(times, end), default=end)
-        )
-
-    def _cut(
-        self, start: float, end: float, *, holds_start: bool = True, holds_end: bool = True
-    ) -> "Events":
-        """A narrower window, with or without the events on each of its bounds."""
-        recorded = self._recorded
-        if not self._onset <= start < end <= self._end:
-            raise PplxError(
-                f"The window [{start:.15g}, {end:.15g}] must have a positive length and lie within "
-                f"the observed [{self._onset:.15g}, {self._end:.15g}]."
-            )
-        if not holds_start and start in recorded:
-            start += float(max(np.spacing(abs(start)), 1e-12 * (end - start)))
-        kept = recorded <= end if holds_end else recorded < end
-        narrowed = copy.copy(self)
-        narrowed._start, narrowed._end = start, end
-        rows = slice(kept.sum()) if "recorded" not in self._columns else kept
-        narrowed._columns = {name: column[rows] for name, column in self._columns.items()}
-        if "recorded" in self._columns:
-            narrowed._confine_jitter()
-        return narrowed
-
-    def _confine_jitter(self) -> None:
-        """Jitter anew the tied events of which one has strayed across a bound of the window."""
-        times, recorded = self._columns["times"].copy(), self._recorded
-        strayed = (times > self._end) | ((times < self._start) != (recorded < self._start))
-        rows = np.flatnonzero(np.isin(recorded, recorded[strayed]))
-        rows = rows[np.argsort(recorded[rows], kind="stable")]
-        if rows.size:
-            bounds = (self._start, self._end, self._resolution, self._onset)
-            times[rows] = tie_rules.jitter(recorded[rows], *bounds)
-        self._columns["times"] = times
-        self._sort()
-        for column in self._columns.values():
-            column.flags.writeable = False
+        at = windows.snapped(self, self._time("at", at), self._end)[0]
+        return windows.cut(self, self._start, at, holds_end=False), windows.cut(self, at, self._end)
 
     def _rescale(self, move: Move) -> None:
         past = len(self.history)
@@ -290,30 +253,11 @@ class Events(Observed):
         # Rounding must not bring an event of the history into the window.
         history = np.arange(len(moved["times"])) < past
         for name, column in moved.items():
-            moved[name] = np.minimum(column, np.where(history, _before(self._start), np.inf))
+            moved[name] = np.minimum(
+                column, np.where(history, windows.just_before(self._start), np.inf)
+            )
             moved[name].flags.writeable = False
         self._columns = self._columns | moved
-
-    def _after(self, earlier: "Events", whole: bool = False) -> "Events":
-        """This record with another as its history: all of it, or what precedes its own events."""
-        joined, latest = copy.copy(self), _before(self._start)
-        slack = tolerance(abs(self._start), (self._end - self._start) / max(len(self), 1))
-        first = self._recorded.min(initial=np.inf) - slack if self.history.size else np.inf
-        rows = whole | (earlier._recorded < min(first, self._onset + slack))
-        older, own = (
-            r._columns | {"recorded": r._recorded} if earlier._resolution else r._columns
-            for r in (earlier, self)
-        )
-        # An event at the very end of the earlier record must not fall into this window.
-        older = older | {"times": np.minimum(older["times"], latest)}
-        older |= {"recorded": np.minimum(earlier._recorded, latest)}
-        joined._columns = {k: np.append(older[k][rows], v) for k, v in own.items() if k in older}
-        joined._onset = min(self._onset, earlier._onset)
-        joined._resolution = max(self._resolution, earlier._resolution)
-        joined._sort()
-        for column in joined._columns.values():
-            column.flags.writeable = False
-        return joined
 
     @cached_property
     def _distinct_types(self) -> tuple[list[Any], np.ndarray]:
@@ -367,11 +311,6 @@ def _begins_late(times: np.ndarray) -> bool:
         return False
     span = times[-1] - times[0]
     return bool(times[0] > max(span, 1000 * span / len(times)))
-
-
-def _before(time: float) -> float:
-    """A time just before, which stays so when the start is taken off it."""
-    return float(time - max(np.spacing(abs(time)), 1e-300))
 
 
 def _window(times: np.ndarray, start: float, end: float | None) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """What records of events and of counts have in common."""
 
 import copy
+import dataclasses
 from functools import cached_property
 from typing import Any, Self
 
@@ -63,13 +64,13 @@ class Observed:
         """The same record with its times on another clock, as far as both clocks are known."""
         if (move := self._clock.move_to(clock)) == Move():
             return self
-        if move not in self._records:
-            moved = self._records[move] = copy.copy(self)
-            origin = self.origin if self.origin is None or clock.origin is None else clock.origin
-            moved._clock = Clock(clock.unit, origin, self._clock.zone)
+        if clock not in self._records:
+            moved = self._records[clock] = copy.copy(self)
+            dated = self.origin is not None and clock.origin is not None
+            moved._clock = clock if dated else dataclasses.replace(self._clock, unit=clock.unit)
             moved._rescale(move)
             moved._notes += (f"The times were converted from{self._clock} to{moved._clock}.",)
-        return self._records[move]
+        return self._records[clock]
 
     def _rescale(self, move: Move) -> None:
         self._start, self._end = move(self._start), move(self._end)

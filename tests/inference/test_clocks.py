@@ -3,6 +3,7 @@
 import datetime
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -59,6 +60,13 @@ def test_records_with_origins_of_their_own_share_a_daily_cycle():
     fit = pplx.fit(model, dated[::-1])
     assert_allclose(fit.summary(), pplx.fit(model, plain).summary(), rtol=1e-3, atol=1e-4)
     assert pplx.compare(pplx.fit(pplx.Poisson(), dated), fit)["df"].tolist() == [3, 1]
+
+
+def test_dates_without_a_zone_are_in_that_of_the_fit():
+    local = pd.DatetimeIndex(DATES).tz_localize("Asia/Tokyo")
+    model = pplx.Poisson(immigration.Periodic(1.0, sines=[1.0]))
+    fit = pplx.fit(model, Events(local, start="2024-01-01", end="2024-01-11"), fixed="immigration")
+    assert pplx.log_likelihood(fit, HOURS) == pytest.approx(fit.log_likelihood)
 
 
 def test_inarma_keeps_its_width():

@@ -70,12 +70,13 @@ FAMILIES = {
         pplx.ACD(omega=0.15, alpha=0.3, beta=0.4, initial=0.5),
         lambda day: pplx.ACD(initial=0.5 * day),
     ),
+    # On short records these two can stray to where their recursion is unstable, and not converge.
     "log-acd": Family(
-        pplx.LogACD(omega=-0.2, alpha=0.3, beta=0.5, initial=0.5),
-        lambda day: pplx.LogACD(initial=0.5 * day),
+        pplx.LogACD(omega=-0.7, alpha=0.4, beta=0.5, initial=0.2),
+        lambda day: pplx.LogACD(initial=0.2 * day),
     ),
     "aci": Family(
-        pplx.ACI(LABELS, rate=[1.0, 0.8], alpha=0.25, beta=[0.7, 0.7]),
+        pplx.ACI(LABELS, rate=[3.0, 2.5], alpha=0.25, beta=[0.7, 0.7]),
         lambda day: pplx.ACI(diagonal=True),
     ),
     "self-correcting": Family(

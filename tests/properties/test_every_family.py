@@ -88,8 +88,9 @@ def assert_same_fit(found, fit, day=1.0):
     jacobian = 0 if isinstance(fit.data, pplx.Counts) else fit.observations * np.log(day)
     assert found.log_likelihood + jacobian == pytest.approx(fit.log_likelihood, abs=2e-3)
     assert found.df == fit.df
-    for quantity in fit.derived.keys() - {"mean_wait"}:
-        assert found.derived[quantity] == pytest.approx(fit.derived[quantity], rel=0.03)
+    for quantity, value in fit.derived.items():
+        power = {"mean_wait": 1, "growth_rate": -1}.get(quantity, 0)
+        assert found.derived[quantity] == pytest.approx(value * day**power, rel=0.03)
 
 
 @pytest.fixture
