@@ -194,7 +194,7 @@ def _pass(model: Any, bins: Bins, states: int, nodes: int) -> Pass:
             # The last event's time is a random one, and its distribution function is wanted.
             factors /= points - lax.stop_gradient(model.immigration.rate) * width
             tail = jnp.append(factors.real, -factors.imag) @ vectors.sum(axis=1)
-            return ended(jnp.maximum(weights, 0.0), tail)
+            return ended(jnp.where(weights < 0, 0.0, weights), tail)
 
         def empty(vectors: Array) -> tuple[Array, Array]:
             return ended(vectors[0] * jnp.exp(-hazards * width), 0.0)

@@ -137,6 +137,8 @@ class MultivariateHawkes(TypedModel):
         return {"immigration": self._immigrations()[0], "ar": ar}
 
     def _curves(self, kind: type) -> dict[str, Any]:
+        if self.types is None:
+            return super()._curves(kind)
         parts: dict[str, Any] = {f"immigration[{k}]": p for k, p in enumerate(self._immigrations())}
         if kind is Kernel:
             each = np.ndindex(self._count(), self._count())

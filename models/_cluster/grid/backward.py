@@ -14,6 +14,7 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -21,6 +22,7 @@ from jaxtyping import Array, Float, Int
 from pplx._numerics.blocks import in_parallel, scan_blocks, scan_rows
 from pplx._numerics.fusion import fused
 from pplx._numerics.logarithms import log
+from pplx._numerics.pullback import with_pullback
 from pplx.models._cluster.grid.nodes import Decay, Grid, Stencil, Values
 from pplx.models._cluster.grid.terms import Jumps, Terms
 
@@ -208,10 +210,25 @@ def _value_and_gradient(grid: Grid, terms: Terms) -> tuple[Array, Terms]:
     return values.sum(), jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), gradient)
 
 
+def _flat(numbers: Terms, fixed: tuple[Grid, Terms]) -> list[Array]:
+    value, gradient = _value_and_gradient(fixed[0], eqx.combine(numbers, fixed[1]))
+    return [value, *jax.tree.leaves(eqx.filter(gradient, eqx.is_inexact_array))]
+
+
+def _flat_pullback(numbers: Terms, fixed: tuple[Grid, Terms], weights: list[Array]) -> Terms:
+    """For second derivatives, which are symmetric, so the loops need not be reversed."""
+    tree = jax.tree.structure(numbers)
+    along = jax.tree.unflatten(tree, weights[1:])
+    found, changes = jax.jvp(lambda numbers: _flat(numbers, fixed), (numbers,), (along,))
+    pairs = zip(found[1:], changes[1:], strict=True)
+    return jax.tree.unflatten(tree, [weights[0] * slope + change for slope, change in pairs])
+
+
 @log_likelihood.defjvp
 def _log_likelihood_jvp(
     primals: tuple[Grid, Terms], tangents: tuple[Grid, Terms]
 ) -> tuple[Array, Float[Array, ""]]:
-    value, gradient = _value_and_gradient(*primals)
-    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[1]), strict=True)
-    return value, sum((jnp.sum(a * b) for a, b in pairs if a.dtype != bool), jnp.zeros(()))
+    numbers, others = eqx.partition(primals[1], eqx.is_inexact_array)
+    value, *gradient = with_pullback(_flat, _flat_pullback, numbers, (primals[0], others))
+    pairs = zip(gradient, jax.tree.leaves(tangents[1]._replace(occurred=None)), strict=True)  # type: ignore[arg-type]
+    return value, sum((jnp.sum(a * b) for a, b in pairs), jnp.zeros(()))
