@@ -10,14 +10,14 @@ import numpy as np
 from pplx._data.counts import Counts
 from pplx._errors import warn
 from pplx._numerics.sizes import Sizes
-from pplx._parameters import as_array, parameters, with_values
+from pplx._parameters import as_array, covers, parameters, with_values
 from pplx._progress import progress_bar
 from pplx.inference._optimize.information import HALF_CHI2_95, floored_inverse, information
 from pplx.inference._optimize.linear import searched_function
 from pplx.inference._optimize.local import start_at
 from pplx.inference._optimize.profile import Intervals, Starts, profile_intervals
 from pplx.inference._optimize.result import OptimizeResult, Status
-from pplx.inference._optimize.transform import Coordinates, covers, entries
+from pplx.inference._optimize.transform import Coordinates, entries
 from pplx.inference._problem import Estimate, Problem
 from pplx.models._base import Model
 
@@ -44,7 +44,7 @@ def without_intervals() -> Iterator[None]:
 def is_far_from_quadratic(coordinates: Coordinates, variances: np.ndarray) -> np.ndarray:
     """Whether parts that can stand in for each other are so loose, given the logs' variances."""
     parts = coordinates.model._confounded()
-    chosen = [any(covers(part, name) for part in parts) for name in coordinates.names()]
+    chosen = np.array([any(covers(p, name) for p in parts) for name in coordinates.names()], bool)
     return np.asarray((variances[..., chosen & coordinates.logged()] > _WIDEST**2).any(axis=-1))
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from pplx._errors import PplxError, warn
-from pplx._parameters import parameters
-from pplx.inference._optimize.transform import covers, entries
+from pplx._parameters import covers, parameters
+from pplx.inference._optimize.transform import entries
 from pplx.models._base import Model
 
 if TYPE_CHECKING:

@@ -11,13 +11,13 @@ from jaxtyping import Array
 from pplx._compiled import compiled
 from pplx._data.events import Events
 from pplx._errors import PplxError
-from pplx._parameters import users_parts
+from pplx._parameters import covers, users_parts
 from pplx.immigration._base import PROBES, Immigration
 from pplx.immigration._shaped import whole_window
 from pplx.inference._mle import MLE
 from pplx.inference._optimize.local import start_at
 from pplx.inference._optimize.objective import ValueAndGrad
-from pplx.inference._optimize.transform import Coordinates, covers
+from pplx.inference._optimize.transform import Coordinates
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.kernels import Kernel
 from pplx.models._base import Model

@@ -13,7 +13,7 @@ from pplx.inference._display import as_html, as_text
 from pplx.inference._intervals import requested_intervals
 from pplx.inference._names import checked_names, row_names
 from pplx.inference._problem import Problem
-from pplx.models._clocks import fitted_clock, fitted_width
+from pplx.models._clocks import Estimated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +37,7 @@ def wald_intervals(model: Any, estimate: np.ndarray, stderr: np.ndarray) -> list
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Estimated):
     """A fitted model. Every verb takes it in place of a model.
 
     Attributes:
@@ -57,6 +57,9 @@ class Fit:
         include_marks: Whether the log-likelihood includes the density of the marks.
         derived: What follows from the parameters, such as the branching ratio.
         details: What else the method found, such as R-hat.
+        unit: The unit of time, if it is known. Other records are converted to it.
+        origin: The date of time 0, if it is known.
+        width: For counts in equal bins, their width.
     """
 
     model: Any
@@ -75,21 +78,6 @@ class Fit:
     derived: dict[str, float]
     details: dict[str, Any]
     _trace: dict[str, Any]
-
-    @property
-    def unit(self) -> str | None:
-        """The unit of time of the estimates, if it is known. Other records are converted to it."""
-        return fitted_clock(self).unit
-
-    @property
-    def origin(self) -> np.datetime64 | None:
-        """The date of time 0, if it is known."""
-        return fitted_clock(self).origin
-
-    @property
-    def width(self) -> float | None:
-        """For counts in equal bins, their width."""
-        return fitted_width(self)
 
     @property
     def _held(self) -> tuple[str, ...]:

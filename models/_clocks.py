@@ -87,3 +87,22 @@ def as_given(used: R, given: R) -> R:
     if used._clock == given._clock:
         return used
     return given if len(used) == len(given) else used._on(given._clock)
+
+
+class Estimated:
+    """What was learnt from the records in `data`, and so knows their clock."""
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of time of the estimates, if it is known. Other records are converted to it."""
+        return fitted_clock(self).unit
+
+    @property
+    def origin(self) -> np.datetime64 | None:
+        """The date of time 0, if it is known."""
+        return fitted_clock(self).origin
+
+    @property
+    def width(self) -> float | None:
+        """For counts in equal bins, their width."""
+        return fitted_width(self)

@@ -6,11 +6,12 @@ import jax
 
 from pplx._data.observed import Observed
 from pplx._numerics.curves import Curve
-from pplx._parameters import Part, map_parts, parameters, replace, users_parts
+from pplx._parameters import Part, covers, map_parts, parameters, replace, users_parts
 from pplx.marks._unobserved import Marks
 from pplx.models._base import Model, as_model
 from pplx.models._clocks import check_width, on_one_clock
 from pplx.models._likelihood import as_records, prepare
+from pplx.models._typed import TypedModel
 
 
 def with_choices_kept(model: Model) -> Model:
@@ -37,8 +38,10 @@ def prepare_to_fit(
     records = as_records(data)
 
     def reopened(path: str, part: Part) -> Part:
-        held = any(f"{path}.".startswith(f"{name}.") or name.startswith(path) for name in fixed)
-        return part if held and isinstance(part, Curve | Model) else part._reopened(records, warm)
+        held = any(not path or covers(name, path) or covers(path, name) for name in fixed)
+        return (
+            part if held and isinstance(part, Curve | TypedModel) else part._reopened(records, warm)
+        )
 
     model = map_parts(reopened, as_model(source))
     # Values that are only one start among several need no record converted for their sake.

@@ -219,3 +219,8 @@ def entry_names(path: str, shape: tuple[int, ...]) -> Iterator[str]:
     """The names of a parameter's entries: `"ar.scale"`, or `"ar.mass[0,1]"` and its siblings."""
     for index in np.ndindex(shape):
         yield f"{path}[{','.join(map(str, index))}]" if index else path
+
+
+def covers(name: str, entry: str) -> bool:
+    """Whether `name` is the entry itself, its array, or a part that holds it."""
+    return entry == name or entry.startswith((f"{name}.", f"{name}["))

@@ -11,6 +11,7 @@ from pplx._errors import PplxError, probability
 from pplx._parameters import as_array, with_values
 from pplx.inference._display import as_html, as_text
 from pplx.inference._optimize.transform import entries
+from pplx.models._clocks import Estimated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +21,7 @@ _NOTABLE = 0.02
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
+class Posterior(Estimated):
     """Draws of a model's parameters. `forecast` and the bands of plots use them all.
 
     Attributes:

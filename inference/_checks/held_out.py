@@ -9,6 +9,7 @@ from pplx._data.counts import Counts
 from pplx._data.edges import tolerance
 from pplx._errors import PplxError, warn
 from pplx.inference._result import Fit
+from pplx.models._clocks import fitted_records
 from pplx.models._cluster.named import Poisson
 from pplx.models._evaluation import log_likelihood
 from pplx.models._likelihood import as_records
@@ -63,9 +64,9 @@ def held_out_log_likelihood(fit: Fit, data: Any, *, start: Any = None, key: Any 
     >>> print(f"{held_out_log_likelihood(fit, events):.3f}")
     -3.000
     """
-    if not isinstance(fit, Fit):
+    if not fitted_records(fit):
         raise PplxError(f"Expected the result of pplx.fit; got {type(fit).__name__}.")
-    seen, records = fit._records(), as_records(data)
+    seen, records = fitted_records(fit), as_records(data)
     if len(seen) != len(records) or type(seen[0]) is not type(records[0]):
         raise PplxError(
             "data must continue the records that were fitted, one for each. Other records are "
@@ -73,4 +74,5 @@ def held_out_log_likelihood(fit: Fit, data: Any, *, start: Any = None, key: Any 
         )
     has_memory = not isinstance(fit.model, Poisson)
     later = [_later(*pair, start, has_memory) for pair in zip(seen, records, strict=True)]
-    return float(log_likelihood(fit, later, key=key, include_marks=fit.include_marks))
+    marks = getattr(fit, "include_marks", False)
+    return float(log_likelihood(fit, later, key=key, include_marks=marks))

@@ -6,14 +6,14 @@ import numpy as np
 
 from pplx._errors import PplxError, probability, warn, whole_number
 from pplx._keys import as_key
-from pplx._parameters import users_parts
+from pplx._parameters import covers, users_parts
 from pplx.inference._checks.replicates import replicated
 from pplx.inference._intervals import optimum_at, profile_ends
 from pplx.inference._names import checked_names
 from pplx.inference._optimize.local import local_maximum
 from pplx.inference._optimize.multistart import impossible, search
 from pplx.inference._optimize.result import DISTINCT, ROUGH, OptimizeResult
-from pplx.inference._optimize.transform import covers, entries
+from pplx.inference._optimize.transform import entries
 from pplx.inference._own_code import missed_by_gradient
 from pplx.inference._problem import Problem
 from pplx.inference._result import Fit

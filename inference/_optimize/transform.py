@@ -12,7 +12,7 @@ from numpyro.distributions import biject_to, constraints
 
 from pplx._compiled import Module, compiled
 from pplx._errors import PplxError
-from pplx._parameters import Parameter, entry_names, parameters, with_values
+from pplx._parameters import Parameter, covers, entry_names, parameters, with_values
 from pplx.kernels import Kernel
 from pplx.models._base import Model
 
@@ -33,11 +33,6 @@ def entries(model: Model) -> list[str]:
     return [
         n for path, p in parameters(model).items() for n in entry_names(path, np.shape(p.value))
     ]
-
-
-def covers(name: str, entry: str) -> bool:
-    """Whether `name` is the entry itself, its array, or a part that holds it."""
-    return entry == name or entry.startswith((f"{name}.", f"{name}["))
 
 
 class Coordinates(Module):

@@ -14,7 +14,15 @@ from numpyro.distributions import constraints
 from pplx._data.events import Events
 from pplx._errors import PplxError, whole_number
 from pplx._numerics.arguments import agreed_size, positive_time
-from pplx._parameters import as_array, entry_names, is_traced, param, parameters, replace
+from pplx._parameters import (
+    as_array,
+    entry_names,
+    is_traced,
+    names_from_record,
+    param,
+    parameters,
+    replace,
+)
 from pplx.immigration import Immigration
 from pplx.models._base import Model, Solve
 from pplx.models._conditioning import after_first_event
@@ -49,6 +57,7 @@ class DurationModel(Model):
     kappa: Any = param(constraints.interval(0.0, 1e4), default=None)
     time_of_day: Any = None
     initial: Any = eqx.field(default=None, converter=as_array)
+    from_record: tuple[str, ...] = names_from_record()
 
     @abc.abstractmethod
     def _level(self, expected: Array) -> Array: ...
@@ -143,6 +152,13 @@ class DurationModel(Model):
         for record in data:
             model._check_window(record.start, record.end)
         return model
+
+    def _for_fitting(self, data: Sequence[Any]) -> Self:
+        # The filter would take the mean of each window, so that windows would not add up.
+        if self.initial is not None or self.time_of_day is not None or len(data) > 1:
+            return self
+        waits = np.diff(data[0]._columns["times"], prepend=data[0]._onset)
+        return self._filled_in(initial=as_array(waits[waits > 0].mean())) if waits.any() else self
 
     def _usable(self, observed: Any) -> Any:
         return after_first_event(observed)

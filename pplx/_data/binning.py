@@ -29,6 +29,11 @@ def _day(events: "Events") -> float:
     return day if whole.all() and (len(times) > 2 or not local) else 0.0
 
 
+def _saving(events: "Events") -> float:
+    """The hour by which the midnights in a list of local dates may be off those of 24-hour days."""
+    return 0.0 if events._clock.zone is None else _day(events) / 24
+
+
 def covered_end(events: "Events") -> float:
     """The end of the window; past it, if that is where the last events' day or step begins."""
     times = events._recorded
@@ -36,7 +41,7 @@ def covered_end(events: "Events") -> float:
         return events.end
     tied = ties.heavy(len(times) - len(np.unique(times)), len(times))
     step = ties.resolution(np.sort(times), events.unit, events.end - events.start) if tied else 0.0
-    return events.end + (_day(events) or step)
+    return events.end + (_day(events) + _saving(events) or step)
 
 
 def binned(events: "Events", edges: np.ndarray) -> Counts:
@@ -51,6 +56,9 @@ def binned(events: "Events", edges: np.ndarray) -> Counts:
             )
         first = at_start
     times = np.sort(events._recorded) if "recorded" in events._columns else events._recorded
+    if (hour := _saving(events)) and np.diff(edges).min() > 22 * hour:
+        nearest = edges[np.searchsorted(edges, times - 1.01 * hour).clip(max=len(edges) - 1)]
+        times = np.where(np.abs(nearest - times) < 1.01 * hour, nearest, times)
     slack = tolerance(float(np.abs(edges).max()), float(np.diff(edges).min()))
     before = np.searchsorted(times, edges - slack)
     on_edge = np.searchsorted(times, edges[-2:] + slack, side="right") - before[-2:]
@@ -68,6 +76,9 @@ def binned(events: "Events", edges: np.ndarray) -> Counts:
         )
     margin = 1e-6 * counts.widths.min() + slack
     late = counts.end - events.end > margin and counts.end - covered_end(events) > margin
+    # Where all dates lie on edges, each names a bin, such as a month, and the last is whole.
+    if late and edges[-2] - slack <= events.end and _day(events):
+        late = not np.array_equal(np.searchsorted(times, edges[:-1] + slack, "right"), before[1:])
     if late or events._onset - counts.start > margin:
         counts._doubt(
             f"The bins cover [{counts.start:.10g}, {counts.end:.10g}], but the record only "

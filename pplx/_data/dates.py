@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pplx._data.clock import fine
 from pplx._data.column import Column, billionths, integers
 from pplx._errors import PplxError
 
@@ -141,7 +142,7 @@ def read_dates(column: Column, dayfirst: bool | None = None, tz: Any = None) -> 
         column.refuse(np.isnat(column.values), "is not a date")
         if tz is None or column.zone is not None:
             return column
-        return replace(column, values=_from_zone(column, column.values, tz), zone=tz)
+        return replace(column, values=_from_zone(column, fine(column.values), tz), zone=tz)
     fields = _fields(column, _SPELLINGS, "a date such as 2024-01-31 09:30:00")
     if fields["short"].any():
         if dayfirst is None and fields["unordered"][fields["short"]].any():

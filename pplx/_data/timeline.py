@@ -20,13 +20,20 @@ def is_moment(value: Any) -> bool:
     return isinstance(value, datetime.date | np.datetime64)
 
 
+def _is_utc(dates: object) -> bool:
+    """Whether these are NumPy's dates as `to_dates` and pandas give those of a zone: in UTC."""
+    first = dates[0] if isinstance(dates, list | tuple) and dates else dates
+    is_numpy = isinstance(first, np.ndarray | np.datetime64)
+    return is_numpy and np.asarray(first).dtype in (np.dtype("M8[ns]"), np.dtype("M8[us]"))
+
+
 def moment(name: str, value: Any, zone: Any = None) -> np.datetime64:
     """One date, in UTC if it has a zone; `zone` is that of a date which names none."""
     if not is_moment(value):
         raise PplxError(f"{name} must be a date such as '2024-01-31 09:30'; got {value!r}.")
     try:
         column = Column.of(name, np.array([value]))
-        return fine(read_dates(column, tz=zone).values)[0]
+        return fine(read_dates(column, tz=None if _is_utc(value) else zone).values)[0]
     except PplxError as error:
         cause = str(error).partition(": ")[2].partition(". ")[0] or str(error)
         raise PplxError(f"{name}={cause}. Write it like '2024-01-31 09:30+01:00'.") from None
@@ -113,7 +120,7 @@ def times_on(name: str, values: Any, clock: Clock) -> Any:
         return values
     if clock.unit is None or (clock.origin is None and column.values.dtype.kind == "M"):
         raise PplxError(f"{name} holds dates, but this record's times are plain numbers.")
-    if column.zone is None and column.values.dtype.kind == "M":
+    if column.zone is None and column.values.dtype.kind == "M" and not _is_utc(values):
         column = read_dates(column, tz=clock.zone)
     return clock.to_times(fine(column.values))
 

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 
-from pplx._data.clock import unit_word
+from pplx._data.clock import Clock, unit_word
 from pplx._errors import PplxError
-from pplx.models._clocks import on_one_clock
+from pplx.models._clocks import fitted_clock, on_one_clock
 from pplx.models._likelihood import as_records
 
 # The name and the colour of each cause, from Okabe and Ito's palette for the colour-blind.
@@ -42,6 +42,11 @@ def records_of(model: Any, data: Any) -> list[Any]:
     if data is None:
         raise PplxError("This plot needs a record. Pass a Fit, or a model and then the record.")
     return on_one_clock(model, as_records(data))
+
+
+def given_clock(model: Any, data: Any) -> Clock:
+    """The clock of the times that a caller gives with these arguments."""
+    return fitted_clock(model) if data is None else as_records(data)[0]._clock
 
 
 def one_record(records: list[Any]) -> Any:

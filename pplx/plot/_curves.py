@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 
 from pplx._compiled import compiled
 from pplx._data.events import Events
-from pplx._errors import PplxError, finite_number
+from pplx._data.timeline import bound, lags_on
+from pplx._errors import PplxError
 from pplx.immigration import Immigration, RenewalImmigration
 from pplx.kernels import Kernel
 from pplx.models._base import as_model
@@ -101,9 +102,7 @@ def kernels(
     return ax
 
 
-def immigration(
-    model: Any, data: Any = None, *, end: float | None = None, ax: Axes | None = None
-) -> Axes:
+def immigration(model: Any, data: Any = None, *, end: Any = None, ax: Axes | None = None) -> Axes:
     """The immigration, background and trends over the window, with bands as for `kernels`.
 
     For a renewal immigration it is the hazard against the wait since the last immigrant. `end`
@@ -112,15 +111,18 @@ def immigration(
     bare, (record, start, last) = as_model(model), _setting(model, data)
     if not (hazards_of(bare) or inflows_of(bare)):
         raise PplxError(f"{bare._name()} has no immigration to plot.")
+    given = _axes.given_clock(model, data)
+    move = given.move_to(record._clock)
     if hazards := hazards_of(bare):
+        end = None if end is None else move.factor * bound("end", lags_on("end", end, given), given)
         usual = min(float(next(iter(hazards.values())).inverse(4.0)), last - start)
-        waits = np.linspace(0, usual if end is None else finite_number("end", end), _POINTS + 1)[1:]
+        waits = np.linspace(0, usual if end is None else end, _POINTS + 1)[1:]
         _draw(ax := _axes.axes(ax), hazards_of, model, waits, waits)
         ax.set(xlim=(0, waits[-1]), xlabel=_axes.in_unit("since the last immigrant", record.unit))
     else:
         if end is None:
             _axes.records_of(model, data)
-        times = np.linspace(start, record._time("end", end, last), _POINTS)
+        times = np.linspace(start, last if end is None else move(bound("end", end, given)), _POINTS)
         _draw(ax := _axes.axes(ax), inflows_of, model, times, _axes.on_clock(record, times))
         _axes.time_axis(ax, record, times[0], times[-1])
     factors = any(not name.startswith(("immigration", "background")) for name in inflows_of(bare))

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pplx._data.timeline import lags_on
+from pplx._numerics.arguments import increasing
 from pplx.inference import empirical_palm_intensity
 from pplx.models import mean_rate, palm_intensity
 from pplx.models._base import as_model
@@ -30,8 +31,11 @@ def palm(model: Any, events: Any = None, *, edges: Any = None, ax: Axes | None =
 
     `edges` are the bins of lags for the data. A trend in the data shows as an excess at long lags.
     """
-    records, model = _axes.records_of(model, events), as_model(model)
-    edges = _edges(model, records) if edges is None else lags_on("edges", edges, records[0]._clock)
+    records, given = _axes.records_of(model, events), _axes.given_clock(model, events)
+    model, factor = as_model(model), given.move_to(records[0]._clock).factor
+    if edges is not None:
+        edges = factor * np.asarray(increasing("edges", lags_on("edges", edges, given)))
+    edges = _edges(model, records) if edges is None else edges
     observed, edges = empirical_palm_intensity(records, edges), np.asarray(edges, dtype=float)
     middles = np.where(edges[:-1] > 0, np.sqrt(edges[:-1] * edges[1:]), edges[1:] / 2)
     lags = np.geomspace(edges[0] or middles[0] / 2, edges[-1], 100)

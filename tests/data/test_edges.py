@@ -67,6 +67,19 @@ def test_the_last_day_is_a_whole_bin(tmp_path, capsys):
 
 
 @quiet
+@pytest.mark.parametrize("first", ["2024-03-25", "2024-10-21"])
+def test_local_dates_keep_their_days_when_the_clocks_change(first):
+    events = Events(pd.date_range(first, periods=14, tz="Europe/Rome").repeat(3))
+    counts = events.bin(range(15))
+    assert counts.counts.tolist() == [3] * 14 and not counts._doubts
+
+
+def test_a_list_of_months_has_a_whole_last_month():
+    months = np.arange("2023-01", "2023-06", dtype="M8[M]")
+    assert Events(months[:-1]).bin(months).counts.tolist() == [1] * 4
+
+
+@quiet
 def test_recorded_times_last_through_saving_and_forecasts(tmp_path):
     fit = pplx.fit(pplx.Poisson(), Events(DAYS, end="2024-03-08"))
     fit.save(tmp_path / "fit.json")

@@ -69,6 +69,15 @@ def test_dates_without_a_zone_are_in_that_of_the_fit():
     assert pplx.log_likelihood(fit, HOURS) == pytest.approx(fit.log_likelihood)
 
 
+def test_numpy_dates_on_a_record_with_a_zone():
+    events = Events(pd.date_range("2024-01-01", periods=240, freq="h", tz="Asia/Kolkata"))
+    days = np.datetime64("2024-01-03") + np.arange(3)
+    assert events.bin(days).edges.tolist() == [2, 3, 4] and events.split(days[0])[0].end == 2
+    assert events.bin(events.to_dates([2.0, 3.5])).edges.tolist() == [2, 3.5]
+    assert events.window(end=events.to_dates(2.0)).end == 2
+    assert pplx.compensator(pplx.Poisson(), events, events.to_dates(2.0)) == pytest.approx(2)
+
+
 def test_inarma_keeps_its_width():
     counts = pplx.simulate(pplx.INARMA(2.0, ar=[0.5]), n=140, key=0).counts
     fit = pplx.fit(pplx.INARMA.order(1, 0), Counts(counts, 7 * np.arange(141), unit="d"))

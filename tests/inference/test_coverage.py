@@ -29,3 +29,8 @@ def test_a_smoothed_immigration_leaves_the_branching_ratio_and_widens_its_error(
     assert abs(masses.mean() - 0.5) < 0.15
     if bandwidth:
         assert abs(np.log(masses.std(ddof=1) / errors.mean())) < 3 / np.sqrt(2 * records)
+
+
+def test_a_smoother_alone_is_a_model():
+    fit = pplx.fit(pplx.Poisson(immigration.KernelSmoothed()), pplx.datasets.load("coal"))
+    assert pplx.compensator(fit, fit.data, 112.0) == pytest.approx(191) and fit.summary().empty

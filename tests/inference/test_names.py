@@ -1,13 +1,18 @@
 """A name means the same in every verb, and terms and types are matched by what they are."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import pplx
 from pplx import PplxError, PplxWarning, kernels
 from pplx.inference._study.truth import true_values
 from pplx.kernels import Exponential
 
+SAVED = Path(__file__).parent / "saved"
 TRUTH = pplx.MultivariateHawkes([0.6, 0.3], Exponential([[0.3, 0.1], [0.4, 0.2]]), types=[2, 1])
 EVENTS = pplx.simulate(TRUTH, n=240, key=0)
 MODEL = pplx.MultivariateHawkes(ar=Exponential(np.full((2, 2), 0.125)))
@@ -48,8 +53,10 @@ def test_compare_takes_renamed_types_and_refuses_other_ones():
         pplx.compare(fit(EVENTS.types), fit(np.roll(EVENTS.types, 1)))
 
 
-def test_a_study_matches_types_by_label():
-    table = pplx.study(TRUTH, fit=pplx.MultivariateHawkes(), replications=1, n=240, key=0)
+def test_a_study_matches_types_by_label(tmp_path):
+    table = pplx.study(
+        TRUTH, fit=pplx.MultivariateHawkes(), replications=1, n=240, key=0, checkpoint=tmp_path
+    )
     table = table.set_index("parameter")
     assert table["truth"][["immigration.rate[1]", "ar.mass[1,2]"]].tolist() == [0.3, 0.4]
     fit = pplx.fit(pplx.MultivariateHawkes(), EVENTS)
@@ -69,3 +76,25 @@ def test_a_study_matches_terms_by_kind_and_speed():
     assert masses(slow + fast + peak, slow + fast) == []
     ordered = pplx.Hawkes(ar=slow + peak + fast)._ordered()
     assert [float(term.mass) for term in ordered.ar.terms] == [0.2, 0.3, 0.1]
+
+
+@pytest.mark.parametrize("file", ["version_1_types.json", "version_2.json"])
+@pytest.mark.filterwarnings("ignore::pplx.PplxWarning")
+def test_a_saved_fit_opens_with_labels_and_takes_its_window_anew(file):
+    fit = pplx.load(SAVED / file)
+    assert held(fit.summary()) == ["ar.mass[2,2]"] and fit.fixed == ("ar.mass[2,2]", "ar.scale")
+    assert pplx.log_likelihood(fit, fit.data) == pytest.approx(fit.log_likelihood)
+    assert (len(set(fit.data.recorded_times)) < 40) == (file == "version_2.json")
+    again = pplx.fit(fit, fit.data.window(end=20.0), fixed=fit.fixed)
+    assert again.model.immigration[0].window.tolist() == [0, 20]
+
+
+@pytest.mark.parametrize("folder", ["study_version_1_types", "study_version_2"])
+def test_a_checkpoint_opens_with_labels_and_goes_on(folder, tmp_path):
+    options = {"fit": pplx.MultivariateHawkes(types=2), "replications": 1, "n": 240, "key": 0}
+    fresh = pplx.study(TRUTH, **options)
+    assert list(pplx.load_study(SAVED / folder)["parameter"]) == list(fresh["parameter"])
+    resumed = pplx.study(
+        TRUTH, **options, checkpoint=shutil.copytree(SAVED / folder, tmp_path / "s")
+    )
+    assert_allclose(*(x[["truth", "estimate"]] for x in (resumed, fresh)), rtol=1e-4, atol=1e-6)

@@ -168,3 +168,12 @@ def test_the_command_line_writes_a_picture(tmp_path):
     assert main([*command, str(tmp_path / "fit.txt")]) == 2
     assert main([*command, str(tmp_path / "fit.png")]) == 0
     assert [path.read_bytes()[:4] for path in tmp_path.iterdir()] == [b"\x89PNG"]
+
+
+def test_times_given_with_a_record_are_on_its_clock():
+    times = np.arange(1.0, 9.0)
+    days, hours = (pplx.Events(times * k, unit=unit) for k, unit in ((1, "d"), (24, "h")))
+    fit = pplx.fit(pplx.Poisson(), days)
+    points = pplx.plot.palm(fit, hours, edges=[12, 36]).lines[0].get_ydata()
+    assert points == pytest.approx(pplx.empirical_palm_intensity(days, [0.5, 1.5]))
+    assert pplx.plot.immigration(fit, hours, end=48.0).get_xlim() == (0, 2)

@@ -68,7 +68,7 @@ FAMILIES = {
     ),
     "acd": Family(
         pplx.ACD(omega=0.15, alpha=0.3, beta=0.4, initial=0.5),
-        lambda day: pplx.ACD(initial=0.5 * day),
+        lambda day: pplx.ACD(),
     ),
     # On short records these two can stray to where their recursion is unstable, and not converge.
     "log-acd": Family(
