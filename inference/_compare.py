@@ -8,6 +8,7 @@ from pplx._data.counts import Counts
 from pplx._data.edges import tolerance
 from pplx._data.events import Events
 from pplx._errors import PplxError, warn
+from pplx._parameters import parts_of
 from pplx.inference._result import Fit
 
 if TYPE_CHECKING:
@@ -20,7 +21,11 @@ def _scored(fit: Fit, record: Events | Counts) -> list[np.ndarray]:
         return [record._edges - record.start, record._counts]
     found = [np.append(record._columns["times"], record.end) - record.start]
     found += [] if record.immigrants is None else [record.immigrants * 1.0]
-    return found + ([np.asarray(record.marks)] if fit.include_marks else [])
+    if not fit.include_marks:
+        return found
+    # The density of a rounded mark is not that of an exact one.
+    steps = [getattr(part, "step", None) for part in parts_of(fit.model).values()]
+    return [*found, np.asarray(record.marks), np.array([float(step) for step in steps if step][:1])]
 
 
 def _types(fit: Fit, records: list[Events]) -> list[int]:

@@ -1,6 +1,7 @@
 """Parameters: declared once on a field, and addressed everywhere by dotted path."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import MethodType
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
@@ -191,6 +192,21 @@ def parts_of(part: Part) -> dict[str, Part]:
 def is_users(part: Part) -> bool:
     """Whether a part holds code of the user's: it is of their class, or has their function."""
     return not type(part).__module__.startswith("pplx.") or hasattr(part, "function")
+
+
+def drop_closed_forms(kind: type, base: type, names: Sequence[str]) -> None:
+    """Where a user's class changes a built-in formula, derive anew all that was built on that."""
+
+    def owner(name: str) -> type:
+        return next(each for each in kind.__mro__ if name in vars(each))
+
+    def is_built_in(each: type) -> bool:
+        return each.__module__.startswith("pplx.")
+
+    if not all(is_built_in(owner(name)) for name in ("intensity", "integral")):
+        for name in names:
+            if is_built_in(owner(name)) and owner(name) not in base.__mro__:
+                setattr(kind, name, inspect.getattr_static(base, name))
 
 
 def users_parts(part: Part) -> dict[str, Part]:

@@ -54,6 +54,7 @@ CALLS = {
     "study": lambda: pplx.study(hawkes(), fit="mle", replications=MANY, n=10, key=0),
     "bootstrap": lambda: pplx.confidence_intervals(fit(), method="bootstrap", replications=MANY),
     "draws": lambda: pplx.monte_carlo_pvalue(hawkes(), DOZEN, draws=MANY),
+    "table": lambda: pplx.forecast(hawkes(), DOZEN, horizon=1, key=0).cumulative(np.full(10**5, 7)),
     "compiled": long_typed,
 }
 

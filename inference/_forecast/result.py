@@ -12,6 +12,7 @@ from pplx._data.batch import Paths
 from pplx._data.edges import at_least as reaches
 from pplx._data.edges import tolerance
 from pplx._errors import PplxError, finite_number, whole_number
+from pplx._memory import require
 from pplx.inference._display import as_html
 
 if TYPE_CHECKING:
@@ -158,6 +159,7 @@ class Forecast:
     def cumulative(self, at: Any, *, above: Any = None, type: Any = None) -> np.ndarray:
         """The number of events from `start` to each time in `at`, with a row for each path."""
         at = timeline.points_on("at", at, self.data._clock).ravel()
+        require(24.0 * len(self.paths) * len(at), f"A table of {len(at):,} times", "Give fewer.")
         times, order = np.unique([self._time("at", time, 0.0) for time in at], return_inverse=True)
         rows, chosen = self._rows, self._chosen(above, type)
         table = np.zeros((len(self.paths), len(times) + 1), int)

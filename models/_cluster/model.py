@@ -232,9 +232,11 @@ class ClusterModel(Model):
         return [] if is_traced(self) else [doubt for part in curves for doubt in part._doubts()]
 
     def _fitted_doubts(self, data: Sequence[Any]) -> list[str]:
-        names = self._observed_marks()[:1] if data else []
-        marks = (getattr(self, n)._doubts(np.concatenate([r.marks for r in data])) for n in names)
-        return [*next(marks, []), *summary.doubts(self, data)]
+        if not (data and (names := self._observed_marks())):
+            return summary.doubts(self, data)
+        marks = np.concatenate([record.marks for record in data])
+        history = np.concatenate([r._columns["marks"][: len(r.history)] for r in data])
+        return getattr(self, names[0])._doubts(marks, history) + summary.doubts(self, data)
 
     def _derived(self, data: Sequence[Any]) -> dict[str, float]:
         return summary.derived(self, data)

@@ -1,5 +1,6 @@
 """The base class for a process that is given only by its conditional intensity."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from pplx._data.events import Events
 from pplx._errors import PplxError
 from pplx._numerics.calculus import written_in_jax
 from pplx._numerics.sizes import Sizes
-from pplx._parameters import as_array, map_parameters, parameters
+from pplx._parameters import as_array, drop_closed_forms, map_parameters, parameters
 from pplx.models._base import Model, Solve
 from pplx.models._filter import Filter, read_fields
 from pplx.models._intensity.filter import GivenIntensity
@@ -42,6 +43,11 @@ class IntensityModel(Model):
     >>> print(f"{pplx.log_likelihood(Failures(), pplx.Events([1.0], end=3.0)):.4f}")
     -3.3069
     """
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        names = ("bound", "_needs_origin", "_derived")
+        drop_closed_forms(cls, IntensityModel, ("intensity", "integral", *names))
 
     def __check_init__(self) -> None:
         if not self._defines("intensity"):
@@ -107,22 +113,26 @@ class IntensityModel(Model):
         if len(events) > _CHECKED_EVENTS:
             events = windows.cut(events, events.start, events.times[_CHECKED_EVENTS])
         filters, key = (GivenIntensity(), GivenIntensity(quadrature=True)), jax.random.key(0)
-        record = filters[0].record(self, events)
-        given, found = (
-            np.asarray(read_fields(each, self, record, Sizes(), key, ("compensator",))[0][0])
-            for each in filters
-        )
-        if np.any(np.isnan(found) & np.isfinite(given)) and not np.isnan(found).all():
-            raise PplxError(
-                f"{self._name()} has a negative intensity between some events. Write it so that "
-                "it cannot be, as with jnp.exp or jnp.maximum(..., 0)."
+        record, factors = filters[0].record(self, events), itertools.count(1.05, 0.02)
+        # A wrong factor may be 1 at the default values, and then lead a fit far astray.
+        moved = map_parameters(lambda _, p: as_array(p.value / next(factors)), self)
+        for model in (self, moved):
+            given, found = (
+                np.asarray(read_fields(each, model, record, Sizes(), key, ("compensator",))[0][0])
+                for each in filters
             )
-        if np.nansum(np.abs(given - found)) > 1e-4 * np.nansum(np.abs(found)) > 0:
-            raise PplxError(
-                f"{self._name()}.integral does not agree with its intensity: over the record it "
-                f"gives {given.sum():.6g}, and quadrature {found.sum():.6g}. Mend it, or leave it "
-                "out to have it derived."
-            )
+            negative = np.isnan(found) & np.isfinite(given)
+            if model is self and negative.any() and not negative.all():
+                raise PplxError(
+                    f"{self._name()} has a negative intensity between some events. Write it so "
+                    "that it cannot be, as with jnp.exp or jnp.maximum(..., 0)."
+                )
+            if np.nansum(np.abs(given - found)) > 1e-4 * np.nansum(np.abs(found)) > 0:
+                raise PplxError(
+                    f"{self._name()}.integral does not agree with its intensity: for {model!r} it "
+                    f"gives {given.sum():.6g} over the record, and quadrature {found.sum():.6g}. "
+                    "Mend it, or leave it out to have it derived."
+                )
 
     def _simulators(self) -> dict[str, Simulator]:
         return sequential(IntensityProcess)

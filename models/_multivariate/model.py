@@ -258,7 +258,7 @@ def _spread(immigration: Any, ar: Any, types: int | None) -> tuple[Any, Any]:
     """The parts with whatever is given once repeated for each type, if their number is known."""
     if types is None:
         return immigration, ar
-    if isinstance(immigration, Constant):
+    if getattr(immigration, "_constant", False):
         if not immigration.rate.ndim:
             immigration = replace(immigration, rate=as_array(np.ones(types) * immigration.rate))
     elif not isinstance(immigration, tuple):

@@ -17,7 +17,7 @@ from pplx._numerics.calculus import Function, antiderivative, invert, pointwise
 from pplx._numerics.curves import Curve, contradiction, disagreement
 from pplx._numerics.scans import previous
 from pplx._numerics.sizes import Needs, Sizes
-from pplx._parameters import is_traced, is_users, parameters, with_values
+from pplx._parameters import drop_closed_forms, is_traced, is_users, parameters, with_values
 
 # Times across a window at which a user's formulas are checked.
 PROBES = 1021
@@ -61,6 +61,11 @@ class Immigration(Curve):
     # The parameter to which the whole intensity is proportional.
     _level: ClassVar[str] = "rate"
     _constant: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        names = ("_constant", "_accumulator", "_flow", "_arrivals")
+        drop_closed_forms(cls, Immigration, ("intensity", "integral", *names))
 
     def _quadrature(self, t: Array) -> Array:
         # Times outside a fit have no driver to grow the panels, so a failed check gives NaN.

@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 from pplx._numerics.curves import LagCurve
 from pplx._numerics.special import gamma_hazard, gamma_log_survival, log_power
-from pplx._parameters import param, stretched
+from pplx._parameters import drop_closed_forms, param, stretched
 
 
 class RenewalImmigration(LagCurve):
@@ -22,6 +22,11 @@ class RenewalImmigration(LagCurve):
     """
 
     _constant: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        names = ("inverse", "mean_wait")
+        drop_closed_forms(cls, RenewalImmigration, ("intensity", "integral", *names))
 
     def mean_wait(self) -> Array:
         """The mean time between immigrants."""

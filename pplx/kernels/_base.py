@@ -13,7 +13,7 @@ from pplx._errors import PplxError
 from pplx._numerics.band import Tiles, band_sum
 from pplx._numerics.curves import LagCurve
 from pplx._numerics.sizes import Needs, Sizes, merge
-from pplx._parameters import parameters, stretched, with_values
+from pplx._parameters import drop_closed_forms, parameters, stretched, with_values
 
 # The share of a kernel's mass that may lie beyond its memory.
 TAIL_TOLERANCE = 1e-12
@@ -56,6 +56,11 @@ class Kernel(LagCurve):
 
     # The parameter to which the whole kernel is proportional.
     _amplitude: ClassVar[str] = "mass"
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        names = ("total_mass", "memory", "inverse", "_mixture", "_excite", "_doubts")
+        drop_closed_forms(cls, Kernel, ("intensity", "integral", *names))
 
     def total_mass(self) -> Array:
         """The expected number of direct offspring; infinite if the tail is too heavy."""

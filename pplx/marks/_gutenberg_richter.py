@@ -114,9 +114,12 @@ class GutenbergRichter(ObservedMarks):
             return law._filled_in(lowest=as_array(marks.min()))
         return law
 
-    def _doubts(self, marks: np.ndarray) -> list[str]:
-        lowest = self._lowest() if "lowest" in self.from_record else self.floor
-        return _magnitudes.doubts(marks, float(self.floor), float(lowest), float(self.step or 0))
+    def _doubts(self, marks: np.ndarray, history: np.ndarray) -> list[str]:
+        lowest, step = self._lowest() if "lowest" in self.from_record else self.floor, self.step
+        absent = _magnitudes.placeholders(np.append(history, marks), float(step or 0))
+        return absent or _magnitudes.doubts(
+            marks, float(self.floor), float(lowest), float(step or 0)
+        )
 
     def _multiplier(self, marks: Array) -> Array:
         return jnp.exp(self.alpha * (marks - self.floor))

@@ -39,13 +39,15 @@ def lies_above(marks: np.ndarray, lowest: float) -> bool:
     return len(marks) >= _FEWEST and empty > 1e-4 and len(marks) * empty > _SURPRISE * scale > 0
 
 
-def _placeholders(marks: np.ndarray, step: float) -> np.ndarray:
+def _absent(marks: np.ndarray, step: float) -> np.ndarray:
     """Which marks stand for a missing one: a heap at 0, or values far from all others."""
     zero = marks == 0
     if (others := marks[~zero]).size < _FEWEST or (scale := _scale(others)) <= 0:
         return np.zeros(len(marks), bool)
     reach = max(0.3, step)
     expected = np.count_nonzero(np.abs(others) <= reach * 1.001) * (step or 1e-3) / reach
+    if others.min() > 0:
+        expected *= 10**reach  # as the lowest level is the likeliest
     heaped = zero.sum() > 3 * expected + 4 * np.sqrt(expected) + (2 if expected else 0)
     alone = heaped and (zero.sum() > 1 or np.abs(others).min() > 2 * scale)
     far = np.abs(marks - np.median(others)) > scale * (np.log(len(marks)) + _SURPRISE)
@@ -61,22 +63,52 @@ def _completeness(marks: np.ndarray, step: float) -> float | None:
     return float(marks.min() + width * counts.argmax())
 
 
+def _coarser(marks: np.ndarray, step: float) -> tuple[float, float] | None:
+    """The share of the marks that have a coarser step, and that step, if that sways the b-value."""
+    rate, error = 1 / max(float(marks.mean() - marks.min()) + step / 2, 1e-9), len(marks) ** -0.5
+    found = []
+    for coarse in (each for each in _STEPS if each > 1.9 * step and len(marks) >= 100):
+        held, above = (
+            np.mean(np.abs(x - np.rint(x)) < 1e-4)
+            for x in (marks / coarse, (marks - step) / coarse)
+        )
+        # By chance, a coarse level is only as common as the level above it suggests.
+        chance = above * np.exp(rate * step) if step else 0.0
+        share = (held - chance) / (1 - step / coarse)
+        if (
+            held - chance > 5 * error * np.sqrt(held + chance)
+            and share * rate * (coarse - step) > error
+        ):
+            found.append((float(share), coarse))
+    return max(found, default=None)
+
+
+def placeholders(marks: np.ndarray, step: float) -> list[str]:
+    """A warning if some magnitudes seem to stand for missing ones."""
+    if not (absent := _absent(marks, step)).any():
+        return []
+    return [
+        f"{absent.sum()} of {len(marks)} magnitudes, such as {marks[absent][0]:g}, look like "
+        "placeholders for missing ones, and distort the b-value and alpha. Leave those events "
+        "out, as read_events does with a floor= above them."
+    ]
+
+
 def doubts(marks: np.ndarray, floor: float, lowest: float, step: float) -> list[str]:
     """Reasons why a law that begins at `lowest` does not describe these magnitudes."""
     if len(marks) < _FEWEST:
         return []
-    if (absent := _placeholders(marks, step)).any():
-        return [
-            f"{absent.sum()} of {len(marks)} magnitudes, such as {marks[absent][0]:g}, look like "
-            "placeholders for missing ones, and distort the b-value and alpha. Leave those events "
-            "out, as read_events does with a floor= above them."
-        ]
     found = []
     if not at_least(np.array(floor + max(step, 1e-4)), lowest):
         found.append(
             f"The floor is {floor:g}, but no magnitude lies below {lowest:g}. The b-value and "
             f"simulations count from {lowest:g}, and only the productivity from the floor. Pass "
             f"floor={lowest:g}."
+        )
+    if mixed := _coarser(marks, step):
+        found.append(
+            f"About {mixed[0]:.0%} of the magnitudes are rounded to {mixed[1]:g} and the rest more "
+            f"finely, which biases the b-value. Round them all to {mixed[1]:g}."
         )
     if (complete := _completeness(marks, step)) is not None:
         found.append(

@@ -37,8 +37,8 @@ class ObservedMarks(Marks):
         """The part with what only an estimate may take from the marks."""
         return self
 
-    def _doubts(self, marks: np.ndarray) -> list[str]:
-        """Reasons to doubt this part as an estimate from these marks."""
+    def _doubts(self, marks: np.ndarray, history: np.ndarray) -> list[str]:
+        """Reasons to doubt this part as an estimate from the marks in the window, and before it."""
         return []
 
     def _transform(self, marks: np.ndarray, jitter: np.ndarray) -> np.ndarray | None:

@@ -54,7 +54,8 @@ class Repelling(pplx.IntensityModel):
         return self.rate * (t - past.last)
 
     def integral(self, low, high, past):
-        return self.rate * ((high - past.last) ** 2 - (low - past.last) ** 2)
+        # This is right only at the default rate.
+        return self.rate**2 * ((high - past.last) ** 2 - (low - past.last) ** 2) / 2
 
 
 def test_any_antiderivative_will_do():
@@ -87,6 +88,31 @@ def test_other_integrals_must_agree_too():
     for model in (pplx.Poisson(Wrong()), Repelling()):
         with pytest.raises(PplxError, match="integral does not agree"):
             pplx.fit(model, DOZEN)
+
+
+def test_a_subclass_of_a_built_in_part_is_scored_by_its_own_formula():
+    class Erlang(pplx.kernels.Exponential):
+        def intensity(self, lag):
+            return super().intensity(lag) * lag / self.scale
+
+    class Rising(pplx.immigration.Constant):
+        def integral(self, t):
+            return self.rate * (t + t**2 / 2)
+
+    class Steady(pplx.SelfCorrecting):
+        def intensity(self, t, past):
+            return self.rate
+
+    class Memoryless(pplx.immigration.WeibullRenewal):
+        def intensity(self, wait):
+            return 1 / self.scale
+
+    for own, same in [
+        (pplx.Hawkes(Rising(), Erlang()), pplx.Hawkes(Linear(1, 1), pplx.kernels.Gamma(0.5, 2, 1))),
+        (Steady(2.0), pplx.Poisson(2.0)),
+        (pplx.Renewal(Memoryless(3.0, 0.5)), pplx.Poisson(2.0)),
+    ]:
+        assert pplx.log_likelihood(own, DOZEN) == pytest.approx(pplx.log_likelihood(same, DOZEN))
 
 
 def test_a_negative_intensity_is_refused_wherever_it_is_used():

@@ -79,3 +79,11 @@ def test_an_incomplete_lowest_class_is_noticed():
     with pytest.warns(PplxWarning, match="rarer than those near 3|not stationary") as said:
         fitted(np.append([2.4, 2.6, 2.7, 2.8, 2.9], rounded(0.1)[5:]), 2.4)
     assert "rarer" in str(said[0].message)
+
+
+def test_mixed_rounding_and_a_placeholder_in_the_history_are_noticed():
+    with pytest.warns(PplxWarning, match=r"About [5-7].% of the magnitudes are rounded to 0\.1"):
+        fitted(np.where(np.arange(COUNT) < 300, rounded(0.1), rounded(0.01)), 3.0)
+    law = GutenbergRichter(floor=3.0, step=0.1)
+    assert "placeholders" in law._doubts(rounded(0.1), np.array([99.0]))[0]
+    assert not law._doubts(rounded(0.1), np.array([8.5]))
