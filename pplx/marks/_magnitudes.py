@@ -65,7 +65,8 @@ def _completeness(marks: np.ndarray, step: float) -> float | None:
 
 def _coarser(marks: np.ndarray, step: float) -> tuple[float, float] | None:
     """The share of the marks that have a coarser step, and that step, if that sways the b-value."""
-    rate, error = 1 / max(float(marks.mean() - marks.min()) + step / 2, 1e-9), len(marks) ** -0.5
+    excess, error = max(float(marks.mean() - marks.min()), 1e-9), len(marks) ** -0.5
+    rate = np.log1p(step / excess) / step if step else 1 / excess
     found = []
     for coarse in (each for each in _STEPS if each > 1.9 * step and len(marks) >= 100):
         held, above = (
@@ -80,7 +81,7 @@ def _coarser(marks: np.ndarray, step: float) -> tuple[float, float] | None:
             and share * rate * (coarse - step) > error
         ):
             found.append((float(share), coarse))
-    return max(found, default=None)
+    return max(found, key=lambda each: each[0] * (each[1] - step), default=None)
 
 
 def placeholders(marks: np.ndarray, step: float) -> list[str]:
