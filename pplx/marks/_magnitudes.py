@@ -67,21 +67,21 @@ def _coarser(marks: np.ndarray, step: float) -> tuple[float, float] | None:
     """The share of the marks that have a coarser step, and that step, if that sways the b-value."""
     excess, error = max(float(marks.mean() - marks.min()), 1e-9), len(marks) ** -0.5
     rate = np.log1p(step / excess) / step if step else 1 / excess
-    found = []
-    for coarse in (each for each in _STEPS if each > 1.9 * step and len(marks) >= 100):
-        held, above = (
-            np.mean(np.abs(x - np.rint(x)) < 1e-4)
-            for x in (marks / coarse, (marks - step) / coarse)
-        )
-        # By chance, a coarse level is only as common as the level above it suggests.
-        chance = above * np.exp(rate * step) if step else 0.0
-        share = (held - chance) / (1 - step / coarse)
-        if (
-            held - chance > 5 * error * np.sqrt(held + chance)
-            and share * rate * (coarse - step) > error
-        ):
-            found.append((float(share), coarse))
-    return max(found, key=lambda each: each[0] * (each[1] - step), default=None)
+    coarse = np.array([each for each in _STEPS if each > 1.9 * step])
+    if not coarse.size or len(marks) < 100:
+        return None
+    held, above = (
+        np.array([np.mean(np.abs(x / each - np.rint(x / each)) < 1e-4) for each in coarse])
+        for x in (marks, marks - step)
+    )
+    # By chance, a coarse level is only as common as the level above it suggests.
+    chance = above * np.exp(rate * step) * (step > 0)
+    # A finer grid holds the levels of a coarser one too, so the coarsest that serves is taken.
+    surplus = held - chance
+    k = int(np.argmax(surplus >= 0.85 * surplus.max()))
+    clear = surplus[k] > 5 * error * np.sqrt(held[k] + chance[k])
+    sways = surplus[k] * rate * (coarse[k] - step) > error
+    return (float(surplus[k]), float(coarse[k])) if clear and sways else None
 
 
 def placeholders(marks: np.ndarray, step: float) -> list[str]:
