@@ -83,6 +83,7 @@ def checked_order(
     history: Any = None,
     burn_in: float = 0.0,
     max_events: int = Order.max_events,
+    width: float | None = None,
     **others: Any,
 ) -> tuple[Model, Order]:
     """The arguments of `simulate`, checked, and the model made ready for any history."""
@@ -127,6 +128,6 @@ def checked_order(
         burn_in=burn_in,
         max_events=whole_number("max_events", max_events),
         clock=clock,
-        width=fitted_width(source) or 1.0,
+        width=width or fitted_width(source) or 1.0,
         **others,
     )

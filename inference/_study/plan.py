@@ -16,8 +16,10 @@ from pplx.inference._names import checked_names
 from pplx.inference._problem import Method
 from pplx.inference._study.truth import true_values, values_of
 from pplx.models._base import Model, as_model
+from pplx.models._clocks import fitted_width
 from pplx.models._refitting import with_choices_kept
 from pplx.models._simulate import checked_order
+from pplx.models._simulator import Order
 
 Columns = dict[str, np.ndarray]
 _OPTIONS = ("method", "fixed", "starts", "edges")
@@ -80,6 +82,11 @@ def truths_of(truth: Any) -> dict[Any, Model]:
     return _labelled(truth, models, names, "truth")
 
 
+def widths_of(truth: Any) -> tuple[float, ...]:
+    """The width of the bins that each true model draws: one, unless it is a fit of other bins."""
+    return tuple((as_model(x)._per_bin and fitted_width(x)) or 1.0 for x in _listed(truth))
+
+
 def recipes_of(fit: Any, shared: dict[str, Any]) -> dict[Any, Recipe]:
     """The ways to fit, by label. `shared` holds the options that an entry does not set itself."""
 
@@ -112,20 +119,26 @@ class Plan:
     recipes: dict[Any, Recipe]
     window: dict[str, Any]  # arguments of `simulate`
     seed: Any  # the key's data
+    widths: tuple[float, ...]  # of each true model's bins, if it draws counts
+
+    def order(self, setting: int, key: Any = 0) -> tuple[Model, Order]:
+        """A true model, and what to draw from it."""
+        truth = list(self.truths.values())[setting]
+        return checked_order(truth, **self.window, key=key, width=self.widths[setting])
 
     def __post_init__(self) -> None:
-        for truth in self.truths.values():
-            checked_order(truth, **self.window, key=0)
+        for setting, truth in enumerate(self.truths.values()):
+            self.order(setting)
             for model, options, _ in self.recipes.values():
                 check_size(model := model or truth)
                 # Names with types wait for the labels, if a record is to give those.
                 if not model._has_open_parts() and model._labels() == truth._labels():
                     checked_names(model, options["fixed"])
 
-    def _records(self, truth: Model, chunk: Chunk, width: int) -> list[Any]:
+    def _records(self, chunk: Chunk, width: int) -> list[Any]:
         """Each replication's record, or the error that stood in its way."""
         key = random.wrap_key_data(self.seed)
-        model, order = checked_order(truth, **self.window, key=key)
+        model, order = self.order(chunk.setting, key)
 
         def alone(index: int) -> Any:
             # A model of counts draws all its paths from one stream.
@@ -162,7 +175,7 @@ class Plan:
         """The chunk's rows, with settings and fits given by their positions."""
         truth, tables = list(self.truths.values())[chunk.setting], []
         with silenced():
-            drawn = self._records(truth, chunk, width)
+            drawn = self._records(chunk, width)
             for position, recipe in enumerate(self.recipes.values()):
                 model = recipe.model or truth
                 found = self._outcomes(model, recipe, drawn, chunk.first)

@@ -62,4 +62,5 @@ def settings_of(plan: Plan) -> dict[str, Any]:
         "fit": fits,
         **{name: None if value is None else float(value) for name, value in plan.window.items()},
         "key": plan.seed.tolist(),
+        "widths": None if set(plan.widths) == {1.0} else list(plan.widths),
     }

@@ -17,12 +17,11 @@ from pplx.inference._optimize.batch import lane_count
 from pplx.inference._optimize.transform import entries
 from pplx.inference._study.checkpoint import Checkpoint
 from pplx.inference._study.cluster import check_client, on_cluster
-from pplx.inference._study.plan import Chunk, Columns, Plan, recipes_of, truths_of
+from pplx.inference._study.plan import Chunk, Columns, Plan, recipes_of, truths_of, widths_of
 from pplx.inference._study.settings import settings_of
 from pplx.inference._study.table import CELL, table_of
 from pplx.models._batches import usual_capacity
 from pplx.models._clocks import fitted_clock
-from pplx.models._simulate import checked_order
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,7 +87,7 @@ def study(
     shared = {"method": method, "fixed": fixed, "starts": starts, "edges": edges}
     window = {"n": n, "end": end, "burn_in": burn_in}
     seed = np.asarray(jax.random.key_data(as_key(key)))
-    plan = Plan(truths_of(truth), recipes_of(fit, shared), window, seed)
+    plan = Plan(truths_of(truth), recipes_of(fit, shared), window, seed, widths_of(truth))
     height = len(plan.recipes) * sum(len(entries(truth)) + 1 for truth in plan.truths.values())
     affordable("replications", replications, 400 * height)
     width = _width(plan) if chunk is None else whole_number("chunk", chunk)
@@ -123,7 +122,7 @@ def study(
 
 def _width(plan: Plan) -> int:
     """So many replications fit the devices' memory together."""
-    orders = [checked_order(truth, **plan.window, key=0) for truth in plan.truths.values()]
+    orders = map(plan.order, range(len(plan.truths)))
     events = max(usual_capacity(*each) for each in orders)
     most = _CPU_CHUNK * jax.local_device_count() if jax.default_backend() == "cpu" else 2**30
     return min(lane_count(events), most)

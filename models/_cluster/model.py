@@ -125,7 +125,8 @@ class ClusterModel(Model):
         return np.unique(np.concatenate([p._breaks() for p in self._parts(_TIME_PARTS).values()]))
 
     def _adapted(self, data: Sequence[Any]) -> Self:
-        changes = {name: part._adapted(data) for name, part in self._parts(_TIME_PARTS).items()}
+        curves = self._parts(("ma", "ar", *_TIME_PARTS))
+        changes = {name: part._adapted(data) for name, part in curves.items()}
         for name in self._observed_marks():
             if any(getattr(record, "marks", None) is None for record in data):
                 raise PplxError(
@@ -229,7 +230,13 @@ class ClusterModel(Model):
 
     def _doubts(self) -> list[str]:
         curves = self._parts(("ma", "ar", *_TIME_PARTS)).values()
-        return [] if is_traced(self) else [doubt for part in curves for doubt in part._doubts()]
+        found = [] if is_traced(self) else [doubt for part in curves for doubt in part._doubts()]
+        if callable(getattr(self, "intensity", None)):
+            found.append(
+                f"{type(self).__name__}.intensity is not used: the parts define this model. For a "
+                "formula of your own, subclass pplx.IntensityModel."
+            )
+        return found
 
     def _fitted_doubts(self, data: Sequence[Any]) -> list[str]:
         if not (data and (names := self._observed_marks())):

@@ -154,11 +154,14 @@ class DurationModel(Model):
         return model
 
     def _for_fitting(self, data: Sequence[Any]) -> Self:
-        # The filter would take the mean of each window, so that windows would not add up.
-        if self.initial is not None or self.time_of_day is not None or len(data) > 1:
+        # The filter would take each record's own mean, which looks ahead and counts in no AIC.
+        waits = np.concatenate([np.diff(r._columns["times"], prepend=r._onset) for r in data])
+        if self.initial is not None or not waits.any():
             return self
-        waits = np.diff(data[0]._columns["times"], prepend=data[0]._onset)
-        return self._filled_in(initial=as_array(waits[waits > 0].mean())) if waits.any() else self
+        part, speed = self.time_of_day, jnp.ones(())
+        if part is not None and (level := parameters(part).get(part._level)) is not None:
+            speed = jnp.ravel(level.value)[0]
+        return self._filled_in(initial=as_array(speed * waits[waits > 0].mean()))
 
     def _usable(self, observed: Any) -> Any:
         return after_first_event(observed)

@@ -120,7 +120,7 @@ class MultivariateHawkes(TypedModel):
 
     def _adapted(self, data: Sequence[Any]) -> Self:
         found = self._types_for(data)
-        immigration, ar = _spread(self.immigration, self.ar, found["types"])
+        immigration, ar = _spread(self.immigration, self.ar._adapted(data), found["types"])
         if isinstance(immigration, tuple):
             immigration = tuple(part._adapted(data) for part in immigration)
         model = replace(self, **found, immigration=immigration, ar=ar)

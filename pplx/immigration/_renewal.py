@@ -1,6 +1,7 @@
 """Immigrants whose waiting times are independent draws from one distribution."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax.scipy.special import gammaln, log_ndtr, ndtr
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
+from pplx._numerics.calculus import slope
 from pplx._numerics.curves import LagCurve
 from pplx._numerics.special import gamma_hazard, gamma_log_survival, log_power
 from pplx._parameters import drop_closed_forms, param, stretched
@@ -108,6 +110,10 @@ class LogNormalRenewal(RenewalImmigration):
 
     scale: Array = param(constraints.positive, default=1.0, time=1)
     sigma: Array = param(constraints.positive, default=1.0)
+
+    def intensity(self, wait: ArrayLike) -> Array:
+        # By name, as a subclass may change the integral and still call this.
+        return slope(partial(LogNormalRenewal.integral, self), wait)
 
     def integral(self, wait: ArrayLike) -> Array:
         positive = jnp.asarray(wait) > 0

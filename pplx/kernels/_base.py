@@ -1,5 +1,6 @@
 """What every kernel can do, derived from its intensity or its integral."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from pplx._data.observed import Observed
 from pplx._data.record import Record
 from pplx._errors import PplxError
 from pplx._numerics.band import Tiles, band_sum
@@ -59,7 +61,7 @@ class Kernel(LagCurve):
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        names = ("total_mass", "memory", "inverse", "_mixture", "_excite", "_doubts")
+        names = ("total_mass", "memory", "inverse", "_lag_grid", "_mixture", "_excite", "_doubts")
         drop_closed_forms(cls, Kernel, ("intensity", "integral", *names))
 
     def total_mass(self) -> Array:
@@ -98,6 +100,10 @@ class Kernel(LagCurve):
 
     def _terms(self) -> tuple["Kernel", ...]:
         return (self,)
+
+    def _adapted(self, data: Sequence[Observed]) -> Self:
+        """This kernel, ready for the lags of these records."""
+        return self
 
     def _candidates(self, scale: float, span: float, events: int) -> list["Kernel"]:
         """An open kernel filled in, coarse to fine, from the scale of an exponential pilot fit."""

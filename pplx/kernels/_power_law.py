@@ -42,7 +42,7 @@ class _PowerLaw(Kernel):
         endless = jnp.isinf(log)
         log = jnp.where(endless, 0.0, log)
         within = height * scale * log * _ratio(jnp.expm1, (1 - power) * log, 1 / 2, 1 / 6)
-        return jnp.where(endless, lax.stop_gradient(self.total_mass()), within)
+        return jnp.where(endless, lax.stop_gradient(_PowerLaw.total_mass(self)), within)
 
     def total_mass(self) -> Array:
         height, scale, power = self._form()

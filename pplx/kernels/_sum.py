@@ -1,11 +1,13 @@
 """Sums of kernels."""
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from pplx._data.observed import Observed
 from pplx._data.record import Record
 from pplx._errors import PplxError
 from pplx._numerics.sizes import Sizes, merge
@@ -47,6 +49,9 @@ class Sum(Kernel):
     @property
     def _is_open(self) -> bool:
         return any(term._is_open for term in self.terms)
+
+    def _adapted(self, data: Sequence[Observed]) -> Self:
+        return replace(self, terms=tuple(term._adapted(data) for term in self.terms))
 
     def _candidates(self, scale: float, span: float, events: int) -> list[Kernel]:
         # The terms are refined together, so that their candidates do not multiply.

@@ -10,10 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
+from pplx._data.edges import tolerance
+from pplx._data.observed import Observed
 from pplx._errors import PplxError
 from pplx._numerics.arguments import agreed_size, increasing, length
 from pplx._numerics.splines import Pieces
-from pplx._parameters import as_array, is_traced, names_from_record, param, replace
+from pplx._parameters import as_array, is_traced, names_from_record, param, replace, setting
 from pplx.kernels._base import Kernel
 
 # The layouts that a fit tries, as (size, support, knee): the size relative to the usual one, the
@@ -27,6 +29,8 @@ class Tabulated(Kernel):
 
     edges: Any = eqx.field(default=None, converter=as_array)
     masses: Any = param(constraints.nonnegative, default=None)
+    # Far from time 0 a record's lags are rounded, and may fall short of an edge by so much.
+    rounding: Array | None = setting(converter=as_array, repr=False)
     from_record: tuple[str, ...] = names_from_record()
 
     _amplitude: ClassVar[str] = "masses"
@@ -73,8 +77,18 @@ class Tabulated(Kernel):
 
     def intensity(self, lag: ArrayLike) -> Array:
         lag, pieces = jnp.asarray(lag, dtype=float), self._filled()._shape()
-        edges = pieces.lower_edges()
-        return jnp.where((lag < edges[0]) | (lag >= edges[-1]), 0.0, pieces.at(lag))
+        edges, upper = pieces.lower_edges(), lag if self.rounding is None else lag + self.rounding
+        heights = pieces.at(lag if self._surplus else upper)
+        return jnp.where((upper < edges[0]) | (upper >= edges[-1]), 0.0, heights)
+
+    def _adapted(self, data: Sequence[Observed]) -> Self:
+        if self._is_open:
+            return self
+        rounding = tolerance(max(abs(r.start) + abs(r.end - r.start) for r in data), 0.0)
+        fine = (
+            not is_traced(self.edges) and rounding < tolerance(0.0, np.diff(self.edges).min()) / 10
+        )
+        return replace(self, rounding=None if fine else as_array(rounding))
 
     def integral(self, lag: ArrayLike) -> Array:
         return self._filled()._shape().integrated().at(jnp.asarray(lag, dtype=float))
@@ -86,7 +100,7 @@ class Tabulated(Kernel):
         return self._filled().edges[-1]
 
     def _time_scale(self) -> Array:
-        return self.memory() / 2
+        return self._filled().edges[-1] / 2
 
     def _lag_grid(self) -> Array:
         return self._filled().edges
@@ -112,7 +126,14 @@ class Tabulated(Kernel):
             return self
         size = None if self._size_name in self.from_record else getattr(self, self._size_name)
         masses = as_array(self._arguments(None, None, size)[1])
-        return replace(self, edges=None, masses=masses, **{self._size_name: size}, from_record=())
+        return replace(
+            self,
+            edges=None,
+            masses=masses,
+            rounding=None,
+            **{self._size_name: size},
+            from_record=(),
+        )
 
     def _matched(self, mass: Array, median: Array) -> Self:
         # The edges stay. An even share keeps every mass away from zero, where a fit would stall.

@@ -122,3 +122,12 @@ def test_lags_on_a_grid_fall_as_they_do_in_whole_ticks(ticks, step, start):
 def test_a_kernel_by_itself_follows_the_rule():
     kernel = kernels.Histogram([0, 0.2, 0.4], [0.4, 0.1])
     assert kernel.intensity(np.array([0.3 - 0.1, 0.7 - 0.3])).tolist() == [0.5, 0.0]
+
+
+def test_sums_over_pairs_follow_the_rule_far_from_time_0():
+    def parents(start):
+        model = pplx.Hawkes(1.0, kernels.Histogram([0, 0.2, 0.7, 1.0], [0.4, 0.1, 0.2]))
+        events = Events(start + 0.1 * np.array([2, 4, 9, 11, 14, 21]), start=start, end=start + 3)
+        return pplx.decluster(model, events).parent_probability
+
+    assert_allclose(parents(1.7e9), parents(0.0), rtol=1e-6)

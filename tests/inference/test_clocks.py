@@ -89,6 +89,16 @@ def test_inarma_keeps_its_width():
     with pytest.warns(PplxWarning, match="no unit"):
         pplx.log_likelihood(fit, Counts(counts))
     assert pplx.fit(fit, Counts(counts, unit="d")).width == 1
+    table = pplx.study(fit, fit=pplx.Poisson(), replications=1, end=70.0, key=0)
+    assert table["observations"].tolist() == [10]
+
+
+@quiet
+def test_a_duration_fit_does_not_look_ahead():
+    records = list(pplx.simulate(pplx.Poisson(1.0), n=4, paths=150, key=0))
+    poisson, acd = (pplx.fit(model, records) for model in (pplx.Poisson(), pplx.ACD()))
+    assert 2 * (acd.log_likelihood - poisson.log_likelihood) < stats.chi2.isf(1e-3, 2)
+    assert_allclose(*(pplx.intensity(acd, DOZEN.window(end=end), 1.0) for end in (2.0, 6.0)))
 
 
 @quiet

@@ -11,6 +11,7 @@ from specimens import DOZEN, Rayleigh
 
 import pplx
 from pplx import PplxError, PplxWarning
+from pplx._compiled import unchecked
 
 
 class Bump(pplx.Kernel):
@@ -162,3 +163,29 @@ def test_a_kernels_width_is_found():
     with pytest.warns(PplxWarning, match="ar.scale: .* jump"):
         fit = pplx.fit(pplx.Hawkes(ar=Box()), events)
     assert fit.log_likelihood > pplx.log_likelihood(truth, events)
+
+
+@pytest.mark.filterwarnings("ignore:The integral of Doubled comes from quadrature")
+@pytest.mark.parametrize("formulas", [["integral"], ["intensity"], ["intensity", "integral"]])
+@pytest.mark.parametrize(
+    "part",
+    [
+        pplx.kernels.Omori(),
+        pplx.kernels.Spline([0, 1, 4]),
+        pplx.immigration.LogNormalRenewal(),
+        pplx.immigration.Periodic(2.0),
+    ],
+    ids=lambda part: type(part).__name__,
+)
+def test_a_subclass_may_build_on_its_parents_formulas(part, formulas):
+    def doubled(name):
+        return lambda self, t: 2 * getattr(type(part), name)(self, t)
+
+    kind = type(
+        "Doubled",
+        (type(part),),
+        {name: doubled(name) for name in formulas} | {"__module__": __name__},
+    )
+    own = unchecked(kind, vars(part))
+    for name in ("intensity", "integral"):
+        np.testing.assert_allclose(getattr(own, name)(0.5), 2 * getattr(part, name)(0.5), rtol=1e-6)
