@@ -1,5 +1,6 @@
 """The one place where records are brought onto the clock that a model's values are in."""
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import TypeVar
@@ -8,6 +9,8 @@ import numpy as np
 
 from pplx._data.clock import Clock
 from pplx._data.counts import Counts
+from pplx._data.edges import tolerance
+from pplx._data.events import Events
 from pplx._data.observed import Observed
 from pplx._errors import PplxError, warn
 from pplx.models._base import Model, as_model
@@ -61,7 +64,24 @@ def on_one_clock(source: object, records: Sequence[R]) -> list[R]:
         clock = dataclasses.replace(_clock(records), unit=clock.unit)
     if source is None or not as_model(source)._needs_origin():
         clock = Clock(clock.unit)
-    return [record._on(clock) for record in records]
+    return [_with_fitted_onset(record._on(clock), source) for record in records]
+
+
+def _with_fitted_onset(record: R, source: object) -> R:
+    """A record whose history opens with the fitted events began when those were first watched."""
+    if not isinstance(record, Events) or record._onset not in record.history[:1]:
+        return record
+    for seen in fitted_records(source):
+        if isinstance(seen, Events) and seen._recorded.size:
+            move = seen._clock.move_to(record._clock)
+            first, onset = move(float(seen._recorded[0])), move(seen._onset)
+            if onset < record._onset and abs(first - record._recorded[0]) <= tolerance(
+                first, first - onset
+            ):
+                longer = copy.copy(record)
+                longer._onset = onset
+                return longer
+    return record
 
 
 def check_width(source: object, records: Sequence[Observed]) -> None:

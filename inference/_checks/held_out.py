@@ -69,8 +69,8 @@ def held_out_log_likelihood(fit: Fit, data: Any, *, start: Any = None, key: Any 
     seen, records = fitted_records(fit), as_records(data)
     if len(seen) != len(records) or type(seen[0]) is not type(records[0]):
         raise PplxError(
-            "data must continue the records that were fitted, one for each. Other records are "
-            "held out as they are: use pplx.log_likelihood(fit, records)."
+            f"data must continue the records that were fitted, with one {type(seen[0]).__name__} "
+            "for each. Others are held out as they are: use pplx.log_likelihood(fit, records)."
         )
     has_memory = not isinstance(fit.model, Poisson)
     later = [_later(*pair, start, has_memory) for pair in zip(seen, records, strict=True)]

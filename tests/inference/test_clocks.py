@@ -175,3 +175,10 @@ def test_history_takes_the_first_row_of_covariates():
     fit = pplx.fit(model, events, fixed=["ar", "immigration.coefficients"])
     table = pplx.confidence_intervals(fit, method="bootstrap", level=0.5, replications=5)
     assert np.isfinite(table.to_numpy()).all()
+
+
+def test_a_history_of_the_fitted_events_begins_where_those_did():
+    model = pplx.SelfCorrecting(2.0, 0.5)
+    fit = pplx.fit(model, DOZEN.window(end=3.1), fixed=["rate", "correction", "initial"])
+    built, cut = Events(TIMES, start=3.1, end=6.0), DOZEN.window(start=3.1)
+    assert pplx.log_likelihood(fit, built) == pytest.approx(pplx.log_likelihood(model, cut))
