@@ -6,6 +6,7 @@ from pplx._parameters import Part, map_parts, parameters, parts_of, replace
 from pplx.inference._names import row_names
 from pplx.inference._optimize.transform import entries
 from pplx.kernels import Kernel, Sum
+from pplx.marks._observed import ObservedMarks
 from pplx.models._base import Model
 
 
@@ -37,6 +38,13 @@ def _kind(part: Part | None) -> tuple[type, list[float] | None]:
     return type(part), None if edges is None else np.asarray(edges).tolist()
 
 
+def _multipliers(parts: dict[str, Part], side: str) -> tuple[object, ...]:
+    """What multiplies a kernel by other than one on average, and so changes what its mass means."""
+    marks = parts.get(f"{side}_marks")
+    observed = isinstance(marks, ObservedMarks) and (type(marks), float(getattr(marks, "floor", 0)))
+    return observed, type(parts.get(f"{side}_trend"))
+
+
 def true_values(truth: Model, model: Model, ordered: bool = True) -> dict[str, float]:
     """The entries that mean the same in both: of parts of one class, and every mass and rate.
 
@@ -58,6 +66,9 @@ def true_values(truth: Model, model: Model, ordered: bool = True) -> dict[str, f
         # One immigration may stand for that of each type, until a record tells their number.
         other = fitted.get(path, fitted.get(path.partition("[")[0]))
         alike = field.partition("[")[0] in ("mass", "rate") or _kind(own[path]) == _kind(other)
+        side = path.partition(".")[0]
+        if field.partition("[")[0] == getattr(own[path], "_amplitude", None):
+            alike &= _multipliers(own, side) == _multipliers(fitted, side)
         if alike and not entry.startswith(tuple(unmatched)):
             found[name] = value
     return found

@@ -98,3 +98,12 @@ def test_a_checkpoint_opens_with_labels_and_goes_on(folder, tmp_path):
         TRUTH, **options, checkpoint=shutil.copytree(SAVED / folder, tmp_path / "s")
     )
     assert_allclose(*(x[["truth", "estimate"]] for x in (resumed, fresh)), rtol=1e-4, atol=1e-6)
+
+
+def test_a_mass_under_other_magnitudes_has_no_true_value():
+    def marked(floor):
+        return pplx.Hawkes(ar_marks=pplx.marks.GutenbergRichter(floor=floor))
+
+    found = [true_values(marked(3.0), model) for model in (marked(3.0), marked(2.0), pplx.Hawkes())]
+    assert ["ar.mass" in each for each in found] == [True, False, False]
+    assert all("ar.scale" in each for each in found)
