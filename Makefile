@@ -12,9 +12,13 @@ test: .venv/.installed-dev
 examples: .venv/.installed-dev
 	$(BIN)/pytest -q -n 2 -m example tests/examples
 
-# The other tests compile with fewer optimisations, to save time. These have a user's XLA flags.
+# Tests compile with fewer optimisations, to save time. The slow ones have a user's XLA flags,
+# but for those that do little else than compile.
+COMPILING := tests/properties tests/numerics/test_derivatives.py tests/inference/test_grid.py
 test-slow: .venv/.installed-dev
-	JAX_DISABLE_MOST_OPTIMIZATIONS=0 XLA_FLAGS= $(BIN)/pytest -q -n 2 -m "slow and not example"
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow $(COMPILING)
+	JAX_DISABLE_MOST_OPTIMIZATIONS=0 XLA_FLAGS= $(BIN)/pytest -q -n 2 -m "slow and not example" \
+		$(addprefix --ignore ,$(COMPILING))
 
 test-all: test test-slow examples
 

@@ -20,10 +20,11 @@ UNITS, ORIGINS = st.sampled_from(list(PER_DAY)), st.floats(-400, 400)
 LEVEL = 1e-4
 
 
-@pytest.fixture(
-    scope="module",
-    params=[pytest.param(n, marks=[pytest.mark.slow] * (not f.quick)) for n, f in FAMILIES.items()],
-)
+def marks(name):
+    return [pytest.mark.xdist_group(name), *[pytest.mark.slow] * (not FAMILIES[name].quick)]
+
+
+@pytest.fixture(scope="module", params=[pytest.param(name, marks=marks(name)) for name in FAMILIES])
 def name(request):
     return request.param
 
