@@ -64,23 +64,23 @@ def on_one_clock(source: object, records: Sequence[R]) -> list[R]:
         clock = dataclasses.replace(_clock(records), unit=clock.unit)
     if source is None or not as_model(source)._needs_origin():
         clock = Clock(clock.unit)
-    return [_with_fitted_onset(record._on(clock), source) for record in records]
+    fitted = (x for x in fitted_records(source) if isinstance(x, Events) and x._recorded.size)
+    earlier = [seen for seen in fitted if seen._onset < seen._recorded[0]]
+    return [_with_fitted_onset(record._on(clock), earlier) for record in records]
 
 
-def _with_fitted_onset(record: R, source: object) -> R:
+def _with_fitted_onset(record: R, fitted: Sequence[Events]) -> R:
     """A record whose history opens with the fitted events began when those were first watched."""
-    if not isinstance(record, Events) or record._onset not in record.history[:1]:
+    if not (fitted and isinstance(record, Events) and record._onset in record.history[:1]):
         return record
-    for seen in fitted_records(source):
-        if isinstance(seen, Events) and seen._recorded.size:
-            move = seen._clock.move_to(record._clock)
-            first, onset = move(float(seen._recorded[0])), move(seen._onset)
-            if onset < record._onset and abs(first - record._recorded[0]) <= tolerance(
-                first, first - onset
-            ):
-                longer = copy.copy(record)
-                longer._onset = onset
-                return longer
+    for seen in fitted:
+        move = seen._clock.move_to(record._clock)
+        first, onset = move(float(seen._recorded[0])), move(seen._onset)
+        same = abs(first - record._recorded[0]) <= tolerance(first, first - onset)
+        if same and onset < record._onset:
+            longer = copy.copy(record)
+            longer._onset = onset
+            return longer
     return record
 
 

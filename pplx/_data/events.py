@@ -314,8 +314,10 @@ def _begins_late(times: np.ndarray) -> bool:
 
 
 def _window(times: np.ndarray, start: float, end: float | None) -> tuple[float, float]:
-    start = float(near(times, start).min(initial=start))
-    end = None if end is None else float(near(times, end).max(initial=end))
+    if times.min(initial=start) < start:
+        start = float(near(times, start).min(initial=start))
+    if end is not None and times.max(initial=end) > end:
+        end = float(near(times, end).max(initial=end))
     if end is None:
         if not times.size or times.max() <= start:
             raise PplxError(

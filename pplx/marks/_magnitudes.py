@@ -57,7 +57,8 @@ def _absent(marks: np.ndarray, step: float) -> np.ndarray:
 def _completeness(marks: np.ndarray, step: float) -> float | None:
     """The commonest magnitude, if the smallest are clearly rarer (maximum curvature)."""
     width = step * np.ceil(0.199 / step) if step else 0.2
-    counts = np.bincount(((marks - marks.min()) / width + 1e-3).astype(int))
+    classes = (marks - marks.min()) / width + 1e-3
+    counts = np.bincount(classes[classes < 100].astype(int))
     if counts.max() - counts[0] <= 4 * np.sqrt(counts.max() + counts[0]):
         return None
     return float(marks.min() + width * counts.argmax())
