@@ -18,6 +18,8 @@ from pplx.models._cluster.starts import simplified
 _MOST_ROUNDS, _MOST_SAMPLED_ROUNDS = 300, 6
 # Nats below the best bandwidth so far, at which narrower ones are not tried.
 _FAR_BELOW = 40.0
+# In standard errors. A smaller bias is added to the errors, and a larger one gives a warning.
+_MOST_BIAS = 1.0
 
 
 def is_smoothed(problem: Problem) -> bool:
@@ -111,22 +113,23 @@ def _score(problem: Problem, point: np.ndarray, bandwidth: float) -> np.ndarray:
     return each.batch.value_and_grad(start_at(each, point))(point)[1]
 
 
-def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> None:
+def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> bool:
     """Widen the errors by what the smoother takes, and warn if the bandwidth sways the estimate.
 
-    The errors come from the derivative of `_score`, which is the curvature of a profile.
+    The errors come from the derivative of `_score`, which is the curvature of a profile. The result
+    says whether it warned of the bandwidth.
     """
     model: Any = estimate.model
     problem, bandwidth = problem.but(model=model), float(model.immigration.bandwidth)
     coordinates, held = problem.coordinates, estimate.covariance
     if held is None or not (known := np.isfinite(np.diag(held))).any():
-        return
+        return False
     if not problem.likelihood.exact or coordinates.names() != entries(model):
         estimate.warnings.append(
             "The standard errors take the smoothed immigration as known, so they are too small, "
             "often by half. For errors that allow for a trend, use immigration.Spline."
         )
-        return
+        return False
     point, axes = np.asarray(coordinates.pack(model)), np.eye(len(known))[known]
     slopes, here = np.diag(coordinates.values(point)[1])[known], _score(problem, point, bandwidth)
     steps = np.sqrt(np.diag(held)[known]) / np.abs(slopes) / 4
@@ -139,32 +142,29 @@ def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> None:
             "The smoother can stand in for the other parameters, so they have no standard errors. "
             "Use a wider bandwidth=."
         )
-        return
+        return False
     inverse = np.linalg.inv(matrix)
     held[block] = inverse * np.outer(slopes, slopes)
     estimate.details.pop("profiled", None)
-    others = np.array([_score(problem, point, factor * bandwidth) for factor in (0.5, 2.0)])
-    shifts = np.abs((others - here)[:, known] @ inverse).max(axis=0) / np.sqrt(np.diag(inverse))
-    if shifts.max() > 0.5:
+    # Halving removes nearly all the bias of a wide smoother, and doubles that of a narrow one. So
+    # either way it moves the estimate by about its bias.
+    change = (_score(problem, point, bandwidth / 2) - here)[known] @ inverse
+    shifts = np.abs(change) / np.sqrt(np.diag(inverse))
+    if shifts.max() > _MOST_BIAS:
         name = np.array(entries(model))[known][shifts.argmax()]
         estimate.warnings.append(
-            f"Half or twice the bandwidth, {bandwidth:.3g}, moves {name} by up to "
-            f"{shifts.max():.1f} standard errors. The intervals do not allow for that bias, and "
-            "will cover less often than they should. Compare with immigration.Spline."
+            f"Halving the bandwidth, {bandwidth:.3g}, moves {name} by {shifts.max():.1f} standard "
+            "errors. The intervals do not allow for such a bias, and will cover less often than "
+            "they should. Compare with immigration.Spline."
         )
+        return True
+    held[block] += np.outer(change * slopes, change * slopes)
+    return False
 
 
-def fit_smoothed(problem: Problem, method: Method) -> Estimate:
-    """The method's estimate at the immigration that it reproduces."""
-    given: Any = problem.model
-    exact = problem.likelihood.exact
-    flat: Any = problem.solve(
-        replace(given if exact else simplified(given), immigration=Constant())
-    )[0]
-    level = as_array(np.full(given.immigration.rates.shape, flat.immigration.rate))
-    model: Any = replace(flat, immigration=replace(given.immigration, rates=level))
-    if given.immigration.automatic and model._parts(("ma", "ar")):
-        model = _best_bandwidth(problem, model)
+def _estimate(problem: Problem, method: Method, model: Any) -> tuple[Estimate, bool]:
+    """The estimate at this model's bandwidth, and whether that biases it."""
+    given, exact = problem.model, problem.likelihood.exact
     model, steady, _ = _alternate(problem, model)
     each = (
         problem.but(model=model, starts=1)
@@ -182,7 +182,26 @@ def fit_smoothed(problem: Problem, method: Method) -> Estimate:
     if not steady:
         estimate.converged = False
         estimate.warnings.append("The smoothed immigration did not settle. Try a wider bandwidth=.")
-    _allow_for_smoothing(problem, estimate)
+    return estimate, _allow_for_smoothing(problem, estimate)
+
+
+def fit_smoothed(problem: Problem, method: Method) -> Estimate:
+    """The method's estimate at the immigration that it reproduces."""
+    given: Any = problem.model
+    exact = problem.likelihood.exact
+    flat: Any = problem.solve(
+        replace(given if exact else simplified(given), immigration=Constant())
+    )[0]
+    level = as_array(np.full(given.immigration.rates.shape, flat.immigration.rate))
+    model: Any = replace(flat, immigration=replace(given.immigration, rates=level))
+    if given.immigration.automatic and model._parts(("ma", "ar")):
+        model = _best_bandwidth(problem, model)
+    estimate, biased = _estimate(problem, method, model)
+    if biased and given.immigration.automatic:
+        # The best curve is smoother than the one that is best for the other parameters.
+        finer = _with_bandwidth(model, float(model.immigration.bandwidth) / 2)
+        other, biased = _estimate(problem, method, finer)
+        estimate = estimate if biased or other.warnings else other
     model = estimate.model
     part = replace(model.immigration, automatic=given.immigration.automatic)
     estimate.model = replace(model, immigration=part)
