@@ -14,7 +14,7 @@ examples: .venv/.installed-dev
 
 # Tests compile with fewer optimisations, to save time. The slow ones have a user's XLA flags,
 # but for those that do little else than compile.
-COMPILING := tests/properties tests/numerics/test_derivatives.py tests/inference/test_grid.py
+COMPILING := tests/properties tests/numerics/test_derivatives.py
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow $(COMPILING)
 	JAX_DISABLE_MOST_OPTIMIZATIONS=0 XLA_FLAGS= $(BIN)/pytest -q -n 2 -m "slow and not example" \
