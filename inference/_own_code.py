@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -129,20 +130,19 @@ def missed_by_gradient(problem: Problem, model: Model) -> list[str]:
     """The free entries of a user's parts in which the gradient does not follow the likelihood."""
     coordinates, paths = problem.coordinates, users_parts(model)
     point = np.asarray(coordinates.pack(model))
-    function, found = _function(problem, point), []
-    for index, name in enumerate(coordinates.names()):
-        known: dict[float, tuple[float, float]] = {}
+    function = _function(problem, point)
 
-        def line(move: float, index: int = index, known: dict = known) -> tuple[float, float]:
-            if move not in known:
-                value, gradient = function(point + move * (np.arange(len(point)) == index))
-                known[move] = float(value), float(gradient[index])
-            return known[move]
+    @cache
+    def line(index: int, move: float) -> tuple[float, float]:
+        value, gradient = function(point + move * (np.arange(len(point)) == index))
+        return float(value), float(gradient[index])
 
-        own = any(not path or covers(path, name) for path in paths)
-        if own and coordinates.free[index] and _misses(line):
-            found.append(name)
-    return found
+    return [
+        name
+        for index, name in enumerate(coordinates.names())
+        if coordinates.free[index] and any(not path or covers(path, name) for path in paths)
+        if _misses(partial(line, index))
+    ]
 
 
 def _scanned(problem: Problem, model: Model, names: list[str]) -> tuple[Model, float]:

@@ -21,7 +21,7 @@ from pplx._parameters import replace
 from pplx.models._simulator import UNLIMITED, Order, Path, Request, Simulator, buffer_for
 
 # For an event's time, mark and family, on the device and once more on the host.
-_BYTES_FOR_EACH_SLOT = 32
+BYTES_FOR_EACH_SLOT = 32
 
 _Drawn = tuple[Path, Array, Array]
 
@@ -85,8 +85,8 @@ def _all_paths(
     So one explosive path among many is found at the cost of that path alone.
     """
     lanes, sizes, leap = order.paths or 1, simulator.sizes(model, request), 4
-    affordable("paths", lanes, _BYTES_FOR_EACH_SLOT * min(sizes.capacity, order.max_events))
-    limit = min(order.max_events, int(memory_limit()[0] / _BYTES_FOR_EACH_SLOT / lanes))
+    affordable("paths", lanes, BYTES_FOR_EACH_SLOT * min(sizes.capacity, order.max_events))
+    limit = min(order.max_events, int(memory_limit()[0] / BYTES_FOR_EACH_SLOT / lanes))
     if (order.n or 0) > limit:
         raise PplxError(_too_many(model, order, limit))
     waiting, room = np.arange(lanes), max(lanes * sizes.capacity, 2**20)

@@ -99,7 +99,7 @@ def checked_order(
         raise PplxError(f"history must be one record; got {type(history).__name__}.")
     clock = clock if history is None else history._clock
     start = timeline.bound("start", start, clock)
-    burn_in = timeline.bound("burn_in", timeline.lags_on("burn_in", burn_in, clock), clock)
+    burn_in = timeline.lag("burn_in", burn_in, clock)
     if burn_in < 0:
         raise PplxError(f"burn_in is a length of time, so 0 or more; got {burn_in:g}.")
     if history is not None:

@@ -10,7 +10,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from pplx._errors import PplxError, probability
 from pplx._parameters import as_array, with_values
 from pplx.inference._display import as_html, as_text
-from pplx.inference._optimize.transform import entries
+from pplx.inference._names import row_names
 from pplx.models._clocks import Estimated
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ class Posterior(Estimated):
 
     @cached_property
     def _names(self) -> list[str]:
-        return [self.model._labelled(name) for name in entries(self.model)]
+        return row_names(self.model)
 
     @cached_property
     def _diagnostics(self) -> tuple[np.ndarray, np.ndarray]:

@@ -47,8 +47,7 @@ def _events_like(model: Any, record: Events, key: PRNGKeyArray) -> Events:
     options: Any = {"start": record.start, "end": record.end, "key": key}
     options["max_events"] = _limit(len(record))
     if record.history.size:
-        moment = max(np.spacing(abs(record.start)), 1e-12 * (record.end - record.start))
-        before = max(record.start - moment, record._onset)
+        before = max(record.start - windows.instant(record.start, record.end), record._onset)
         options["history"] = windows.cut(record, before, record.start, holds_end=False)
     elif record._onset < record.start:
         options |= {"burn_in": record.start - record._onset}

@@ -20,6 +20,7 @@ from pplx._memory import affordable
 from pplx._progress import progress_bar
 from pplx.inference._forecast.result import Forecast
 from pplx.models._base import as_model
+from pplx.models._batches import BYTES_FOR_EACH_SLOT
 from pplx.models._clocks import check_width, on_one_clock
 from pplx.models._counts.future import continue_counts
 from pplx.models._simulate import simulate
@@ -75,7 +76,8 @@ def forecast(
         futures, sharing = draw(as_model(model), paths=paths, key=key), 1
     else:
         models = model._spread(min(paths, _MOST_DRAWS))
-        sharing = -(-affordable("paths", paths, 32 * buffer_for(0)) // len(models))
+        affordable("paths", paths, BYTES_FOR_EACH_SLOT * buffer_for(0))
+        sharing = -(-paths // len(models))
         models = model._spread(-(-paths // sharing))
         futures = _joined(_batches(models, sharing, key, draw, progress))[:paths]
     futures = futures._on(data, end)

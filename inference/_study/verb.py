@@ -82,7 +82,7 @@ def study(
     replications = whole_number("replications", replications)
     clock = fitted_clock(truth)
     end = None if end is None else timeline.bound("end", end, clock)
-    burn_in = timeline.bound("burn_in", timeline.lags_on("burn_in", burn_in, clock), clock)
+    burn_in = timeline.lag("burn_in", burn_in, clock)
     edges = None if edges is None else timeline.times_on("edges", edges, clock)
     shared = {"method": method, "fixed": fixed, "starts": starts, "edges": edges}
     window = {"n": n, "end": end, "burn_in": burn_in}

@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
-from jax.scipy.special import gammainc, gammaln, logsumexp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jax.scipy.special import gammainc, logsumexp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pplx._numerics.scans import scan_chunks
 from pplx._numerics.sizes import Needs, Sizes
-from pplx._numerics.special import split_power
+from pplx._numerics.special import split_poisson
 from pplx.models._counts.bins import (
     PADDING,
     Bins,
@@ -37,12 +37,6 @@ def known_means(model: Any, bins: Bins, sizes: Sizes) -> tuple[Rows, Rows, Needs
     if model.immigration is not None:
         rates, needs = bin_integrals(model.immigration, bins, sizes)
     return jnp.broadcast_to(rates, bins.times.shape), lagged_sum(model.ar, bins.counts), needs
-
-
-def _split_poisson(count: ArrayLike, mean: Array) -> tuple[Array, Array]:
-    """A Poisson probability as `exp(log) * factor`."""
-    logs, factor = split_power(mean, count)
-    return logs - mean - gammaln(count + 1.0), factor
 
 
 def _log_at_least(count: Array, mean: Array) -> Array:
@@ -73,7 +67,7 @@ class Innovations(CountFilter):
         def step(weights: Array, row: Any) -> tuple[Array, Any]:
             count, rate, offspring, real = row
             rest = jnp.maximum(count - innovation, 0)
-            new, old = _split_poisson(innovation, rate), _split_poisson(rest, offspring + bursts)
+            new, old = split_poisson(innovation, rate), split_poisson(rest, offspring + bursts)
             logs, factors = new[0] + old[0], new[1] * old[1] * (innovation <= count) * weights
             # A term that is zero, as with a coefficient of zero, still has derivatives.
             shift = lax.stop_gradient(jnp.max(jnp.where(factors > 0, logs, -1e300)))

@@ -15,7 +15,15 @@ from jaxtyping import Array, Float
 
 from pplx._compiled import compiled
 from pplx._errors import PplxError
-from pplx._parameters import Parameter, as_array, map_parameters, parameters, replace, with_values
+from pplx._parameters import (
+    Parameter,
+    as_array,
+    is_users,
+    map_parameters,
+    parameters,
+    replace,
+    with_values,
+)
 from pplx.kernels import Sum
 from pplx.kernels._tabulated import Tabulated
 
@@ -129,7 +137,7 @@ def masses(kernel: Any) -> Float[Array, "targets sources"]:
 def distinct_kernels(kernel: Any) -> Iterator[Any]:
     """A plain kernel of unit amplitude for each shape of a user's kernel, to be checked."""
     for term in kernel._terms():
-        if type(term).__module__.startswith("pplx."):
+        if not is_users(term):
             continue
         for target, source in np.ndindex(variety(term)):
             unit, double = (of_pair(term, target, source, as_array([x])) for x in (1.0, 2.0))

@@ -32,7 +32,7 @@ def near(times: np.ndarray, bound: float) -> np.ndarray:
 
 
 def mark_tolerance(level: float) -> float:
-    """The same for a magnitude."""
+    """How far rounding may move a magnitude from a level."""
     return tolerance(level, 1.0, _MARK_PRECISION)
 
 

@@ -148,3 +148,8 @@ def lags_on(name: str, values: Any, clock: Clock) -> Any:
         raise PplxError(f"{name} is a length of time, and not a date. Give a number or a duration.")
     timed = first.size and isinstance(first[0], np.timedelta64 | datetime.timedelta)
     return points_on(name, values, clock) if timed else values
+
+
+def lag(name: str, value: object, clock: Clock) -> float:
+    """One length of time in a clock's unit, given as a number or a duration."""
+    return bound(name, lags_on(name, value, clock), clock)

@@ -18,6 +18,11 @@ def just_before(time: float) -> float:
     return float(time - max(np.spacing(abs(time)), 1e-300))
 
 
+def instant(start: float, end: float) -> float:
+    """A length of time that moves a window's start, and is as nothing beside the window."""
+    return float(max(np.spacing(abs(start)), 1e-12 * (end - start)))
+
+
 def snapped(events: "Events", start: float, end: float) -> tuple[float, float]:
     """The bounds of a window, each moved onto any time that it equals but for rounding."""
     times = np.append(events._recorded, [events._onset, events._start, events._end])
@@ -36,7 +41,7 @@ def cut(
             f"the observed [{events._onset:.15g}, {events._end:.15g}]."
         )
     if not holds_start and start in recorded:
-        start += float(max(np.spacing(abs(start)), 1e-12 * (end - start)))
+        start += instant(start, end)
     kept = recorded <= end if holds_end else recorded < end
     narrowed = copy.copy(events)
     narrowed._start, narrowed._end = start, end

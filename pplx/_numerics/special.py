@@ -35,6 +35,12 @@ def split_power(x: Array, exponent: ArrayLike) -> tuple[Array, Array]:
     return (exponent - low) * jnp.log(jnp.maximum(x, 1e-100)), factor
 
 
+def split_poisson(count: ArrayLike, mean: Array) -> tuple[Array, Array]:
+    """A Poisson probability as `exp(log) * factor`."""
+    logs, factor = split_power(mean, count)
+    return logs - mean - gammaln(count + 1.0), factor
+
+
 def gamma_log_density(shape: Array, x: Array) -> Array:
     """The log density of a gamma variable of unit scale."""
     return log_power(x, shape - 1) - x - gammaln(shape)

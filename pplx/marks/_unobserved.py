@@ -11,15 +11,14 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from pplx._numerics.special import split_power
+from pplx._numerics.special import split_poisson, split_power
 from pplx._parameters import Part, param
 
 
 def poisson_pmf(mean: Array, states: int) -> Float[Array, "... states"]:
     """The Poisson probabilities of 0 to `states - 1`, along a new last axis."""
-    count, mean = jnp.arange(states), mean[..., None]
-    logs, factor = split_power(mean, count)
-    return jnp.exp(logs - mean - gammaln(count + 1.0)) * factor
+    logs, factor = split_poisson(jnp.arange(states), mean[..., None])
+    return jnp.exp(logs) * factor
 
 
 def _negative_binomial_pmf(mean: Array, shape: Array, states: int) -> Array:

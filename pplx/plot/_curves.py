@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from pplx._compiled import compiled
 from pplx._data.events import Events
-from pplx._data.timeline import bound, lags_on
+from pplx._data.timeline import bound, lag
 from pplx._errors import PplxError
 from pplx.immigration import Immigration, RenewalImmigration
 from pplx.kernels import Kernel
@@ -114,7 +114,7 @@ def immigration(model: Any, data: Any = None, *, end: Any = None, ax: Axes | Non
     given = _axes.given_clock(model, data)
     move = given.move_to(record._clock)
     if hazards := hazards_of(bare):
-        end = None if end is None else move.factor * bound("end", lags_on("end", end, given), given)
+        end = None if end is None else move.factor * lag("end", end, given)
         usual = min(float(next(iter(hazards.values())).inverse(4.0)), last - start)
         waits = np.linspace(0, usual if end is None else end, _POINTS + 1)[1:]
         _draw(ax := _axes.axes(ax), hazards_of, model, waits, waits)
