@@ -5,7 +5,7 @@ from pplx._data import Counts, Events
 from pplx._data.batch import Paths
 from pplx._data.tree import Tree
 from pplx._errors import PplxError, PplxWarning
-from pplx._files import read_counts, read_events
+from pplx._io.readers import read_counts, read_events
 from pplx._parameters import param
 from pplx.immigration import Immigration, RenewalImmigration
 from pplx.inference import *

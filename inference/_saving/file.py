@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from pplx._errors import PplxError
-from pplx._files.output import replacing
-from pplx._files.source import damaged, read_bytes
+from pplx._io.files.source import damaged, read_bytes
+from pplx._io.output import replacing
 from pplx.inference._optimize.transform import entries
 from pplx.inference._result import Fit
 from pplx.inference._saving.upgrade import from_version_1

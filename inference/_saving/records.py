@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from pplx._data import checks, dates
-from pplx._data.clock import Clock, unit_named
+from pplx._data import checks
+from pplx._data.clock import Clock
 from pplx._data.counts import Counts
 from pplx._data.events import Events
 from pplx._errors import PplxError, warn
+from pplx._io.values import dates
+from pplx._units import unit_named
 
 
 def _zone_name(zone: Any) -> str | None:

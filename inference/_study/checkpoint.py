@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pplx._errors import PplxError
-from pplx._files.output import replacing
-from pplx._files.source import damaged
+from pplx._io.files.source import damaged
+from pplx._io.output import replacing
 from pplx.inference._study.plan import Chunk, Columns
 from pplx.inference._study.table import COLUMNS, table_of
 from pplx.models._typed import labelled

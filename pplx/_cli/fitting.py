@@ -23,8 +23,9 @@ _ORIGINS = {
 
 def fitted(model: Any, record: Any, fitting: Fitting, *, shown: bool = False) -> Any:
     """A fit. Its warnings go to standard error, unless it is to be `shown` with them."""
-    by_default = isinstance(record, pplx.Counts) and fitting.method == "auto"
-    if by_default and not model._filter(record).exact:
+    first = record[0] if isinstance(record, list) else record
+    by_default = isinstance(first, pplx.Counts) and fitting.method == "auto"
+    if by_default and not model._filter(first).exact:
         tell(f"Note: {model._name()} on counts needs Monte Carlo, which can take minutes.")
     with warnings.catch_warnings(record=True) as caught:
         result = pplx.fit(
@@ -46,11 +47,11 @@ def _text(fit: Any) -> str:
 
 
 def _object(fit: Any) -> dict[str, Any]:
-    binned = isinstance(fit.data, pplx.Counts)
+    sizes = [r.counts.sum() if isinstance(r, pplx.Counts) else len(r) for r in fit._records()]
     names = ("params", "stderr", "log_likelihood", "aic", "converged")
     return {name: getattr(fit, name) for name in names} | {
         "warnings": list(map(in_flags, fit.warnings)),
-        "events": int(fit.data.counts.sum()) if binned else len(fit.data),
+        "events": int(sum(sizes)),
     }
 
 
@@ -103,6 +104,8 @@ def _common_window(models: list[Any], record: Any) -> Any:
     """The record without a first event that one of the models can only condition on."""
     from pplx.models._likelihood import prepare
 
+    if isinstance(record, list):
+        return [_common_window(models, each) for each in record]
     with silenced():
         start = max(prepare(model, record)[1][0].start for model in models)
     if start == record.start:

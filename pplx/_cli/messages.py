@@ -1,10 +1,12 @@
 """What the commands print, in the command line's own terms."""
 
+import ast
 import contextlib
 import dataclasses
 import json
 import math
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -15,12 +17,13 @@ from pplx._errors import PplxWarning
 
 _FLAGS = [field.name for field in dataclasses.fields(Source)]
 _FLAGS += ["method", "starts", "fixed", "paths", "horizon", "burn_in", "max_events"]
+_QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_LITERAL = rf"{_QUOTED}|\[(?:{_QUOTED}|[\d, ])+\]|\{{(?:{_QUOTED}|[\d.,: -])+\}}|True|False"
 # Quoted text is the user's own, and is matched only to be passed over.
-_ARGUMENT = re.compile(
-    rf"""(?<![\w=])(?:'[^']*'|"[^"]*")|(?<![\w(:,./-])({"|".join(_FLAGS)})=('\w+'|(?=\S*\w)|)"""
-)
+_ARGUMENT = re.compile(rf"(?<![\w=]){_QUOTED}|(?<![\w(:,./-])({'|'.join(_FLAGS)})=({_LITERAL}|)")
 _PHRASES = {
-    "dayfirst=True": "--dayfirst",
+    "rows='events'": "--events",
+    "by=False": "--by none",
     "dayfirst=False": "--monthfirst",
     "epoch=False": "--epoch none",
     "hidden=False": "no --hidden",
@@ -47,8 +50,19 @@ def in_flags(message: str) -> str:
     def flag(match: re.Match[str]) -> str:
         if match[1] is None:
             return match[0]
-        valued = match[2] or re.match(r"['\w-]", message[match.end() :])
-        return "--" + match[1].replace("_", "-") + " " * bool(valued) + match[2].strip("'")
+        name = match[1].replace("_", "-")
+        if not match[2]:
+            return f"--{name}" + " " * bool(re.match(r"[\w-]", message[match.end() :]))
+        try:
+            value = ast.literal_eval(match[2])
+        except (SyntaxError, ValueError):
+            return match[0]
+        if isinstance(value, bool):
+            return f"--{name}" if value else f"--no-{name}"
+        if isinstance(value, dict):
+            value = [f"{column}={label}" for column, label in value.items()]
+        values = value if isinstance(value, list) else [value]
+        return " ".join(f"--{name} {shlex.quote(str(each))}" for each in values)
 
     for phrase, replacement in _PHRASES.items():
         message = message.replace(phrase, replacement)

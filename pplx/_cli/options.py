@@ -36,10 +36,12 @@ class Source:
     example: Annotated[Text, option("NAME", "In place of FILE: ridgecrest or coal.")] = None
     time: Annotated[
         list[str] | None,
-        option("COL", "The column of times, by name or position from 0; twice for date and time."),
+        option(
+            "COL", "The column of times, by name or position from 0; repeatable, for its parts."
+        ),
     ] = None
     mark: Annotated[Text, option("COL", "The column of marks, such as magnitudes.")] = None
-    type: Annotated[Text, option("COL", "The column of types.")] = None
+    type: Annotated[Text, option("COL", "The column of types, or of a long table's series.")] = None
     unit: Annotated[Text, option("U", "The unit of time: ns, us, ms, s, min, h, d, w or y.")] = None
     start: Annotated[
         Text, option("TIME", "Where the window begins: a number or a date. Before it is history.")
@@ -49,7 +51,17 @@ class Source:
         Text, option("RULE", "For equal times: jitter (default), merge, keep or error.")
     ] = None
     floor: Annotated[float | None, option("X", "Leave out events with a mark below X.")] = None
-    only: Annotated[list[str] | None, option("LABEL", "Keep only this type; repeatable.")] = None
+    only: Annotated[
+        list[str] | None,
+        option("LABEL", "Keep only this type or series, or rows with COL=LABEL; repeatable."),
+    ] = None
+    by: Annotated[
+        list[str] | None,
+        option("COL", "Fit a record for each trial or series in this column; or restart, or none."),
+    ] = None
+    dropna: Annotated[
+        bool | None, option(None, "Leave out rows with no time, mark or type.", "--dropna")
+    ] = None
     bin: Annotated[
         float | None, option("WIDTH", "Count the events in bins, and use the counts.")
     ] = None
@@ -57,12 +69,21 @@ class Source:
         bool | None,
         option(
             None,
-            "Whether rows are bins or events; by default as the columns' names suggest.",
+            "Whether rows are bins or events; by default as they look.",
             "--counts/--events",
         ),
     ] = None
     count: Annotated[Text, option("COL", "The column of counts; implies --counts.")] = None
     missing: Annotated[Text, option("RULE", "What absent bins mean: zero or widen.")] = None
+    label: Annotated[Text, option("EDGE", "Whether a time is its bin's start or end.")] = None
+    cumulative: Annotated[
+        bool | None,
+        option(None, "Whether the counts are running totals.", "--cumulative/--no-cumulative"),
+    ] = None
+    calendar: Annotated[Text, option("NAME", "The periods are iso or mmwr weeks, or month.")] = None
+    clock: Annotated[
+        Text, option("FORM", "Numbers tell the time of day as hhmm or hhmmss, or in a unit.")
+    ] = None
     epoch: Annotated[
         Text, option("U", "Times are s, ms, us or ns since 1970; excel days; or none of these.")
     ] = None
@@ -72,6 +93,10 @@ class Source:
     ] = None
     tz: Annotated[Text, option("ZONE", "The zone of dates that name none: Europe/Rome.")] = None
     decimal: Annotated[Text, option("MARK", "The decimal mark: . or ,")] = None
+    header: Annotated[
+        bool | None,
+        option(None, "Whether a first row of numbers names the columns.", "--header/--no-header"),
+    ] = None
     sep: Annotated[Text, option("CHAR", "The separator of cells; also tab or space.")] = None
     encoding: Annotated[Text, option("NAME", "That of a text file, such as cp1251.")] = None
     sheet: Annotated[Text, option("NAME", "The sheet of a workbook.")] = None

@@ -22,7 +22,7 @@ def write(path: str, draw: Callable[[Any], Any]) -> None:
     """Draw on a new figure, which needs no display, and save it."""
     from matplotlib.figure import Figure
 
-    from pplx._files.output import replacing
+    from pplx._io.output import replacing
 
     figure = Figure(figsize=(9, 3.5), layout="constrained")
     draw(figure)

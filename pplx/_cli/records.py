@@ -14,7 +14,6 @@ from pplx._cli.messages import tell
 from pplx._cli.options import Source
 from pplx._errors import PplxError
 
-_FOR_EVENTS = ("mark", "type", "ties", "floor", "only", "bin")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -30,23 +29,30 @@ def read(source: Source, *, counts: bool = False, saved: Any = None) -> Any:
     if file is None:
         record = saved if example is None else pplx.datasets.load(example)
         record = _narrowed(record, given | ({"counts": True} if flagged else {}))
-    elif flagged or "count" in given or (counts and flagged is None and "bin" not in given):
-        _refuse(given, _FOR_EVENTS, "is for a file of events, not of counts")
-        record = pplx.read_counts(file, **_reader_arguments(given))
-    elif flagged is None and not given.keys() & {*_FOR_EVENTS, "missing"}:
-        from pplx._files.readers import read_either
-
-        record = read_either(file, **_reader_arguments(given))
-        if isinstance(record, pplx.Counts):
-            tell(
-                "Note: By the columns' names, each row is a bin. If it is one event, add --events."
-            )
     else:
-        _refuse(given, ("missing",), "is for a file of counts. Add --counts")
-        record = pplx.read_events(file, **_reader_arguments(given))
-    for note in record.notes:
+        record = _from_file(file, given, counts and "bin" not in given, flagged)
+    records = record if isinstance(record, list) else [record]
+    for note in records[0].notes:
         tell(f"Note: {note}")
-    return record if source.bin is None else _binned(record, source.bin)
+    if isinstance(record, list):
+        tell(f"Note: There are {len(records):,} records. The notes above are those of the first.")
+    if source.bin is not None:
+        records = [_binned(each, source.bin) for each in records]
+    return records if isinstance(record, list) else records[0]
+
+
+def _from_file(file: str, given: Mapping[str, Any], counts: bool, flagged: bool | None) -> Any:
+    """Counts or events as the flags say, or as the model needs, or else as the rows look."""
+    from pplx._io.readers import FOR_COUNTS, FOR_EVENTS, read_either
+
+    arguments = _reader_arguments(given)
+    if flagged is False:
+        _refuse(given, FOR_COUNTS, "is for a file of counts. Leave it out, or --events")
+        return pplx.read_events(file, **arguments, rows="events")
+    if flagged or counts or given.keys() & set(FOR_COUNTS):
+        _refuse(given, FOR_EVENTS, "is for a file of events, not of counts")
+        return pplx.read_counts(file, **arguments)
+    return read_either(file, {**given, **arguments})
 
 
 def _refuse(given: Mapping[str, Any], names: Any, reason: str) -> None:
@@ -65,8 +71,15 @@ def time_from(text: str) -> float | str:
 
 def _reader_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
     arguments = {name: value for name, value in given.items() if name != "bin"}
-    if len(given.get("time", ())) == 1:
-        arguments["time"] = given["time"][0]
+    for name in ("time", "by"):
+        if len(given.get(name, ())) == 1:
+            arguments[name] = given[name][0]
+    if arguments.get("by") == "none":
+        arguments["by"] = False
+    if "only" in given and "type" not in given and all("=" in pair for pair in given["only"]):
+        arguments["only"] = {}
+        for column, _, label in (pair.partition("=") for pair in given["only"]):
+            arguments["only"].setdefault(column, []).append(label)
     if "sep" in given:
         arguments["sep"] = _SEPARATORS.get(given["sep"], given["sep"])
     if given.get("epoch", "").lower() in ("none", "no", "false"):

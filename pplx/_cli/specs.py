@@ -98,11 +98,12 @@ def _argument(key: str, text: str, floor: Any) -> Any:
 
 def _floor_of(record: Any, given: float | None) -> Callable[[], float] | None:
     def floor() -> float:
-        if getattr(record, "marks", None) is None:
+        records = record if isinstance(record, list) else [record]
+        if getattr(records[0], "marks", None) is None:
             raise PplxError("This model needs magnitudes. Name their column with --mark.")
         if given is not None:
             return given
-        least = float(record._columns["marks"].min())
+        least = min(float(each._columns["marks"].min(initial=float("inf"))) for each in records)
         tell(f"Note: The floor of the magnitudes is taken to be the least of them, {least:g}.")
         return least
 

@@ -31,7 +31,7 @@ def _columns(record: Any) -> dict[str, Any]:
 
 
 def _write(output: str, columns: dict[str, Any]) -> None:
-    from pplx._files.output import write_csv
+    from pplx._io.output import write_csv
 
     write_csv(output, columns)
 
@@ -47,6 +47,8 @@ def _fit_and_record(
     model: str | None, load: str | None, parts: Parts, fitting: Fitting, source: Source
 ) -> tuple[Any, Any]:
     """A new fit or a saved one, and the record: the one named, or else that which was saved."""
+    if source.by not in (None, ["none"]):
+        raise PplxError("--by gives several records, and this takes one. Use --only COL=LABEL.")
     if load is None:
         record = records.read(source, counts=specs.is_for_counts(model))
         (start,) = specs.models([model or "arma"], parts, record, source.floor)

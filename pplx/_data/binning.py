@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pplx._data import ties
-from pplx._data.clock import NANOSECONDS
 from pplx._data.counts import Counts, nearest_edge
 from pplx._data.edges import tolerance
 from pplx._errors import PplxError
+from pplx._units import NANOSECONDS
 
 if TYPE_CHECKING:
     from pplx._data.events import Events

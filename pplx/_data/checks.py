@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pplx._data import numerals
-from pplx._data.column import Column
 from pplx._data.edges import as_float64
 from pplx._errors import PplxError
+from pplx._io.values import numerals
+from pplx._io.values.column import Column
 
 MAX_EVENTS = 100_000_000
 MAX_BINS = 100_000_000

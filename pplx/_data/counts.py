@@ -1,7 +1,7 @@
 """One record of counts in bins."""
 
 import copy
-from typing import Any
+from typing import Any, overload
 
 import jax
 import numpy as np
@@ -59,8 +59,14 @@ class Counts(Observed):
         self._records = {}
         self._narrow(self._edges[0] if start is None else start, self._edges[-1])
 
+    @overload
     @classmethod
-    def from_frame(cls, frame: Any, **options: Any) -> "Counts":
+    def from_frame(cls, frame: object, *, by: None = None, **options: object) -> "Counts": ...
+    @overload
+    @classmethod
+    def from_frame(cls, frame: object, *, by: object, **options: object) -> "list[Counts]": ...
+    @classmethod
+    def from_frame(cls, frame: object, **options: object) -> "Counts | list[Counts]":
         """The counts in a pandas DataFrame or Series, with the options of `read_counts`.
 
         >>> import pandas as pd
@@ -68,10 +74,9 @@ class Counts(Observed):
         >>> Counts.from_frame(months).widths
         array([31., 28., 31.])
         """
-        from pplx._data.count_table import counts_from
-        from pplx._data.table import FrameTable
+        from pplx._io.readers import counts_in_frame
 
-        return counts_from(FrameTable.of(frame), **options)
+        return counts_in_frame(frame, options)
 
     def _edge_index(self, name: str, value: Any) -> int:
         time = self._time(name, value)

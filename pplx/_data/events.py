@@ -2,7 +2,7 @@
 
 import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, overload
 
 import jax
 import numpy as np
@@ -103,8 +103,14 @@ class Events(Observed):
             column.flags.writeable = False
         self._records = {}
 
+    @overload
     @classmethod
-    def from_frame(cls, frame: Any, **options: Any) -> "Events":
+    def from_frame(cls, frame: object, *, by: None = None, **options: object) -> "Events": ...
+    @overload
+    @classmethod
+    def from_frame(cls, frame: object, *, by: object, **options: object) -> "list[Events]": ...
+    @classmethod
+    def from_frame(cls, frame: object, **options: object) -> "Events | list[Events]":
         """The events in a pandas DataFrame or Series, with the options of `read_events`.
 
         The index counts as a column if it has a name or holds dates.
@@ -115,10 +121,9 @@ class Events(Observed):
         >>> events.times, events.unit, events.marks
         (array([0., 3.]), 'd', array([3.1, 4. ]))
         """
-        from pplx._data.event_table import events_from
-        from pplx._data.table import FrameTable
+        from pplx._io.readers import events_in_frame
 
-        return events_from(FrameTable.of(frame), **options)
+        return events_in_frame(frame, options)
 
     def _sort(self) -> None:
         """Put the rows in order, and make them read-only."""

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from pplx._data.clock import NANOSECONDS
+from pplx._units import NANOSECONDS
 
 POLICIES = ("jitter", "merge", "keep", "error")
 _ENOUGH_GAPS = 8  # to believe in a grid that is not a round one
@@ -87,4 +87,27 @@ def jitter(
     high = np.minimum(centre + step / 2, np.where(history, np.nextafter(start, -np.inf), end))
     moved = times.copy()
     moved[tied] = np.sort(np.random.default_rng(0).uniform(low, high))
-    return moved
+    return _parted(moved, start, end, step)
+
+
+def _parted(times: np.ndarray, start: float, end: float, step: float) -> np.ndarray:
+    """The times, with those that were drawn on one float moved to the floats next to it.
+
+    Where a step holds few floats, as a nanosecond does late in a day, such draws are common.
+    """
+    order = np.argsort(times, kind="stable")
+    ordered = times[order]
+    if np.diff(ordered).all():
+        return times
+    # Floats as integers that count them, so that neighbours differ by 1.
+    ranks = np.abs(ordered).view(np.int64) * np.sign(ordered).astype(np.int64)
+    limits = np.where(ordered < start, np.nextafter(start, -np.inf), end)
+    limits = np.abs(limits).view(np.int64) * np.sign(limits).astype(np.int64)
+    rows = np.arange(len(ranks))
+    ranks = np.minimum(np.maximum.accumulate(ranks - rows), limits - rows)
+    ranks = np.minimum.accumulate(ranks[::-1])[::-1] + rows
+    parted = np.abs(ranks).view(np.float64) * np.sign(ranks)
+    reach = max(step, 1e-6 * (end - start) / len(times))
+    if np.abs(parted - ordered).max() > reach or ((parted < start) != (ordered < start)).any():
+        return times
+    return parted[np.argsort(order)]

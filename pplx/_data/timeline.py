@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from pplx._data import checks
-from pplx._data.clock import NANOSECONDS, Clock, fine, unit_named
-from pplx._data.column import Column
-from pplx._data.dates import is_date, read_dates
+from pplx._data.clock import Clock
 from pplx._data.edges import tolerance
 from pplx._errors import PplxError, finite_number
+from pplx._io.values.column import Column
+from pplx._io.values.dates import is_date, read_dates
+from pplx._units import NANOSECONDS, fine, unit_named
 
 
 def is_moment(value: Any) -> bool:

@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 
-from pplx._data.clock import Clock, unit_word
+from pplx._data.clock import Clock
 from pplx._errors import PplxError
+from pplx._units import unit_word
 from pplx.models._clocks import fitted_clock, on_one_clock
 from pplx.models._likelihood import as_records
 

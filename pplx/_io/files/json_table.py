@@ -1,70 +1,19 @@
-"""Workbooks, Parquet and JSON."""
+"""Tables in JSON."""
 
-import csv
-import io
 import json
 import re
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from pplx._data import checks
-from pplx._data.table import SAMPLE_ROWS, FrameTable, key, kind_of
 from pplx._errors import PplxError
-from pplx._files.source import check_size, damaged
+from pplx._io.files.source import check_size
+from pplx._io.table import FrameTable, no_rows
 
 _REMARKS = (b"//", b"#", b"```")
-
-
-def sheet_as_csv(source: str, data: bytes, sheet: str | None) -> tuple[bytes, list[str]]:
-    """A worksheet as CSV with a line for each row, and notes of what was guessed."""
-    import openpyxl
-
-    with damaged(source, "an xlsx workbook"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which do not matter
-        pages = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
-        for page in pages:
-            page.reset_dimensions()  # some programs understate them, which would drop rows
-        filled = [
-            page for page in pages if any(any(c is not None for c in row) for row in page.values)
-        ]
-        titles = [page.title for page in filled]
-        chosen = [page for page in filled if sheet is None or key(page.title) == key(sheet)]
-        if len(chosen) > 1:
-            chosen = [page for page in chosen if _holds_values(page)]
-        if len(chosen) != 1:
-            raise PplxError(f"The sheets with data in {source} are {titles}. Pass one as sheet=.")
-        rows = [
-            ["" if c is None else " ".join(str(c).splitlines()) for c in row]
-            for row in chosen[0].values
-        ]
-    width, text = max(map(len, rows)), io.StringIO()
-    check_size(source, width * len(rows))
-    csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
-    notes = [f"The table is from sheet {chosen[0].title!r}."] * (len(pages) > 1 and sheet is None)
-    return text.getvalue().encode(errors="replace"), notes
-
-
-def _holds_values(page: Any) -> bool:
-    """Whether a sheet has rows of numbers or dates, and is not a cover or a page of notes."""
-    rows = islice(page.values, SAMPLE_ROWS)
-    kinds = [{kind_of(str(cell)) for cell in row} - {"text", "nothing"} for row in rows]
-    return sum(map(bool, kinds)) > 1
-
-
-def parquet_table(source: str, data: bytes) -> FrameTable:
-    try:
-        import pyarrow.parquet
-    except ImportError:
-        raise PplxError(f"Reading {source} needs pyarrow. Install the extra `parquet`.") from None
-    with damaged(source, "Parquet"):
-        file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
-        checks.within_limit("rows", file.metadata.num_rows, checks.MAX_EVENTS, f"Split {source}.")
-        return FrameTable.of(file.read().to_pandas(integer_object_nulls=True), source)
 
 
 def is_json(data: bytes) -> bool:
@@ -97,7 +46,7 @@ def json_table(source: str, data: bytes) -> FrameTable:
     except json.JSONDecodeError as error:
         raise PplxError(
             f"In {source}, line {offset + error.lineno} is not valid JSON "
-            f"({error.msg}, after {error.doc[: error.pos][-30:]!r}). Mend it, or check encoding=."
+            f"({error.msg}, after {error.doc[: error.pos][-30:]!r}). Mend it."
         ) from None
     except RecursionError:
         raise PplxError(f"{source} is nested too deeply to be a table.") from None
@@ -164,7 +113,7 @@ class _Field:
 
 def _columns(source: str, items: list[Any]) -> list[tuple[str, Any]]:
     if not items:
-        raise PplxError(f"There are no rows of data in {source}. Check how it was made.")
+        raise no_rows(source)
     if not isinstance(items[0], dict | list):
         return [("", _array(items))]
     plain = set(map(type, items)) == {dict} and dict not in map(type, dict(items[0]).values())

@@ -9,15 +9,20 @@ import os
 import re
 import sys
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from pplx._errors import PplxError
 
 MAX_BYTES = 4 * 2**30
-_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+File = str | os.PathLike[str] | IO[str] | IO[bytes]
+_PACKERS: dict[bytes, Callable[[IO[bytes]], object]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -48,7 +53,7 @@ def check_size(source: str, size: int) -> None:
         )
 
 
-def read_bytes(path: Any) -> tuple[str, bytes]:
+def read_bytes(path: object) -> tuple[str, bytes]:
     """A name for messages, and the unpacked content of a local file, a stream or `"-"`."""
     if isinstance(path, str) and path == "-":
         source, data = (
@@ -89,7 +94,7 @@ def _drain(source: str, file: Any) -> bytes:
 
 def _unpacked(source: str, data: bytes) -> bytes:
     for magic, unpack in _PACKERS.items():
-        if data.startswith(magic):
+        if re.match(magic, data):
             return _drain(source, unpack(io.BytesIO(data)))
     if not data.startswith(b"PK\x03\x04"):
         return data

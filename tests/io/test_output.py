@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pplx import PplxError, read_events
-from pplx._files.output import replacing, write_csv
+from pplx._io.output import replacing, write_csv
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

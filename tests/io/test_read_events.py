@@ -8,7 +8,7 @@ import pytest
 
 from pplx import PplxError, PplxWarning, read_events
 from pplx._data import checks
-from pplx._files import source
+from pplx._io.files import source
 
 
 def read(text, **options):

@@ -5,13 +5,14 @@ from decimal import Decimal
 
 import numpy as np
 
-from pplx._data.clock import NANOSECONDS
-from pplx._data.column import Column, billionths, integers
-from pplx._data.dates import since_1970
+from pplx._io.values.column import Column, billionths, integers
+from pplx._io.values.dates import since_1970
+from pplx._units import NANOSECONDS
 
 UNITS = ("s", "ms", "us", "ns")
 _PACKED = re.compile(
-    r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])([0-5]\d([0-5]\d(\.\d+)?)?)?)?"
+    r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
+    r"(([01]\d|2[0-3])([0-5]\d([0-5]\d(\.\d+|(\d{3})*))?)?)?"
 )
 
 
@@ -36,11 +37,14 @@ def strays(numbers: np.ndarray) -> np.ndarray:
     return small & apart
 
 
+def is_packed(cell: str) -> bool:
+    """Whether a number is spelled like 20240131, 20240131093000 or 20240131093000250."""
+    return bool(_PACKED.fullmatch(cell.strip().removesuffix(".0")))
+
+
 def are_packed(column: Column, numbers: np.ndarray) -> bool:
-    """Whether all numbers are spelled like 20240131 or 20240131093000."""
-    return bool(numbers.min() >= 19000101) and all(
-        _PACKED.fullmatch(str(value).strip()) for value in column.values
-    )
+    """Whether all numbers are dates without their separators."""
+    return bool(numbers.min() >= 19000101) and all(is_packed(str(value)) for value in column.values)
 
 
 def are_day_numbers(numbers: np.ndarray) -> bool:
@@ -74,11 +78,11 @@ def from_epochs(column: Column, numbers: np.ndarray, unit: str) -> np.ndarray:
 def _exact(column: Column) -> tuple[np.ndarray, np.ndarray]:
     """The whole part of each number, and the rest in units of 1e-9."""
     whole, parts = np.zeros((2, len(column.values)), np.int64)
-    for shape, at, digits in column.layouts():
+    for shape, at, characters in column.layouts():
         if match := re.fullmatch(r"(0+)\.?(0*)", shape):
             whole[at], parts[at] = (
-                integers(digits, match.span(1)),
-                billionths(digits, match.span(2)),
+                integers(characters, match.span(1)),
+                billionths(characters, match.span(2)),
             )
         else:
             exact = [divmod(int(Decimal(cell).scaleb(9)), 10**9) for cell in column.values[at]]

@@ -1,0 +1,1 @@
+"""All parsing of tables and dates, and the writing of files."""

@@ -1,0 +1,174 @@
+"""From the times that label bins to their edges."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pplx._data import checks
+from pplx._errors import PplxError
+from pplx._io.values import dates
+from pplx._io.values.column import Column
+from pplx._units import fine
+
+
+class Steps(NamedTuple):
+    """Times as numbers on which months, or local days, are equal steps."""
+
+    values: np.ndarray
+    to_times: Callable[[np.ndarray], np.ndarray]
+    unit: str | None = None  # "M" or "D", if the times are whole months or days
+    month_ends: bool = False  # then each value is that of the month after
+
+    @classmethod
+    def of(cls, times: Column, months: bool = True) -> "Steps":
+        if times.values.dtype.kind == "f":
+            return cls(times.values, np.asarray)
+        values = fine(times.values)
+        if values.dtype.kind == "M":
+            local, day = dates.local(times), np.timedelta64(1, "D")
+            for unit, shift in (("M", 0), ("M", 1), ("D", 0))[0 if months else 2 :]:
+                rounded = (local + shift * day).astype(f"datetime64[{unit}]")
+                if (rounded == local + shift * day).all():
+
+                    def to_times(steps: np.ndarray, unit: str = unit) -> np.ndarray:
+                        edges = Column("edges", fine(steps.astype(f"datetime64[{unit}]")))
+                        return dates.read_dates(edges, tz=times.zone).values
+
+                    return cls(rounded.astype(np.int64), to_times, unit, bool(shift))
+        return cls(values.astype(np.int64), lambda steps: steps.astype(values.dtype))
+
+
+def multiples_of(gaps: np.ndarray, width: float) -> np.ndarray | None:
+    """The gaps as whole numbers of bins, if they are. The slack is for changes of the clocks."""
+    multiples = np.rint(gaps / width)
+    whole = (np.abs(gaps / width - multiples) < 0.05).all() and multiples.min() >= 1
+    return multiples if whole else None
+
+
+def _width(
+    shown: Column, steps: Steps, period: float | np.timedelta64 | None, missing: str
+) -> float:
+    gaps = np.diff(steps.values)
+    if isinstance(period, np.timedelta64):
+        period = 1 if period.dtype == "m8[D]" and steps.unit == "M" else period.astype(int).item()
+    if period is not None:
+        # Every second or fourth week may be listed, but one gap shows no such rule.
+        common = np.gcd.reduce(gaps.astype(np.int64)) if len(gaps) > 1 else period
+        return common if isinstance(period, int) else period
+    if not gaps.size:
+        raise shown.fault(0, "is the only bin, so its width is unknown. Give at least two.")
+    sparse = missing == "zero" and multiples_of(gaps, gaps.min()) is not None
+    return gaps.min() if sparse else np.sort(gaps)[(len(gaps) - 1) // 2]
+
+
+def edges_of(
+    shown: Column,
+    times: Column,
+    counts: np.ndarray,
+    *,
+    period: float | np.timedelta64 | None,
+    label: str | None,
+    running: bool,
+    missing: str,
+    doubts: list[str],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Counts and edges, from sorted times that are the bins' starts, or as `label` says.
+
+    `shown` holds the times as they were written. `running` counts are the differences of totals,
+    and so cover any gap before them.
+    """
+    steps = Steps.of(times)
+    if steps.month_ends and label == "start":
+        steps = Steps.of(times, months=False)
+    at_end = label == "end" or steps.month_ends
+    labels, gaps, notes = steps.values, np.diff(steps.values), times.notes
+    width = _width(shown, steps, period, missing)
+    multiples = multiples_of(gaps, width) if gaps.size else np.ones(1)
+    if multiples is None:
+        if missing == "zero":
+            raise PplxError(
+                f"The bins in column {shown.name} differ, so none is plainly absent. Pass missing='widen' to let each last until the next."
+            )
+        if missing == "error":
+            sparse = multiples_of(gaps, gaps.min()) is not None
+            doubts.append(
+                "The times are unevenly spaced, so each bin is taken to last until the next. Pass "
+                "missing='widen' to confirm it, or "
+                + (
+                    "missing='zero' if absent rows had no events."
+                    if sparse
+                    else "give columns named start and end."
+                )
+            )
+    elif multiples.max() > 1 and missing != "widen":
+        if missing == "error":
+            shown.refuse(
+                np.append(False, multiples > 1),
+                "follows a gap in otherwise equal bins",
+                "Pass missing='zero' if absent rows had no events, or missing='widen' if the row "
+                f"{'after' if at_end or running else 'before'} a gap covers it.",
+            )
+        checks.within_limit("bins", int(multiples.sum()) + 1, checks.MAX_BINS, "Check the times.")
+        slots = np.append(0, np.cumsum(multiples)).astype(np.int64)
+        filled = np.zeros(slots[-1] + 1)
+        filled[slots] = counts
+        notes.append(f"{len(filled) - len(counts):,} absent bins were given a count of 0.")
+        counts, labels = filled, labels[0] + width * np.arange(len(filled))
+        labels[slots] = steps.values
+    # The last day of a month closes its bin, as pandas labels them.
+    if at_end:
+        days = steps.unit == "D"
+        notes.append(
+            f"Each {'date is the last day' if steps.unit else 'time is the end'} of its bin."
+        )
+        width = width if multiples is not None else gaps[0]
+        return counts, steps.to_times(np.append(labels[0] - width, labels) + days)
+    if period is None and label is None:
+        notes.append("Each time is the start of its bin. If it is the end, pass label='end'.")
+    if multiples is None:
+        width = gaps[-1]
+        notes.append("The bins are unequal, and the last is as wide as the one before it.")
+    edges = (
+        np.append(labels[0], labels + width) if running else np.append(labels, labels[-1] + width)
+    )
+    if running and multiples is None:
+        edges = np.append(labels[0], labels + gaps.min())
+    return counts, steps.to_times(edges)
+
+
+def between(
+    shown: Column, starts: Column, ends: Column, missing: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of bins that have a start and an end, and the bin of each row."""
+    first, last = starts.values, ends.values
+    if first.dtype.kind != last.dtype.kind:
+        raise shown.fault(0, "is not written as the ends are. Mend it.")
+    if first.dtype.kind != "f":
+        # An end may name the last day, minute or second of its bin.
+        for unit in "Dms":
+            step = np.timedelta64(1, unit)
+            later = last + step
+            if unit == "D" and ends.zone is not None:
+                later = dates.read_dates(
+                    Column("ends", dates.local(ends) + step), tz=ends.zone
+                ).values
+            if (first[1:] == later[:-1]).any() and not (first[1:] == last[:-1]).any():
+                starts.notes.append("Each bin holds the day, minute or second at which it ends.")
+                last = later
+                break
+    shown.refuse(last <= first, "is not before the end of its bin")
+    problem = "is not where the bin before it ends"
+    shown.refuse(np.append(False, first[1:] < last[:-1]), problem, "Bins must adjoin.")
+    gaps = np.append(False, first[1:] > last[:-1])
+    if missing != "zero":
+        shown.refuse(gaps, problem, "Bins must adjoin; if gaps had no events, pass missing='zero'.")
+    edges = np.union1d(first, last)
+    width = (last - first)[0]
+    if gaps.any() and (last - first == width).all() and not ((first - first[0]) % width).any():
+        bins = int((last[-1] - first[0]) // width)
+        checks.within_limit("bins", bins, checks.MAX_BINS, "Check the times.")
+        edges = first[0] + width * np.arange(bins + 1)
+    if gaps.any():
+        starts.notes.append(f"{len(edges) - 1 - len(first):,} absent bins were given a count of 0.")
+    return edges, np.searchsorted(edges, first)

@@ -1,0 +1,294 @@
+"""Columns of weeks, months, quarters and other numbered periods, as the times at which they begin."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pplx._io import names
+from pplx._io.options import Options
+from pplx._io.table import Table
+from pplx._io.time_values import Times
+from pplx._io.values import dates
+from pplx._io.values.column import Column
+from pplx._io.values.periods import Period, period_in, season_in
+from pplx._units import unit_named
+
+_COARSE_TO_FINE = (
+    *("season", "year", "quarter", "month", "week", "period", "ordinal", "day", "hour"),
+    *("bin", "index"),
+)
+# The first number in a cycle, and how many every cycle has at least.
+_CYCLES = {"quarter": (1, 4), "month": (1, 12), "week": (1, 52), "day": (1, 28), "hour": (0, 24)}
+_CYCLES["ordinal"] = (1, 365)
+_WEEKS = {"iso": "ISO weeks, from Monday", "mmwr": "MMWR weeks, from Sunday"}
+
+
+def _kind(table: Table, index: int) -> str | None:
+    """The kind of period in a column, by the spelling of its values or else by its name."""
+    cells, named = table.cells(index)[:25], names.period_in(table.names[index])
+    if cells and all(map(season_in, cells)) and named in ("season", "year"):
+        return "season"
+    if not cells or not all(periods := list(map(period_in, cells))):
+        return None
+    spelled = next((period.kind for period in periods if period and period.kind), None)
+    return spelled or ("year" if named == "season" else named)
+
+
+def _has_years(table: Table, index: int) -> bool:
+    periods = list(map(period_in, table.cells(index)[:25]))
+    return bool(periods) and all(period and period.year for period in periods)
+
+
+def period_columns(table: Table, besides: Collection[int]) -> list[int]:
+    """The columns that number the rows' periods, from the coarsest."""
+    kinds = {index: _kind(table, index) for index in table.columns if index not in besides}
+    # Text such as Q1 or S2 may be any label, unless its name or a year says otherwise.
+    found = {
+        kind: index
+        for index, kind in reversed(kinds.items())
+        if kind
+        and (names.period_in(table.names[index]) or kind == "month" or _has_years(table, index))
+    }
+    ranked = [found[kind] for kind in _COARSE_TO_FINE if kind in found]
+    if dated := [index for index in ranked if _has_years(table, index)]:
+        return ranked[ranked.index(dated[-1]) :]
+    if "week" in found and found.keys() & {"year", "season"}:
+        # Weeks of the year need no month, which would part those that straddle two.
+        if table.sampled_numbers(found["week"]).max(initial=0) > 6:
+            ranked = [i for i in ranked if kinds[i] not in ("month", "quarter")]
+    if "month" in found:
+        ranked = [index for index in ranked if kinds[index] != "quarter"]
+    if found.keys() >= {"year", "season"}:
+        ranked.remove(found["season"])
+    return ranked or [i for i in kinds if not table.names[i] and are_periods(table, [i], None)][:1]
+
+
+def are_periods(table: Table, indices: list[int], calendar: str | None) -> bool:
+    """Whether the columns that hold the times number periods, and spell no day."""
+    kinds = [_kind(table, index) for index in indices]
+    if len(indices) > 1:
+        numbers = all(table.kind(index) == "number" for index in indices)
+        spell_a_day = len(indices) > 2 and not {"week", "period", "quarter"} & set(kinds)
+        return not spell_a_day and (all(kinds) or (numbers and _are_years(table, indices[0])))
+    if not _has_years(table, indices[0]):
+        return kinds[0] is not None
+    if table.kind(indices[0]) != "number" or kinds[0] or calendar:
+        return True
+    # Numbers such as 202012 are periods if the year turns as a calendar's does.
+    numbers = np.unique(table.sampled_numbers(indices[0]))
+    turns = np.flatnonzero(np.diff(numbers // 100))
+    ends = set(numbers[turns] % 100)
+    return bool(ends and ends <= {12, 52, 53} and set(numbers[turns + 1] % 100) == {1})
+
+
+def are_dated_periods(table: Table, indices: list[int], calendar: str | None) -> bool:
+    """Whether they also name the years."""
+    years = len(indices) > 1 or _has_years(table, indices[0])
+    return years and are_periods(table, indices, calendar)
+
+
+def _are_years(table: Table, index: int) -> bool:
+    numbers = table.sampled_numbers(index)
+    return bool(numbers.size and numbers.min() >= 1600 and numbers.max() < 2200)
+
+
+@dataclass(frozen=True)
+class _Numbered:
+    """A column of periods."""
+
+    column: Column
+    numbers: np.ndarray
+    years: np.ndarray | None
+    spelled: str | None  # the kind that its values show
+
+    @classmethod
+    def of(cls, column: Column, seasons: bool = False) -> "_Numbered":
+        import pandas as pd
+
+        codes, distinct = pd.factorize(column.as_text().values)
+        read = [Period(season_in(c) or 0) if seasons else period_in(c) for c in distinct]
+        wrong = [not p or (seasons and not p.number) for p in read]
+        column.refuse(np.array(wrong)[codes], "is not a period such as 2024-W05 or 2024-01")
+        periods = [period for period in read if period]
+        numbers = np.array([period.number for period in periods])
+        years = np.array([period.year or 0 for period in periods])
+        column.refuse((years == 0)[codes] & years.any(), "has no year, though others do")
+        if len(periods) > 1 and any(period.short for period in periods):
+            if np.mean(np.diff(numbers) == 0) > 0.5:
+                raise column.fault(0, "could be a month or a day. Write the year in full.")
+            dates.in_full(column, years % 100)
+        spelled = next((period.kind for period in periods if period.kind), None)
+        return cls(column, numbers[codes], years[codes] if years.any() else None, spelled)
+
+
+def read_periods(
+    table: Table, indices: list[int], columns: list[Column], options: Options
+) -> Times:
+    """Dates where the year and the calendar are known, and otherwise a number for each period."""
+    kinds = [_kind(table, index) for index in indices]
+    order = sorted(range(len(kinds)), key=lambda at: _COARSE_TO_FINE.index(kinds[at] or "year"))
+    order = order if all(kinds) else list(range(len(kinds)))
+    indices, kinds = [indices[at] for at in order], [kinds[at] for at in order]
+    *outer, last = (
+        _Numbered.of(columns[at], k == "season") for at, k in zip(order, kinds, strict=True)
+    )
+    column, numbers, years = last.column, last.numbers, last.years
+    unit = unit_named(options.unit)
+    in_years = len(outer) == 1 and outer[0].years is None and outer[0].numbers.min() >= 1600
+    if years is None and in_years and outer[0].numbers.max() < 2200:
+        years = outer[0].numbers
+    asked = {None: None, "month": "month"}.get(options.calendar, "week")
+    kind = asked or kinds[-1]
+    if last.years is not None and kind not in ("week", "month", "quarter"):
+        kind = "week" if numbers.max() > 12 else "month"
+        if kind == "month":
+            table.notes.append(
+                "The periods are read as months. If they are weeks, pass calendar='iso'."
+            )
+    seasons = kinds[0] == "season" and bool(outer)
+    if years is not None and last.years is None and kind in _CYCLES:
+        years = _calendar_years(table, years, numbers, _CYCLES[kind][1], seasons)
+    if years is not None and kind == "week":
+        title = " ".join(table.names[index] for index in indices)
+        if (days := _weeks(table, column, years, numbers, title, options)) is not None:
+            # A year and a week have always given bins of width 1.
+            unit = unit or ("d" if last.years is not None else "w")
+            return _dated(column, days, unit, options, np.timedelta64(7, "D"))
+    elif years is not None and kind in ("month", "quarter"):
+        if last.years is not None or last.spelled or asked or unit:
+            size = 3 if kind == "quarter" else 1
+            remedy = "If these are weeks, pass calendar='iso'."
+            column.refuse((numbers < 1) | (numbers * size > 12), f"is not a {kind}", remedy)
+            table.notes.append(f"The periods are calendar {kind}s.")
+            days = dates.days_of(column, years, (numbers - 1) * size + 1, np.ones_like(years))
+            return _dated(column, days, unit, options, np.timedelta64(size, "M"))
+        table.notes.append(f"Pass unit='d' for the dates and true lengths of the {kind}s.")
+    elif years is not None and kind == "ordinal":
+        days = dates.days_of_year(column, years, numbers)
+        return _dated(column, days, unit, options, np.timedelta64(1, "D"))
+    keys = [years] if years is not None else [each.numbers for each in outer]
+    if last.years is None and outer and outer[0].years is not None:
+        keys.insert(0, outer[0].years)
+    positions = _positions(keys, numbers, kind) if keys else _unwrapped(column, numbers, kind)
+    if keys or last.spelled or not np.array_equal(positions, numbers):
+        table.notes.append(f"Each {kind or 'period'} has length 1, and no date.")
+        return Times(replace(column, values=positions.astype(float)), unit, period=1.0)
+    return Times(replace(column, values=numbers.astype(float)), unit)
+
+
+def _dated(
+    column: Column, days: np.ndarray, unit: str | None, options: Options, period: np.timedelta64
+) -> Times:
+    moments = dates.read_dates(replace(column, values=days), tz=options.tz)
+    return Times(moments, unit, period=period)
+
+
+def _in_cycles(numbers: np.ndarray, length: int) -> np.ndarray | None:
+    """How often the numbers have begun anew by each row, if in their order they run round."""
+    for way in (1, -1):
+        steps = np.diff(numbers[::way])
+        falls = steps < 0
+        forward = np.where(falls, steps + np.maximum(length, numbers[::way][:-1]), steps)
+        if falls.any() and (forward <= max(length / 2, 1)).all():
+            return np.append(0, np.cumsum(falls))[::way]
+    return None
+
+
+def _calendar_years(
+    table: Table, years: np.ndarray, numbers: np.ndarray, length: int, seasons: bool
+) -> np.ndarray:
+    """The year of each period, where a season's periods run on into the next year."""
+    later, crossing = np.zeros(len(years), bool), False
+    for year in np.unique(years):
+        cycles = _in_cycles(numbers[years == year], length)
+        if cycles is not None and cycles.max() == 1:
+            later[years == year], crossing = cycles == 1, True
+    if not (crossing or seasons):
+        return years
+    # Seasons that the rows show only a part of, or in another order, turn where the others do.
+    whole = np.isin(years, years[later])
+    last = numbers[later].max() if crossing else _first_of_season(numbers, length) - 1
+    last = max(last, (last + numbers[whole & ~later].min(initial=length)) // 2 * crossing)
+    table.notes.append(f"The seasons cross the new year: numbers up to {last} are of the next.")
+    return years + np.where(whole, later, numbers <= last)
+
+
+def _first_of_season(numbers: np.ndarray, length: int) -> int:
+    """The number after the widest gap, or else the first of the second half of the year."""
+    distinct = np.unique(numbers)
+    gaps = np.diff(distinct)
+    if gaps.size and gaps.max() > length / 6:
+        return int(distinct[gaps.argmax() + 1])
+    return length // 2 + 1
+
+
+def _weeks(
+    table: Table, column: Column, years: np.ndarray, weeks: np.ndarray, title: str, options: Options
+) -> np.ndarray | None:
+    """The first day of each week; or none if they are of neither calendar, but follow in order."""
+    named = options.calendar or names.week_calendar_in(title)
+    ranked = [options.calendar] if options.calendar else sorted(_WEEKS, key=lambda c: c != named)
+    starts = {calendar: dates.week_starts(years, weeks, calendar) for calendar in ranked}
+    valid = [calendar for calendar in ranked if not np.isnat(starts[calendar]).any()]
+    if not valid:
+        steps = np.diff(years * 100 + weeks)
+        if options.calendar or weeks.max() > 54 or ((steps < 0).any() and (steps > 0).any()):
+            column.refuse(np.isnat(starts[ranked[0]]), "is not a week in the calendar")
+        table.doubts.append(
+            f"The weeks in {table.source} are neither ISO nor MMWR weeks, so they are given no "
+            "dates and equal lengths. The first and last of a year may be shorter."
+        )
+        return None
+
+    def absent_53rds(calendar: str) -> np.ndarray:
+        turned = np.intersect1d(years[weeks == 52], years[weeks == 1] - 1)
+        turned = np.setdiff1d(turned, years[weeks == 53])
+        return turned[~np.isnat(dates.week_starts(turned, np.full_like(turned, 53), calendar))]
+
+    # Which years have a week 53 tells the calendars apart, more surely than a word like "epi".
+    sure = named and named in title.lower() and named in valid
+    calendar = str(named) if sure else min(valid, key=lambda each: len(absent_53rds(each)))
+    lenient = getattr(options, "missing", "") == "error" and not options.calendar
+    if lenient and len(absent := absent_53rds(calendar)):
+        table.doubts.append(
+            f"{table.source} has no week 53 of {absent[0]}, so its weeks are taken to follow each "
+            "other, and are given no dates. If that week had no events, pass missing='zero'."
+        )
+        return None
+    other = next(each for each in _WEEKS if each != calendar)
+    otherwise = "" if options.calendar or other not in valid else f" Else pass calendar={other!r}."
+    table.notes.append(f"The weeks are {_WEEKS[calendar]}.{otherwise}")
+    return starts[calendar]
+
+
+def _unwrapped(column: Column, numbers: np.ndarray, kind: str | None) -> np.ndarray:
+    """Periods without a year, counted on where they begin anew."""
+    low, length = _CYCLES.get(kind or "", (0, 0))
+    cycles = _in_cycles(numbers, length) if numbers.max() <= low + length * 1.1 else None
+    if cycles is None:
+        return numbers
+    column.notes.append(f"The {kind}s begin anew, and are taken in the order of the rows.")
+    positions = _positions([cycles], numbers, kind)
+    return positions + numbers[positions.argmin()]
+
+
+def _positions(outer: list[np.ndarray], numbers: np.ndarray, kind: str | None) -> np.ndarray:
+    """Periods within larger ones, counted from 0. None is counted that may not exist."""
+    rows, codes = np.unique(np.column_stack([*outer, numbers]), axis=0, return_inverse=True)
+    low, length = _CYCLES.get(kind or "", (numbers.min(), np.ptp(numbers) + 1))
+    low = max(low, min(numbers.min(), 1))
+    changes, inner = np.diff(rows, axis=0), rows[:, -1]
+    within = ~changes[:, :-1].any(axis=1)
+    stride = max(np.gcd.reduce(changes[within, -1]), 1)
+    steps = np.ones(len(changes), np.int64) * stride
+    if (
+        len(outer) == 1
+        and (kind in _CYCLES or within.any())
+        and (numbers.max() > 6 or kind != "week")
+    ):
+        rest = np.maximum(low + length - inner[:-1], 1) + np.maximum(inner[1:] - low, 0)
+        # A larger period is known to be absent only where those are years.
+        steps = rest + length * (changes[:, 0] - 1) * (rows[0, 0] >= 1600)
+    steps = np.where(within, changes[:, -1], steps)
+    return np.append(0, np.cumsum(np.maximum(steps // stride, 1)))[codes.ravel()]

@@ -1,0 +1,166 @@
+"""How a text file is laid out: its separator, its header and where its rows begin."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+
+from pplx._errors import PplxError
+from pplx._io.files import header as headers
+from pplx._io.files.header import Known, are_units, is_spoilt_value, row_of_names
+from pplx._io.files.lines import (
+    SPACES,
+    SPACES_WITHIN_DATES,
+    UNSPLIT,
+    ZONE_NAME,
+    Row,
+    could_be_value,
+    is_value,
+    rows_of,
+)
+from pplx._io.table import no_rows
+from pplx._io.values.kinds import kind_of
+from pplx._units import UNIT_SPELLINGS
+
+# Of two that do equally well, the earlier is taken.
+_SEPARATORS = ("\t", ";", "|", ",", SPACES, SPACES_WITHIN_DATES, UNSPLIT)
+
+
+@dataclass(frozen=True)
+class Layout:
+    separator: str
+    names: list[str]
+    skip: int  # the lines above the first row of data
+    titles: int  # how many of those are neither blank, comments nor the header
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+
+def _usual(rows: list[Row]) -> tuple[bool, ...]:
+    """Which cells of a typical row of data hold values."""
+    patterns = [row.values for row in rows if not row.comment and any(row.values)][-60:]
+    if not patterns:
+        return ()
+    width = Counter(map(len, reversed(patterns))).most_common(1)[0][0]
+    return Counter(p for p in reversed(patterns) if len(p) == width).most_common(1)[0][0]
+
+
+def _separator(lines: list[str], known: Known) -> str:
+    def merit(separator: str) -> tuple[bool, bool, int]:
+        """Whether the lines are times, whether a header fits, and how much text is values."""
+        rows = rows_of(lines, separator)
+        usual = _usual(rows)
+        if len(usual) < (1 if separator == UNSPLIT else 2):
+            return False, False, 0
+        header = row_of_names(rows, usual, known)
+        names = [] if header is None else header.cells
+        body = [row for row in rows if not row.comment]
+        cells = next(row.cells for row in body[::-1] if row.values == usual)
+        if separator == SPACES and re.search(rf"\d:\d[\d.]* ({ZONE_NAME})\b", " ".join(cells)):
+            return False, False, 0  # a zone that cannot be applied must stay with its time
+        if separator == UNSPLIT:
+            named = bool(names) and not re.search(r"[,;\t|]", names[0])
+            alone = named or not (names or re.search(r":\d\d,\d", cells[0]))
+            return kind_of(cells[0]) in ("date", "clock", "duration") and alone, named, 1
+        widths = {len(row.cells) for row in body if any(row.values)}
+        fits = len(names) == len(usual) or (len(names) > 1 and len(names) in widths)
+        if separator == SPACES_WITHIN_DATES and not fits:
+            # A date and its time are one column only where the header or the rows say so.
+            apart = {len(row.cells) for row in rows_of(lines, SPACES) if any(row.values)}
+            if len(apart) <= len(widths) or len(widths) > 1:
+                return False, False, 0
+        return False, fits, sum(len(cell.strip()) for cell in cells if is_value(cell))
+
+    merits = {separator: merit(separator) for separator in _SEPARATORS}
+    if merits["\t"][2]:
+        del merits[SPACES], merits[SPACES_WITHIN_DATES]
+    elif merits[SPACES][1]:
+        del merits[SPACES_WITHIN_DATES]
+    if max(merits.values())[2]:
+        return max(merits, key=merits.__getitem__)
+    return next((mark for mark in "\t;|," if any(mark in line for line in lines)), UNSPLIT)
+
+
+def find_layout(
+    source: str, lines: list[str], separator: str | None, header: bool | None, known: Known
+) -> Layout:
+    """The layout that the first lines show. `known` tells a familiar name of a column."""
+    if declared := re.fullmatch(r'"?sep=([^\w"\n])"?[,;]*\s*', lines[0] if lines else ""):
+        separator, lines = separator or declared[1], ["", *lines[1:]]
+    if separator is None:
+        separator = _separator(lines, known)
+    elif separator == SPACES and _separator(lines, known) == SPACES_WITHIN_DATES:
+        separator = SPACES_WITHIN_DATES
+    rows = rows_of(lines, separator)
+    plain = [row for row in rows if not row.comment]
+    if not plain:
+        raise no_rows(source)
+    usual = _usual(rows)
+    if header is not False and (named := row_of_names(rows, usual, known) if usual else plain[0]):
+        return _below_names(separator, named, plain, len(usual))
+    width = len(usual) or len(plain[0].cells)
+    begun = (
+        row
+        for row in plain
+        if not usual or _begins_data(row, usual) or (width == 1 and is_spoilt_value(row, plain))
+    )
+    at = plain.index(first := next(begun))
+    below = plain[at + 1 :]
+    for row in plain[:at] if header is not False else ():
+        if _has_row_names(row, first, lines[first.line], separator):
+            return _below_names(separator, Row(row.line, ["", *row.cells], False), plain, width)
+        if _is_misfit_header(row, separator, known):
+            raise PplxError(
+                f"In {source}, line {row.line + 1} names {len(row.cells)} columns, but line "
+                f"{first.line + 1} has {width}. Give each column one name, and quote the cells "
+                "that hold the separator."
+            )
+    if header or (header is None and headers.names_are_values(first, below, known)):
+        layout = _below_names(separator, first, plain, width)
+        otherwise = "" if header else " If it is data, pass header=False."
+        layout.notes.append(f"Line {first.line + 1} is taken for the header.{otherwise}")
+        return layout
+    layout = Layout(separator, [""] * width, first.line, at)
+    if header is None and headers.may_be_numbered(first, below):
+        layout.doubts.append(
+            f"Line {first.line + 1} of {source} is read as data, but may number the columns. Pass "
+            "header=True if it does, or header=False."
+        )
+    return layout
+
+
+def _below_names(separator: str, header: Row, plain: list[Row], width: int) -> Layout:
+    names = [" ".join(cell.split()) for cell in header.cells]
+    skip, below = header.line + 1, [row for row in plain if row.line > header.line]
+    if all(len(row.cells) >= width for row in below if any(row.values)) and all(
+        len(row.cells) == width for row in below[:5] if any(row.values)
+    ):
+        names += [""] * (width - len(names))
+    if len(below) > 1 and are_units(below[0].cells):
+        skip = below[0].line + 1
+        for index, cell in enumerate(below[0].cells[: len(names)]):
+            if (unit := cell.strip("()[] ").casefold()) in UNIT_SPELLINGS:
+                names[index] += f" ({unit})"
+    titles = sum(row.line < skip and row.line != header.line for row in plain)
+    return Layout(separator, names, skip, titles)
+
+
+def _has_row_names(row: Row, first: Row, line: str, separator: str) -> bool:
+    """Whether a header lacks the name of the first column, as R's `write.table` leaves it."""
+    short = row.line + 1 == first.line and len(row.cells) + 1 == len(first.cells)
+    return short and bool(re.match(r'"\d+"' if separator in ",;" else r'"\d+"|\s*[01]\s', line))
+
+
+def _is_misfit_header(row: Row, separator: str, known: Known) -> bool:
+    """Whether a line is a row of names, though their number is not that of the columns."""
+    names = len(row.cells) > 1 and not re.search(r"\d", "".join(row.cells))
+    return names and bool(separator.strip(" ")) and any(map(known, row.cells))
+
+
+def _begins_data(row: Row, usual: tuple[bool, ...]) -> bool:
+    """Whether a line is a row of data, sound or not, rather than a title."""
+    doubtful = list(map(could_be_value, row.cells))
+    return (
+        (len(row.cells) == len(usual) and any(doubtful))
+        or all(doubtful)
+        or (doubtful[0] and usual[0])
+    )

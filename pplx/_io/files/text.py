@@ -1,0 +1,198 @@
+"""Tables of delimited text. A sample gives the layout, and pandas reads the regular rows."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from functools import cache
+
+import numpy as np
+
+from pplx._data import checks
+from pplx._errors import PplxError
+from pplx._io.files import odd_rows
+from pplx._io.files.body import Body
+from pplx._io.files.header import Known
+from pplx._io.files.layout import find_layout
+from pplx._io.files.lines import COMMENT, UNIT_SEPARATOR, filled, lines_of
+from pplx._io.files.source import check_size
+from pplx._io.table import SAMPLE_ROWS, Table
+from pplx._io.values.column import Column
+from pplx._io.values.kinds import kind_of
+from pplx._io.values.numerals import decimal_marks
+
+_FIRST_LINES = 500
+_ONES = str.maketrans("023456789", "1" * 9)  # rows that differ only in digits are judged once
+
+
+def as_csv(source: str, rows: list[list[str]]) -> bytes:
+    """Rows of cells as text, so that sheets and web pages are read as CSV is."""
+    width, text = max(map(len, rows)), io.StringIO()
+    check_size(source, width * len(rows))
+    csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
+    return text.getvalue().encode(errors="replace")
+
+
+def _first_lines(data: bytes) -> list[str]:
+    """The lines down to the hundredth that could be data."""
+    head, found = [], 0
+    for line in lines_of(data):
+        head.append(line)
+        found += bool(re.search(r"\d", line)) and not COMMENT.match(line)
+        if found == 100 or len(head) == 100 * _FIRST_LINES:
+            break
+    return head
+
+
+class TextTable(Table):
+    """Rows of cells in UTF-8 text. `known` tells a familiar name of a column."""
+
+    def __init__(
+        self, source: str, data: bytes, sep: str | None, header: bool | None, known: Known
+    ) -> None:
+        if sep is not None and not (isinstance(sep, str) and re.fullmatch(r'[^\w"\r\n]', sep)):
+            raise PplxError(f"sep must be one character, such as ';' or ' '; got {sep!r}.")
+        if b"\r" in data:
+            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if b"\0" in data:  # pandas would end a cell there, and so cut a number short
+            data = re.sub(rb"(?<=[\w.])\0+(?=[\w.])", "\ufffd".encode(), data).replace(b"\0", b"")
+        data += b"\n" * (not data.endswith(b"\n"))
+        limit = checks.MAX_EVENTS + _FIRST_LINES
+        checks.within_limit("lines", data.count(b"\n"), limit, f"Split {source}.")
+        layout = find_layout(source, _first_lines(data), sep, header, known)
+        super().__init__(source, layout.names)
+        self.separator = layout.separator[0]
+        self.notes += layout.notes
+        self.doubts += layout.doubts
+        if layout.titles:
+            self.notes.append(f"Titles or units were skipped: {layout.titles} lines.")
+        self._body = body = Body(source, data, layout.skip, layout.separator)
+        odd = body.odd(len(self.names))
+        self._odd = {row: body.cells(row) for row in np.flatnonzero(odd).tolist()}
+        self._kept = np.ones(len(odd), bool)
+        self._leave_out_remarks()
+        self._leave_out_footer()
+        self._odd = {row: cells for row, cells in self._odd.items() if self._kept[row]}
+        # Other columns may show the decimal mark. Semicolons alone leave it open.
+        shown = {decimal_marks(cell) for row in self._head[:50] for cell in row} & {".", ","}
+        if self.separator != "," and (shown or self.separator == ";"):
+            self.likely_decimal = shown.pop() if len(shown) == 1 else None
+
+    def _take_sample(self) -> None:
+        rows = np.flatnonzero(self._kept)[:SAMPLE_ROWS]
+        self._head, self._kinds = list(map(self._body.cells, rows)), {}
+
+    def _leave_out_remarks(self) -> None:
+        """Leave out empty lines and comments."""
+        width, lines = len(self.names), self._body.lines
+        blank = [row for row, cells in self._odd.items() if not filled(cells)]
+        remarks = [row for row, cells in self._odd.items() if COMMENT.match(cells[0])]
+        self._kept[blank + remarks] = False
+        self._take_sample()
+        if not self._head or self.kind(0) == "text":  # an identifier such as #17 may begin a row
+            self._kept[[row for row in remarks if len(self._odd[row]) == width > 1]] = True
+            self._take_sample()
+        among = np.flatnonzero(self._kept)
+        inner = [row for row in blank if among.size and among[0] < row < among[-1]]
+        self._blank = inner
+        if comments := sum(
+            not (self._kept[r] or self._odd[r][0].startswith("```")) for r in remarks
+        ):
+            self.notes.append(f"{comments:,} comment lines among the rows were skipped.")
+        for row in np.flatnonzero(np.diff(lines) > 1):
+            if any(map(self._hides_rows, self._odd[row])):
+                raise PplxError(
+                    f"In {self.source}, line {lines[row]}: a quote opens here and swallows the "
+                    "rows below. Close or remove it."
+                )
+
+    def _hides_rows(self, cell: str) -> bool:
+        inner = [line.split(self.separator) for line in cell.split("\n")[1:]]
+        return any(
+            len(cells) >= len(self.names) and any(kind_of(c) in ("number", "date") for c in cells)
+            for cells in inner
+        )
+
+    def _leave_out_footer(self) -> None:
+        """Leave out the remarks and the totals below the table."""
+        body, rows = self._body, np.flatnonzero(self._kept)
+        kinds, end = [self.kind(index) for index in self.columns], len(rows)
+        after_gap = rows[np.searchsorted(rows, self._blank[-1:])]
+        while end > 1:
+            cells = body.cells(row := rows[end - 1])
+            # Below the last gap, if no data lie there.
+            apart = after_gap.size and row >= after_gap[0] and not self._has_data(after_gap[0])
+            if self._is_total(cells):
+                self.notes.append(f"Line {body.lines[row]} holds totals, and was skipped.")
+            elif not odd_rows.is_footer(cells, kinds, self.separator, bool(apart)):
+                break
+            end -= 1
+        if footer := [row for row in rows[end:] if not self._is_total(body.cells(row))]:
+            text = self.separator.join(body.cells(footer[0])).strip(self.separator)[:40]
+            self.notes.append(
+                f"{len(footer):,} lines below the table were skipped, from line "
+                f"{body.lines[footer[0]]}: {text!r}."
+            )
+        self._kept[rows[end:]] = False
+        self._take_sample()
+        if len(self.names) == 1 and (blank := sum(row < rows[end - 1] for row in self._blank)):
+            self.blank_lines = blank
+            self.notes.append(f"{blank:,} empty lines among the rows were skipped.")
+
+    def _has_data(self, row: int) -> bool:
+        kinds = [self.kind(index) for index in self.columns]
+        return not odd_rows.is_footer(self._body.cells(row), kinds, self.separator, True)
+
+    def _is_total(self, cells: list[str]) -> bool:
+        # A label that other rows bear too is data.
+        labels = filter(odd_rows.TOTAL.fullmatch, cells)
+        return any(self._body.data.count(label.encode()) == 1 for label in labels)
+
+    def sample(self, index: int) -> np.ndarray:
+        return np.array([row[index] for row in self._head if index < len(row)], dtype=object)
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Each row's line and cells, one by one."""
+        return ((self._body.lines[r], self._body.cells(r)) for r in np.flatnonzero(self._kept))
+
+    def _read(self, indices: list[int]) -> list[Column]:
+        regular = self._kept.copy()
+        regular[list(self._odd)] = False
+        odd, lines = ~regular[self._kept], self._body.lines[:-1][self._kept]
+        read = self._body.read(regular, len(self.names), indices) if regular.any() else None
+
+        def place(line: int) -> str:
+            return f"In {self.source}, line {line}"
+
+        columns = []
+        for at, index in enumerate(indices):
+            values = np.empty(len(lines), object)
+            values[~odd] = read[at] if read else []
+            values[odd] = [
+                cells[index] if index < len(cells) else "" for cells in self._odd.values()
+            ]
+            columns.append(Column(self.title(index), values, lines, place, notes=self.notes))
+        return columns
+
+    def load(self, indices: Sequence[int]) -> list[Column]:
+        """Whole columns. A row of another length is refused if that may have moved their cells."""
+        width, furthest = len(self.names), max(indices)
+        ragged = {row: cells for row, cells in self._odd.items() if len(cells) != width}
+        kinds = [self.kind(index) for index in self.columns] if ragged else []
+        last = np.flatnonzero(self._kept)[-1:]
+
+        @cache
+        def in_place(shape: str) -> int:
+            return odd_rows.cells_in_place(shape.split(UNIT_SEPARATOR), kinds, self.separator)
+
+        for row, cells in ragged.items():
+            # A download that broke off may have cut the last cell short.
+            broken = row in last and furthest >= len(cells) - 1 and "number" in kinds[len(cells) :]
+            if broken or furthest >= in_place(UNIT_SEPARATOR.join(cells).translate(_ONES)):
+                raise PplxError(
+                    f"In {self.source}, line {self._body.lines[row]} has {len(cells)} cells where "
+                    f"the table has {width}: {self.separator.join(cells)[:80]!r}. Mend or remove it."
+                )
+        if ragged:
+            self.notes.append(f"{len(ragged):,} rows of another length were read from the left.")
+        return super().load(indices)

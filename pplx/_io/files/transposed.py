@@ -1,0 +1,60 @@
+"""Tables in which time runs along the lines, turned so that it runs down a column."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from pplx._io.files.header import names_a_bin
+from pplx._io.files.lines import filled
+from pplx._io.files.text import TextTable
+from pplx._io.table import FrameTable, Table
+from pplx._io.values import numerals
+from pplx._io.values.kinds import VALUES, kind_of
+
+
+def _rises(cells: list[str]) -> bool:
+    numbers = [numerals.float_or_nan(numerals.roughly(cell)) for cell in cells]
+    return all(a <= b for a, b in pairwise(numbers))
+
+
+def values_along_lines(table: TextTable, least: int) -> Table:
+    """One line of `least` values or more as a column; or lines of rising times, as of trials."""
+    if any(table.names) or table.kind(0) not in VALUES:
+        return table
+    head = [cells[: filled(cells)] for _, (_, cells) in zip(range(50), table.rows(), strict=False)]
+    lengths = set(map(len, head))
+    if max(lengths) < least or any(kind_of(c) != table.kind(0) for cells in head for c in cells):
+        return table
+    if len(head) > 1:
+        one_sequence = _rises([cell for cells in head for cell in cells])
+        several = len(lengths) > 1 or max(lengths) > 4
+        if not (one_sequence or (several and all(map(_rises, head)))):
+            return table
+    rows = [(line, cell) for line, cells in table.rows() for cell in cells[: filled(cells)]]
+    lines, values = np.array([line for line, _ in rows]), np.array([c for _, c in rows], object)
+    columns = [("", values)] if len(head) == 1 else [("time", values), ("line", lines)]
+    turned = FrameTable(table.source, columns, "line", lines)
+    turned.likely_decimal = table.likely_decimal
+    turned.notes += [*table.notes, "The values are read along the lines, not down a column."]
+    return turned
+
+
+def dates_along_header(table: Table) -> Table:
+    """A row for each series and a column for each date, as a row for each series and date."""
+    dated = [index for index in table.columns if names_a_bin(table.names[index])]
+    if len(dated) < 3:
+        return table
+    columns = table.load(table.columns)
+    rows = columns[0].rows
+    size = len(columns[0].values)
+    labels = [index for index in table.columns if index not in dated]
+    long = [(table.names[i], np.repeat(columns[i].values, len(dated))) for i in labels]
+    long.append(("date", np.tile(np.array([table.names[i] for i in dated], object), size)))
+    long.append(("count", np.stack([columns[i].values for i in dated], axis=1).ravel()))
+    lines = np.repeat(np.arange(size) if rows is None else rows, len(dated))
+    turned = FrameTable(
+        table.source, long, "line" if isinstance(table, TextTable) else "row", lines
+    )
+    turned.likely_decimal, turned.guessed_encoding = table.likely_decimal, table.guessed_encoding
+    turned.notes += [*table.notes, "The header holds the dates, so each row is a series."]
+    return turned

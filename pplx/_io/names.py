@@ -1,0 +1,145 @@
+"""What the name of a column says about it."""
+
+import re
+import unicodedata
+
+from pplx._units import UNIT_SPELLINGS
+
+TIMES = ("time", "times", "t", "timestamp", "timestamps", "datetime", "origintime", "eventtime")
+DATES = ("date", "dates", "datum", "fecha")
+_TIME_WORDS = {*TIMES, *DATES, "ts", "epoch", "unix", "unixtime", "utc", "zeit", "uhrzeit"} - {"t"}
+# Columns with these words hold some other time than the event's.
+_OTHER_TIMES = {
+    *("updated", "update", "modified", "zone", "error", "err", "uncertainty", "delta", "diff"),
+    *("duration", "durations", "gap", "gaps", "interval", "intervals", "waiting", "wait"),
+    *("inter", "interarrival", "between", "isi"),
+}
+_COUNTS = {"count", "counts", "cases", "events", "frequency", "anzahl"}
+_COUNTED = {"deaths", "incidence", "confirmed", "admissions", "notifications", "casos", "fälle"}
+# The first spelling of each part may also end a longer name, as in "origin_hour".
+PARTS = {
+    "year": ("year", "yr", "yyyy", "yy", "jahr", "anno", "año", "ano", "année"),
+    "month": ("month", "mo", "mon", "monat", "mese", "mes", "mois"),
+    "day": ("day", "dy", "dd", "da", "tag", "giorno", "día", "dia", "jour"),
+    "ordinal": ("doy", "jday", "yday", "julday", "dayofyear", "julianday"),
+    "hour": ("hour", "hr", "hh", "ho", "hourofday", "stunde", "ora", "hora", "heure"),
+    "minute": ("minute", "min", "mn", "mi", "minuto"),
+    "second": ("second", "sec", "seconds", "ss", "se", "sc", "sekunde", "secondo", "segundo"),
+}
+_FRACTIONS = {"ms": "m(illi)?", "us": "(u|micro)", "ns": "n(ano)?"}
+_PERIODS = {
+    "week": r"week(?!day|ly|end)|^wk|wk$|ww$|woche(?!ntag)|semana|semaine|settimana|^[kce]w$",
+    "month": r"month(?!ly)|yymm$|^(mo|mon|ym|mese|mes|mois)$|monat$",
+    "quarter": r"quarter(?!ly)|^(qtr|quartal)$",
+    "year": r"(year|jahr)$|^(yr|yyyy|anno|año|ano|année)$",
+    "season": r"^(flu|epi|influenza)?(season|saison)$",
+    **{name: f"^{name}$" for name in ("period", "day", "hour", "bin", "index")},
+    "ordinal": "^(" + "|".join(PARTS["ordinal"]) + ")$",
+}
+_RECORDS = r"(trial|sweep|patient|subject|participant|session|run|path|replicate|rep|episode)"
+_NO_COUNTS = r"\b(id|no|nr|index|code|fips|zip|age|pop|population|lat|lon|long|mag|magnitude)\b"
+
+
+def words(name: object) -> list[str]:
+    """The lower-case words of a column's name."""
+    text = unicodedata.normalize("NFKC", str(name))
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold())
+
+
+def key(name: object) -> str:
+    """A column's name, whatever its case and spacing."""
+    return "".join(words(name))
+
+
+def names_a_time(name: str) -> bool:
+    """Whether a name suggests the time of an event."""
+    return key(name) in TIMES or (bool(set(words(name)) & _TIME_WORDS) and not names_a_gap(name))
+
+
+def names_a_gap(name: str) -> bool:
+    """Whether a name suggests the time between events, or some other time."""
+    return bool(set(words(name)) & _OTHER_TIMES) or key(name).endswith("asof")
+
+
+def names_a_count(name: str) -> bool:
+    """Whether a name suggests numbers of events."""
+    return name.strip() in ("n", "N") or bool(_COUNTS & set(words(name)))
+
+
+def names_what_is_counted(name: str) -> bool:
+    """Whether a name suggests numbers of events, or events that agencies count."""
+    return names_a_count(name) or name.strip() == "I" or bool(_COUNTED & set(words(name)))
+
+
+def names_no_count(name: str) -> bool:
+    """Whether a name is that of whole numbers which count no events, such as ages or codes."""
+    other = part_in(name) or period_in(name) or names_a_time(name) or edge_in(name)
+    named = re.search(_NO_COUNTS, " ".join(words(name))) or names_a_record(name)
+    return bool(other or named) and not names_what_is_counted(name)
+
+
+def names_a_running_total(name: str) -> bool:
+    return bool(re.search(r"\b(cum|cumul\w*|kumul\w*|acumul\w*|to date)\b", " ".join(words(name))))
+
+
+def names_a_record(name: str) -> bool:
+    """Whether a name suggests one of several records, such as a trial."""
+    return bool(re.fullmatch(rf"{_RECORDS}s?(id|no|nr|num|number|index|idx)?", key(name)))
+
+
+def unit_in(name: str) -> str | None:
+    """The unit that a name such as `time_ms` or `t (days)` ends in."""
+    found = words(name)
+    if not found or (len(found) == 1 and len(found[0]) < 4):
+        return None
+    return UNIT_SPELLINGS.get(found[-1])
+
+
+def part_in(name: str) -> str | None:
+    """The part of a date that a name stands for: a key of `PARTS`, or "ms", "us" or "ns"."""
+    text, last = key(name), words(name)[-1:]
+    for unit, prefix in _FRACTIONS.items():
+        if re.fullmatch(rf"{prefix}(s|secs?|seconds?)|{prefix}(?<=\w\w)", text):
+            return unit
+    if exact := next((part for part, spellings in PARTS.items() if text in spellings), None):
+        return exact
+    if {"per", "of", "time"} & set(words(name)) or names_a_count(name):
+        return None
+    return next((p for p in PARTS if last == [PARTS[p][0]] or text == f"i{PARTS[p][0]}"), None)
+
+
+def stem(name: str) -> str:
+    """What a name says besides its part of a time: "onset", in "onset_date" and "Onset hour"."""
+    if any(key(name) in spellings for spellings in PARTS.values()):
+        return ""
+    return re.sub("|".join([*DATES[::-1], "time", *PARTS, "^of"]), "", key(name))
+
+
+def period_in(name: str) -> str | None:
+    """The kind of period that a name stands for, such as "week" in "MMWR Week" or "year_week"."""
+    if names_what_is_counted(name) or re.search(r"^dayof(week|month)$|per(?!iod)", key(name)):
+        return None
+    text = key(re.sub(r"\(.*\)", "", name))
+    found = [kind for kind, pattern in _PERIODS.items() if re.search(pattern, text)]
+    return found[-1] if "ordinal" in found else next(iter(found), None)
+
+
+def week_calendar_in(name: str) -> str | None:
+    """The calendar that a name such as "iso_week" or "epiweek" suggests."""
+    text = key(name)
+    return "iso" if "iso" in text else "mmwr" if re.search("mmwr|cdc|epi", text) else None
+
+
+def edge_in(name: str) -> str | None:
+    """The edge of a bin that a name such as "from" or "Week ending" stands for."""
+    period = r"(bin|week|wk|month|quarter|year|period|hour|interval|date|time|of|on|day)*"
+    edges = {
+        "start": r"(start(ing)?|begin(ning)?|commencing|left|from|^wc$)",
+        "end": r"(end(ing|ed)?|right|to|stop|until|^we$)",
+    }
+    weekday = r"(mon|fri|satur|sun)?(day)?"
+    prefix = r"(mmwr|iso|epi|report(ing)?)?"
+    for edge, pattern in edges.items():
+        if re.fullmatch(prefix + period + pattern + period + weekday, key(name)):
+            return edge
+    return None

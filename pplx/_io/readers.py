@@ -1,0 +1,191 @@
+"""The two readers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Literal, TypeVar, overload
+
+from pplx._data.counts import Counts
+from pplx._data.events import Events
+from pplx._errors import PplxError
+from pplx._io.count_table import counts_from
+from pplx._io.event_table import events_from
+from pplx._io.files.opening import open_table
+from pplx._io.files.source import File
+from pplx._io.options import CountOptions, EventOptions, FileOptions, Only
+from pplx._io.row_kind import RowsAreBins
+from pplx._io.table import FrameTable, Name
+
+FOR_EVENTS = ("mark", "ties", "floor", "bin")
+FOR_COUNTS = ("count", "missing", "label", "cumulative")
+Kind = TypeVar("Kind", FileOptions, EventOptions, CountOptions)
+
+
+def _options(kind: type[Kind], given: Mapping[str, object]) -> Kind:
+    return kind(**{f.name: given[f.name] for f in fields(kind) if f.name in given})  # type: ignore[arg-type]
+
+
+@overload
+def read_events(path: File, *, by: Literal[False] | None = None, **options: object) -> Events: ...
+@overload
+def read_events(path: File, *, by: Name | Sequence[Name], **options: object) -> list[Events]: ...
+def read_events(
+    path: File,
+    *,
+    time: Name | Sequence[Name] | None = None,
+    mark: Name | None = None,
+    type: Name | None = None,
+    unit: str | None = None,
+    start: object = None,
+    end: object = None,
+    ties: str = "jitter",
+    floor: float | None = None,
+    only: Only | None = None,
+    by: Name | Sequence[Name] | None = None,
+    dropna: bool = False,
+    rows: str | None = None,
+    epoch: str | bool | None = None,
+    dayfirst: bool | None = None,
+    tz: str | None = None,
+    decimal: str | None = None,
+    clock: str | None = None,
+    calendar: str | None = None,
+    header: bool | None = None,
+    sep: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Events | list[Events]:
+    r"""The events in a file with one row for each: delimited text, xlsx, JSON or Parquet.
+
+    Dates and epochs become `(date - start) / unit`; plain numbers keep their values. What was
+    taken is in the record's `notes`. A row that cannot be read is an error, and so is a table
+    whose rows are plainly bins.
+
+    Args:
+        path: A local file, compressed or not; an open file; or `"-"` for standard input.
+        time: The column of times, by name or by position from 0; or a list, such as
+            `["date", "time"]`. By default, the one plain candidate.
+        mark: The column of marks, such as magnitudes.
+        type: The column of types.
+        unit: The record's unit of time; by default `"d"` for dates and `"s"` for epochs.
+        start: A number or a date. Earlier rows become history. By default 0, or the first event
+            if the times are dates, negative or far from 0.
+        end: A number or a date. Later rows are left out. By default the last event.
+        ties: `"jitter"`, `"merge"`, `"keep"` or `"error"`, as for `Events`.
+        floor: Leave out the rows whose mark is below this.
+        only: Leave out the rows that are not of this type, or of these. A dict, such as
+            `{"neuron": 3}`, does the same for any columns.
+        by: The column, or columns, that tell records apart, such as trials. The result is then a
+            list, in the order in which the records first appear. `"restart"` begins a record
+            wherever the time falls back, and `False` pools the rows without a warning.
+        dropna: Leave out and count the rows that have no time, or no mark or type that is read.
+        rows: `"events"` if each row is one event, though the rows look like bins.
+        epoch: `"s"`, `"ms"`, `"us"` or `"ns"` for time since 1970, `"excel"` for a
+            spreadsheet's day numbers, or `False` for plain numbers.
+        dayfirst: Whether 01/02/2024 is in February.
+        tz: The time zone of dates that name none, such as `"Europe/Rome"`.
+        decimal: The decimal mark, `"."` or `","`.
+        clock: How numbers tell the time of day: `"hhmm"`, `"hhmmss"`, `"hhmmssfff"`, or a unit
+            such as `"s"` for the time since midnight.
+        calendar: `"iso"` or `"mmwr"` if the periods are such weeks, or `"month"`.
+        header: Whether the first row names the columns, where its cells are numbers.
+        sep: The separator of cells; `" "` is any run of spaces.
+        encoding: That of a text file which is not Unicode or Windows-1252.
+        sheet: The sheet of a workbook.
+
+    >>> import io
+    >>> file = io.StringIO("Time;Mag\n31.01.2024 06:00;3,5\n01.02.2024 18:00;4,1\n")
+    >>> events = read_events(file, mark="mag", unit="h")
+    >>> events.times, events.marks
+    (array([ 0., 36.]), array([3.5, 4.1]))
+    """
+    given = locals()
+    options = _options(EventOptions, given)
+    return events_from(open_table(path, _options(FileOptions, given), options), options)
+
+
+@overload
+def read_counts(path: File, *, by: Literal[False] | None = None, **options: object) -> Counts: ...
+@overload
+def read_counts(path: File, *, by: Name | Sequence[Name], **options: object) -> list[Counts]: ...
+def read_counts(
+    path: File,
+    *,
+    time: Name | Sequence[Name] | None = None,
+    count: Name | None = None,
+    unit: str | None = None,
+    start: object = None,
+    end: object = None,
+    missing: str = "error",
+    type: Name | None = None,
+    only: Only | None = None,
+    by: Name | Sequence[Name] | None = None,
+    dropna: bool = False,
+    label: str | None = None,
+    cumulative: bool | None = None,
+    epoch: str | bool | None = None,
+    dayfirst: bool | None = None,
+    tz: str | None = None,
+    decimal: str | None = None,
+    clock: str | None = None,
+    calendar: str | None = None,
+    header: bool | None = None,
+    sep: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Counts | list[Counts]:
+    r"""The counts in a file with one row for each bin. Options not below are `read_events`'s.
+
+    Args:
+        time: The column of the bins' times or periods, or a list such as `["year", "week"]`.
+            Without one, bins have width 1.
+        count: The column of counts. By default, the one plain candidate.
+        start: The edge at which the window begins; earlier bins become history.
+        end: The edge at which it ends; later bins are left out.
+        missing: What a gap in otherwise equal bins means: `"zero"` if absent rows had no events,
+            `"widen"` if the row before covers the gap. By default it is an error.
+        type: In a long table, the column that names each row's series.
+        only: The series to read: a label in that column, or a dict such as
+            `{"region": "North", "age": "all"}`.
+        by: The column, or columns, that name the series, for a list of them all.
+        label: `"start"` or `"end"`, whichever its time is of each bin. A date that ends a bin is
+            its last day. By default as the column's name says, or else the start.
+        cumulative: `True` for running totals, whose differences are the counts. `False` silences
+            the warning that counts never fall.
+
+    >>> import io
+    >>> counts = read_counts(io.StringIO("date,cases\n2024-01-01,5\n2024-01-08,2\n"))
+    >>> counts.counts, counts.edges, counts.unit
+    (array([5, 2]), array([ 0.,  7., 14.]), 'd')
+    """
+    given = locals()
+    options = _options(CountOptions, given)
+    return counts_from(open_table(path, _options(FileOptions, given), options), options)
+
+
+def events_in_frame(frame: object, options: Mapping[str, object]) -> Events | list[Events]:
+    return events_from(FrameTable.of(frame), EventOptions(**options))  # type: ignore[arg-type]
+
+
+def counts_in_frame(frame: object, options: Mapping[str, object]) -> Counts | list[Counts]:
+    return counts_from(FrameTable.of(frame), CountOptions(**options))  # type: ignore[arg-type]
+
+
+def read_either(
+    path: File, given: Mapping[str, object]
+) -> Events | Counts | list[Events] | list[Counts]:
+    """Counts if the rows look like bins, and else events. The file is read once."""
+    options = _options(EventOptions, given)
+    table = open_table(path, _options(FileOptions, given), options)
+    notes, doubts = list(table.notes), list(table.doubts)
+    try:
+        return events_from(table, options, refuse_bins=True)
+    except RowsAreBins as bins:
+        reason = f"The rows are read as bins, since {bins.reason}."
+    otherwise = "If each is one event, pass rows='events'."
+    if asked := next((name for name in FOR_EVENTS if name in given), None):
+        raise PplxError(f"{reason} Leave out {asked}=, which is for events. {otherwise}")
+    table.notes[:], table.doubts[:] = [*notes, f"{reason} {otherwise}"], doubts
+    try:
+        return counts_from(table, _options(CountOptions, given))
+    except PplxError as error:
+        raise PplxError(f"{reason} {error}" + f" {otherwise}" * ("=" not in str(error))) from None

@@ -1,0 +1,113 @@
+"""Times that begin anew, as they do when one file holds several trials, patients or days."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from pplx._errors import PplxError
+from pplx._io import names
+from pplx._io.selection import RESTART, Selection
+from pplx._io.series import codes_of
+from pplx._io.table import Table
+from pplx._io.time_values import Times
+
+_SHORTEST_RUN = 3  # shuffled rows rise for two in a row, on average
+
+
+def _forwards(steps: np.ndarray) -> np.ndarray:
+    """Steps of time, turned round if the rows are newest first."""
+    return -steps if np.sign(steps).sum() < 0 else steps
+
+
+def runs(times: np.ndarray) -> list[np.ndarray]:
+    """The rows between the places at which the time falls back."""
+    return np.split(np.arange(len(times)), np.flatnonzero(_forwards(np.diff(times)) < 0) + 1)
+
+
+def check_for_restarts(
+    table: Table, selection: Selection, read: Times, times: np.ndarray, own: Collection[int]
+) -> None:
+    """Warn if the rows that are kept, which have these `times`, seem to hold several records."""
+    rows = np.flatnonzero(selection.kept)
+    # Rows of different types, or of records that are already apart, may well share their times.
+    apart = [column.values[rows] for column in table.peek(selection.columns)]
+    within = codes_of(*apart) if apart else np.zeros(len(rows), np.int64)
+    order = np.argsort(within, kind="stable")
+    same = np.diff(within[order]) == 0
+    fallen = _forwards(np.diff(times[order]) * same) < 0
+    others = [index for index in table.columns if index not in (*own, *selection.columns)]
+    index = _column_of_records(table, others, rows[order], times[order], fallen, same)
+    pooled = "for a list of records, or by=False if they share one clock."
+    if index is not None:
+        by = table.option("by", *selection.by, index)
+        doubt = f"In {table.source}, the time restarts with each {table.title(index)}. Pass {by} "
+        if read.of_day and fallen.any():
+            raise PplxError(doubt + pooled)
+        table.doubts.append(f"{doubt}{pooled} The rows were pooled.")
+        return
+    if read.of_day:
+        refuse_past_midnight(read, order, same)
+    if same.all() and _begin_anew(times, fallen):
+        table.doubts.append(
+            f"In {table.source}, the time restarts {fallen.sum():,} times. Pass by={RESTART!r} "
+            f"{pooled} The rows were pooled."
+        )
+
+
+def refuse_past_midnight(read: Times, order: np.ndarray, same: np.ndarray | bool = True) -> None:
+    """Refuse times of day that would be put in the wrong order."""
+    column = read.column.take(order)
+    hours = column.values / np.timedelta64(1, "h")
+    if hours.max() <= 24:
+        column.refuse(
+            np.append(False, _forwards(np.diff(hours) * same) < -6),
+            "is out of order by hours, as if the times ran past midnight",
+            "Add the dates; or if all are of one day, pass by=False.",
+        )
+
+
+def _column_of_records(
+    table: Table,
+    others: list[int],
+    rows: np.ndarray,
+    times: np.ndarray,
+    fallen: np.ndarray,
+    same: np.ndarray,
+) -> int | None:
+    """The column with whose value the times begin anew, if there is one."""
+    named = [index for index in others if names.names_a_record(table.names[index])]
+    # Where the rows are in order, or in none, only a name can tell.
+    blocks = 0 < fallen.sum() < len(fallen) / 2
+    repeating = [i for i in others if len(set(table.sample(i))) <= 0.7 * len(table.sample(i))]
+    candidates = list(dict.fromkeys(named + repeating * bool(blocks)))
+    found = {}
+    for index, column in zip(candidates, table.peek(candidates), strict=True):
+        codes = codes_of(column.values[rows])
+        changes = (np.diff(codes) != 0) & same
+        both = (fallen & changes).sum()
+        restarts = both > 0 and both >= 0.9 * fallen.sum() and both >= 0.5 * changes.sum()
+        grouped = index in named and codes.max() < len(codes) / 2
+        if (restarts and index in named) or ((restarts or grouped) and _overlap(times, codes)):
+            found[index] = (index not in named, codes.max())
+    return min(found, key=found.__getitem__, default=None)
+
+
+def _overlap(times: np.ndarray, codes: np.ndarray) -> bool:
+    """Whether most groups begin before an earlier one has ended."""
+    import pandas as pd
+
+    spans = pd.Series(times).groupby(codes).agg(["min", "max"]).sort_values("min").to_numpy()
+    overlaps = spans[1:, 0] < np.maximum.accumulate(spans[:-1, 1])
+    return bool(overlaps.size and overlaps.mean() >= 0.5)
+
+
+def _begin_anew(times: np.ndarray, fallen: np.ndarray) -> bool:
+    """Whether the times make long runs over much the same stretch."""
+    breaks = np.flatnonzero(fallen) + 1
+    firsts, lasts = np.append(0, breaks), np.append(breaks, len(times)) - 1
+    if not breaks.size or np.median(lasts - firsts + 1) < _SHORTEST_RUN:
+        return False
+    low, high = np.sort([times[firsts], times[lasts]], axis=0)
+    shared = np.minimum(high[1:], high[:-1]) - np.maximum(low[1:], low[:-1])
+    longer = np.maximum((high - low)[1:], (high - low)[:-1])
+    return bool(np.mean(shared > longer / 4) >= 0.5 and len(breaks) < len(times) / _SHORTEST_RUN)

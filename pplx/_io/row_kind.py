@@ -1,0 +1,102 @@
+"""Whether the rows of a table are events or bins. Python and the command line both ask here."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from pplx._errors import PplxError
+from pplx._io import names
+from pplx._io.bins import Steps, multiples_of
+from pplx._io.series import codes_of, series_columns
+from pplx._io.table import Table
+from pplx._io.values.column import Column
+
+
+class RowsAreBins(PplxError):
+    """A table of counts was to be read as events."""
+
+    def __init__(self, source: str, reason: str) -> None:
+        super().__init__(source, reason)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return (
+            f"The rows of {self.args[0]} look like bins, and not like events: {self.reason}. Use "
+            "read_counts; or if each row is one event, pass rows='events'."
+        )
+
+
+def could_be_counts(table: Table, besides: Collection[int]) -> list[int]:
+    """The columns of whole numbers that are no code, no running number and no part of a time."""
+    found = []
+    for index in table.columns:
+        name = table.names[index]
+        if index in besides or table.kind(index) != "number" or names.names_no_count(name):
+            continue
+        numbers = table.sampled_numbers(index)
+        running = len(numbers) > 2 and (np.diff(numbers) == 1).all()
+        named = names.names_what_is_counted(name) and (numbers != 1).any()
+        if named or ((numbers % 1 == 0).all() and (numbers >= 0).all() and not running):
+            found.append(index)
+    return found
+
+
+def by_names(table: Table) -> str | None:
+    """A reason to take the rows for bins: a column is named for counts, and all others for times."""
+    others = [
+        name
+        for name in filter(names.key, table.names)
+        if names.names_a_count(name)
+        or not (names.names_a_time(name) or names.period_in(name) or names.edge_in(name))
+    ]
+    if len(others) == 1 and names.names_a_count(others[0]) and names.key(others[0]) != "frequency":
+        return f"column {others[0]!r} is named for counts"
+    return None
+
+
+def by_spacing(
+    table: Table, times: Column, rows: np.ndarray, own: Collection[int], used: Collection[int]
+) -> str | None:
+    """A reason to take the rows for bins: each series has one row for most days, weeks or steps.
+
+    Events that fell so densely would often share a time. The table's `rows` have these `times`,
+    which are from the columns `own`; `used` are those of marks and types.
+    """
+    ordered = np.sort(times.values)
+    distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
+    gaps = np.diff(distinct).astype(float)
+    if len(gaps) < 2 or gaps.min() * len(distinct) < 0.25 * gaps.sum():
+        return None
+    steps = Steps.of(Column("", distinct, zone=times.zone))
+    gaps = np.diff(steps.values)
+    if (multiples := multiples_of(gaps, gaps.min())) is None:
+        return None
+    counts = could_be_counts(table, own)
+    named = [index for index in counts if names.names_what_is_counted(table.names[index])]
+    varying = [i for i in counts if i not in used and len(set(table.cells(i))) > 1]
+    name = table.names[next(iter(own))]
+    dated = steps.unit is not None or names.key(name) in names.DATES or bool(names.period_in(name))
+    # The less the columns say, the more rows must be evenly spaced, and the fewer absent.
+    if named:
+        least, share = (3, 0.3) if dated else (4, 0.6)
+    elif varying:
+        least, share = (4, 0.6) if dated else (10, 0.9)
+    elif steps.unit is not None:
+        least, share = 10, 0.7
+    else:
+        return None
+    codes = codes_of(times.values)
+    columns, series = series_columns(table, codes, rows, own)
+    repeats = np.bincount(codes)
+    if not columns and repeats.max() > 1:
+        series = int(np.median(repeats))
+        if np.mean(repeats == series) < 0.9 or not (named or varying):
+            return None
+    share = max(share, 0.9) if columns and not named else share
+    if len(distinct) < least or len(codes) < share * (multiples.sum() + 1) * series:
+        return None
+    step = {("M", 1): "month", ("D", 1): "day", ("D", 7): "week"}.get(
+        (steps.unit or "", gaps.min())
+    )
+    each = " and ".join([step or "step of time", *map(table.title, columns)])
+    return f"they are evenly spaced, with one for each {each}"

@@ -1,0 +1,47 @@
+"""Counts that are totals so far, as dashboards publish them."""
+
+import numpy as np
+
+from pplx._io import names
+from pplx._io.options import CountOptions
+from pplx._io.table import Table
+from pplx._io.values.column import Column
+
+_RISES = 5  # so many in a row come by chance to one series in 720
+
+
+def new_counts(
+    table: Table, index: int, column: Column, counts: np.ndarray, options: CountOptions
+) -> tuple[np.ndarray, bool]:
+    """The counts of rows in order of time, and whether the first is that of its own bin alone."""
+    steps = np.diff(counts)
+    if not options.cumulative:
+        if options.cumulative is None and _look_cumulative(table.names[index], steps):
+            how = "seldom" if (steps < 0).any() else "never"
+            table.doubts.append(
+                f"The counts in column {column.name} {how} fall, as if they were cumulative. Pass "
+                "cumulative=True to take their differences, or cumulative=False if they are new."
+            )
+        return counts, True
+    column.refuse(
+        np.append(False, steps < 0),
+        "is less than the total before it",
+        "If it corrects earlier totals, lower those.",
+    )
+    table.notes.append("The counts are the differences of running totals.")
+    # The first total is that of all time before, which is one bin only if the series begins there.
+    whole = not steps.size or counts[0] <= 10 + 3 * steps[:7].max()
+    table.notes.append(
+        f"The first total, {counts[0]:,.0f}, is "
+        + ("the count of its bin." if whole else "of many earlier bins, and is left out.")
+    )
+    return np.append(counts[0], steps), bool(whole)
+
+
+def _look_cumulative(name: str, steps: np.ndarray) -> bool:
+    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    if names.names_a_running_total(name) or ("total" in names.words(name) and rises > 1 > falls):
+        return bool(rises > falls)
+    # Agencies correct their totals now and then.
+    corrections = rises >= 10 * falls and -20 * steps[steps < 0].sum() <= steps[steps > 0].sum()
+    return bool(rises >= _RISES and corrections)

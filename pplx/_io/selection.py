@@ -1,0 +1,154 @@
+"""Which rows of a table are kept, and how they are parted into records."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from pplx._errors import PplxError
+from pplx._io.options import Options, listed
+from pplx._io.series import codes_of
+from pplx._io.table import Table
+from pplx._io.values import numerals
+from pplx._io.values.column import Column
+
+RESTART = "restart"  # in place of a column, for `by`
+
+
+class Selection:
+    """The rows that are kept. Each step that leaves some out says how many."""
+
+    def __init__(self, table: Table, options: Options) -> None:
+        self._table, self._dropna = table, options.dropna
+        self.type = None if options.type is None else table.find("type", options.type)
+        self.only: dict[int, list[object]] = {}
+        if isinstance(options.only, Mapping):
+            self.only = {table.find("only", k): listed(v) for k, v in options.only.items()}
+        elif options.only is not None:
+            if self.type is None:
+                raise PplxError(
+                    f"only= needs type=, the column that it applies to. {table.listing()}"
+                )
+            self.only = {self.type: listed(options.only)}
+        self.at_restarts = options.by == RESTART and not table.named(RESTART)
+        self.by = [] if self.at_restarts else [table.find("by", n) for n in listed(options.by)]
+        self.columns = list({*self.only, *self.by, *listed(self.type)})
+
+    def load(self, indices: Sequence[int]) -> list[Column]:
+        """Columns, of which all rows are kept so far."""
+        columns = self._table.load([*indices, *self.columns])[: len(indices)]
+        self.kept = np.ones(len(columns[0].values), bool)
+        return columns
+
+    def keep(self, wanted: np.ndarray, others: str) -> None:
+        """Of the rows that are kept, keep the wanted."""
+        if left_out := len(wanted) - int(wanted.sum()):
+            note = f"{left_out:,} of {len(self.kept):,} rows {others}, and were left out."
+            self._table.notes.append(note)
+            self.kept[self.kept] = wanted
+
+    def take(self, column: Column) -> Column:
+        return column if self.kept.all() else column.take(self.kept)
+
+    @contextmanager
+    def needing(self, what: str, columns: list[Column]) -> Iterator[None]:
+        """Leave out the rows without these values if that was asked, and else refuse them."""
+        lacks = numerals.unlabelled if what == "label" else numerals.missing
+        if self._dropna:
+            absent = np.any([lacks(self.take(column)) for column in columns], axis=0)
+            self.keep(~absent, f"have no {what}")
+            if what == "time" and not self.kept.any():
+                raise PplxError(f"No row of {self._table.source} has a time. Check the column.")
+        try:
+            yield
+        except PplxError:
+            # Looking for them only now saves a pass over every sound file.
+            for column in map(self.take, columns):
+                remedy = "Mend it, or pass dropna=True to leave out such rows."
+                column.refuse(lacks(column), f"is not a {what}", remedy)
+            raise
+
+    def labels(self, index: int) -> np.ndarray:
+        """The labels in a column, of the rows that are kept."""
+        (column,) = self._table.peek([index])
+        with self.needing("label", [column]):
+            labels = numerals.labels(column := self.take(column))
+        if labels.dtype.kind == "U":
+            distinct = sorted(set(labels.tolist()))
+            _check_encoding(self._table, column, labels, distinct)
+            _doubt_twins(self._table, column, distinct)
+        return labels
+
+    def apply_only(self, indices: list[int] | None = None) -> None:
+        """Keep the rows with the labels that were asked for, in these columns or in all."""
+        for index in self.only if indices is None else indices:
+            labels, wanted = self.labels(index), self.only[index]
+            # A label that only rows left out bear is no mistake.
+            every = self._table.peek([index])[0]
+            present = {
+                str(name)
+                for name in set(numerals.labels(every.take(~numerals.unlabelled(every))).tolist())
+            }
+            names = [numerals.label(name) for name in wanted]
+            if absent := [name for name in names if name not in present]:
+                raise PplxError(
+                    f"No row has {absent[0]!r} in column {self._table.title(index)}. Choose only= "
+                    f"from {sorted(present)[:30]}."
+                )
+            found = [name for name in set(labels.tolist()) if str(name) in names]
+            others = (
+                "are of other types"
+                if index == self.type
+                else f"have another {self._table.title(index)}"
+            )
+            self.keep(np.isin(labels, found), others)
+
+    def groups(self) -> list[tuple[str, np.ndarray]]:
+        """The rows of each record, with a note that names it if there are several."""
+        if not self.by:
+            return [("", np.flatnonzero(self.kept))]
+        for index in self.by * self._dropna:  # so that the labels below are of the same rows
+            self.labels(index)
+        labels, rows = [self.labels(index) for index in self.by], np.flatnonzero(self.kept)
+        codes = codes_of(*labels)
+        # A filter on what describes whole records leaves them out. Another may leave one empty.
+        whole = [
+            index
+            for index, column in zip(self.only, self._table.peek(list(self.only)), strict=True)
+            if codes_of(codes, column.values[rows]).max() == codes.max()
+        ]
+        self.apply_only(whole)
+        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+        def note(at: int) -> str:
+            pairs = zip(map(self._table.title, self.by), labels, strict=True)
+            said = " and ".join(f"{title} is {each[at].item()!r}" for title, each in pairs)
+            return f"This record holds the rows whose {said}."
+
+        return [(note(each[0]), rows[each]) for each in members if self.kept[rows[each[0]]]]
+
+
+def _check_encoding(table: Table, column: Column, labels: np.ndarray, distinct: list[str]) -> None:
+    if table.guessed_encoding:
+        # Western words have few accents in a row; other scripts, misread, have nothing else.
+        column.refuse(
+            np.isin(
+                labels, [name for name in distinct if re.search(r"[^\0-\x7f]{3}|\ufffd", name)]
+            ),
+            "is neither UTF-8 nor Western European text",
+            "Pass its encoding, as in encoding='cp1251', or save the file as UTF-8.",
+        )
+
+
+def _doubt_twins(table: Table, column: Column, distinct: list[str]) -> None:
+    spellings = defaultdict(list)
+    for name in distinct:
+        spellings["".join(name.casefold().split())].append(name)
+    if twins := [" and ".join(map(repr, names)) for names in spellings.values() if names[1:]]:
+        table.doubts.append(
+            f"In column {column.name} of {table.source}, {twins[0]} differ only in case or spaces"
+            + f" ({len(twins)} such sets in all)" * (len(twins) > 1)
+            + ", and are kept apart. If they mean the same, spell them alike."
+        )

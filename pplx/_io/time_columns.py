@@ -1,0 +1,180 @@
+"""Which columns of a table hold its times."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+
+from pplx._errors import PplxError
+from pplx._io import names, time_parts
+from pplx._io.files.lines import ZONE
+from pplx._io.options import listed
+from pplx._io.table import Table
+from pplx._io.values import epochs
+
+
+def find_time(table: Table, wanted: object, besides: Collection[int] = ()) -> list[int]:
+    """The time column, or those that together spell a time; none if there is no candidate."""
+    if isinstance(wanted, list | tuple):
+        if not 1 <= len(wanted) <= 8:
+            raise PplxError("time= takes a column, a date and a time of day, or year to second.")
+        return [table.find("time", part) for part in listed(wanted)]
+    free = set(table.columns) - set(besides)
+    found = [time_parts.with_suffixes(table, c, free) for c in _candidates(table, free)]
+    if wanted is not None:
+        # A time of day goes with its date, whichever of the two was asked for.
+        index = table.find("time", wanted)
+        found = [c for c in found if c[1:] and index in c and _leads_to(table, index, c)]
+        if not found:
+            days = time_parts.whole_days(table, index)
+            own = time_parts.with_time_of_day(table, [index], free) if days else [index]
+            found = [time_parts.with_suffixes(table, own, free)]
+    if len(found) > 1:
+        titles = " or ".join(" with ".join(map(table.title, columns)) for columns in found)
+        choices = _choices(table, found)
+        raise PplxError(f"The times could be in column {titles}. {table.listing()} Pass {choices}.")
+    if found:
+        _doubt_parts_left_out(table, found[0], free)
+    return found[0] if found else []
+
+
+def _leads_to(table: Table, index: int, columns: list[int]) -> bool:
+    """Whether asking for one column asks for the others too. A year or a number stands alone."""
+    return (
+        table.kind(index) in ("date", "clock")
+        or time_parts.whole_days(table, index)
+        or (index != columns[0] and bool(time_parts.packed_clock(table, index, surely=False)))
+    )
+
+
+def _choices(table: Table, found: list[list[int]]) -> str:
+    if len(found) >= 2 and not found[0][1:] and _could_be_clock(table, found[0][0]):
+        days = [c for c in found[1:] if c[2:] or time_parts.whole_days(table, c[0])]
+        if days:
+            both = table.option("time", *days[0], *found[0])
+            return f"{both} if it is the time of day, or else {table.option('time', *found[0])}"
+    return " or ".join(table.option("time", *columns) for columns in found[:6])
+
+
+def _could_be_clock(table: Table, index: int) -> bool:
+    return table.kind(index) == "number" and names.key(table.names[index]) != "t"
+
+
+def _doubt_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> None:
+    if table.kind(chosen[-1]) in ("clock", "number") and not chosen[1:]:
+        _refuse_numbered_days(table, chosen[0], free)
+    if left := time_parts.left_out(table, chosen, free):
+        exact = f"time={list(map(table.name, chosen))!r}"
+        table.doubts.append(
+            f"In {table.source}, {table.titles(left)} may hold a part of the time, but the times "
+            f"are from {table.titles(chosen)} alone. Pass {table.option('time', *chosen, left[0])} "
+            f"to join them, or {exact} if that is right."
+        )
+    for index in sorted(free - set(chosen)):
+        cells = set(table.cells(index)) if table.kind(chosen[-1]) in ("date", "clock") else set()
+        named = re.search(r"timezone$|^tz$", names.key(table.names[index]))
+        zones = index == max(chosen) + 1 and all(re.fullmatch(ZONE, cell) for cell in cells)
+        if len(cells) > 1 and (zones or (named and not table.cells(chosen[-1])[0].endswith("Z"))):
+            table.doubts.append(
+                f"In {table.source}, column {table.title(index)} names several time zones, which "
+                "are not applied. Write each time's offset after it, as in 09:30+01:00."
+            )
+
+
+def _refuse_numbered_days(table: Table, clock: int, free: set[int]) -> None:
+    """Times of day beside the number of the day may be one record, or one for each day."""
+    days = [i for i in free - {clock} if names.part_in(table.names[i]) == "day"]
+    if table.kind(clock) == "clock" and days and len(set(table.peek(days[:1])[0].values)) > 1:
+        joined = table.kind(days[0]) == "number"
+        raise PplxError(
+            f"In {table.source}, the times of day in column {table.title(clock)} restart with "
+            f"each {table.title(days[0])}. Pass {table.option('by', days[0])} for a record of each"
+            + (f", or {table.option('time', days[0], clock)} for one." if joined else ".")
+        )
+
+
+def _candidates(table: Table, free: set[int]) -> list[list[int]]:
+    """The best-ranked ways to get a time, each a list of columns."""
+    free = {index for index in free if not names.names_a_gap(table.names[index])}
+
+    def having(*wanted: str) -> list[int]:
+        return [index for index in sorted(free) if table.kind(index) in wanted]
+
+    def called(*keys: str) -> list[int]:
+        return [index for index in table.named(*keys) if index in free]
+
+    exact, dated, clocks = called(*names.TIMES), having("date"), having("clock")
+    single = [i for i in having("date", "number") if time_parts.whole_days(table, i)]
+    calendars = time_parts.calendar_columns(table, free)
+    days = [[index] for index in single] or calendars
+    if clocks and days and not set(exact) - {*single, *clocks}:
+        return _with_clocks(table, days, [i for i in clocks if i in exact] or clocks)
+    timed = [time_parts.with_time_of_day(table, day, free) for day in calendars + days]
+    timed = [c for c, day in zip(timed, calendars + days, strict=True) if c != day]
+    timed = [c for c in timed if c[-1] == timed[0][-1]][:1] if len(days) == 1 else timed
+    timed = [list(c) for c in dict.fromkeys(map(tuple, timed))]
+    if timed and set(dated) <= set(single) and set(exact) <= {*single, *timed[0]}:
+        day, last = timed[0][0], timed[0][-1]
+        if last not in exact or not _runs_across_days(table, last, [day]):
+            return timed
+
+    best = [[i] for i in called("time") or [i for i in exact if i not in called("t")] or exact]
+    if len(best) == 1 and table.kind(first := best[0][0]) == "number":
+        # "T" is often a temperature, and beside a date "time" may restart each day.
+        if _is_epoch(table, first):
+            pass
+        elif best == [called("t")]:
+            best += [[index] for index in dated]
+        elif not _runs_across_days(table, first, [day[-1] for day in days if day != [first]]):
+            best += [day for day in days if day != [first]]
+    named = [i for i in sorted(free) if names.names_a_time(table.names[i])]
+    unnamed = [i for i in having("number") if not table.names[i]]
+    ranks = (
+        [i for i in having("number", "clock", "duration") if i in named] + dated,
+        calendars,
+        having("clock", "duration"),
+        [i for i in unnamed if _is_epoch(table, i) or all(map(epochs.is_packed, table.cells(i)))],
+        _time_of_day_in_parts(table, free),
+        called("seconds", "minutes", "hours", "days", "years"),
+        named,
+    )
+    found = best or next(filter(None, ranks), [])
+    return [each if isinstance(each, list) else [each] for each in found]
+
+
+def _with_clocks(table: Table, days: list[list[int]], clocks: list[int]) -> list[list[int]]:
+    """Each day with its own time of day, as far as their names or their order tell."""
+    if len(days) == 1 or (len(clocks) == 1 and not names.stem(table.names[clocks[0]])):
+        return [[*day, clock] for day in days for clock in clocks]
+    stems = {names.stem(table.names[clock]): clock for clock in clocks}
+    own = [stems.get(names.stem(table.names[day[0]])) for day in days]
+    if len(stems) == len(clocks) and set(own) - {None}:
+        return [
+            day if clock is None else [*day, clock] for day, clock in zip(days, own, strict=True)
+        ]
+    if len(days) == len(clocks):
+        return [[*day, clock] for day, clock in zip(days, clocks, strict=True)]
+    return [[*day, clock] for day in days for clock in clocks]
+
+
+def _time_of_day_in_parts(table: Table, free: set[int]) -> list[list[int]]:
+    """Columns of hours and minutes, with the number of the day if there is one, but no date."""
+    parts = {names.part_in(table.names[index]): index for index in free}
+    if not {"hour", "minute"} <= set(parts) or {"year", "month"} & set(parts):
+        return []
+    return [[parts[part] for part in time_parts.CALENDAR[2:] if part in parts]]
+
+
+def _is_epoch(table: Table, index: int) -> bool:
+    return epochs.epoch_unit(table.sampled_numbers(index)) is not None
+
+
+def is_ordered(table: Table, index: int) -> bool:
+    """Whether the first numbers of a column rise and never fall, or the reverse."""
+    steps = np.diff(table.sampled_numbers(index))
+    return bool((steps > 0).any() != (steps < 0).any())
+
+
+def _runs_across_days(table: Table, index: int, days: list[int]) -> bool:
+    long = len(table.sampled_numbers(index)) > 10 and is_ordered(table, index)
+    return all(long and len(set(table.sample(day))) > 1 for day in days)

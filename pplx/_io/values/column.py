@@ -1,0 +1,133 @@
+"""One column of a user's values, which can say where each came from."""
+
+import unicodedata
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pplx._errors import PplxError
+
+_DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
+_ZEROS = str.maketrans("123456789", "0" * 9)
+_BLOCK = 2**16
+
+
+@dataclass(frozen=True)
+class Column:
+    """Values as they arrived: text in an object array, or numbers, dates or durations."""
+
+    name: str
+    values: np.ndarray
+    rows: np.ndarray | None = None  # the line or row of each value; by default its position
+    place: Callable[[int], str] | None = None  # a row's address in words
+    zone: object = None  # the time zone that the values, now in UTC, came in
+    notes: list[str] = field(default_factory=list)  # what was guessed; shared within a table
+
+    @classmethod
+    def of(cls, name: str, values: object) -> "Column":
+        """A column from a list, an array or a pandas object."""
+        dtype, zone = getattr(values, "dtype", None), None
+        if hasattr(dtype, "categories"):
+            values = np.asarray(values, dtype=object)
+        elif hasattr(dtype, "freq"):  # periods, which stand for their beginnings
+            import pandas as pd
+
+            values = pd.PeriodIndex(values).to_timestamp()
+        elif (zone := getattr(dtype, "tz", None)) is not None:
+            import pandas as pd
+
+            values = pd.DatetimeIndex(values).tz_convert(None)
+        array = np.asarray(values)
+        if array.dtype.kind in "OUST":
+            cells = array.tolist()
+            array = np.array([c if type(c) is str else _text(c) for c in cells], dtype=object)
+        return cls(name, array, zone=zone)
+
+    @property
+    def is_text(self) -> bool:
+        return self.values.dtype.kind == "O"
+
+    def take(self, which: np.ndarray) -> "Column":
+        rows = np.arange(len(self.values)) if self.rows is None else self.rows
+        return replace(self, values=self.values[which], rows=rows[which])
+
+    def where(self, index: int) -> str:
+        row = int(index if self.rows is None else self.rows[index])
+        return f"{self.place(row)}, column {self.name}" if self.place else f"{self.name}[{row}]"
+
+    def fault(self, index: int | np.integer, problem: str) -> PplxError:
+        """An error that names a value and its place."""
+        value = str(self.values[index]).strip()
+        shown = repr(value if len(value) <= 60 else value[:57] + "...")
+        return PplxError(f"{self.where(index)}: {shown if value else 'an empty cell'} {problem}")
+
+    def refuse(self, wrong: np.ndarray, problem: str, remedy: str = "Mend or remove it.") -> None:
+        """Raise for the first of the wrong values, if there is any."""
+        if wrong.any():
+            others = f" ({wrong.sum():,} such in all)" if wrong.sum() > 1 else ""
+            raise self.fault(wrong.argmax(), f"{problem}{others}. {remedy}")
+
+    def as_text(self) -> "Column":
+        """The column with its values written out."""
+        return (
+            self if self.is_text else replace(self, values=self.values.astype(str).astype(object))
+        )
+
+    def layouts(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        """Text grouped by its shape, which has 0 for every digit: shape, positions, characters.
+
+        A column has few shapes, so each is matched once and its digits are read as an array.
+        """
+        # In blocks that fit the processor's cache, the time stays linear in the rows.
+        for first in range(0, len(self.values), _BLOCK):
+            for shape, at, characters in _layouts(self.values[first : first + _BLOCK].tolist()):
+                yield shape, first + at, characters
+
+
+def _layouts(cells: list[str]) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    import pandas as pd
+
+    joined = "\n".join(cells)
+    if joined.count("\n") >= len(cells):
+        joined = "\n".join(cell.replace("\n", " ") for cell in cells)
+    if not joined.isascii():
+        joined = unicodedata.normalize("NFKC", joined).replace("\N{MINUS SIGN}", "-")
+    text = joined.encode("ascii", "replace") + b"\n"
+    shapes, characters = text.translate(_DIGITS_TO_ZERO), np.frombuffer(text, np.uint8)
+    first = shapes[: shapes.index(b"\n") + 1]
+    if len(first) * len(cells) == len(shapes) and first * len(cells) == shapes:
+        yield first[:-1].decode(), np.arange(len(cells)), characters.reshape(len(cells), -1)
+        return
+    codes, distinct = pd.factorize(np.array(shapes[:-1].split(b"\n"), dtype=object))
+    lengths = np.array([len(shape) + 1 for shape in distinct])[codes]
+    begins = np.cumsum(lengths) - lengths
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    for shape, positions in zip(distinct, groups, strict=True):
+        windows = np.lib.stride_tricks.sliding_window_view(characters, len(shape))
+        yield shape.decode(), positions, windows[begins[positions]]
+
+
+def shape_of(cell: str) -> str:
+    """A cell with 0 for every digit."""
+    return cell.translate(_ZEROS)
+
+
+def integers(characters: np.ndarray, span: tuple[int, int]) -> np.ndarray:
+    """The whole number in each row of characters between two offsets; 0 if there is none."""
+    total = np.zeros(len(characters), np.int64)
+    for offset in range(*span):
+        total = total * 10 + (characters[:, offset] - ord("0"))
+    return total
+
+
+def billionths(characters: np.ndarray, span: tuple[int, int]) -> np.ndarray:
+    """The digits after a decimal mark, in units of 1e-9."""
+    places = min(span[1] - span[0], 9)
+    return integers(characters, (span[0], span[0] + places)) * 10 ** (9 - places)
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return "" if value is None else str(value)
