@@ -61,6 +61,8 @@ def in_flags(message: str) -> str:
             return f"--{name}" if value else f"--no-{name}"
         if isinstance(value, dict):
             value = [f"{column}={label}" for column, label in value.items()]
+        if name == "time" and isinstance(value, list) and not value[1:]:
+            value = f"[{value[0]}]"
         values = value if isinstance(value, list) else [value]
         return " ".join(f"--{name} {shlex.quote(str(each))}" for each in values)
 

@@ -37,7 +37,9 @@ class Source:
     time: Annotated[
         list[str] | None,
         option(
-            "COL", "The column of times, by name or position from 0; repeatable, for its parts."
+            "COL",
+            "The column of times, by name or position from 0; repeatable, for its "
+            "parts. [COL] joins no other to it.",
         ),
     ] = None
     mark: Annotated[Text, option("COL", "The column of marks, such as magnitudes.")] = None

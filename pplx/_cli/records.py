@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import math
 import os
+import re
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -74,17 +75,31 @@ def _reader_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
     for name in ("time", "by"):
         if len(given.get(name, ())) == 1:
             arguments[name] = given[name][0]
+    if alone := re.fullmatch(r"\[(.+)\]", str(given.get("time", [""])[0])):
+        arguments["time"] = [alone[1]]
     if arguments.get("by") == "none":
         arguments["by"] = False
-    if "only" in given and "type" not in given and all("=" in pair for pair in given["only"]):
-        arguments["only"] = {}
-        for column, _, label in (pair.partition("=") for pair in given["only"]):
-            arguments["only"].setdefault(column, []).append(label)
+    if "only" in given:
+        arguments["only"] = _only(given["only"], given.get("type"))
     if "sep" in given:
         arguments["sep"] = _SEPARATORS.get(given["sep"], given["sep"])
     if given.get("epoch", "").lower() in ("none", "no", "false"):
         arguments["epoch"] = False
     return arguments
+
+
+def _only(labels: list[str], typed: str | None) -> list[str] | dict[str, list[str]]:
+    """The values of --only: each a label of the column `typed`, or else COL=LABEL."""
+    if not any(re.match(r"[^=<>]+=.", label) for label in labels):
+        return labels
+    wanted: dict[str, list[str]] = {}
+    for column, named, label in (text.partition("=") for text in labels):
+        if not (named or typed):
+            raise PplxError(
+                f"--only {column} needs --type, or a column, as in --only COL={column}."
+            )
+        wanted.setdefault(column if named else str(typed), []).append(label if named else column)
+    return wanted
 
 
 def _narrowed(record: Any, given: Mapping[str, Any]) -> Any:

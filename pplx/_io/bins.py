@@ -88,7 +88,8 @@ def edges_of(
     if multiples is None:
         if missing == "zero":
             raise PplxError(
-                f"The bins in column {shown.name} differ, so none is plainly absent. Pass missing='widen' to let each last until the next."
+                f"The bins in column {shown.name} differ, so none is plainly absent. "
+                "Pass missing='widen' to let each last until the next."
             )
         if missing == "error":
             sparse = multiples_of(gaps, gaps.min()) is not None
@@ -146,10 +147,10 @@ def between(
         raise shown.fault(0, "is not written as the ends are. Mend it.")
     if first.dtype.kind != "f":
         # An end may name the last day, minute or second of its bin.
-        for unit in "Dms":
-            step = np.timedelta64(1, unit)
+        day = np.timedelta64(1, "D")
+        for step in (day, np.timedelta64(1, "m"), np.timedelta64(1, "s")):
             later = last + step
-            if unit == "D" and ends.zone is not None:
+            if step == day and ends.zone is not None:
                 later = dates.read_dates(
                     Column("ends", dates.local(ends) + step), tz=ends.zone
                 ).values

@@ -1,17 +1,18 @@
-"""Columns of weeks, months, quarters and other numbered periods, as the times at which they begin."""
+"""Columns of weeks, months and other numbered periods, as the times at which those begin."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pplx._io import names
 from pplx._io.options import Options
 from pplx._io.table import Table
+from pplx._io.time_parts import has_years
 from pplx._io.time_values import Times
 from pplx._io.values import dates
 from pplx._io.values.column import Column
-from pplx._io.values.periods import Period, period_in, season_in
+from pplx._io.values.periods import Numbered, period_in, season_in
 from pplx._units import unit_named
 
 _COARSE_TO_FINE = (
@@ -35,11 +36,6 @@ def _kind(table: Table, index: int) -> str | None:
     return spelled or ("year" if named == "season" else named)
 
 
-def _has_years(table: Table, index: int) -> bool:
-    periods = list(map(period_in, table.cells(index)[:25]))
-    return bool(periods) and all(period and period.year for period in periods)
-
-
 def period_columns(table: Table, besides: Collection[int]) -> list[int]:
     """The columns that number the rows' periods, from the coarsest."""
     kinds = {index: _kind(table, index) for index in table.columns if index not in besides}
@@ -48,15 +44,15 @@ def period_columns(table: Table, besides: Collection[int]) -> list[int]:
         kind: index
         for index, kind in reversed(kinds.items())
         if kind
-        and (names.period_in(table.names[index]) or kind == "month" or _has_years(table, index))
+        and (names.period_in(table.names[index]) or kind == "month" or has_years(table, index))
     }
     ranked = [found[kind] for kind in _COARSE_TO_FINE if kind in found]
-    if dated := [index for index in ranked if _has_years(table, index)]:
+    if dated := [index for index in ranked if kinds[index] != "season" and has_years(table, index)]:
         return ranked[ranked.index(dated[-1]) :]
-    if "week" in found and found.keys() & {"year", "season"}:
-        # Weeks of the year need no month, which would part those that straddle two.
-        if table.sampled_numbers(found["week"]).max(initial=0) > 6:
-            ranked = [i for i in ranked if kinds[i] not in ("month", "quarter")]
+    # Weeks of the year need no month, which would part those that straddle two.
+    of_year = "week" in found and table.sampled_numbers(found["week"]).max(initial=0) > 6
+    if of_year and found.keys() & {"year", "season"}:
+        ranked = [index for index in ranked if kinds[index] not in ("month", "quarter")]
     if "month" in found:
         ranked = [index for index in ranked if kinds[index] != "quarter"]
     if found.keys() >= {"year", "season"}:
@@ -71,55 +67,26 @@ def are_periods(table: Table, indices: list[int], calendar: str | None) -> bool:
         numbers = all(table.kind(index) == "number" for index in indices)
         spell_a_day = len(indices) > 2 and not {"week", "period", "quarter"} & set(kinds)
         return not spell_a_day and (all(kinds) or (numbers and _are_years(table, indices[0])))
-    if not _has_years(table, indices[0]):
+    if not has_years(table, indices[0]):
         return kinds[0] is not None
     if table.kind(indices[0]) != "number" or kinds[0] or calendar:
         return True
     # Numbers such as 202012 are periods if the year turns as a calendar's does.
-    numbers = np.unique(table.sampled_numbers(indices[0]))
-    turns = np.flatnonzero(np.diff(numbers // 100))
-    ends = set(numbers[turns] % 100)
-    return bool(ends and ends <= {12, 52, 53} and set(numbers[turns + 1] % 100) == {1})
+    packed = np.unique(table.sampled_numbers(indices[0]))
+    turns = np.flatnonzero(np.diff(packed // 100))
+    lasts, firsts = set(packed[turns] % 100), set(packed[turns + 1] % 100)
+    return lasts <= {12, 52, 53} and firsts == {1}
 
 
 def are_dated_periods(table: Table, indices: list[int], calendar: str | None) -> bool:
     """Whether they also name the years."""
-    years = len(indices) > 1 or _has_years(table, indices[0])
+    years = len(indices) > 1 or has_years(table, indices[0])
     return years and are_periods(table, indices, calendar)
 
 
 def _are_years(table: Table, index: int) -> bool:
     numbers = table.sampled_numbers(index)
     return bool(numbers.size and numbers.min() >= 1600 and numbers.max() < 2200)
-
-
-@dataclass(frozen=True)
-class _Numbered:
-    """A column of periods."""
-
-    column: Column
-    numbers: np.ndarray
-    years: np.ndarray | None
-    spelled: str | None  # the kind that its values show
-
-    @classmethod
-    def of(cls, column: Column, seasons: bool = False) -> "_Numbered":
-        import pandas as pd
-
-        codes, distinct = pd.factorize(column.as_text().values)
-        read = [Period(season_in(c) or 0) if seasons else period_in(c) for c in distinct]
-        wrong = [not p or (seasons and not p.number) for p in read]
-        column.refuse(np.array(wrong)[codes], "is not a period such as 2024-W05 or 2024-01")
-        periods = [period for period in read if period]
-        numbers = np.array([period.number for period in periods])
-        years = np.array([period.year or 0 for period in periods])
-        column.refuse((years == 0)[codes] & years.any(), "has no year, though others do")
-        if len(periods) > 1 and any(period.short for period in periods):
-            if np.mean(np.diff(numbers) == 0) > 0.5:
-                raise column.fault(0, "could be a month or a day. Write the year in full.")
-            dates.in_full(column, years % 100)
-        spelled = next((period.kind for period in periods if period.kind), None)
-        return cls(column, numbers[codes], years[codes] if years.any() else None, spelled)
 
 
 def read_periods(
@@ -131,7 +98,7 @@ def read_periods(
     order = order if all(kinds) else list(range(len(kinds)))
     indices, kinds = [indices[at] for at in order], [kinds[at] for at in order]
     *outer, last = (
-        _Numbered.of(columns[at], k == "season") for at, k in zip(order, kinds, strict=True)
+        Numbered.of(columns[at], k == "season") for at, k in zip(order, kinds, strict=True)
     )
     column, numbers, years = last.column, last.numbers, last.years
     unit = unit_named(options.unit)
@@ -206,21 +173,22 @@ def _calendar_years(
             later[years == year], crossing = cycles == 1, True
     if not (crossing or seasons):
         return years
-    # Seasons that the rows show only a part of, or in another order, turn where the others do.
-    whole = np.isin(years, years[later])
-    last = numbers[later].max() if crossing else _first_of_season(numbers, length) - 1
-    last = max(last, (last + numbers[whole & ~later].min(initial=length)) // 2 * crossing)
-    table.notes.append(f"The seasons cross the new year: numbers up to {last} are of the next.")
-    return years + np.where(whole, later, numbers <= last)
-
-
-def _first_of_season(numbers: np.ndarray, length: int) -> int:
-    """The number after the widest gap, or else the first of the second half of the year."""
+    table.notes.append("The seasons cross the new year, and each is named for its first year.")
+    if crossing:
+        # Of a season that the rows show only in part, the first has its end and the last its start.
+        whole = np.isin(years, years[later])
+        between = (numbers <= numbers[later].max()) & (years < years[later].max())
+        return years + np.where(whole, later, (years < years[later].min()) | between)
     distinct = np.unique(numbers)
     gaps = np.diff(distinct)
-    if gaps.size and gaps.max() > length / 6:
-        return int(distinct[gaps.argmax() + 1])
-    return length // 2 + 1
+    if gaps.size and gaps.max() > length / 6:  # the months out of season
+        return years + (numbers <= distinct[gaps.argmax()])
+    if distinct[0] <= length // 2 < distinct[-1]:
+        table.doubts.append(
+            f"The rows of {table.source} do not show where a season begins, so it is taken to be "
+            f"at number {length // 2 + 1}. Put them in order of time, or add a column of years."
+        )
+    return years + (numbers <= length // 2)
 
 
 def _weeks(

@@ -70,7 +70,8 @@ def _choose(table: Table, options: CountOptions, besides: list[int]) -> _Columns
     else:
         found = [i for i in free if names.key(table.names[i]) in ("count", "counts")]
         found = found or [i for i in free if names.names_a_count(table.names[i])]
-        found = [index for index in found if table.kind(index) != "text"] or found
+        whole = [i for i in found if table.kind(i) == "number"]
+        found = [i for i in whole if not (table.sampled_numbers(i) % 1).any()] or found
     times, ends = _time_columns(table, options, [*besides, *found[: len(found) == 1]])
     rest = [index for index in free if index not in times + ends and table.kind(index) == "number"]
     rest = [index for index in rest if not names.period_in(table.names[index])]
@@ -139,6 +140,7 @@ def _record(table: Table, chosen: _Columns, rows: np.ndarray, options: CountOpti
     counts, start, end = _counts(table, column, options.decimal), options.start, options.end
     if not timed:
         table.notes.append("The bins have width 1, in the order of the rows.")
+        _doubt_unread_periods(table, chosen.count)
         counts, whole = running_totals.new_counts(table, chosen.count, column, counts, options)
         record = Counts(counts[not whole :], unit=options.unit)
         if table.blank_lines:
@@ -154,13 +156,22 @@ def _record(table: Table, chosen: _Columns, rows: np.ndarray, options: CountOpti
         counts, whole = running_totals.new_counts(table, chosen.count, column, counts, options)
         counts, edges = _bins(table, chosen, timed, read, order, counts, options)
         start, end = read.as_bound(start), read.as_bound(end)
-        edges = replace(read.column, values=edges[not whole :])
-        times, clock, notes = timeline.on_clock("edges", edges, start, read.unit)
+        moments = replace(read.column, values=edges[not whole :])
+        times, clock, notes = timeline.on_clock("edges", moments, start, read.unit)
         record = Counts(counts[not whole :], times)
         record._clock, record._notes = clock, tuple(notes)
     record = record.window(start, end)
     record._notes += (_window_note(record),)
     return record
+
+
+def _doubt_unread_periods(table: Table, count: int) -> None:
+    for index in set(table.columns) - {count}:
+        if names.period_in(table.names[index]) and re.search(r"\d", "".join(table.cells(index))):
+            table.doubts.append(
+                f"In {table.source}, column {table.title(index)} cannot be read as periods, so the "
+                "bins follow the rows, unchecked for order and gaps. Write them like 2024-W05."
+            )
 
 
 def _bins(
@@ -178,7 +189,8 @@ def _bins(
         ends = read_times(table, chosen.ends, timed[-1:], replace(options, unit=read.unit))
         edges, slots = bins.between(shown, times, ends.column.take(order), options.missing)
         return np.bincount(slots, counts, len(edges) - 1), edges
-    label = options.label or names.edge_in(table.names[chosen.times[0]])
+    ending = re.match(r"\s*(week end|w/?e\b)", str(shown.values[0]), re.I)
+    label = options.label or ("end" if ending else names.edge_in(table.names[chosen.times[0]]))
     return bins.edges_of(
         shown,
         times,
@@ -217,7 +229,8 @@ def _window_note(record: Counts) -> str:
     if record.origin is not None:
         bounds = [spell(date) for date in record.to_dates([record.start, record.end])]
     unit = f" {record.unit}" if record.unit else ", in no known unit"
-    return f"The window is {len(record):,} bins of width {width}{unit}, from {bounds[0]} until {bounds[1]}."
+    span = " until ".join(bounds)
+    return f"The window is {len(record):,} bins of width {width}{unit}, from {span}."
 
 
 def _counts(table: Table, column: Column, decimal: str | None) -> np.ndarray:

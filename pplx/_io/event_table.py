@@ -57,8 +57,6 @@ def events_from(
     elif reason and not options.columns():
         table.doubts.append(str(RowsAreBins(table.source, reason)))
     records = _records(table, selection, read, [*indices, *mark], options)
-    for doubt in dict.fromkeys(table.doubts):
-        warn(doubt)
     return records if selection.by or selection.at_restarts else records[0]
 
 
@@ -92,6 +90,8 @@ def _records(
         table.notes.append("The dates name no time zone. If their clocks change, pass tz=.")
     # If the file's times count from 0, so do those of a record whose first event comes late.
     from_zero = not dated and _guess_start(times) == 0
+    for doubt in dict.fromkeys(table.doubts):
+        warn(doubt)
     records = []
     for name, rows in groups:
         every = len(rows) == len(timed)
@@ -108,7 +108,8 @@ def _records(
             )
     if (tied := [record for record in records if record._resolution]) and groups[0][0]:
         warn(
-            f"{len(tied):,} of {len(records):,} records have ties. In the first, {tied[0]._doubts[0]}"
+            f"{len(tied):,} of {len(records):,} records have ties. "
+            f"In the first, {tied[0]._doubts[0]}"
         )
     return records
 
@@ -183,7 +184,8 @@ def _only_numbers(table: Table, besides: list[int]) -> list[int]:
     if names.names_a_gap(table.names[found[0]]):
         raise PplxError(
             f"By its name, column {table.title(found[0])} of {table.source} does not hold times "
-            f"of events. Add up gaps to get their times; or if it does, pass {table.option('time', found[0])}."
+            f"of events. Add up gaps to get their times; or if it does, pass "
+            f"{table.option('time', found[0])}."
         )
     return found
 

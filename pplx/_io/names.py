@@ -36,7 +36,7 @@ _PERIODS = {
     **{name: f"^{name}$" for name in ("period", "day", "hour", "bin", "index")},
     "ordinal": "^(" + "|".join(PARTS["ordinal"]) + ")$",
 }
-_RECORDS = r"(trial|sweep|patient|subject|participant|session|run|path|replicate|rep|episode)"
+_RECORDS = r"(trial|sweep|patient|subject|participant|session|run|path|replicate|rep)"
 _NO_COUNTS = r"\b(id|no|nr|index|code|fips|zip|age|pop|population|lat|lon|long|mag|magnitude)\b"
 
 
@@ -49,6 +49,11 @@ def words(name: object) -> list[str]:
 def key(name: object) -> str:
     """A column's name, whatever its case and spacing."""
     return "".join(words(name))
+
+
+def _bare(name: str) -> str:
+    """A name without a remark in brackets or the zone at its end."""
+    return re.sub(r"(?i)(?<=\w)(\s*[(\[].*|[_ ](utc|gmt|ut))$", "", name)
 
 
 def names_a_time(name: str) -> bool:
@@ -97,6 +102,7 @@ def unit_in(name: str) -> str | None:
 
 def part_in(name: str) -> str | None:
     """The part of a date that a name stands for: a key of `PARTS`, or "ms", "us" or "ns"."""
+    name = _bare(name)
     text, last = key(name), words(name)[-1:]
     for unit, prefix in _FRACTIONS.items():
         if re.fullmatch(rf"{prefix}(s|secs?|seconds?)|{prefix}(?<=\w\w)", text):
@@ -110,6 +116,7 @@ def part_in(name: str) -> str | None:
 
 def stem(name: str) -> str:
     """What a name says besides its part of a time: "onset", in "onset_date" and "Onset hour"."""
+    name = _bare(name)
     if any(key(name) in spellings for spellings in PARTS.values()):
         return ""
     return re.sub("|".join([*DATES[::-1], "time", *PARTS, "^of"]), "", key(name))
@@ -119,7 +126,7 @@ def period_in(name: str) -> str | None:
     """The kind of period that a name stands for, such as "week" in "MMWR Week" or "year_week"."""
     if names_what_is_counted(name) or re.search(r"^dayof(week|month)$|per(?!iod)", key(name)):
         return None
-    text = key(re.sub(r"\(.*\)", "", name))
+    text = key(_bare(name))
     found = [kind for kind, pattern in _PERIODS.items() if re.search(pattern, text)]
     return found[-1] if "ordinal" in found else next(iter(found), None)
 
@@ -140,6 +147,7 @@ def edge_in(name: str) -> str | None:
     weekday = r"(mon|fri|satur|sun)?(day)?"
     prefix = r"(mmwr|iso|epi|report(ing)?)?"
     for edge, pattern in edges.items():
-        if re.fullmatch(prefix + period + pattern + period + weekday, key(name)):
+        whole = re.fullmatch(prefix + period + pattern + period + weekday, key(_bare(name)))
+        if whole or re.search(rf"(week|wk|period){pattern}(date)?$", key(_bare(name))):
             return edge
     return None

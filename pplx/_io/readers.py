@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from typing import Literal, TypeVar, overload
+from typing import TypeVar, overload
 
 from pplx._data.counts import Counts
 from pplx._data.events import Events
@@ -25,10 +25,10 @@ def _options(kind: type[Kind], given: Mapping[str, object]) -> Kind:
 
 
 @overload
-def read_events(path: File, *, by: Literal[False] | None = None, **options: object) -> Events: ...
+def read_events(path: File, *, by: None = None, **options: object) -> Events: ...
 @overload
 def read_events(path: File, *, by: Name | Sequence[Name], **options: object) -> list[Events]: ...
-def read_events(
+def read_events(  # type: ignore[misc]
     path: File,
     *,
     time: Name | Sequence[Name] | None = None,
@@ -104,10 +104,10 @@ def read_events(
 
 
 @overload
-def read_counts(path: File, *, by: Literal[False] | None = None, **options: object) -> Counts: ...
+def read_counts(path: File, *, by: None = None, **options: object) -> Counts: ...
 @overload
 def read_counts(path: File, *, by: Name | Sequence[Name], **options: object) -> list[Counts]: ...
-def read_counts(
+def read_counts(  # type: ignore[misc]
     path: File,
     *,
     time: Name | Sequence[Name] | None = None,

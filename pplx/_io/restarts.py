@@ -36,7 +36,8 @@ def check_for_restarts(
     same = np.diff(within[order]) == 0
     fallen = _forwards(np.diff(times[order]) * same) < 0
     others = [index for index in table.columns if index not in (*own, *selection.columns)]
-    index = _column_of_records(table, others, rows[order], times[order], fallen, same)
+    dated = read.column.values.dtype.kind == "M"
+    index = _column_of_records(table, others, rows[order], times[order], fallen, same, dated)
     pooled = "for a list of records, or by=False if they share one clock."
     if index is not None:
         by = table.option("by", *selection.by, index)
@@ -73,6 +74,7 @@ def _column_of_records(
     times: np.ndarray,
     fallen: np.ndarray,
     same: np.ndarray,
+    dated: bool,
 ) -> int | None:
     """The column with whose value the times begin anew, if there is one."""
     named = [index for index in others if names.names_a_record(table.names[index])]
@@ -86,8 +88,11 @@ def _column_of_records(
         changes = (np.diff(codes) != 0) & same
         both = (fallen & changes).sum()
         restarts = both > 0 and both >= 0.9 * fallen.sum() and both >= 0.5 * changes.sum()
-        grouped = index in named and codes.max() < len(codes) / 2
-        if (restarts and index in named) or ((restarts or grouped) and _overlap(times, codes)):
+        if codes.max() + 1 > 0.7 * len(codes):
+            continue
+        # Dates that are in order lie on one calendar, whoever they are of.
+        suspect = restarts or (index in named and not dated)
+        if (restarts and index in named) or (suspect and _overlap(times, codes)):
             found[index] = (index not in named, codes.max())
     return min(found, key=found.__getitem__, default=None)
 

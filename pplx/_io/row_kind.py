@@ -1,5 +1,6 @@
 """Whether the rows of a table are events or bins. Python and the command line both ask here."""
 
+import math
 from collections.abc import Collection
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from pplx._errors import PplxError
 from pplx._io import names
 from pplx._io.bins import Steps, multiples_of
+from pplx._io.files.header import names_a_bin
 from pplx._io.series import codes_of, series_columns
 from pplx._io.table import Table
 from pplx._io.values.column import Column
@@ -42,7 +44,9 @@ def could_be_counts(table: Table, besides: Collection[int]) -> list[int]:
 
 
 def by_names(table: Table) -> str | None:
-    """A reason to take the rows for bins: a column is named for counts, and all others for times."""
+    """A reason to take the rows for bins: one column is named for counts, the rest for times."""
+    if sum(map(names_a_bin, table.names)) > 2:
+        return "the header holds dates"
     others = [
         name
         for name in filter(names.key, table.names)
@@ -65,7 +69,7 @@ def by_spacing(
     ordered = np.sort(times.values)
     distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
     gaps = np.diff(distinct).astype(float)
-    if len(gaps) < 2 or gaps.min() * len(distinct) < 0.25 * gaps.sum():
+    if not gaps.size or gaps.min() * len(distinct) < 0.25 * gaps.sum():
         return None
     steps = Steps.of(Column("", distinct, zone=times.zone))
     gaps = np.diff(steps.values)
@@ -88,15 +92,25 @@ def by_spacing(
     codes = codes_of(times.values)
     columns, series = series_columns(table, codes, rows, own)
     repeats = np.bincount(codes)
-    if not columns and repeats.max() > 1:
+    if repeats.max() > 1 and not (columns and named):
+        share = max(share, 0.9)
+    if repeats.max() > 1 and not columns:
         series = int(np.median(repeats))
         if np.mean(repeats == series) < 0.9 or not (named or varying):
             return None
-    share = max(share, 0.9) if columns and not named else share
-    if len(distinct) < least or len(codes) < share * (multiples.sum() + 1) * series:
+    steps_in_all = int(multiples.sum()) + 1
+    filled = min(len(codes) / series, steps_in_all)
+    if len(distinct) < least - bool(columns) or filled < share * steps_in_all:
+        return None
+    if filled < steps_in_all and series * _log_chance_apart(filled, steps_in_all) > math.log(0.01):
         return None
     step = {("M", 1): "month", ("D", 1): "day", ("D", 7): "week"}.get(
         (steps.unit or "", gaps.min())
     )
     each = " and ".join([step or "step of time", *map(table.title, columns)])
     return f"they are evenly spaced, with one for each {each}"
+
+
+def _log_chance_apart(events: float, steps: int) -> float:
+    """The log of the chance that no two events at random fall on the same step."""
+    return math.lgamma(steps + 1) - math.lgamma(steps - events + 1) - events * math.log(steps)

@@ -34,7 +34,8 @@ class Selection:
             self.only = {self.type: listed(options.only)}
         self.at_restarts = options.by == RESTART and not table.named(RESTART)
         self.by = [] if self.at_restarts else [table.find("by", n) for n in listed(options.by)]
-        self.columns = list({*self.only, *self.by, *listed(self.type)})
+        typed = [] if self.type is None else [self.type]
+        self.columns = sorted({*self.only, *self.by, *typed})
 
     def load(self, indices: Sequence[int]) -> list[Column]:
         """Columns, of which all rows are kept so far."""

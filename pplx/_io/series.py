@@ -31,6 +31,8 @@ def series_columns(
     most = int(np.bincount(times).max())
     others = [i for i in table.columns if i not in besides and table.kind(i) in ("text", "number")]
     others = [index for index in others if not names.names_what_is_counted(table.names[index])]
+    # The months of a year, spelled in some unknown way, are no series.
+    others = [index for index in others if names.period_in(table.names[index]) in (None, "season")]
     if most == 1:
         return [], 1
     codes = {i: codes_of(c.values[rows]) for i, c in zip(others, table.peek(others), strict=True)}
@@ -38,7 +40,7 @@ def series_columns(
     chosen = [i for i in others if 0 < codes[i].max() < min(3 * most, len(times) / 2)]
 
     def tell_apart(indices: list[int]) -> bool:
-        return bool(codes_of(times, *map(codes.get, indices)).max() + 1 == len(times))
+        return bool(codes_of(times, *(codes[i] for i in indices)).max() + 1 == len(times))
 
     if not tell_apart(chosen):
         return [], 1
@@ -55,14 +57,13 @@ def several_series(
     """The refusal that names the series to choose from."""
     columns = [column.values[rows] for column in table.peek(indices)]
     labels = [list(dict.fromkeys(map(numerals.label, column))) for column in columns]
+    shown = [", ".join([*map(repr, each[:20]), *["..."] * (len(each) > 20)]) for each in labels]
     listed = "; ".join(
-        f"column {table.title(index)} has {', '.join(map(repr, each[:20]))}{', ...' * (len(each) > 20)}"
-        for index, each in zip(indices, labels, strict=True)
+        f"column {table.title(i)} has {s}" for i, s in zip(indices, shown, strict=True)
     )
-    first = {table.name(i): wanted[0] for i, wanted in only.items()}
-    first |= {table.name(i): each[0] for i, each in zip(indices, labels, strict=True)}
-    one = f"only={first!r}"
-    if len(first) == 1:
+    first = {table.name(i): each[0] for i, each in zip(indices, labels, strict=True)}
+    one = f"only={ {table.name(i): wanted[0] for i, wanted in only.items()} | first!r}"
+    if len(first) == 1 and not only:
         one = f"{table.option('type', *indices)} and only={labels[0][0]!r}"
     return PplxError(
         f"{table.source} holds several series: {listed}. Pass {one} for one of them, or "

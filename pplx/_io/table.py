@@ -95,7 +95,19 @@ class Table(abc.ABC):
                 kinds = list(map(kind_of, self.cells(index)[:25]))
                 ranked: tuple[Kind, ...] = (*VALUES, "text")
                 self._kinds[index] = max(ranked, key=kinds.count) if kinds else "nothing"
+            if self._kinds[index] == "date" and self._is_dotted_clock(index):
+                self._kinds[index] = "clock"
         return self._kinds[index]
+
+    def _is_dotted_clock(self, index: int) -> bool:
+        """Whether cells like 09.30.01 are no dates, but the times of those beside them."""
+        dotted = all(re.fullmatch(r"\d\d?\.\d\d\.\d\d", cell) for cell in self.cells(index))
+        return (
+            dotted
+            and index > 0
+            and self.kind(index - 1) == "date"
+            and "dat" not in key(self.names[index])
+        )
 
     def listing(self) -> str:
         """The columns, each with its first value."""

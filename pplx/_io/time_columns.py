@@ -1,7 +1,7 @@
 """Which columns of a table hold its times."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -104,8 +104,12 @@ def _candidates(table: Table, free: set[int]) -> list[list[int]]:
         return [index for index in table.named(*keys) if index in free]
 
     exact, dated, clocks = called(*names.TIMES), having("date"), having("clock")
+    clocks += [i for i in having("duration") if i in exact and _within_a_day(table, i)]
     single = [i for i in having("date", "number") if time_parts.whole_days(table, i)]
     calendars = time_parts.calendar_columns(table, free)
+    if len(single) == len(calendars) == 1 and _spells_again(table, single[0], calendars[0]):
+        free, single = free - set(single), []
+        exact, dated = called(*names.TIMES), having("date")
     days = [[index] for index in single] or calendars
     if clocks and days and not set(exact) - {*single, *clocks}:
         return _with_clocks(table, days, [i for i in clocks if i in exact] or clocks)
@@ -129,7 +133,7 @@ def _candidates(table: Table, free: set[int]) -> list[list[int]]:
             best += [day for day in days if day != [first]]
     named = [i for i in sorted(free) if names.names_a_time(table.names[i])]
     unnamed = [i for i in having("number") if not table.names[i]]
-    ranks = (
+    ranks: tuple[Sequence[int | list[int]], ...] = (
         [i for i in having("number", "clock", "duration") if i in named] + dated,
         calendars,
         having("clock", "duration"),
@@ -138,8 +142,25 @@ def _candidates(table: Table, free: set[int]) -> list[list[int]]:
         called("seconds", "minutes", "hours", "days", "years"),
         named,
     )
-    found = best or next(filter(None, ranks), [])
+    found = best or next((rank for rank in ranks if rank), [])
     return [each if isinstance(each, list) else [each] for each in found]
+
+
+def _within_a_day(table: Table, index: int) -> bool:
+    values = table.sample(index)
+    if values.dtype.kind == "m":
+        return not (values >= np.timedelta64(1, "D")).any()
+    return all(cell.startswith("0 days") for cell in table.cells(index))
+
+
+def _spells_again(table: Table, date: int, calendar: list[int]) -> bool:
+    """Whether dates like 03/09/2020 are also given by year, month and day, which leave no doubt."""
+    rows = zip(*(map(str, table.sample(index)) for index in (date, *calendar)), strict=False)
+    return all(
+        re.match(r"\s*\d\d?\D", cell)
+        and sorted(re.findall(r"[1-9]\d*", cell)) == sorted(p.strip().lstrip("0") for p in parts)
+        for cell, *parts in rows
+    )
 
 
 def _with_clocks(table: Table, days: list[list[int]], clocks: list[int]) -> list[list[int]]:

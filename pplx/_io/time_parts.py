@@ -31,6 +31,12 @@ def whole_days(table: Table, index: int) -> bool:
     return not any(re.search(timed, re.sub(midnight, "", cell)) for cell in table.cells(index))
 
 
+def has_years(table: Table, index: int) -> bool:
+    """Whether a column holds periods with their years, such as 2020-07 or 202048."""
+    periods = list(map(period_in, table.cells(index)[:25]))
+    return bool(periods) and all(period and period.year for period in periods)
+
+
 def _within(table: Table, index: int, low: float, high: float, whole: bool = True) -> bool:
     numbers = table.sampled_numbers(index) if table.kind(index) == "number" else np.empty(0)
     inside = (numbers >= low) & (numbers <= high) & ((numbers % 1 == 0) | (not whole))
@@ -48,8 +54,8 @@ def _run_from(table: Table, first: int, parts: tuple[str, ...], free: set[int]) 
 
     def fits(index: int, part: str) -> bool:
         name = table.names[index]
-        initial = names.key(name) in ("", part[0], part[0] * 2, part[:2], part[:3])
-        return (initial or names.part_in(name) == part) and _holds(table, index, part)
+        initial = re.fullmatch(f"{part[0]}*|{part[:2]}|{part[:3]}.*", names.key(name))
+        return bool(initial or names.part_in(name) == part) and _holds(table, index, part)
 
     pairs = zip(range(first, len(table.names)), parts, strict=False)
     return [index for index, _ in takewhile(lambda p: p[0] in free and fits(*p), pairs)]
@@ -69,7 +75,7 @@ def calendar_columns(table: Table, free: set[int]) -> list[list[int]]:
     for year in sorted(free):
         name = table.names[year]
         run = _run_from(table, year, CALENDAR, free)
-        if names.part_in(name) == "year":
+        if names.part_in(name) == "year" and len(run) < 3:
             parts = _named_parts(table, {names.stem(name)}, free)
             day = [parts[part] for part in ("month", "day") if part in parts]
             if len(day) == 2 or "ordinal" in parts:
@@ -176,7 +182,9 @@ def parts_of(table: Table, indices: list[int]) -> list[str]:
     named = [names.part_in(table.names[index]) for index in indices]
     for at, (index, part) in enumerate(zip(indices, named, strict=True)):
         kind, rest = table.kind(index), len(indices) - at - 1
-        if kind == "date" or (not at and whole_days(table, index)):
+        if not at and named[1] == "day" and has_years(table, index):
+            part = "month"
+        elif kind == "date" or (not at and whole_days(table, index)):
             part = "date"
         elif kind in ("clock", "duration"):
             part = "clock"
@@ -218,7 +226,7 @@ def left_out(table: Table, chosen: list[int], free: set[int]) -> list[int]:
         timed = number and (names.key(name) in names.TIMES[:2] or "hhmm" in name.lower())
         if days:
             hourly = number and (
-                part == "hour" or names.key(name) in ("minute", "second", "seconds")
+                part == "hour" or names.key(name) in ("minute", "second", "seconds", "sec")
             )
             finer = clock or timed or hourly
         else:

@@ -12,7 +12,7 @@ from pplx._io.table import Table
 from pplx._io.values import dates, durations, epochs, numerals
 from pplx._io.values.column import Column
 from pplx._io.values.kinds import kind_of
-from pplx._io.values.periods import period_in
+from pplx._io.values.periods import Numbered
 from pplx._units import NANOSECONDS, fine, unit_named
 
 _PLAIN = "Pass epoch=False if they are plain numbers."
@@ -195,23 +195,21 @@ def _days(
         days = (local := dates.local(column)).astype("datetime64[D]")
         parts["date"].refuse(local != days, "has a time of day already", "Use that column alone.")
         return days, column.zone
-    if "year" not in parts or not {"month", "day", "ordinal"} & set(parts):
-        raise whole.fault(0, "is not a whole date. Give the year, the month and the day.")
-    year = _part(table, parts["year"], options)
-    year = dates.in_full(whole, year) if year.max() < 100 else year
-    if "month" not in parts:
-        ordinal = parts.get("ordinal") or parts["day"]
+    year = _part(table, parts["year"], options) if "year" in parts else None
+    if year is not None and year.max() < 100:
+        year = dates.in_full(whole, year)
+    if (
+        "month" not in parts
+        and year is not None
+        and (ordinal := parts.get("ordinal") or parts.get("day"))
+    ):
         return dates.days_of_year(ordinal, year, _part(table, ordinal, options)), None
-    month = parts["month"]
-    if month.is_text and not month.values[0].strip()[:1].isdigit():
-        named = {cell: period_in(cell) for cell in set(month.values)}
-        numbers = {cell: p.number if p and p.kind == "month" else -1 for cell, p in named.items()}
-        months = np.array([numbers[cell] for cell in month.values])
-    else:
-        months = _part(table, month, options)
-    month.refuse((months < 1) | (months > 12), "is not a month")
+    month = Numbered.of(parts["month"]) if "month" in parts else None
+    if month is None or (year := month.years if year is None else year) is None:
+        raise whole.fault(0, "is not a whole date. Give the year, the month and the day.")
+    month.column.refuse((month.numbers < 1) | (month.numbers > 12), "is not a month")
     day = _part(table, parts["day"], options) if "day" in parts else np.ones_like(year)
-    return dates.days_of(parts.get("day", month), year, months, day), None
+    return dates.days_of(parts.get("day", month.column), year, month.numbers, day), None
 
 
 def _time_of_day(
@@ -222,6 +220,8 @@ def _time_of_day(
     fields = {name: np.zeros(size, np.int64) for name in ("hour", "minute", "second", "east")}
     fields["zoned"], ticks = np.zeros(size, bool), np.zeros(size, np.int64)
     if clock := parts.get("clock"):
+        if table.kind(index) == "duration":
+            clock = _durations(clock)
         if table.kind(index) != "number" and clock.values.dtype.kind != "m":
             return dates.clock_fields(clock.as_text())
         if clock.values.dtype.kind != "m":

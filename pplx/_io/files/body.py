@@ -5,11 +5,15 @@ import io
 import re
 from collections.abc import Iterator
 from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pplx._errors import PplxError
 from pplx._io.files.lines import UNIT_SEPARATOR, lines_of, split
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 
 class Body:
@@ -36,9 +40,8 @@ class Body:
         # Both have a last entry for the end of the file.
         self.offsets, self.lines = begins[lines], lines + skip + 1
 
-    def _reader(self, data: bytes) -> "csv._reader":
-        style = {"delimiter": self.separator, "quoting": self.quoting, "skipinitialspace": True}
-        return csv.reader(lines_of(data), **style)
+    def _reader(self, data: bytes) -> "Reader":
+        return csv.reader(lines_of(data), delimiter=self.separator, skipinitialspace=True)
 
     def _widths_and_ends(self) -> Iterator[int]:
         try:

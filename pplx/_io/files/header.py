@@ -19,7 +19,7 @@ def row_of_names(rows: list[Row], usual: tuple[bool, ...], known: Known) -> Row 
     body = next((i for i, r in enumerate(rows) if not r.comment and r.values == usual), len(rows))
     needed = max((i + 1 for i, value in enumerate(usual) if value), default=0)
     above = [row for row in rows[:body] if not any(map(could_be_value, row.cells))]
-    widths = {len(row.cells) for row in rows[body:] if not row.comment and any(row.values)}
+    widths = {len(row.cells) for row in rows if not row.comment and any(row.values)}
     fitting = [row for row in above if needed <= len(row.cells) and row.filled <= len(usual)]
     familiar = [row for row in fitting if any(map(known, row.cells))]
     # Among ragged rows, the usual length need not be the header's.
@@ -27,7 +27,7 @@ def row_of_names(rows: list[Row], usual: tuple[bool, ...], known: Known) -> Row 
         row
         for row in above[-1:]
         if len(row.cells) > 1 and any(map(known, row.cells)) and not row.comment
-        if len(row.cells) in widths or (len(widths) > 1 and len(row.cells) < min(widths))
+        if len(row.cells) in widths or (len(widths) > 1 and len(row.cells) < max(widths))
     ]
     if familiar:
         return max(reversed(familiar), key=lambda row: (not row.comment, row.filled))
@@ -117,3 +117,19 @@ def may_be_numbered(first: Row, below: list[Row]) -> bool:
         return False
     numbered = any(cells == [str(low + i) for i in range(len(cells))] for low in (0, 1))
     return numbered and bool((np.diff([float(c) for c in [cells[0], *columns[0]]]) < 0).any())
+
+
+def aligned_names(header: str, lines: list[str], width: int) -> list[str] | None:
+    """The words of a header, each given to the column of fixed width that it stands above."""
+    rows = [[word.span() for word in re.finditer(r"\S+", line)] for line in lines]
+    spans = np.array([row for row in rows if len(row) == width])
+    if not spans.size:
+        return None
+    left, right = spans[..., 0].min(axis=0), spans[..., 1].max(axis=0)
+    names, above = [""] * width, []
+    for word in re.finditer(r"\S+", header):
+        overlaps = np.minimum(right, word.end()) - np.maximum(left, word.start())
+        names[overlaps.argmax()] += f" {word[0]}"
+        above.append(overlaps.max() > 0)
+    apart = (left[1:] > right[:-1]).all() and re.search(r"\S  +\S", header)
+    return names if apart and np.mean(above) > 0.8 else None

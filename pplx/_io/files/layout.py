@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from pplx._errors import PplxError
 from pplx._io.files import header as headers
@@ -17,6 +18,7 @@ from pplx._io.files.lines import (
     is_value,
     rows_of,
 )
+from pplx._io.names import names_a_time
 from pplx._io.table import no_rows
 from pplx._io.values.kinds import kind_of
 from pplx._units import UNIT_SPELLINGS
@@ -45,35 +47,43 @@ def _usual(rows: list[Row]) -> tuple[bool, ...]:
 
 
 def _separator(lines: list[str], known: Known) -> str:
-    def merit(separator: str) -> tuple[bool, bool, int]:
-        """Whether the lines are times, whether a header fits, and how much text is values."""
+    def merit(separator: str) -> tuple[bool, int, int]:
+        """Whether the lines are times, how well a header fits, and how much text is values."""
         rows = rows_of(lines, separator)
         usual = _usual(rows)
         if len(usual) < (1 if separator == UNSPLIT else 2):
-            return False, False, 0
+            return False, 0, 0
         header = row_of_names(rows, usual, known)
         names = [] if header is None else header.cells
         body = [row for row in rows if not row.comment]
         cells = next(row.cells for row in body[::-1] if row.values == usual)
         if separator == SPACES and re.search(rf"\d:\d[\d.]* ({ZONE_NAME})\b", " ".join(cells)):
-            return False, False, 0  # a zone that cannot be applied must stay with its time
+            return False, 0, 0  # a zone that cannot be applied must stay with its time
         if separator == UNSPLIT:
-            named = bool(names) and not re.search(r"[,;\t|]", names[0])
+            named = bool(names) and not re.search(r"[,;\t|]|^\s*[-\d.]+ +[-\d.]+\b", names[0])
             alone = named or not (names or re.search(r":\d\d,\d", cells[0]))
-            return kind_of(cells[0]) in ("date", "clock", "duration") and alone, named, 1
+            return kind_of(cells[0]) in ("date", "clock", "duration") and alone, 2 * named, 1
         widths = {len(row.cells) for row in body if any(row.values)}
-        fits = len(names) == len(usual) or (len(names) > 1 and len(names) in widths)
-        if separator == SPACES_WITHIN_DATES and not fits:
+        fits = 2 if len(names) == len(usual) else int(1 < len(names) <= max(widths) > min(widths))
+        if (
+            separator == SPACES_WITHIN_DATES
+            and any(
+                names_a_time(first) and names_a_time(second) for first, second in pairwise(names)
+            )
+            and sum(kind_of(cell) == "date" for cell in cells) == 1
+        ):
+            return False, 0, 0  # the header names the date and the time apart
+        if separator == SPACES_WITHIN_DATES and fits < 2:
             # A date and its time are one column only where the header or the rows say so.
             apart = {len(row.cells) for row in rows_of(lines, SPACES) if any(row.values)}
             if len(apart) <= len(widths) or len(widths) > 1:
-                return False, False, 0
+                return False, 0, 0
         return False, fits, sum(len(cell.strip()) for cell in cells if is_value(cell))
 
     merits = {separator: merit(separator) for separator in _SEPARATORS}
     if merits["\t"][2]:
         del merits[SPACES], merits[SPACES_WITHIN_DATES]
-    elif merits[SPACES][1]:
+    elif merits[SPACES][1] == 2:
         del merits[SPACES_WITHIN_DATES]
     if max(merits.values())[2]:
         return max(merits, key=merits.__getitem__)
@@ -105,6 +115,10 @@ def find_layout(
     )
     at = plain.index(first := next(begun))
     below = plain[at + 1 :]
+    if header is not False and at and separator == SPACES and any(map(known, plain[at - 1].cells)):
+        line, body = plain[at - 1].line, [lines[row.line] for row in plain[at:]]
+        if aligned := headers.aligned_names(lines[line], body, width):
+            return _below_names(separator, Row(line, aligned, False), plain, width)
     for row in plain[:at] if header is not False else ():
         if _has_row_names(row, first, lines[first.line], separator):
             return _below_names(separator, Row(row.line, ["", *row.cells], False), plain, width)

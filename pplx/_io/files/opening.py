@@ -23,7 +23,7 @@ def open_table(path: File, file: FileOptions, options: Options) -> Table:
         return _parquet_table(source, data)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise PplxError(f"{source} is an old or encrypted workbook. Save it as xlsx or CSV.")
-    sep, notes, guessed = file.sep, [], False
+    sep, notes, guessed = file.sep, list[str](), False
     if data.startswith(b"PK\x03\x04"):
         (data, notes), sep = workbook.sheet_as_csv(source, data, file.sheet), ","
     else:
@@ -59,7 +59,7 @@ def _text_table(
             )
     if first_alone or all(name in ("time", "line") for name in asked):
         # With a column asked for, a few numbers on one line may be one event.
-        return values_along_lines(table, 4 if asked else 3)
+        return values_along_lines(table, 4 if asked and first_alone else 3)
     return table
 
 

@@ -99,7 +99,7 @@ class TextTable(Table):
             not (self._kept[r] or self._odd[r][0].startswith("```")) for r in remarks
         ):
             self.notes.append(f"{comments:,} comment lines among the rows were skipped.")
-        for row in np.flatnonzero(np.diff(lines) > 1):
+        for row in np.flatnonzero(np.diff(lines) > 1).tolist():
             if any(map(self._hides_rows, self._odd[row])):
                 raise PplxError(
                     f"In {self.source}, line {lines[row]}: a quote opens here and swallows the "
@@ -153,7 +153,9 @@ class TextTable(Table):
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row's line and cells, one by one."""
-        return ((self._body.lines[r], self._body.cells(r)) for r in np.flatnonzero(self._kept))
+        return (
+            (self._body.lines[r], self._body.cells(r)) for r in np.flatnonzero(self._kept).tolist()
+        )
 
     def _read(self, indices: list[int]) -> list[Column]:
         regular = self._kept.copy()
@@ -191,7 +193,8 @@ class TextTable(Table):
             if broken or furthest >= in_place(UNIT_SEPARATOR.join(cells).translate(_ONES)):
                 raise PplxError(
                     f"In {self.source}, line {self._body.lines[row]} has {len(cells)} cells where "
-                    f"the table has {width}: {self.separator.join(cells)[:80]!r}. Mend or remove it."
+                    f"the table has {width}: {self.separator.join(cells)[:80]!r}. "
+                    "Mend or remove it."
                 )
         if ragged:
             self.notes.append(f"{len(ragged):,} rows of another length were read from the left.")

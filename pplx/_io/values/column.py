@@ -52,7 +52,7 @@ class Column:
         rows = np.arange(len(self.values)) if self.rows is None else self.rows
         return replace(self, values=self.values[which], rows=rows[which])
 
-    def where(self, index: int) -> str:
+    def where(self, index: int | np.integer) -> str:
         row = int(index if self.rows is None else self.rows[index])
         return f"{self.place(row)}, column {self.name}" if self.place else f"{self.name}[{row}]"
 

@@ -51,11 +51,18 @@ _SPELLINGS = (
     rf"{_DATES[0]}(?:t|[ _](?=000000)){_PACKED_CLOCK}{_ZONE}",
     *(rf"{date}[t ](?=00?h|00?\.00\.00){_DOTTED_CLOCK}{_ZONE}" for date in _DATES[:2]),
     rf"{_WEEKDAY}{MONTH_NAME} +{_DAY} {_CLOCK}{_ZONE} (?P<year>0000)",
+    # A week may be written by its first day, its last, or both.
+    *(
+        rf"(?:week (?:end(?:ing|ed)|of|commencing|beginning|starting)|w/?[ce]):? {d}"
+        for d in _DATES
+    ),
+    rf"{_DATES[0]}/0000-00-00",
+    *(rf"{date} (?:to|-|\?) 0[0/.-]{{5,9}}" for date in _DATES[:2]),
     r"(?P<year>0000)-(?P<month>00)",
     r"(?P<year>0000)-?w(?P<week>00)",
     rf"{MONTH_NAME}[- ](?P<year>0000)",
 )
-_TIMES_OF_DAY = (_CLOCK + _ZONE, rf"(?=00?h00\s*$){_DOTTED_CLOCK}")
+_TIMES_OF_DAY = (_CLOCK + _ZONE, rf"(?=00?h00\s*$|00?\.00\.00){_DOTTED_CLOCK}")
 _PARTS = ("year", "month", "week", "weekday", "ordinal", "day", "left", "right")
 _PARTS_OF_DAY = ("hour", "minute", "second")
 # Without separators, only the digits tell a date and its time from two numbers.

@@ -2,9 +2,13 @@
 
 import re
 import unicodedata
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from pplx._io.values.dates import MONTH_NAME, MONTH_NUMBERS
+import numpy as np
+
+from pplx._io.values.column import Column
+from pplx._io.values.dates import MONTH_NAME, MONTH_NUMBERS, in_full
 
 _MARKS = {
     "week": r"(?:iso|mmwr|epi)?[ _]?(?:w|wk|week)|[kce]w|se?|sem|woche|semana|semaine",
@@ -12,6 +16,25 @@ _MARKS = {
     "quarter": "q|qtr|quarter",
 }
 _MARK = "(?:" + "|".join(f"(?P<{kind}>{marks})" for kind, marks in _MARKS.items()) + r")[-_. ]*"
+# German, French, Spanish and Italian, where they differ from English.
+_IN_ENGLISH = {
+    spelling: month
+    for month, spellings in {
+        "jan": "januar jänner janvier janv enero ene gennaio gen",
+        "feb": "februar février févr febrero febbraio",
+        "mar": "märz mär mrz mars marzo",
+        "apr": "avril avr abril abr aprile",
+        "may": "mai mayo maggio",
+        "jun": "juni juin junio giugno giu",
+        "jul": "juli juillet juil julio luglio lug",
+        "aug": "août agosto ago",
+        "sep": "septembre septiembre settembre",
+        "oct": "oktober okt octobre octubre ottobre ott",
+        "nov": "novembre noviembre",
+        "dec": "dezember dez décembre déc diciembre dicembre dic",
+    }.items()
+    for spelling in spellings.split()
+}
 _YEAR, _NUMBER = r"(?P<year>(?:1[6-9]|2[01])\d\d)", r"(?P<number>\d\d?)"
 _SPELLINGS = tuple(
     map(
@@ -37,7 +60,8 @@ class Period(NamedTuple):
 
 
 def _plain(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).strip().casefold().removesuffix(".0")
+    text = unicodedata.normalize("NFKC", cell).strip().casefold().removesuffix(".0")
+    return re.sub(r"[^\W\d_]{3,}", lambda word: _IN_ENGLISH.get(word[0], word[0]), text)
 
 
 def period_in(cell: str) -> Period | None:
@@ -58,3 +82,32 @@ def season_in(cell: str) -> int | None:
     """The first year of a season that is spelled like 2020/21 or 2020-2021."""
     match = re.fullmatch(r"\D{0,8}(\d{4}) ?[-/_\N{EN DASH}] ?(\d\d|\d{4})\D{0,8}", _plain(cell))
     return int(match[1]) if match and str(int(match[1]) + 1).endswith(match[2]) else None
+
+
+@dataclass(frozen=True)
+class Numbered:
+    """A column of periods."""
+
+    column: Column
+    numbers: np.ndarray
+    years: np.ndarray | None
+    spelled: str | None  # the kind that its values show
+
+    @classmethod
+    def of(cls, column: Column, seasons: bool = False) -> "Numbered":
+        import pandas as pd
+
+        codes, distinct = pd.factorize(column.as_text().values)
+        read = [Period(season_in(c) or 0) if seasons else period_in(c) for c in distinct]
+        wrong = [not p or (seasons and not p.number) for p in read]
+        column.refuse(np.array(wrong)[codes], "is not a period such as 2024-W05 or 2024-01")
+        periods = [period for period in read if period]
+        numbers = np.array([period.number for period in periods])
+        years = np.array([period.year or 0 for period in periods])
+        column.refuse((years == 0)[codes] & years.any(), "has no year, though others do")
+        if len(periods) > 1 and any(period.short for period in periods):
+            if np.mean(np.diff(numbers) == 0) > 0.5:
+                raise column.fault(0, "could be a month or a day. Write the year in full.")
+            in_full(column, years % 100)
+        spelled = next((period.kind for period in periods if period.kind), None)
+        return cls(column, numbers[codes], years[codes] if years.any() else None, spelled)

@@ -1,0 +1,221 @@
+"""Whether rows are events or bins, and how many records or series they hold."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from reading import V, counts, dates, days, events, table
+
+import pplx
+from pplx import Counts, Events, PplxError, PplxWarning
+from pplx._io.readers import read_either
+
+W = [n + 1 for n in V]
+LONG = [f"{day},{region}" for day in days() for region in ("North", "South")]
+BOTH = [n for pair in zip(V, W, strict=True) for n in pair]
+
+
+def either(tmp_path, text, **options):
+    (tmp_path / "file.csv").write_text(text)
+    return read_either(tmp_path / "file.csv", options)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        table("date,admitted", days(), V),
+        table("date,admitted", days()[::-1], V[::-1]),
+        table("", days(), V),
+        table("", days(form="%Y%m%d"), V),
+        table("date,region,cases", days(), ["North"] * 12, V),
+        table("id,date,value,temperature", range(12), days(step=7), V, np.linspace(3, 9, 12) + 0.1),
+        table(",dates,I", range(12), np.arange(14361.0, 14373), np.array(V, float)),
+        table("day,ill", range(1, 13), V),
+        table("t,y", range(12), V),
+        table("date,deaths,population", days(), V, [81000] * 12),
+        table("timestamp,arrivals", pd.date_range("2024-01-01", periods=12, freq="h"), V),
+        table("year,week,flu", [2021] * 12, range(1, 13), V),
+        table("year_week,flu", [f"2020-{week}" for week in range(30, 42)], V),
+        table("month,claims", pd.period_range("2020-07", periods=12, freq="M"), V),
+        table("year,storms", range(2001, 2013), V),
+        table("cases", V),
+        table("place," + ",".join(days()), ["North," + ",".join(map(str, V))]),
+    ],
+)
+def test_bins_are_not_taken_for_events(text, tmp_path):
+    assert either(tmp_path, text).counts.tolist() == counts(text).counts.tolist() == V
+    with pytest.raises((PplxError, PplxWarning), match="read_counts"):
+        events(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "choices"),
+    [
+        (table("date,North,South", days(), V, W), "count='North' or count='South'"),
+        (table("date,North,South", *np.delete([days(), V, W], [3, 7], 1)), "count='North'"),
+        (table("North,South", V, W), "count='North' or count='South'"),
+        (table("date,region,cases", LONG, BOTH), "'region' has 'North', 'South'"),
+        (table("date,region,value", LONG, BOTH), "'region' has 'North', 'South'"),
+        (table("date,region,cases", LONG[5:], BOTH[5:]), "'region' has 'South', 'North'"),
+        (table("date,fips,cases", days() * 2, [36] * 12 + [6] * 12, V + W), "'36', '6'"),
+        (table("week,region,n", [*range(1, 13)] * 2, "N" * 12 + "S" * 12, V + W), "'N', 'S'"),
+        (table("date,incidence", days(), np.array(V) / 7), "not a whole number"),
+        (table("date", days()), "look like bins|read as bins"),
+    ],
+)
+def test_tables_that_leave_a_choice_name_it(text, choices, tmp_path):
+    with pytest.raises(PplxError, match=choices):
+        either(tmp_path, text)
+    with pytest.raises((PplxError, PplxWarning), match="read_counts"):
+        events(text)
+
+
+def test_naming_columns_does_not_pass_bins_for_events(tmp_path):
+    text = table("date,cases", days(), V)
+    for options in ({"time": "date"}, {"mark": "cases"}):
+        with pytest.warns(PplxWarning, match="look like bins"):
+            assert "look like bins" in events(text, **options)._doubts[0]
+    with pytest.raises(PplxError, match="Leave out mark="):
+        either(tmp_path, text, mark="cases")
+    with pytest.raises(PplxError, match="look like bins"):
+        Events.from_frame(pd.Series(V, pd.to_datetime(days()), name="ill"))
+
+
+@pytest.mark.filterwarnings("ignore:.*tie with the one before")
+@pytest.mark.parametrize("rate", [0.1, 0.5, 1, 3, 30])
+def test_line_lists_stay_events(rate, tmp_path):
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        onsets = np.repeat(days(n=60), rng.poisson(rate, 60))
+        size = len(onsets)
+        others = rng.integers(0, 5, size), rng.choice(list("FM"), size), rng.integers(0, 90, size)
+        text = table("case,onset_date,deaths,sex,age", range(size), onsets, *others)
+        assert len(either(tmp_path, text)) == size
+
+
+def test_series_of_a_long_table():
+    text = table("date,region,cases", LONG, BOTH) + "2020-03-01,Unknown,NA\n"
+    assert counts(text, type="region", only="South").counts.tolist() == W
+    assert counts(text, only={"region": "North"}).counts.tolist() == V
+    north, south = counts(text, by="region", only={"region": ["North", "South"]})
+    assert (north.counts.tolist(), south.counts.tolist()) == (V, W)
+    assert "'region' is 'South'" in south.notes[0]
+    frame = pd.DataFrame({"date": days() * 2, "region": [1] * 12 + [2] * 12, "n": V + W})
+    assert [c.counts.tolist() for c in Counts.from_frame(frame, by="region")] == [V, W]
+
+
+def test_series_along_the_rows():
+    header = "Province,Country,Lat," + ",".join(days(form="%-m/%-d/%y", first="2020-03-05"))
+    rows = [f",{c},1.5," + ",".join(map(str, np.cumsum(n))) for c, n in (("Chad", V), ("Peru", W))]
+    record = counts(table(header, rows), type="Country", only="Peru", cumulative=True)
+    assert (record.counts.tolist(), dates(record)) == (W, days("2020-03-05", n=13))
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("cases", np.cumsum(V)),
+        ("cum_cases", np.cumsum(V)[:3]),
+        ("total_cases", np.cumsum(V)[:4]),
+        ("cases", np.cumsum(V * 3) - 3 * (np.arange(36) == 9)),
+    ],
+)
+def test_cumulative_counts_are_noticed(name, values):
+    for way in (1, -1):
+        with pytest.warns(PplxWarning, match="cumulative=True"):
+            counts(table(f"date,{name}", days(n=len(values))[::way], values[::way]))
+
+
+def test_differences_of_running_totals():
+    late = counts(table("date,n", days(), 5000 + np.cumsum(V)), cumulative=True)
+    assert (late.counts.tolist(), dates(late)) == (V[1:], days("2020-03-02"))
+    text = table("date,n", *np.delete([days(), np.cumsum(V)], 3, 1))
+    wide = counts(text, cumulative=True, missing="widen")
+    assert (wide.counts[2:5].tolist(), wide.widths[2:5].tolist()) == ([2, 21, 9], [1, 2, 1])
+    with pytest.raises(PplxError, match=r"line 4.*less than the total"):
+        counts(table("date,n", days(n=3), [3, 8, 7]), cumulative=True)
+
+
+TRIALS = [[0.012, 0.25, 0.731], [0.031, 0.244, 0.902], [0.018, 0.555]]
+ROWS = [(trial, time) for trial, times in enumerate(TRIALS) for time in times]
+
+
+@pytest.mark.parametrize(
+    ("name", "labels", "rows"),
+    [
+        ("trial", [1, 2, 3], ROWS),
+        ("trial", [1, 2, 3], ROWS[::-1]),
+        ("Patient ID", ["a", "b", "c"], sorted(ROWS, key=lambda row: row[1])),
+        ("day", [1, 2, 3], ROWS),
+        ("bird", ["x", "y", "z"], ROWS),
+        ("date", days(n=3), ROWS),
+    ],
+)
+def test_times_that_restart(name, labels, rows):
+    text = table(f"{name},neuron,time", [f"{labels[trial]},1,{time}" for trial, time in rows])
+    with pytest.warns(PplxWarning, match=f"restarts with each '{name}'"):
+        events(text, time="time")
+    records = events(text, by=name, end=1)
+    assert sorted(record.times.tolist() for record in records) == sorted(TRIALS)
+    assert {(record.start, record.end) for record in records} == {(0, 1)}
+    assert len(events(text, time="time", by=False)) == 8
+    assert events(text, time="time", only={name: labels[1]}).times.tolist() == TRIALS[1]
+
+
+def test_a_list_of_records_is_fitted_as_one_sample():
+    records = events(table("trial,time", *zip(*ROWS, strict=True)), by="trial", end=2)
+    assert pplx.fit(pplx.Poisson(), records).params["immigration.rate"] == pytest.approx(8 / 6)
+
+
+def test_a_filter_keeps_an_empty_trial_but_not_one_of_another_kind():
+    text = "trial,drug,neuron,time\n1,a,x,0.1\n1,a,y,0.4\n2,a,y,0.2\n3,b,x,0.3\n"
+    records = events(text, by="trial", only={"drug": "a", "neuron": "x"}, end=1)
+    assert [record.times.tolist() for record in records] == [[0.1], []]
+
+
+def test_dated_records_keep_their_dates():
+    text = "patient,date\nA,2020-03-01\nA,2020-03-09\nB,2020-03-04\nB,2020-03-20\n"
+    with pytest.warns(PplxWarning, match="restarts with each 'patient'"):
+        events(text)
+    first, second = events(text, by="patient", end="2020-03-15")
+    assert (dates(first), dates(second)) == (["2020-03-01", "2020-03-09"], ["2020-03-04"])
+    assert (first.end, second.end) == (14, 11)
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (table("neuron,time", *zip(*ROWS, strict=True)), {"type": "neuron"}),
+        (table("trial,time", "11122233", np.sort([time for _, time in ROWS])), {}),
+        (table("patient,date", "ABABAB", np.array(days())[[0, 1, 4, 6, 7, 11]]), {}),
+        (table("time,side", np.random.default_rng(0).uniform(size=200), "ab" * 100), {}),
+        (table("time", [*np.sqrt(np.arange(50)), 0.5]), {}),
+    ],
+)
+def test_rows_on_one_clock_do_not_warn(text, options):
+    assert (np.diff(events(text, **options).times) > 0).all()
+
+
+@pytest.mark.parametrize("labels", [("BUY", "buy"), ("New York", "New  york"), ("a b", "ab")])
+def test_types_that_differ_only_in_case_or_spaces(labels):
+    text = table("time,kind", [0.5, 2, 7], [*labels, "sell"])
+    for options in ({}, {"only": "sell"}):
+        with pytest.warns(PplxWarning, match="differ only in case or spaces"):
+            events(text, type="kind", **options)
+
+
+def test_padding_is_no_part_of_a_type():
+    record = events("time,kind\n0.5,buy \n2,buy\n", type="kind")
+    assert record.types.tolist() == ["buy", "buy"] and "padding" in " ".join(record.notes)
+
+
+def test_the_notes_say_what_was_taken():
+    text = table(
+        "MMWR Year,MMWR Week,region,cases", [f"2021,{w},{r}" for w in (2, 1) for r in "ab"], V[:4]
+    )
+    notes = " ".join(counts(text, type="region", only="a").notes)
+    for said in ("column 'cases'", "'MMWR Year' and 'MMWR Week'", "MMWR weeks", "2 of 4 rows"):
+        assert said in notes
+    assert "2 bins of width 1 w, from 2021-01-03 until 2021-01-17" in notes
+    notes = " ".join(events("1.5,3,a\n2.5,4,b\n", time=0, mark=1, type=2, start=1, end=2).notes)
+    for said in ("column 0", "column 1", "column 2", "no known unit", "[1, 2]", "1 of 2 rows"):
+        assert said in notes
