@@ -90,15 +90,14 @@ def _reader_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def _only(labels: list[str], typed: str | None) -> list[str] | dict[str, list[str]]:
     """The values of --only: each a label of the column `typed`, or else COL=LABEL."""
-    if not any(re.match(r"[^=<>]+=.", label) for label in labels):
+    # A type may itself hold an equals sign, so beside --type the pairs must include its column.
+    if not any(label.startswith(f"{typed}=") if typed else "=" in label for label in labels):
         return labels
     wanted: dict[str, list[str]] = {}
     for column, named, label in (text.partition("=") for text in labels):
-        if not (named or typed):
-            raise PplxError(
-                f"--only {column} needs --type, or a column, as in --only COL={column}."
-            )
-        wanted.setdefault(column if named else str(typed), []).append(label if named else column)
+        if not named:
+            raise PplxError(f"--only {column} names no column. Write each as COL=LABEL.")
+        wanted.setdefault(column, []).append(label)
     return wanted
 
 

@@ -30,9 +30,11 @@ def _kind(table: Table, index: int) -> str | None:
     cells, named = table.cells(index)[:25], names.period_in(table.names[index])
     if cells and all(map(season_in, cells)) and named in ("season", "year"):
         return "season"
-    if not cells or not all(periods := list(map(period_in, cells))):
+    # Under a period's name, a few spoilt cells are to be refused, and not to hide the column.
+    periods = [period for period in map(period_in, cells) if period]
+    if not cells or len(periods) < len(cells) * (0.7 if named else 1):
         return None
-    spelled = next((period.kind for period in periods if period and period.kind), None)
+    spelled = next((period.kind for period in periods if period.kind), None)
     return spelled or ("year" if named == "season" else named)
 
 

@@ -16,7 +16,7 @@ from pplx._io.row_kind import could_be_counts
 from pplx._io.selection import Selection
 from pplx._io.series import codes_of, series_columns, several_series
 from pplx._io.table import Table
-from pplx._io.time_columns import find_time
+from pplx._io.time_columns import find_time, is_ordered
 from pplx._io.time_values import Times, read_times
 from pplx._io.values import numerals
 from pplx._io.values.column import Column
@@ -65,7 +65,7 @@ def _choose(table: Table, options: CountOptions, besides: list[int]) -> _Columns
     free = [index for index in table.columns if index not in besides]
     if options.count is not None:
         found = [table.find("count", options.count)]
-    elif len(free) == 1 and not names.names_a_time(table.names[free[0]]):
+    elif len(free) == 1 and not _names_bins(table.names[free[0]]):
         found = free
     else:
         found = [i for i in free if names.key(table.names[i]) in ("count", "counts")]
@@ -85,6 +85,10 @@ def _choose(table: Table, options: CountOptions, besides: list[int]) -> _Columns
         table.notes.append(f"The times are from {table.titles(times + ends)}.")
     periods = bool(times) and not ends and calendars.are_periods(table, times, options.calendar)
     return _Columns(found[0], times, ends, periods)
+
+
+def _names_bins(name: str) -> bool:
+    return names.names_a_time(name) or bool(names.period_in(name))
 
 
 def _time_columns(
@@ -112,7 +116,8 @@ def _time_columns(
         besides = [*besides, *(index for index in periods if index in dated)]
     elif set(periods) & set(dated):
         return periods, []
-    return find_time(table, None, besides) or starts[:1] or ends[:1] or periods, []
+    numbers = [i for i in valued if names.period_in(table.names[i]) and table.kind(i) == "number"]
+    return find_time(table, None, besides) or starts[:1] or ends[:1] or periods or numbers[:1], []
 
 
 def _is_constant(table: Table, index: int) -> bool:
@@ -140,7 +145,7 @@ def _record(table: Table, chosen: _Columns, rows: np.ndarray, options: CountOpti
     counts, start, end = _counts(table, column, options.decimal), options.start, options.end
     if not timed:
         table.notes.append("The bins have width 1, in the order of the rows.")
-        _doubt_unread_periods(table, chosen.count)
+        _doubt_unused_times(table, chosen.count)
         counts, whole = running_totals.new_counts(table, chosen.count, column, counts, options)
         record = Counts(counts[not whole :], unit=options.unit)
         if table.blank_lines:
@@ -165,13 +170,20 @@ def _record(table: Table, chosen: _Columns, rows: np.ndarray, options: CountOpti
     return record
 
 
-def _doubt_unread_periods(table: Table, count: int) -> None:
-    for index in set(table.columns) - {count}:
-        if names.period_in(table.names[index]) and re.search(r"\d", "".join(table.cells(index))):
-            table.doubts.append(
-                f"In {table.source}, column {table.title(index)} cannot be read as periods, so the "
-                "bins follow the rows, unchecked for order and gaps. Write them like 2024-W05."
-            )
+def _doubt_unused_times(table: Table, count: int) -> None:
+    """Warn of a column that may put the rows in another order than theirs, or show gaps."""
+    for index in sorted(set(table.columns) - {count}):
+        name, steps = table.names[index], np.diff(table.sampled_numbers(index))
+        unchecked = f"The bins follow the rows of {table.source}, but column {table.title(index)}"
+        if names.period_in(name) and re.search(r"\d", "".join(table.cells(index))):
+            table.doubts.append(f"{unchecked} cannot be read as periods. Write them like 2024-W05.")
+        elif len(steps) > 2 and table.kind(index) == "number" and steps.all():
+            usual = np.isclose(steps, np.median(steps))
+            if is_ordered(table, index) and usual.mean() > 0.6 and (steps[0] < 0 or not usual.all()):
+                table.doubts.append(
+                    f"{unchecked} runs backwards or has gaps. If it holds their times, pass "
+                    f"{table.option('time', index)}."
+                )
 
 
 def _bins(

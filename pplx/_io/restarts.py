@@ -88,6 +88,9 @@ def _column_of_records(
         changes = (np.diff(codes) != 0) & same
         both = (fallen & changes).sum()
         restarts = both > 0 and both >= 0.9 * fallen.sum() and both >= 0.5 * changes.sum()
+        # A column that changes with most rows would meet the falls of shuffled times by chance.
+        in_blocks = (np.diff(codes) != 0).sum() == codes.max() or changes.sum() < same.sum() / 4
+        restarts = restarts and (in_blocks or index in named)
         if codes.max() + 1 > 0.7 * len(codes):
             continue
         # Dates that are in order lie on one calendar, whoever they are of.

@@ -36,7 +36,8 @@ def could_be_counts(table: Table, besides: Collection[int]) -> list[int]:
         if index in besides or table.kind(index) != "number" or names.names_no_count(name):
             continue
         numbers = table.sampled_numbers(index)
-        running = len(numbers) > 2 and (np.diff(numbers) == 1).all()
+        running = len(numbers) > 2 and set(np.diff(numbers)) in ({1}, {-1})
+        running = running or (not name and any(table.names))  # a DataFrame's index
         named = names.names_what_is_counted(name) and (numbers != 1).any()
         if named or ((numbers % 1 == 0).all() and (numbers >= 0).all() and not running):
             found.append(index)

@@ -1,6 +1,7 @@
 """Which rows of a table are kept, and how they are parted into records."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -146,7 +147,7 @@ def _check_encoding(table: Table, column: Column, labels: np.ndarray, distinct: 
 def _doubt_twins(table: Table, column: Column, distinct: list[str]) -> None:
     spellings = defaultdict(list)
     for name in distinct:
-        spellings["".join(name.casefold().split())].append(name)
+        spellings["".join(unicodedata.normalize("NFKC", name).casefold().split())].append(name)
     if twins := [" and ".join(map(repr, names)) for names in spellings.values() if names[1:]]:
         table.doubts.append(
             f"In column {column.name} of {table.source}, {twins[0]} differ only in case or spaces"

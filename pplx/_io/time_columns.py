@@ -142,7 +142,7 @@ def _candidates(table: Table, free: set[int]) -> list[list[int]]:
         called("seconds", "minutes", "hours", "days", "years"),
         named,
     )
-    found = best or next((rank for rank in ranks if rank), [])
+    found = next((rank for rank in (best, *ranks) if rank), ())
     return [each if isinstance(each, list) else [each] for each in found]
 
 

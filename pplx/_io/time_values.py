@@ -6,7 +6,7 @@ import numpy as np
 
 from pplx._errors import PplxError
 from pplx._io import time_parts
-from pplx._io.names import part_in, unit_in, words
+from pplx._io.names import edge_in, part_in, period_in, unit_in, words
 from pplx._io.options import PACKED_CLOCKS, Options
 from pplx._io.table import Table
 from pplx._io.values import dates, durations, epochs, numerals
@@ -104,11 +104,16 @@ def _from_numbers(
         else:
             epoch = None
     if options.epoch is None and own_unit is None and epochs.are_day_numbers(numbers):
-        if {"date", "datetime"} & set(words(name)):
+        # Seconds after midnight lie in the same range, but seldom on whole seconds of a day.
+        timed = epochs.are_whole_seconds_of_days(numbers)
+        named = {"date", "datetime", "timestamp" * timed} & set(words(name))
+        if named or (edge_in(name) and period_in(name)):
             epoch = "excel"
             table.notes.append(f"The times are read as a spreadsheet's day numbers. {_PLAIN}")
         else:
-            table.notes.append("If the times are a spreadsheet's day numbers, pass epoch='excel'.")
+            advice = "If the times are a spreadsheet's day numbers, pass epoch='excel'."
+            table.notes.append(advice)
+            table.doubts += [f"{advice} {_PLAIN}"] * timed
     if epoch == "excel":
         column.refuse(np.abs(numbers) > 3e6, "is too large for a day number", "Check epoch=.")
         days = replace(column, values=epochs.from_day_numbers(numbers))
@@ -190,7 +195,7 @@ def _days(
         if all(kind_of(str(cell)) == "number" for cell in column.values[:3]):
             column = _from_numbers(table, "date", column, None, naive).column
             if column.values.dtype.kind != "M":
-                raise parts["date"].fault(0, "is not a date. Write it like 2024-01-31.")
+                raise parts["date"].fault(0, "is not a date. For a spreadsheet's day numbers, pass epoch='excel'.")
         column = dates.read_dates(column, options.dayfirst)
         days = (local := dates.local(column)).astype("datetime64[D]")
         parts["date"].refuse(local != days, "has a time of day already", "Use that column alone.")

@@ -36,6 +36,7 @@ UNEVEN = "time,n\n0,1\n2,2\n5,3\n7,1\n"
 TRIALS = "trial,time\n1,0.1\n1,0.7\n2,0.2\n2,0.5\n"
 DAYS = "day,time\n1,09:00\n1,15:00\n2,08:00\n2,10:00\n"
 NUMBERED = "0;1;2\n4;5;1\n3;2;2\n"
+SERIALS = "time\n39937.4583564815\n39937.4583796296\n39937.4584490741\n"
 CLOCKS = "date,time\n2024-01-01,1800.5\n2024-01-02,900\n"
 
 
@@ -70,6 +71,7 @@ CASES = [
     (counts, AGES, {"type": "place", "only": "B"}, "only={'place': 'B', 'age': 'young'}", [2, 4]),
     (counts, table("cum", [3, 8, 10]), {}, "cumulative=True", V[:3]),
     (counts, table("cum", [3, 8, 10]), {}, "cumulative=False", [3, 8, 10]),
+    (counts, "step,n\n4,8\n3,2\n2,5\n1,3\n", {}, "time='step'", V[:4]),
     (counts, NUMBERED, {"count": 1}, "header=True", [5, 2]),
     (counts, NUMBERED, {"count": 1}, "header=False", [1, 5, 2]),
     (counts, "date,n\n2024-01-01,1\n,9\n2024-01-02,2\n", {}, "dropna=True", [1, 2]),
@@ -154,6 +156,9 @@ CASES = [
         ("Check epoch=", "epoch='ms'"),
         [0, 5],
     ),
+    (events, "date,time\n9505,06:00\n9507,18:00\n", {}, "epoch='excel'", [0, 2.5]),
+    (events, SERIALS, {"unit": "s"}, "epoch='excel'", [0, 2, 8]),
+    (events, SERIALS, {}, "epoch=False", [39937.4583564815, 39937.4583796296, 39937.4584490741]),
     (events, "2024-01-01\n", {}, ("Pass end=", "end='2024-02-01'"), [0]),
     (events, "t,k\n1,взрыв\n".encode("cp1251"), {"type": "k"}, "encoding='cp1251'", [1]),
     (

@@ -69,9 +69,10 @@ def names_are_values(first: Row, below: list[Row], known: Known) -> bool:
     cells, columns = [cell.strip() for cell in first.cells], _columns(first, below)
     at = [index for index, cell in enumerate(cells) if could_be_value(cell)]
     names = [cells[index] for index in at]
-    if not columns or not names or len(set(names)) < len(names):
+    if not names or len(set(names)) < len(names):
         return False
-    body = [[cell for cell in columns[index] if kind_of(cell) != "nothing"] for index in at]
+    columns = columns or [[] for _ in cells]
+    body = [[cell for cell in columns[index] if is_value(cell)] for index in at]
     if not all(kind_of(cell) == "number" for column in body for cell in column):
         return False
     if all(names_a_bin(name) for name in names):
@@ -81,11 +82,13 @@ def names_are_values(first: Row, below: list[Row], known: Known) -> bool:
     others = [index for index in range(len(cells)) if index not in at]
     pairs, codes = list(zip(names, body, strict=True)), np.array(list(map(int, names)))
     padded = any(
-        re.match(r"0\d", name) and not any(c.isdigit() and len(c) == len(name) for c in column)
+        re.match(r"0\d\d", name) and not any(c.isdigit() and len(c) == len(name) for c in column)
         for name, column in pairs
     )
     # A date or a running number has no value in this row, as it would in a row of data.
-    cornered = len(names) > 1 and any(all(map(is_value, columns[index])) for index in others)
+    cornered = len(names) > 1 and any(
+        columns[index] and all(map(is_value, columns[index])) for index in others
+    )
     if padded or cornered or any(map(known, names)):
         return True
     if len(names) < 2 or not all(body):

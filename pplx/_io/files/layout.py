@@ -75,9 +75,12 @@ def _separator(lines: list[str], known: Known) -> str:
             return False, 0, 0  # the header names the date and the time apart
         if separator == SPACES_WITHIN_DATES and fits < 2:
             # A date and its time are one column only where the header or the rows say so.
-            apart = {len(row.cells) for row in rows_of(lines, SPACES) if any(row.values)}
+            split = [row for row in rows_of(lines, SPACES) if not row.comment]
+            apart = {len(row.cells) for row in split if any(row.values)}
             if len(apart) <= len(widths) or len(widths) > 1:
                 return False, 0, 0
+        if not separator.strip(" ") and any(re.search(r"^[,;]\d|\d[,;]$", c) for c in cells if is_value(c)):
+            return False, 0, 0  # the spaces only pad another separator
         return False, fits, sum(len(cell.strip()) for cell in cells if is_value(cell))
 
     merits = {separator: merit(separator) for separator in _SEPARATORS}

@@ -17,7 +17,7 @@ COMMENT = re.compile(
 )
 ZONE_NAME = r"[ECMP][SD]T|[CEW]ES?T|[BIJK]ST"
 ZONE = rf"\+\d{{4}}|-0\d[03]0|[+-]\d\d:\d\d|UTC|GMT|{ZONE_NAME}"
-_TOKEN = r'"((?:[^"]|"")*)"|([^ \t\n]+)'
+_TOKEN = r'"((?:[^"]|"")*)"(?!\S)|([^ \t\n]+)'
 _DATE_TOKEN = rf"(\d+[-/.]\d+[-/.]\d+ +\d+:[^ \t\n]+(?: [AaPp][Mm]\b)?(?: (?:{ZONE})\b)?)|"
 _PADDED = re.compile(r"(?<=\d[:/-]) (?=\d\b)")
 

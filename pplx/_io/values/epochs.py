@@ -52,6 +52,12 @@ def are_day_numbers(numbers: np.ndarray) -> bool:
     return bool(numbers.min() >= 20_000 and numbers.max() <= 70_000)
 
 
+def are_whole_seconds_of_days(numbers: np.ndarray) -> bool:
+    """Whether many numbers with long decimals fall on whole seconds if they are days."""
+    long = numbers[np.abs(numbers * 1e5 - np.rint(numbers * 1e5)) > 1e-3]
+    return len(long) > 2 and bool(np.abs(long * 86400 - np.rint(long * 86400)).max() < 0.005)
+
+
 def from_day_numbers(numbers: np.ndarray) -> np.ndarray:
     """A spreadsheet's dates, to the millisecond that it keeps."""
     return np.datetime64("1899-12-30", "us") + np.rint(numbers * 86.4e6).astype("timedelta64[ms]")

@@ -61,6 +61,10 @@ class Period(NamedTuple):
 
 def _plain(cell: str) -> str:
     text = unicodedata.normalize("NFKC", cell).strip().casefold().removesuffix(".0")
+    if re.fullmatch(r"\d\.?\d*e\+?0?\d", text) and float(text).is_integer():
+        return f"{float(text):.0f}"
+    if re.fullmatch(r"([12]|1[89]\d|2[01]\d)[,. ']\d{3}", text):  # a spreadsheet's thousands mark
+        return re.sub(r"\D", "", text)
     return re.sub(r"[^\W\d_]{3,}", lambda word: _IN_ENGLISH.get(word[0], word[0]), text)
 
 
