@@ -95,9 +95,9 @@ def _only(labels: list[str], typed: str | None) -> list[str] | dict[str, list[st
         return labels
     wanted: dict[str, list[str]] = {}
     for column, named, label in (text.partition("=") for text in labels):
-        if not named:
+        if not (named or typed):
             raise PplxError(f"--only {column} names no column. Write each as COL=LABEL.")
-        wanted.setdefault(column, []).append(label)
+        wanted.setdefault(column if named else str(typed), []).append(label if named else column)
     return wanted
 
 

@@ -10,7 +10,7 @@ from pplx._io.options import Options
 from pplx._io.table import Table
 from pplx._io.time_parts import has_years
 from pplx._io.time_values import Times
-from pplx._io.values import dates
+from pplx._io.values import dates, epochs
 from pplx._io.values.column import Column
 from pplx._io.values.periods import Numbered, period_in, season_in
 from pplx._units import unit_named
@@ -30,12 +30,19 @@ def _kind(table: Table, index: int) -> str | None:
     cells, named = table.cells(index)[:25], names.period_in(table.names[index])
     if cells and all(map(season_in, cells)) and named in ("season", "year"):
         return "season"
+    if named in ("week", "month", "quarter") and _are_day_numbers(table, index):
+        return None
     # Under a period's name, a few spoilt cells are to be refused, and not to hide the column.
     periods = [period for period in map(period_in, cells) if period]
     if not cells or len(periods) < len(cells) * (0.7 if named else 1):
         return None
     spelled = next((period.kind for period in periods if period.kind), None)
     return spelled or ("year" if named == "season" else named)
+
+
+def _are_day_numbers(table: Table, index: int) -> bool:
+    numbers = table.sampled_numbers(index)
+    return bool(numbers.size) and epochs.are_day_numbers(numbers) and not has_years(table, index)
 
 
 def period_columns(table: Table, besides: Collection[int]) -> list[int]:

@@ -201,7 +201,7 @@ def _bins(
         ends = read_times(table, chosen.ends, timed[-1:], replace(options, unit=read.unit))
         edges, slots = bins.between(shown, times, ends.column.take(order), options.missing)
         return np.bincount(slots, counts, len(edges) - 1), edges
-    ending = re.match(r"\s*(week end|w/?e\b)", str(shown.values[0]), re.I)
+    ending = re.match(r"\s*(week end|w/?e\b)", "".join(table.cells(chosen.times[0])[:1]), re.I)
     label = options.label or ("end" if ending else names.edge_in(table.names[chosen.times[0]]))
     return bins.edges_of(
         shown,
@@ -246,7 +246,7 @@ def _window_note(record: Counts) -> str:
 
 
 def _counts(table: Table, column: Column, decimal: str | None) -> np.ndarray:
-    likely = table.likely_decimal
+    likely, column = table.likely_decimal, column.as_text() if column.is_text else column
     if decimal is None and column.is_text:
         marked = [cell.strip() for cell in column.values if not cell.strip().isdigit()]
         grouped = all(re.fullmatch(r"[1-9]\d{0,2}([.,]\d{3})+", cell) for cell in marked)

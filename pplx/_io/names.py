@@ -28,7 +28,7 @@ PARTS = {
 }
 _FRACTIONS = {"ms": "m(illi)?", "us": "(u|micro)", "ns": "n(ano)?"}
 _PERIODS = {
-    "week": r"week(?!day|ly|end)|^wk|wk$|ww$|woche(?!ntag)|semana|semaine|settimana|^[kce]w$",
+    "week": r"week(?!day|ly|ends?$)|^wk|wk$|ww$|woche(?!ntag)|semana|semaine|settimana|^[kce]w$",
     "month": r"month(?!ly)|yymm$|^(mo|mon|ym|mese|mes|mois)$|monat$",
     "quarter": r"quarter(?!ly)|^(qtr|quartal)$",
     "year": r"(year|jahr)$|^(yr|yyyy|anno|año|ano|année)$",

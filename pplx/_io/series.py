@@ -55,7 +55,7 @@ def several_series(
     table: Table, indices: list[int], rows: np.ndarray, only: dict[int, list[object]], by: list[int]
 ) -> PplxError:
     """The refusal that names the series to choose from."""
-    columns = [column.values[rows] for column in table.peek(indices)]
+    columns = [column.take(rows).as_text().values for column in table.peek(indices)]
     labels = [list(dict.fromkeys(map(numerals.label, column))) for column in columns]
     shown = [", ".join([*map(repr, each[:20]), *["..."] * (len(each) > 20)]) for each in labels]
     listed = "; ".join(

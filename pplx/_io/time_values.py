@@ -6,9 +6,9 @@ import numpy as np
 
 from pplx._errors import PplxError
 from pplx._io import time_parts
-from pplx._io.names import edge_in, part_in, period_in, unit_in, words
+from pplx._io.names import part_in, period_in, unit_in, words
 from pplx._io.options import PACKED_CLOCKS, Options
-from pplx._io.table import Table
+from pplx._io.table import SAMPLE_ROWS, Table
 from pplx._io.values import dates, durations, epochs, numerals
 from pplx._io.values.column import Column
 from pplx._io.values.kinds import kind_of
@@ -59,11 +59,15 @@ def read_times(table: Table, indices: list[int], columns: list[Column], options:
     return _from_numbers(table, table.names[indices[0]], column, unit, options)
 
 
+def _head(column: Column) -> np.ndarray:
+    return replace(column, values=column.values[:SAMPLE_ROWS]).as_text().values
+
+
 def _durations(column: Column) -> Column:
     if not column.is_text:
         column.refuse(np.isnat(column.values), "is not a duration")
         return column
-    if all(cell.count(":") == 1 and "." not in cell for cell in column.values):
+    if all(cell.count(":") == 1 and "." not in cell for cell in _head(column)):
         column.notes.append("The times are read as hours and minutes.")
     return replace(column, values=durations.read_durations(column))
 
@@ -107,7 +111,7 @@ def _from_numbers(
         # Seconds after midnight lie in the same range, but seldom on whole seconds of a day.
         timed = epochs.are_whole_seconds_of_days(numbers)
         named = {"date", "datetime", "timestamp" * timed} & set(words(name))
-        if named or (edge_in(name) and period_in(name)):
+        if named or period_in(name) in ("week", "month", "quarter"):
             epoch = "excel"
             table.notes.append(f"The times are read as a spreadsheet's day numbers. {_PLAIN}")
         else:
@@ -150,7 +154,7 @@ def _joined(table: Table, indices: list[int], columns: list[Column], options: Op
     written = "clock" if "clock" in parts else "date"
     for suffix in ("half", "zone"):
         if suffix in parts and "hour" not in parts and written in parts:
-            text = np.char.strip(parts[written].values.astype(str)).astype(object)
+            text = np.char.strip(parts[written].as_text().values.astype(str)).astype(object)
             cells = text + " " + parts.pop(suffix).as_text().values
             parts[written] = replace(parts[written], values=cells)
     if len(parts) == 1:
@@ -192,7 +196,7 @@ def _days(
     """The days that the parts spell, and the zone that they name."""
     if "date" in parts:
         column, naive = parts["date"], replace(options, tz=None)
-        if all(kind_of(str(cell)) == "number" for cell in column.values[:3]):
+        if all(kind_of(cell) == "number" for cell in _head(column)[:3]):
             column = _from_numbers(table, "date", column, None, naive).column
             if column.values.dtype.kind != "M":
                 raise parts["date"].fault(0, "is not a date. For a spreadsheet's day numbers, pass epoch='excel'.")
@@ -228,7 +232,7 @@ def _time_of_day(
         if table.kind(index) == "duration":
             clock = _durations(clock)
         if table.kind(index) != "number" and clock.values.dtype.kind != "m":
-            return dates.clock_fields(clock.as_text())
+            return dates.clock_fields(clock)
         if clock.values.dtype.kind != "m":
             clock = _clock_from_numbers(table, clock, _form(table, index, options), options)
         ticks += clock.values.astype("timedelta64[ns]").astype(np.int64)

@@ -69,6 +69,19 @@ def test_times_on_no_grid_use_the_smallest_gap():
     assert resolution(np.append(times, times[-1]), None, 1) == np.diff(times).min()
 
 
+@pytest.mark.parametrize("first", [34200.0, -34260.0, 1.7e9])
+def test_ties_are_parted_where_a_step_holds_few_floats(first):
+    rng = np.random.default_rng(5)
+    step = 1e-9 if first < 1e9 else 1e-6
+    ticks = np.sort(rng.integers(0, 60 / step, 400))
+    times = np.repeat(first + ticks * step, rng.integers(1, 40, 400))
+    with pytest.warns(PplxWarning, match="were jittered"):
+        events = Events(times, start=times[0], marks=np.arange(len(times)))
+    assert (np.diff(events.times) > 0).all() and (np.diff(events.marks) == 1).all()
+    assert events.start <= events.times[0] and events.times[-1] <= events.end
+    assert np.abs(events.times - times).max() < 100 * step
+
+
 def test_ties_that_floats_cannot_part_are_refused():
     with pytest.raises(PplxError, match="cannot part"):
         Events(1.7e18 + 256 * np.array([0, 1, 1, 1, 1, 2]), start=1.7e18)

@@ -117,3 +117,27 @@ def test_any_bytes_give_a_record_or_a_refusal(head, body, packed):
             record = reader(io.BytesIO(data))
             assert isinstance(record, kind)
             assert record.start < record.end < np.inf
+
+
+@given(
+    st.lists(st.text('ab ,;"\n#é', max_size=6), min_size=3, max_size=8),
+    st.sampled_from(",;\t|"),
+    st.sampled_from(["\n", "\r\n"]),
+)
+def test_quoted_text_moves_no_cell(texts, sep, newline):
+    times = np.arange(len(texts)) ** 2 + 0.5
+    frame = pd.DataFrame({"time": times, "note": texts, "mag": times / 4})
+    text = frame.to_csv(index=False, sep=sep, lineterminator=newline)
+    text += sep.join(["99.5", '5" of rain', "7.5"])
+    for file in (text, text[: text.rindex("99.5")]):
+        events = read_events(io.StringIO(file, newline=""), mark="mag")
+        assert events.marks.tolist()[: len(times)] == (times / 4).tolist()
+        assert len(events) == len(times) + (file is text)
+
+
+def test_a_long_date_far_below_the_sample_keeps_every_digit():
+    rows = ["2024-01-01"] * 300 + ["2024-01-02T00:00:00.000000250", "2024-01-03"]
+    events = read_events(io.StringIO("\n".join(rows)), unit="ns", ties="merge")
+    assert events.times.tolist() == [0, 86400e9 + 250, 172800e9]
+    with pytest.raises(PplxError, match="line 301"):
+        read_events(io.StringIO("\n".join(rows).replace("250", "250 or so")))

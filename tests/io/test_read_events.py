@@ -30,6 +30,7 @@ def read(text, **options):
         "name,time\nTotal,0.5\nb,12\nTotal,1234.25\n",
         "name,time\na,0.5\nb,12\nc,1234.25\nTotal,1246.75\n",
         'time,note\r0.5,"two\rlines"\r12,\r1234.25,\r',
+        '"Time of\nevent",mag\n0.5,3\n12,4\n1234.25,5\n',
         "time,1,2\n0.5,3,3\n12,4,4\n1234.25,5,5\n",
         ",time\n0,1234.25\n1,12\n2,0.5\n",
         "time mag place\n0.5 3 San Andreas\n12 4 Napa\n1234.25 5 Napa\n",

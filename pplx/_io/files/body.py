@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,8 @@ from pplx._io.files.lines import UNIT_SEPARATOR, lines_of, split
 
 if TYPE_CHECKING:
     from _csv import Reader
+
+_NEWLINE, _QUOTE = b'\n"'
 
 
 class Body:
@@ -27,26 +30,38 @@ class Body:
             data, separator = "".join(f"{row}\n" for row in rows).encode(), UNIT_SEPARATOR
             self.quoting = csv.QUOTE_NONE
         self.source, self.data, self.separator = source, data, separator
-        begins = np.append(0, np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")) + 1)
-        kept = (separator + "\n" + '"' * (self.quoting != csv.QUOTE_NONE)).encode()
-        marks = data.translate(None, bytes(set(range(256)) - set(kept))).replace(b'""', b"")
-        lines = np.arange(len(begins))
-        if b'"' in marks:  # so a quoted cell may hold a separator, or several lines
-            found = np.fromiter(self._widths_and_ends(), np.int64).reshape(-1, 2)
-            self.widths, lines = found[:, 0], np.append(0, found[:, 1])
-        else:
-            ends = np.flatnonzero(np.frombuffer(marks, np.uint8) == ord("\n"))
-            self.widths = np.diff(ends, prepend=-1)
+        self._bytes = np.frombuffer(data, np.uint8)
+        begins = np.append(0, np.flatnonzero(self._bytes == _NEWLINE) + 1)
+        self.widths, ends = self._widths_and_ends()
         # Both have a last entry for the end of the file.
-        self.offsets, self.lines = begins[lines], lines + skip + 1
+        self.offsets, self.lines = begins[np.append(0, ends)], np.append(0, ends) + skip + 1
+
+    def _widths_and_ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's number of cells, and the number of lines up to its end."""
+        quoted = self.quoting != csv.QUOTE_NONE and b'"' in self.data
+        kept = (self.separator + "\n" + '"' * quoted).encode()
+        if quoted:
+            quotes = np.flatnonzero(self._bytes == _QUOTE)
+            # Unless each pair begins a cell, a quote may be plain text, and only a parser can tell.
+            if len(quotes) % 2 or not np.isin(self._bytes[quotes[::2] - 1], list(kept)).all():
+                reader = self._reader(self.data)
+                with self._unbroken():
+                    found = np.array([(len(row), reader.line_num) for row in reader])
+                return found[:, 0], found[:, 1]
+        marks = np.frombuffer(self.data.translate(None, bytes({*range(256)} - {*kept})), np.uint8)
+        lines = np.arange(1, np.count_nonzero(marks == _NEWLINE) + 1)
+        if quoted:
+            outside = ~np.logical_xor.accumulate(marks == _QUOTE) & (marks != _QUOTE)
+            lines, marks = lines[outside[marks == _NEWLINE]], marks[outside]
+        return np.diff(np.flatnonzero(marks == _NEWLINE), prepend=-1), lines
 
     def _reader(self, data: bytes) -> "Reader":
         return csv.reader(lines_of(data), delimiter=self.separator, skipinitialspace=True)
 
-    def _widths_and_ends(self) -> Iterator[int]:
+    @contextmanager
+    def _unbroken(self) -> Iterator[None]:
         try:
-            for row in (reader := self._reader(self.data)):
-                yield from (len(row), reader.line_num)
+            yield
         except csv.Error as error:
             raise PplxError(
                 f"{self.source} has a broken row ({error}). Look for a quote that is never closed."
@@ -56,23 +71,24 @@ class Body:
         text = self.data[self.offsets[row] : self.offsets[row + 1]]
         if b'"' not in text or self.quoting == csv.QUOTE_NONE:
             return [cell.lstrip(" ") for cell in text[:-1].decode().split(self.separator)]
-        try:
+        with self._unbroken():
             return next(self._reader(text)) or [""]
-        except csv.Error as error:
-            raise PplxError(f"{self.source} has a broken row ({error}). Mend it.") from None
 
     def odd(self, width: int) -> np.ndarray:
         """Which rows need a closer look: those that may be no data, or no regular row."""
         odd = (self.widths != width) | (np.diff(self.lines) > 1)
-        blank = rb'[ \t"\xc2\xa0\x1a' + re.escape(self.separator.encode()) + rb"]*\n"
-        remark = re.compile(rb'\n(?=[ \t"]*(?:[#%<`=]|//|[-+]-)|' + blank + rb")")
-        found = np.array([match.end() for match in remark.finditer(self.data)], np.int64)
-        odd[np.searchsorted(self.offsets, found, "right") - 1] = True
+        # The first character clears most rows, and spares them the search.
+        firsts = np.flatnonzero(np.bincount(self._bytes[self.offsets[:-1]]))
+        if not bytes(firsts.tolist()).isalnum():
+            blank = rb'[ \t"\xc2\xa0\x1a' + re.escape(self.separator.encode()) + rb"]*\n"
+            remark = re.compile(rb'\n(?=[ \t"]*(?:[#%<`=]|//|[-+]-)|' + blank + rb")")
+            found = np.array([match.end() for match in remark.finditer(self.data)], np.int64)
+            odd[np.searchsorted(self.offsets, found, "right") - 1] = True
         odd[:1] = odd[-1:] = True
         return odd
 
-    def read(self, rows: np.ndarray, width: int, indices: list[int]) -> list[np.ndarray]:
-        """Columns of the rows in a mask, all of which have `width` cells."""
+    def read(self, rows: np.ndarray, width: int, dtypes: dict[int, str]) -> list[np.ndarray]:
+        """Some columns of the rows in a mask, all of which have `width` cells."""
         import pandas as pd
 
         bounds = self.offsets[np.flatnonzero(np.diff(rows, prepend=False, append=False))]
@@ -82,10 +98,10 @@ class Body:
             sep=self.separator,
             quoting=self.quoting,
             names=range(width),
-            usecols=indices,
-            dtype=object,
+            usecols=list(dtypes),
+            dtype=dtypes,
             na_filter=False,
             skipinitialspace=True,
             skip_blank_lines=False,
         )
-        return [frame[index].to_numpy() for index in indices]
+        return [np.asarray(frame[index].to_numpy(), dtype) for index, dtype in dtypes.items()]

@@ -9,6 +9,7 @@ from pplx._errors import PplxError
 from pplx._io.files import header as headers
 from pplx._io.files.header import Known, are_units, is_spoilt_value, row_of_names
 from pplx._io.files.lines import (
+    BREAK,
     SPACES,
     SPACES_WITHIN_DATES,
     UNSPLIT,
@@ -147,7 +148,8 @@ def find_layout(
 
 def _below_names(separator: str, header: Row, plain: list[Row], width: int) -> Layout:
     names = [" ".join(cell.split()) for cell in header.cells]
-    skip, below = header.line + 1, [row for row in plain if row.line > header.line]
+    skip = header.line + 1 + "".join(header.cells).count(BREAK)
+    below = [row for row in plain if row.line > header.line]
     if all(len(row.cells) >= width for row in below if any(row.values)) and all(
         len(row.cells) == width for row in below[:5] if any(row.values)
     ):

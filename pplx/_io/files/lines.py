@@ -10,6 +10,7 @@ from pplx._io.values.kinds import VALUES, kind_of
 from pplx._io.values.numerals import MISSING
 
 SPACES, SPACES_WITHIN_DATES, UNSPLIT = " ", "  ", "\x1e"
+BREAK = "\x1d"  # in a sample, stands for a line break inside a cell
 UNIT_SEPARATOR = "\x1f"  # between cells that are already split
 # A spreadsheet's #N/A or ##### is a bad value, not a comment.
 COMMENT = re.compile(

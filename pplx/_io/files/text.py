@@ -14,7 +14,7 @@ from pplx._io.files import odd_rows
 from pplx._io.files.body import Body
 from pplx._io.files.header import Known
 from pplx._io.files.layout import find_layout
-from pplx._io.files.lines import COMMENT, UNIT_SEPARATOR, filled, lines_of
+from pplx._io.files.lines import BREAK, COMMENT, UNIT_SEPARATOR, filled, lines_of
 from pplx._io.files.source import check_size
 from pplx._io.table import SAMPLE_ROWS, Table
 from pplx._io.values.column import Column
@@ -41,7 +41,10 @@ def _first_lines(data: bytes) -> list[str]:
         found += bool(re.search(r"\d", line)) and not COMMENT.match(line)
         if found == 100 or len(head) == 100 * _FIRST_LINES:
             break
-    return head
+    # A quoted cell may span lines. Its row is made one line, and empty ones keep the numbering.
+    quoted = re.compile(r'(?<![^,;|\t\n])"(?:[^"]|"")*+"(?![^,;|\t\n])')
+    rows = quoted.sub(lambda cell: cell[0].replace("\n", BREAK), "".join(head)).split("\n")[:-1]
+    return [line for row in rows for line in [f"{row}\n", *"\n" * row.count(BREAK)]]
 
 
 class TextTable(Table):
@@ -158,22 +161,32 @@ class TextTable(Table):
         )
 
     def _read(self, indices: list[int]) -> list[Column]:
-        regular = self._kept.copy()
-        regular[list(self._odd)] = False
-        odd, lines = ~regular[self._kept], self._body.lines[:-1][self._kept]
-        read = self._body.read(regular, len(self.names), indices) if regular.any() else None
-
         def place(line: int) -> str:
             return f"In {self.source}, line {line}"
 
-        columns = []
-        for at, index in enumerate(indices):
-            values = np.empty(len(lines), object)
-            values[~odd] = read[at] if read else []
-            values[odd] = [
-                cells[index] if index < len(cells) else "" for cells in self._odd.values()
-            ]
-            columns.append(Column(self.title(index), values, lines, place, notes=self.notes))
+        dtypes = dict.fromkeys(indices, "O")
+        for index in indices:
+            if self.kind(index) in ("date", "clock"):
+                dtypes[index] = f"S{min(max(map(len, self.sample(index))), 100) + 8}"
+        read = self._cells(dtypes)
+        # Bytes of a fixed width would cut a longer cell short.
+        full = [i for i, v in read.items() if v.dtype != "O" and v.view(np.uint8)[v.itemsize - 1 :: v.itemsize].any()]
+        read |= self._cells(dict.fromkeys(full, "O")) if full else {}
+        lines = self._body.lines[:-1][self._kept]
+        return [Column(self.title(i), read[i], lines, place, notes=self.notes) for i in indices]
+
+    def _cells(self, dtypes: dict[int, str]) -> dict[int, np.ndarray]:
+        regular = self._kept.copy()
+        regular[list(self._odd)] = False
+        odd = ~regular[self._kept]
+        columns = {index: np.empty(len(odd), dtype) for index, dtype in dtypes.items()}
+        if regular.any():
+            read = self._body.read(regular, len(self.names), dtypes)
+            for values, part in zip(columns.values(), read, strict=True):
+                values[~odd] = part
+        for index, values in columns.items():
+            cells = [row[index] if index < len(row) else "" for row in self._odd.values()]
+            values[odd] = cells if values.dtype == "O" else [cell.encode() for cell in cells]
         return columns
 
     def load(self, indices: Sequence[int]) -> list[Column]:

@@ -10,12 +10,16 @@ from pplx._errors import PplxError
 
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _ZEROS = str.maketrans("123456789", "0" * 9)
-_BLOCK = 2**16
+_PLAIN = str.maketrans("\N{MINUS SIGN}\0", "-?")
+_BLOCK = 2**15
 
 
 @dataclass(frozen=True)
 class Column:
-    """Values as they arrived: text in an object array, or numbers, dates or durations."""
+    """Values as they arrived: text, numbers, dates or durations.
+
+    Text is an array of strings; or of UTF-8 bytes, which is much quicker for a file's dates.
+    """
 
     name: str
     values: np.ndarray
@@ -46,7 +50,7 @@ class Column:
 
     @property
     def is_text(self) -> bool:
-        return self.values.dtype.kind == "O"
+        return self.values.dtype.kind in "OS"
 
     def take(self, which: np.ndarray) -> "Column":
         rows = np.arange(len(self.values)) if self.rows is None else self.rows
@@ -58,7 +62,7 @@ class Column:
 
     def fault(self, index: int | np.integer, problem: str) -> PplxError:
         """An error that names a value and its place."""
-        value = str(self.values[index]).strip()
+        value = _text(self.values[index]).strip()
         shown = repr(value if len(value) <= 60 else value[:57] + "...")
         return PplxError(f"{self.where(index)}: {shown if value else 'an empty cell'} {problem}")
 
@@ -69,10 +73,11 @@ class Column:
             raise self.fault(wrong.argmax(), f"{problem}{others}. {remedy}")
 
     def as_text(self) -> "Column":
-        """The column with its values written out."""
-        return (
-            self if self.is_text else replace(self, values=self.values.astype(str).astype(object))
-        )
+        """The column with each value as a string."""
+        if self.values.dtype.kind == "O":
+            return self
+        values = self.values.tolist() if self.is_text else self.values.astype(str).tolist()
+        return replace(self, values=np.array(list(map(_text, values)), dtype=object))
 
     def layouts(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """Text grouped by its shape, which has 0 for every digit: shape, positions, characters.
@@ -81,31 +86,25 @@ class Column:
         """
         # In blocks that fit the processor's cache, the time stays linear in the rows.
         for first in range(0, len(self.values), _BLOCK):
-            for shape, at, characters in _layouts(self.values[first : first + _BLOCK].tolist()):
-                yield shape, first + at, characters
+            cells = _in_ascii(self.values[first : first + _BLOCK])
+            shapes = np.frombuffer(cells.tobytes().translate(_DIGITS_TO_ZERO), cells.dtype)
+            characters, rest = cells.view(np.uint8).reshape(len(cells), -1), np.arange(len(cells))
+            while rest.size:
+                same = shapes == shapes[0]
+                yield shapes[0].decode(), first + rest[same], characters[rest[same]]
+                shapes, rest = shapes[~same], rest[~same]
 
 
-def _layouts(cells: list[str]) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    import pandas as pd
-
-    joined = "\n".join(cells)
-    if joined.count("\n") >= len(cells):
-        joined = "\n".join(cell.replace("\n", " ") for cell in cells)
-    if not joined.isascii():
-        joined = unicodedata.normalize("NFKC", joined).replace("\N{MINUS SIGN}", "-")
-    text = joined.encode("ascii", "replace") + b"\n"
-    shapes, characters = text.translate(_DIGITS_TO_ZERO), np.frombuffer(text, np.uint8)
-    first = shapes[: shapes.index(b"\n") + 1]
-    if len(first) * len(cells) == len(shapes) and first * len(cells) == shapes:
-        yield first[:-1].decode(), np.arange(len(cells)), characters.reshape(len(cells), -1)
-        return
-    codes, distinct = pd.factorize(np.array(shapes[:-1].split(b"\n"), dtype=object))
-    lengths = np.array([len(shape) + 1 for shape in distinct])[codes]
-    begins = np.cumsum(lengths) - lengths
-    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    for shape, positions in zip(distinct, groups, strict=True):
-        windows = np.lib.stride_tricks.sliding_window_view(characters, len(shape))
-        yield shape.decode(), positions, windows[begins[positions]]
+def _in_ascii(cells: np.ndarray) -> np.ndarray:
+    """Text as bytes of one width. Full-width digits and odd spaces become the plain ones."""
+    if cells.dtype.kind == "S" and cells.tobytes().isascii():
+        return np.ascontiguousarray(cells)
+    texts = list(map(_text, cells.tolist())) if cells.dtype.kind == "S" else cells.tolist()
+    if not (joined := "".join(texts)).isascii() or "\0" in joined:
+        plain = (unicodedata.normalize("NFKC", text).translate(_PLAIN) for text in texts)
+        texts = [text.encode("ascii", "replace") for text in plain]
+    # No longer cell can be a date, so its first characters suffice to refuse it.
+    return np.array(texts, f"S{min(max(map(len, texts)), 128) + 1}")
 
 
 def shape_of(cell: str) -> str:

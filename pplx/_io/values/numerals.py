@@ -51,7 +51,7 @@ def is_missing(cell: str) -> bool:
 def missing(column: Column) -> np.ndarray:
     """Which cells hold no value."""
     if column.is_text:
-        return np.fromiter(map(is_missing, column.values), bool, len(column.values))
+        return np.fromiter(map(is_missing, column.as_text().values), bool, len(column.values))
     return column.values != column.values
 
 
@@ -76,6 +76,7 @@ def with_decimal_points(column: Column, decimal: str | None, likely: str | None)
         raise PplxError(f"decimal must be '.' or ','; got {decimal!r}.")
     if not column.is_text:
         return column
+    column = column.as_text()
     joined = "\n".join(column.values)
     bare = joined.isascii() and not any(sign in joined for sign in " '_")
     signs = joined.encode(errors="replace").translate(None, b"0123456789+-.,eE\n ")
@@ -165,7 +166,7 @@ def _distinct_labels(column: Column) -> tuple[np.ndarray, list[str]]:
     import pandas as pd
 
     codes, distinct = pd.factorize(column.values, use_na_sentinel=False)
-    return codes, [label(value) for value in distinct]
+    return codes, list(map(label, Column.of("", distinct).values))
 
 
 def labels(column: Column) -> np.ndarray:
