@@ -30,6 +30,7 @@ nav:
   - Models: [models.md, parts.md, other-models.md, counts.md, extending.md, conventions.md]
   - Using them:
       - data.md
+      - files.md
       - simulation.md
       - fitting.md
       - checking.md

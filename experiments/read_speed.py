@@ -12,7 +12,17 @@ import pandas as pd
 
 import pplx
 
-FORMS = ("numbers", "dates", "date and clock", "quoted", "epochs", "decimal commas", "gzip", "parquet", "json lines")
+FORMS = (
+    "numbers",
+    "dates",
+    "date and clock",
+    "quoted",
+    "epochs",
+    "decimal commas",
+    "gzip",
+    "parquet",
+    "json lines",
+)
 
 
 def write(form: str, rows: int, path: Path) -> np.ndarray:

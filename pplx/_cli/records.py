@@ -47,6 +47,8 @@ def _from_file(file: str, given: Mapping[str, Any], counts: bool, flagged: bool 
     from pplx._io.readers import FOR_COUNTS, FOR_EVENTS, read_either
 
     arguments = _reader_arguments(given)
+    if "bin" in given:  # bins go by the recorded times, so ties need no jitter and no warning
+        arguments.setdefault("ties", "keep")
     if flagged is False:
         _refuse(given, FOR_COUNTS, "is for a file of counts. Leave it out, or --events")
         return pplx.read_events(file, **arguments, rows="events")

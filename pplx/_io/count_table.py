@@ -179,7 +179,11 @@ def _doubt_unused_times(table: Table, count: int) -> None:
             table.doubts.append(f"{unchecked} cannot be read as periods. Write them like 2024-W05.")
         elif len(steps) > 2 and table.kind(index) == "number" and steps.all():
             usual = np.isclose(steps, np.median(steps))
-            if is_ordered(table, index) and usual.mean() > 0.6 and (steps[0] < 0 or not usual.all()):
+            if (
+                is_ordered(table, index)
+                and usual.mean() > 0.6
+                and (steps[0] < 0 or not usual.all())
+            ):
                 table.doubts.append(
                     f"{unchecked} runs backwards or has gaps. If it holds their times, pass "
                     f"{table.option('time', index)}."

@@ -15,7 +15,7 @@ from pplx._io.options import CountOptions, EventOptions, FileOptions, Only
 from pplx._io.row_kind import RowsAreBins
 from pplx._io.table import FrameTable, Name
 
-FOR_EVENTS = ("mark", "ties", "floor", "bin")
+FOR_EVENTS = ("bin", "mark", "ties", "floor")
 FOR_COUNTS = ("count", "missing", "label", "cumulative")
 Kind = TypeVar("Kind", FileOptions, EventOptions, CountOptions)
 

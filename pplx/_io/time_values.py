@@ -199,7 +199,9 @@ def _days(
         if all(kind_of(cell) == "number" for cell in _head(column)[:3]):
             column = _from_numbers(table, "date", column, None, naive).column
             if column.values.dtype.kind != "M":
-                raise parts["date"].fault(0, "is not a date. For a spreadsheet's day numbers, pass epoch='excel'.")
+                raise parts["date"].fault(
+                    0, "is not a date. For a spreadsheet's day numbers, pass epoch='excel'."
+                )
         column = dates.read_dates(column, options.dayfirst)
         days = (local := dates.local(column)).astype("datetime64[D]")
         parts["date"].refuse(local != days, "has a time of day already", "Use that column alone.")

@@ -80,7 +80,9 @@ def _separator(lines: list[str], known: Known) -> str:
             apart = {len(row.cells) for row in split if any(row.values)}
             if len(apart) <= len(widths) or len(widths) > 1:
                 return False, 0, 0
-        if not separator.strip(" ") and any(re.search(r"^[,;]\d|\d[,;]$", c) for c in cells if is_value(c)):
+        if not separator.strip(" ") and any(
+            re.search(r"^[,;]\d|\d[,;]$", c) for c in cells if is_value(c)
+        ):
             return False, 0, 0  # the spaces only pad another separator
         return False, fits, sum(len(cell.strip()) for cell in cells if is_value(cell))
 

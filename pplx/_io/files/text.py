@@ -170,7 +170,11 @@ class TextTable(Table):
                 dtypes[index] = f"S{min(max(map(len, self.sample(index))), 100) + 8}"
         read = self._cells(dtypes)
         # Bytes of a fixed width would cut a longer cell short.
-        full = [i for i, v in read.items() if v.dtype != "O" and v.view(np.uint8)[v.itemsize - 1 :: v.itemsize].any()]
+        full = [
+            i
+            for i, v in read.items()
+            if v.dtype != "O" and v.view(np.uint8)[v.itemsize - 1 :: v.itemsize].any()
+        ]
         read |= self._cells(dict.fromkeys(full, "O")) if full else {}
         lines = self._body.lines[:-1][self._kept]
         return [Column(self.title(i), read[i], lines, place, notes=self.notes) for i in indices]
