@@ -1,109 +1,31 @@
 """Columns of weeks, months and other numbered periods, as the times at which those begin."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from pplx._io import names
 from pplx._io.options import Options
+from pplx._io.period_columns import COARSE_TO_FINE, period_kind
 from pplx._io.table import Table
-from pplx._io.time_parts import has_years
 from pplx._io.time_values import Times
-from pplx._io.values import dates, epochs
+from pplx._io.values import dates
 from pplx._io.values.column import Column
-from pplx._io.values.periods import Numbered, period_in, season_in
+from pplx._io.values.periods import Numbered
 from pplx._units import unit_named
 
-_COARSE_TO_FINE = (
-    *("season", "year", "quarter", "month", "week", "period", "ordinal", "day", "hour"),
-    *("bin", "index"),
-)
 # The first number in a cycle, and how many every cycle has at least.
 _CYCLES = {"quarter": (1, 4), "month": (1, 12), "week": (1, 52), "day": (1, 28), "hour": (0, 24)}
 _CYCLES["ordinal"] = (1, 365)
 _WEEKS = {"iso": "ISO weeks, from Monday", "mmwr": "MMWR weeks, from Sunday"}
 
 
-def _kind(table: Table, index: int) -> str | None:
-    """The kind of period in a column, by the spelling of its values or else by its name."""
-    cells, named = table.cells(index)[:25], names.period_in(table.names[index])
-    if cells and all(map(season_in, cells)) and named in ("season", "year"):
-        return "season"
-    if named in ("week", "month", "quarter") and _are_day_numbers(table, index):
-        return None
-    # Under a period's name, a few spoilt cells are to be refused, and not to hide the column.
-    periods = [period for period in map(period_in, cells) if period]
-    if not cells or len(periods) < len(cells) * (0.7 if named else 1):
-        return None
-    spelled = next((period.kind for period in periods if period.kind), None)
-    return spelled or ("year" if named == "season" else named)
-
-
-def _are_day_numbers(table: Table, index: int) -> bool:
-    numbers = table.sampled_numbers(index)
-    return bool(numbers.size) and epochs.are_day_numbers(numbers) and not has_years(table, index)
-
-
-def period_columns(table: Table, besides: Collection[int]) -> list[int]:
-    """The columns that number the rows' periods, from the coarsest."""
-    kinds = {index: _kind(table, index) for index in table.columns if index not in besides}
-    # Text such as Q1 or S2 may be any label, unless its name or a year says otherwise.
-    found = {
-        kind: index
-        for index, kind in reversed(kinds.items())
-        if kind
-        and (names.period_in(table.names[index]) or kind == "month" or has_years(table, index))
-    }
-    ranked = [found[kind] for kind in _COARSE_TO_FINE if kind in found]
-    if dated := [index for index in ranked if kinds[index] != "season" and has_years(table, index)]:
-        return ranked[ranked.index(dated[-1]) :]
-    # Weeks of the year need no month, which would part those that straddle two.
-    of_year = "week" in found and table.sampled_numbers(found["week"]).max(initial=0) > 6
-    if of_year and found.keys() & {"year", "season"}:
-        ranked = [index for index in ranked if kinds[index] not in ("month", "quarter")]
-    if "month" in found:
-        ranked = [index for index in ranked if kinds[index] != "quarter"]
-    if found.keys() >= {"year", "season"}:
-        ranked.remove(found["season"])
-    return ranked or [i for i in kinds if not table.names[i] and are_periods(table, [i], None)][:1]
-
-
-def are_periods(table: Table, indices: list[int], calendar: str | None) -> bool:
-    """Whether the columns that hold the times number periods, and spell no day."""
-    kinds = [_kind(table, index) for index in indices]
-    if len(indices) > 1:
-        numbers = all(table.kind(index) == "number" for index in indices)
-        spell_a_day = len(indices) > 2 and not {"week", "period", "quarter"} & set(kinds)
-        return not spell_a_day and (all(kinds) or (numbers and _are_years(table, indices[0])))
-    if not has_years(table, indices[0]):
-        return kinds[0] is not None
-    if table.kind(indices[0]) != "number" or kinds[0] or calendar:
-        return True
-    # Numbers such as 202012 are periods if the year turns as a calendar's does.
-    packed = np.unique(table.sampled_numbers(indices[0]))
-    turns = np.flatnonzero(np.diff(packed // 100))
-    lasts, firsts = set(packed[turns] % 100), set(packed[turns + 1] % 100)
-    return lasts <= {12, 52, 53} and firsts == {1}
-
-
-def are_dated_periods(table: Table, indices: list[int], calendar: str | None) -> bool:
-    """Whether they also name the years."""
-    years = len(indices) > 1 or has_years(table, indices[0])
-    return years and are_periods(table, indices, calendar)
-
-
-def _are_years(table: Table, index: int) -> bool:
-    numbers = table.sampled_numbers(index)
-    return bool(numbers.size and numbers.min() >= 1600 and numbers.max() < 2200)
-
-
 def read_periods(
     table: Table, indices: list[int], columns: list[Column], options: Options
 ) -> Times:
     """Dates where the year and the calendar are known, and otherwise a number for each period."""
-    kinds = [_kind(table, index) for index in indices]
-    order = sorted(range(len(kinds)), key=lambda at: _COARSE_TO_FINE.index(kinds[at] or "year"))
+    kinds = [period_kind(table, index) for index in indices]
+    order = sorted(range(len(kinds)), key=lambda at: COARSE_TO_FINE.index(kinds[at] or "year"))
     order = order if all(kinds) else list(range(len(kinds)))
     indices, kinds = [indices[at] for at in order], [kinds[at] for at in order]
     *outer, last = (
@@ -122,13 +44,13 @@ def read_periods(
             table.notes.append(
                 "The periods are read as months. If they are weeks, pass calendar='iso'."
             )
-    seasons = kinds[0] == "season" and bool(outer)
+    seasons = bool(outer) and "season" in (kinds[0], names.period_in(table.names[indices[0]]))
     if years is not None and last.years is None and kind in _CYCLES:
         years = _calendar_years(table, years, numbers, _CYCLES[kind][1], seasons)
     if years is not None and kind == "week":
         title = " ".join(table.names[index] for index in indices)
         if (days := _weeks(table, column, years, numbers, title, options)) is not None:
-            # A year and a week have always given bins of width 1.
+            # Like other pairs of numbers, a year and a week give bins of width 1.
             unit = unit or ("d" if last.years is not None else "w")
             return _dated(column, days, unit, options, np.timedelta64(7, "D"))
     elif years is not None and kind in ("month", "quarter"):
@@ -183,6 +105,11 @@ def _calendar_years(
     if not (crossing or seasons):
         return years
     table.notes.append("The seasons cross the new year, and each is named for its first year.")
+    if crossing and not seasons and np.ptp(years):
+        table.doubts.append(
+            f"In {table.source} the periods begin anew within a year, which is taken for the first "
+            "year of a season. Check the dates, or give each period its own year."
+        )
     if crossing:
         # Of a season that the rows show only in part, the first has its end and the last its start.
         whole = np.isin(years, years[later])

@@ -12,6 +12,7 @@ from pplx._errors import PplxError, warn
 from pplx._io import bins, calendars, names, restarts, running_totals
 from pplx._io.files.transposed import dates_along_header
 from pplx._io.options import CountOptions
+from pplx._io.period_columns import are_periods, period_columns
 from pplx._io.row_kind import could_be_counts
 from pplx._io.selection import Selection
 from pplx._io.series import codes_of, series_columns, several_series
@@ -83,7 +84,7 @@ def _choose(table: Table, options: CountOptions, besides: list[int]) -> _Columns
     table.notes.append(f"The counts are from column {table.title(found[0])}.")
     if times:
         table.notes.append(f"The times are from {table.titles(times + ends)}.")
-    periods = bool(times) and not ends and calendars.are_periods(table, times, options.calendar)
+    periods = bool(times) and not ends and are_periods(table, times, options.calendar)
     return _Columns(found[0], times, ends, periods)
 
 
@@ -107,7 +108,7 @@ def _time_columns(
     # The date of the download is the same in every row, unlike the bins' own.
     dated = [index for index in free if table.kind(index) == "date"]
     fixed = [index for index in dated if _is_constant(table, index)]
-    periods = calendars.period_columns(table, besides)
+    periods = period_columns(table, besides)
     clocked = any(table.kind(i) == "clock" or names.part_in(table.names[i]) == "hour" for i in free)
     if not clocked and (periods or len(fixed) < len(dated)):
         besides = [*besides, *fixed]

@@ -1,24 +1,20 @@
 """A table with a row for each event."""
 
-from contextlib import nullcontext
-from dataclasses import replace
-
 import numpy as np
 
-from pplx._data import checks, timeline
-from pplx._data.clock import Clock
-from pplx._data.edges import at_least, near
+from pplx._data import checks
 from pplx._data.events import Events
-from pplx._errors import PplxError, finite_number, silenced, warn
-from pplx._io import calendars, names, restarts, row_kind
+from pplx._errors import PplxError
+from pplx._io import calendars, names, row_kind
+from pplx._io.event_records import records_of
 from pplx._io.options import EventOptions
+from pplx._io.period_columns import are_dated_periods, period_columns
 from pplx._io.row_kind import RowsAreBins
 from pplx._io.selection import Selection
 from pplx._io.table import Table
 from pplx._io.time_columns import find_time, is_ordered
 from pplx._io.time_values import Times, read_times
 from pplx._io.values.column import Column
-from pplx._units import NANOSECONDS, fine, tick
 
 
 def events_from(
@@ -56,113 +52,8 @@ def events_from(
         table.doubts.append(str(RowsAreBins(table.source, spaced)))
     elif reason and not options.columns():
         table.doubts.append(str(RowsAreBins(table.source, reason)))
-    records = _records(table, selection, read, [*indices, *mark], options)
+    records = records_of(table, selection, read, indices, mark, options)
     return records if selection.by or selection.at_restarts else records[0]
-
-
-def _records(
-    table: Table, selection: Selection, read: Times, own: list[int], options: EventOptions
-) -> list[Events]:
-    """The rows that pass the filters, as one record or as those of `by`."""
-    timed = np.flatnonzero(selection.kept)
-    options = replace(options, start=read.as_bound(options.start), end=read.as_bound(options.end))
-    times, clock, _ = timeline.on_clock("times", read.column, options.start, read.unit)
-    if selection.at_restarts:
-        runs = enumerate(restarts.runs(times), 1)
-        groups = [(f"This record is run {number} of the rows.", timed[run]) for number, run in runs]
-    else:
-        if options.by is not False:
-            restarts.check_for_restarts(table, selection, read, times, own)
-        groups = selection.groups()
-    if options.end is not None and (len(groups) == 1 or clock.origin is None):
-        last = timeline.bound("end", options.end, clock)
-        inside = times <= near(times, last).max(initial=last)
-        selection.keep(inside[selection.kept[timed]], "lie after the end")
-    columns = _marks_and_types(table, selection, own[-1:] * (options.mark is not None), options)
-    if not selection.kept.any() and options.end is None:
-        raise PplxError(f"No row of {table.source} passes the filters. Loosen them.")
-    dated = clock.origin is not None
-    if (
-        dated
-        and clock.zone is None
-        and (fine(read.column.values).view(np.int64) % _day(read)).any()
-    ):
-        table.notes.append("The dates name no time zone. If their clocks change, pass tz=.")
-    # If the file's times count from 0, so do those of a record whose first event comes late.
-    from_zero = not dated and _guess_start(times) == 0
-    for doubt in dict.fromkeys(table.doubts):
-        warn(doubt)
-    records = []
-    for name, rows in groups:
-        every = len(rows) == len(timed)
-        spanned = replace(
-            read, column=read.column if every else read.column.take(np.searchsorted(timed, rows))
-        )
-        given = {
-            key: values if every and len(rows) == len(values) else values[rows]
-            for key, values in columns.items()
-        }
-        with silenced() if name else nullcontext():
-            records.append(
-                _record(table, name, spanned, selection.kept[rows], given, from_zero, options)
-            )
-    if (tied := [record for record in records if record._resolution]) and groups[0][0]:
-        warn(
-            f"{len(tied):,} of {len(records):,} records have ties. "
-            f"In the first, {tied[0]._doubts[0]}"
-        )
-    return records
-
-
-def _day(read: Times) -> int:
-    return NANOSECONDS["d"] // tick(fine(read.column.values[:1]))
-
-
-def _record(
-    table: Table,
-    name: str,
-    read: Times,
-    kept: np.ndarray,
-    columns: dict[str, np.ndarray],
-    from_zero: bool,
-    options: EventOptions,
-) -> Events:
-    """The record of the rows that are `kept`, on the window that all the rows span."""
-    times, clock, notes = timeline.on_clock("times", read.column, options.start, read.unit)
-    first, last = 0.0 if from_zero else _guess_start(times), float(times.max())
-    if options.start is not None:
-        first = timeline.bound("start", options.start, clock)
-    if options.end is not None:
-        last = timeline.bound("end", options.end, clock)
-        if (late := kept & (times > near(times, last).max(initial=last))).any():
-            notes.append(f"{late.sum():,} rows lie after the end, and were left out.")
-            kept = kept & ~late
-    elif last <= first:
-        place = f"{table.source} lies after {first:.15g}{clock}."
-        raise PplxError(" ".join(filter(None, ["No event in", place, name, "Pass end=."])))
-    order = np.flatnonzero(kept)
-    if (times[1:] < times[:-1]).any():
-        newest_first = bool((times[1:] <= times[:-1]).all())
-        notes.append(
-            f"The rows were {'newest first' if newest_first else 'out of order'}, and are sorted."
-        )
-        if newest_first:  # so of rows with one time, the lowest came first
-            order = order[::-1]
-    marks, types = (columns[key][order] if key in columns else None for key in ("marks", "types"))
-    events = Events(
-        times[order],
-        start=first,
-        end=last,
-        marks=marks,
-        types=types,
-        ties=options.ties,
-        unit=clock.unit,
-    )
-    notes = [name, *table.notes, *notes, *_window_notes(times, first, last, clock, options)]
-    events._clock = clock
-    events._notes = tuple(dict.fromkeys(filter(None, [*notes, *events.notes])))
-    events._doubts += tuple(dict.fromkeys(table.doubts))
-    return events
 
 
 def _time_columns(
@@ -191,7 +82,7 @@ def _only_numbers(table: Table, besides: list[int]) -> list[int]:
 
 
 def _read(table: Table, indices: list[int], columns: list[Column], options: EventOptions) -> Times:
-    if calendars.are_dated_periods(table, indices, options.calendar):
+    if are_dated_periods(table, indices, options.calendar):
         read = calendars.read_periods(table, indices, columns, options)
         if read.column.values.dtype.kind == "M":
             return read
@@ -203,63 +94,8 @@ def _periods_with_counts(table: Table, options: EventOptions, used: list[int]) -
     counts = row_kind.could_be_counts(table, used)
     if options.time is not None or not counts or any(map(names.names_a_time, table.names)):
         return None
-    if periods := calendars.period_columns(table, used):
+    if periods := period_columns(table, used):
         return f"the periods in {table.titles(periods)} have whole numbers beside them"
     if len(counts) == len(table.names) and not any(is_ordered(table, i) for i in counts):
         return "every column holds whole numbers, and none is in order"
     return None
-
-
-def _marks_and_types(
-    table: Table, selection: Selection, mark: list[int], options: EventOptions
-) -> dict[str, np.ndarray]:
-    """The marks and types of all rows that are kept, once `only` and `floor` are applied."""
-    extras = {}
-
-    def spread(values: np.ndarray) -> np.ndarray:
-        whole = np.zeros(len(selection.kept), values.dtype)
-        whole[selection.kept] = values
-        return whole
-
-    selection.apply_only()
-    if selection.type is not None:
-        table.notes.append(f"The types are from column {table.title(selection.type)}.")
-        extras["types"] = spread(selection.labels(selection.type))
-    for column in table.peek(mark):
-        table.notes.append(f"The marks are from column {column.name}.")
-        with selection.needing("number", [column]):
-            marks = table.numbers(selection.take(column), options.decimal)
-        extras["marks"] = spread(marks)
-        if (floor := options.floor) is not None:
-            selection.keep(
-                at_least(marks, finite_number("floor", floor)), f"have a mark below {floor}"
-            )
-    return extras
-
-
-def _guess_start(times: np.ndarray) -> float:
-    """0, unless the times plainly do not count from the start of the observation."""
-    low, span = float(times.min()), float(times.max()) - float(times.min())
-    far = span > 0 and low > max(span / 2, 50 * span / len(times))
-    return low if low < 0 or far else 0.0
-
-
-def _window_notes(
-    times: np.ndarray, first: float, last: float, clock: Clock, options: EventOptions
-) -> list[str]:
-    """What was taken for the unit and the window."""
-    notes = [] if clock.unit else ["The times are plain numbers, in no known unit."]
-    guesses = {}
-    if options.start is None:
-        guesses["start="] = f"start at {first:.10g}" + " (the first event)" * bool(
-            first == times.min()
-        )
-    if options.end is None:
-        guesses["end="] = f"end at {last:.10g} (the last event)"
-    taken, given = " and ".join(guesses.values()), " and ".join(guesses)
-    notes.append(
-        f"The window is taken to {taken}. Pass {given} to set it."
-        if guesses
-        else f"The window is [{first:.10g}, {last:.10g}]{clock}."
-    )
-    return notes

@@ -213,6 +213,8 @@ def test_sparse_days_are_filled():
         ("week", [[f"Week ending {day}" for day in days("2020-11-28", 7)]]),
         ("week", [pd.period_range("2020-11-22", periods=12, freq="W-SAT")]),
         ("week_ending", [range(44163, 44247, 7)]),
+        ("week_ending", [days("2020-11-28", 7, form="%Y%m%d")]),
+        ("week", [days("2020-11-22", 7, form="%Y%m%d")]),
         ("Week commencing", [days("2020-11-22", 7)]),
         ("week_start,week_end", [days("2020-11-22", 7), days("2020-11-28", 7)]),
         ("Start Date,End Date", [days("2020-11-22", 7), days("2020-11-29", 7)]),
@@ -258,6 +260,7 @@ def test_weeks_of_neither_calendar_keep_their_order_and_warn():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("year,week,n\n2021,51,1\n2022,52,1\n2022,1,4\n2022,2,2\n", "Check the dates"),
         ("week,n\n48 (late),1\n47 (late),2\n", "cannot be read as periods"),
         (table("season,week,n", [f"2018/19,{w}" for w in range(1, 53)], V * 4 + V[:4]), "begins"),
     ],

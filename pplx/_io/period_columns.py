@@ -1,0 +1,84 @@
+"""Which columns number weeks, months or other periods."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from pplx._io import names
+from pplx._io.table import Table
+from pplx._io.time_parts import has_years
+from pplx._io.values.periods import period_in, season_in
+
+COARSE_TO_FINE = (
+    *("season", "year", "quarter", "month", "week", "period", "ordinal", "day", "hour"),
+    *("bin", "index"),
+)
+
+
+def period_kind(table: Table, index: int) -> str | None:
+    """The kind of period in a column, by the spelling of its values or else by its name."""
+    cells, named = table.cells(index)[:25], names.period_in(table.names[index])
+    if cells and all(map(season_in, cells)) and named in ("season", "year"):
+        return "season"
+    # Numbers this large are a spreadsheet's days, dates without separators, or epochs.
+    if table.sampled_numbers(index).max(initial=0) >= 20_000 and not has_years(table, index):
+        return None
+    # Under a period's name, a few spoilt cells are to be refused, and not to hide the column.
+    periods = [period for period in map(period_in, cells) if period]
+    if not cells or len(periods) < len(cells) * (0.7 if named else 1):
+        return None
+    spelled = next((period.kind for period in periods if period.kind), None)
+    return spelled or ("year" if named == "season" else named)
+
+
+def period_columns(table: Table, besides: Collection[int]) -> list[int]:
+    """The columns that number the rows' periods, from the coarsest."""
+    kinds = {index: period_kind(table, index) for index in table.columns if index not in besides}
+    # Text such as Q1 or S2 may be any label, unless its name or a year says otherwise.
+    found = {
+        kind: index
+        for index, kind in reversed(kinds.items())
+        if kind
+        and (names.period_in(table.names[index]) or kind == "month" or has_years(table, index))
+    }
+    ranked = [found[kind] for kind in COARSE_TO_FINE if kind in found]
+    if dated := [index for index in ranked if kinds[index] != "season" and has_years(table, index)]:
+        return ranked[ranked.index(dated[-1]) :]
+    # Weeks of the year need no month, which would part those that straddle two.
+    of_year = "week" in found and table.sampled_numbers(found["week"]).max(initial=0) > 6
+    if of_year and found.keys() & {"year", "season"}:
+        ranked = [index for index in ranked if kinds[index] not in ("month", "quarter")]
+    if "month" in found:
+        ranked = [index for index in ranked if kinds[index] != "quarter"]
+    if found.keys() >= {"year", "season"}:
+        ranked.remove(found["season"])
+    return ranked or [i for i in kinds if not table.names[i] and are_periods(table, [i], None)][:1]
+
+
+def are_periods(table: Table, indices: list[int], calendar: str | None) -> bool:
+    """Whether the columns that hold the times number periods, and spell no day."""
+    kinds = [period_kind(table, index) for index in indices]
+    if len(indices) > 1:
+        numbers = all(table.kind(index) == "number" for index in indices)
+        spell_a_day = len(indices) > 2 and not {"week", "period", "quarter"} & set(kinds)
+        return not spell_a_day and (all(kinds) or (numbers and _are_years(table, indices[0])))
+    if not has_years(table, indices[0]):
+        return kinds[0] is not None
+    if table.kind(indices[0]) != "number" or kinds[0] or calendar:
+        return True
+    # Numbers such as 202012 are periods if the year turns as a calendar's does.
+    packed = np.unique(table.sampled_numbers(indices[0]))
+    turns = np.flatnonzero(np.diff(packed // 100))
+    lasts, firsts = set(packed[turns] % 100), set(packed[turns + 1] % 100)
+    return lasts <= {12, 52, 53} and firsts == {1}
+
+
+def are_dated_periods(table: Table, indices: list[int], calendar: str | None) -> bool:
+    """Whether they also name the years."""
+    years = len(indices) > 1 or has_years(table, indices[0])
+    return years and are_periods(table, indices, calendar)
+
+
+def _are_years(table: Table, index: int) -> bool:
+    numbers = table.sampled_numbers(index)
+    return bool(numbers.size and numbers.min() >= 1600 and numbers.max() < 2200)
