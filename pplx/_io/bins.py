@@ -27,15 +27,21 @@ class Steps(NamedTuple):
         values = fine(times.values)
         if values.dtype.kind == "M":
             local, day = dates.local(times), np.timedelta64(1, "D")
-            for unit, shift in (("M", 0), ("M", 1), ("D", 0))[0 if months else 2 :]:
+            # Months may all be dated by one day, such as the 15th.
+            into = int((local[0] - local[0].astype("M8[M]")) // day)
+            into *= into < 28 and len(set(np.diff(local[:50]).tolist())) > 1
+            for unit, shift in (("M", -into), ("M", 1), ("D", 0))[0 if months else 2 :]:
                 rounded = (local + shift * day).astype(f"datetime64[{unit}]")
                 if (rounded == local + shift * day).all():
 
-                    def to_times(steps: np.ndarray, unit: str = unit) -> np.ndarray:
-                        edges = Column("edges", fine(steps.astype(f"datetime64[{unit}]")))
+                    def to_times(
+                        steps: np.ndarray, unit: str = unit, shift: int = shift
+                    ) -> np.ndarray:
+                        firsts = fine(steps.astype(f"datetime64[{unit}]"))
+                        edges = Column("edges", firsts + max(-shift, 0) * np.timedelta64(1, "D"))
                         return dates.read_dates(edges, tz=times.zone).values
 
-                    return cls(rounded.astype(np.int64), to_times, unit, bool(shift))
+                    return cls(rounded.astype(np.int64), to_times, unit, shift > 0)
         return cls(values.astype(np.int64), lambda steps: steps.astype(values.dtype))
 
 
@@ -173,3 +179,22 @@ def between(
     if gaps.any():
         starts.notes.append(f"{len(edges) - 1 - len(first):,} absent bins were given a count of 0.")
     return edges, np.searchsorted(edges, first)
+
+
+def padded(
+    counts: np.ndarray, edges: np.ndarray, bounds: list[float], notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Equal bins, with empty ones added out to any bounds that lie beyond them."""
+    width = (edges[-1] - edges[0]) / len(counts)
+    before = round((edges[0] - min([edges[0], *bounds])) / width)
+    after = round((max([edges[-1], *bounds]) - edges[-1]) / width)
+    if not before + after or not np.allclose(np.diff(edges), width, rtol=1e-9, atol=0):
+        return counts, edges
+    checks.within_limit("bins", before + len(counts) + after, checks.MAX_BINS, "Check the window.")
+    notes.append(
+        f"{before + after:,} bins of the window lie beyond the rows, and have a count of 0."
+    )
+    earlier, later = width * np.arange(-before, 0), width * np.arange(1, after + 1)
+    return np.pad(counts, (before, after)), np.concatenate(
+        [edges[0] + earlier, edges, edges[-1] + later]
+    )

@@ -31,8 +31,7 @@ def read_periods(
     *outer, last = (
         Numbered.of(columns[at], k == "season") for at, k in zip(order, kinds, strict=True)
     )
-    column, numbers, years = last.column, last.numbers, last.years
-    unit = unit_named(options.unit)
+    numbers, years = last.numbers, last.years
     in_years = len(outer) == 1 and outer[0].years is None and outer[0].numbers.min() >= 1600
     if years is None and in_years and outer[0].numbers.max() < 2200:
         years = outer[0].numbers
@@ -47,6 +46,20 @@ def read_periods(
     seasons = bool(outer) and "season" in (kinds[0], names.period_in(table.names[indices[0]]))
     if years is not None and last.years is None and kind in _CYCLES:
         years = _calendar_years(table, years, numbers, _CYCLES[kind][1], seasons)
+    read = _starts(table, indices, outer, last, years, kind, options)
+    return replace(read, years=years)
+
+
+def _starts(
+    table: Table,
+    indices: list[int],
+    outer: list[Numbered],
+    last: Numbered,
+    years: np.ndarray | None,
+    kind: str | None,
+    options: Options,
+) -> Times:
+    column, numbers, unit = last.column, last.numbers, unit_named(options.unit)
     if years is not None and kind == "week":
         title = " ".join(table.names[index] for index in indices)
         if (days := _weeks(table, column, years, numbers, title, options)) is not None:
@@ -54,7 +67,7 @@ def read_periods(
             unit = unit or ("d" if last.years is not None else "w")
             return _dated(column, days, unit, options, np.timedelta64(7, "D"))
     elif years is not None and kind in ("month", "quarter"):
-        if last.years is not None or last.spelled or asked or unit:
+        if last.years is not None or last.spelled or options.calendar or unit:
             size = 3 if kind == "quarter" else 1
             remedy = "If these are weeks, pass calendar='iso'."
             column.refuse((numbers < 1) | (numbers * size > 12), f"is not a {kind}", remedy)

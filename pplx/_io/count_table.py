@@ -10,25 +10,17 @@ from pplx._data.clock import spell
 from pplx._data.counts import Counts, count_fault
 from pplx._errors import PplxError, warn
 from pplx._io import bins, calendars, names, restarts, running_totals
+from pplx._io.count_columns import CountColumns, count_columns, doubt_unused_times
 from pplx._io.files.transposed import dates_along_header
+from pplx._io.joined_times import read_times
 from pplx._io.options import CountOptions
-from pplx._io.period_columns import are_periods, period_columns
-from pplx._io.row_kind import could_be_counts
 from pplx._io.selection import Selection
 from pplx._io.series import codes_of, series_columns, several_series
 from pplx._io.table import Table
-from pplx._io.time_columns import find_time, is_ordered
-from pplx._io.time_values import Times, read_times
-from pplx._io.values import numerals
+from pplx._io.time_values import Times
+from pplx._io.values import dates, numerals
 from pplx._io.values.column import Column
-
-
-@dataclass(frozen=True)
-class _Columns:
-    count: int
-    times: list[int]  # none if the bins follow the rows
-    ends: list[int]  # where the bins have both edges
-    periods: bool  # whether the times are weeks, months or the like
+from pplx._io.values.periods import is_total
 
 
 def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
@@ -38,8 +30,15 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
     selection = Selection(table, options)
     if selection.at_restarts:
         raise PplxError(f"For counts, by= names the column of the series. {table.listing()}")
-    chosen = _choose(table, options, selection.columns)
+    chosen = count_columns(table, options, selection.columns)
+    if chosen.periods and chosen.times[1:]:
+        table.fill_down(chosen.times[0])
     _, *timed = selection.load([chosen.count, *chosen.times, *chosen.ends])
+    for column, index in zip(timed, chosen.times, strict=False):
+        if any(map(is_total, table.cells(index))):
+            totals = [is_total(c) for c in selection.take(column).as_text().values]
+            selection.keep(~np.array(totals), "hold totals")
+    every = np.flatnonzero(selection.kept)
     checks.within_limit("bins", len(selection.kept), checks.MAX_BINS, "Use wider bins.")
     selection.apply_only()
     if not selection.kept.any():
@@ -47,10 +46,11 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
     records = []
     with selection.needing("time", timed):
         groups, shared = selection.groups(), len(table.notes)
+        span = _span(table, chosen, every, options) if selection.columns else None
         for name, rows in groups:
             _refuse_several_series(table, selection, chosen, rows)
             doubts = len(table.doubts)
-            record = _record(table, chosen, rows, options)
+            record = _record(table, chosen, rows, span, options)
             record._notes = tuple(dict.fromkeys(filter(None, [name, *table.notes, *record.notes])))
             table.doubts[doubts:] = [f"{doubt} {name}".strip() for doubt in table.doubts[doubts:]]
             record._doubts += tuple(dict.fromkeys(table.doubts))
@@ -61,72 +61,8 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
     return records if selection.by else records[0]
 
 
-def _choose(table: Table, options: CountOptions, besides: list[int]) -> _Columns:
-    """The columns of the counts and of their bins' times."""
-    free = [index for index in table.columns if index not in besides]
-    if options.count is not None:
-        found = [table.find("count", options.count)]
-    elif len(free) == 1 and not _names_bins(table.names[free[0]]):
-        found = free
-    else:
-        found = [i for i in free if names.key(table.names[i]) in ("count", "counts")]
-        found = found or [i for i in free if names.names_a_count(table.names[i])]
-        whole = [i for i in found if table.kind(i) == "number"]
-        found = [i for i in whole if not (table.sampled_numbers(i) % 1).any()] or found
-    times, ends = _time_columns(table, options, [*besides, *found[: len(found) == 1]])
-    rest = [index for index in free if index not in times + ends and table.kind(index) == "number"]
-    rest = [index for index in rest if not names.period_in(table.names[index])]
-    if not found:
-        found = rest if len(rest) == 1 else could_be_counts(table, set(table.columns) - set(rest))
-    if len(found) != 1:
-        choices = " or ".join(table.option("count", index) for index in found[:20]) or "count="
-        raise PplxError(f"No column plainly holds the counts. {table.listing()} Pass {choices}.")
-    table.notes.append(f"The counts are from column {table.title(found[0])}.")
-    if times:
-        table.notes.append(f"The times are from {table.titles(times + ends)}.")
-    periods = bool(times) and not ends and are_periods(table, times, options.calendar)
-    return _Columns(found[0], times, ends, periods)
-
-
-def _names_bins(name: str) -> bool:
-    return names.names_a_time(name) or bool(names.period_in(name))
-
-
-def _time_columns(
-    table: Table, options: CountOptions, besides: list[int]
-) -> tuple[list[int], list[int]]:
-    if options.time is not None:
-        return find_time(table, options.time, besides), []
-    free = [index for index in table.columns if index not in besides]
-    valued = [index for index in free if table.kind(index) != "text"]
-    starts, ends = (
-        [index for index in valued if names.edge_in(table.names[index]) == edge]
-        for edge in ("start", "end")
-    )
-    if len(starts) == len(ends) == 1:
-        return starts, ends
-    # The date of the download is the same in every row, unlike the bins' own.
-    dated = [index for index in free if table.kind(index) == "date"]
-    fixed = [index for index in dated if _is_constant(table, index)]
-    periods = period_columns(table, besides)
-    clocked = any(table.kind(i) == "clock" or names.part_in(table.names[i]) == "hour" for i in free)
-    if not clocked and (periods or len(fixed) < len(dated)):
-        besides = [*besides, *fixed]
-    # A week or a month beside the dates of the bins adds nothing to them.
-    if set(dated) - {*periods, *besides}:
-        besides = [*besides, *(index for index in periods if index in dated)]
-    elif set(periods) & set(dated):
-        return periods, []
-    numbers = [i for i in valued if names.period_in(table.names[i]) and table.kind(i) == "number"]
-    return find_time(table, None, besides) or starts[:1] or ends[:1] or periods or numbers[:1], []
-
-
-def _is_constant(table: Table, index: int) -> bool:
-    return len(set(table.cells(index))) == 1 and not codes_of(table.peek([index])[0].values).any()
-
-
 def _refuse_several_series(
-    table: Table, selection: Selection, chosen: _Columns, rows: np.ndarray
+    table: Table, selection: Selection, chosen: CountColumns, rows: np.ndarray
 ) -> None:
     used = [chosen.count, *chosen.times, *chosen.ends]
     found = [i for i in selection.columns if codes_of(table.peek([i])[0].values[rows]).any()]
@@ -138,62 +74,93 @@ def _refuse_several_series(
         raise several_series(table, found, rows, only, selection.by)
 
 
-def _record(table: Table, chosen: _Columns, rows: np.ndarray, options: CountOptions) -> Counts:
-    indices = [chosen.count, *chosen.times, *chosen.ends]
-    column, *timed = (
-        c if len(rows) == len(c.values) else c.take(rows) for c in table.peek(indices)
-    )
+def _read(table: Table, chosen: CountColumns, rows: np.ndarray, options: CountOptions) -> Times:
+    reader = calendars.read_periods if chosen.periods else read_times
+    return reader(table, chosen.times, [c.take(rows) for c in table.peek(chosen.times)], options)
+
+
+@dataclass(frozen=True)
+class _Span:
+    """The times of all series in a long table."""
+
+    rows: np.ndarray
+    read: Times
+    distinct: np.ndarray  # for each time, the position of one of its rows
+
+    def around(self, rows: np.ndarray) -> tuple[np.ndarray, Times]:
+        """A series' rows, then one of another series for each time that it lacks; and the times."""
+        own, times = np.searchsorted(self.rows, rows), self.read.column.values
+        at = np.append(own, self.distinct[~np.isin(times[self.distinct], times[own])])
+        years = None if self.read.years is None else self.read.years[at]
+        return self.rows[at], replace(self.read, column=self.read.column.take(at), years=years)
+
+
+def _span(
+    table: Table, chosen: CountColumns, rows: np.ndarray, options: CountOptions
+) -> _Span | None:
+    """The table's times, if a series had no events at those for which it has no row."""
+    if options.missing != "zero" or not chosen.times:
+        return None
+    rows = rows[~np.any([numerals.missing(c.take(rows)) for c in table.peek(chosen.times)], 0)]
+    read = _read(table, chosen, rows, options)
+    # Periods that begin anew without a year are in order within one series only.
+    if read.years is None and read.period is not None and not chosen.times[1:]:
+        return None
+    return _Span(rows, read, np.unique(read.column.values, return_index=True)[1])
+
+
+def _record(
+    table: Table, chosen: CountColumns, rows: np.ndarray, span: _Span | None, options: CountOptions
+) -> Counts:
+    """The counts in these rows, with a count of 0 at any other times of the `span`."""
+    column = table.peek([chosen.count])[0].take(rows)
     counts, start, end = _counts(table, column, options.decimal), options.start, options.end
-    if not timed:
+    if not chosen.times:
         table.notes.append("The bins have width 1, in the order of the rows.")
-        _doubt_unused_times(table, chosen.count)
-        counts, whole = running_totals.new_counts(table, chosen.count, column, counts, options)
+        doubt_unused_times(table, chosen.count)
+        counts, whole = running_totals.new_counts(
+            table, chosen.count, column, counts, None, options
+        )
         record = Counts(counts[not whole :], unit=options.unit)
-        if table.blank_lines:
-            table.doubts.append(
-                f"{table.blank_lines:,} empty lines among the counts were skipped. If they stand "
-                "for bins, all later bins are misplaced: fill them in."
-            )
     else:
-        reader = calendars.read_periods if chosen.periods else read_times
-        read = reader(table, chosen.times, timed[: len(chosen.times)], options)
-        order = _order(timed[-1] if chosen.periods else timed[0], read, options)
-        column, counts = column.take(order), counts[order]
-        counts, whole = running_totals.new_counts(table, chosen.count, column, counts, options)
+        rows, read = span.around(rows) if span else (rows, _read(table, chosen, rows, options))
+        timed = [each.take(rows) for each in table.peek(chosen.times + chosen.ends)]
+        order = _order(timed[-1] if chosen.periods else timed[0], read, len(counts), options)
+        own = order < len(counts)
+        years = None if (years := _years(read)) is None else years[order[own]]
+        new, whole = running_totals.new_counts(
+            table, chosen.count, column.take(order[own]), counts[order[own]], years, options
+        )
+        counts = np.zeros(len(order))
+        counts[own] = new
+        if not own.all():
+            table.notes.append(f"{(~own).sum():,} times of other series were given a count of 0.")
         counts, edges = _bins(table, chosen, timed, read, order, counts, options)
-        start, end = read.as_bound(start), read.as_bound(end)
-        moments = replace(read.column, values=edges[not whole :])
+        start, end, first = read.as_bound(start), read.as_bound(end), int(own[0] and not whole)
+        moments = replace(read.column, values=edges[first:])
         times, clock, notes = timeline.on_clock("edges", moments, start, read.unit)
-        record = Counts(counts[not whole :], times)
+        counts = counts[first:]
+        if options.missing == "zero":
+            bounds = [
+                timeline.bound("start or end", b, clock) for b in (start, end) if b is not None
+            ]
+            counts, times = bins.padded(counts, times, bounds, notes)
+        record = Counts(counts, times)
         record._clock, record._notes = clock, tuple(notes)
     record = record.window(start, end)
     record._notes += (_window_note(record),)
     return record
 
 
-def _doubt_unused_times(table: Table, count: int) -> None:
-    """Warn of a column that may put the rows in another order than theirs, or show gaps."""
-    for index in sorted(set(table.columns) - {count}):
-        name, steps = table.names[index], np.diff(table.sampled_numbers(index))
-        unchecked = f"The bins follow the rows of {table.source}, but column {table.title(index)}"
-        if names.period_in(name) and re.search(r"\d", "".join(table.cells(index))):
-            table.doubts.append(f"{unchecked} cannot be read as periods. Write them like 2024-W05.")
-        elif len(steps) > 2 and table.kind(index) == "number" and steps.all():
-            usual = np.isclose(steps, np.median(steps))
-            if (
-                is_ordered(table, index)
-                and usual.mean() > 0.6
-                and (steps[0] < 0 or not usual.all())
-            ):
-                table.doubts.append(
-                    f"{unchecked} runs backwards or has gaps. If it holds their times, pass "
-                    f"{table.option('time', index)}."
-                )
+def _years(read: Times) -> np.ndarray | None:
+    if read.years is None and read.column.values.dtype.kind == "M":
+        return dates.local(read.column).astype("datetime64[Y]").astype(int)
+    return read.years
 
 
 def _bins(
     table: Table,
-    chosen: _Columns,
+    chosen: CountColumns,
     timed: list[Column],
     read: Times,
     order: np.ndarray,
@@ -220,8 +187,8 @@ def _bins(
     )
 
 
-def _order(shown: Column, read: Times, options: CountOptions) -> np.ndarray:
-    """The rows in order of time, which must not repeat."""
+def _order(shown: Column, read: Times, own: int, options: CountOptions) -> np.ndarray:
+    """The rows in order of time, which must not repeat. The first `own` are in the file's order."""
     times = read.column.values
     order = np.argsort(times, kind="stable")
     shown.take(order).refuse(
@@ -230,9 +197,9 @@ def _order(shown: Column, read: Times, options: CountOptions) -> np.ndarray:
         "Give each bin one row, by adding up such rows.",
     )
     if read.of_day and options.by is not False:
-        restarts.refuse_past_midnight(read, np.arange(len(times)))
-    if (np.diff(order) < 0).any():
-        newest_first = (np.diff(order) < 0).all()
+        restarts.refuse_past_midnight(shown, read, np.arange(own))
+    if (backwards := np.diff(order[order < own]) < 0).any():
+        newest_first = backwards.all()
         shown.notes.append(
             f"The rows were {'newest first' if newest_first else 'out of order'}, and are sorted."
         )

@@ -21,6 +21,7 @@ def records_of(
     table: Table,
     selection: Selection,
     read: Times,
+    groups: list[tuple[str, np.ndarray]],
     indices: list[int],
     mark: list[int],
     options: EventOptions,
@@ -35,10 +36,9 @@ def records_of(
     if selection.at_restarts:
         runs = enumerate(restarts.runs(times), 1)
         groups = [(f"This record is run {number} of the rows.", timed[run]) for number, run in runs]
-    else:
-        if options.by is not False:
-            restarts.check_for_restarts(table, selection, read, times, indices + mark)
-        groups = selection.groups()
+    elif options.by is not False:
+        restarts.check_for_restarts(table, selection, read, times, indices + mark)
+    groups = [(name, rows[selection.kept[rows]]) for name, rows in groups]
     if options.end is not None and (len(groups) == 1 or clock.origin is None):
         last = timeline.bound("end", options.end, clock)
         inside = times <= near(times, last).max(initial=last)
@@ -85,8 +85,15 @@ def _record(
     options: EventOptions,
 ) -> Events:
     """The record of the rows that are `kept`, on the window that all the rows span."""
+    if (
+        not kept.size
+        and read.column.values.dtype.kind == "M"
+        and not timeline.is_moment(options.start)
+    ):
+        raise PplxError(f"No row has a date. {name} Pass start= and end= as dates.")
     times, clock, notes = timeline.on_clock("times", read.column, options.start, read.unit)
-    first, last = 0.0 if from_zero else _guess_start(times), float(times.max())
+    first = 0.0 if from_zero or not times.size else _guess_start(times)
+    last = float(times.max(initial=first))
     if options.start is not None:
         first = timeline.bound("start", options.start, clock)
     if options.end is not None:
@@ -163,9 +170,7 @@ def _window_notes(
     notes = [] if clock.unit else ["The times are plain numbers, in no known unit."]
     guesses = {}
     if options.start is None:
-        guesses["start="] = f"start at {first:.10g}" + " (the first event)" * bool(
-            first == times.min()
-        )
+        guesses["start="] = f"start at {first:.10g}" + " (the first event)" * bool(first in times)
     if options.end is None:
         guesses["end="] = f"end at {last:.10g} (the last event)"
     taken, given = " and ".join(guesses.values()), " and ".join(guesses)

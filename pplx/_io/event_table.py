@@ -1,19 +1,22 @@
 """A table with a row for each event."""
 
+import re
+
 import numpy as np
 
 from pplx._data import checks
 from pplx._data.events import Events
 from pplx._errors import PplxError
-from pplx._io import calendars, names, row_kind
+from pplx._io import calendars, names, row_kind, time_parts
 from pplx._io.event_records import records_of
+from pplx._io.joined_times import read_times
 from pplx._io.options import EventOptions
 from pplx._io.period_columns import are_dated_periods, period_columns
 from pplx._io.row_kind import RowsAreBins
 from pplx._io.selection import Selection
 from pplx._io.table import Table
 from pplx._io.time_columns import find_time, is_ordered
-from pplx._io.time_values import Times, read_times
+from pplx._io.time_values import Times
 from pplx._io.values.column import Column
 
 
@@ -38,6 +41,7 @@ def events_from(
         indices = _time_columns(table, options, selection, used)
         columns = selection.load([*indices, *mark])[: len(indices)]
         checks.within_limit("events", len(selection.kept), checks.MAX_EVENTS, "Split the record.")
+        groups = selection.groups()  # first, so that a trial whose one row has no time is kept
         # All rows' times are read, so that a filter changes neither the window nor a guess.
         with selection.needing("time", columns):
             read = _read(table, indices, list(map(selection.take, columns)), options)
@@ -52,14 +56,21 @@ def events_from(
         table.doubts.append(str(RowsAreBins(table.source, spaced)))
     elif reason and not options.columns():
         table.doubts.append(str(RowsAreBins(table.source, reason)))
-    records = records_of(table, selection, read, indices, mark, options)
+    elif check:
+        row_kind.note_unread_counts(table, read.column, indices + used)
+    records = records_of(table, selection, read, groups, indices, mark, options)
     return records if selection.by or selection.at_restarts else records[0]
 
 
 def _time_columns(
     table: Table, options: EventOptions, selection: Selection, used: list[int]
 ) -> list[int]:
-    indices = find_time(table, options.time, selection.by) or _only_numbers(table, used)
+    # A number that is the mark or the type is no part of the time, unless it is all there is.
+    numbers = [
+        index for index in used if table.kind(index) == "number" and index not in selection.by
+    ]
+    indices = find_time(table, options.time, selection.by + numbers)
+    indices = indices or find_time(table, options.time, selection.by) or _only_numbers(table, used)
     table.notes.append(f"The times are from {table.titles(indices)}.")
     return indices
 
@@ -68,9 +79,17 @@ def _only_numbers(table: Table, besides: list[int]) -> list[int]:
     """The column of times in a table whose names do not tell."""
     numbers = [i for i in table.columns if i not in besides and table.kind(i) == "number"]
     found = list(table.columns) if len(table.names) == 1 else numbers
-    if len(found) != 1 or (len(table.names) > 1 and any(table.names)):
-        ordered = [i for i in numbers if is_ordered(table, i)]
-        choices = " or ".join(table.option("time", index) for index in ordered[:4]) or "time="
+    # Text with so many digits is a time in an unknown spelling more often than the number is one.
+    texts = [
+        table.cells(i)[0] for i in table.columns if table.kind(i) == "text" and i not in besides
+    ]
+    unread = any(
+        len(re.findall(r"\d", text)) > 7 and re.search(r"\d[ :/]\d", text) for text in texts
+    )
+    if len(found) != 1 or (len(table.names) > 1 and (any(table.names) or unread)):
+        ordered = [[i] for i in numbers if is_ordered(table, i) and _mostly_distinct(table, i)]
+        likely = [parts] if (parts := time_parts.likely_parts(table)) else ordered[:4]
+        choices = " or ".join(table.option("time", *each) for each in likely) or "time="
         raise PplxError(f"No column plainly holds the times. {table.listing()} Pass {choices}.")
     if names.names_a_gap(table.names[found[0]]):
         raise PplxError(
@@ -79,6 +98,10 @@ def _only_numbers(table: Table, besides: list[int]) -> list[int]:
             f"{table.option('time', found[0])}."
         )
     return found
+
+
+def _mostly_distinct(table: Table, index: int) -> bool:
+    return len(set(table.cells(index))) > len(table.cells(index)) / 2
 
 
 def _read(table: Table, indices: list[int], columns: list[Column], options: EventOptions) -> Times:
@@ -92,10 +115,17 @@ def _read(table: Table, indices: list[int], columns: list[Column], options: Even
 def _periods_with_counts(table: Table, options: EventOptions, used: list[int]) -> str | None:
     """A reason to take rows for bins, where they have no times that events could have."""
     counts = row_kind.could_be_counts(table, used)
-    if options.time is not None or not counts or any(map(names.names_a_time, table.names)):
+    named = any(names.names_what_is_counted(table.names[index]) for index in counts)
+    timed = [i for i in table.columns if names.names_a_time(table.names[i]) and i not in counts]
+    edges = {names.edge_in(table.names[index]) for index in timed} >= {"start", "end"}
+    if options.time is not None or not counts or (timed and not (named and edges)):
         return None
-    if periods := period_columns(table, used):
+    if (periods := period_columns(table, used)) and not time_parts.likely_parts(table)[3:]:
         return f"the periods in {table.titles(periods)} have whole numbers beside them"
-    if len(counts) == len(table.names) and not any(is_ordered(table, i) for i in counts):
+    if (
+        len(counts) == len(table.names)
+        and not time_parts.likely_parts(table)
+        and not any(is_ordered(table, i) for i in counts)
+    ):
         return "every column holds whole numbers, and none is in order"
     return None

@@ -9,11 +9,22 @@ TIMES = ("time", "times", "t", "timestamp", "timestamps", "datetime", "origintim
 DATES = ("date", "dates", "datum", "fecha")
 _TIME_WORDS = {*TIMES, *DATES, "ts", "epoch", "unix", "unixtime", "utc", "zeit", "uhrzeit"} - {"t"}
 # Columns with these words hold some other time than the event's.
-_OTHER_TIMES = {
-    *("updated", "update", "modified", "zone", "error", "err", "uncertainty", "delta", "diff"),
-    *("duration", "durations", "gap", "gaps", "interval", "intervals", "waiting", "wait"),
-    *("inter", "interarrival", "between", "isi"),
+_LENGTHS = {
+    *("zone", "error", "err", "uncertainty", "delta", "diff", "duration", "durations", "gap"),
+    *(
+        "gaps",
+        "interval",
+        "intervals",
+        "waiting",
+        "wait",
+        "inter",
+        "interarrival",
+        "between",
+        "isi",
+    ),
 }
+_OTHER_TIMES = {*_LENGTHS, "updated", "update", "modified"}
+_SYMBOLS = ("H", "S", "Ms", "MS", "hours", "hrs")  # a depth, a wave, a magnitude or a length
 _COUNTS = {"count", "counts", "cases", "events", "frequency", "anzahl"}
 _COUNTED = {"deaths", "incidence", "confirmed", "admissions", "notifications", "casos", "fälle"}
 # The first spelling of each part may also end a longer name, as in "origin_hour".
@@ -24,9 +35,20 @@ PARTS = {
     "ordinal": ("doy", "jday", "yday", "julday", "dayofyear", "julianday"),
     "hour": ("hour", "hr", "hh", "ho", "hourofday", "stunde", "ora", "hora", "heure"),
     "minute": ("minute", "min", "mn", "mi", "minuto"),
-    "second": ("second", "sec", "seconds", "ss", "se", "sc", "sekunde", "secondo", "segundo"),
+    "second": (
+        "second",
+        "sec",
+        "seconds",
+        "ss",
+        "se",
+        "sc",
+        "sekunde",
+        "secondo",
+        "segundo",
+        "seg",
+    ),
 }
-_FRACTIONS = {"ms": "m(illi)?", "us": "(u|micro)", "ns": "n(ano)?"}
+_FRACTIONS = {"cs": "centi", "ms": "milli", "us": "micro", "ns": "nano"}
 _PERIODS = {
     "week": r"week(?!day|ly|ends?$)|^wk|wk$|ww$|woche(?!ntag)|semana|semaine|settimana|^[kce]w$",
     "month": r"month(?!ly)|yymm$|^(mo|mon|ym|mese|mes|mois)$|monat$",
@@ -36,7 +58,7 @@ _PERIODS = {
     **{name: f"^{name}$" for name in ("period", "day", "hour", "bin", "index")},
     "ordinal": "^(" + "|".join(PARTS["ordinal"]) + ")$",
 }
-_RECORDS = r"(trial|sweep|patient|subject|participant|session|run|path|replicate|rep)"
+_RECORDS = r"(trial|sweep|patient|subject|participant|session|mouse|animal|run|path|replicate|rep)"
 _NO_COUNTS = r"\b(id|no|nr|index|code|fips|zip|age|pop|population|lat|lon|long|mag|magnitude)\b"
 
 
@@ -66,6 +88,23 @@ def names_a_gap(name: str) -> bool:
     return bool(set(words(name)) & _OTHER_TIMES) or key(name).endswith("asof")
 
 
+def hints_at_time_of_day(name: str) -> bool:
+    """Whether a name could be that of a part of a time of day. "min" may well be a minimum."""
+    parts = r"h|hh|hrs?|hours?|minutes?|s|secs?|seconds?|ms|tod|clock|midnight|time|times"
+    hinted = any(re.fullmatch(parts, word) for word in words(name)) and name.strip() not in _SYMBOLS
+    other = _LENGTHS & set(words(name)) or "per" in words(name) or names_what_is_counted(name)
+    return bool(hinted or names_a_packed_clock(name) or part_in(name) == "hour") and not other
+
+
+def names_a_packed_clock(name: str) -> bool:
+    return bool(re.search(r"h[hr]m[mn]|^hms?$", key(name)))
+
+
+def names_a_length(name: str) -> bool:
+    """Whether a name suggests a length of time, and no moment."""
+    return bool(_LENGTHS & set(words(name)))
+
+
 def names_a_count(name: str) -> bool:
     """Whether a name suggests numbers of events."""
     return name.strip() in ("n", "N") or bool(_COUNTS & set(words(name)))
@@ -84,7 +123,9 @@ def names_no_count(name: str) -> bool:
 
 
 def names_a_running_total(name: str) -> bool:
-    return bool(re.search(r"\b(cum|cumul\w*|kumul\w*|acumul\w*|to date)\b", " ".join(words(name))))
+    return bool(
+        re.search(r"\b(cum|cumul\w*|kumul\w*|acumul\w*|ytd|to date)\b", " ".join(words(name)))
+    )
 
 
 def names_a_record(name: str) -> bool:
@@ -101,11 +142,12 @@ def unit_in(name: str) -> str | None:
 
 
 def part_in(name: str) -> str | None:
-    """The part of a date that a name stands for: a key of `PARTS`, or "ms", "us" or "ns"."""
+    """The part of a date that a name stands for: a key of `PARTS`, or a fraction such as "ms"."""
     name = _bare(name)
     text, last = key(name), words(name)[-1:]
     for unit, prefix in _FRACTIONS.items():
-        if re.fullmatch(rf"{prefix}(s|secs?|seconds?)|{prefix}(?<=\w\w)", text):
+        spelled = rf"({unit[0]}|{prefix})sec(ond)?s?|{prefix}s?"
+        if text == unit or any(re.fullmatch(spelled, word) for word in (text, *last)):
             return unit
     if exact := next((part for part, spellings in PARTS.items() if text in spellings), None):
         return exact
@@ -141,8 +183,8 @@ def edge_in(name: str) -> str | None:
     """The edge of a bin that a name such as "from" or "Week ending" stands for."""
     period = r"(bin|week|wk|month|quarter|year|period|hour|interval|date|time|of|on|day)*"
     edges = {
-        "start": r"(start(ing)?|begin(ning)?|commencing|left|from|^wc$)",
-        "end": r"(end(ing|ed)?|right|to|stop|until|^we$)",
+        "start": r"(start(ing)?|begin(ning)?|commencing|left|from|^wc$|^s(?=date))",
+        "end": r"(end(ing|ed)?|right|to|stop|until|^we$|^e(?=date))",
     }
     weekday = r"(mon|fri|satur|sun)?(day)?"
     prefix = r"(mmwr|iso|epi|report(ing)?)?"

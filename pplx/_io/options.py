@@ -10,7 +10,7 @@ from pplx._units import NANOSECONDS
 
 Label = str | int | float
 Only = Label | Iterable[Label] | Mapping[Name, Label | Iterable[Label]]
-PACKED_CLOCKS = ("hhmm", "hhmmss", "hhmmssfff")
+PACKED_CLOCKS = ("hhmm", "hhmmss", "hhmmssff", "hhmmssfff", "mmss")
 
 
 def listed(value: object) -> list[object]:
@@ -58,7 +58,7 @@ class Options:
         _check("epoch", self.epoch, *epochs.UNITS, "excel", False)
         _check("dayfirst", self.dayfirst, True, False)
         _check("dropna", self.dropna, True, False)
-        _check("clock", self.clock, *PACKED_CLOCKS, *list(NANOSECONDS)[:6])
+        _check("clock", self.clock, *PACKED_CLOCKS, *list(NANOSECONDS)[:7])
         _check("calendar", self.calendar, "iso", "mmwr", "month")
         if self.tz is not None:
             dates.check_zone(self.tz)

@@ -7,7 +7,7 @@ import numpy as np
 from pplx._io import names
 from pplx._io.table import Table
 from pplx._io.time_parts import has_years
-from pplx._io.values.periods import period_in, season_in
+from pplx._io.values.periods import is_total, period_in, season_in
 
 COARSE_TO_FINE = (
     *("season", "year", "quarter", "month", "week", "period", "ordinal", "day", "hour"),
@@ -17,7 +17,8 @@ COARSE_TO_FINE = (
 
 def period_kind(table: Table, index: int) -> str | None:
     """The kind of period in a column, by the spelling of its values or else by its name."""
-    cells, named = table.cells(index)[:25], names.period_in(table.names[index])
+    cells = [cell for cell in table.cells(index)[:25] if not is_total(cell)]
+    named = names.period_in(table.names[index])
     if cells and all(map(season_in, cells)) and named in ("season", "year"):
         return "season"
     # Numbers this large are a spreadsheet's days, dates without separators, or epochs.
@@ -48,6 +49,8 @@ def period_columns(table: Table, besides: Collection[int]) -> list[int]:
     of_year = "week" in found and table.sampled_numbers(found["week"]).max(initial=0) > 6
     if of_year and found.keys() & {"year", "season"}:
         ranked = [index for index in ranked if kinds[index] not in ("month", "quarter")]
+    if "week" in found and "day" in found and len(set(table.cells(found["day"]))) == 1:
+        ranked.remove(found["day"])  # the same day of every week
     if "month" in found:
         ranked = [index for index in ranked if kinds[index] != "quarter"]
     if found.keys() >= {"year", "season"}:

@@ -84,8 +84,9 @@ def read_events(  # type: ignore[misc]
         dayfirst: Whether 01/02/2024 is in February.
         tz: The time zone of dates that name none, such as `"Europe/Rome"`.
         decimal: The decimal mark, `"."` or `","`.
-        clock: How numbers tell the time of day: `"hhmm"`, `"hhmmss"`, `"hhmmssfff"`, or a unit
-            such as `"s"` for the time since midnight.
+        clock: How numbers tell the time of day: `"hhmm"`, `"hhmmss"`, `"hhmmssff"`,
+            `"hhmmssfff"`, or a unit such as `"s"` for the time since midnight. With `"mmss"`,
+            12:30 is minutes and seconds.
         calendar: `"iso"` or `"mmwr"` if the periods are such weeks, or `"month"`.
         header: Whether the first row names the columns, where its cells are numbers.
         sep: The separator of cells; `" "` is any run of spaces.

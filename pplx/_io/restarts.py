@@ -1,7 +1,5 @@
 """Times that begin anew, as they do when one file holds several trials, patients or days."""
 
-from collections.abc import Collection
-
 import numpy as np
 
 from pplx._errors import PplxError
@@ -10,6 +8,7 @@ from pplx._io.selection import RESTART, Selection
 from pplx._io.series import codes_of
 from pplx._io.table import Table
 from pplx._io.time_values import Times
+from pplx._io.values.column import Column
 
 _SHORTEST_RUN = 3  # shuffled rows rise for two in a row, on average
 
@@ -25,7 +24,7 @@ def runs(times: np.ndarray) -> list[np.ndarray]:
 
 
 def check_for_restarts(
-    table: Table, selection: Selection, read: Times, times: np.ndarray, own: Collection[int]
+    table: Table, selection: Selection, read: Times, times: np.ndarray, own: list[int]
 ) -> None:
     """Warn if the rows that are kept, which have these `times`, seem to hold several records."""
     rows = np.flatnonzero(selection.kept)
@@ -47,20 +46,21 @@ def check_for_restarts(
         table.doubts.append(f"{doubt}{pooled} The rows were pooled.")
         return
     if read.of_day:
-        refuse_past_midnight(read, order, same)
-    if same.all() and _begin_anew(times, fallen):
+        refuse_past_midnight(table.peek(own[:1])[0].take(rows), read, order, same)
+    if same.all() and (_begin_anew(times, fallen) or _fall_at_breaks(read.column, fallen)):
         table.doubts.append(
             f"In {table.source}, the time restarts {fallen.sum():,} times. Pass by={RESTART!r} "
             f"{pooled} The rows were pooled."
         )
 
 
-def refuse_past_midnight(read: Times, order: np.ndarray, same: np.ndarray | bool = True) -> None:
+def refuse_past_midnight(
+    shown: Column, read: Times, order: np.ndarray, same: np.ndarray | bool = True
+) -> None:
     """Refuse times of day that would be put in the wrong order."""
-    column = read.column.take(order)
-    hours = column.values / np.timedelta64(1, "h")
+    hours = read.column.values[order] / np.timedelta64(1, "h")
     if hours.max() <= 24:
-        column.refuse(
+        shown.take(order).refuse(
             np.append(False, _forwards(np.diff(hours) * same) < -6),
             "is out of order by hours, as if the times ran past midnight",
             "Add the dates; or if all are of one day, pass by=False.",
@@ -89,7 +89,10 @@ def _column_of_records(
         both = (fallen & changes).sum()
         restarts = both > 0 and both >= 0.9 * fallen.sum() and both >= 0.5 * changes.sum()
         # A column that changes with most rows would meet the falls of shuffled times by chance.
-        in_blocks = (np.diff(codes) != 0).sum() == codes.max() or changes.sum() < same.sum() / 4
+        blocked = (
+            changes.sum() + (~same).sum() == codes_of(codes, np.cumsum(np.append(0, ~same))).max()
+        )
+        in_blocks = blocked or changes.sum() < same.sum() / 4
         restarts = restarts and (in_blocks or index in named)
         if codes.max() + 1 > 0.7 * len(codes):
             continue
@@ -107,6 +110,11 @@ def _overlap(times: np.ndarray, codes: np.ndarray) -> bool:
     spans = pd.Series(times).groupby(codes).agg(["min", "max"]).sort_values("min").to_numpy()
     overlaps = spans[1:, 0] < np.maximum.accumulate(spans[:-1, 1])
     return bool(overlaps.size and overlaps.mean() >= 0.5)
+
+
+def _fall_at_breaks(times: Column, fallen: np.ndarray) -> bool:
+    """Whether the time falls only after empty lines or comments, which then part the records."""
+    return bool(times.rows is not None and fallen.any() and (np.diff(times.rows)[fallen] > 1).all())
 
 
 def _begin_anew(times: np.ndarray, fallen: np.ndarray) -> bool:

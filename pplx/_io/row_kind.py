@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pplx._io.bins import Steps, multiples_of
 from pplx._io.files.header import names_a_bin
 from pplx._io.series import codes_of, series_columns
 from pplx._io.table import Table
+from pplx._io.values import dates
 from pplx._io.values.column import Column
 
 
@@ -55,6 +57,11 @@ def by_names(table: Table) -> str | None:
         or not (names.names_a_time(name) or names.period_in(name) or names.edge_in(name))
     ]
     if len(others) == 1 and names.names_a_count(others[0]) and names.key(others[0]) != "frequency":
+        cells = [table.cells(index) for index in table.columns]
+        if set(cells[table.names.index(others[0])]) == {"1"} and len(
+            set(zip(*cells, strict=False))
+        ) < len(cells[0]):
+            return None  # a line list, with a 1 for each case
         return f"column {others[0]!r} is named for counts"
     return None
 
@@ -70,11 +77,15 @@ def by_spacing(
     ordered = np.sort(times.values)
     distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
     gaps = np.diff(distinct).astype(float)
-    if not gaps.size or gaps.min() * len(distinct) < 0.25 * gaps.sum():
+    if not gaps.size or (multiples_of(gaps[:1000], gaps.min()) is None and not _whole_days(times)):
         return None
     steps = Steps.of(Column("", distinct, zone=times.zone))
     gaps = np.diff(steps.values)
-    if (multiples := multiples_of(gaps, gaps.min())) is None:
+    width = np.sort(gaps)[(len(gaps) - 1) // 2]
+    # Weeks and months may be off by a day here and there.
+    nearly = steps.unit == "D" and width >= 7 and np.mean(np.abs(gaps / width - 1) < 0.15) > 0.8
+    width = width if nearly else gaps.min()
+    if (multiples := np.rint(gaps / width) if nearly else multiples_of(gaps, width)) is None:
         return None
     counts = could_be_counts(table, own)
     named = [index for index in counts if names.names_what_is_counted(table.names[index])]
@@ -105,11 +116,25 @@ def by_spacing(
         return None
     if filled < steps_in_all and series * _log_chance_apart(filled, steps_in_all) > math.log(0.01):
         return None
-    step = {("M", 1): "month", ("D", 1): "day", ("D", 7): "week"}.get(
-        (steps.unit or "", gaps.min())
-    )
+    step = {("M", 1): "month", ("D", 1): "day", ("D", 7): "week"}.get((steps.unit or "", width))
     each = " and ".join([step or "step of time", *map(table.title, columns)])
     return f"they are evenly spaced, with one for each {each}"
+
+
+def _whole_days(times: Column) -> bool:
+    if times.values.dtype.kind != "M":
+        return False
+    first = dates.local(replace(times, values=times.values[:1000]))
+    return bool((first == first.astype("datetime64[D]")).all())
+
+
+def note_unread_counts(table: Table, times: Column, used: Collection[int]) -> None:
+    """Days without events may have been left out of a table of counts, which nothing else shows."""
+    if _whole_days(times) and (counts := could_be_counts(table, used)):
+        table.notes.append(
+            f"Each row is one event. If column {table.title(counts[0])} counts them, use "
+            "read_counts."
+        )
 
 
 def _log_chance_apart(events: float, steps: int) -> float:

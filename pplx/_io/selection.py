@@ -68,7 +68,10 @@ class Selection:
         except PplxError:
             # Looking for them only now saves a pass over every sound file.
             for column in map(self.take, columns):
-                remedy = "Mend it, or pass dropna=True to leave out such rows."
+                remedy = (
+                    "If it repeats the cell above, fill it in. If it is unknown, pass dropna=True "
+                    "to leave out such rows."
+                )
                 column.refuse(lacks(column), f"is not a {what}", remedy)
             raise
 

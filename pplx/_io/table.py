@@ -9,12 +9,15 @@ from typing import Protocol, Self
 import numpy as np
 
 from pplx._errors import PplxError
-from pplx._io.names import key
+from pplx._io.names import key, names_a_time
 from pplx._io.values import numerals
 from pplx._io.values.column import Column
 from pplx._io.values.kinds import VALUES, Kind, kind_of
 
 SAMPLE_ROWS = 200
+_DAY_0 = re.compile(
+    r"(1899\D12\D3[01]|19(00|70)\D01\D0[01]|(12\D3[01]|3[01]\D12)\D1899|0?1\D0?1\D1900)[ T]"
+)
 Name = str | int  # of a column, or its position
 
 
@@ -86,28 +89,40 @@ class Table(abc.ABC):
         return numbers[np.abs(numbers) < 1e100]
 
     def kind(self, index: int) -> Kind:
-        """What most of a column holds."""
+        """What a column holds."""
         if index not in self._kinds:
-            typed: dict[str, Kind] = {"M": "date", "m": "duration", "b": "text"}
-            if (code := self.sample(index).dtype.kind) != "O":
-                self._kinds[index] = typed.get(code, "number")
-            else:
-                kinds = list(map(kind_of, self.cells(index)[:25]))
-                ranked: tuple[Kind, ...] = (*VALUES, "text")
-                self._kinds[index] = max(ranked, key=kinds.count) if kinds else "nothing"
-            if self._kinds[index] == "date" and self._is_dotted_clock(index):
-                self._kinds[index] = "clock"
+            kind = self._most(index)
+            self._kinds[index] = (
+                "clock" if kind == "date" and self._is_clock_like_a_date(index) else kind
+            )
         return self._kinds[index]
 
-    def _is_dotted_clock(self, index: int) -> bool:
-        """Whether cells like 09.30.01 are no dates, but the times of those beside them."""
-        dotted = all(re.fullmatch(r"\d\d?\.\d\d\.\d\d", cell) for cell in self.cells(index))
-        return (
-            dotted
-            and index > 0
-            and self.kind(index - 1) == "date"
-            and "dat" not in key(self.names[index])
-        )
+    def _most(self, index: int) -> Kind:
+        typed: dict[str, Kind] = {"M": "date", "m": "duration", "b": "text"}
+        if (code := self.sample(index).dtype.kind) != "O":
+            return typed.get(code, "number")
+        kinds = list(map(kind_of, self.cells(index)[:25]))
+        ranked: tuple[Kind, ...] = (*VALUES, "text")
+        return max(ranked, key=kinds.count) if kinds else "nothing"
+
+    def _is_clock_like_a_date(self, index: int) -> bool:
+        """Whether cells like 09.30.01, or 09:30 on a day 0, are the times of other dates."""
+        cells, others = self.cells(index), [i for i in self.columns if i != index]
+        if all(re.fullmatch(r"\d\d?\.\d\d\.\d\d", cell) for cell in cells):
+            others = others[:index] * ("dat" not in key(self.names[index]))
+        elif not all(map(_DAY_0.match, cells)):
+            return False
+        dated = [i for i in others if names_a_time(self.names[i]) or self._most(i) == "date"]
+        return any(not all(map(_DAY_0.match, self.cells(i))) for i in dated)
+
+    def fill_down(self, index: int) -> None:
+        """Give each empty cell the value above it, as merged cells leave them."""
+        (column,) = self.peek([index])
+        empty = numerals.missing(column)
+        if empty.any() and not empty[0]:
+            above = np.maximum.accumulate(np.where(empty, 0, np.arange(len(empty))))
+            self._loaded[index] = replace(column, values=column.values[above])
+            self.notes.append(f"Empty cells in column {column.name} repeat the one above.")
 
     def listing(self) -> str:
         """The columns, each with its first value."""

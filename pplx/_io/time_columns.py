@@ -9,6 +9,7 @@ from pplx._errors import PplxError
 from pplx._io import names, time_parts
 from pplx._io.files.lines import ZONE
 from pplx._io.options import listed
+from pplx._io.packed_clocks import packed_clock
 from pplx._io.table import Table
 from pplx._io.values import epochs
 
@@ -43,7 +44,7 @@ def _leads_to(table: Table, index: int, columns: list[int]) -> bool:
     return (
         table.kind(index) in ("date", "clock")
         or time_parts.whole_days(table, index)
-        or (index != columns[0] and bool(time_parts.packed_clock(table, index, surely=False)))
+        or (index != columns[0] and bool(packed_clock(table, index, surely=False)))
     )
 
 
@@ -57,7 +58,7 @@ def _choices(table: Table, found: list[list[int]]) -> str:
 
 
 def _could_be_clock(table: Table, index: int) -> bool:
-    return table.kind(index) == "number" and names.key(table.names[index]) != "t"
+    return table.kind(index) == "number" and names.key(table.names[index]) in names.TIMES[:2]
 
 
 def _doubt_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> None:
@@ -67,7 +68,8 @@ def _doubt_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> No
         exact = f"time={list(map(table.name, chosen))!r}"
         table.doubts.append(
             f"In {table.source}, {table.titles(left)} may hold a part of the time, but the times "
-            f"are from {table.titles(chosen)} alone. Pass {table.option('time', *chosen, left[0])} "
+            f"are from {table.titles(chosen)} alone. Pass "
+            f"{table.option('time', *chosen, *_that_join(table, chosen, left))} "
             f"to join them, or {exact} if that is right."
         )
     for index in sorted(free - set(chosen)):
@@ -79,6 +81,12 @@ def _doubt_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> No
                 f"In {table.source}, column {table.title(index)} names several time zones, which "
                 "are not applied. Write each time's offset after it, as in 09:30+01:00."
             )
+
+
+def _that_join(table: Table, chosen: list[int], left: list[int]) -> list[int]:
+    """As many of the columns as make one time with the chosen."""
+    parts = time_parts.parts_of(table, chosen + left)
+    return left if len(set(parts)) == len(parts) and "zone" not in parts else left[:1]
 
 
 def _refuse_numbered_days(table: Table, clock: int, free: set[int]) -> None:
@@ -132,12 +140,15 @@ def _candidates(table: Table, free: set[int]) -> list[list[int]]:
         elif not _runs_across_days(table, first, [day[-1] for day in days if day != [first]]):
             best += [day for day in days if day != [first]]
     named = [i for i in sorted(free) if names.names_a_time(table.names[i])]
+    # Beside dates, "newCasesBySpecimenDate" holds no time.
+    named = [i for i in named if not (dated and names.names_what_is_counted(table.names[i]))]
     unnamed = [i for i in having("number") if not table.names[i]]
     ranks: tuple[Sequence[int | list[int]], ...] = (
         [i for i in having("number", "clock", "duration") if i in named] + dated,
         calendars,
         having("clock", "duration"),
         [i for i in unnamed if _is_epoch(table, i) or all(map(epochs.is_packed, table.cells(i)))],
+        [i for i in single if names.part_in(table.names[i]) == "day"],
         _time_of_day_in_parts(table, free),
         called("seconds", "minutes", "hours", "days", "years"),
         named,
@@ -179,9 +190,13 @@ def _with_clocks(table: Table, days: list[list[int]], clocks: list[int]) -> list
 
 
 def _time_of_day_in_parts(table: Table, free: set[int]) -> list[list[int]]:
-    """Columns of hours and minutes, with the number of the day if there is one, but no date."""
+    """Columns of minutes and hours or seconds, with any number of the day, but no date."""
     parts = {names.part_in(table.names[index]): index for index in free}
-    if not {"hour", "minute"} <= set(parts) or {"year", "month"} & set(parts):
+    if (
+        "minute" not in parts
+        or not {"hour", "second"} & set(parts)
+        or {"year", "month"} & set(parts)
+    ):
         return []
     return [[parts[part] for part in time_parts.CALENDAR[2:] if part in parts]]
 

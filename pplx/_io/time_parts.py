@@ -6,12 +6,13 @@ from itertools import takewhile
 import numpy as np
 
 from pplx._io import names
+from pplx._io.packed_clocks import digits_as_clock, packed_clock, unit_of_day
 from pplx._io.table import Table
 from pplx._io.values import dates, epochs
 from pplx._io.values.periods import period_in
 
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
-FRACTIONS = {"ms": 10**3, "us": 10**6, "ns": 10**9}  # in one second
+FRACTIONS = {"cs": 10**2, "ms": 10**3, "us": 10**6, "ns": 10**9}  # in one second
 _RANGES = ((0, 2200), (1, 12), (1, 31), (0, 24), (0, 60), (0, 61))
 
 
@@ -54,7 +55,8 @@ def _run_from(table: Table, first: int, parts: tuple[str, ...], free: set[int]) 
 
     def fits(index: int, part: str) -> bool:
         name = table.names[index]
-        initial = re.fullmatch(f"{part[0]}*|{part[:2]}|{part[:3]}.*", names.key(name))
+        spelled = f"i?({part[0]}*|{part[:2]}|{part[:3]}.*|{'|'.join(names.PARTS[part])})"
+        initial = any(re.fullmatch(spelled, w) for w in (names.key(name), *names.words(name)[-1:]))
         return bool(initial or names.part_in(name) == part) and _holds(table, index, part)
 
     pairs = zip(range(first, len(table.names)), parts, strict=False)
@@ -75,6 +77,7 @@ def calendar_columns(table: Table, free: set[int]) -> list[list[int]]:
     for year in sorted(free):
         name = table.names[year]
         run = _run_from(table, year, CALENDAR, free)
+        clocked = len(run) == 3 and run[2] + 1 in free and table.kind(run[2] + 1) == "clock"
         if names.part_in(name) == "year" and len(run) < 3:
             parts = _named_parts(table, {names.stem(name)}, free)
             day = [parts[part] for part in ("month", "day") if part in parts]
@@ -82,38 +85,44 @@ def calendar_columns(table: Table, free: set[int]) -> list[list[int]]:
                 found.append([year, *(day if len(day) == 2 else [parts["ordinal"]])])
                 continue
         # Without names, only a long run of such values is beyond chance.
-        if len(run) >= 3 if name else (len(run) >= 5 and _within(table, year, 1000, 2200)):
+        if (
+            len(run) >= 3
+            if name
+            else (clocked or len(run) >= 5) and _within(table, year, 1000, 2200)
+        ):
             found.append(run[:3])
     return found
 
 
-def packed_clock(table: Table, index: int, surely: bool = True) -> str | None:
-    """The form in which numbers are times of day without colons, if they are.
+def likely_parts(table: Table) -> list[int]:
+    """Columns that could be year to second by their values alone, wherever they stand."""
 
-    Seconds after midnight would soon show a minute or a second above 59. With `surely`, there must
-    be too many values for chance, or another sign.
-    """
-    numbers, name = table.sampled_numbers(index), names.key(table.names[index])
-    if table.kind(index) != "number" or not numbers.size or numbers.min() < 0:
-        return None
-    lengths = {len(cell.partition(".")[0]) for cell in table.cells(index)}
-    padded = len(lengths) == 1 and any(re.match(r"0\d", cell) for cell in table.cells(index))
-    digits = next((d for d in (4, 6, 9) if max(lengths) <= d), 0)
-    digits = 6 if digits == 4 and ("hhmmss" in name or (numbers % 1).any()) else digits
-    if not digits or (digits == 9 and (numbers % 1).any()):
-        return None
-    clock = np.floor(numbers * 10.0 ** (6 - digits))
-    if (clock > 240000).any() or (clock // 100 % 100 > 59).any() or (clock % 100 > 59).any():
-        return None
-    if "hhmm" not in name:
-        if clock.max() < 10000 or (names.unit_in(table.names[index]) and "hour" not in name):
-            return None
-        many = len(set(numbers)) >= 20 and len(set(clock // 100 % 100)) >= 4
-        many = many and (digits == 4 or (clock % 10000).max() > 0)
-        beyond = digits == 4 or numbers.max() > 86400 * 10 ** (digits - 6)
-        if not (many or (padded and clock.max() >= 50000) or (not surely and (beyond or padded))):
-            return None
-    return {4: "hhmm", 6: "hhmmss", 9: "hhmmssfff"}[digits]
+    def run(first: int, parts: tuple[str, ...], way: int = 1) -> list[int]:
+        pairs = zip(table.columns[first::way], parts, strict=False)
+        return [index for index, _ in takewhile(lambda pair: _holds(table, *pair), pairs)]
+
+    for year in table.columns:
+        full = _within(table, year, 1000, 2200, whole=False)
+        after = [year, *run(year + 1, CALENDAR[1:])]
+        if len(after) >= (5 if full else 6) and (full or _within(table, year, 0, 99)):
+            return after
+        day = after[:3] if after[2:] else [year, *run(year - 1, CALENDAR[1:3], -1)] * bool(year)
+        if full and len(day) == 3:
+            clocks = [run(first, CALENDAR[3:]) for first in table.columns[max(day) + 1 :]]
+            # Of several runs, one that ends in a fraction or the row is the likeliest clock.
+            return day + next((c for c in clocks[::-1] if len(c) == 3), [])
+    return []
+
+
+def _lacks_seconds(table: Table, index: int) -> bool:
+    """Whether a clock stops at the minute."""
+    if table.kind(index) == "number":
+        return packed_clock(table, index, surely=False) == "hhmm"
+    return table.kind(index) == "clock" and all(cell.count(":") == 1 for cell in table.cells(index))
+
+
+def _is_second(table: Table, index: int) -> bool:
+    return names.part_in(table.names[index]) == "second" and _holds(table, index, "second")
 
 
 def _is_half(table: Table, index: int) -> bool:
@@ -140,9 +149,9 @@ def with_time_of_day(table: Table, day: list[int], free: set[int]) -> list[int]:
     parts = _named_parts(table, {"", stem}, free)
     for index in sorted(free):
         name = table.names[index]
-        timed = names.names_a_time(name) or names.part_in(name) == "hour" or "hhmm" in name.lower()
+        timed = names.names_a_time(name) or names.part_in(name) == "hour"
         beside = not name and index == day[-1] + 1
-        if (timed and names.stem(name) in ("", stem)) or "hhmm" in name.lower() or beside:
+        if (timed and names.stem(name) in ("", stem)) or names.names_a_packed_clock(name) or beside:
             # Among columns without names, a count or a size is the likelier.
             fixed = len(set(map(len, table.cells(index)))) == 1 and len(table.names) > 2
             form = packed_clock(table, index, surely=beside and not fixed)
@@ -165,8 +174,11 @@ def with_suffixes(table: Table, columns: list[int], free: set[int]) -> list[int]
     written = table.kind(last) in ("date", "clock") and table.sample(last).dtype.kind == "O"
     zoned = any(re.search(r"(Z|UTC|GMT|:\d\d ?[+-]\d[\d:]+)$", c) for c in table.cells(last))
     whole = not any(re.search(r"\d[.,]\d*[1-9]\d*\D*$", cell) for cell in table.cells(last))
+    # Tick data may give the nanoseconds after a clock in microseconds.
+    whole = whole or all(re.search(r":\d\d\.\d{6}$", cell) for cell in table.cells(last))
     columns = list(columns)
     for holds, applies in (
+        (_is_second, _lacks_seconds(table, last)),
         (_is_fraction, whole),
         (_is_half, written or len(columns) > 1),
         (_is_zone, written and not zoned),
@@ -188,26 +200,36 @@ def parts_of(table: Table, indices: list[int]) -> list[str]:
             part = "date"
         elif kind in ("clock", "duration"):
             part = "clock"
-        elif _is_half(table, index) or (at and kind == "text" and _is_zone(table, index)):
+        elif _is_half(table, index) or (at and _is_zone(table, index)):
             part = "half" if _is_half(table, index) else "zone"
         elif parts[-1:] in (["clock"], ["half"]) and part not in FRACTIONS:
-            part = "zone"
+            finer = "second" if _lacks_seconds(table, indices[at - 1]) else "ms"
+            part = finer if kind == "number" else "zone"
         elif not at and part is None:
-            part = "year" if rest > 1 else "day"
+            part = "year" if rest > 1 else "second" if named[1] in FRACTIONS else "day"
         elif part is None:
             before = {"date": "day", "ordinal": "day"}.get(parts[-1], parts[-1])
             part = (*CALENDAR, "ms")[CALENDAR.index(before) + 1] if before in CALENDAR else "clock"
-        # One number for the whole time of day is an hour only if it can be.
-        alone = part in ("hour", "second") and not {"hour", "minute", "clock"} & set(parts)
-        if at and alone and not rest and not (part == "hour" and _is_hour(table, index)):
-            part = "clock"
-        parts.append("clock" if kind == "text" and part in CALENDAR[3:] else part)
+        # A number right after the day holds the whole time of day, unless it can be an hour.
+        day = parts[-1:] in (["day"], ["ordinal"]) or (
+            parts == ["date"] and whole_days(table, indices[0])
+        )
+        if day and kind == "number":
+            whole = not rest and part in ("second", *FRACTIONS) and "hour" not in named
+            part = (
+                "clock" if whole or (part == "hour" and not _is_hour(table, index, rest)) else part
+            )
+        parts.append("clock" if kind == "text" and part in CALENDAR[3:] else str(part))
     return parts
 
 
-def _is_hour(table: Table, index: int) -> bool:
-    named = names.part_in(table.names[index]) == "hour"
-    return _within(table, index, 0, 24, whole=not named) and not packed_clock(table, index)
+def _is_hour(table: Table, index: int, followed: int) -> bool:
+    name = table.names[index]
+    named = names.part_in(name) == "hour"
+    if packed_clock(table, index) or (unit_of_day(name) not in (None, "h")):
+        return False
+    spoilt = followed > 1  # which is then refused as an hour
+    return spoilt or _within(table, index, 0, 24, whole=not named)
 
 
 def left_out(table: Table, chosen: list[int], free: set[int]) -> list[int]:
@@ -216,21 +238,23 @@ def left_out(table: Table, chosen: list[int], free: set[int]) -> list[int]:
     days = parts[-1] in ("day", "ordinal") if parts else whole_days(table, chosen[0])
     others = sorted(free - set(chosen))
     stems = {names.stem(table.names[i]) for i in others if table.kind(i) == "date"} - {""}
-    found = []
+    found: list[int] = []
     for index in others:
-        name, cells = table.names[index], table.cells(index)
-        part, number = names.part_in(name), table.kind(index) == "number"
-        if len(set(cells)) < 2 or names.names_a_gap(name) or names.stem(name) in stems:
+        name, cells, kind = table.names[index], table.cells(index), table.kind(index)
+        part, beside = names.part_in(name), index - 1 in (*chosen, *found)
+        if len(set(cells)) < 2 or names.names_a_length(name) or names.stem(name) in stems:
             continue
-        clock = table.kind(index) != "date" and any(re.match(r"\d\d?: ?\d", c) for c in cells)
-        timed = number and (names.key(name) in names.TIMES[:2] or "hhmm" in name.lower())
-        if days:
-            hourly = number and (
-                part == "hour" or names.key(name) in ("minute", "second", "seconds", "sec")
+        if kind != "number":
+            clock = kind != "date" and any(re.match(r"\d\d?: ?\d", cell) for cell in cells)
+            finer = (clock or kind == "clock") if days else _is_half(table, index)
+        elif days:
+            packed = not name and beside and len(cells) > 2 and min(map(len, cells)) > 4
+            finer = names.hints_at_time_of_day(name) or (
+                packed and bool(digits_as_clock(table, index))
             )
-            finer = clock or timed or hourly
+            finer = finer or (beside and bool(found) and part in (*CALENDAR[4:], *FRACTIONS))
         else:
-            finer = number and part in CALENDAR[4:] and part not in parts and "hour" in parts
-        if finer or (not days and _is_half(table, index)):
-            found.append(index)
+            finer = part in CALENDAR[4:] and part not in parts and "hour" in parts
+            finer = finer or (beside and bool(re.match("frac|subsec", names.key(name))))
+        found += [index] * finer
     return found

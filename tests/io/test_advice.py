@@ -159,6 +159,13 @@ CASES = [
     (events, "date,time\n9505,06:00\n9507,18:00\n", {}, "epoch='excel'", [0, 2.5]),
     (events, SERIALS, {"unit": "s"}, "epoch='excel'", [0, 2, 8]),
     (events, SERIALS, {}, "epoch=False", [39937.4583564815, 39937.4583796296, 39937.4584490741]),
+    (
+        events,
+        "p,date\na,2024-01-02\nb,\n",
+        {"by": "p", "dropna": True, "end": "2024-02-01"},
+        ("Pass start= and end=", "start='2024-01-01'"),
+        [[1], []],
+    ),
     (events, "2024-01-01\n", {}, ("Pass end=", "end='2024-02-01'"), [0]),
     (events, "t,k\n1,взрыв\n".encode("cp1251"), {"type": "k"}, "encoding='cp1251'", [1]),
     (
@@ -238,6 +245,8 @@ NOTES = [
     (counts, "week,n\n2021-01,1\n2021-02,2\n", "calendar='mmwr'", [0, 7, 14]),
     (counts, "year,month,n\n2021,1,1\n2021,2,2\n", "unit='d'", [0, 31, 59]),
     (counts, "t,n\n10,1\n20,2\n", "label='end'", [0, 10, 20]),
+    (events, "t\n00:12\n25:45\n", "clock='mmss'", [12, 1545]),
+    (counts, "t,n,flu\n0,101,4\n2,99,7\n", "count='flu'", [0, 2, 4]),
     (events, "t\n45322.5\n45323\n", "epoch='excel'", [0, 0.5]),
     (events, "t\n20240131\n20240201\n", "epoch=False", [20240131, 20240201]),
 ]

@@ -38,6 +38,17 @@ def either(tmp_path, text, **options):
         table("month,claims", pd.period_range("2020-07", periods=12, freq="M"), V),
         table("year,storms", range(2001, 2013), V),
         table("cases", V),
+        table("date,flu", pd.date_range("2020-07-01", periods=12, freq="MS").shift(14, "D"), V),
+        table(",0", days(), V),
+        table("area,date,newCasesBySpecimenDate", "A" * 12, days(), V),
+        table(
+            "Start Date,End Date,MMWR Week,Deaths",
+            days(step=7),
+            days("2020-03-07", 7),
+            range(10, 22),
+            V,
+        ),
+        table("region," + ",".join(days(form="X%Y.%m.%d")), ["North," + ",".join(map(str, V))]),
         table("place," + ",".join(days()), ["North," + ",".join(map(str, V))]),
     ],
 )
@@ -67,6 +78,69 @@ def test_tables_that_leave_a_choice_name_it(text, choices, tmp_path):
         either(tmp_path, text)
     with pytest.raises((PplxError, PplxWarning), match="read_counts"):
         events(text)
+
+
+def test_weeks_that_are_off_by_a_day_are_still_bins():
+    with pytest.raises(PplxError, match="look like bins"):
+        events(table("date,flu", days(step=7), V).replace("03-15", "03-16"))
+    sparse = events(table("date,flu", np.array(days(n=40))[[0, 9, 11, 30]], V[:4]))
+    assert "If column 'flu' counts them" in " ".join(sparse.notes)
+
+
+def test_a_series_is_zero_wherever_the_table_has_no_row_for_it():
+    rows = [(1, "S", 1), (2, "S", 2), (2, "N", 3), (4, "N", 2), (5, "E", 4)]
+    expected = [[1, 2, 0, 0, 0], [0, 3, 0, 2, 0], [0, 0, 0, 0, 4]]
+    for header, form in (("date", "2021-03-0{}"), ("year,week", "2021,{}"), ("week", "{}")):
+        text = table(f"{header},region,n", [f"{form.format(t)},{r},{n}" for t, r, n in rows])
+        assert [c.counts.tolist() for c in counts(text, by="region", missing="zero")] == expected
+        assert counts(text, type="region", only="N", missing="zero").counts.tolist() == expected[1]
+    text = table("date,n", days(n=2), V[:2])
+    wider = counts(text, missing="zero", start="2020-02-28", end="2020-03-04")
+    assert wider.counts.tolist() == [0, 0, 3, 5, 0]
+
+
+def test_totals_for_the_year_to_date():
+    totals = np.append(np.cumsum(V * 2), np.cumsum(V))
+    weeks = [f"2021,{week}" for week in range(29, 53)] + [f"2022,{week}" for week in range(1, 13)]
+    text = table("year,week,cases", weeks, totals)
+    with pytest.warns(PplxWarning, match="cumulative=True"):
+        counts(text)
+    assert counts(text, cumulative=True).counts.tolist() == V * 3
+
+
+def test_months_along_the_header():
+    months = ",".join(pd.date_range("2020-01-01", periods=12, freq="MS").strftime("%b"))
+    record = counts(table(f"Year,{months}", [2020, 2021], *zip(V, W, strict=True)))
+    assert (record.counts.tolist(), dates(record)[0]) == (V + W, "2020-01-01")
+    text = table(
+        "Week ended," + ",".join(days("2020-11-28", 7)), ["Deaths," + ",".join(map(str, V))]
+    )
+    assert dates(counts(text))[0] == "2020-11-22"
+
+
+def test_merged_years_and_subtotals():
+    text = "Year,Month,n\nTotal,,18\n2020,Nov,3\n,Dec,5\n2020 Total,,8\n2021,Jan,2\n,Feb,8\n"
+    assert (counts(text).counts.tolist(), dates(counts(text))[0]) == (V[:4], "2020-11-01")
+
+
+def test_a_trial_without_a_time_is_an_empty_record():
+    records = events("trial,time\n1,0.1\n1,0.7\n2,NA\n3,0.3\n", by="trial", dropna=True, end=1)
+    assert list(map(len, records)) == [2, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("# trial 1\n0.1\n0.7\n\n# trial 2\n0.2\n0.5\n", {}),
+        (
+            table("bird,trial,time", "aaaabbbb", "11221122", [1, 5, 2, 6, 3, 7, 4, 8]),
+            {"by": "trial"},
+        ),
+    ],
+)
+def test_small_files_restart_too(text, options):
+    with pytest.warns(PplxWarning, match="restarts"):
+        events(text, **options)
 
 
 def test_naming_columns_does_not_pass_bins_for_events(tmp_path):

@@ -68,6 +68,11 @@ def test_a_table_in_a_web_page():
     )
     page = f"<!DOCTYPE html><table><tr><td>Menu</table><table><tr><th>Time<th>Mag{rows}</table>"
     assert events(page, mark="mag").marks.tolist() == MARKS
+    page = "<table><tr><th>Day<th>Time<th>M<tr><td rowspan=2>2001-03-04<td>09:00<td>1"
+    page += "<tr><td>21:00<td>2"
+    assert events(page, mark="M").times.tolist() == [0, 0.5]
+    with pytest.raises(PplxError, match="several blocks"):
+        events(f"<pre>{TIMES[0]}\n{TIMES[1]}</pre><pre>{TIMES[2]}</pre>")
 
 
 @pytest.mark.parametrize(
@@ -123,6 +128,8 @@ def test_currency_signs(cells):
 
 def test_amounts_in_two_currencies_are_refused():
     assert events('t,m\n1,"$1,200"\n3,$5\n', mark="m").marks.tolist() == [1200, 5]
+    with pytest.raises(PplxError, match="decimal="):
+        events("t,m\n1,€4.300\n3,€950\n", mark="m")
     with pytest.raises(PplxError, match=r"line 3.*one currency"):
         events("t,m\n1,$4\n3,€5\n", mark="m")
 

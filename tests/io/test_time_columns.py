@@ -1,7 +1,9 @@
 """Times that are spread over several columns, padded, compact or longer than a day."""
 
+import ast
 import datetime as dt
 import io
+import re
 
 import numpy as np
 import openpyxl
@@ -32,6 +34,16 @@ FORMS = [
     ("<DATE>,<TIME>", "%Y%m%d,%H%M%S"),
     ("date,time", "%Y-%m-%d 00:00:00,%H:%M:%S"),
     ("date,time", "%d.%m.%Y,%H.%M.%S"),
+    ("date,time", "%Y-%m-%d,1899-12-31 %H:%M:%S"),
+    ("Time,Date", "12/30/1899 %I:%M:%S %p,%Y-%m-%d"),
+    ("date,time,sec", "%Y-%m-%d,%H:%M,%S"),
+    ("DATE,HRMN,SEC", "%Y%m%d,%H%M,%S.00"),
+    ("Year,Month,Day,OT_h,OT_m,OT_s", "%Y,%m,%d,%H,%M,%S"),
+    ("iyr,imon,iday,ihr,imin,sec", "%Y,%m,%d,%H,%M,%S"),
+    ("año,mes,dia,hora,min,seg", "%Y,%m,%d,%H,%M,%S"),
+    ("", "%Y,%m,%d,%H:%M:%S"),
+    ("", "%Y%m%d,%H%M%S00"),
+    ("", "%Y%m%d %H%M%S 0000000"),
     ("date,time,ampm", "%m/%d/%Y,%I:%M:%S,%p"),
     ("date,hour,minute,second,am/pm", "%m/%d/%Y,%-I,%M,%S,%p"),
     ("date,time,zone", "%Y-%m-%d,%H:%M:%S,UTC"),
@@ -98,6 +110,8 @@ def test_columns_give_what_one_column_gives(milliseconds):
             {"time": ["date", "time"], "clock": "s"},
         ),
         ("date,time_min\n2019-07-06,199\n2019-07-07,827\n", {"time": [0, 1]}),
+        ("date,time\n2019-07-06,03.19\n2019-07-07,13.47\n", {"time": [0, 1], "clock": "hhmm"}),
+        ("2019 7 6 3 19 4.3\n2019 7 7 13 47 2.6\n", {"mark": 5}),
         ("ym,day,hhmm\n201907,6,319\n201907,7,1347\n", {"time": [0, 1, 2]}),
         ("2019/07/06 03:19: 0 4.5\n2019/07/ 7 13:47: 0 4.7\n", {}),
         ("2019-07-06 3:19 AM 4.5\n2019-07-07 1:47 PM 4.7\n", {}),
@@ -120,6 +134,8 @@ def test_fractions_of_a_second_in_a_column_of_their_own():
         "timestamp,nanos\n1706693401,250000000\n1706693402,125000000\n",
     ):
         assert events(text, unit="ms").times.tolist() == [0, 875]
+    text = "date,time_m,time_m_nano\n2024-01-31,09:30:01.000002,5\n2024-01-31,09:30:01.000002,90\n"
+    assert events(text, unit="ns").times.tolist() == [0, 85]
     assert events("time,Ms\n2024-01-31 09:30:01,5\n2024-01-31 09:30:02,6\n", unit="s").end == 1
 
 
@@ -139,6 +155,46 @@ def test_no_part_is_dropped_in_silence(text):
         events(text)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ms_of_day,price,date\n11945000,4.3,20190706\n49630000,4.1,20190707\n",
+        "date,seconds_since_midnight\n2019-07-06,11945\n2019-07-07,49630\n",
+        "TradingDay,UpdateTime,UpdateMillisec\n20190706,03:19:04,999\n20190707,13:47:09,998\n",
+        "13.01 42.3 2019 7 6 4.3 10 3 19 5\n13.02 42.1 2019 7 7 2.6 8 13 47 10\n",
+        "13.01 42.3 2019.51 7 6 4.3 10.5 3 19 5\n13.02 42.1 2019.52 7 7 2.6 8 13 47 10\n",
+        "V1,V2,V3,V4,V5,V6\n2019,7,6,3,19,5\n2019,7,7,13,47,10\n",
+        "19 07 06 03 19 05.0\n19 07 07 13 47 10.0\n",
+        "06,07,2019,03,19,5\n07,07,2019,13,47,10\n",
+    ],
+)
+def test_the_advised_columns_make_the_whole_time(text):
+    with pytest.raises((PplxWarning, PplxError)) as caught:
+        events(text)
+    record = events(text, time=ast.literal_eval(re.search(r"time=(\[.*?\])", str(caught.value))[1]))
+    expected = np.array(["2019-07-06T03:19:05", "2019-07-07T13:47:10"], "M8[ms]")
+    assert np.abs(record.to_dates(record.times) - expected).max() <= np.timedelta64(2, "ms")
+
+
+def test_minutes_and_seconds():
+    for text, options in (
+        ("time (mm:ss)\n00:12\n25:45\n", {}),
+        ("time\n00:12\n25:45\n", {"clock": "mmss"}),
+        ("time\n0.12\n25.45\n", {"clock": "mmss"}),
+        ("min,sec\n0,12\n25,45\n", {}),
+    ):
+        assert events(text, **options).times.tolist() == [12, 1545]
+
+
+def test_a_frame_s_clock_on_a_day_0_joins_its_date():
+    clocks = pd.to_datetime(MOMENTS.strftime("%H:%M:%S"), format="%H:%M:%S")
+    frame = pd.DataFrame({"date": MOMENTS.normalize(), "time": clocks})
+    frame.to_excel(file := io.BytesIO(), index=False)
+    assert (
+        dates(Events.from_frame(frame)) == dates(events(file.getvalue())) == list(map(str, MOMENTS))
+    )
+
+
 def test_zones_that_cannot_be_applied_warn():
     with pytest.warns(PplxWarning, match="several time zones"):
         events("time,tz\n2024-01-31 10:00,EST\n2024-01-31 10:30,CST\n")
@@ -156,6 +212,8 @@ def test_positions_count_the_file_s_own_columns():
         for sep in (None, " "):
             assert events(text, mark=position, sep=sep).marks.tolist() == [1.3, 2.16]
     assert events('"time" "m"\n"1" 0.5 3\n"2" 1.5 4\n', mark=2).times.tolist() == [0.5, 1.5]
+    text = '"time" "m"\n"1" 2019-03-04 00:04:05 3\n"2" 2019-03-05 12:04:05 4\n'
+    assert events(text, mark="m").times.tolist() == [0, 1.5]
 
 
 @pytest.mark.parametrize("more", ["", ",3"])
@@ -170,6 +228,7 @@ def test_positions_count_the_file_s_own_columns():
         ("P0DT1H0M0S", "P0DT5H30M0S", "P5DT2H0M0S"),
         ("01:00:00", "05:30:00", "5.02:00:00"),
         ("01:00:00", "05:30:00", "5 02:00:00"),
+        ("01:00:00", "05:30:00", "5-02:00:00"),
         ("1h 0m", "5h 30m", "5d 2h"),
     ],
 )

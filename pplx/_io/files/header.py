@@ -86,7 +86,7 @@ def names_are_values(first: Row, below: list[Row], known: Known) -> bool:
         for name, column in pairs
     )
     # A date or a running number has no value in this row, as it would in a row of data.
-    cornered = len(names) > 1 and any(
+    cornered = (len(names) > 1 or cells == ["", "0"]) and any(
         columns[index] and all(map(is_value, columns[index])) for index in others
     )
     if padded or cornered or any(map(known, names)):
@@ -109,8 +109,13 @@ def names_are_values(first: Row, below: list[Row], known: Known) -> bool:
 
 def names_a_bin(name: str) -> bool:
     """Whether a name is a date, or a period with its year."""
-    period = period_in(name)
+    period = period_in(name := without_x(name))
     return kind_of(name) == "date" or bool(period and period.year and period.kind)
+
+
+def without_x(name: str) -> str:
+    """A name without the X that R puts before one that begins with a digit."""
+    return re.sub(r"^X(?=\d)", "", name)
 
 
 def may_be_numbered(first: Row, below: list[Row]) -> bool:

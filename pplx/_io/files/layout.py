@@ -10,6 +10,7 @@ from pplx._io.files import header as headers
 from pplx._io.files.header import Known, are_units, is_spoilt_value, row_of_names
 from pplx._io.files.lines import (
     BREAK,
+    COMMENT,
     SPACES,
     SPACES_WITHIN_DATES,
     UNSPLIT,
@@ -87,7 +88,8 @@ def _separator(lines: list[str], known: Known) -> str:
         return False, fits, sum(len(cell.strip()) for cell in cells if is_value(cell))
 
     merits = {separator: merit(separator) for separator in _SEPARATORS}
-    if merits["\t"][2]:
+    data = [line for line in lines[-5:] if re.search(r"\d", line) and not COMMENT.match(line)]
+    if merits["\t"][2] or any(merits[m][2] and all(m in line for line in data) for m in ";|"):
         del merits[SPACES], merits[SPACES_WITHIN_DATES]
     elif merits[SPACES][1] == 2:
         del merits[SPACES_WITHIN_DATES]
@@ -102,6 +104,7 @@ def find_layout(
     """The layout that the first lines show. `known` tells a familiar name of a column."""
     if declared := re.fullmatch(r'"?sep=([^\w"\n])"?[,;]*\s*', lines[0] if lines else ""):
         separator, lines = separator or declared[1], ["", *lines[1:]]
+    lines = _naming_row_names(lines)
     if separator is None:
         separator = _separator(lines, known)
     elif separator == SPACES and _separator(lines, known) == SPACES_WITHIN_DATES:
@@ -126,8 +129,6 @@ def find_layout(
         if aligned := headers.aligned_names(lines[line], body, width):
             return _below_names(separator, Row(line, aligned, False), plain, width)
     for row in plain[:at] if header is not False else ():
-        if _has_row_names(row, first, lines[first.line], separator):
-            return _below_names(separator, Row(row.line, ["", *row.cells], False), plain, width)
         if _is_misfit_header(row, separator, known):
             raise PplxError(
                 f"In {source}, line {row.line + 1} names {len(row.cells)} columns, but line "
@@ -165,10 +166,13 @@ def _below_names(separator: str, header: Row, plain: list[Row], width: int) -> L
     return Layout(separator, names, skip, titles)
 
 
-def _has_row_names(row: Row, first: Row, line: str, separator: str) -> bool:
-    """Whether a header lacks the name of the first column, as R's `write.table` leaves it."""
-    short = row.line + 1 == first.line and len(row.cells) + 1 == len(first.cells)
-    return short and bool(re.match(r'"\d+"' if separator in ",;" else r'"\d+"|\s*[01]\s', line))
+def _naming_row_names(lines: list[str]) -> list[str]:
+    """The lines, with an empty name for the rows' numbers if R's `write.table` left it out."""
+    if lines[1:] and lines[0].startswith('"') and (first := re.match(r'"\d+"([ ,;\t])', lines[1])):
+        rows = rows_of(lines[:2], first[1].replace(SPACES, SPACES_WITHIN_DATES))
+        if [len(row.cells) - len(rows[0].cells) for row in rows] == [0, 1]:
+            return [f'""{first[1]}{lines[0]}', *lines[1:]]
+    return lines
 
 
 def _is_misfit_header(row: Row, separator: str, known: Known) -> bool:

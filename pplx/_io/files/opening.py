@@ -31,7 +31,7 @@ def open_table(path: File, file: FileOptions, options: Options) -> Table:
         notes += ["The file is not UTF-8, and is read as Windows-1252."] * guessed
         if web_page.is_web_page(data):
             notes.append("The table is from a web page.")
-            if (text := web_page.preformatted_text(data)) is None:
+            if (text := web_page.preformatted_text(source, data)) is None:
                 text, sep = as_csv(source, web_page.table_rows(source, data)), ","
             data = text
     if sep == file.sep and json_table.is_json(data):

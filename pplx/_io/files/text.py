@@ -25,11 +25,13 @@ _FIRST_LINES = 500
 _ONES = str.maketrans("023456789", "1" * 9)  # rows that differ only in digits are judged once
 
 
-def as_csv(source: str, rows: list[list[str]]) -> bytes:
+def as_csv(source: str, rows: Sequence[Sequence[str]]) -> bytes:
     """Rows of cells as text, so that sheets and web pages are read as CSV is."""
     width, text = max(map(len, rows)), io.StringIO()
     check_size(source, width * len(rows))
-    csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(
+        [*row, *[""] * (width - len(row))] for row in rows
+    )
     return text.getvalue().encode(errors="replace")
 
 

@@ -4,12 +4,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from pplx._io.files.header import names_a_bin
+from pplx._io.files.header import names_a_bin, without_x
 from pplx._io.files.lines import filled
 from pplx._io.files.text import TextTable
+from pplx._io.names import edge_in
 from pplx._io.table import FrameTable, Table
 from pplx._io.values import numerals
 from pplx._io.values.kinds import VALUES, kind_of
+from pplx._io.values.periods import period_in
 
 
 def _rises(cells: list[str]) -> bool:
@@ -35,6 +37,8 @@ def values_along_lines(table: TextTable, least: int) -> Table:
     columns = [("", values)] if len(head) == 1 else [("time", values), ("line", lines)]
     turned = FrameTable(table.source, columns, "line", lines)
     turned.likely_decimal = table.likely_decimal
+    if np.diff(lines).max() > 1:
+        turned.doubts.append(f"Empty lines in {table.source} were skipped, and give no record.")
     turned.notes += [*table.notes, "The values are read along the lines, not down a column."]
     return turned
 
@@ -42,14 +46,26 @@ def values_along_lines(table: TextTable, least: int) -> Table:
 def dates_along_header(table: Table) -> Table:
     """A row for each series and a column for each date, as a row for each series and date."""
     dated = [index for index in table.columns if names_a_bin(table.names[index])]
+    edges = [name for name in table.names if edge_in(name)]  # as in a corner "Week ended"
+    name = edges[0] if edges else "date"
+    if len(dated) < 3:
+        periods = {index: period_in(table.names[index]) for index in table.columns}
+        dated = [index for index, period in periods.items() if period and period.kind]
+        name = "period"
     if len(dated) < 3:
         return table
     columns = table.load(table.columns)
     rows = columns[0].rows
     size = len(columns[0].values)
     labels = [index for index in table.columns if index not in dated]
-    long = [(table.names[i], np.repeat(columns[i].values, len(dated))) for i in labels]
-    long.append(("date", np.tile(np.array([table.names[i] for i in dated], object), size)))
+    long = [
+        (
+            "series" if table.names[i] == name else table.names[i],
+            np.repeat(columns[i].values, len(dated)),
+        )
+        for i in labels
+    ]
+    long.append((name, np.tile(np.array([without_x(table.names[i]) for i in dated], object), size)))
     long.append(("count", np.stack([columns[i].values for i in dated], axis=1).ravel()))
     lines = np.repeat(np.arange(size) if rows is None else rows, len(dated))
     turned = FrameTable(

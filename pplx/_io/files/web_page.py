@@ -3,6 +3,7 @@
 import html
 import re
 from html.parser import HTMLParser
+from itertools import count
 
 from pplx._errors import PplxError
 
@@ -15,63 +16,74 @@ def is_web_page(data: bytes) -> bool:
     return bool(re.match(top, data, re.I) or re.search(rb"(?im)^\s*<pre\b", data[:20_000]))
 
 
-def preformatted_text(data: bytes) -> bytes | None:
+def preformatted_text(source: str, data: bytes) -> bytes | None:
     """The longest block of plain text in a page, on the lines that it has there."""
-    block = max(_PREFORMATTED.finditer(data), key=lambda m: m.end() - m.start(), default=None)
-    if block is None:
+    blocks = sorted(_PREFORMATTED.finditer(data), key=lambda match: -len(match[1]))
+    if not blocks:
         return None
-    text = re.sub(rb"</?[a-zA-Z][^<>\n]*>", b"", block[1])
-    text = html.unescape(text.decode()).encode() if b"&" in text else text
-    return b"\n" * data.count(b"\n", 0, block.start(1)) + text
+    texts = [re.sub(rb"</?[a-zA-Z][^<>\n]*>", b"", block[1]) for block in blocks]
+    first, *others = (set(re.findall(rb"(?m)^ *0[0 :/.,T-]{7}", _zeros(text))) for text in texts)
+    if any(first & other for other in others):
+        raise PplxError(f"{source} has several blocks of rows. Save them as one table.")
+    text = html.unescape(texts[0].decode()).encode() if b"&" in texts[0] else texts[0]
+    return b"\n" * data.count(b"\n", 0, blocks[0].start(1)) + text
+
+
+def _zeros(text: bytes) -> bytes:
+    return re.sub(rb"\d", b"0", text[:5000])
 
 
 class _Tables(HTMLParser):
-    """The text of each cell of each row of each table."""
+    """The text of each table's cells, by their row and column."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.tables: list[list[list[str]]] = []
-        self._open: list[list[list[str]]] = []
-        self._in_cell = False
-        self._spanned = 0
+        self.tables: list[list[dict[int, list[str]]]] = []
+        self._open: list[tuple[list[dict[int, list[str]]], int]] = []  # and the row within each
+        self._cell: list[str] | None = None
 
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
         if tag == "table":
-            self._open.append([])
-            self.tables.append(self._open[-1])
-            self._in_cell = False
+            self.tables.append([])
+            self._open.append((self.tables[-1], -1))
         elif self._open and tag == "tr":
-            self._open[-1].append([])
-            self._in_cell, self._spanned = False, 0
-        elif self._open and self._open[-1] and tag in ("td", "th"):
-            self._open[-1][-1] += [""] * (1 + self._spanned)
-            span = dict(attrs).get("colspan") or ""
-            self._in_cell, self._spanned = (
-                True,
-                int(span) - 1 if re.fullmatch("[1-9][0-9]?", span) else 0,
-            )
+            self._open[-1] = (self._open[-1][0], self._open[-1][1] + 1)
+        elif self._open and tag in ("td", "th"):
+            rows, at = self._open[-1][0], max(self._open[-1][1], 0)
+            spans = (dict(attrs).get(name) or "" for name in ("rowspan", "colspan"))
+            down, across = (int(s) if re.fullmatch(r"[1-9]\d?\d?", s) else 1 for s in spans)
+            rows += [{} for _ in range(at + down - len(rows))]
+            first = next(column for column in count() if column not in rows[at])
+            self._cell = []
+            for row in rows[at : at + down]:
+                row |= {first + i: [] if i else self._cell for i in range(across)}
         elif tag == "br":
             self.handle_data(" ")
 
     def handle_endtag(self, tag: str) -> None:
         if tag in ("td", "th", "tr", "table"):
-            self._in_cell = False
+            self._cell = None
         if tag == "table" and self._open:
             self._open.pop()
 
     def handle_data(self, data: str) -> None:
-        if self._in_cell:
-            self._open[-1][-1][-1] += data
+        if self._cell is not None:
+            self._cell.append(data)
 
 
 def table_rows(source: str, data: bytes) -> list[list[str]]:
     """The rows of the one table of numbers in a page."""
     parser = _Tables()
     parser.feed(data.decode())
-    tables = [t for t in parser.tables if sum(bool(re.search(r"\d", "".join(r))) for r in t) > 1]
+
+    def cells(row: dict[int, list[str]]) -> list[str]:
+        return [" ".join("".join(row.get(i, ())).split()) for i in range(max(row, default=-1) + 1)]
+
+    tables = [list(map(cells, table)) for table in parser.tables]
+    tables = [t for t in tables if sum(bool(re.search(r"\d", "".join(row))) for row in t) > 1]
     if len(tables) != 1:
         raise PplxError(
             f"{source} is a web page or XML with {len(tables) or 'no'} tables of numbers. "
             "Download the data as CSV."
         )
-    return [[" ".join(cell.split()) for cell in row] for row in tables[0]]
+    return tables[0]

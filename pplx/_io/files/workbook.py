@@ -4,10 +4,10 @@ import datetime
 import io
 import warnings
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import islice, zip_longest
 
 from pplx._errors import PplxError
-from pplx._io.files.source import damaged
+from pplx._io.files.source import check_size, damaged
 from pplx._io.files.text import as_csv
 from pplx._io.names import key
 from pplx._io.table import SAMPLE_ROWS
@@ -34,16 +34,21 @@ def sheet_as_csv(source: str, data: bytes, sheet: str | None) -> tuple[bytes, li
             chosen = [page for page in chosen if _holds_values(page.values)]
         if len(chosen) != 1:
             raise PplxError(f"The sheets with data in {source} are {titles}. Pass one as sheet=.")
-        rows = [[_text(cell) for cell in row] for row in chosen[0].values]
+        values = list(chosen[0].values)
+    check_size(source, max(map(len, values)) * len(values))
+    rows = list(zip(*map(_texts, zip_longest(*values)), strict=True))
     notes = [f"The table is from sheet {chosen[0].title!r}."] * (len(pages) > 1 and sheet is None)
     return as_csv(source, rows), notes
 
 
-def _text(cell: object) -> str:
-    # A sheet holds 26:00:00 as 1 January 1900 at 2:00, unless its format is that of a duration.
-    if isinstance(cell, datetime.datetime) and _DAY_0 < cell < datetime.datetime(1900, 2, 1):
-        cell -= _DAY_0
-    return "" if cell is None else " ".join(str(cell).splitlines())
+def _texts(column: Sequence[object]) -> list[str]:
+    # Among times of day, a sheet holds 26:00:00 as 1 January 1900 at 2:00.
+    timed = any(isinstance(cell, datetime.time) for cell in column)
+    cells = (
+        c - _DAY_0 if timed and isinstance(c, datetime.datetime) and c.year == 1900 else c
+        for c in column
+    )
+    return ["" if cell is None else " ".join(str(cell).splitlines()) for cell in cells]
 
 
 def _holds_values(rows: Iterable[Sequence[object]]) -> bool:

@@ -48,6 +48,7 @@ _SPELLINGS = (
     *(rf"{_WEEKDAY}{date}(?:(?:[t_d:]|,? +(?:at |- )?){_CLOCK}{_ZONE})?" for date in _DATES),
     rf"{_DATES[-1]}(?: ?t?|[-_]){_PACKED_CLOCK}{_ZONE}",
     rf"{_DATES[-1]}-{_CLOCK}{_ZONE}",
+    rf"{_DATES[-1]} (?P<hour>00)(?P<minute>00)(?P<second>00) (?P<fraction>0000000)",
     rf"{_DATES[0]}(?:t|[ _](?=000000)){_PACKED_CLOCK}{_ZONE}",
     *(rf"{date}[t ](?=00?h|00?\.00\.00){_DOTTED_CLOCK}{_ZONE}" for date in _DATES[:2]),
     rf"{_WEEKDAY}{MONTH_NAME} +{_DAY} {_CLOCK}{_ZONE} (?P<year>0000)",
@@ -62,7 +63,11 @@ _SPELLINGS = (
     r"(?P<year>0000)-?w(?P<week>00)",
     rf"{MONTH_NAME}[- ](?P<year>0000)",
 )
-_TIMES_OF_DAY = (_CLOCK + _ZONE, rf"(?=00?h00\s*$|00?\.00\.00){_DOTTED_CLOCK}")
+# Programs that have no type for a time of day write it on a date such as 1899-12-30.
+_TIMES_OF_DAY = (
+    rf"(?:0[0/.-]{{7,9}}[ t])?{_CLOCK}{_ZONE}",
+    rf"(?=00?h00\s*$|00?\.00\.00){_DOTTED_CLOCK}",
+)
 _PARTS = ("year", "month", "week", "weekday", "ordinal", "day", "left", "right")
 _PARTS_OF_DAY = ("hour", "minute", "second")
 # Without separators, only the digits tell a date and its time from two numbers.

@@ -13,7 +13,7 @@ _CLOCK = r"(?P<hour>0{1,6}):(?P<minute>00)(?::(?P<second>00)(?:[.,](?P<fraction>
 _SPELLINGS = (
     # pandas and Python put the sign on the days alone.
     rf"(?P<back>-)?(?P<day>0{{1,5}}) ?d(?:ays?)?(?:,? ?\+?{_CLOCK})?",
-    rf"(?P<sign>-)?(?:(?P<day>0{{1,5}})[. ](?=00:00:00))?{_CLOCK}",
+    rf"(?P<sign>-)?(?:(?P<day>0{{1,5}})[-. ](?=00:00:00))?{_CLOCK}",
     r"(?P<minute>0{1,6}):(?P<second>00)\.(?P<fraction>0+)",
     r"(?P<sign>-)?p(?=.*0)(?:(?P<day>0{1,5})d)?"
     rf"(?:t(?:(?P<hour>0{{1,6}})h)?(?:(?P<minute>0{{1,7}})m)?(?:{_SECOND}s)?)?",

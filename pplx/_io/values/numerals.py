@@ -11,7 +11,20 @@ from pplx._io.values.column import Column
 
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "<na>"})
 # Typed where a value is not known. Unlike those above, they may also be names of columns.
-_UNKNOWN = MISSING | {"-", "--", ".", "?", "unknown", "unk", "missing", "n.a.", "\\n", "0000-00-00"}
+_UNKNOWN = MISSING | {
+    "-",
+    "--",
+    ".",
+    "?",
+    "unknown",
+    "unk",
+    "missing",
+    "tbd",
+    "(blank)",
+    "n.a.",
+    "\\n",
+    "0000-00-00",
+}
 _CURRENCY = r"(?:[A-Z]{0,2}\$|[£¥€₹₩₽₺₪]|USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|INR|SEK|NOK|DKK|PLN|kr\.?)"
 _AMOUNT = re.compile(
     rf"(?P<open>\()?(?P<sign>[+-]?)(?P<before>{_CURRENCY})? *(?P<inner>\()?"
@@ -84,7 +97,7 @@ def with_decimal_points(column: Column, decimal: str | None, likely: str | None)
         column, currency = _without_currency(column)
         # These are written with a decimal point wherever they are at home.
         pointed = currency in ("$", "£", "US$", "USD", "GBP") and not re.search(r",\d\d?\b", joined)
-        return with_decimal_points(column, decimal or ("." if pointed else None), likely)
+        return with_decimal_points(column, decimal or ("." if pointed else None), None)
     if not bare and not signs and not re.search(r"\S +\S", joined):  # padded to a fixed width
         column = replace(column, values=np.array([c.strip() for c in column.values], dtype=object))
         joined, bare = "\n".join(column.values), True

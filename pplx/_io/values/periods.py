@@ -60,7 +60,7 @@ class Period(NamedTuple):
 
 
 def _plain(cell: str) -> str:
-    text = unicodedata.normalize("NFKC", cell).strip().casefold().removesuffix(".0")
+    text = unicodedata.normalize("NFKC", cell).strip().casefold().rstrip("*†‡ ").removesuffix(".0")
     if re.fullmatch(r"\d\.?\d*e\+?0?\d", text) and float(text).is_integer():
         return f"{float(text):.0f}"
     if re.fullmatch(r"([12]|1[89]\d|2[01]\d)[,. ']\d{3}", text):  # a spreadsheet's thousands mark
@@ -80,6 +80,11 @@ def period_in(cell: str) -> Period | None:
     if "name" in found:
         return Period(MONTH_NUMBERS[found["name"]], year, "month", "short" in found)
     return Period(int(found["number"]), year, next((k for k in _MARKS if k in found), None))
+
+
+def is_total(cell: str) -> bool:
+    """Whether a cell such as "2020 Total" stands for several periods."""
+    return bool(re.search(r"\b(totals?|sum|summe|gesamt)\b", cell, re.I))
 
 
 def season_in(cell: str) -> int | None:

@@ -1,0 +1,118 @@
+"""Which columns hold the counts, and the times of their bins."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from pplx._errors import PplxError
+from pplx._io import names
+from pplx._io.options import CountOptions
+from pplx._io.period_columns import are_periods, period_columns
+from pplx._io.row_kind import could_be_counts
+from pplx._io.series import codes_of
+from pplx._io.table import Table
+from pplx._io.time_columns import find_time, is_ordered
+
+
+@dataclass(frozen=True)
+class CountColumns:
+    count: int
+    times: list[int]  # none if the bins follow the rows
+    ends: list[int]  # where the bins have both edges
+    periods: bool  # whether the times are weeks, months or the like
+
+
+def count_columns(table: Table, options: CountOptions, besides: list[int]) -> CountColumns:
+    """The columns of the counts and of their bins' times."""
+    free = [index for index in table.columns if index not in besides]
+    if options.count is not None:
+        found = [table.find("count", options.count)]
+    elif len(free) == 1 and not _names_bins(table.names[free[0]]):
+        found = free
+    else:
+        found = [i for i in free if names.key(table.names[i]) in ("count", "counts")]
+        found = found or [i for i in free if names.names_a_count(table.names[i])]
+        whole = [i for i in found if table.kind(i) == "number"]
+        found = [i for i in whole if not (table.sampled_numbers(i) % 1).any()] or found
+    times, ends = _time_columns(table, options, [*besides, *found[: len(found) == 1]])
+    rest = [index for index in free if index not in times + ends and table.kind(index) == "number"]
+    rest = [index for index in rest if not names.period_in(table.names[index])]
+    if not found:
+        found = rest if len(rest) == 1 else could_be_counts(table, set(table.columns) - set(rest))
+    if len(found) != 1:
+        choices = " or ".join(table.option("count", index) for index in found[:20]) or "count="
+        raise PplxError(f"No column plainly holds the counts. {table.listing()} Pass {choices}.")
+    table.notes.append(f"The counts are from column {table.title(found[0])}.")
+    if options.count is None and (
+        others := could_be_counts(table, set(table.columns) - set(rest) | {found[0]})
+    ):
+        table.notes[-1] += (
+            f" For column {table.title(others[0])}, pass {table.option('count', others[0])}."
+        )
+    if times:
+        table.notes.append(f"The times are from {table.titles(times + ends)}.")
+    periods = bool(times) and not ends and are_periods(table, times, options.calendar)
+    return CountColumns(found[0], times, ends, periods)
+
+
+def _names_bins(name: str) -> bool:
+    return names.names_a_time(name) or bool(names.period_in(name))
+
+
+def _time_columns(
+    table: Table, options: CountOptions, besides: list[int]
+) -> tuple[list[int], list[int]]:
+    if options.time is not None:
+        return find_time(table, options.time, besides), []
+    free = [index for index in table.columns if index not in besides]
+    valued = [index for index in free if table.kind(index) != "text"]
+    starts, ends = (
+        [index for index in valued if names.edge_in(table.names[index]) == edge]
+        for edge in ("start", "end")
+    )
+    if len(starts) == len(ends) == 1:
+        return starts, ends
+    # The date of the download is the same in every row, unlike the bins' own.
+    dated = [index for index in free if table.kind(index) == "date"]
+    fixed = [index for index in dated if _is_constant(table, index)]
+    periods = period_columns(table, besides)
+    clocked = any(table.kind(i) == "clock" or names.part_in(table.names[i]) == "hour" for i in free)
+    if not clocked and (periods or len(fixed) < len(dated)):
+        besides = [*besides, *fixed]
+    # A week or a month beside the dates of the bins adds nothing to them.
+    if set(dated) - {*periods, *besides}:
+        besides = [*besides, *(index for index in periods if index in dated)]
+    elif set(periods) & set(dated):
+        return periods, []
+    numbers = [i for i in valued if names.period_in(table.names[i]) and table.kind(i) == "number"]
+    return find_time(table, None, besides) or starts[:1] or ends[:1] or periods or numbers[:1], []
+
+
+def _is_constant(table: Table, index: int) -> bool:
+    return len(set(table.cells(index))) == 1 and not codes_of(table.peek([index])[0].values).any()
+
+
+def doubt_unused_times(table: Table, count: int) -> None:
+    """Warn of whatever suggests that the bins do not simply follow the rows."""
+    if table.blank_lines:
+        table.doubts.append(
+            f"{table.blank_lines:,} empty lines among the counts were skipped. If they stand for "
+            "bins, all later bins are misplaced: fill them in."
+        )
+    for index in sorted(set(table.columns) - {count}):
+        name, steps = table.names[index], np.diff(table.sampled_numbers(index))
+        unchecked = f"The bins follow the rows of {table.source}, but column {table.title(index)}"
+        if names.period_in(name) and re.search(r"\d", "".join(table.cells(index))):
+            table.doubts.append(f"{unchecked} cannot be read as periods. Write them like 2024-W05.")
+        elif len(steps) > 2 and table.kind(index) == "number" and steps.all():
+            usual = np.isclose(steps, np.median(steps))
+            if (
+                is_ordered(table, index)
+                and usual.mean() > 0.6
+                and (steps[0] < 0 or not usual.all())
+            ):
+                table.doubts.append(
+                    f"{unchecked} runs backwards or has gaps. If it holds their times, pass "
+                    f"{table.option('time', index)}."
+                )
