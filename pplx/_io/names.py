@@ -90,7 +90,7 @@ def names_a_gap(name: str) -> bool:
 
 def hints_at_time_of_day(name: str) -> bool:
     """Whether a name could be that of a part of a time of day. "min" may well be a minimum."""
-    parts = r"h|hh|hrs?|hours?|minutes?|s|secs?|seconds?|ms|tod|clock|midnight|time|times"
+    parts = r"h|hh|hrs?|hours?|minutes?|s|secs?|seconds?|ms|tod|clock|midnight|time|times|utc|gmt"
     hinted = any(re.fullmatch(parts, word) for word in words(name)) and name.strip() not in _SYMBOLS
     other = _LENGTHS & set(words(name)) or "per" in words(name) or names_what_is_counted(name)
     return bool(hinted or names_a_packed_clock(name) or part_in(name) == "hour") and not other
@@ -161,7 +161,7 @@ def stem(name: str) -> str:
     name = _bare(name)
     if any(key(name) in spellings for spellings in PARTS.values()):
         return ""
-    return re.sub("|".join([*DATES[::-1], "time", *PARTS, "^of"]), "", key(name))
+    return re.sub("|".join([*DATES[::-1], "time", *PARTS, "^of", "utc", "gmt"]), "", key(name))
 
 
 def period_in(name: str) -> str | None:

@@ -9,7 +9,7 @@ import numpy as np
 from pplx._errors import PplxError
 from pplx._io import names
 from pplx._io.bins import Steps, multiples_of
-from pplx._io.files.header import names_a_bin
+from pplx._io.files.transposed import bins_in_header
 from pplx._io.series import codes_of, series_columns
 from pplx._io.table import Table
 from pplx._io.values import dates
@@ -48,8 +48,8 @@ def could_be_counts(table: Table, besides: Collection[int]) -> list[int]:
 
 def by_names(table: Table) -> str | None:
     """A reason to take the rows for bins: one column is named for counts, the rest for times."""
-    if sum(map(names_a_bin, table.names)) > 2:
-        return "the header holds dates"
+    if bins_in_header(table):
+        return "the header holds dates or months"
     others = [
         name
         for name in filter(names.key, table.names)

@@ -256,5 +256,12 @@ def left_out(table: Table, chosen: list[int], free: set[int]) -> list[int]:
         else:
             finer = part in CALENDAR[4:] and part not in parts and "hour" in parts
             finer = finer or (beside and bool(re.match("frac|subsec", names.key(name))))
+            # Without a name, seconds are told from magnitudes by their spread.
+            spread = (
+                not name
+                and _holds(table, index, "second")
+                and np.ptp(table.sampled_numbers(index)) > 15
+            )
+            finer = finer or (spread and beside and _lacks_seconds(table, chosen[-1]))
         found += [index] * finer
     return found

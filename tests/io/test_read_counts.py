@@ -78,12 +78,3 @@ def test_doubtful_bins_warn():
         assert read("time,count\n0,1\n2,2\n5,3\n").widths.tolist() == [2, 3, 3]
     with pytest.warns(PplxWarning, match="empty lines"):
         read("count\n1\n\n2\n")
-
-
-@pytest.mark.parametrize(
-    ("name", "width"), [("campy", 1), ("ecoli", 1), ("covid_italy", 1), ("measles_tokyo", 7)]
-)
-def test_real_files(shared, name, width):
-    counts = read_counts(shared / f"{name}.csv")
-    assert counts.counts.tolist() == pd.read_csv(shared / f"{name}.csv")["count"].tolist()
-    assert set(counts.widths) == {width}

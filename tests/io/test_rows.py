@@ -108,9 +108,9 @@ def test_totals_for_the_year_to_date():
     assert counts(text, cumulative=True).counts.tolist() == V * 3
 
 
-def test_months_along_the_header():
+def test_months_along_the_header(tmp_path):
     months = ",".join(pd.date_range("2020-01-01", periods=12, freq="MS").strftime("%b"))
-    record = counts(table(f"Year,{months}", [2020, 2021], *zip(V, W, strict=True)))
+    record = either(tmp_path, table(f"Year,{months}", [2020, 2021], *zip(V, W, strict=True)))
     assert (record.counts.tolist(), dates(record)[0]) == (V + W, "2020-01-01")
     text = table(
         "Week ended," + ",".join(days("2020-11-28", 7)), ["Deaths," + ",".join(map(str, V))]

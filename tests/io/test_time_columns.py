@@ -36,6 +36,7 @@ FORMS = [
     ("date,time", "%d.%m.%Y,%H.%M.%S"),
     ("date,time", "%Y-%m-%d,1899-12-31 %H:%M:%S"),
     ("Time,Date", "12/30/1899 %I:%M:%S %p,%Y-%m-%d"),
+    ("date,UTC", "%Y-%m-%d,%H%M%S"),
     ("date,time,sec", "%Y-%m-%d,%H:%M,%S"),
     ("DATE,HRMN,SEC", "%Y%m%d,%H%M,%S.00"),
     ("Year,Month,Day,OT_h,OT_m,OT_s", "%Y,%m,%d,%H,%M,%S"),
@@ -163,6 +164,7 @@ def test_no_part_is_dropped_in_silence(text):
         "TradingDay,UpdateTime,UpdateMillisec\n20190706,03:19:04,999\n20190707,13:47:09,998\n",
         "13.01 42.3 2019 7 6 4.3 10 3 19 5\n13.02 42.1 2019 7 7 2.6 8 13 47 10\n",
         "13.01 42.3 2019.51 7 6 4.3 10.5 3 19 5\n13.02 42.1 2019.52 7 7 2.6 8 13 47 10\n",
+        "2019 7 6 03:19 5.0 35.1\n2019 7 7 13:47 10.0 35.2\n2019 7 7 13:47 40.0 35.2\n",
         "V1,V2,V3,V4,V5,V6\n2019,7,6,3,19,5\n2019,7,7,13,47,10\n",
         "19 07 06 03 19 05.0\n19 07 07 13 47 10.0\n",
         "06,07,2019,03,19,5\n07,07,2019,13,47,10\n",
@@ -173,7 +175,7 @@ def test_the_advised_columns_make_the_whole_time(text):
         events(text)
     record = events(text, time=ast.literal_eval(re.search(r"time=(\[.*?\])", str(caught.value))[1]))
     expected = np.array(["2019-07-06T03:19:05", "2019-07-07T13:47:10"], "M8[ms]")
-    assert np.abs(record.to_dates(record.times) - expected).max() <= np.timedelta64(2, "ms")
+    assert np.abs(record.to_dates(record.times[:2]) - expected).max() <= np.timedelta64(2, "ms")
 
 
 def test_minutes_and_seconds():

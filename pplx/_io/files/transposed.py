@@ -43,17 +43,24 @@ def values_along_lines(table: TextTable, least: int) -> Table:
     return turned
 
 
-def dates_along_header(table: Table) -> Table:
-    """A row for each series and a column for each date, as a row for each series and date."""
+def bins_in_header(table: Table) -> list[int]:
+    """The columns that are named for dates, or else for periods such as months; three or none."""
     dated = [index for index in table.columns if names_a_bin(table.names[index])]
-    edges = [name for name in table.names if edge_in(name)]  # as in a corner "Week ended"
-    name = edges[0] if edges else "date"
     if len(dated) < 3:
         periods = {index: period_in(table.names[index]) for index in table.columns}
-        dated = [index for index, period in periods.items() if period and period.kind]
-        name = "period"
-    if len(dated) < 3:
+        dated = [index for index, period in periods.items() if period and period.kind == "month"]
+        dated = [
+            index for index in dated if table.names[index].strip().rstrip(".").isalpha()
+        ]  # not M1
+    return dated * (len(dated) > 2)
+
+
+def dates_along_header(table: Table) -> Table:
+    """A row for each series and a column for each date, as a row for each series and date."""
+    if not (dated := bins_in_header(table)):
         return table
+    edges = [name for name in table.names if edge_in(name)]  # as in a corner "Week ended"
+    name = edges[0] if edges else "date" if names_a_bin(table.names[dated[0]]) else "month"
     columns = table.load(table.columns)
     rows = columns[0].rows
     size = len(columns[0].values)
