@@ -263,5 +263,5 @@ def left_out(table: Table, chosen: list[int], free: set[int]) -> list[int]:
                 and np.ptp(table.sampled_numbers(index)) > 15
             )
             finer = finer or (spread and beside and _lacks_seconds(table, chosen[-1]))
-        found += [index] * finer
+        found += [index] * bool(finer)
     return found
