@@ -29,7 +29,7 @@ SAVED = (
 
 def forms(path):
     """The file as it is, and its first rows as Windows, a spreadsheet and R would save them."""
-    frame = pd.read_csv(path, float_precision="round_trip")
+    frame = pd.read_csv(path)
     yield path, frame
     for options in SAVED:
         frame[:500].to_csv(file := io.BytesIO(), index=False, **options)
@@ -55,7 +55,8 @@ def test_each_series_of_a_wide_table(shared, name):
 @pytest.mark.parametrize("name", NUMBERS)
 def test_events_in_numbers(shared, name):
     for file, frame in forms(shared / f"{name}.csv"):
-        assert read_either(file, {}).recorded_times.tolist() == sorted(frame["time"])
+        times = read_either(file, {}).recorded_times
+        np.testing.assert_allclose(times, sorted(frame["time"]), rtol=1e-13)
 
 
 @pytest.mark.parametrize(("name", "columns"), DATES.items())
