@@ -12,13 +12,17 @@ test: .venv/.installed-dev
 examples: .venv/.installed-dev
 	$(BIN)/pytest -q -n 2 -m example tests/examples
 
-# Tests compile with fewer optimisations, to save time. The slow ones have a user's XLA flags,
-# but for those that do little else than compile.
-COMPILING := tests/properties tests/numerics/test_derivatives.py
+# Tests compile with fewer optimisations, to save time. The slow ones repay them, but for those
+# that do little else than compile. Those that pin numbers have exactly a user's XLA flags.
+COMPILING := tests/properties tests/numerics/test_derivatives.py tests/test_own_classes.py \
+	tests/inference/test_posterior.py tests/inference/test_clocks.py
+PINNING := test_pinned or test_likelihood or test_excitation or adjoint
+OPTIMISED := JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(BIN)/pytest -q -n 2 -m "slow and not example" \
+	$(addprefix --ignore ,$(COMPILING))
 test-slow: .venv/.installed-dev
+	$(OPTIMISED) -k "not ($(PINNING))"
+	XLA_FLAGS= $(OPTIMISED) -k "$(PINNING)"
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow $(COMPILING)
-	JAX_DISABLE_MOST_OPTIMIZATIONS=0 XLA_FLAGS= $(BIN)/pytest -q -n 2 -m "slow and not example" \
-		$(addprefix --ignore ,$(COMPILING))
 
 test-all: test test-slow examples
 

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-# Compiling is most of the suite's time, and these halve it. `make test-slow` runs without them.
+# Compiling is most of the suite's time, and these halve it. The Makefile turns them off
+# for some slow tests.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 if version("jaxlib").startswith(("0.7.", "0.8.", "0.9.", "0.10.")):  # an unknown flag is fatal
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
