@@ -38,11 +38,14 @@ def read_periods(
     asked = {None: None, "month": "month"}.get(options.calendar, "week")
     kind = asked or kinds[-1]
     if last.years is not None and kind not in ("week", "month", "quarter"):
-        kind = "week" if numbers.max() > 12 else "month"
+        weekly = any("weekly" in names.words(name) for name in table.names)
+        kind = "week" if numbers.max() > 12 or weekly else "month"
         if kind == "month":
             table.notes.append(
                 "The periods are read as months. If they are weeks, pass calendar='iso'."
             )
+    if kind is None and years is not None and numbers.max() in (52, 53):
+        kind = "week"
     seasons = bool(outer) and "season" in (kinds[0], names.period_in(table.names[indices[0]]))
     if years is not None and last.years is None and kind in _CYCLES:
         years = _calendar_years(table, years, numbers, _CYCLES[kind][1], seasons)

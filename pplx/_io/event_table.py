@@ -88,6 +88,7 @@ def _only_numbers(table: Table, besides: list[int]) -> list[int]:
     )
     if len(found) != 1 or (len(table.names) > 1 and (any(table.names) or unread)):
         ordered = [[i] for i in numbers if is_ordered(table, i) and _mostly_distinct(table, i)]
+        ordered = ordered or [[i] for i in numbers if names.part_in(table.names[i]) == "day"]
         likely = [parts] if (parts := time_parts.likely_parts(table)) else ordered[:4]
         choices = " or ".join(table.option("time", *each) for each in likely) or "time="
         raise PplxError(f"No column plainly holds the times. {table.listing()} Pass {choices}.")
@@ -114,13 +115,22 @@ def _read(table: Table, indices: list[int], columns: list[Column], options: Even
 
 def _periods_with_counts(table: Table, options: EventOptions, used: list[int]) -> str | None:
     """A reason to take rows for bins, where they have no times that events could have."""
-    counts = row_kind.could_be_counts(table, used)
+    counts, periods = row_kind.could_be_counts(table, used), period_columns(table, used)
+    # Beside the weeks, a column such as "Current week" holds their counts.
+    counts += [
+        index
+        for index in table.columns
+        if periods[1:] and index > periods[-1] and names.period_in(table.names[index]) == "week"
+    ]
     named = any(names.names_what_is_counted(table.names[index]) for index in counts)
     timed = [i for i in table.columns if names.names_a_time(table.names[i]) and i not in counts]
     edges = {names.edge_in(table.names[index]) for index in timed} >= {"start", "end"}
     if options.time is not None or not counts or (timed and not (named and edges)):
         return None
-    if (periods := period_columns(table, used)) and not time_parts.likely_parts(table)[3:]:
+    # Days or years that lie far apart are those of events.
+    steps = np.abs(np.diff(table.sampled_numbers(periods[-1]))) if periods else np.empty(0)
+    dense = named or not steps.size or np.mean(steps <= 1) > 0.6
+    if periods and dense and not time_parts.likely_parts(table)[3:]:
         return f"the periods in {table.titles(periods)} have whole numbers beside them"
     if (
         len(counts) == len(table.names)

@@ -50,11 +50,11 @@ PARTS = {
 }
 _FRACTIONS = {"cs": "centi", "ms": "milli", "us": "micro", "ns": "nano"}
 _PERIODS = {
-    "week": r"week(?!day|ly|ends?$)|^wk|wk$|ww$|woche(?!ntag)|semana|semaine|settimana|^[kce]w$",
+    "week": r"week(?!day|ly|ends?$)|^wk|w[kw]$|woche(?!ntag)|sema(na|ine)|settimana|^[kce]w$|^woy$",
     "month": r"month(?!ly)|yymm$|^(mo|mon|ym|mese|mes|mois)$|monat$",
     "quarter": r"quarter(?!ly)|^(qtr|quartal)$",
     "year": r"(year|jahr)$|^(yr|yyyy|anno|año|ano|année)$",
-    "season": r"^(flu|epi|influenza)?(season|saison)$",
+    "season": r"^(flu|epi|influenza)?(season|saison)$|^fy$",
     **{name: f"^{name}$" for name in ("period", "day", "hour", "bin", "index")},
     "ordinal": "^(" + "|".join(PARTS["ordinal"]) + ")$",
 }

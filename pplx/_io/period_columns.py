@@ -7,7 +7,7 @@ import numpy as np
 from pplx._io import names
 from pplx._io.table import Table
 from pplx._io.time_parts import has_years
-from pplx._io.values.periods import is_total, period_in, season_in
+from pplx._io.values.periods import is_total, period_in, season_in, turn_like_years
 
 COARSE_TO_FINE = (
     *("season", "year", "quarter", "month", "week", "period", "ordinal", "day", "hour"),
@@ -55,7 +55,20 @@ def period_columns(table: Table, besides: Collection[int]) -> list[int]:
         ranked = [index for index in ranked if kinds[index] != "quarter"]
     if found.keys() >= {"year", "season"}:
         ranked.remove(found["season"])
-    return ranked or [i for i in kinds if not table.names[i] and are_periods(table, [i], None)][:1]
+    return ranked or _unnamed_periods(table, [index for index in kinds if not table.names[index]])
+
+
+def _unnamed_periods(table: Table, indices: list[int]) -> list[int]:
+    """A column such as 202012, or years that repeat with the numbers of their periods."""
+    for index in indices:
+        if are_periods(table, [index], None):
+            return [index]
+        years = table.cells(index)
+        if index + 1 in indices and _are_years(table, index) and len(set(years)) < len(years):
+            numbers = table.sampled_numbers(index + 1)
+            if numbers.size and numbers.max() < 54 and np.mean(np.abs(np.diff(numbers)) == 1) > 0.6:
+                return [index, index + 1]
+    return []
 
 
 def are_periods(table: Table, indices: list[int], calendar: str | None) -> bool:
@@ -70,10 +83,7 @@ def are_periods(table: Table, indices: list[int], calendar: str | None) -> bool:
     if table.kind(indices[0]) != "number" or kinds[0] or calendar:
         return True
     # Numbers such as 202012 are periods if the year turns as a calendar's does.
-    packed = np.unique(table.sampled_numbers(indices[0]))
-    turns = np.flatnonzero(np.diff(packed // 100))
-    lasts, firsts = set(packed[turns] % 100), set(packed[turns + 1] % 100)
-    return lasts <= {12, 52, 53} and firsts == {1}
+    return turn_like_years(table.sampled_numbers(indices[0]))
 
 
 def are_dated_periods(table: Table, indices: list[int], calendar: str | None) -> bool:

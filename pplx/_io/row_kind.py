@@ -91,13 +91,14 @@ def by_spacing(
     named = [index for index in counts if names.names_what_is_counted(table.names[index])]
     varying = [i for i in counts if i not in used and len(set(table.cells(i))) > 1]
     name = table.names[next(iter(own))]
-    dated = steps.unit is not None or names.key(name) in names.DATES or bool(names.period_in(name))
+    daily = times.values.dtype.kind != "f" and np.diff(distinct).min() >= np.timedelta64(23, "h")
+    dated = daily or names.key(name) in names.DATES or bool(names.period_in(name))
     # The less the columns say, the more rows must be evenly spaced, and the fewer absent.
     if named:
         least, share = (3, 0.3) if dated else (4, 0.6)
     elif varying:
         least, share = (4, 0.6) if dated else (10, 0.9)
-    elif steps.unit is not None:
+    elif daily:
         least, share = 10, 0.7
     else:
         return None

@@ -64,6 +64,12 @@ def _could_be_clock(table: Table, index: int) -> bool:
 def _doubt_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> None:
     if table.kind(chosen[-1]) in ("clock", "number") and not chosen[1:]:
         _refuse_numbered_days(table, chosen[0], free)
+    if table.kind(chosen[0]) == "clock" and set(day := time_parts.likely_parts(table)[:3]) & free:
+        raise PplxError(
+            f"In {table.source}, {table.titles(day)} may hold the dates of the times of day. Pass "
+            f"{table.option('time', *day, *chosen)} to join them, or "
+            f"time={list(map(table.name, chosen))!r} if not."
+        )
     if left := time_parts.left_out(table, chosen, free):
         exact = f"time={list(map(table.name, chosen))!r}"
         table.doubts.append(

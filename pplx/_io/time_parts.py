@@ -91,6 +91,11 @@ def calendar_columns(table: Table, free: set[int]) -> list[list[int]]:
             else (clocked or len(run) >= 5) and _within(table, year, 1000, 2200)
         ):
             found.append(run[:3])
+        elif not name and _within(table, year, 1000, 2200):  # as in 6 Jul 2019 or Jul 6 2019
+            for month, number in ((year - 1, year - 2), (year - 2, year - 1)):
+                spelled = {month, number} <= free and table.kind(month) == "text"
+                if spelled and _holds(table, month, "month") and _holds(table, number, "day"):
+                    found.append([year, month, number])
     return found
 
 

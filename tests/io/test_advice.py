@@ -93,6 +93,8 @@ CASES = [
     (events, "t,m\n1,4\n2,2\n", {"time": [0] * 9}, ("time= takes", "time='t'"), [1, 2]),
     (events, "a,b\n1.5,9\n3,4\n4,7\n", {}, "time='a'", [1.5, 3, 4]),
     (events, "a,b\n3.5,9\n1,4\n4,7\n", {}, ("Pass time=", "time='a'"), [1, 3.5, 4]),
+    (events, "a,day\n1,9\n2,4\n1,7\n", {}, "time='day'", [4, 7, 9]),
+    (events, "6 7 2019 01:00\n6 7 2019 02:00\n", {}, "time=[3]", [3600, 7200]),
     (events, "wait\n1\n3\n", {}, "time='wait'", [1, 3]),
     (
         events,

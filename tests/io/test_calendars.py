@@ -43,6 +43,9 @@ def mmwr(day):
         ("Year,Week", "{},Week {}"),
         ("year,week,day", "{},{},1"),
         ("week", "{}-W{:02}*"),
+        ("", "{},{}"),
+        ("Year,WOY", "{},{}"),
+        ("season,week", "20/21,{1}"),
         ("week,year", "{1},{0}"),
         ("year,week,year_week", "{0},{1},{0}-{1:02}"),
         ("season,week", "2020/21,{1}"),
@@ -84,6 +87,12 @@ def test_weeks_are_those_of_their_calendar(day, length, iso):
 )
 def test_week_53_and_the_name_tell_the_calendar(header, weeks, first):
     assert dates(counts(table(f"{header},n", weeks, V[:3]))) == days(first, 7, 4)
+
+
+@pytest.mark.parametrize("form", ["{}{:02}", "{}-W{:02}"])
+def test_weeks_of_two_digit_years(form):
+    text = table("week,n", [form.format(year % 100, week) for year, week in WEEKS], V)
+    assert dates(counts(text, missing="zero")) == days("2020-11-23", 7, 13)
 
 
 def test_a_year_and_a_week_keep_bins_of_width_1():
@@ -183,6 +192,7 @@ def test_several_seasons():
         ("week", [f"{year}{week:02}" for year, week in WEEKS]),
         ("month", MONTHS.strftime("%Y%m")[:-1]),
         ("year,month", MONTHS.strftime("%Y,%m")[:-1]),
+        ("date", MONTHS.strftime("%Y%m")[:-1]),
         ("month", MONTHS.strftime("%b")[:-1]),
         ("week_ending", days("2020-11-28", 7)),
         ("from,to", [f"{a},{b}" for a, b in zip(days(step=7), days("2020-03-07", 7), strict=True)]),

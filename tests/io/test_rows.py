@@ -80,6 +80,18 @@ def test_tables_that_leave_a_choice_name_it(text, choices, tmp_path):
         events(text)
 
 
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2020-03-01 12:00", periods=6),
+        pd.date_range("2020-03-27", periods=6, tz="Europe/Rome"),
+    ],
+)
+def test_days_need_not_begin_at_midnight_in_utc(times):
+    with pytest.raises(PplxError, match="look like bins"):
+        events(table("time,value", times, V[:6]))
+
+
 def test_weeks_that_are_off_by_a_day_are_still_bins():
     with pytest.raises(PplxError, match="look like bins"):
         events(table("date,flu", days(step=7), V).replace("03-15", "03-16"))

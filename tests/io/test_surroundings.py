@@ -28,6 +28,7 @@ TIMES, MARKS = (
         ("", "</PRE>\n</BODY></HTML>\n"),
         ("", "\nSTOP\n"),
         ("", "END\n"),
+        ("<html><body>\n", "</body></html>\n"),
         ("", "Number of events: 3\n"),
         ("", "(3 rows)\n"),
         ("", "\n3 rows selected.\n"),

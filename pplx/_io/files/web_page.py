@@ -7,6 +7,7 @@ from itertools import count
 
 from pplx._errors import PplxError
 
+_TAG = rb"<[/!]?[a-zA-Z][^<>\n]*>"
 _PREFORMATTED = re.compile(rb"<pre\b[^>]*>(.*?)(?:</pre\s*>|\Z)", re.I | re.S)
 
 
@@ -20,8 +21,11 @@ def preformatted_text(source: str, data: bytes) -> bytes | None:
     """The longest block of plain text in a page, on the lines that it has there."""
     blocks = sorted(_PREFORMATTED.finditer(data), key=lambda match: -len(match[1]))
     if not blocks:
-        return None
-    texts = [re.sub(rb"</?[a-zA-Z][^<>\n]*>", b"", block[1]) for block in blocks]
+        # A script may have put a page's tags round rows, and nothing else.
+        bare = re.sub(_TAG, b"", data)
+        rows = len(re.findall(rb"(?m)^ *\d[^<\n]*(?i:<br ?/?>)?\r?$", data)) > 1
+        return bare if rows and not re.search(rb"(?i)<(table|script|style|\?xml)", data) else None
+    texts = [re.sub(_TAG, b"", block[1]) for block in blocks]
     first, *others = (set(re.findall(rb"(?m)^ *0[0 :/.,T-]{7}", _zeros(text))) for text in texts)
     if any(first & other for other in others):
         raise PplxError(f"{source} has several blocks of rows. Save them as one table.")

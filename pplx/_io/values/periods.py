@@ -47,6 +47,7 @@ _SPELLINGS = tuple(
             rf"{MONTH_NAME}[-/_, ]*{_YEAR}",
             rf"{MONTH_NAME}(?:-| ?')(?P<short>\d\d)",
             rf"(?P<short>\d\d)-{MONTH_NAME}",
+            rf"(?P<short>\d\d)-?{_MARK}{_NUMBER}",
         ),
     )
 )
@@ -76,7 +77,7 @@ def period_in(cell: str) -> Period | None:
     found = {name: text for name, text in match.groupdict().items() if text}
     year = int(found["year"]) if "year" in found else None
     if "short" in found:
-        year = int(found["short"]) + (2000 if found["short"] < "69" else 1900)
+        year = _in_full(found["short"])
     if "name" in found:
         return Period(MONTH_NUMBERS[found["name"]], year, "month", "short" in found)
     return Period(int(found["number"]), year, next((k for k in _MARKS if k in found), None))
@@ -89,8 +90,26 @@ def is_total(cell: str) -> bool:
 
 def season_in(cell: str) -> int | None:
     """The first year of a season that is spelled like 2020/21 or 2020-2021."""
-    match = re.fullmatch(r"\D{0,8}(\d{4}) ?[-/_\N{EN DASH}] ?(\d\d|\d{4})\D{0,8}", _plain(cell))
-    return int(match[1]) if match and str(int(match[1]) + 1).endswith(match[2]) else None
+    match = re.fullmatch(
+        r"\D{0,8}(\d\d|\d{4}) ?[-/_\N{EN DASH}] ?(\d\d|\d{4})\D{0,8}", _plain(cell)
+    )
+    if not (match and str(int(match[1]) + 101)[-2:] == match[2][-2:]):
+        return None
+    return int(match[1]) if len(match[1]) == 4 else _in_full(match[1])
+
+
+def _in_full(year: str) -> int:
+    return int(year) + (2000 if year < "69" else 1900)
+
+
+def turn_like_years(packed: np.ndarray) -> bool:
+    """Whether numbers such as 202012 and 202101 pass from one hundred to the next as periods do."""
+    packed = np.unique(packed)
+    numbers, turns = packed % 100, np.diff(packed // 100) > 0
+    if not turns.any() or numbers.min() < 1 or numbers.max() > 53:
+        return False
+    exact = set(numbers[:-1][turns]) <= {12, 52, 53} and set(numbers[1:][turns]) == {1}
+    return exact or bool(np.mean(np.diff(packed) == 1) > 0.7)
 
 
 @dataclass(frozen=True)
@@ -118,5 +137,7 @@ class Numbered:
             if np.mean(np.diff(numbers) == 0) > 0.5:
                 raise column.fault(0, "could be a month or a day. Write the year in full.")
             in_full(column, years % 100)
+        if not years.any() and numbers.min() > 100 and turn_like_years(numbers):  # as in 2053, 2101
+            years, numbers = in_full(column, numbers // 100), numbers % 100
         spelled = next((period.kind for period in periods if period.kind), None)
         return cls(column, numbers[codes], years[codes] if years.any() else None, spelled)
