@@ -57,7 +57,7 @@ def _width(
 ) -> float:
     gaps = np.diff(steps.values)
     if isinstance(period, np.timedelta64):
-        period = 1 if period.dtype == "m8[D]" and steps.unit == "M" else period.astype(int).item()
+        period = period.astype(int).item()
     if period is not None:
         # Every second or fourth week may be listed, but one gap shows no such rule.
         common = np.gcd.reduce(gaps.astype(np.int64)) if len(gaps) > 1 else period
@@ -85,7 +85,8 @@ def edges_of(
     and so cover any gap before them.
     """
     steps = Steps.of(times)
-    if steps.month_ends and label == "start":
+    in_days = isinstance(period, np.timedelta64) and period.dtype == "m8[D]"
+    if in_days or (steps.month_ends and label == "start"):
         steps = Steps.of(times, months=False)
     at_end = label == "end" or steps.month_ends
     labels, gaps, notes = steps.values, np.diff(steps.values), times.notes

@@ -56,8 +56,11 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
             record._doubts += tuple(dict.fromkeys(table.doubts))
             records.append(record)
             del table.notes[shared:], table.doubts[doubts:]
-    for doubt in list(dict.fromkeys(d for record in records for d in record._doubts))[:5]:
+    doubted = list(dict.fromkeys(doubt for record in records for doubt in record._doubts))
+    for doubt in doubted[:4]:
         warn(doubt)
+    if doubted[4:]:
+        warn(f"The records have {len(doubted) - 4:,} more warnings, which a fit of them repeats.")
     return records if selection.by else records[0]
 
 

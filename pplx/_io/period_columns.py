@@ -66,7 +66,11 @@ def _unnamed_periods(table: Table, indices: list[int]) -> list[int]:
         years = table.cells(index)
         if index + 1 in indices and _are_years(table, index) and len(set(years)) < len(years):
             numbers = table.sampled_numbers(index + 1)
-            if numbers.size and numbers.max() < 54 and np.mean(np.abs(np.diff(numbers)) == 1) > 0.6:
+            if (
+                numbers.size > 1
+                and numbers.max() < 54
+                and np.mean(np.abs(np.diff(numbers)) == 1) > 0.6
+            ):
                 return [index, index + 1]
     return []
 

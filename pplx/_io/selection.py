@@ -58,7 +58,7 @@ class Selection:
     def needing(self, what: str, columns: list[Column]) -> Iterator[None]:
         """Leave out the rows without these values if that was asked, and else refuse them."""
         lacks = numerals.unlabelled if what == "label" else numerals.missing
-        if self._dropna:
+        if self._dropna and columns:
             absent = np.any([lacks(self.take(column)) for column in columns], axis=0)
             self.keep(~absent, f"have no {what}")
             if what == "time" and not self.kept.any():

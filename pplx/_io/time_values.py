@@ -85,6 +85,7 @@ def clock_from_numbers(table: Table, column: Column, form: str, options: Options
     """The time since midnight, from numbers like 93000 or in some unit."""
     numbers = table.numbers(column, options.decimal)
     wrong = (numbers < 0) | (numbers > 1e15)
+    numbers = np.where(wrong, 0, numbers)
     if form in PACKED_CLOCKS:
         if (
             len(form) == 4

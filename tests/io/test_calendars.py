@@ -206,6 +206,17 @@ def test_exactly_the_absent_bin_is_filled(header, labels, absent):
         counts(text)
 
 
+def test_weeks_that_begin_with_months_are_still_weeks():
+    assert dates(counts("week,n\n2021-W05,1\n")) == ["2021-02-01", "2021-02-08"]
+    assert counts("week,n\n2021-W05,1\n2021-W09,2\n", missing="zero").counts.tolist() == [
+        1,
+        0,
+        0,
+        0,
+        2,
+    ]
+
+
 def test_sparse_days_are_filled():
     text = table("date,n", np.array(days())[[0, 1, 4, 8, 11]], V[:5])
     assert counts(text, missing="zero").counts.tolist() == [3, 5, 0, 0, 2, 0, 0, 0, 8, 0, 0, 13]

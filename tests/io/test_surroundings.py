@@ -147,7 +147,7 @@ def test_rows_without_a_time_are_left_out_on_request(blank):
     assert (record.times.tolist(), record.types.tolist()) == ([0, 3, 6], list("BAB"))
     assert "2 of 5 rows have no time, and were left out." in record.notes
     weekly = counts(table("date,n", [*days(n=3), blank], V[:4]), dropna=True)
-    assert weekly.counts.tolist() == V[:3]
+    assert weekly.counts.tolist() == counts(table("n", V[:3]), dropna=True).counts.tolist() == V[:3]
 
 
 @pytest.mark.parametrize(
