@@ -150,10 +150,13 @@ def _check_encoding(table: Table, column: Column, labels: np.ndarray, distinct: 
 def _doubt_twins(table: Table, column: Column, distinct: list[str]) -> None:
     spellings = defaultdict(list)
     for name in distinct:
-        spellings["".join(unicodedata.normalize("NFKC", name).casefold().split())].append(name)
+        spellings[
+            "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+        ].append(name)
     if twins := [" and ".join(map(repr, names)) for names in spellings.values() if names[1:]]:
         table.doubts.append(
             f"In column {column.name} of {table.source}, {twins[0]} differ only in case or spaces"
+            + " or a last dot" * ("." in twins[0])
             + f" ({len(twins)} such sets in all)" * (len(twins) > 1)
             + ", and are kept apart. If they mean the same, spell them alike."
         )

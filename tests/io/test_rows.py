@@ -281,7 +281,10 @@ def test_rows_on_one_clock_do_not_warn(text, options):
     assert (np.diff(events(text, **options).times) > 0).all()
 
 
-@pytest.mark.parametrize("labels", [("BUY", "buy"), ("New York", "New  york"), ("a b", "ab")])
+@pytest.mark.parametrize(
+    "labels",
+    [("BUY", "buy"), ("New York", "New  york"), ("a b", "ab"), ("a", "a."), ("a", "\uff41")],
+)
 def test_types_that_differ_only_in_case_or_spaces(labels):
     text = table("time,kind", [0.5, 2, 7], [*labels, "sell"])
     for options in ({}, {"only": "sell"}):
