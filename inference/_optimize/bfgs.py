@@ -56,6 +56,8 @@ def _direction(
 
     The inverse Hessian of the others is a Schur complement, which is taken one at a time.
     """
+    # These go first. Their pull on the others could stop one that ought to leave its bound.
+    held = held | (at_bound & (gradient < 0))
     direction, stopped = -_times(inverse, gradient), np.zeros_like(held)
     while (blocked := ~stopped & (held | (at_bound & (direction > 0)))).any():
         lanes, index = (

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 from specimens import arma, compilations
@@ -27,6 +27,8 @@ class Quadratic(Objective):
 
 
 @given(st.integers(0, 10**6))
+@example(2)  # in these, one coordinate must leave its bound while another stays
+@example(39)
 def test_bounded_maxima_are_those_of_bounded_least_squares(seed):
     random = np.random.default_rng(seed)
     root, target = random.normal(size=(7, 4)), 3 * random.normal(size=7)
