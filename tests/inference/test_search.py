@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import optimize
 from specimens import arma, compilations
 
 import pplx
-from pplx import immigration, kernels
+from pplx import immigration
 from pplx.inference._optimize.objective import Objective
 from pplx.inference._optimize.result import Status
 from pplx.inference._optimize.step import leads_to, maximize_objective
@@ -76,19 +76,6 @@ def test_a_kernel_that_imitates_a_trend_stops_at_the_window(model, method, tmp_p
         assert table.loc["ar.scale", "upper"] == table.loc["ar.mass", "upper"] == np.inf
         assert table.loc["ar.scale", "lower"] < rising.end
     assert pplx.confidence_intervals(fit, "ar.scale").iloc[0]["upper"] == np.inf
-
-
-@pytest.mark.slow
-def test_intervals_cover_where_clusters_overlap_and_no_scale_outlasts_its_window():
-    truth = pplx.ARMA(2.0, kernels.Exponential(5.0, 0.5), kernels.Exponential(0.5, 0.25))
-    paths = pplx.simulate(truth, n=500, paths=40, key=0)
-    table = pplx.fit_each(pplx.ARMA(), paths).summary()
-    values = np.tile([2.0, 5.0, 0.5, 0.5, 0.25], 40)
-    covered = (table["lower"] <= values) & (values <= table["upper"])
-    for count in covered.groupby(table["parameter"]).sum():
-        assert stats.binomtest(count, 40, 0.95, alternative="less").pvalue > 1e-3
-    scales = table[table["parameter"].str.endswith("scale")].groupby("record")["estimate"].max()
-    assert all(scales <= [events.end for events in paths])
 
 
 def test_a_fits_own_profile_interval_ends_where_an_independent_profile_does():

@@ -8,7 +8,7 @@ from enumeration import enumerate_labels, exponential
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from specimens import DOZEN, TABLE_2, Swell, arma, z_scores
+from specimens import DOZEN, TABLE_2, Swell, arma
 
 import pplx
 from pplx import _compiled, kernels, marks
@@ -148,23 +148,3 @@ def test_a_vast_burst_is_not_taken_for_a_brief_one_that_ar_offspring_draw_out():
     truth = pplx.ARMA(0.002, kernels.Exponential(3000.0, 10.0), kernels.Exponential(0.5, 0.5))
     events = pplx.simulate(truth, end=1000.0, key=7)
     assert pplx.fit(pplx.ARMA(), events).log_likelihood > pplx.log_likelihood(truth, events)
-
-
-@pytest.mark.slow
-def test_bursts_of_thousands_are_fitted_checked_declustered_and_continued():
-    truth = pplx.ARMA(0.02, kernels.Exponential(3000.0, 2.0), kernels.Exponential(0.3, 0.05))
-    events, tree = pplx.simulate(truth, end=150.0, key=0, tree=True)
-    fit = pplx.fit(pplx.ARMA(), events)
-    assert fit.converged and np.abs(z_scores(fit, truth)).max() < 4
-    # The forward filter shares nothing with the backward one but the rows' terms.
-    logs = np.log(pplx.intensity(fit, events, events.times)).sum()
-    assert logs - pplx.compensator(fit, events, events.end) == pytest.approx(
-        fit.log_likelihood, abs=0.05
-    )
-    assert pplx.residuals(truth, events).ks_pvalue > 1e-3
-    immigrants = np.asarray(tree.origin) == "immigrant"
-    assert pplx.decluster(fit, events).immigrant.sum() == pytest.approx(immigrants.sum(), abs=0.5)
-    # Half a scale into a burst, what is left of it is Poisson, and each event has AR offspring.
-    past = events.window(end=events.times[immigrants][0] + 1.0)
-    ahead = pplx.forecast(truth, past, horizon=30.0, paths=21, key=0)
-    assert ahead.quantile(0.25) == pytest.approx(3000 * np.exp(-0.5) / 0.7, rel=0.1)

@@ -1,0 +1,40 @@
+"""Checks that take minutes each: pytest experiments/long_checks.py."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from specimens import z_scores
+
+import pplx
+from pplx import kernels
+
+
+def test_bursts_of_thousands_are_fitted_checked_declustered_and_continued():
+    truth = pplx.ARMA(0.02, kernels.Exponential(3000.0, 2.0), kernels.Exponential(0.3, 0.05))
+    events, tree = pplx.simulate(truth, end=150.0, key=0, tree=True)
+    fit = pplx.fit(pplx.ARMA(), events)
+    assert fit.converged and np.abs(z_scores(fit, truth)).max() < 4
+    # The forward filter shares nothing with the backward one but the rows' terms.
+    logs = np.log(pplx.intensity(fit, events, events.times)).sum()
+    assert logs - pplx.compensator(fit, events, events.end) == pytest.approx(
+        fit.log_likelihood, abs=0.05
+    )
+    assert pplx.residuals(truth, events).ks_pvalue > 1e-3
+    immigrants = np.asarray(tree.origin) == "immigrant"
+    assert pplx.decluster(fit, events).immigrant.sum() == pytest.approx(immigrants.sum(), abs=0.5)
+    # Half a scale into a burst, what is left of it is Poisson, and each event has AR offspring.
+    past = events.window(end=events.times[immigrants][0] + 1.0)
+    ahead = pplx.forecast(truth, past, horizon=30.0, paths=21, key=0)
+    assert ahead.quantile(0.25) == pytest.approx(3000 * np.exp(-0.5) / 0.7, rel=0.1)
+
+
+def test_intervals_cover_where_clusters_overlap_and_no_scale_outlasts_its_window():
+    truth = pplx.ARMA(2.0, kernels.Exponential(5.0, 0.5), kernels.Exponential(0.5, 0.25))
+    paths = pplx.simulate(truth, n=500, paths=40, key=0)
+    table = pplx.fit_each(pplx.ARMA(), paths).summary()
+    values = np.tile([2.0, 5.0, 0.5, 0.5, 0.25], 40)
+    covered = (table["lower"] <= values) & (values <= table["upper"])
+    for count in covered.groupby(table["parameter"]).sum():
+        assert stats.binomtest(count, 40, 0.95, alternative="less").pvalue > 1e-3
+    scales = table[table["parameter"].str.endswith("scale")].groupby("record")["estimate"].max()
+    assert all(scales <= [events.end for events in paths])
