@@ -98,8 +98,7 @@ class TextTable(Table):
             self._kept[[row for row in remarks if len(self._odd[row]) == width > 1]] = True
             self._take_sample()
         among = np.flatnonzero(self._kept)
-        inner = [row for row in blank if among.size and among[0] < row < among[-1]]
-        self._blank = inner
+        self._blank = [row for row in blank if among.size and among[0] < row < among[-1]]
         if comments := sum(
             not (self._kept[r] or self._odd[r][0].startswith("```")) for r in remarks
         ):
@@ -122,14 +121,18 @@ class TextTable(Table):
         """Leave out the remarks and the totals below the table."""
         body, rows = self._body, np.flatnonzero(self._kept)
         kinds, end = [self.kind(index) for index in self.columns], len(rows)
-        after_gap = rows[np.searchsorted(rows, self._blank[-1:])]
+        # The first row below the last gap, if no data lie there.
+        set_apart = [
+            row
+            for row in rows[np.searchsorted(rows, self._blank[-1:])]
+            if odd_rows.is_footer(body.cells(row), kinds, self.separator, True)
+        ]
         while end > 1:
             cells = body.cells(row := rows[end - 1])
-            # Below the last gap, if no data lie there.
-            apart = after_gap.size and row >= after_gap[0] and not self._has_data(after_gap[0])
+            apart = any(row >= first for first in set_apart)
             if self._is_total(cells):
                 self.notes.append(f"Line {body.lines[row]} holds totals, and was skipped.")
-            elif not odd_rows.is_footer(cells, kinds, self.separator, bool(apart)):
+            elif not odd_rows.is_footer(cells, kinds, self.separator, apart):
                 break
             end -= 1
         if footer := [row for row in rows[end:] if not self._is_total(body.cells(row))]:
@@ -143,10 +146,6 @@ class TextTable(Table):
         if len(self.names) == 1 and (blank := sum(row < rows[end - 1] for row in self._blank)):
             self.blank_lines = blank
             self.notes.append(f"{blank:,} empty lines among the rows were skipped.")
-
-    def _has_data(self, row: int) -> bool:
-        kinds = [self.kind(index) for index in self.columns]
-        return not odd_rows.is_footer(self._body.cells(row), kinds, self.separator, True)
 
     def _is_total(self, cells: list[str]) -> bool:
         # A label that other rows bear too is data.

@@ -147,10 +147,15 @@ def seconds_of_day(column: Column, fields: Fields, hours: int = 24) -> np.ndarra
     return seconds
 
 
-def in_full(column: Column, years: np.ndarray) -> np.ndarray:
+def full_years(years: np.ndarray | int) -> np.ndarray:
     """Years from their last two digits."""
-    column.notes.append("Two-digit years are taken to lie between 1969 and 2068.")
     return years + np.where(years < 69, 2000, 1900)
+
+
+def in_full(column: Column, years: np.ndarray) -> np.ndarray:
+    """The same, with a note in the column."""
+    column.notes.append("Two-digit years are taken to lie between 1969 and 2068.")
+    return full_years(years)
 
 
 def days_of(column: Column, year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pplx._io.values.column import Column
-from pplx._io.values.dates import MONTH_NAME, MONTH_NUMBERS, in_full
+from pplx._io.values.dates import MONTH_NAME, MONTH_NUMBERS, full_years, in_full
 
 _MARKS = {
     "week": r"(?:iso|mmwr|epi)?[ _]?(?:w|wk|week)|[kce]w|se?|sem|woche|semana|semaine",
@@ -77,7 +77,7 @@ def period_in(cell: str) -> Period | None:
     found = {name: text for name, text in match.groupdict().items() if text}
     year = int(found["year"]) if "year" in found else None
     if "short" in found:
-        year = _in_full(found["short"])
+        year = int(full_years(int(found["short"])))
     if "name" in found:
         return Period(MONTH_NUMBERS[found["name"]], year, "month", "short" in found)
     return Period(int(found["number"]), year, next((k for k in _MARKS if k in found), None))
@@ -95,11 +95,7 @@ def season_in(cell: str) -> int | None:
     )
     if not (match and str(int(match[1]) + 101)[-2:] == match[2][-2:]):
         return None
-    return int(match[1]) if len(match[1]) == 4 else _in_full(match[1])
-
-
-def _in_full(year: str) -> int:
-    return int(year) + (2000 if year < "69" else 1900)
+    return int(match[1]) if len(match[1]) == 4 else int(full_years(int(match[1])))
 
 
 def turn_like_years(packed: np.ndarray) -> bool:
