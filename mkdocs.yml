@@ -27,7 +27,7 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Models: [models.md, parts.md, other-models.md, counts.md, extending.md, conventions.md]
+  - Models: [models.md, parts.md, other-models.md, counts.md, extending.md, protocols.md, conventions.md]
   - Using them:
       - data.md
       - files.md
@@ -41,4 +41,4 @@ nav:
       - saving.md
       - command-line.md
   - Background: [methods.md, results.md, benchmarks.md, limits.md, architecture.md]
-  - Reference: [api/data.md, api/parts.md, api/models.md, api/inference.md, api/plot.md]
+  - Reference: [api/data.md, api/parts.md, api/models.md, api/inference.md, api/extend.md, api/plot.md]

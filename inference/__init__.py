@@ -4,25 +4,24 @@ from pplx.inference._batch.each import Fits, fit_each
 from pplx.inference._bayes.observe import observe
 from pplx.inference._bayes.result import Posterior
 from pplx.inference._bayes.verb import posterior
+from pplx.inference._binned.risc import RISC
+from pplx.inference._binned.second_order import Whittle
 from pplx.inference._checks.held_out import held_out_log_likelihood
 from pplx.inference._checks.intervals import confidence_intervals
 from pplx.inference._checks.ratio import LikelihoodRatio, likelihood_ratio_test
 from pplx.inference._compare import compare
-from pplx.inference._counts import baselines, default  # noqa: F401 (they add methods by name)
-from pplx.inference._counts.risc import RISC
-from pplx.inference._counts.second_order import Whittle
 from pplx.inference._decluster import Declustering, decluster
-from pplx.inference._em.method import EM
+from pplx.inference._em import EM
 from pplx.inference._fit import FitInterrupted, fit
 from pplx.inference._forecast.result import Forecast
 from pplx.inference._forecast.verb import forecast
 from pplx.inference._immigrant_test import monte_carlo_pvalue
+from pplx.inference._load import load
 from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE
 from pplx.inference._palm import empirical_palm_intensity
 from pplx.inference._residuals import Residuals, residuals
 from pplx.inference._result import Fit
-from pplx.inference._saving.file import load
 from pplx.inference._study.checkpoint import load_study
 from pplx.inference._study.table import study_summary
 from pplx.inference._study.verb import study

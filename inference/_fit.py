@@ -1,27 +1,32 @@
 """The verb that fits any model by any method."""
 
-import re
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from pplx._data.counts import Counts
-from pplx._data.observed import Observed
-from pplx._errors import PplxError, warn, whole_number
+from pplx._data.counts import Counts, counts_in
+from pplx._data.record import Record, event_count
+from pplx._errors import Diagnostic, PplxError, warn, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable, limit, require
-from pplx._numerics.sizes import SizeLimitError
-from pplx._parameters import is_traced, parameters, users_parts
-from pplx.inference._counts.doubts import count_doubts
+from pplx._numerics.truncation import TruncationExceeded
+from pplx._parameters import as_array, is_traced, parameters, users_parts, with_values
+from pplx.inference._coordinates import Coordinates, entries
+from pplx.inference._count_diagnostics import diagnose_counts
+from pplx.inference._methods import METHODS, check_method, checked_estimate, chosen_method
 from pplx.inference._names import as_names, checked_names, with_labels
-from pplx.inference._optimize.transform import Coordinates, entries
-from pplx.inference._own_code import fit_own_code
+from pplx.inference._own_code import check_formulas, fit_own_code
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.inference._result import Fit
+from pplx.inference._sieve import sized_models
 from pplx.inference._smoothing import fit_smoothed, is_smoothed
-from pplx.models._base import Model
-from pplx.models._likelihood import noise_doubts
-from pplx.models._refitting import prepare_to_fit
+from pplx.marks._observed import IndependentMarks
+from pplx.models._base.likelihood import compiled_score, monte_carlo_diagnostics
+from pplx.models._base.model import Model, ordered
+from pplx.models._base.preparation import Data, describe, prepare_to_fit
+from pplx.models._base.weights import WeightsLike, as_weights
 
 # Of the size of the covariance, that a fit holds at once.
 _SQUARE_MATRICES = 10
@@ -44,6 +49,7 @@ def fit(
     key: Any = 0,
     progress: bool | None = None,
     include_marks: bool = False,
+    weights: WeightsLike | None = None,
 ) -> Fit:
     """Estimate a model's parameters.
 
@@ -52,7 +58,8 @@ def fit(
             another record, such as a spline's window, it takes anew.
         data: A record, or a list of independent records.
         method: `"mle"`, `"em"`, `"mcem"`, one of those for counts, or an object with a method's
-            settings, such as `MCEM(chains=32)`. `"auto"` is `"mle"` where the likelihood is exact.
+            settings, such as `MCEM(chains=32)` or a `pplx.extend.Method` of your own. `"auto"` is
+            `"mle"` where the likelihood is exact.
         fixed: Parameters to hold at the model's values: paths such as `"ar.scale"`, single
             entries as `summary()` names them, such as `"ar.mass[0,1]"`, or whole parts.
         starts: How many starts to try. With 1, only the model's own values are used.
@@ -61,50 +68,65 @@ def fit(
         key: For methods that sample.
         progress: Whether to show a bar; by default in a terminal or a notebook.
         include_marks: Count the density of the observed marks in the log-likelihood and AIC.
+        weights: Of each event's term, as for `log_likelihood`. The standard errors take them for
+            known numbers of events.
 
     >>> import pplx
     >>> print(f"{fit(pplx.Poisson(), pplx.datasets.load('coal')).params['immigration.rate']:.4f}")
     1.7054
     """
-    if is_traced(model):
+    if is_traced((model, weights)):
         raise PplxError("fit cannot run under jit, grad or vmap. It is compiled already.")
     options = check_options(method, fixed, starts, optimizer)
     model, records = prepare_to_fit(model, data, options["fixed"], options["starts"] == 1)
     check_size(model)
-    if not any(r.counts.any() if hasattr(r, "counts") else len(r) for r in records):
+    if not event_count(records):
         raise PplxError("There are no events in the window, so there is nothing to fit.")
-    if sum(len(r) if hasattr(r, "counts") else 2 for r in records) == 1 and len(entries(model)) > 1:
+    if (each_weights := as_weights(weights, data, records)) and not any(map(np.any, each_weights)):
+        raise PplxError("All weights are zero, so there is nothing to fit.")
+    if (
+        sum(len(r) if isinstance(r, Counts) else 2 for r in records) == 1
+        and len(entries(model)) > 1
+    ):
         raise PplxError(
             f"A single bin shows a mean rate and nothing else, so it cannot determine "
-            f"{model._name()}. Use more bins, or fit pplx.Poisson()."
+            f"{model.display_name()}. Use more bins, or fit pplx.Poisson()."
         )
-    problem = Problem(model, records, as_key(key), (), options["starts"], optimizer, progress)
+    problem = Problem(
+        model,
+        records,
+        as_key(key),
+        (),
+        options["starts"],
+        optimizer,
+        progress,
+        weights=each_weights,
+    )
     # AIC would let a trend grow fine enough to absorb the clusters.
-    trend = getattr(getattr(model, "immigration", None), "_is_open", False)
+    trend = getattr(getattr(model, "immigration", None), "lacks_size", False)
 
     def criterion(fit: Fit) -> float:
         return np.nan_to_num(fit.bic if trend else fit.aic, nan=np.inf)
 
     fits, FitInterrupted.fit = list[Fit](), None
-    for candidate in model._candidates(records, problem.solve):
+    for candidate in sized_models(problem):
         each = problem.but(model=candidate, fixed=checked_names(candidate, options["fixed"]))
         if include_marks:
             each.likelihood.marks(candidate)
-        chosen = _method(each, method)
+        chosen = chosen_method(each, method)
         try:
             estimate = _estimate(each, chosen)
         except KeyboardInterrupt:
             if each.best is not None:
                 stopped = Estimate(each.coordinates.unpack(each.best), False)
-                fits.append(as_fit(each, chosen.name, stopped, data, include_marks))
+                fits.append(as_fit(each, chosen, stopped, data, include_marks))
             if not fits:
                 raise
-            FitInterrupted.fit = min(fits, key=criterion)
-            FitInterrupted.fit.warnings.insert(
-                0, "The fit was interrupted; this is the best point so far."
-            )
+            FitInterrupted.fit = best = min(fits, key=criterion)
+            best.warnings.insert(0, "The fit was interrupted; this is the best point so far.")
+            best.diagnostics.insert(0, Diagnostic("interrupted", best.warnings[0]))
             raise FitInterrupted("The best point so far is pplx.FitInterrupted.fit.") from None
-        fits.append(as_fit(each, chosen.name, estimate, data, include_marks))
+        fits.append(as_fit(each, chosen, estimate, data, include_marks))
     best = min(fits, key=criterion)
     for warning in best.warnings:
         warn(warning)
@@ -129,11 +151,7 @@ def check_options(
     include_marks: bool = False,
 ) -> dict[str, Any]:
     """These arguments of `fit`, checked as far as they can be without the data."""
-    if not isinstance(method, Method) and method not in ("auto", *Method._by_name):
-        raise PplxError(
-            f"There is no method {method!r}. Choose from "
-            f"{', '.join(map(repr, ['auto', *Method._by_name]))}."
-        )
+    check_method(method)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise PplxError(
             f"optimizer must come from optax, as optax.adam(0.05) does; got {optimizer!r}."
@@ -149,107 +167,106 @@ def check_options(
     }
 
 
-def _method(problem: Problem, method: Any) -> Method:
-    if isinstance(method, Method):
-        return method
-    if method == "auto":
-        filters = [problem.model._filter(record) for record in problem.data]
-        filter = min(filters, key=lambda filter: filter.exact)
-        method = filter.default_method(problem.model, list(problem.data))
-    return Method._by_name[method]()
-
-
 def _estimate(problem: Problem, method: Method) -> Estimate:
-    def run() -> Estimate:
-        return fit_smoothed(problem, method) if is_smoothed(problem) else method._run(problem)
-
+    smoothed = is_smoothed(problem)
+    if method.name not in METHODS:
+        check_formulas(problem, problem.model)
+        return in_order(problem, checked_estimate(problem, method))
+    run = partial(fit_smoothed, problem, method) if smoothed else partial(method.estimate, problem)
     own = users_parts(problem.model)
     return in_order(problem, fit_own_code(problem, method, run) if own else run())
 
 
 def in_order(problem: Problem, estimate: Estimate) -> Estimate:
-    """The estimate with interchangeable parts in their usual order."""
-    ordered = estimate.model._ordered()
-    before, after = (
-        [id(p.value) for p in parameters(m).values()] for m in (estimate.model, ordered)
-    )
-    if before == after or any(".terms[" in name for name in problem.fixed):
-        return estimate
-    return _reordered(estimate, ordered)
-
-
-def _reordered(estimate: Estimate, ordered: Any) -> Estimate:
-    """The estimate with its covariance and its trace following the parts to their new places."""
-    positions, count = {}, 0
+    """The estimate with exchangeable terms in order, and its covariance and trace with them."""
+    model, positions, count = ordered(estimate.model), {}, 0
     for parameter in parameters(estimate.model).values():
         positions[id(parameter.value)] = range(count, count := count + parameter.value.size)
-    order = [i for p in parameters(ordered).values() for i in positions[id(p.value)]]
-    names = entries(ordered)
-    renamed = {names[old]: names[new] for new, old in enumerate(order)}
+    before, after = ([id(p.value) for p in parameters(m).values()] for m in (estimate.model, model))
+    if before == after or any(".terms[" in name for name in problem.fixed):
+        return estimate
+    order, names, columns = (
+        [i for each in after for i in positions[each]],
+        entries(model),
+        [*estimate.trace],
+    )
     if estimate.covariance is not None:
         estimate.covariance = estimate.covariance[np.ix_(order, order)]
-    estimate.trace |= {renamed[name]: v for name, v in estimate.trace.items() if name in renamed}
-    if "profiled" in (details := estimate.details):
-        details["profiled"] = [renamed[name] for name in details["profiled"]]
-    if known := details.get("profile_intervals"):
-        details["profile_intervals"] = {renamed[name]: ends for name, ends in known.items()}
-    pattern = re.compile("|".join(map(re.escape, sorted(renamed, key=len, reverse=True))))
-    estimate.warnings = [pattern.sub(lambda m: renamed[m[0]], text) for text in estimate.warnings]
-    estimate.model = ordered
+    estimate.rename({names[old]: names[new] for new, old in enumerate(order)})
+    estimate.model, estimate.trace = (
+        model,
+        {k: estimate.trace[k] for k in columns if k in estimate.trace} | estimate.trace,
+    )
     return estimate
 
 
+def _density_parameters(problem: Problem, model: Model) -> Iterator[str]:
+    """The parameters of the marks on which the likelihood of the times does not depend."""
+    for path, law in model.mark_distributions().items():
+        if isinstance(law, IndependentMarks):
+            yield from (f"{path}.{name}" for name in law.density_parameters)
+            continue
+        score = partial(
+            compiled_score,
+            problem.likelihood,
+            key=problem.key,
+            sizes=problem.likelihood.sizes(model),
+        )
+        for name, p in parameters(law).items():
+            # A value that is read spreads its NaN.
+            blank = with_values(model, {f"{path}.{name}": as_array(np.nan * p.value)})
+            if score(blank)[0][0] == score(model)[0][0]:
+                yield f"{path}.{name}"
+
+
 def degrees_of_freedom(problem: Problem, model: Model, include_marks: bool) -> float:
-    """The number of fitted parameters on which the reported likelihood hangs."""
-    uncounted = () if include_marks else model._mark_parameters()
-    return int(Coordinates(model, problem.fixed + uncounted).free.sum()) + model._extra_df()
+    """The number of fitted parameters on which the reported likelihood depends."""
+    uncounted = () if include_marks else tuple(_density_parameters(problem, model))
+    return int(Coordinates(model, problem.fixed + uncounted).free.sum()) + model.extra_df()
 
 
 def as_fit(
-    problem: Problem, method: str, estimate: Estimate, data: Any, include_marks: bool
+    problem: Problem, method: Method, estimate: Estimate, data: Data, include_marks: bool
 ) -> Fit:
     """Add to a method's estimate all that does not depend on the method."""
-    model, records, warnings = estimate.model, problem.data, list(estimate.warnings)
-    if isinstance(records[0], Counts):
-        warnings += count_doubts(problem, estimate)
+    model, records = estimate.model, problem.data
+    if counts_in(records):
+        diagnose_counts(problem, estimate)
     try:
-        value, error = estimate.log_likelihood or _log_likelihood(problem, model)
-    except SizeLimitError as reason:
+        value, error = estimate.log_likelihood or problem.likelihood.refined(model, problem.key)[:2]
+    except TruncationExceeded as reason:
         value, error = np.nan, 0.0
-        warnings.append(f"There is no log-likelihood or AIC. {reason}")
+        estimate.note("no-likelihood", f"There is no log-likelihood or AIC. {reason}")
     if include_marks:
         value += float(problem.likelihood.marks(model))
-    df = degrees_of_freedom(problem, model, include_marks)
-    observations = sum(map(len, records))
+    df, observations = degrees_of_freedom(problem, model, include_marks), sum(map(len, records))
     if observations <= df:
-        warnings.append(f"{observations} observations cannot determine {df:g} parameters.")
-    warnings += model._doubts() + model._fitted_doubts(records) + noise_doubts(error)
-    warnings += model._interval_doubts()
-    warnings += [doubt for record in records for doubt in record._doubts]
-    count = len(entries(model))
-    fit = Fit(
+        estimate.note(
+            "few-observations", f"{observations} observations cannot determine {df:g} parameters."
+        )
+    summary, unknown = describe(model, records), np.full((len(entries(model)),) * 2, np.nan)
+    estimate.diagnostics += [*summary.diagnostics, *monte_carlo_diagnostics(error)]
+    estimate.diagnostics += [Diagnostic("record", text) for r in records for text in r.warnings]
+    fixed = with_labels(estimate, problem.fixed)
+    diagnostics = list({each.text: each for each in estimate.diagnostics}.values())
+    return Fit(
         model=model,
-        data=records[0] if isinstance(data, Observed) else list(records),
-        method=estimate.method or method,
-        filter=" and ".join(dict.fromkeys(model._filter(record).name for record in records)),
+        data=records[0] if isinstance(data, Record) else list(records),
+        method=estimate.method or method.name,
+        filter=" and ".join(dict.fromkeys(model.filter_for(record).name for record in records)),
         log_likelihood=float(value),
         log_likelihood_error=float(error),
         df=int(df) if float(df).is_integer() else float(df),
         observations=observations,
         converged=bool(estimate.converged),
-        warnings=list(dict.fromkeys(warnings)),
-        covariance=np.full((count, count), np.nan)
-        if estimate.covariance is None
-        else estimate.covariance,
-        fixed=problem.fixed,
+        warnings=[each.text for each in diagnostics],
+        covariance=unknown if estimate.covariance is None else estimate.covariance,
+        fixed=fixed,
         include_marks=include_marks,
-        derived={name: float(value) for name, value in model._derived(records).items()},
+        derived={name: float(value) for name, value in summary.derived.items()},
         details=estimate.details,
         _trace=estimate.trace,
+        diagnostics=diagnostics,
+        weights=None if problem.weights is None else list(map(np.array, problem.weights)),
+        estimator=None if method.name in METHODS else method,
     )
-    return with_labels(fit)
-
-
-def _log_likelihood(problem: Problem, model: Any) -> tuple[float, float]:
-    value, variance = problem.likelihood.settled(model, problem.key)[0]
-    return float(value), float(np.sqrt(variance))

@@ -9,10 +9,10 @@ from pplx._data.events import Events
 from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
-from pplx.inference._origins import OriginSampler
 from pplx.inference._residuals import joined
-from pplx.models._cluster.model import ClusterModel
-from pplx.models._likelihood import prepare, voice_doubts
+from pplx.models._base.capabilities import BranchingModel, as_capable
+from pplx.models._base.model import emit_warnings
+from pplx.models._base.preparation import prepare
 
 
 def monte_carlo_pvalue(model: Any, events: Events, *, draws: int = 100, key: Any = 0) -> float:
@@ -28,20 +28,26 @@ def monte_carlo_pvalue(model: Any, events: Events, *, draws: int = 100, key: Any
         key: For the draws.
     """
     model, records = prepare(model, events)
-    if not isinstance(model, ClusterModel) or model.hidden or not isinstance(events, Events):
+    model = as_capable(
+        model,
+        BranchingModel,
+        "monte_carlo_pvalue",
+        "For any other model than one of the ARMA family, use residuals.",
+    )
+    if model.process_traits().hidden_immigrants or not isinstance(events, Events):
         raise PplxError(
             "monte_carlo_pvalue takes one record of Events, and a model of the ARMA family whose "
             "immigrants are not hidden. For any other, use residuals."
         )
-    voice_doubts(model)
+    emit_warnings(model)
     (events,), keys = records, random.split(as_key(key), 3)
-    if not np.isfinite(model._filter(events).gaps(model, events, keys[2])[0]).all():
+    if not np.isfinite(model.filter_for(events).gaps(model, events, keys[2])[0]).all():
         raise PplxError("The record is impossible under this model, so it has no residuals.")
-    sampler, pvalues = OriginSampler(model, events, "sweep", keys[0]), []
+    sampler, pvalues = model.origins_of(events, "sweep", keys[0]), []
     draws = affordable("draws", whole_number("draws", draws), 16 * (len(events) + 32))
-    for labels in sampler.immigrants(draws, keys[1]):
-        labelled = events._with_immigrants(labels)
+    for labels in sampler.draw_immigrants(draws, keys[1]):
+        labelled = events.with_columns({"immigrants": labels})
         pvalues.append(
-            joined([model._filter(labelled).gaps(model, labelled, keys[2])[0]]).ks_pvalue
+            joined([model.filter_for(labelled).gaps(model, labelled, keys[2])[0]]).ks_pvalue
         )
     return float(np.mean(pvalues))

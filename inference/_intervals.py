@@ -2,27 +2,26 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from pplx._data.counts import Counts
 from pplx._errors import warn
-from pplx._numerics.sizes import Sizes
+from pplx._numerics.truncation import Truncation
 from pplx._parameters import as_array, covers, parameters, with_values
 from pplx._progress import progress_bar
+from pplx.inference._coordinates import Coordinates, entries
+from pplx.inference._names import row_names
+from pplx.inference._optimize.batch import batch_of
 from pplx.inference._optimize.information import HALF_CHI2_95, floored_inverse, information
 from pplx.inference._optimize.linear import searched_function
 from pplx.inference._optimize.local import start_at
 from pplx.inference._optimize.profile import Intervals, Starts, profile_intervals
 from pplx.inference._optimize.result import OptimizeResult, Status
-from pplx.inference._optimize.transform import Coordinates, entries
 from pplx.inference._problem import Estimate, Problem
-from pplx.models._base import Model
-
-if TYPE_CHECKING:
-    from pplx.inference._result import Fit
+from pplx.models._base.model import Model, ordered
 
 # A standard error of a log up to which Wald intervals still cover, in the ARMA paper's Table 3.
 _WIDEST = 0.35
@@ -43,12 +42,14 @@ def without_intervals() -> Iterator[None]:
 
 def is_far_from_quadratic(coordinates: Coordinates, variances: np.ndarray) -> np.ndarray:
     """Whether parts that can stand in for each other are so loose, given the logs' variances."""
-    parts = coordinates.model._confounded()
+    parts = coordinates.model.process_traits().confounded
     chosen = np.array([any(covers(p, name) for p in parts) for name in coordinates.names()], bool)
     return np.asarray((variances[..., chosen & coordinates.logged()] > _WIDEST**2).any(axis=-1))
 
 
-def choose_intervals(problem: Problem, estimate: Estimate, rivals: Sequence[np.ndarray]) -> None:
+def choose_intervals(
+    problem: Problem, estimate: Estimate, other_optima: Sequence[np.ndarray]
+) -> None:
     """Ask for profiles in the details, if the estimate is at a bound, is loose or has rivals.
 
     Where there can be no profile, a scale at its bound still gets an interval that is open above.
@@ -63,13 +64,15 @@ def choose_intervals(problem: Problem, estimate: Estimate, rivals: Sequence[np.n
         return
     with np.errstate(all="ignore"):
         variances = np.diag(estimate.covariance) / np.exp(2 * np.asarray(coordinates.pack(model)))
-    loose = is_far_from_quadratic(coordinates, variances) or (rivals and model._confounded())
+    loose = is_far_from_quadratic(coordinates, variances) or (
+        other_optima and model.process_traits().confounded
+    )
     # On counts, a walk along a ridge would take the exact filter to its most states.
     few = coordinates.free.sum() <= _MOST_PROFILES and not isinstance(problem.data[0], Counts)
     chosen = np.flatnonzero(coordinates.free).tolist() if few and (loose or at_bound) else at_bound
     if chosen:
-        ordered = not any(".terms[" in name for name in problem.fixed)
-        others = (x._ordered() if ordered else x for x in map(coordinates.unpack, rivals))
+        in_order = not any(".terms[" in name for name in problem.fixed)
+        others = (ordered(x) if in_order else x for x in map(coordinates.unpack, other_optima))
         estimate.details["profiled"] = [names[index] for index in chosen]
         estimate.details["rivals"] = [
             {path: np.asarray(p.value).tolist() for path, p in parameters(other).items()}
@@ -77,19 +80,19 @@ def choose_intervals(problem: Problem, estimate: Estimate, rivals: Sequence[np.n
         ]
 
 
-def optimum_at(problem: Problem, model: Model, sizes: Sizes | None = None) -> OptimizeResult:
+def optimum_at(problem: Problem, model: Model, sizes: Truncation | None = None) -> OptimizeResult:
     """A maximum that is known as a model, with its checked value and its curvature."""
     start = start_at(problem, problem.coordinates.pack(model), sizes)
     # An estimate that lies past a bound was found to be a maximum out there.
     upper = np.where(start.point > start.upper + 1e-6, np.inf, start.upper)
     start = start._replace(upper=upper, status=Status.CONVERGED)
     searched, function = (
-        searched_function(problem.batch).searched,
-        problem.batch.value_and_grad(start),
+        searched_function(batch_of(problem)).searched,
+        batch_of(problem).value_and_grad(start),
     )
     matrix = information(function, start.point, searched, function(start.point)[1])
     inverse = floored_inverse(matrix[np.ix_(searched, searched)], 1e-2) * problem.size
-    return start._replace(value=problem.batch.check([start])[0].value, inverse_hessian=inverse)
+    return start._replace(value=batch_of(problem).check([start])[0].value, inverse_hessian=inverse)
 
 
 def profile_ends(
@@ -110,12 +113,16 @@ def profile_ends(
     return found
 
 
-def requested_intervals(problem: Problem, fit: "Fit") -> dict[str, list[float]]:
+def requested_intervals(
+    problem: Problem, model: Model, details: Mapping[str, Any]
+) -> dict[str, list[float]]:
     """The 95% profile intervals that `choose_intervals` asked for."""
-    rivals = ({path: as_array(x) for path, x in each.items()} for each in fit.details["rivals"])
+    other_optima = ({path: as_array(x) for path, x in each.items()} for each in details["rivals"])
     # Each end is checked and may grow its grid, so the coarsest is safe to begin with.
-    sizes = problem.batch.first_sizes and problem.batch.first_sizes.but(grid=Sizes().grid)
-    optima = [optimum_at(problem, with_values(fit.model, x), sizes) for x in ({}, *rivals)]
-    positions = dict(zip(fit._row_names(), entries(fit.model), strict=True))
-    found = profile_ends(problem, optima, [positions[name] for name in fit.details["profiled"]])
-    return dict(zip(fit.details["profiled"], found.ends.tolist(), strict=True))
+    sizes = batch_of(problem).first_sizes and batch_of(problem).first_sizes.but(
+        grid=Truncation().grid
+    )
+    optima = [optimum_at(problem, with_values(model, x), sizes) for x in ({}, *other_optima)]
+    positions = dict(zip(row_names(model), entries(model), strict=True))
+    found = profile_ends(problem, optima, [positions[name] for name in details["profiled"]])
+    return dict(zip(details["profiled"], found.ends.tolist(), strict=True))

@@ -7,8 +7,10 @@ from typing import ClassVar
 import numpy as np
 
 from pplx._errors import PplxError, whole_number
-from pplx._numerics.sizes import Sizes
+from pplx._numerics.truncation import Truncation
+from pplx.inference._coordinates import entries
 from pplx.inference._intervals import choose_intervals
+from pplx.inference._optimize.batch import batch_of
 from pplx.inference._optimize.information import (
     HALF_CHI2_95,
     floored_inverse,
@@ -20,7 +22,6 @@ from pplx.inference._optimize.linear import LinearProfile, searched_function
 from pplx.inference._optimize.local import checked, local_maximum
 from pplx.inference._optimize.multistart import impossible, is_nested, search
 from pplx.inference._optimize.result import FINE, OptimizeResult, Status
-from pplx.inference._optimize.transform import entries
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
 
 # Nats left to gain, by Newton's step, at which a fit counts as converged, and is left as it is.
@@ -35,10 +36,10 @@ def conclude(
     With `polish`, the search goes on wherever that check finds more to gain. So the optimum comes
     back too.
     """
-    coordinates, searched = problem.coordinates, searched_function(problem.batch)
-    (optimum,) = checked(problem.batch, [optimum])
+    coordinates, searched = problem.coordinates, searched_function(batch_of(problem))
+    (optimum,) = checked(batch_of(problem), [optimum])
     for attempt in range(6):
-        function, point = problem.batch.value_and_grad(optimum), optimum.point
+        function, point = batch_of(problem).value_and_grad(optimum), optimum.point
         if optimum.trace and optimum.gradient is not None and optimum.status is Status.CONVERGED:
             value, gradient = np.asarray(optimum.trace[-1][1]), optimum.gradient
         else:
@@ -46,7 +47,7 @@ def conclude(
         if isinstance(searched, LinearProfile):
             matrix, probes = searched.curvature(optimum, float(value), slack)
         else:
-            costly = problem.size * optimum.sizes.grid >= 50_000 * Sizes().grid
+            costly = problem.size * optimum.sizes.grid >= 50_000 * Truncation().grid
             matrix = information(function, point, coordinates.free, gradient if costly else None)
             probes = probe(function, coordinates, optimum, float(value), matrix, slack)
         free = coordinates.free & ~optimum.at_bound
@@ -63,25 +64,25 @@ def conclude(
         optimum = local_maximum(problem, start, FINE)
     found = uncertainty(coordinates, point, matrix, probes.loose)
     converged = bool(left < slack and probes.better is None and found.maximum and not exceeded)
-    warnings = found.warnings
-    if exceeded:
-        limit = optimum.check and optimum.check.sizes
-        warnings.insert(0, f"The likelihood at the estimate could not be checked. {limit}")
-    elif not converged:
-        warnings.insert(
-            0,
-            "The fit did not converge: the estimate is not a maximum of the likelihood. Try more "
-            "starts=, other starting values or a simpler model.",
-        )
     points, values = zip(*(optimum.trace or [(point, float(value))]), strict=True)
     trace = trace_of(coordinates, points, log_likelihood=values)
-    estimate = Estimate(coordinates.unpack(point), converged, found.covariance, warnings, trace)
+    estimate = Estimate(
+        coordinates.unpack(point), converged, found.covariance, found.diagnostics, trace
+    )
+    if exceeded:
+        limit = optimum.check and optimum.check.sizes
+        estimate.fail(f"The likelihood at the estimate could not be checked. {limit}")
+    elif not converged:
+        estimate.fail(
+            "The fit did not converge: the estimate is not a maximum of the likelihood. Try more "
+            "starts=, other starting values or a simpler model."
+        )
     estimate.log_likelihood = optimum.log_likelihood or (np.nan, 0.0)
     estimate.at_bound = [index for index, way in probes.loose.items() if way == "bound"]
     return estimate, optimum
 
 
-def weigh_rivals(
+def compare_optima(
     problem: Problem, estimate: Estimate, others: Sequence[tuple[np.ndarray, float]]
 ) -> None:
     """Choose the intervals, and warn of a maximum that the data allow but the errors rule out.
@@ -90,17 +91,18 @@ def weigh_rivals(
     """
     assert estimate.covariance is not None
     coordinates, errors = problem.coordinates, np.sqrt(np.diag(estimate.covariance))
-    rivals = [(point, max(fall, 0.0)) for point, fall in others if fall < HALF_CHI2_95]
-    choose_intervals(problem, estimate, [point for point, _ in rivals])
-    for point, fall in rivals:
+    other_optima = [(point, max(fall, 0.0)) for point, fall in others if fall < HALF_CHI2_95]
+    choose_intervals(problem, estimate, [point for point, _ in other_optima])
+    for point, fall in other_optima:
         top = np.asarray(coordinates.pack(estimate.model))
         far = np.abs(np.asarray(coordinates.values(top)[1]) @ (point - top)) > 3 * errors
         if far.any() and not is_nested(problem, point):
             names, values = entries(estimate.model), np.asarray(coordinates.values(point)[0])
             there = ", ".join(f"{names[i]} = {values[i]:.3g}" for i in np.flatnonzero(far)[:6])
-            estimate.warnings.append(
+            estimate.note(
+                "other-maximum",
                 f"Another maximum fits about as well, {fall:.2g} nats lower, with {there}. The "
-                "standard errors ignore it. Use more data, or pplx.posterior, which weighs both."
+                "standard errors ignore it. Use more data, or pplx.posterior, which weighs both.",
             )
             return
 
@@ -115,7 +117,7 @@ def estimate_at(
     estimate, best = conclude(problem, optima[0], polish, slack)
     others = [lane for lane in optima[1:] if lane.status is Status.CONVERGED]
     falls = [(lane.point, best.value - lane.value) for lane in others]
-    weigh_rivals(problem, estimate, falls)
+    compare_optima(problem, estimate, falls)
     estimate.details["local_maxima"] = [best.value, *(lane.value for lane in optima[1:])]
     return estimate
 
@@ -131,33 +133,35 @@ class MLE(Method):
     max_steps: int | None = None
 
     name: ClassVar[str] = "mle"
+    takes_weights: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.max_steps is not None:
             whole_number("max_steps", self.max_steps)
 
-    def _run(self, problem: Problem) -> Estimate:
+    def estimate(self, problem: Problem) -> Estimate:
         if not problem.likelihood.exact:
             raise PplxError(
-                f"The likelihood of {problem.model._name()} comes from particles and is not "
+                f"The likelihood of {problem.model.display_name()} comes from particles and is not "
                 "smooth, so method='mle' cannot maximise it. Use method='mcem'."
             )
         # On a long record the last steps are dear, and move the estimate by under 0.002 errors.
         tolerance = FINE * float(np.clip(problem.size / 1000, 1, 100))
-        return self._from_optima(problem, search(problem, tolerance, self.max_steps))
+        return self.estimate_from(problem, search(problem, tolerance, self.max_steps))
 
-    def _from_optima(self, problem: Problem, optima: list[OptimizeResult]) -> Estimate:
+    def estimate_from(self, problem: Problem, optima: list[OptimizeResult]) -> Estimate:
         if not optima:
             raise impossible(problem)
         polish = problem.optimizer is None and self.max_steps is None
         estimate = estimate_at(problem, optima, polish)
-        if estimate.converged or not problem.model._can_be_unstable:
+        if estimate.converged or not problem.model.process_traits().unstable:
             return estimate
         lower = (estimate_at(problem, optima[first:], polish) for first in range(1, len(optima)))
         if (sound := next((each for each in lower if each.converged), None)) is None:
             return estimate
-        sound.warnings.append(
+        sound.note(
+            "unstable",
             "The likelihood is higher at a point that is no maximum, as happens where this model's "
-            "recursion is unstable. That point was passed over. A longer record settles it."
+            "recursion is unstable. That point was passed over. A longer record settles it.",
         )
         return sound

@@ -1,25 +1,20 @@
 """The names of entries as users see them, with types by label. Inside a fit they go by position."""
 
-import dataclasses
 import difflib
-import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 from pplx._errors import PplxError, warn
 from pplx._parameters import covers, parameters
-from pplx.inference._optimize.transform import entries
-from pplx.models._base import Model
-
-if TYPE_CHECKING:
-    from pplx.inference._result import Fit
-
-_ENTRY = re.compile(r"\w+(?:\.\w+|\[[\d,]+\])+")
+from pplx.inference._coordinates import entries
+from pplx.inference._problem import Estimate
+from pplx.models._base.model import Model
+from pplx.models._base.typed import TypedModel, labelled
 
 
 def row_names(model: Model) -> list[str]:
     """The name of every entry as tables show it."""
-    return [model._labelled(name) for name in entries(model)]
+    labels = model.labels if isinstance(model, TypedModel) else None
+    return [labelled(name, labels) for name in entries(model)]
 
 
 def as_names(fixed: object, argument: str = "fixed") -> tuple[str, ...]:
@@ -51,43 +46,28 @@ def checked_names(model: Model, fixed: object, argument: str = "fixed") -> tuple
                 + (f"Did you mean {near[0]!r}? " if near else "")
                 + f"It has {', '.join(parameters(model))}."
             )
-    numbered = any(isinstance(label, int) for label in model._labels() or ())
+    numbered = any(isinstance(label, int) for label in model.process_traits().labels or ())
     if numbered and not all(by_label.values()) and all(by_position.values()):
         stranger = next(name for name in names if not by_label[name])
         warn(
             f"No row is named {stranger!r}, so the indices in {argument} are taken as positions "
-            f"from 0, and not as the types' labels {list(model._labels() or ())!r:.100}."
+            f"from 0, and not as the types' labels {list(model.process_traits().labels or ())!r:.100}."
         )
         return names
     same = {name: by_label[name] in ([], by_position[name]) for name in names}
     return tuple(entry for name in names for entry in ([name] if same[name] else by_label[name]))
 
 
-def with_labels(fit: "Fit") -> "Fit":
-    """A fit with the types' labels in all its names."""
-    known, shown = entries(fit.model), row_names(fit.model)
+def with_labels(estimate: Estimate, fixed: tuple[str, ...]) -> tuple[str, ...]:
+    """Put the types' labels into all the names of an estimate. Gives `fixed` with them too."""
+    known, shown = entries(estimate.model), row_names(estimate.model)
     if known == shown:
-        return fit
-    labelled = dict(zip(known, shown, strict=True))
-
-    def label(name: str) -> str:
-        return labelled.get(name, name)
-
-    fixed: list[str] = []
-    for name in fit.fixed:
+        return fixed
+    estimate.rename(labels := dict(zip(known, shown, strict=True)))
+    found: list[str] = []
+    for name in fixed:
         covered = _covered(name, known, known)
-        fixed += [name] if covered == _covered(name, known, shown) else map(label, covered)
-    details = dict(fit.details)
-    if "profiled" in details:
-        details["profiled"] = list(map(label, details["profiled"]))
-    if "profile_intervals" in details:
-        details["profile_intervals"] = {
-            label(name): ends for name, ends in details["profile_intervals"].items()
-        }
-    return dataclasses.replace(
-        fit,
-        fixed=tuple(fixed),
-        details=details,
-        warnings=[_ENTRY.sub(lambda match: label(match[0]), text) for text in fit.warnings],
-        _trace={label(name): column for name, column in fit._trace.items()},
-    )
+        found += (
+            [name] if covered == _covered(name, known, shown) else map(labels.__getitem__, covered)
+        )
+    return tuple(found)

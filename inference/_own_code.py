@@ -11,38 +11,40 @@ from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._data.events import Events
-from pplx._errors import PplxError
+from pplx._data.record import whole_window
+from pplx._errors import Diagnostic, PplxError
+from pplx._numerics.curves import Curve
 from pplx._parameters import covers, users_parts
 from pplx.immigration._base import PROBES, Immigration
-from pplx.immigration._shaped import whole_window
+from pplx.inference._coordinates import Coordinates
 from pplx.inference._mle import MLE
+from pplx.inference._optimize.batch import batch_of
 from pplx.inference._optimize.local import start_at
+from pplx.inference._optimize.multistart import starting_points
 from pplx.inference._optimize.objective import ValueAndGrad
-from pplx.inference._optimize.transform import Coordinates
 from pplx.inference._problem import Estimate, Method, Problem
-from pplx.kernels import Kernel
-from pplx.models._base import Model
-from pplx.models._cluster.named import Hawkes
+from pplx.models._base.capabilities import LatentModel
+from pplx.models._base.model import Model
 
 # Nats by which the likelihood and the integral of its gradient may differ over a stretch.
 _MISMATCH = 1e-3
 
 
 def _function(problem: Problem, point: np.ndarray) -> ValueAndGrad:
-    return problem.batch.value_and_grad(start_at(problem, point))
+    return batch_of(problem).value_and_grad(start_at(problem, point))
 
 
 def _rates(model: Model, times: np.ndarray) -> Array:
     """Each of the user's immigrations and trends at these times, over its mean size."""
     parts = [part for part in users_parts(model).values() if isinstance(part, Immigration)]
-    rates = [part._rate(times) for part in parts]
+    rates = [part.intensity_at(times) for part in parts]
     return jnp.concatenate([jnp.zeros(0), *(x / (jnp.abs(x).mean() + 1e-300) for x in rates)])
 
 
 @compiled
 def _constraints(coordinates: Coordinates, point: np.ndarray, times: np.ndarray) -> list[Array]:
     def rates(point: Array) -> Array:
-        return _rates(coordinates._unpack(point), times)
+        return _rates(coordinates.model_at(point), times)
 
     return [rates(jnp.asarray(point)), jax.jacfwd(rates)(point)]
 
@@ -63,7 +65,7 @@ def _constrained(problem: Problem) -> Estimate:
 
     coordinates, times, found = problem.coordinates, _times(problem), []
     free, upper = coordinates.free, problem.upper[coordinates.free]
-    for start in problem.starting_points():
+    for start in starting_points(problem):
         function = _function(problem, start)
 
         def whole(x: np.ndarray, start: np.ndarray = start) -> np.ndarray:
@@ -91,7 +93,7 @@ def _constrained(problem: Problem) -> Estimate:
         raise PplxError(_NEGATIVE.format("and no maximum was found that keeps it at 0 or more"))
     _, converged, model = min(found, key=lambda each: each[0])
     held = "so it was held at 0 or more. That is on the boundary, where there is no standard error"
-    return Estimate(model, bool(converged), warnings=[_NEGATIVE.format(held)])
+    return Estimate(model, bool(converged), None, [Diagnostic("boundary", _NEGATIVE.format(held))])
 
 
 _NEGATIVE = (
@@ -164,7 +166,9 @@ def _without_gradient(problem: Problem, method: Method, model: Model, names: lis
     """Scan the named entries and maximise over the others, in turn."""
     model, gain = _scanned(problem, model, names)
     for _ in range(20):
-        estimate = method._run(problem.but(model=model, fixed=(*problem.fixed, *names), starts=1))
+        estimate = method.estimate(
+            problem.but(model=model, fixed=(*problem.fixed, *names), starts=1)
+        )
         if gain < _MISMATCH:
             break
         model, gain = _scanned(problem, estimate.model, names)
@@ -175,17 +179,20 @@ def _without_gradient(problem: Problem, method: Method, model: Model, names: lis
 def _stand_ins(problem: Problem, model: Model) -> Iterator[tuple[str, Problem]]:
     """Exact likelihoods that use the same formulas as one from particles, by the part's path."""
     for path, part in users_parts(model).items() if isinstance(problem.data[0], Events) else ():
-        if isinstance(part, Kernel | Immigration):
-            simple = Hawkes(ar=part) if isinstance(part, Kernel) else Hawkes(part)
+        if (
+            isinstance(model, LatentModel)
+            and isinstance(part, Curve)
+            and (simple := model.exact_model_with(part))
+        ):
             yield path, problem.but(model=simple, fixed=())
 
 
 def check_formulas(problem: Problem, model: Model) -> None:
     """Refuse a model whose formulas are negative or contradict each other, at these values."""
-    model._doubts()
-    model._check_formulas(problem.data)
+    model.numerical_diagnostics()
+    model.check_formulas(problem.data)
     for record in problem.data:
-        model._check_window(record.start, record.end)
+        model.check_window(record.start, record.end)
 
 
 def fit_own_code(problem: Problem, method: Method, run: Callable[[], Estimate]) -> Estimate:
@@ -221,5 +228,5 @@ def _mended(problem: Problem, method: Method, estimate: Estimate) -> Estimate:
         else:
             estimate = dataclasses.replace(estimate, converged=False)
             cause += "The estimate cannot be trusted. Fix that parameter, or smooth the jump."
-        estimate.warnings.insert(0, cause)
+        estimate.diagnostics.insert(0, Diagnostic("gradient", cause, tuple(names)))
     return estimate

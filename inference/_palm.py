@@ -9,8 +9,8 @@ from pplx._data.edges import tolerance
 from pplx._data.events import Events
 from pplx._errors import PplxError
 from pplx._numerics.arguments import increasing
-from pplx.models._clocks import on_one_clock
-from pplx.models._likelihood import as_records
+from pplx.models._base.clocks import on_one_clock
+from pplx.models._base.preparation import as_records
 
 _BLOCK = 2048
 
@@ -59,7 +59,7 @@ def empirical_palm_intensity(events: Any, edges: Any) -> np.ndarray:
         raise PplxError(
             f"The palm intensity needs the times of Events; got {type(records[0]).__name__}."
         )
-    edges = timeline.lags_on("edges", () if edges is None else edges, records[0]._clock)
+    edges = timeline.lags_on("edges", () if edges is None else edges, records[0].clock)
     edges = np.asarray(increasing("edges", edges))
     if edges[0] < 0:
         raise PplxError(f"edges are lags, so they must be 0 or more; the first is {edges[0]:g}.")

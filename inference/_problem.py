@@ -2,30 +2,36 @@
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
-from pplx._data.counts import Counts
-from pplx._numerics.sizes import SizeLimitError, Sizes
-from pplx.inference._optimize.batch import Batch
-from pplx.inference._optimize.transform import Coordinates, entries, upper_bounds
-from pplx.models._base import Model
-from pplx.models._counts.moments import roughly
-from pplx.models._likelihood import Likelihood
+from pplx._data.events import Events
+from pplx._data.record import Record
+from pplx._errors import Diagnostic
+from pplx._types import Key, Weights
+from pplx.inference._coordinates import Coordinates, entries, upper_bounds
+from pplx.models._base.likelihood import Likelihood
+from pplx.models._base.model import Model
 
 
 @dataclasses.dataclass
 class Problem:
-    """A model, its records and the caller's options."""
+    """What `fit` gives a `Method`.
+
+    Attributes:
+        model: The model, at its starting values.
+        data: The list of records.
+        key: For a method that samples.
+        fixed: The names of the parameters that must keep their values.
+        weights: For each record, the weights of its events, if `fit` was given any.
+    """
 
     model: Model
-    data: Sequence[Any]
-    key: PRNGKeyArray
+    data: Sequence[Record]
+    key: Key
     fixed: tuple[str, ...] = ()
     starts: int | None = None
     optimizer: Any = None
@@ -33,11 +39,13 @@ class Problem:
     # The best point so far, which is all that survives an interruption.
     best: np.ndarray | None = dataclasses.field(default=None, init=False)
     whole: "Problem | None" = None  # the problem for which this one is a pilot on less data
+    weights: Weights | None = None
+    cache: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
 
     @cached_property
     def likelihood(self) -> Likelihood:
         """The records on the device."""
-        return Likelihood(self.model, self.data)
+        return Likelihood(self.model, self.data, self.weights)
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -50,29 +58,18 @@ class Problem:
         """The number of events, or of bins, and at least one."""
         return np.asarray(float(max(sum(map(len, self.data)), 1)))
 
-    @cached_property
-    def batch(self) -> Batch:
-        """The likelihood as a search evaluates it."""
-        return Batch([self])
-
     @property
     def longest_lag(self) -> float:
         """The longest time that a record covers, with its history."""
-        return max(r.end - getattr(r, "_onset", r.start) for r in (self.whole or self).data)
+        return max(
+            r.end - (r.onset if isinstance(r, Events) else r.start)
+            for r in (self.whole or self).data
+        )
 
     @cached_property
     def upper(self) -> np.ndarray:
         """The bounds on the coordinates: a record cannot tell a scale longer than itself."""
         return upper_bounds(self.coordinates.kernel_powers(), self.longest_lag)
-
-    def sizes_at(self, point: np.ndarray) -> Sizes:
-        """A first guess at the sizes."""
-        if sizes := self.batch.first_sizes:
-            return sizes
-        try:
-            return self.likelihood.sizes(self.coordinates.unpack(point))
-        except SizeLimitError:
-            return Sizes()
 
     def but(self, **changes: Any) -> "Problem":
         """The same problem with another model, other data or other options."""
@@ -82,59 +79,67 @@ class Problem:
         """Note the best point so far."""
         (self.whole or self).best = point
 
-    def solve(self, model: Model) -> list[Model]:
-        """The maxima of another model on these data, best first. Fixed parameters stay so."""
-        from pplx.inference._optimize.multistart import search
-
-        data = [roughly(r) if isinstance(r, Counts) else r for r in self.data]
-        problem = self.but(model=model, data=data, starts=None, optimizer=None, whole=None)
-        return [problem.coordinates.unpack(x.point) for x in search(problem, None)] or [model]
-
-    def starting_points(self) -> list[np.ndarray]:
-        """The model's own values, then those found from the data, then perturbations of these."""
-        coordinates = self.coordinates
-        models = [self.model]
-        if self.starts != 1 and coordinates.free.any():
-            models += self.model._starts(self.data, self.solve)
-        points = [np.asarray(coordinates.pack(model)) for model in models]
-        if self.starts is not None and self.starts > len(points):
-            random = np.random.default_rng(np.asarray(jax.random.key_data(self.key)))
-            centres = points[1:] or points
-            for index in range(self.starts - len(points)):
-                centre = centres[index % len(centres)]
-                points.append(centre + coordinates.free * random.normal(size=len(centre)))
-        return points[: self.starts]
-
 
 @dataclasses.dataclass
 class Estimate:
-    """A method's answer, from which `fit` makes a `Fit`."""
+    """A method's answer, from which `fit` makes a `Fit`.
+
+    Attributes:
+        model: The model at the estimate.
+        converged: Whether the method's own check of its answer passed.
+        covariance: Of all entries, in the order of `Fit.summary()`, if the method gives one.
+        diagnostics: Reasons to distrust the estimate, which become warnings.
+        trace: Columns with a row for each step, which become `Fit.trace`.
+        details: Whatever else the method found, which becomes `Fit.details`.
+    """
 
     model: Model
     converged: bool
-    covariance: np.ndarray | None = None  # of all entries, on their natural scale
-    warnings: list[str] = dataclasses.field(default_factory=list)
-    trace: dict[str, Any] = dataclasses.field(default_factory=dict)  # columns, a row for each step
+    covariance: np.ndarray | None = None
+    diagnostics: list[Diagnostic] = dataclasses.field(default_factory=list)
+    trace: dict[str, Any] = dataclasses.field(default_factory=dict)
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
     # With its Monte Carlo error. If `None`, `fit` computes it; NaN if it cannot be had.
     log_likelihood: tuple[float, float] | None = None
     method: str | None = None  # what ran, if the method handed over to another
     at_bound: list[int] = dataclasses.field(default_factory=list)  # coordinates stopped by one
 
+    def note(self, code: str, text: str, *paths: str) -> None:
+        """Add a diagnostic."""
+        self.diagnostics.append(Diagnostic(code, text, paths))
+
+    def fail(self, text: str) -> None:
+        """Mark the estimate as not converged, with this reason as its first diagnostic."""
+        self.converged = False
+        self.diagnostics.insert(0, Diagnostic("not-converged", text))
+
+    def rename(self, names: Mapping[str, str]) -> None:
+        """Give entries other names in the trace, the details and the diagnostics."""
+        self.trace = {names.get(name, name): column for name, column in self.trace.items()}
+        self.diagnostics = [each.renamed(names) for each in self.diagnostics]
+        if "profiled" in (details := self.details):
+            details["profiled"] = [names.get(name, name) for name in details["profiled"]]
+        if known := details.get("profile_intervals"):
+            details["profile_intervals"] = {names.get(k, k): ends for k, ends in known.items()}
+
 
 class Method(abc.ABC):
-    """A way to fit, with its settings. Each subclass can be asked for by its `name`."""
+    """An estimator with its settings. A subclass defines `estimate`, and is passed as `method=`.
+
+    Attributes:
+        name: What `Fit.method` shows; by default the name of the class.
+        takes_weights: Whether it makes use of `problem.weights`. If not, `fit` refuses them.
+    """
 
     name: ClassVar[str]
-    _by_name: ClassVar[dict[str, type["Method"]]] = {}
+    takes_weights: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        if "name" in vars(cls):
-            Method._by_name[cls.name] = cls
+        cls.name = getattr(cls, "name", cls.__name__)
 
     @abc.abstractmethod
-    def _run(self, problem: Problem) -> Estimate:
-        """Fit, keeping `problem.best` up to date."""
+    def estimate(self, problem: Problem) -> Estimate:
+        """Fit `problem.model` to `problem.data`."""
 
 
 def trace_of(

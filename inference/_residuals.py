@@ -10,7 +10,9 @@ import numpy as np
 
 from pplx._errors import PplxError
 from pplx._keys import as_key
-from pplx.models._likelihood import prepare, voice_doubts
+from pplx.models._base.model import emit_warnings
+from pplx.models._base.pointwise import mark_transforms
+from pplx.models._base.preparation import prepare
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -96,17 +98,16 @@ def residuals(model: Any, data: Any, *, key: Any = 0) -> Residuals:
     array([1., 2.])
     """
     model, records = prepare(model, data)
-    voice_doubts(model)
+    emit_warnings(model)
     key = as_key(key)
     each = [
-        model._filter(record).gaps(model, record, jax.random.fold_in(key, index))
+        model.filter_for(record).gaps(model, record, jax.random.fold_in(key, index))
         for index, record in enumerate(records)
     ]
     found = joined([gaps for gaps, _ in each])
     if np.isnan(found.gaps).any():
         raise PplxError("The record is impossible under this model, so it has no residuals.")
     by_type = {label: joined([typed[label] for _, typed in each]) for label in each[0][1]}
-    generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    uniform = model._mark_transform(records, generator.random(sum(map(len, records))))
+    uniform = mark_transforms(model, records, key)
     marks = None if uniform is None else Residuals(-np.log1p(-np.minimum(uniform, 1 - 1e-16)))
     return dataclasses.replace(found, by_type=by_type, marks=marks)

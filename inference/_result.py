@@ -1,19 +1,25 @@
 """The result of every fit."""
 
 import dataclasses
-from functools import cached_property
+import importlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 from numpyro.distributions import constraints
 
+from pplx._data.counts import counts_in
+from pplx._errors import Diagnostic
 from pplx._keys import as_key
 from pplx._parameters import parameters
+from pplx._types import KeyLike
+from pplx.inference._coordinates import entry_values
 from pplx.inference._display import as_html, as_text
 from pplx.inference._intervals import requested_intervals
 from pplx.inference._names import checked_names, row_names
-from pplx.inference._problem import Problem
-from pplx.models._clocks import Estimated
+from pplx.inference._problem import Method, Problem
+from pplx.inference._saving.file import write_fit
+from pplx.models._base.clocks import Estimated, fitted_records
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,12 +57,15 @@ class Fit(Estimated):
         df: The number of fitted parameters, or their effective number.
         observations: The number of events, or of bins.
         converged: Whether the method's own check of its answer passed.
-        warnings: Every reason to doubt the result.
+        warnings: Every reason to distrust the result.
+        diagnostics: The same reasons, each with a code and the parameters that it concerns.
         covariance: Of all parameters' entries, in the order of `summary()`.
         fixed: The parameters that were held.
         include_marks: Whether the log-likelihood includes the density of the marks.
         derived: What follows from the parameters, such as the branching ratio.
         details: What else the method found, such as R-hat.
+        weights: For each record, the weights of its events, if any were given.
+        estimator: The method, if it is one of your own. A saved fit has only its name.
         unit: The unit of time, if it is known. Other records are converted to it.
         origin: The date of time 0, if it is known.
         width: For counts in equal bins, their width.
@@ -78,11 +87,9 @@ class Fit(Estimated):
     derived: dict[str, float]
     details: dict[str, Any]
     _trace: dict[str, Any]
-
-    @property
-    def _held(self) -> tuple[str, ...]:
-        """`fixed`, with types by position."""
-        return checked_names(self.model, self.fixed)
+    diagnostics: list[Diagnostic] = dataclasses.field(default_factory=list)
+    weights: list[np.ndarray] | None = None
+    estimator: Method | None = None
 
     def _by_path(self, flat: np.ndarray) -> dict[str, Any]:
         found, position = {}, 0
@@ -93,15 +100,10 @@ class Fit(Estimated):
             )
         return found
 
-    @cached_property
-    def _estimates(self) -> np.ndarray:
-        values = [np.ravel(np.asarray(p.value)) for p in parameters(self.model).values()]
-        return np.concatenate([np.zeros(0), *values])
-
     @property
     def params(self) -> dict[str, Any]:
         """The estimates by path: floats, or arrays."""
-        return self._by_path(self._estimates.copy())
+        return self._by_path(entry_values(self.model))
 
     @property
     def stderr(self) -> dict[str, Any]:
@@ -125,18 +127,6 @@ class Fit(Estimated):
 
         return pd.DataFrame(self._trace).rename_axis("step")
 
-    def _table(self) -> np.ndarray:
-        """The rows are the estimates, their errors, and the intervals' two ends."""
-        estimate, stderr = self._estimates, np.sqrt(np.diag(self.covariance))
-        table = np.stack([estimate, stderr, *wald_intervals(self.model, estimate, stderr)])
-        if "profiled" in self.details and "profile_intervals" not in self.details:
-            # They can cost more than the fit did, so they wait until they are needed.
-            problem = Problem(self.model, self._records(), as_key(0), self._held, progress=None)
-            self.details["profile_intervals"] = requested_intervals(problem, self)
-        for name, ends in self.details.get("profile_intervals", {}).items():
-            table[2:, self._row_names().index(name)] = ends
-        return table
-
     def summary(self) -> "pd.DataFrame":
         """Estimates, standard errors and 95% intervals.
 
@@ -146,33 +136,27 @@ class Fit(Estimated):
         """
         import pandas as pd
 
-        columns = dict(zip(("estimate", "stderr", "lower", "upper"), self._table(), strict=True))
-        return pd.DataFrame(columns, index=pd.Index(self._row_names(), name="parameter"))
+        columns = dict(
+            zip(("estimate", "stderr", "lower", "upper"), estimate_table(self), strict=True)
+        )
+        return pd.DataFrame(columns, index=pd.Index(row_names(self.model), name="parameter"))
 
     def plot(self) -> "Figure":
         """One page of diagnostics: `pplx.plot.overview(fit)`."""
-        from pplx.plot import overview
-
-        return overview(self)
+        # By name, as the plots are built on this module and Matplotlib is slow to load.
+        return importlib.import_module("pplx.plot").overview(self)
 
     def save(self, path: Any) -> None:
         """Write the fit and its record as JSON, for `pplx.load`. A failure changes no file."""
-        from pplx.inference._saving.file import save
-
-        save(self, path)
-
-    def _row_names(self) -> list[str]:
-        return row_names(self.model)
-
-    def _records(self) -> list[Any]:
-        return self.data if isinstance(self.data, list) else [self.data]
+        write_fit({k.lstrip("_"): v for k, v in vars(self).items() if k != "estimator"}, path)
 
     def _heading(self) -> list[str]:
-        records = self._records()
-        what = "bins" if hasattr(records[0], "widths") else "events"
+        records = fitted_records(self)
+        what = "bins" if counts_in(records) else "events"
+        what = what if self.weights is None else f"weighted {what}"
         where = f" in {len(records)} records" if len(records) > 1 else ""
         return [
-            f"{self.model._name()} fitted to {self.observations:,} {what}{where}"
+            f"{self.model.display_name()} fitted to {self.observations:,} {what}{where}"
             + (f"; unit of time: {self.unit}" if self.unit else ""),
             f"method: {self.method} ({'converged' if self.converged else 'NOT CONVERGED'}); "
             f"likelihood: {self.filter}",
@@ -191,15 +175,44 @@ class Fit(Estimated):
         return lines + [f"Warning: {warning}" for warning in self.warnings]
 
     def __repr__(self) -> str:
-        names = self._row_names()
+        names = row_names(self.model)
         width = max(map(len, names), default=0)
         table = [f"{'':{width}}  {'estimate':>12}  {'stderr':>10}"] + [
             f"{name:{width}}  {value:12.6g}  {'-' if np.isnan(error) else format(error, '.3g'):>10}"
             for name, value, error in zip(
-                names, self._estimates, np.sqrt(np.diag(self.covariance)), strict=True
+                names, entry_values(self.model), np.sqrt(np.diag(self.covariance)), strict=True
             )
         ]
         return as_text(self._heading(), "\n".join(table), self._footing())
 
     def _repr_html_(self) -> str:
         return as_html(self._heading(), self.summary(), self._footing())
+
+
+def fixed_entries(fit: Fit) -> tuple[str, ...]:
+    """`fit.fixed`, with types by position."""
+    return checked_names(fit.model, fit.fixed)
+
+
+def problem_of(fit: Fit, key: KeyLike = 0, progress: bool | None = None) -> Problem:
+    """The problem that a fit solved, starting at its estimate."""
+    given = (fit.model, fitted_records(fit), as_key(key), fixed_entries(fit))
+    return Problem(*given, progress=progress, weights=fit.weights)
+
+
+def estimate_table(fit: Fit) -> Float[np.ndarray, "4 entries"]:
+    """The rows are the estimates, their errors, and the intervals' two ends."""
+    estimate, stderr = entry_values(fit.model), np.sqrt(np.diag(fit.covariance))
+    table = np.stack([estimate, stderr, *wald_intervals(fit.model, estimate, stderr)])
+    if "profiled" in (details := fit.details) and "profile_intervals" not in details:
+        # They can cost more than the fit did, so they wait until they are needed.
+        details["profile_intervals"] = requested_intervals(problem_of(fit), fit.model, details)
+    for name, ends in details.get("profile_intervals", {}).items():
+        table[2:, row_names(fit.model).index(name)] = ends
+    return table
+
+
+def penalty_warnings(fit: Fit) -> list[str]:
+    """What the model says of a penalty, under which intervals and tests do not hold."""
+    found = fit.model.summarize_fit(fitted_records(fit)).diagnostics
+    return [each.text for each in found if each.code == "penalised"]

@@ -4,16 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from pplx._data.events import events_in
+from pplx._data.record import whole_window
 from pplx._errors import PplxError, silenced
-from pplx._parameters import as_array, replace
+from pplx._parameters import as_array, child_parts, replace
 from pplx.immigration import Constant, KernelSmoothed
-from pplx.immigration._shaped import whole_window
+from pplx.inference._coordinates import entries
 from pplx.inference._decluster import decluster
+from pplx.inference._optimize.batch import batch_of
 from pplx.inference._optimize.local import local_maximum, start_at
-from pplx.inference._optimize.multistart import impossible
-from pplx.inference._optimize.transform import entries
+from pplx.inference._optimize.multistart import impossible, maxima_of
 from pplx.inference._problem import Estimate, Method, Problem
-from pplx.models._cluster.starts import simplified
+from pplx.kernels._base import Kernel
+from pplx.models._base.capabilities import BranchingModel, as_capable
 
 _MOST_ROUNDS, _MOST_SAMPLED_ROUNDS = 300, 6
 # Nats below the best bandwidth so far, at which narrower ones are not tried.
@@ -24,17 +27,19 @@ _MOST_BIAS = 1.0
 
 def is_smoothed(problem: Problem) -> bool:
     """Whether the fit must estimate a `KernelSmoothed` immigration."""
-    model = problem.model
-    for name in ("background", "ma_trend", "ar_trend"):
-        if isinstance(getattr(model, name, None), KernelSmoothed):
-            raise PplxError(f"KernelSmoothed cannot be fitted as {name}. Use immigration.Spline.")
-    if not isinstance(getattr(model, "immigration", None), KernelSmoothed):
+    model, parts = problem.model, child_parts(problem.model, KernelSmoothed)
+    for path, part in parts.items():
+        # Elsewhere, a user's model may hold one that is fitted already, as a known curve.
+        if path != "immigration" and (isinstance(model, BranchingModel) or not np.ptp(part.rates)):
+            raise PplxError(f"KernelSmoothed cannot be fitted as {path}. Use immigration.Spline.")
+    if "immigration" not in parts:
         return False
-    if getattr(model, "hidden", False) or not hasattr(problem.data[0], "times"):
+    if model.process_traits().hidden_immigrants or not events_in(problem.data):
         raise PplxError(
             "KernelSmoothed smooths the times of the immigrants, which this record does not hold. "
             "Use immigration.Spline."
         )
+    as_capable(model, BranchingModel, "KernelSmoothed", "Use immigration.Spline.")
     return True
 
 
@@ -43,7 +48,7 @@ def _resmoothed(problem: Problem, model: Any, part: Any) -> tuple[Any, np.ndarra
     with silenced():
         found = decluster(model, problem.data, key=problem.key, progress=False)
     weights = [each.immigrant for each in found]
-    return part._smoothed(problem.data, weights), np.concatenate(weights), found[0].error
+    return part.smoothed_from(problem.data, weights), np.concatenate(weights), found[0].error
 
 
 def _alternate(problem: Problem, model: Any, tolerance: float = 2e-5) -> tuple[Any, bool, float]:
@@ -71,7 +76,9 @@ def _with_bandwidth(model: Any, bandwidth: float) -> Any:
 
 
 def _median_lag(model: Any) -> float:
-    return max((float(k._median()) for k in model._parts(("ma", "ar")).values()), default=0.0)
+    return max(
+        (float(k.find_median_lag()) for k in child_parts(model, Kernel).values()), default=0.0
+    )
 
 
 def _best_bandwidth(problem: Problem, model: Any) -> Any:
@@ -85,7 +92,7 @@ def _best_bandwidth(problem: Problem, model: Any) -> Any:
 
     def fitted(model: Any, bandwidth: float) -> Any:
         model, _, value = _alternate(problem, _with_bandwidth(model, bandwidth), 5e-4)
-        fits[bandwidth] = (value - 2 * model.immigration._extra_df(), model)
+        fits[bandwidth] = (value - 2 * model.immigration.extra_df(), model)
         return model
 
     bandwidth = end - start
@@ -110,7 +117,7 @@ def _score(problem: Problem, point: np.ndarray, bandwidth: float) -> np.ndarray:
             break
         before = weights
     each = problem.but(model=model)
-    return each.batch.value_and_grad(start_at(each, point))(point)[1]
+    return batch_of(each).value_and_grad(start_at(each, point))(point)[1]
 
 
 def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> bool:
@@ -125,9 +132,10 @@ def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> bool:
     if held is None or not (known := np.isfinite(np.diag(held))).any():
         return False
     if not problem.likelihood.exact or coordinates.names() != entries(model):
-        estimate.warnings.append(
+        estimate.note(
+            "smoothing",
             "The standard errors take the smoothed immigration as known, so they are too small, "
-            "often by half. For errors that allow for a trend, use immigration.Spline."
+            "often by half. For errors that allow for a trend, use immigration.Spline.",
         )
         return False
     point, axes = np.asarray(coordinates.pack(model)), np.eye(len(known))[known]
@@ -138,9 +146,10 @@ def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> bool:
     matrix, block = (matrix + matrix.T) / 2, np.ix_(known, known)
     if not (np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > 0):
         held[block] = np.nan
-        estimate.warnings.append(
+        estimate.note(
+            "smoothing",
             "The smoother can stand in for the other parameters, so they have no standard errors. "
-            "Use a wider bandwidth=."
+            "Use a wider bandwidth=.",
         )
         return False
     inverse = np.linalg.inv(matrix)
@@ -152,10 +161,11 @@ def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> bool:
     shifts = np.abs(change) / np.sqrt(np.diag(inverse))
     if shifts.max() > _MOST_BIAS:
         name = np.array(entries(model))[known][shifts.argmax()]
-        estimate.warnings.append(
+        estimate.note(
+            "smoothing",
             f"Halving the bandwidth, {bandwidth:.3g}, moves {name} by {shifts.max():.1f} standard "
             "errors. The intervals do not allow for such a bias, and will cover less often than "
-            "they should. Compare with immigration.Spline."
+            "they should. Compare with immigration.Spline.",
         )
         return True
     held[block] += np.outer(change * slopes, change * slopes)
@@ -171,17 +181,16 @@ def _estimate(problem: Problem, method: Method, model: Any) -> tuple[Estimate, b
         if exact
         else problem.but(model=replace(given, immigration=model.immigration))
     )
-    estimate, before = method._run(each), np.array(np.inf)
+    estimate, before = method.estimate(each), np.array(np.inf)
     for _ in range(0 if exact else _MOST_SAMPLED_ROUNDS):
         model = estimate.model
         part, weights, error = _resmoothed(problem, model, model.immigration)
         if steady := abs(np.mean(weights - before)) < max(error, 0.01 * np.mean(weights)):
             break
-        estimate = method._run(problem.but(model=replace(model, immigration=part), starts=1))
+        estimate = method.estimate(problem.but(model=replace(model, immigration=part), starts=1))
         before = weights
     if not steady:
-        estimate.converged = False
-        estimate.warnings.append("The smoothed immigration did not settle. Try a wider bandwidth=.")
+        estimate.fail("The smoothed immigration did not settle. Try a wider bandwidth=.")
     return estimate, _allow_for_smoothing(problem, estimate)
 
 
@@ -189,25 +198,26 @@ def fit_smoothed(problem: Problem, method: Method) -> Estimate:
     """The method's estimate at the immigration that it reproduces."""
     given: Any = problem.model
     exact = problem.likelihood.exact
-    flat: Any = problem.solve(
-        replace(given if exact else simplified(given), immigration=Constant())
+    flat: Any = maxima_of(
+        replace(given if exact else given.exact_counterpart(), immigration=Constant()), problem
     )[0]
     level = as_array(np.full(given.immigration.rates.shape, flat.immigration.rate))
     model: Any = replace(flat, immigration=replace(given.immigration, rates=level))
-    if given.immigration.automatic and model._parts(("ma", "ar")):
+    if given.immigration.automatic and child_parts(model, Kernel):
         model = _best_bandwidth(problem, model)
     estimate, biased = _estimate(problem, method, model)
     if biased and given.immigration.automatic:
         # The best curve is smoother than the one that is best for the other parameters.
         finer = _with_bandwidth(model, float(model.immigration.bandwidth) / 2)
         other, biased = _estimate(problem, method, finer)
-        estimate = estimate if biased or other.warnings else other
+        estimate = estimate if biased or other.diagnostics else other
     model = estimate.model
     part = replace(model.immigration, automatic=given.immigration.automatic)
     estimate.model = replace(model, immigration=part)
     if float(part.bandwidth) < 5 * (reach := _median_lag(model)) < np.inf:
-        estimate.warnings.append(
+        estimate.note(
+            "smoothing",
             f"The bandwidth, {float(part.bandwidth):.3g}, is not much longer than the "
-            f"median lag of offspring, {reach:.3g}, so trend and clusters cannot be told apart."
+            f"median lag of offspring, {reach:.3g}, so trend and clusters cannot be told apart.",
         )
     return estimate

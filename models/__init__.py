@@ -1,6 +1,6 @@
 """What a process is: its parts, its simulator and its filter."""
 
-from pplx.models._cluster.named import (
+from pplx.models._arma.named import (
     ARMA,
     ETAS,
     DynamicContagion,
@@ -9,15 +9,16 @@ from pplx.models._cluster.named import (
     Poisson,
     Renewal,
 )
-from pplx.models._counts.inarma import INARMA
+from pplx.models._base.evaluation import compensator, intensity, log_likelihood
+from pplx.models._base.moments import covariance, mean_rate, palm_intensity, spectrum
+from pplx.models._base.pointwise import pointwise_log_likelihood
 from pplx.models._durations.acd import ACD, LogACD
 from pplx.models._durations.aci import ACI
-from pplx.models._evaluation import compensator, intensity, log_likelihood
+from pplx.models._inarma.model import INARMA
 from pplx.models._intensity.model import IntensityModel
 from pplx.models._intensity.self_correcting import SelfCorrecting
-from pplx.models._moments.verbs import covariance, mean_rate, palm_intensity, spectrum
 from pplx.models._multivariate.model import MultivariateHawkes
-from pplx.models._simulate import simulate
+from pplx.models._simulation.simulate import simulate
 
 __all__ = [
     "ACD",
@@ -40,6 +41,7 @@ __all__ = [
     "log_likelihood",
     "mean_rate",
     "palm_intensity",
+    "pointwise_log_likelihood",
     "simulate",
     "spectrum",
 ]

@@ -1,8 +1,8 @@
 """The public names, which `pplx` hands out on first use."""
 
-from pplx import datasets, immigration, inference, kernels, marks, models
+from pplx import datasets, extend, immigration, inference, kernels, marks, models
 from pplx._data import Counts, Events
-from pplx._data.batch import Paths
+from pplx._data.paths import Paths
 from pplx._data.tree import Tree
 from pplx._errors import PplxError, PplxWarning
 from pplx._io.readers import read_counts, read_events
@@ -23,6 +23,7 @@ __all__ = [
     "RenewalImmigration",
     "Tree",
     "datasets",
+    "extend",
     "immigration",
     "kernels",
     "marks",

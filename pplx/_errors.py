@@ -1,15 +1,17 @@
-"""How pplx refuses bad input and flags doubtful results."""
+"""How pplx refuses bad input and reports unreliable results."""
 
 import contextlib
 import contextvars
 import inspect
 import numbers
+import re
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 # Not a filter of `warnings`, which all threads would share.
 _SILENT = contextvars.ContextVar("silent", default=False)
+_ENTRY = re.compile(r"\w+(?:\.\w+|\[[\d,]+\])+")
 
 
 class PplxError(ValueError):
@@ -17,7 +19,26 @@ class PplxError(ValueError):
 
 
 class PplxWarning(UserWarning):
-    """A result that was returned but should be doubted."""
+    """A result that was returned but may be unreliable."""
+
+
+class Diagnostic(NamedTuple):
+    """A reason to distrust a result.
+
+    Attributes:
+        code: Its kind, such as `"not-stationary"`. Codes stay the same when texts are reworded.
+        text: The warning that users see.
+        paths: The parameters or parts that it concerns.
+    """
+
+    code: str
+    text: str
+    paths: tuple[str, ...] = ()
+
+    def renamed(self, names: Mapping[str, str]) -> "Diagnostic":
+        """The diagnostic with other names for some entries, in its text too."""
+        text = _ENTRY.sub(lambda match: names.get(match[0], match[0]), self.text)
+        return Diagnostic(self.code, text, tuple(names.get(path, path) for path in self.paths))
 
 
 def warn(message: str) -> None:

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from types import MethodType
+from types import FunctionType, MethodType
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -14,9 +14,12 @@ from jaxtyping import Array
 from numpyro.distributions import constraints
 
 from pplx._compiled import unchecked
+from pplx._data.record import Record
 from pplx._errors import PplxError
 
 P = TypeVar("P", bound=eqx.Module)
+_FORMULAS = {"intensity", "integral", "inverse", "total_mass", "memory", "mean_wait", "bound"}
+_FORMULAS |= {"kernel", "mass_matrix"}
 
 
 class Parameter(NamedTuple):
@@ -89,16 +92,23 @@ class Part(eqx.Module):
         from_record = ()
 
         def __getattribute__(self, name):
-            # Public methods stay pytrees, as a user may hand them to a JAX transformation.
+            # Equinox makes a pytree of each method that is looked up, which is slow. Only those
+            # that a user may hand to a JAX transformation need to be one.
             found = object.__getattribute__(self, name)
-            if type(found) is MethodType and name[0] != "_":
+            if type(found) is MethodType and (name in _FORMULAS or found.__module__[:5] != "pplx."):
                 return eqx.Module.__getattribute__(self, name)
             return found
 
     def __check_init__(self) -> None:
+        library = [base for base in type(self).__mro__ if base.__module__.startswith("pplx.")]
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             constraint = field.metadata.get("constraint")
+            if any(isinstance(vars(base).get(field.name), FunctionType) for base in library):
+                raise PplxError(
+                    f"{type(self).__name__}: the field {field.name} would hide pplx's method of "
+                    "that name. Rename the field."
+                )
             if isinstance(value, np.ndarray):
                 object.__setattr__(self, field.name, value.copy())
             if constraint is None or value is None or is_traced(value):
@@ -112,11 +122,11 @@ class Part(eqx.Module):
                     f"{_describe(constraint)}; got {value}."
                 )
 
-    def _filled_in(self, **values: Any) -> Self:
+    def filled_in(self, **values: Any) -> Self:
         """A copy with fields that come from a record, and so must be taken anew from another."""
         return replace(self, **values, from_record=tuple(sorted({*self.from_record, *values})))
 
-    def _reopened(self, data: Sequence[Any], warm: bool) -> Self:
+    def unbound(self, data: Sequence[Record], warm: bool) -> Self:
         """The part without what it took from a record. With `warm`, it keeps its parameters."""
         if not self.from_record:
             return self
@@ -187,6 +197,22 @@ def parts_of(part: Part) -> dict[str, Part]:
     found: dict[str, Part] = {}
     map_parts(found.setdefault, part)
     return found
+
+
+def child_parts(part: Part, kind: type[P]) -> dict[str, P]:
+    """The parts of one kind that a part's own fields hold, alone or in a tuple, by path."""
+    found = {}
+    for field in dataclasses.fields(part):
+        if isinstance(value := getattr(part, field.name), kind):
+            found[field.name] = value
+        elif isinstance(value, tuple):
+            found |= {f"{field.name}[{i}]": v for i, v in enumerate(value) if isinstance(v, kind)}
+    return found
+
+
+def with_parts(part: P, parts: Mapping[str, Part]) -> P:
+    """A copy with the parts at the given paths replaced."""
+    return map_parts(parts.get, part) if parts else part
 
 
 def is_users(part: Part) -> bool:

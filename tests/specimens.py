@@ -10,14 +10,14 @@ from numpyro.distributions import constraints
 
 import pplx
 from pplx import immigration, kernels
-from pplx._data.record import host_record, on_device
+from pplx._data.padded import on_device, padded_events
 
 TIMES = np.array([0.3, 0.5, 0.55, 1.4, 1.5, 1.52, 2.9, 3.0, 3.3, 4.4, 4.45, 5.1])
 DOZEN = pplx.Events(TIMES, end=6.0)
 
 
 def to_record(events, probes=()):
-    return on_device(host_record(events, probes))
+    return on_device(padded_events(events, probes))
 
 
 def arma(rate=0.5, ma=(2.0, 0.8), ar=(0.4, 0.3), **others):

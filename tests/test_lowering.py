@@ -9,13 +9,13 @@ from specimens import DOZEN, Rayleigh, arma, hawkes
 
 import pplx
 from pplx import immigration
-from pplx.inference._mcem.ensemble import stacked_whole
-from pplx.inference._optimize.batch import Batch, in_lanes, stacked
+from pplx.inference._optimize.batch import Batch, in_batch, stacked
 from pplx.inference._optimize.objective import value_and_grad
 from pplx.inference._problem import Problem
-from pplx.models._batches import _request, draw_paths
-from pplx.models._cluster.chains.ensemble import Chains, advance_chains
-from pplx.models._simulator import Order
+from pplx.models._arma.latent.chains import Chains, advance_chains
+from pplx.models._arma.latent.event_ensemble import stacked_whole
+from pplx.models._base.simulator import SimulationSettings
+from pplx.models._simulation.batches import _request, draw_paths
 
 KEY = jax.random.key(0)
 
@@ -51,8 +51,8 @@ def test_the_particle_filter(monkeypatch):
 @pytest.mark.parametrize("model, method", [(arma(), "cluster"), (hawkes(), "markov")])
 def test_simulation(monkeypatch, model, method):
     simulator, request = (
-        model._simulators()[method],
-        _request(model, Order(0, 5, None, KEY), KEY),
+        model.simulators()[method],
+        _request(model, SimulationSettings(0, 5, None, KEY), KEY),
     )
     assert_lowers(
         monkeypatch,
@@ -68,15 +68,15 @@ def test_simulation(monkeypatch, model, method):
 
 @pytest.mark.parametrize("model", [hawkes(), arma()], ids=["hawkes", "arma"])
 def test_the_batched_fit(monkeypatch, model):
-    record = model._filter(DOZEN).record(model, DOZEN)
+    record = model.filter_for(DOZEN).pad(model, DOZEN)
     batch = Batch([Problem(model, [DOZEN], KEY)], stacked([record], 4))
     lanes = (np.zeros(4, int), np.zeros((4, len(batch.searched))), np.ones(4, bool))
-    assert_lowers(monkeypatch, in_lanes, value_and_grad, batch.stack, *lanes)
+    assert_lowers(monkeypatch, in_batch, value_and_grad, batch.stack, *lanes)
 
 
 def test_the_sweep(monkeypatch):
     model = arma()
-    records = stacked_whole([(model._filter(DOZEN).record(model, DOZEN), False)])
+    records = stacked_whole([(model.filter_for(DOZEN).pad(model, DOZEN), False)])
     chains = Chains(model, records, 256, "sweep", KEY)
     arguments = (model, records, chains.states, chains.sizes, "sweep", np.asarray(2), KEY)
     assert_lowers(monkeypatch, advance_chains, *arguments)

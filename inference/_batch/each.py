@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from pplx._data.batch import Paths
 from pplx._data.events import Events
-from pplx._data.observed import Observed
-from pplx._data.record import on_device
+from pplx._data.padded import on_device
+from pplx._data.paths import Paths
+from pplx._data.record import Record
 from pplx._errors import PplxError, silenced, warn
 from pplx._keys import as_key
 from pplx._parameters import users_parts
@@ -21,14 +21,17 @@ from pplx.inference._batch.outcome import FAILURES, Outcome, attempted, tidy
 from pplx.inference._fit import check_options, check_size, fit
 from pplx.inference._mle import MLE
 from pplx.inference._names import checked_names
-from pplx.inference._optimize.batch import Batch, lane_count, stacked
+from pplx.inference._optimize.batch import Batch, batch_size, stacked
 from pplx.inference._optimize.multistart import LONG_RECORD
 from pplx.inference._own_code import check_formulas, is_negative, missed_by_gradient
 from pplx.inference._problem import Problem
 from pplx.inference._result import Fit
+from pplx.inference._sieve import lacks_size
 from pplx.inference._smoothing import is_smoothed
-from pplx.models._base import Model, as_model
-from pplx.models._refitting import prepare_to_fit
+from pplx.models._base.capabilities import LinearIntensity
+from pplx.models._base.model import Model, as_model
+from pplx.models._base.preparation import prepare_to_fit
+from pplx.models._filter.events import Filter
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,19 +94,19 @@ def fit_each(
     >>> fit_each(pplx.Poisson(), records).summary()["estimate"].round(3).tolist()
     [0.5, 0.75]
     """
-    if isinstance(records, Observed) or not isinstance(records, Sequence) or not len(records):
+    if isinstance(records, Record) or not isinstance(records, Sequence) or not len(records):
         raise PplxError("fit_each takes a list of records, or Paths. For one record, use fit.")
     options = {"method": method, "fixed": fixed, "starts": starts, "optimizer": optimizer}
     key = as_key(key)
     check_size(as_model(model))
-    with progress_bar(f"Fitting {as_model(model)._name()}", len(records), progress) as bar:
+    with progress_bar(f"Fitting {as_model(model).display_name()}", len(records), progress) as bar:
         options["include_marks"] = include_marks
-        fits = Fits(outcomes(model, records, options, lambda index: key, bar.update))
+        fits = Fits(found := outcomes(model, records, options, lambda index: key, bar.update))
     if len(fits.errors) == len(fits):
         raise PplxError(f"No record could be fitted. {fits.errors[0]}")
     for index, error in list(fits.errors.items())[:1]:
         warn(f"{len(fits.errors)} of {len(fits)} records have no fit. Record {index}: {error}")
-    doubted = [(index, each.warnings) for index, each in enumerate(fits._outcomes) if each.warnings]
+    doubted = [(index, each.warnings) for index, each in enumerate(found) if each.warnings]
     for index, warnings in doubted[:1]:
         warn(f"{len(doubted)} of {len(fits)} fits have warnings. Record {index}: {warnings[0]}")
     return fits
@@ -136,7 +139,7 @@ def _jobs(source: Model | Fit, records: Any, options: dict[str, Any], keys: Any)
         indices, problems, padded = zip(*members, strict=True)
         with contextlib.suppress(*FAILURES):
             if problems[0].coordinates.free.any():
-                arrays = on_device(stacked(padded, lane_count(len(padded[0].times), share)))
+                arrays = on_device(stacked(padded, batch_size(len(padded[0].times), share)))
                 found = fit_batch(Batch(problems, arrays))
                 if not users_parts(model) or _are_sound(problems, found):
                     return list(indices), found
@@ -152,7 +155,7 @@ def _jobs(source: Model | Fit, records: Any, options: dict[str, Any], keys: Any)
             continue
         kind, problem, record = lane
         groups.setdefault(kind, []).append((index, problem, record))
-        if len(groups[kind]) == min(share, lane_count(len(record.times), share)):
+        if len(groups[kind]) == min(share, batch_size(len(record.times), share)):
             yield partial(together, groups.pop(kind))
     yield from (partial(together, members) for members in groups.values())
 
@@ -170,7 +173,7 @@ def _are_sound(problems: Sequence[Problem], found: Sequence[Outcome]) -> bool:
 def _template(model: Model, options: dict[str, Any]) -> Problem | None:
     """A problem without its data, if the model and the options suit a batch."""
     usual = options["method"] in ("auto", MLE.name, MLE()) and options["starts"] in (None, 1)
-    if not usual or options["optimizer"] or options["include_marks"] or model._has_open_parts():
+    if not usual or options["optimizer"] or options["include_marks"] or lacks_size(model):
         return None
     return Problem(model, (), as_key(0), options["fixed"], options["starts"])
 
@@ -183,20 +186,21 @@ def _lane(template: Problem, source: Model | Fit, data: Any) -> tuple[Any, Probl
         )
         if (
             others
-            or model._has_open_parts()
+            or lacks_size(model)
             or not isinstance(events, Events)
             or not 0 < len(events) < LONG_RECORD
         ):
             return None
-        fixed, filter = checked_names(model, template.fixed), model._filter(events)
+        fixed, filter = checked_names(model, template.fixed), model.filter_for(events)
         problem = template.but(model=model, data=[events], fixed=fixed)
-        if filter.default_method(model, [events]) != MLE.name or is_smoothed(problem):
+        if filter.default_method() != MLE.name or is_smoothed(problem):
             return None
     except PplxError:
         return None
-    if model._linear() or (events._doubts and events._has_ties):
+    linear = isinstance(model, LinearIntensity) and model.linear_entries([events])
+    if linear or not isinstance(filter, Filter) or (events.warnings and events.has_ties):
         return None
-    record = filter.layout(model, events).record(events)
+    record = filter.layout(model, events).pad(events)
     leaves, structure = jax.tree.flatten((model, filter, record))
     if not all(hasattr(leaf, "shape") for leaf in leaves):
         return None

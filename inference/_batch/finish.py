@@ -8,11 +8,13 @@ from collections.abc import Sequence
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx.inference._batch.outcome import Outcome, attempted
+from pplx.inference._coordinates import Coordinates
 from pplx.inference._fit import as_fit, degrees_of_freedom, in_order
 from pplx.inference._intervals import is_far_from_quadratic, requested_intervals
 from pplx.inference._mle import AT_TOP, MLE
@@ -21,9 +23,9 @@ from pplx.inference._optimize.batch import Batch, stacked
 from pplx.inference._optimize.information import FLAT, HALF_CHI2_95, SLACK, information
 from pplx.inference._optimize.multistart import search_each
 from pplx.inference._optimize.result import OptimizeResult, Status
-from pplx.inference._optimize.transform import Coordinates
 from pplx.inference._problem import Estimate, Problem, trace_of
 from pplx.inference._result import Fit, wald_intervals
+from pplx.models._base.capabilities import VectorizedModel
 
 
 def _stands_alone(optima: Sequence[OptimizeResult]) -> bool:
@@ -56,23 +58,25 @@ def _covariances(batch: Batch, best: Sequence[OptimizeResult]) -> tuple[np.ndarr
 
 @compiled
 def _described(coordinates: Coordinates, points: np.ndarray) -> tuple[Array, Array, Array]:
-    """The entries, their derivatives by the coordinates, and `Model._unremarkable`."""
+    """The entries, their derivatives by the coordinates, and `has_no_diagnostics`."""
 
     def one(coordinates: Coordinates, point: np.ndarray) -> tuple[Array, Array, Array]:
-        return *coordinates.values(point), coordinates._unpack(point)._unremarkable()
+        model = coordinates.model_at(point)
+        quiet = isinstance(model, VectorizedModel) and model.has_no_diagnostics()
+        return *coordinates.values(point), jnp.asarray(quiet)
 
     return jax.vmap(one)(coordinates, points)
 
 
 def _as_fit(problem: Problem, estimate: Estimate) -> Fit:
-    return as_fit(problem, MLE.name, in_order(problem, estimate), problem.data[0], False)
+    return as_fit(problem, MLE(), in_order(problem, estimate), problem.data[0], False)
 
 
 def _doubtful_fit(batch: Batch, index: int, optima: Sequence[OptimizeResult]) -> Fit:
     problem, lanes = batch.alone(index), [lane._replace(problem=0) for lane in optima]
-    fit = _as_fit(problem, MLE()._from_optima(problem, lanes))
+    fit = _as_fit(problem, MLE().estimate_from(problem, lanes))
     if "profiled" in fit.details:
-        fit.details["profile_intervals"] = requested_intervals(problem, fit)
+        fit.details["profile_intervals"] = requested_intervals(problem, fit.model, fit.details)
     return fit
 
 
@@ -109,7 +113,7 @@ def _clear_outcomes(batch: Batch, found: list[list[OptimizeResult]]) -> dict[int
         problem, record = batch.problems[index], batch.problems[index].data[0]
         made = partial(_clear_fit, problem, found[index], covariances[row])
         # Making the `Fit` costs more than a short fit does, so that waits if it has no warnings.
-        if unremarkable[row] and len(record) > df and not record._doubts:
+        if unremarkable[row] and len(record) > df and not record.warnings:
             numbers = (True, value, 2 * (df - value), len(record))
             outcomes[index] = Outcome(names, table[row], *numbers, made)
         else:

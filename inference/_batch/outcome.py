@@ -7,7 +7,7 @@ import numpy as np
 
 from pplx._errors import PplxError
 from pplx.inference._names import row_names
-from pplx.inference._result import Fit
+from pplx.inference._result import Fit, estimate_table
 
 # What a record can cause. Anything else is a fault in the code, and ends the work.
 FAILURES = (PplxError, ArithmeticError, np.linalg.LinAlgError)
@@ -41,7 +41,7 @@ def attempted(model: Any, make: Callable[[], Fit]) -> Outcome:
     except FAILURES as error:
         return failure(model, error)
     numbers = (fit.converged, fit.log_likelihood, fit.aic, fit.observations)
-    return Outcome(row_names(fit.model), fit._table(), *numbers, lambda: fit, fit.warnings)
+    return Outcome(row_names(fit.model), estimate_table(fit), *numbers, lambda: fit, fit.warnings)
 
 
 def tidy(outcomes: Sequence[Outcome], index: str, first: int = 0) -> dict[str, np.ndarray]:

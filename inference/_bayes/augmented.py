@@ -1,6 +1,5 @@
 """The sampler for a likelihood that is not exact: the hidden state and the parameters in turn."""
 
-import dataclasses
 from typing import Any, ClassVar
 
 import jax
@@ -11,28 +10,22 @@ from pplx.inference._bayes.density import Density, Prior
 from pplx.inference._bayes.mixture import Mixture
 from pplx.inference._bayes.moves import Tuning, nuts
 from pplx.inference._bayes.sampler import Sampler, local_covariance
-from pplx.inference._mcem.method import MCEM, estimated_heights
-from pplx.inference._optimize.multistart import is_nested
+from pplx.inference._mcem.method import log_likelihoods_at
+from pplx.inference._optimize.multistart import is_nested, starting_points
 from pplx.inference._optimize.step import maximize_objective
 from pplx.inference._problem import Problem
+from pplx.models._base.capabilities import LatentModel, as_capable
+from pplx.models._base.ensemble import SAMPLERS
 
 _SWEEPS, _BURN_IN = 2, 20
 _FAR_BELOW = 10.0
 
 
-@dataclasses.dataclass(frozen=True)
-class _OneChain(MCEM):
-    chains: int = 1
-
-    def __post_init__(self) -> None:
-        pass
-
-
 def _starts(problem: Problem) -> list[np.ndarray]:
     """The starts that are about as likely as the best. The hidden state ties a chain to one."""
-    points = problem.starting_points()
+    points = starting_points(problem)
     points = [point for point in points if not is_nested(problem, point)] or points
-    heights = estimated_heights(problem, points)
+    heights = log_likelihoods_at(problem, points)
     return [points[i] for i in np.argsort(-heights) if not heights[i] < heights.max() - _FAR_BELOW]
 
 
@@ -45,9 +38,11 @@ class Augmented(Sampler):
         super().__init__(problem, prior)
         starts = [problem.coordinates.unpack(point) for point in _starts(problem)]
         self.points = [np.asarray(prior.pack(starts[i % len(starts)])) for i in range(chains)]
+        verb, remedy = "a posterior without an exact likelihood", "Give the model an exact filter."
+        models = [as_capable(prior.unpack(x), LatentModel, verb, remedy) for x in self.points]
         self.ensembles = [
-            _OneChain()._ensemble(problem, prior.unpack(point), random.fold_in(problem.key, chain))
-            for chain, point in enumerate(self.points)
+            model.latent_chains(problem.data, 1, SAMPLERS[0], random.fold_in(problem.key, chain))
+            for chain, model in enumerate(models)
         ]
         for chain in range(chains):
             # NUTS is slow to climb from far away.

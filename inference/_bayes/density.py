@@ -12,14 +12,14 @@ from numpyro.distributions import Distribution, biject_to, constraints
 
 from pplx._compiled import Module, compiled
 from pplx._errors import PplxError
-from pplx._numerics.sizes import Sizes
+from pplx._numerics.truncation import Truncation
 from pplx._parameters import Parameter, parameters, with_values
 from pplx.inference._bayes.priors import bounds
-from pplx.inference._mcem.ensemble import Sample
+from pplx.inference._coordinates import Coordinates, Point
 from pplx.inference._optimize.objective import Objective
-from pplx.inference._optimize.transform import Coordinates, Point
-from pplx.models._base import Model
-from pplx.models._likelihood import Likelihood
+from pplx.models._base.ensemble import Sample
+from pplx.models._base.likelihood import Likelihood
+from pplx.models._base.model import Model, tied
 
 
 def free_entries(coordinates: Coordinates) -> dict[str, np.ndarray]:
@@ -107,7 +107,7 @@ class Prior(Module):
             own = point[position : (position := position + len(block.free))]
             values[block.path], density = block.value(jnp.asarray(own), held[block.path].value)
             total += density
-        return with_values(self.model, values)._tied(), total
+        return tied(with_values(self.model, values)), total
 
     @compiled
     def unpack(self, point: Point) -> Model:
@@ -136,7 +136,7 @@ class Density(Objective):
     events: Any
     prior: Prior
     likelihood: Likelihood
-    sizes: Sizes | None = None
+    sizes: Truncation | None = None
     sample: Sample | None = None
 
     def __call__(self, point: Point) -> Array:
@@ -148,8 +148,7 @@ class Density(Objective):
             assert self.sizes is not None
             unchecked = self.sizes.but(check=False)
             value += self.likelihood.score(model, unchecked, jax.random.key(0)).value
-        marks = self.likelihood.marks(model) if model._mark_parameters() else 0.0
-        value += marks - model._penalty()
+        value += self.likelihood.beyond_times(model)
         return jnp.where(value < jnp.inf, value, -jnp.inf)
 
     @compiled

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 
-from pplx._numerics.sizes import Needs, SizeLimitError, Sizes
+from pplx._numerics.truncation import Required, Truncation, TruncationExceeded
 from pplx._parameters import replace
 from pplx.inference._bayes.density import Density, Prior
 from pplx.inference._bayes.mixture import Mixture
@@ -16,7 +16,7 @@ from pplx.inference._optimize.multistart import impossible, search
 from pplx.inference._optimize.result import ROUGH
 from pplx.inference._optimize.step import maximize_objective
 from pplx.inference._problem import Problem
-from pplx.models._likelihood import compiled_score
+from pplx.models._base.likelihood import compiled_score
 
 # How far, in nats, a mode's estimated mass may lie below the greatest and still be proposed.
 _NEGLIGIBLE = 12.0
@@ -29,7 +29,7 @@ class _Mode(NamedTuple):
     log_mass: float  # by Laplace's approximation
     point: np.ndarray
     covariance: np.ndarray
-    sizes: Sizes
+    sizes: Truncation
 
 
 def _mode_above(density: Density, point: np.ndarray, key: jax.Array) -> _Mode | None:
@@ -39,8 +39,8 @@ def _mode_above(density: Density, point: np.ndarray, key: jax.Array) -> _Mode | 
             return None
         point, model = found.point, density.prior.unpack(found.point)
         try:
-            sizes = density.likelihood.settled(model, key, density.sizes)[1]
-        except SizeLimitError:
+            sizes = density.likelihood.refined(model, key, density.sizes).sizes
+        except TruncationExceeded:
             return None
         if sizes == density.sizes:
             covariance = local_covariance(density, point)
@@ -56,7 +56,7 @@ def _find_modes(problem: Problem, prior: Prior) -> list[_Mode]:
     starts = [(problem.coordinates.unpack(optimum.point), optimum.sizes) for optimum in optima]
     if starts:
         best, sizes = starts[0]
-        starts += [(near, sizes) for near in best._neighbours(problem.data, lower=True)]
+        starts += [(near, sizes) for near in best.neighbouring_modes(problem.data, lower=True)]
     for model, sizes in starts:
         density = Density(problem.size, prior, problem.likelihood, sizes)
         mode = _mode_above(density, np.asarray(prior.pack(model)), problem.key)
@@ -82,10 +82,10 @@ class Marginal(Sampler):
         self._propose(_find_modes(problem, prior))
         self.points = [self.found[chain % len(self.found)].point for chain in range(chains)]
         self.jumps, self.done = list[float](), [0] * chains
-        self._use(Sizes.largest([mode.sizes for mode in self.found]))
+        self._use(Truncation.largest([mode.sizes for mode in self.found]))
         # The size on which the cost hangs, if the likelihood sums out a hidden state.
-        needs = self._needs(self.points[0])
-        self.costly = next((name for name in ("grid", "states") if name in needs), None)
+        required = self._needs(self.points[0])
+        self.costly = next((name for name in ("grid", "states") if name in required), None)
         self._economise()
         self._space(1.0)
 
@@ -97,18 +97,18 @@ class Marginal(Sampler):
         self.mixture = Mixture.of(self.weights, np.array(centres), np.array(covariances))
         self.tuning = Tuning.first(*self.mixture.centres.shape)
 
-    def _use(self, sizes: Sizes) -> None:
+    def _use(self, sizes: Truncation) -> None:
         self.sizes = sizes
         self.density = Density(self.problem.size, self.prior, self.problem.likelihood, sizes)
         self.values = [np.asarray(self.density.at(point)) for point in self.points]
 
-    def _needs(self, point: np.ndarray) -> Needs:
+    def _needs(self, point: np.ndarray) -> Required:
         problem = self.problem
         return compiled_score(
-            problem.likelihood, self.prior.unpack(point), self.sizes, problem.key
+            problem.likelihood, self.prior.unpack(point), problem.key, self.sizes
         )[1]
 
-    def _errors(self, points: Sequence[np.ndarray], others: Sequence[Sizes]) -> np.ndarray:
+    def _errors(self, points: Sequence[np.ndarray], others: Sequence[Truncation]) -> np.ndarray:
         """By what share other sizes at some draws change the density, but for a common factor."""
         changes = np.array(
             [
@@ -121,7 +121,7 @@ class Marginal(Sampler):
 
     def _economise(self) -> None:
         """A fit wants its likelihood to many more digits than a posterior does."""
-        while self.costly and getattr(self.sizes, self.costly) > getattr(Sizes(), self.costly):
+        while self.costly and getattr(self.sizes, self.costly) > getattr(Truncation(), self.costly):
             fewer = self.sizes.but(**{self.costly: getattr(self.sizes, self.costly) // 2})
             modes = self.random.choice(len(self.found), 16, p=self.weights / self.weights.sum())
             points = [self.random.multivariate_normal(*self.found[mode][1:3]) for mode in modes]
@@ -166,7 +166,7 @@ class Marginal(Sampler):
         for point in chosen:
             try:
                 needed.append(self.sizes.grown(self._needs(point)))
-            except SizeLimitError as limit:
+            except TruncationExceeded as limit:
                 self.warnings.append(f"The likelihood could not be checked at some draws. {limit}")
                 needed.append(self.sizes)
         short = np.array([sizes != self.sizes for sizes in needed])

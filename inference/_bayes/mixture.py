@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import random
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
+
+from pplx._types import Key
 
 _DEGREES = 5
 # Even a mode that seems slight is proposed now and then, in case it is not.
@@ -37,7 +39,7 @@ class Mixture(NamedTuple):
         falls = (_DEGREES + len(point)) / 2 * jnp.log1p(distances / _DEGREES)
         return jnp.log(self.weights) - volumes - falls
 
-    def draw(self, key: PRNGKeyArray) -> Array:
+    def draw(self, key: Key) -> Array:
         """One point."""
         keys = random.split(key)
         mode = jnp.sum(jnp.cumsum(self.weights)[:-1] < random.uniform(keys[0]))

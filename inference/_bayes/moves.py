@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 from numpyro.infer.hmc_util import build_tree, euclidean_kinetic_energy, velocity_verlet
 
 from pplx._compiled import compiled
+from pplx._types import Key
 from pplx.inference._bayes.density import Density
 from pplx.inference._bayes.mixture import Mixture
 
@@ -45,7 +46,7 @@ class Position(NamedTuple):
     diverged: Any
 
 
-def _jump(density: Density, mixture: Mixture, here: Position, key: PRNGKeyArray) -> Any:
+def _jump(density: Density, mixture: Mixture, here: Position, key: Key) -> Any:
     """A Metropolis-Hastings step to a draw from the mixture, with its chance of acceptance."""
     draw_key, test_key = random.split(key)
     trial = mixture.draw(draw_key)

@@ -10,7 +10,8 @@ from jax import lax
 
 from pplx._errors import PplxError, warn, whole_number
 from pplx._parameters import is_traced
-from pplx.models._likelihood import Likelihood, compiled_score, prepare
+from pplx.models._base.likelihood import Likelihood, compiled_score
+from pplx.models._base.preparation import prepare
 
 
 def _report(name: str, states: int, holds: np.ndarray) -> np.ndarray:
@@ -44,17 +45,18 @@ def observe(
     >>> print(numpyro.infer.util.log_density(explosions, (), {}, {"rate": 1.0})[0])
     -4.0
     """
-    if any(isinstance(handler, numpyro.plate) for handler in numpyro.primitives._PYRO_STACK):
+    handlers = numpyro.primitives._PYRO_STACK  # noqa: SLF001
+    if any(isinstance(handler, numpyro.plate) for handler in handlers):
         raise PplxError(
             "Inside a plate, observe would count its data once for each member. Call it after the "
             "plate, in a loop over the records."
         )
     model, records = prepare(model, data)
-    model = model._for_fitting(records)
+    model = model.bind_for_fit(records)
     likelihood, key = Likelihood(model, records), jax.random.key(0)
     if not likelihood.exact:
         raise PplxError(
-            f"The likelihood of {model._name()} comes from particles and has no usable gradient. "
+            f"The likelihood of {model.display_name()} comes from particles and has no usable gradient. "
             "Use pplx.posterior, which samples the hidden state, or an exponential MA kernel."
         )
     known = lax.stop_gradient(model)
@@ -62,10 +64,10 @@ def observe(
     if states is not None:
         states = -(-whole_number("states", states) // 16) * 16
         sizes = sizes.but(states=states, band=states)
-    value = compiled_score(likelihood, model, sizes.but(check=False), key)[0][0]
+    value = compiled_score(likelihood, model, key, sizes.but(check=False))[0][0]
     marks = likelihood.marks(model) if include_marks else 0.0
-    numpyro.factor(name, value + marks - model._penalty())
-    holds = sizes.suffice(compiled_score(likelihood, known, sizes, key)[1])
+    numpyro.factor(name, value + marks - model.penalty_term())
+    holds = sizes.suffice(compiled_score(likelihood, known, key, sizes)[1])
     if is_traced(known):
         # Unlike a debug callback, this is dropped with the check where the site is not used, so
         # the excursions of a warm-up cost nothing and raise no alarm.

@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution, biject_to, constraints
 
 from pplx._errors import PplxError
 from pplx._parameters import Parameter, parameters
-from pplx.models._pace import pace_of
+from pplx.models._base.time_scales import time_scales
 
 
 def bounds(constraint: Any) -> tuple[Any, Any] | None:
@@ -23,16 +23,16 @@ def bounds(constraint: Any) -> tuple[Any, Any] | None:
 
 
 def _default(parameter: Parameter, data: Sequence[Any], typical: float | None) -> Distribution:
-    pace, power, ends = pace_of(data), parameter.time, bounds(parameter.constraint)
+    scales, power, ends = time_scales(data), parameter.time, bounds(parameter.constraint)
     if parameter.constraint is constraints.real:
-        return dist.Normal(0.0, 5.0 * (pace.span if power > 0 else 1 / pace.rate) ** power)
+        return dist.Normal(0.0, 5.0 * (scales.span if power > 0 else 1 / scales.rate) ** power)
     if ends is not None and np.all((ends[0] == 0) & (ends[1] > 100)):
         if power > 0:
-            short, long = np.log([pace.lags[0] / 10, pace.span])
+            short, long = np.log([scales.lags[0] / 10, scales.span])
             spread = max((long - short) / 4, 1.5)
             return dist.LogNormal(power * (short + long) / 2, power * spread)
         if power < 0:
-            return dist.LogNormal(-power * np.log(pace.rate / 2), -power * 2.5)
+            return dist.LogNormal(-power * np.log(scales.rate / 2), -power * 2.5)
         # A row of masses shares one offspring among its entries.
         is_mass = parameter.constraint is constraints.nonnegative
         entries = parameter.value.shape[-1] if is_mass and parameter.value.ndim else 1
@@ -74,7 +74,7 @@ def chosen_priors(
                 + f"Those are {', '.join(free)}."
             )
         _check(path, prior, declared[path])
-    typical = model._typical(data)
+    typical = model.typical_values(data)
     return {
         path: given[path] if path in given else _default(declared[path], data, typical.get(path))
         for path in free

@@ -11,7 +11,8 @@ from pplx._errors import PplxError, probability
 from pplx._parameters import as_array, with_values
 from pplx.inference._display import as_html, as_text
 from pplx.inference._names import row_names
-from pplx.models._clocks import Estimated
+from pplx.models._base.clocks import Estimated
+from pplx.models._base.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,17 +113,7 @@ class Posterior(Estimated):
         is_old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
 
-    def _at(self, draw: int) -> Any:
-        return with_values(self.model, {k: as_array(v[draw]) for k, v in self.samples.items()})
-
-    def _spread(self, count: int) -> list[Any]:
-        """The models at so many draws, or at all, evenly spaced."""
-        total = len(self.mode)
-        return [
-            self._at(int((i + 0.5) * total / min(count, total))) for i in range(min(count, total))
-        ]
-
-    def _doubts(self) -> list[str]:
+    def mixing_warnings(self) -> list[str]:
         """What the draws themselves show to be wrong."""
         doubts, (r_hat, size) = [], self._diagnostics
         shares = np.bincount(self.mode) / len(self.mode)
@@ -151,7 +142,7 @@ class Posterior(Estimated):
     def _heading(self) -> list[str]:
         chains, draws = self.diverged.shape
         return [
-            f"Posterior of {self.model._name()}: {chains} x {draws:,} draws, with 90% intervals",
+            f"Posterior of {self.model.display_name()}: {chains} x {draws:,} draws, with 90% intervals",
             f"sampler: {self.sampler}; {self.divergences} divergences",
         ]
 
@@ -166,3 +157,10 @@ class Posterior(Estimated):
 
     def _repr_html_(self) -> str:
         return as_html(self._heading(), self.summary(), self._footing())
+
+
+def spaced_models(posterior: Posterior, count: int) -> list[Model]:
+    """The models at so many draws, or at all, evenly spaced."""
+    total, samples = len(posterior.mode), posterior.samples.items()
+    draws = (int((i + 0.5) * total / min(count, total)) for i in range(min(count, total)))
+    return [with_values(posterior.model, {k: as_array(v[i]) for k, v in samples}) for i in draws]

@@ -3,9 +3,9 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import numpy as np
 
+from pplx._keys import generator
 from pplx.inference._bayes.density import Density, Prior
 from pplx.inference._bayes.moves import BLOCK, Tuning
 from pplx.inference._optimize.information import floored_inverse, information
@@ -38,7 +38,7 @@ class Sampler(abc.ABC):
 
     def __init__(self, problem: Problem, prior: Prior) -> None:
         self.problem, self.prior, self.warnings = problem, prior, list[str]()
-        self.random = np.random.default_rng(np.asarray(jax.random.key_data(problem.key)))
+        self.random = generator(problem.key)
 
     @abc.abstractmethod
     def advance(self, chain: int, iterations: int) -> tuple[Any, Any]:

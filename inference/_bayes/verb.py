@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pplx._data.observed import Observed
+from pplx._data.record import Record
 from pplx._errors import PplxError, silenced, warn, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
@@ -16,15 +16,17 @@ from pplx.inference._bayes.augmented import Augmented
 from pplx.inference._bayes.density import Prior, free_entries
 from pplx.inference._bayes.marginal import Marginal
 from pplx.inference._bayes.priors import chosen_priors, swayed
-from pplx.inference._bayes.result import Posterior
+from pplx.inference._bayes.result import Posterior, spaced_models
 from pplx.inference._bayes.sampler import Draws, Sampler
+from pplx.inference._coordinates import entries
 from pplx.inference._fit import check_size, fit
 from pplx.inference._names import as_names, checked_names
-from pplx.inference._optimize.transform import entries
 from pplx.inference._own_code import check_formulas, is_negative
 from pplx.inference._problem import Problem
+from pplx.inference._sieve import sized_models
 from pplx.inference._smoothing import is_smoothed
-from pplx.models._refitting import prepare_to_fit
+from pplx.models._base.model import ordered
+from pplx.models._base.preparation import describe, prepare_to_fit
 
 
 def posterior(
@@ -78,22 +80,21 @@ def posterior(
     chosen = chosen_priors(problem.model, records, list(free), priors)
     kind = Marginal if problem.likelihood.exact else Augmented
     sampler = kind(problem, Prior(problem.model, free, chosen), chains)
-    with progress_bar(f"Sampling {model._name()}", warmup + draws, progress) as bar:
+    with progress_bar(f"Sampling {model.display_name()}", warmup + draws, progress) as bar:
         drawn = sampler.run(warmup, draws, bar)
-    found = _assembled(
-        sampler, drawn, chosen, records[0] if isinstance(data, Observed) else records
-    )
+    found = _assembled(sampler, drawn, chosen, records[0] if isinstance(data, Record) else records)
     if not priors and not problem.fixed:
         found = _in_order(found)
     defaults = {path: prior for path, prior in chosen.items() if path not in (priors or {})}
-    notes += [*found._doubts(), *sampler.warnings, *swayed(defaults, found.samples)]
-    notes += found.model._doubts() + found.model._fitted_doubts(records)
-    if users_parts(model) and any(is_negative(problem, each) for each in found._spread(200)):
+    notes += [*found.mixing_warnings(), *sampler.warnings, *swayed(defaults, found.samples)]
+    # A penalty acts as a prior, so the intervals allow for it.
+    notes += [x.text for x in describe(found.model, records).diagnostics if x.code != "penalised"]
+    if users_parts(model) and any(is_negative(problem, each) for each in spaced_models(found, 200)):
         notes.append(
             "At some draws an intensity of your own is negative in part of the window, so the "
             "posterior is wrong. Write it so that it cannot be, as with jnp.exp."
         )
-    notes += [doubt for record in records for doubt in record._doubts]
+    notes += [doubt for record in records for doubt in record.warnings]
     for note in dict.fromkeys(notes):
         found.warnings.append(note)
         warn(note)
@@ -102,7 +103,7 @@ def posterior(
 
 def _with_sizes_chosen(problem: Problem, fixed: Any) -> tuple[Problem, list[str]]:
     """The problem with what is no parameter, such as a histogram's edges, taken from a fit."""
-    (model, *others), notes = problem.model._candidates(problem.data, problem.solve), []
+    (model, *others), notes = sized_models(problem), []
     if others or is_smoothed(problem):
         with silenced():
             options: Any = {"fixed": fixed, "key": problem.key, "progress": problem.progress}
@@ -130,6 +131,6 @@ def _in_order(found: Posterior) -> Posterior:
     """Interchangeable parts in their usual order at each draw, as they may trade places."""
     if not any(".terms[" in path for path in found.samples):
         return found
-    each = [parameters(model._ordered()) for model in found._spread(len(found.mode))]
+    each = [parameters(ordered(model)) for model in spaced_models(found, len(found.mode))]
     samples = {path: np.array([draw[path].value for draw in each]) for path in found.samples}
-    return dataclasses.replace(found, samples=samples, model=found.model._ordered())
+    return dataclasses.replace(found, samples=samples, model=ordered(found.model))

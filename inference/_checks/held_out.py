@@ -9,40 +9,39 @@ from pplx._data.counts import Counts
 from pplx._data.edges import tolerance
 from pplx._errors import PplxError, warn
 from pplx.inference._result import Fit
-from pplx.models._clocks import fitted_records
-from pplx.models._cluster.named import Poisson
-from pplx.models._evaluation import log_likelihood
-from pplx.models._likelihood import as_records
+from pplx.models._base.clocks import fitted_records
+from pplx.models._base.evaluation import log_likelihood
+from pplx.models._base.preparation import as_records
 
 
 def _later(seen: Any, given: Any, start: Any, has_memory: bool) -> Any:
     """The window to score, with all that is known to have come before it as its history."""
-    record = given._on(seen._clock)
+    record = given.on_clock(seen.clock)
     slack = tolerance(seen.end, seen.end - seen.start)
     if start is None:
         start = max(seen.end, record.start)
     else:
-        start = given._clock.move_to(seen._clock)(given._time("start", start))
+        start = given.clock.move_to(seen.clock)(given.to_time("start", start))
     if not seen.end - slack <= start < record.end - slack:
         raise PplxError(
             f"The fit saw the record up to {seen.end:.15g}, which leaves nothing held out on "
             f"[{start:.15g}, {record.end:.15g}]. Fit record.window(end=...), then pass the "
             "whole record."
         )
-    onset = record._edges[0] if isinstance(record, Counts) else record._onset
+    onset = record.all_edges[0] if isinstance(record, Counts) else record.onset
     if has_memory and onset > seen.end + slack:
         warn(
             f"Neither record covers the time from {seen.end:.15g} to {onset:.15g}, so what "
             "happened then is missing from the history. Cut both from one record, with window."
         )
     if isinstance(record, Counts):
-        return record.window(start=start)._after(seen)
+        return record.window(start=start).with_history(seen)
     # An event at the very end of the fitted window was seen.
-    was_seen = bool(np.any(seen._recorded >= start - slack))
-    on_start = record._recorded[np.abs(record._recorded - start) <= slack]
+    was_seen = bool(np.any(seen.all_recorded_times >= start - slack))
+    on_start = record.all_recorded_times[np.abs(record.all_recorded_times - start) <= slack]
     start = on_start.max(initial=start) if was_seen else on_start.min(initial=start)
     later = windows.cut(record, float(max(start, onset)), record.end, holds_start=not was_seen)
-    return windows.with_history(later, seen) if seen._onset < onset - slack else later
+    return windows.with_history(later, seen) if seen.onset < onset - slack else later
 
 
 def held_out_log_likelihood(fit: Fit, data: Any, *, start: Any = None, key: Any = 0) -> float:
@@ -72,7 +71,7 @@ def held_out_log_likelihood(fit: Fit, data: Any, *, start: Any = None, key: Any 
             f"data must continue the records that were fitted, with one {type(seen[0]).__name__} "
             "for each. Others are held out as they are: use pplx.log_likelihood(fit, records)."
         )
-    has_memory = not isinstance(fit.model, Poisson)
+    has_memory = not fit.model.process_traits().memoryless
     later = [_later(*pair, start, has_memory) for pair in zip(seen, records, strict=True)]
     marks = getattr(fit, "include_marks", False)
     return float(log_likelihood(fit, later, key=key, include_marks=marks))

@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pplx._errors import PplxError, probability, warn, whole_number
-from pplx._keys import as_key
 from pplx._parameters import covers, users_parts
 from pplx.inference._checks.replicates import replicated
+from pplx.inference._coordinates import entries, entry_values
 from pplx.inference._intervals import optimum_at, profile_ends
-from pplx.inference._names import checked_names
+from pplx.inference._names import checked_names, row_names
 from pplx.inference._optimize.local import local_maximum
 from pplx.inference._optimize.multistart import impossible, search
 from pplx.inference._optimize.result import DISTINCT, ROUGH, OptimizeResult
-from pplx.inference._optimize.transform import entries
 from pplx.inference._own_code import missed_by_gradient
 from pplx.inference._problem import Problem
-from pplx.inference._result import Fit
+from pplx.inference._result import Fit, fixed_entries, penalty_warnings, problem_of
 from pplx.inference._smoothing import is_smoothed
+from pplx.models._base.model import held_paths
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,9 +59,9 @@ def confidence_intervals(
     if method not in ("profile", "bootstrap"):
         raise PplxError(f"method must be 'profile' or 'bootstrap'; got {method!r}.")
     level, names = probability("level", level), entries(fit.model)
-    problem = Problem(fit.model, fit._records(), as_key(key), fit._held, progress=progress)
+    problem = problem_of(fit, key, progress)
     wanted = names if parameters is None else checked_names(fit.model, parameters, "parameters")
-    held = (*fit._held, *fit.model._held())
+    held = (*fixed_entries(fit), *held_paths(fit.model))
     rows = [
         row
         for row, name in enumerate(names)
@@ -69,21 +69,21 @@ def confidence_intervals(
     ]
     if not rows:
         raise PplxError("None of these parameters was fitted, so there is no interval to give.")
-    for doubt in fit.model._interval_doubts():
-        warn(doubt)
+    for text in penalty_warnings(fit):
+        warn(text)
     if method == "profile":
         ends = _profile(problem, rows, stats.chi2.ppf(level, 1) / 2)
     else:
         ends = _bootstrap(fit, level, replications, problem.key, progress)[rows]
-    table = {"estimate": fit._estimates[rows], "lower": ends[:, 0], "upper": ends[:, 1]}
-    return pd.DataFrame(table, pd.Index(np.array(fit._row_names())[rows], name="parameter"))
+    table = {"estimate": entry_values(fit.model)[rows], "lower": ends[:, 0], "upper": ends[:, 1]}
+    return pd.DataFrame(table, pd.Index(np.array(row_names(fit.model))[rows], name="parameter"))
 
 
 def _profile(problem: Problem, rows: list[int], fall: float) -> np.ndarray:
     coordinates, names = problem.coordinates, entries(problem.model)
     if not problem.likelihood.exact:
         raise PplxError(
-            f"The likelihood of {problem.model._name()} comes from particles, so it cannot be "
+            f"The likelihood of {problem.model.display_name()} comes from particles, so it cannot be "
             "profiled. Use method='bootstrap', or pplx.posterior."
         )
     if is_smoothed(problem):

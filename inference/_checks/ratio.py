@@ -10,8 +10,8 @@ from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
 from pplx.inference._checks.replicates import replicated
 from pplx.inference._compare import comparable
-from pplx.inference._optimize.transform import Coordinates
-from pplx.inference._result import Fit
+from pplx.inference._coordinates import Coordinates
+from pplx.inference._result import Fit, fixed_entries, penalty_warnings
 
 # Statistics this close are equal but for the optimisers' error, as many are at zero.
 _TIE = 0.01
@@ -48,7 +48,7 @@ def _statistic(null: Any, alternative: Any) -> float:
 
 def _may_vanish(fit: Fit) -> int:
     """How many fitted parameters are masses or rates, which a nested model may set to zero."""
-    coordinates = Coordinates(fit.model, fit._held)
+    coordinates = Coordinates(fit.model, fixed_entries(fit))
     pairs = zip(coordinates.described(), coordinates.free, strict=True)
     return sum(bool(free) and p.constraint is constraints.nonnegative for (_, p), free in pairs)
 
@@ -57,8 +57,10 @@ def _doubts_of_chi_squared(null: Fit, alternative: Fit) -> list[str]:
     doubts = []
     if _may_vanish(alternative) > _may_vanish(null):
         doubts.append("If the null model sets a mass or a rate to zero, it lies on the boundary")
-    if {null.method, alternative.method} - {"mle", "em", "mcem"} or any(
-        fit.model._interval_doubts() for fit in (null, alternative)
+    if (
+        {null.method, alternative.method} - {"mle", "em", "mcem"}
+        or any(map(penalty_warnings, (null, alternative)))
+        or null.weights
     ):
         doubts.append("A fit is not a maximum of the likelihood")
     remedy = "so the chi-squared p-value is not valid. Use the bootstrap, with replications=199."
@@ -100,7 +102,9 @@ def likelihood_ratio_test(
         )
     if np.isnan(statistic):
         raise PplxError("A fit has no log-likelihood, so there is no ratio. See its warnings.")
-    doubts = [f"The fit of {f.model._name()} did not converge." for f in fits if not f.converged]
+    doubts = [
+        f"The fit of {f.model.display_name()} did not converge." for f in fits if not f.converged
+    ]
     if replications:
         pairs, failed = replicated(list(fits), replications, as_key(key), progress)
         simulated = np.array([_statistic(*pair) for pair in pairs])

@@ -1,25 +1,27 @@
 """The parametric bootstrap: records like the fitted ones, drawn from a fit and fitted again."""
 
-import copy
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from jax import random
-from jaxtyping import PRNGKeyArray
 
 from pplx._data import windows
 from pplx._data.counts import Counts
 from pplx._data.events import Events
 from pplx._errors import PplxError, silenced
+from pplx._keys import generator
 from pplx._memory import affordable
 from pplx._progress import progress_bar
+from pplx._types import Key
 from pplx.inference._batch.each import outcomes
 from pplx.inference._batch.outcome import Outcome
 from pplx.inference._intervals import without_intervals
+from pplx.inference._methods import METHODS
 from pplx.inference._result import Fit
-from pplx.models._refitting import with_choices_kept
-from pplx.models._simulate import simulate
+from pplx.models._base.clocks import fitted_records
+from pplx.models._base.preparation import with_choices_kept
+from pplx.models._simulation.simulate import simulate
 
 _EVENTS_AT_A_TIME = 2**22
 
@@ -29,57 +31,66 @@ def _limit(events: int) -> int:
     return 100 * int(events) + 10_000
 
 
-def _counts_like(model: Any, record: Counts, key: PRNGKeyArray) -> Counts:
-    options: Any = {"key": key, "max_events": _limit(record._counts.sum())}
-    if model._simulators():
-        events = simulate(model, start=record._edges[0], end=record.end, **options)
-        return events.bin(record._edges).window(start=record.start)
+def _counts_like(model: Any, record: Counts, key: Key) -> Counts:
+    options: Any = {"key": key, "max_events": _limit(record.all_counts.sum())}
+    if not model.process_traits().per_bin:
+        events = simulate(model, start=record.all_edges[0], end=record.end, **options)
+        return events.bin(record.all_edges).window(start=record.start)
     if record.history.size:
-        past = Counts(record.history, record._edges[: len(record.history) + 1])
+        past = Counts(record.history, record.all_edges[: len(record.history) + 1])
     else:
         # An empty bin before the first gives the width, and changes nothing.
         past = Counts([0], [record.start - record.widths[0], record.start])
     drawn = simulate(model, history=past, n=len(record), **options)
-    return Counts(np.append(record.history, drawn.counts), record._edges, start=record.start)
+    return Counts(np.append(record.history, drawn.counts), record.all_edges, start=record.start)
 
 
-def _events_like(model: Any, record: Events, key: PRNGKeyArray) -> Events:
+def _events_like(model: Any, record: Events, key: Key) -> Events:
     options: Any = {"start": record.start, "end": record.end, "key": key}
     options["max_events"] = _limit(len(record))
     if record.history.size:
-        before = max(record.start - windows.instant(record.start, record.end), record._onset)
+        before = max(record.start - windows.instant(record.start, record.end), record.onset)
         options["history"] = windows.cut(record, before, record.start, holds_end=False)
-    elif record._onset < record.start:
-        options |= {"burn_in": record.start - record._onset}
+    elif record.onset < record.start:
+        options |= {"burn_in": record.start - record.onset}
     added, past = {}, len(record.history)
     if record.immigrants is None:
         drawn = simulate(model, **options)
     else:
         drawn, tree = simulate(model, **options, tree=True)
         added["immigrants"] = tree.immigrant
-    # The model holds the marks to be independent of the times, but its rival may read them.
-    if record.marks is not None and drawn.marks is None:
-        generator = np.random.default_rng(np.asarray(random.key_data(key)))
-        added["marks"] = generator.choice(record.marks, len(drawn))
-    drawn = copy.copy(drawn)
-    drawn._columns = drawn._columns | {
-        name: np.append(record._columns[name][:past], new) for name, new in added.items()
-    }
-    return drawn
+    # Columns that the model does not draw are independent of the times, but another may read them.
+    if len(record):
+        rows = generator(key).choice(len(record), len(drawn))
+        added = {k: v[rows] for k, v in record.columns.items() if k not in drawn.columns} | added
+    return drawn.with_columns(
+        {k: np.concatenate([record.all_columns[k][:past], v]) for k, v in added.items()}
+    )
 
 
 def replicated(
-    fits: list[Fit], replications: int, key: PRNGKeyArray, progress: bool | None
+    fits: list[Fit], replications: int, key: Key, progress: bool | None
 ) -> tuple[list[tuple[Outcome, ...]], list[str]]:
     """Draw from the first fit, and repeat every fit on each draw, by the same method.
 
     Returns the replications in which all of that worked, and a warning if there were others.
     """
     affordable("replications", replications, 1000 + 40 * len(fits[-1].covariance))
-    records, done, failures = fits[0]._records(), [], []
+    for fit in fits:
+        if fit.weights is not None:
+            raise PplxError(
+                "A simulated record has no weights, so a weighted fit has no bootstrap. Use "
+                "method='profile' for intervals, or bootstrap the whole procedure yourself."
+            )
+        if fit.estimator is None and fit.method not in METHODS:
+            raise PplxError(
+                f"A saved fit keeps only the name of your method {fit.method!r}. Fit again, or use "
+                "dataclasses.replace(fit, estimator=your_method)."
+            )
+    records, done, failures = fitted_records(fits[0]), [], []
     like: Any = _counts_like if isinstance(records[0], Counts) else _events_like
 
-    def drawn(indices: range) -> Iterator[tuple[list[Any], PRNGKeyArray]]:
+    def drawn(indices: range) -> Iterator[tuple[list[Any], Key]]:
         for index in indices:
             own, *keys = random.split(random.fold_in(key, index), len(records) + 1)
             try:
@@ -88,7 +99,11 @@ def replicated(
                 failures.append(str(error))
 
     def again(fit: Fit, draws: list[Any], advance: Any) -> list[Outcome]:
-        options = {name: getattr(fit, name) for name in ("method", "fixed", "include_marks")}
+        options = {
+            "method": fit.estimator or fit.method,
+            "fixed": fit.fixed,
+            "include_marks": fit.include_marks,
+        }
         data = [each for each, _ in draws]
         with without_intervals():
             return outcomes(

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 
 from pplx._data import checks, timeline
-from pplx._data.batch import Paths
 from pplx._data.edges import at_least as reaches
 from pplx._data.edges import tolerance
+from pplx._data.paths import Paths
 from pplx._errors import PplxError, finite_number, whole_number
 from pplx._memory import require
 from pplx.inference._display import as_html
@@ -59,7 +60,9 @@ class Forecast:
     @cached_property
     def _rows(self) -> _Rows:
         if isinstance(self.paths, Paths):
-            times, marks, types = self.paths._on_host[2:]
+            times, marks, types = jax.device_get(
+                (self.paths.times, self.paths.marks, self.paths.types)
+            )
             found = np.nonzero(np.isfinite(times))
             extras = (None if column is None else column[found] for column in (marks, types))
             return _Rows(found[0], times[found], np.ones(len(found[0]), int), *extras)
@@ -68,7 +71,7 @@ class Forecast:
         return _Rows(found[0], self.paths[0].edges[1:][found[1]], counts[found])
 
     def _time(self, name: str, value: Any, default: float) -> float:
-        time = self.data._time(name, value, default)
+        time = self.data.to_time(name, value, default)
         slack = tolerance(time, self.end - self.start)
         if not self.start - slack <= time <= self.end + slack:
             raise PplxError(
@@ -77,7 +80,7 @@ class Forecast:
             )
         if self.edges is None:
             return time
-        return self.edges[self.paths[0]._edge_index(name, time) - self.paths[0]._first]
+        return self.edges[self.paths[0].edge_index(name, time) - len(self.paths[0].history)]
 
     def _chosen(self, above: Any, type: Any) -> np.ndarray:
         rows, chosen = self._rows, np.ones(len(self._rows.time), bool)
@@ -158,7 +161,7 @@ class Forecast:
 
     def cumulative(self, at: Any, *, above: Any = None, type: Any = None) -> np.ndarray:
         """The number of events from `start` to each time in `at`, with a row for each path."""
-        at = timeline.points_on("at", at, self.data._clock).ravel()
+        at = timeline.points_on("at", at, self.data.clock).ravel()
         require(24.0 * len(self.paths) * len(at), f"A table of {len(at):,} times", "Give fewer.")
         times, order = np.unique([self._time("at", time, 0.0) for time in at], return_inverse=True)
         rows, chosen = self._rows, self._chosen(above, type)
@@ -189,7 +192,7 @@ class Forecast:
         low, median, high = self.quantile([0.05, 0.5, 0.95])
         return (
             f"Forecast({len(self.paths)} paths on ({self.start:.10g}, {self.end:.10g}]"
-            f"{self.data._clock}: mean {self.mean:.4g} +/- {self.mean_error:.2g} events, "
+            f"{self.data.clock}: mean {self.mean:.4g} +/- {self.mean_error:.2g} events, "
             f"median {median}, 90% from {low} to {high})"
         )
 

@@ -11,10 +11,10 @@ import numpy as np
 from numpyro.diagnostics import split_gelman_rubin
 
 from pplx.inference._mcem import louis
-from pplx.inference._mcem.ensemble import Ensemble
 from pplx.inference._optimize.information import information
 from pplx.inference._optimize.step import maximize_objective
 from pplx.inference._problem import Problem
+from pplx.models._base.ensemble import Ensemble
 
 _DRAWS = 4
 _WIDEST_SPACING = 32
@@ -47,7 +47,7 @@ class Run:
         model = coordinates.unpack(point)
         burn_in = (2 if self.log else 8) * self.spacing if len(self.rounds) < 3 else 0
         sample = self.ensemble.draw(model, burn_in, _DRAWS, self.spacing)
-        expected = louis.Expected(problem.size, coordinates, problem.likelihood, sample)
+        expected = louis.SampledExpectation(problem.size, coordinates, problem.likelihood, sample)
         value, gradient = expected.value_and_grad(point)
         added, subtracted = expected.scores(point, self.ensemble.dependence(model))
         if self.measured > 50_000:

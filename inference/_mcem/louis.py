@@ -8,17 +8,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from pplx._compiled import compiled
-from pplx.inference._mcem.ensemble import Sample
+from pplx.inference._coordinates import Coordinates, Point
 from pplx.inference._optimize.information import floored_inverse
 from pplx.inference._optimize.objective import Objective
-from pplx.inference._optimize.transform import Coordinates, Point
-from pplx.models._likelihood import Likelihood
+from pplx.models._base.ensemble import Sample
+from pplx.models._base.likelihood import Likelihood
 
 _STEP = 1e-6
 Scores = Float[np.ndarray, "draws chains blocks coordinates"]
 
 
-class Expected(Objective):
+class SampledExpectation(Objective):
     """The ensemble's mean of the complete-data log-likelihood."""
 
     events: Any
@@ -27,14 +27,13 @@ class Expected(Objective):
     sample: Sample
 
     def __call__(self, point: Point) -> Array:
-        model = self.coordinates._unpack(point)
+        model = self.coordinates.model_at(point)
         shared, blocks = self.sample.terms(model)
-        marks = self.likelihood.marks(model) if model._mark_parameters() else 0.0
-        return shared + jnp.mean(jnp.sum(blocks, axis=2)) + marks - model._penalty()
+        return shared + jnp.mean(jnp.sum(blocks, axis=2)) + self.likelihood.beyond_times(model)
 
     @compiled
     def _blocks(self, points: np.ndarray) -> Array:
-        return lax.map(lambda x: self.sample.terms(self.coordinates._unpack(x))[1], points)
+        return lax.map(lambda x: self.sample.terms(self.coordinates.model_at(x))[1], points)
 
     def scores(self, point: np.ndarray, dependence: float) -> Scores:
         """Each draw's score less the mean, in blocks so long that only neighbours are dependent.

@@ -8,22 +8,30 @@ from typing import Any, ClassVar
 import numpy as np
 from jax import random
 
+from pplx._data.events import events_in
 from pplx._errors import PplxError, finite_number, whole_number
 from pplx._memory import affordable
-from pplx._numerics.sizes import SizeLimitError, Sizes
+from pplx._numerics.truncation import Truncation, TruncationExceeded
 from pplx._progress import progress_bar
 from pplx._threads import in_threads
-from pplx.inference._counts.ensemble import count_ensemble
-from pplx.inference._mcem.ensemble import Ensemble, EventEnsemble
+from pplx._types import Key
 from pplx.inference._mcem.iteration import Run
-from pplx.inference._mle import MLE, estimate_at, weigh_rivals
+from pplx.inference._mle import MLE, compare_optima, estimate_at
+from pplx.inference._optimize.batch import batch_of, sizes_at
 from pplx.inference._optimize.information import uncertainty
 from pplx.inference._optimize.local import checked, start_at
-from pplx.inference._optimize.multistart import impossible, is_nested, pilot_of, search
+from pplx.inference._optimize.multistart import (
+    impossible,
+    is_nested,
+    pilot_of,
+    search,
+    starting_points,
+)
 from pplx.inference._optimize.result import ROUGH, OptimizeResult
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
-from pplx.models._cluster.chains.ensemble import SAMPLERS
-from pplx.models._cluster.model import ClusterModel
+from pplx.models._base.capabilities import LatentModel, as_capable
+from pplx.models._base.ensemble import SAMPLERS, Ensemble
+from pplx.models._base.model import Model
 
 _TRIALS, _TRIAL_ITERATIONS, _ROUGH_ITERATIONS = 3, 4, 30
 # Nats: the tolerance of a rough run, and how far below the best a trial may be and still go on.
@@ -58,18 +66,14 @@ class MCEM(Method):
         if self.sampler not in SAMPLERS:
             raise PplxError(f"sampler must be one of {SAMPLERS}; got {self.sampler!r}.")
 
-    def _ensemble(self, problem: Problem, model: Any, key: Any) -> Ensemble | None:
+    def ensemble(self, problem: Problem, model: Model, key: Key) -> Ensemble | None:
         """The chains for this problem, or `None` if it leaves nothing to sample."""
-        if hasattr(problem.data[0], "counts"):
-            return count_ensemble(model, problem.data, int(self.chains), self.sampler, key)
-        if not isinstance(model, ClusterModel):
-            raise PplxError(f"{model._name()} has no hidden state to sample. Use method='mle'.")
-        ensemble = EventEnsemble(model, problem.data, int(self.chains), self.sampler, key)
-        return None if any(group.idle for group in ensemble.groups) else ensemble
+        latent = as_capable(model, LatentModel, "method='mcem'", "Use method='mle'.")
+        return latent.latent_chains(problem.data, int(self.chains), self.sampler, key)
 
     def _start(self, problem: Problem, point: np.ndarray, index: int) -> Run:
         model = problem.coordinates.unpack(point)
-        ensemble = self._ensemble(problem, model, random.fold_in(problem.key, index))
+        ensemble = self.ensemble(problem, model, random.fold_in(problem.key, index))
         assert ensemble is not None
         return Run(problem, ensemble, point)
 
@@ -81,7 +85,7 @@ class MCEM(Method):
         Runs that are close after a few iterations go on until they are near their maxima.
         """
         if len(points) > 1:
-            heights = estimated_heights(problem, points)
+            heights = log_likelihoods_at(problem, points)
             reach = 10 + problem.size * (0.2 if problem.likelihood.exact else 0.005)
             order = np.argsort(-heights)[:_TRIALS]
             points = [points[i] for i in order if not heights[i] < heights.max() - reach]
@@ -93,26 +97,28 @@ class MCEM(Method):
             held = in_threads(partial(_iterate, run, most, tolerance, bar) for run, _ in runs)
             if not (sound := [run for (run, _), ok in zip(runs, list(held), strict=True) if ok]):
                 raise impossible(problem)
-            heights = estimated_heights(problem, [run.point for run in sound])
+            heights = log_likelihoods_at(problem, [run.point for run in sound])
             close = [i for i in np.argsort(-heights) if not heights[i] < heights.max() - _CLOSE]
             runs = [(sound[i], heights[i]) for i in close]
         return runs
 
-    def _run(self, problem: Problem) -> Estimate:
+    def estimate(self, problem: Problem) -> Estimate:
         pilot = pilot_of(problem, _PILOT_EVENTS)
         if not problem.coordinates.free.any():
             return Estimate(problem.model, True)
-        if self._ensemble(pilot or problem, problem.model, problem.key) is None:
+        if self.ensemble(pilot or problem, problem.model, problem.key) is None:
             # With nothing missing, the first M-step is maximum likelihood.
-            return MLE()._run(problem)
+            return MLE().estimate(problem)
         optima = []
-        if problem.likelihood.exact and problem.starts != 1 and hasattr(problem.data[0], "times"):
+        if problem.likelihood.exact and problem.starts != 1 and events_in(problem.data):
             optima = search(problem, ROUGH)
-        points = [x.point for x in optima] or (pilot or problem).starting_points()
+        points = [x.point for x in optima] or starting_points(pilot or problem)
         # EM cannot leave a start at which a part has no mass.
         points = [x for x in points if not is_nested(problem, x)] or points[:1]
         points = [np.minimum(point, problem.upper) for point in (points[:1] if optima else points)]
-        with progress_bar(f"MCEM for {problem.model._name()}", None, problem.progress) as bar:
+        with progress_bar(
+            f"MCEM for {problem.model.display_name()}", None, problem.progress
+        ) as bar:
             (run, height), *others = self._contenders(pilot or problem, points, bar)
             if pilot:
                 _iterate(run, min(_ROUGH_ITERATIONS, self.max_iterations), _ROUGH, bar)
@@ -130,12 +136,10 @@ class MCEM(Method):
 
     def _reported(self, problem: Problem, estimate: Estimate, run: Run, settled: bool) -> Estimate:
         if not settled:
-            estimate.converged = False
-            estimate.warnings.insert(
-                0,
+            estimate.fail(
                 f"MCEM did not converge in {len(run.log)} iterations: its Monte Carlo error is "
                 f"{run.error:.2g} nats, about {run.remaining:.2g} are left to gain, and R-hat is "
-                f"{run.r_hat:.2f}. Pass method=pplx.MCEM() with more chains or max_iterations.",
+                f"{run.r_hat:.2f}. Pass method=pplx.MCEM() with more chains or max_iterations."
             )
         columns = {name: [row[name] for row in run.log] for name in run.log[0]}
         estimate.trace = trace_of(problem.coordinates, run.points, **columns)
@@ -160,18 +164,18 @@ def _iterate(run: Run, iterations: int, tolerance: float, bar: Any) -> bool:
     return True
 
 
-def estimated_heights(problem: Problem, points: Sequence[np.ndarray]) -> np.ndarray:
+def log_likelihoods_at(problem: Problem, points: Sequence[np.ndarray]) -> np.ndarray:
     """The log-likelihood at each point, or minus infinity where there is none."""
 
-    def height(point: np.ndarray, sizes: Sizes) -> float:
+    def height(point: np.ndarray, sizes: Truncation) -> float:
         try:
             model = problem.coordinates.unpack(point)
-            return float(problem.likelihood.settled(model, problem.key, sizes)[0][0])
-        except SizeLimitError:
+            return float(problem.likelihood.refined(model, problem.key, sizes).value)
+        except TruncationExceeded:
             return -np.inf
 
     # With the same sizes, one program serves all points.
-    sizes = Sizes.largest([problem.sizes_at(point) for point in points])
+    sizes = Truncation.largest([sizes_at(problem, point) for point in points])
     heights = list(in_threads(partial(height, point, sizes) for point in points))
     return np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf)
 
@@ -182,9 +186,9 @@ def _by_louis(problem: Problem, run: Run, falls: list[tuple[np.ndarray, float]])
     # Averaging leaves an estimate that presses on a bound a little below it.
     bound = np.flatnonzero(run.point > problem.upper - 0.01).tolist()
     found = uncertainty(coordinates, run.point, complete - missing, dict.fromkeys(bound, "bound"))
-    estimate = Estimate(coordinates.unpack(run.point), True, found.covariance, found.warnings)
+    estimate = Estimate(coordinates.unpack(run.point), True, found.covariance, found.diagnostics)
     estimate.at_bound = bound
-    weigh_rivals(problem, estimate, falls)
+    compare_optima(problem, estimate, falls)
     return estimate
 
 
@@ -200,7 +204,7 @@ def _by_exact_likelihood(
     if optima and is_nested(problem, optima[0].point):
         return estimate_at(problem, optima, False, slack)
     start = start_at(problem, point, optima[0].sizes if optima else None)
-    (found,) = checked(problem.batch, [start])
+    (found,) = checked(batch_of(problem), [start])
     if found.log_likelihood is None:
         return None
     return estimate_at(problem, [found, *optima[1:]], False, slack)

@@ -4,7 +4,7 @@ import copy
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,13 @@ from jax import lax
 from jaxtyping import Array
 
 from pplx._compiled import compiled, unchecked
-from pplx._data.record import Record, on_device
-from pplx._numerics.fusion import fused
-from pplx._numerics.lanes import map_devices
-from pplx._numerics.sizes import Needs, SizeLimitError, Sizes
+from pplx._data.padded import PaddedEvents, on_device
+from pplx._numerics.batching import map_devices
+from pplx._numerics.truncation import Required, Truncation, TruncationExceeded
+from pplx._numerics.xla import fused, on_cpu
 from pplx._parameters import replace
 from pplx._threads import in_threads
+from pplx.inference._coordinates import Coordinates, Point
 from pplx.inference._optimize.bfgs import first_inverse
 from pplx.inference._optimize.objective import (
     Evaluate,
@@ -29,11 +30,8 @@ from pplx.inference._optimize.objective import (
     value_and_grad,
 )
 from pplx.inference._optimize.result import Check, OptimizeResult
-from pplx.inference._optimize.transform import Coordinates, Point
-from pplx.models._likelihood import Likelihood
-
-if TYPE_CHECKING:
-    from pplx.inference._problem import Problem
+from pplx.inference._problem import Problem
+from pplx.models._base.likelihood import Likelihood
 
 T = TypeVar("T")
 
@@ -43,9 +41,9 @@ _BYTES_FOR_EACH_ROW = 2**14
 _WORTH_THREADS = 1e-3
 
 
-def lane_count(rows: int, records: int = 1) -> int:
+def batch_size(rows: int, records: int = 1) -> int:
     """How many of so many records, of this padded length, go to the devices at a time."""
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         # The host works between the steps, which costs less for each record in a wide batch.
         each = min(2**18 // rows, 128) * (4 if records > 128 else 1)
     else:
@@ -64,13 +62,13 @@ def stacked(trees: Sequence[T], count: int) -> T:
 
 
 @compiled
-def _checked(objective: LogLikelihood, point: Point) -> tuple[Array, Array, Array, Needs]:
+def _checked(objective: LogLikelihood, point: Point) -> tuple[Array, Array, Array, Required]:
     value, score = objective.score(point)
     return value, *score
 
 
 @compiled
-def in_lanes(
+def in_batch(
     job: Callable[[LogLikelihood, Point], T],
     objective: LogLikelihood,
     rows: np.ndarray | None,
@@ -95,7 +93,7 @@ def in_lanes(
 class Batch:
     """The likelihoods of one problem, or of many with one record each and one structure."""
 
-    def __init__(self, problems: Sequence["Problem"], records: Record | None = None) -> None:
+    def __init__(self, problems: Sequence[Problem], records: PaddedEvents | None = None) -> None:
         self.problems, self.records, first = problems, records, problems[0]
         self.searched, self.seconds = first.coordinates.free, 0.0
         self.first_inverse = first_inverse(int(self.searched.sum()))
@@ -104,8 +102,8 @@ class Batch:
         self.profile: Function | None = None  # over the linear parameters, once that is built
         if records is None:
             self.stack = LogLikelihood(first.size, first.coordinates, first.likelihood)
-            cpu = jax.default_backend() == "cpu"
-            self.width = 1 if cpu else min(lane_count(int(first.size)), 16)
+            cpu = on_cpu()
+            self.width = 1 if cpu else min(batch_size(int(first.size)), 16)
             return
         self.rows, self.width = np.arange(len(problems)), len(records.times)
         spans = [np.float64(p.data[0].end - p.data[0].start) for p in problems]
@@ -114,25 +112,25 @@ class Batch:
             "unit": stacked(spans, self.width),
             "free": np.tile(self.searched, (self.width, 1)),
         }
-        filters = (first.model._filter(first.data[0]),)
+        filters = (first.model.filter_for(first.data[0]),)
         likelihood = {"filters": filters, "records": (records,), "stacked": (False,)}
         parts = (unchecked(Coordinates, coordinates), unchecked(Likelihood, likelihood))
         self.stack = on_device(LogLikelihood(stacked(list(self.events), self.width), *parts))
 
     @cached_property
-    def first_sizes(self) -> Sizes | None:
+    def first_sizes(self) -> Truncation | None:
         """The sizes with which every start begins, unless they hang on the parameters."""
         first = self.problems[0]
         # A stack may be one of very many, so it never counts as little work.
         events = float((first.whole or first).size) if self.records is None else np.inf
         return self.stack.likelihood.search_sizes(first.model, events)
 
-    def alone(self, index: int) -> "Problem":
+    def alone(self, index: int) -> Problem:
         """One of the problems, which goes on using this batch's compiled code."""
         assert self.rows is not None
         problem, view = self.problems[index], copy.copy(self)
         view.problems, view.rows, view.events = [problem], self.rows[[index]], self.events[[index]]
-        problem.batch = view
+        problem.cache["batch"] = view
         return problem
 
     def objective(self, lane: OptimizeResult) -> LogLikelihood:
@@ -144,7 +142,7 @@ class Batch:
     def _run(
         self,
         job: Callable[[LogLikelihood, Point], T],
-        sizes: Sizes,
+        sizes: Truncation,
         problems: np.ndarray,
         points: np.ndarray,
     ) -> T:
@@ -162,7 +160,7 @@ class Batch:
             order = np.arange(width).reshape(-1, jax.local_device_count()).T.ravel()
             lanes = np.minimum(first + order, count - 1)
             rows = None if self.rows is None else self.rows[problems[lanes]]
-            found = in_lanes(job, objective, rows, points[lanes], first + order < count)
+            found = in_batch(job, objective, rows, points[lanes], first + order < count)
             return jax.tree.map(lambda x: np.asarray(x)[np.argsort(order)[: count - first]], found)
 
         pieces: Iterator[T]
@@ -176,7 +174,7 @@ class Batch:
 
     def evaluator(self, lanes: Sequence[OptimizeResult]) -> Evaluate:
         """The function of these lanes. Those with the same sizes are evaluated together."""
-        kinds: dict[Sizes, int] = {}
+        kinds: dict[Truncation, int] = {}
         kind = np.array([kinds.setdefault(lane.sizes, len(kinds)) for lane in lanes])
         problems, sizes = np.array([x.problem for x in lanes]), [s.but(check=False) for s in kinds]
 
@@ -209,14 +207,33 @@ class Batch:
             chosen = [index for index, lane in enumerate(lanes) if lane.sizes == sizes]
             problems = np.array([lanes[index].problem for index in chosen])
             points = np.array([lanes[index].point for index in chosen])
-            values, scores, variances, needs = self._run(_checked, sizes, problems, points)
+            values, scores, variances, required = self._run(_checked, sizes, problems, points)
             for row, index in enumerate(chosen):
-                larger: Sizes | SizeLimitError
+                larger: Truncation | TruncationExceeded
                 try:
-                    larger = sizes.grown({k: v[row] for k, v in needs.items()}) if needs else sizes
-                except SizeLimitError as error:
+                    larger = (
+                        sizes.grown({k: v[row] for k, v in required.items()}) if required else sizes
+                    )
+                except TruncationExceeded as error:
                     larger = error
                 score = (float(scores[row]), float(np.sqrt(variances[row])))
                 value = float(values[row]) if values[row] < np.inf else -np.inf
                 checks[index] = Check(value, abs(value - lanes[index].value), score, larger)
         return [checks[index] for index in range(len(lanes))]
+
+
+def batch_of(problem: Problem) -> Batch:
+    """The likelihood of one problem as a search evaluates it, built once."""
+    if "batch" not in problem.cache:
+        problem.cache["batch"] = Batch([problem])
+    return problem.cache["batch"]
+
+
+def sizes_at(problem: Problem, point: np.ndarray) -> Truncation:
+    """A first guess at the truncation."""
+    if sizes := batch_of(problem).first_sizes:
+        return sizes
+    try:
+        return problem.likelihood.sizes(problem.coordinates.unpack(point))
+    except TruncationExceeded:
+        return Truncation()

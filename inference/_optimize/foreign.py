@@ -42,7 +42,7 @@ def _step(
     )
 
 
-def over_lanes(
+def over_batch(
     optimizer: optax.GradientTransformation, objective: Callable[[int], Objective]
 ) -> optax.GradientTransformationExtraArgs:
     """The optimiser for arrays with a first axis of lanes, given each lane's objective."""

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpyro.distributions import constraints
 
+from pplx._errors import Diagnostic
+from pplx.inference._coordinates import Coordinates
 from pplx.inference._optimize.objective import ValueAndGrad
 from pplx.inference._optimize.result import OptimizeResult
-from pplx.inference._optimize.transform import Coordinates
 
 HALF_CHI2_95 = 1.920729  # the fall, in nats, at the ends of a 95% interval
 # Less curvature than this, and a coordinate is probed to see whether anything holds it in place.
@@ -98,12 +99,14 @@ class Uncertainty(NamedTuple):
     """The covariance of all entries on their natural scale, NaN where there is none to give."""
 
     covariance: np.ndarray
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
     maximum: bool  # the curvature is that of a maximum
 
 
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+def _diagnostic(kind: str, names: list[str]) -> Diagnostic:
+    listed = ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+    code = {"both": "not-identified", "ridge": "not-identified", "weak": "poorly-identified"}
+    return Diagnostic(code.get(kind, "boundary"), _LOOSE[kind].format(listed), tuple(names))
 
 
 _LOOSE = {
@@ -117,6 +120,10 @@ _LOOSE = {
     "arbitrary; fix it, or use a simpler model.",
     "both": "Not identified, as the likelihood does not depend on it here: {}. The estimate is "
     "arbitrary; fix it, or use a simpler model.",
+    "ridge": "Not identified, as the likelihood is flat along a combination of them: {}. Fix one, "
+    "or use a simpler model.",
+    "weak": "Poorly identified, as the likelihood is nearly flat: {}. The standard error exceeds "
+    "the estimate and is only a rough guide. Use more data or a simpler model.",
 }
 
 
@@ -125,37 +132,21 @@ def uncertainty(
 ) -> Uncertainty:
     """Invert the information, leaving out the coordinates that nothing holds in place."""
     names, declared = zip(*coordinates.described(), strict=True) if len(point) else ((), ())
-    warnings = [
-        message.format(_listed(chosen))
-        for direction, message in _LOOSE.items()
-        if (chosen := [names[index] for index, found in loose.items() if found == direction])
-    ]
     kept = np.array([i for i in np.flatnonzero(coordinates.free) if i not in loose], dtype=int)
     block = matrix[np.ix_(kept, kept)]
     size = np.sqrt(np.maximum(np.abs(np.diag(block)), 1e-300))
     values, vectors = np.linalg.eigh(np.nan_to_num(block / np.outer(size, size)))
     flat = values < FLAT
     ridge = kept[(np.abs(vectors[:, flat]) > 0.05).any(axis=1)]
-    if ridge.size:
-        warnings.append(
-            f"Not identified, as the likelihood is flat along a combination of them: "
-            f"{_listed([names[i] for i in ridge])}. Fix one, or use a simpler model."
-        )
     covariance = np.zeros_like(matrix)
     inverse = (vectors[:, ~flat] / values[~flat]) @ vectors[:, ~flat].T
     covariance[np.ix_(kept, kept)] = inverse / np.outer(size, size)
     weak = [
-        names[i]
-        for i in kept
+        i
+        for i in kept.tolist()
         if covariance[i, i] > 1 and i not in ridge and not np.ndim(declared[i].value)
         if declared[i].constraint is not constraints.real
     ]
-    if weak:
-        warnings.append(
-            f"Poorly identified, as the likelihood is nearly flat: {_listed(weak)}. The standard "
-            "error exceeds the estimate and is only a rough guide. Use more data or a simpler "
-            "model."
-        )
     jacobian = np.asarray(coordinates.values(point)[1])
     with np.errstate(over="ignore", invalid="ignore"):  # an estimate that has run off
         natural = jacobian @ covariance @ jacobian.T
@@ -164,4 +155,7 @@ def uncertainty(
         jacobian[:, sound] != 0
     ).any(axis=1)
     natural[unknown], natural[:, unknown] = np.nan, np.nan
-    return Uncertainty(natural, warnings, bool(np.all(values > -1e-3) and np.isfinite(block).all()))
+    kinds = loose | dict.fromkeys(ridge.tolist(), "ridge") | dict.fromkeys(weak, "weak")
+    chosen = {kind: [names[i] for i, own in kinds.items() if own == kind] for kind in _LOOSE}
+    found = [_diagnostic(kind, each) for kind, each in chosen.items() if each]
+    return Uncertainty(natural, found, bool(np.all(values > -1e-3) and np.isfinite(block).all()))

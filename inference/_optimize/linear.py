@@ -7,43 +7,41 @@ type. Those are solved for exactly, zeros included, and only the few others are 
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from numpyro.distributions import constraints
 from scipy.special import softmax
 
 from pplx._compiled import compiled
-from pplx._numerics.sizes import Sizes
-from pplx.inference._optimize.batch import Batch
+from pplx._numerics.truncation import Truncation
+from pplx.inference._coordinates import Coordinates, Point
+from pplx.inference._optimize.batch import Batch, batch_of
 from pplx.inference._optimize.information import Probes, information, probe
 from pplx.inference._optimize.objective import Evaluate, Evaluation, Function, Objective
 from pplx.inference._optimize.result import OptimizeResult
-from pplx.inference._optimize.transform import Coordinates
 from pplx.inference._problem import Problem
-from pplx.models._filter import Design
-from pplx.models._likelihood import Likelihood
+from pplx.models._base.capabilities import LinearIntensity
+from pplx.models._base.likelihood import Likelihood
+from pplx.models._filter.events import Design
 
 # The expected number of events that stands for none, as coordinates are logarithms.
 _NO_EVENTS = 1e-10
 
 
 @compiled
-def _design(coordinates: Coordinates, likelihood: Likelihood, sizes: Sizes, point: Any) -> Design:
+def _design(
+    coordinates: Coordinates, likelihood: Likelihood, sizes: Truncation, point: Point
+) -> Design:
     """The design of all records, with their rows end to end and any penalty among the totals."""
-    model, designs = coordinates._unpack(point), []
-    groups = zip(likelihood.filters, likelihood.records, likelihood.stacked, strict=True)
-    for filter, record, stacked in groups:
-
-        def one(record: Any, filter: Any = filter) -> Design:
-            return filter.design(model, record, sizes)
-
-        each = lax.map(one, record) if stacked else jax.tree.map(lambda x: x[None], one(record))
-        designs.append(each)
-    features = jnp.concatenate([d.features.reshape(-1, d.features.shape[-1]) for d in designs])
-    totals = sum(design.totals.sum(axis=0) for design in designs) + model._penalty_slopes()
-    return Design(features, totals, designs[0].weights[0])
+    model = coordinates.model_at(point)
+    assert isinstance(model, LinearIntensity)
+    designs = likelihood.map(lambda _, padded: model.linear_design(padded, sizes))
+    shape = designs[0].weights.shape[-2:]
+    features = jnp.concatenate([d.features.reshape(-1, shape[1]) for d in designs])
+    totals = jnp.concatenate([d.totals.reshape(-1, *shape) for d in designs]).sum(axis=0)
+    return Design(
+        features, totals + model.penalty_slopes(), designs[0].weights.reshape(-1, *shape)[0]
+    )
 
 
 def best_counts(features: np.ndarray, offset: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -82,8 +80,12 @@ def best_counts(features: np.ndarray, offset: np.ndarray, counts: np.ndarray) ->
 
 def _table(problem: Problem) -> np.ndarray:
     """The coordinate behind each of `Design.weights`, or -1; empty if there is no profile."""
-    names = problem.model._linear() if problem.optimizer is None else []
-    if not names or not all(hasattr(each, "design") for each in problem.likelihood.filters):
+    model, usual = problem.model, problem.optimizer is None and problem.weights is None
+    if not (
+        usual
+        and isinstance(model, LinearIntensity)
+        and (names := model.linear_entries(problem.data))
+    ):
         return np.zeros((0, 0), int)
     coordinates, logged = problem.coordinates, (constraints.positive, constraints.nonnegative)
     positions = {
@@ -99,15 +101,15 @@ class LinearProfile:
 
     def __init__(self, problem: Problem, table: np.ndarray) -> None:
         self.coordinates, self.likelihood = problem.coordinates, problem.likelihood
-        self.batch, self.events, self.table = problem.batch, problem.batch.events, table
+        self.batch, self.events, self.table = batch_of(problem), batch_of(problem).events, table
         self.linear = np.isin(np.arange(len(self.coordinates.free)), table)
         self.searched = self.coordinates.free & ~self.linear
         self.first_inverse = 5.0 * self.searched.sum() * np.eye(self.searched.sum())
         records = self.likelihood.records
         scored = np.concatenate([np.ravel(np.logical_and(r.occurred, r.inside)) for r in records])
         types: Any = 0
-        if records[0].types is not None:
-            types = np.concatenate([np.ravel(record.types) for record in records])
+        if len(table) > 1:
+            types = np.concatenate([np.ravel(record.columns["types"]) for record in records])
         self.rows = [np.flatnonzero(scored & (types == k)) for k in range(len(self.table))]
         self.last: tuple[object, list[Any]] | None = None  # `_by_type`, and what it hangs on
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pplx._numerics.sizes import SizeLimitError, Sizes
-from pplx.inference._optimize.batch import Batch
+from pplx._numerics.truncation import Truncation, TruncationExceeded
+from pplx.inference._coordinates import Point
+from pplx.inference._optimize.batch import Batch, batch_of, sizes_at
 from pplx.inference._optimize.linear import searched_function
 from pplx.inference._optimize.result import DISTINCT, OptimizeResult, Status
 from pplx.inference._optimize.step import Watch, maximize
-from pplx.inference._optimize.transform import Point
 from pplx.inference._problem import Problem
 
 
@@ -22,17 +22,17 @@ def _should_grow(lane: OptimizeResult, incumbent: float, exploring: bool) -> boo
     to be had is then up to a hundred times the check's change.
     """
     check, behind = lane.check, incumbent - lane.value
-    if check is None or check.sizes == lane.sizes or isinstance(check.sizes, SizeLimitError):
+    if check is None or check.sizes == lane.sizes or isinstance(check.sizes, TruncationExceeded):
         return False
     if check.sizes.but(grid=lane.sizes.grid) == lane.sizes:
         return not exploring and behind < DISTINCT + check.change / 2
     return not behind > 10 + 300 * check.change
 
 
-def start_at(problem: Problem, point: Point, sizes: Sizes | None = None) -> OptimizeResult:
+def start_at(problem: Problem, point: Point, sizes: Truncation | None = None) -> OptimizeResult:
     """A start for one problem, with a first guess at the sizes if none are given."""
     point = np.asarray(point)
-    return OptimizeResult(point, problem.upper, sizes=sizes or problem.sizes_at(point))
+    return OptimizeResult(point, problem.upper, sizes=sizes or sizes_at(problem, point))
 
 
 def distinct(lanes: Sequence[OptimizeResult]) -> list[OptimizeResult]:
@@ -57,7 +57,7 @@ def checked(
         incumbents = {(x.problem, x.group): x.value for x in sorted(lanes, key=lambda x: x.value)}
         for index, lane in enumerate(lanes):
             if _should_grow(lane, incumbents[lane.problem, lane.group], exploring):
-                assert lane.check is not None and isinstance(lane.check.sizes, Sizes)
+                assert lane.check is not None and isinstance(lane.check.sizes, Truncation)
                 lanes[index] = lane.restarted()._replace(sizes=lane.check.sizes)
         if all(lane.check for lane in lanes):
             return lanes
@@ -86,7 +86,9 @@ def local_maxima(
 
 def local_maximum(problem: Problem, start: OptimizeResult, tolerance: float) -> OptimizeResult:
     """The maximum above one start. Its value is minus infinity if the likelihood is undefined."""
-    found = local_maxima(problem.batch, [start], tolerance, watch=lambda x, _: problem.reached(x))
+    found = local_maxima(
+        batch_of(problem), [start], tolerance, watch=lambda x, _: problem.reached(x)
+    )
     return found[0] if found else start._replace(value=-np.inf)
 
 

@@ -5,16 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from pplx._data import windows
+from pplx._data.events import Events, events_in
 from pplx._errors import PplxError
 from pplx._progress import progress_bar
-from pplx.inference._optimize.batch import Batch
+from pplx.inference._optimize.batch import Batch, batch_of
 from pplx.inference._optimize.information import HALF_CHI2_95
 from pplx.inference._optimize.linear import searched_function
 from pplx.inference._optimize.local import by_problem, distinct, local_maxima
 from pplx.inference._optimize.result import DISTINCT, FINE, ROUGH, OptimizeResult
-from pplx.inference._optimize.starts import starts_of
+from pplx.inference._optimize.starts import maxima_with, points_on_host, starts_of
 from pplx.inference._optimize.step import Watch, maximize
 from pplx.inference._problem import Problem
+from pplx.models._base.model import Model
 
 _PILOT_EVENTS = 4000
 LONG_RECORD = 5 * _PILOT_EVENTS  # events from which a fit of its own is quicker than a batch
@@ -32,11 +34,15 @@ def is_nested(problem: Problem, point: np.ndarray) -> bool:
 
 def pilot_of(problem: Problem, events: int) -> Problem | None:
     """The problem on about so many leading events, if those can stand for a far longer record."""
-    if problem.size < 5 * events or not problem.model._homogeneous():
+    if (
+        problem.size < 5 * events
+        or problem.weights
+        or not problem.model.process_traits().homogeneous
+    ):
         return None
     data, left = [], events
     for record in problem.data:
-        if left <= 0 or not hasattr(record, "times"):
+        if left <= 0 or not isinstance(record, Events):
             break
         cut = len(record) > left + 1 and record.times[left] > record.start
         data.append(windows.cut(record, record.start, record.times[left]) if cut else record)
@@ -60,7 +66,7 @@ class _Search:
         else:
             settings = (self.tolerance, self.max_steps, self.watch, exploring)
             found = local_maxima(self.batch, lanes, *settings)
-        if any(r._doubts and getattr(r, "_has_ties", False) for r in self.first.data):
+        if any(r.warnings and r.has_ties for r in events_in(self.first.data)):
             # With ties, a time scale that shrinks to nothing is no maximum.
             coordinates = self.first.coordinates
             times = np.array([p.time > 0 for _, p in coordinates.described()])
@@ -69,7 +75,7 @@ class _Search:
         return found
 
     def from_starts(self) -> Lanes:
-        return self.maxima(starts_of(self.batch, lambda nested: search_each(nested, None)))
+        return self.maxima(starts_of(self.batch, _rough))
 
     def through_pilot(self) -> Lanes:
         """On a long record, only the maxima of its beginning are starts, if they suit the rest."""
@@ -79,7 +85,7 @@ class _Search:
         several = searched and problem.starts != 1 and problem.optimizer is None
         if not several or (pilot := pilot_of(problem, events)) is None:
             return self.from_starts()
-        found = _Search(pilot.batch, None, self.max_steps, self.watch).from_starts()
+        found = _Search(batch_of(pilot), None, self.max_steps, self.watch).from_starts()
         if not found:
             return self.from_starts()
         # What the whole record adds to a pilot's maximum by chance alone.
@@ -90,19 +96,19 @@ class _Search:
         if lanes and lanes[0].value - values[0] < chance:
             return lanes
         # The record changes along its length, so its beginning may lack the best mode.
-        return self.maxima([*lanes, *starts_of(self.batch, lambda b: search_each(b, None))])
+        return self.maxima([*lanes, *starts_of(self.batch, _rough)])
 
     def with_neighbours(self, lanes: Lanes) -> Lanes:
         """Try the maxima that the model expects beside the best one, for as long as they rise."""
         heights = np.full(len(self.batch.problems), -np.inf)
-        while self.first.starts != 1 and self.first.model._has_neighbours():
+        while self.first.starts != 1 and self.first.model.process_traits().multimodal:
             starts = []
             for best, *_ in filter(None, by_problem(self.batch, lanes)):
                 gain, heights[best.problem] = best.value - heights[best.problem], best.value
                 if gain <= DISTINCT:
                     continue
                 problem = self.batch.problems[best.problem]
-                for near in problem.coordinates.unpack(best.point)._neighbours(problem.data):
+                for near in problem.coordinates.unpack(best.point).neighbouring_modes(problem.data):
                     start = best.restarted(np.asarray(problem.coordinates.pack(near)))
                     starts.append(start._replace(trace=(), inverse_hessian=None))
             if not starts:
@@ -149,21 +155,35 @@ def search_each(
     return by_problem(batch, lanes)
 
 
+def _rough(batch: Batch) -> list[Lanes]:
+    return search_each(batch, None)
+
+
+def starting_points(problem: Problem) -> list[np.ndarray]:
+    """The model's own values, and then those that it finds from the data."""
+    return points_on_host(problem, _rough)
+
+
+def maxima_of(model: Model, problem: Problem) -> list[Model]:
+    """The rough maxima of another model on a problem's data, best first."""
+    return maxima_with(problem, model, _rough)
+
+
 def search(problem: Problem, tolerance: float | None = FINE, max_steps: int | None = None) -> Lanes:
     """The local maxima of one problem, best first."""
-    with progress_bar(f"Fitting {problem.model._name()}", None, problem.progress) as bar:
+    with progress_bar(f"Fitting {problem.model.display_name()}", None, problem.progress) as bar:
 
         def watch(best: np.ndarray, stopped: int) -> None:
             problem.reached(best)
             bar.update(stopped)
 
-        return search_each(problem.batch, tolerance, max_steps, watch)[0]
+        return search_each(batch_of(problem), tolerance, max_steps, watch)[0]
 
 
 def impossible(problem: Problem) -> PplxError:
     """The error for a record that no start can explain."""
     return PplxError(
-        f"The record's likelihood under {problem.model._name()} is zero or undefined at every "
+        f"The record's likelihood under {problem.model.display_name()} is zero or undefined at every "
         "start: some event falls where the intensity is zero. Check the fixed parameters, the "
         "kernels' support and any known immigrants."
     )

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from pplx._compiled import Module, compiled
-from pplx._numerics.sizes import Sizes
+from pplx._numerics.truncation import Truncation
+from pplx.inference._coordinates import Coordinates, Point
 from pplx.inference._optimize.result import OptimizeResult
-from pplx.inference._optimize.transform import Coordinates, Point
-from pplx.models._filter import Score
-from pplx.models._likelihood import Likelihood
+from pplx.models._base.likelihood import Likelihood
+from pplx.models._filter.base import Score
 
 
 class Evaluation(NamedTuple):
@@ -60,14 +60,13 @@ class LogLikelihood(Objective):
     events: np.ndarray
     coordinates: Coordinates
     likelihood: Likelihood
-    sizes: Sizes = Sizes()
+    sizes: Truncation = Truncation()
 
     def score(self, point: Point) -> tuple[Array, Score]:
         """The value, and the score of the times alone."""
-        model = self.coordinates._unpack(point)
+        model = self.coordinates.model_at(point)
         score = self.likelihood.score(model, self.sizes, jax.random.key(0))
-        marks = self.likelihood.marks(model) if model._mark_parameters() else 0.0
-        return score.value + marks - model._penalty(), score
+        return score.value + self.likelihood.beyond_times(model), score
 
     def __call__(self, point: Point) -> Array:
         return self.score(point)[0]

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pplx._numerics.sizes import SizeLimitError
+from pplx._numerics.truncation import TruncationExceeded
+from pplx.inference._optimize.batch import batch_of
 from pplx.inference._optimize.linear import searched_function
 from pplx.inference._optimize.result import DISTINCT, ROUGH, OptimizeResult
 from pplx.inference._optimize.step import maximize
@@ -16,6 +17,11 @@ _REACH, _LONGEST_STEP, _MOST_TRIALS = 12.0, 3.0, 60
 
 # Gives starts for the other parameters, at a lane that holds one.
 Starts = Callable[[OptimizeResult], Sequence[np.ndarray]]
+
+
+# The least and the greatest coordinate that is tried. An interval that reaches one is open there.
+Limits = tuple[float, float]
+UNLIMITED_RANGE = (-np.inf, np.inf)
 
 
 class Intervals(NamedTuple):
@@ -33,14 +39,20 @@ class _End:
     """
 
     def __init__(
-        self, problem: Problem, optimum: OptimizeResult, index: int, sign: int, fall: float
+        self,
+        problem: Problem,
+        optimum: OptimizeResult,
+        index: int,
+        sign: int,
+        fall: float,
+        limits: Limits,
     ) -> None:
         self.problem, self.optimum, self.index, self.sign = problem, optimum, index, sign
-        self.searched, self.fall = searched_function(problem.batch).searched, fall
+        self.searched, self.fall = searched_function(batch_of(problem)).searched, fall
         # Trials are not checked, so they are compared with a value that is not either.
-        self.top = self.highest = float(problem.batch.value_and_grad(optimum)(optimum.point)[0])
+        self.top = self.highest = float(batch_of(problem).value_and_grad(optimum)(optimum.point)[0])
         self.inside = self.last = optimum._replace(upper=np.full_like(optimum.upper, np.inf))
-        self.outside, self.trials, here = np.inf, 0, self._along(optimum)
+        self.outside, self.trials, here = np.inf, 0, self.position(optimum)
         self.step = np.sqrt(2 * fall * self._column(optimum)[index] / problem.size) or 0.3
         if problem.coordinates.logged()[index]:
             span, power = problem.coordinates.unit, problem.coordinates.described()[index][1].time
@@ -49,11 +61,12 @@ class _End:
         else:
             self.limit = here + self.step * 2**_REACH
             self.stride, self.longest = 2 * self.step, np.inf
+        self.limit = min(self.limit, max(here, sign * limits[sign > 0]))
         self.next = here + min(self.step, self.stride)
         # The likelihood still rises at a bound, so nothing closes the interval on that side.
         self.end: float | None = np.inf if sign > 0 and optimum.at_bound[index] else None
 
-    def _along(self, lane: OptimizeResult) -> float:
+    def position(self, lane: OptimizeResult) -> float:
         return self.sign * lane.point[self.index]
 
     def _column(self, lane: OptimizeResult) -> np.ndarray:
@@ -89,7 +102,7 @@ class _End:
             self.outside = np.inf if self.outside - here < 0.02 * self.step else self.outside
         else:
             self.outside = here
-        inside = self._along(self.inside)
+        inside = self.position(self.inside)
         self.next = min(here + step, inside + self.stride)
         if not inside < self.next < self.outside:
             self.next = (inside + min(self.outside, inside + 2 * self.stride)) / 2
@@ -102,7 +115,7 @@ class _End:
 def _solve(
     problem: Problem, ends: Sequence[_End], precision: float, tick: Callable[[], object]
 ) -> None:
-    function = searched_function(problem.batch)
+    function = searched_function(batch_of(problem))
     while pending := [end for end in ends if end.end is None]:
         lanes = [end.trial(group) for group, end in enumerate(pending)]
         found = {lane.group: lane for lane in maximize(function, lanes, precision**2 / 2)}
@@ -120,10 +133,10 @@ def _reopen(problem: Problem, ends: Sequence[_End], starts: Starts) -> None:
         for start in starts(known) if end.trials < _MOST_TRIALS else ():
             point = np.where(axes[end.index], known.point, start)
             lanes.append(known.restarted(point)._replace(inverse_hessian=None))
-    for lane in maximize(searched_function(problem.batch), lanes, ROUGH) if lanes else ():
+    for lane in maximize(searched_function(batch_of(problem)), lanes, ROUGH) if lanes else ():
         end = ends[lane.group]
         if lane.value > max(end.top - end.fall, end.last.value) + DISTINCT:
-            end.end, end.outside, end.next = None, np.inf, end._along(lane)
+            end.end, end.outside, end.next = None, np.inf, end.position(lane)
             end.inside = end.last = lane
 
 
@@ -145,6 +158,7 @@ def profile_intervals(
     precision: float,
     more: Starts = lambda lane: (),
     tick: Callable[[], object] = lambda: None,
+    limits: Limits = UNLIMITED_RANGE,
 ) -> Intervals:
     """The values of some coordinates whose profile is within `fall` nats of the first optimum.
 
@@ -159,7 +173,7 @@ def profile_intervals(
 
     def towards(index: int, sign: int) -> _End:
         optimum = max(optima, key=lambda optimum: sign * optimum.point[index])
-        return _End(problem, optimum, index, sign, fall - best.value + optimum.value)
+        return _End(problem, optimum, index, sign, fall - best.value + optimum.value, limits)
 
     ends = {(index, sign): towards(index, sign) for index in indices for sign in (-1, 1)}
     while pending := [end for end in ends.values() if end.end is None]:
@@ -167,14 +181,18 @@ def profile_intervals(
         closed = [end for end in pending if end.end != np.inf]
         _reopen(problem, closed, starts)
         closed = [end for end in closed if end.end is not None]
-        for end, check in zip(closed, problem.batch.check([x.last for x in closed]), strict=True):
+        for end, check in zip(
+            closed, batch_of(problem).check([x.last for x in closed]), strict=True
+        ):
             if check.sizes == end.last.sizes or abs(check.value - end.last.value) < precision:
                 continue
-            if isinstance(check.sizes, SizeLimitError):
+            if isinstance(check.sizes, TruncationExceeded):
                 end.end, failures[end.index] = np.nan, str(check.sizes)
             else:
                 larger = end.optimum._replace(sizes=check.sizes)
-                ends[end.index, end.sign] = _End(problem, larger, end.index, end.sign, end.fall)
+                ends[end.index, end.sign] = _End(
+                    problem, larger, end.index, end.sign, end.fall, limits
+                )
 
     found = np.array([end.end for end in ends.values()], float) * np.tile([-1, 1], len(indices))
     natural = [_natural(problem, best.point, i, x) for (i, _), x in zip(ends, found, strict=True)]

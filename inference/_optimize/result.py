@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pplx._numerics.sizes import SizeLimitError, Sizes
+from pplx._numerics.truncation import Truncation, TruncationExceeded
 
 # Nats left to gain at which a start is left, and at which the best one is.
 ROUGH, FINE = 1e-3, 1e-8
@@ -27,7 +27,7 @@ class Check(NamedTuple):
     value: float
     change: float  # by which that differs from the lane's value before
     log_likelihood: tuple[float, float]  # with its error
-    sizes: Sizes | SizeLimitError
+    sizes: Truncation | TruncationExceeded
 
 
 class OptimizeResult(NamedTuple):
@@ -37,7 +37,7 @@ class OptimizeResult(NamedTuple):
     upper: np.ndarray  # bounds on the coordinates
     problem: int = 0  # its position in the batch
     group: int = 0  # lanes of one group maximise one function, so only the best of them matter
-    sizes: Sizes = Sizes()
+    sizes: Truncation = Truncation()
     held: int = -1  # a coordinate that stays as it is, for a profile
     arbitrary: bool = False  # a start that owes nothing to the data
     status: Status = Status.RUNNING

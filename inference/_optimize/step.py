@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from pplx._threads import stop_if_abandoned
 from pplx.inference._optimize.bfgs import BFGS, BFGSState, first_inverse
-from pplx.inference._optimize.foreign import ForeignState, over_lanes
+from pplx.inference._optimize.foreign import ForeignState, over_batch
 from pplx.inference._optimize.objective import Evaluate, Evaluation, Function, Objective
 from pplx.inference._optimize.result import ROUGH, OptimizeResult, Status
 
@@ -60,7 +60,7 @@ class _Lanes:
 
         self.optimizer = BFGS
         if optimizer is not None:
-            self.optimizer = over_lanes(optimizer, lambda lane: function.objective(starts[lane]))
+            self.optimizer = over_batch(optimizer, lambda lane: function.objective(starts[lane]))
         self.state: BFGSState | ForeignState = self.optimizer.init(self.trials[:, self.searched])
         self.inverses = getattr(self.state, "inverse_hessian", None)
         if self.inverses is not None:

@@ -12,6 +12,8 @@ from pplx._errors import PplxError, warn
 from pplx._io.values import dates
 from pplx._units import unit_named
 
+_NAMED = ("marks", "types", "immigrants")
+
 
 def _zone_name(zone: Any) -> str | None:
     if zone is None:
@@ -28,17 +30,20 @@ def fields_of(record: Events | Counts) -> dict[str, Any]:
     """All that a record holds, history included."""
     own: dict[str, Any]
     if isinstance(record, Counts):
-        own = {"counts": record._counts, "edges": record._edges}
+        own = {"counts": record.all_counts, "edges": record.all_edges}
     else:
-        own = {**record._columns, "end": record.end, "onset": record._onset}
-        own |= {"resolution": record._resolution} if "recorded" in own else {}
+        own = {**record.all_columns}
+        # A user's columns lie apart, as they may have any name.
+        others = {name: own.pop(name) for name in record.columns if name not in _NAMED}
+        own |= {"end": record.end, "onset": record.onset} | ({"columns": others} if others else {})
+        own |= {"resolution": record.tie_resolution} if "recorded" in own else {}
     return own | {
         "start": record.start,
         "unit": record.unit,
         "origin": None if record.origin is None else str(record.origin),
-        "zone": _zone_name(record._clock.zone),
-        "notes": list(record._notes),
-        "doubts": list(record._doubts),
+        "zone": _zone_name(record.clock.zone),
+        "notes": list(record.notes),
+        "doubts": list(record.warnings),
     }
 
 
@@ -48,16 +53,19 @@ def record_from(fields: dict[str, Any]) -> Events | Counts:
     if "counts" in fields:
         record = Counts(fields["counts"], fields["edges"], start=fields["start"])
     else:
-        columns = {name: fields.get(name) for name in ("marks", "types", "immigrants")}
+        columns = {name: fields.get(name) for name in (*_NAMED, "columns")}
         window = {name: fields[name] for name in ("start", "end")}
         record = Events(fields["times"], **window, **columns, ties="keep")
-        record._start, record._end = map(float, window.values())
-        record._onset = min(record._onset, float(fields["onset"]))
+        vars(record).update(_start=float(fields["start"]), _end=float(fields["end"]))  # unrounded
+        record.onset = min(record.onset, float(fields["onset"]))
         if "recorded" in fields:
             recorded = checks.numbers("recorded", fields["recorded"]).reshape(len(fields["times"]))
             recorded.flags.writeable = False
-            record._columns["recorded"], record._resolution = recorded, float(fields["resolution"])
+            record.all_columns["recorded"], record.tie_resolution = (
+                recorded,
+                float(fields["resolution"]),
+            )
     origin = None if fields["origin"] is None else np.datetime64(fields["origin"])
-    record._clock = Clock(unit_named(fields["unit"]), origin, fields["zone"])
-    record._notes, record._doubts = (tuple(map(str, fields[key])) for key in ("notes", "doubts"))
+    record.clock = Clock(unit_named(fields["unit"]), origin, fields["zone"])
+    record.notes, record.warnings = (tuple(map(str, fields[key])) for key in ("notes", "doubts"))
     return record

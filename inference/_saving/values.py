@@ -10,7 +10,7 @@ import numpy as np
 
 from pplx._data.counts import Counts
 from pplx._data.events import Events
-from pplx._data.record import on_device
+from pplx._data.padded import on_device
 from pplx._errors import PplxError
 from pplx._parameters import Part
 from pplx.inference._saving import classes, records

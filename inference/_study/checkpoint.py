@@ -10,9 +10,9 @@ import numpy as np
 from pplx._errors import PplxError
 from pplx._io.files.source import damaged
 from pplx._io.output import replacing
-from pplx.inference._study.plan import Chunk, Columns
+from pplx.inference._study.plan import Chunk, TableColumns
 from pplx.inference._study.table import COLUMNS, table_of
-from pplx.models._typed import labelled
+from pplx.models._base.typed import labelled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +39,7 @@ def _read(path: Path, field: str) -> tuple[Any, int]:
         return content[field], content["version"]
 
 
-def _with_labels(rows: Columns, settings: dict[str, Any]) -> np.ndarray:
+def _with_labels(rows: TableColumns, settings: dict[str, Any]) -> np.ndarray:
     """The parameters' names in version 1, which gave types by position, with their labels."""
 
     def labels(model: dict[str, Any] | None) -> list[Any] | None:
@@ -102,13 +102,13 @@ class Checkpoint:
                 f"{', '.join(changed)}. Restore them, or name another folder."
             )
 
-    def chunks(self) -> list[Columns]:
+    def chunks(self) -> list[TableColumns]:
         """The rows of all that is finished."""
         settings, chunks = self.settings(), []
         for path in sorted(self.folder.glob("chunk-*.json")):
             rows, version = _read(path, "rows")
             with damaged(str(path), "a part of a study's checkpoint"):
-                chunk: Columns = {
+                chunk: TableColumns = {
                     name: np.array(rows[name], kind) for name, kind in COLUMNS.items()
                 }
                 if len({column.shape for column in chunk.values()}) > 1:
@@ -121,7 +121,7 @@ class Checkpoint:
             chunks.append(chunk)
         return chunks
 
-    def add(self, chunk: Chunk, rows: Columns) -> None:
+    def add(self, chunk: Chunk, rows: TableColumns) -> None:
         """Keep a finished chunk."""
         path = self.folder / "chunk-{}-{:06d}-{:06d}.json".format(*chunk)
         _write(path, {"rows": {name: _cells(rows[name]) for name in COLUMNS}})

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from pplx._errors import PplxError
-from pplx.inference._study.plan import Chunk, Columns, Plan
+from pplx.inference._study.plan import Chunk, Plan, TableColumns
 
 
 @functools.lru_cache(maxsize=1)
@@ -15,7 +15,7 @@ def _unpickled(plan: bytes) -> Plan:
     return pickle.loads(plan)
 
 
-def _work(plan: bytes, chunk: tuple[int, int, int], width: int) -> Columns:
+def _work(plan: bytes, chunk: tuple[int, int, int], width: int) -> TableColumns:
     # The plan comes as bytes, so that its arrays are made after pplx has switched on float64.
     return _unpickled(plan).run(Chunk(*chunk), width)
 
@@ -31,7 +31,7 @@ def check_client(client: Any) -> None:
 
 def on_cluster(
     client: Any, plan: Plan, chunks: list[Chunk], width: int
-) -> Iterator[tuple[Chunk, Columns]]:
+) -> Iterator[tuple[Chunk, TableColumns]]:
     """The chunks as they finish. The scheduler gives a lost worker's chunk to another."""
     from distributed import as_completed
 

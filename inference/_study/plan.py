@@ -14,14 +14,15 @@ from pplx.inference._batch.outcome import FAILURES, Outcome, failure, tidy
 from pplx.inference._fit import check_options, check_size
 from pplx.inference._names import checked_names
 from pplx.inference._problem import Method
+from pplx.inference._sieve import lacks_size
 from pplx.inference._study.truth import true_values, values_of
-from pplx.models._base import Model, as_model
-from pplx.models._clocks import fitted_width
-from pplx.models._refitting import with_choices_kept
-from pplx.models._simulate import checked_order
-from pplx.models._simulator import Order
+from pplx.models._base.clocks import fitted_width
+from pplx.models._base.model import Model, as_model
+from pplx.models._base.preparation import with_choices_kept
+from pplx.models._base.simulator import SimulationSettings
+from pplx.models._simulation.simulate import checked_settings, draw_records
 
-Columns = dict[str, np.ndarray]
+TableColumns = dict[str, np.ndarray]
 _OPTIONS = ("method", "fixed", "starts", "edges")
 
 
@@ -35,7 +36,7 @@ class Recipe(NamedTuple):
     def label(self) -> str:
         """A name for a recipe that was given none."""
         method = getattr(self.options["method"], "name", self.options["method"])
-        words = [self.model._name()] if self.model else []
+        words = [self.model.display_name()] if self.model else []
         return ", ".join(words + [method] * (method != "auto" or not words))
 
 
@@ -73,10 +74,13 @@ def _listed(given: Any) -> list[Any]:
 def truths_of(truth: Any) -> dict[Any, Model]:
     """The true models by label. Those in a list are named by the values in which they differ."""
     models = [with_choices_kept(as_model(each)) for each in _listed(truth)]
-    values, alike = list(map(values_of, models)), len({model._name() for model in models}) == 1
+    values, alike = (
+        list(map(values_of, models)),
+        len({model.display_name() for model in models}) == 1,
+    )
     varied = [n for n in values[0] if len({v.get(n) for v in values}) > 1] if alike else []
     names = [
-        ", ".join(f"{name}={own[name]:g}" for name in varied if name in own) or model._name()
+        ", ".join(f"{name}={own[name]:g}" for name in varied if name in own) or model.display_name()
         for model, own in zip(models, values, strict=True)
     ]
     return _labelled(truth, models, names, "truth")
@@ -84,7 +88,9 @@ def truths_of(truth: Any) -> dict[Any, Model]:
 
 def widths_of(truth: Any) -> tuple[float, ...]:
     """The width of the bins that each true model draws: one, unless it is a fit of other bins."""
-    return tuple((as_model(x)._per_bin and fitted_width(x)) or 1.0 for x in _listed(truth))
+    return tuple(
+        (as_model(x).process_traits().per_bin and fitted_width(x)) or 1.0 for x in _listed(truth)
+    )
 
 
 def recipes_of(fit: Any, shared: dict[str, Any]) -> dict[Any, Recipe]:
@@ -121,10 +127,10 @@ class Plan:
     seed: Any  # the key's data
     widths: tuple[float, ...]  # of each true model's bins, if it draws counts
 
-    def order(self, setting: int, key: Any = 0) -> tuple[Model, Order]:
+    def order(self, setting: int, key: Any = 0) -> tuple[Model, SimulationSettings]:
         """A true model, and what to draw from it."""
         truth = list(self.truths.values())[setting]
-        return checked_order(truth, **self.window, key=key, width=self.widths[setting])
+        return checked_settings(truth, **self.window, key=key, width=self.widths[setting])
 
     def __post_init__(self) -> None:
         for setting, truth in enumerate(self.truths.values()):
@@ -132,28 +138,32 @@ class Plan:
             for model, options, _ in self.recipes.values():
                 check_size(model := model or truth)
                 # Names with types wait for the labels, if a record is to give those.
-                if not model._has_open_parts() and model._labels() == truth._labels():
+                if (
+                    not lacks_size(model)
+                    and model.process_traits().labels == truth.process_traits().labels
+                ):
                     checked_names(model, options["fixed"])
 
     def _records(self, chunk: Chunk, width: int) -> list[Any]:
         """Each replication's record, or the error that stood in its way."""
         key = random.wrap_key_data(self.seed)
         model, order = self.order(chunk.setting, key)
+        per_bin = model.process_traits().per_bin
 
         def alone(index: int) -> Any:
             # A model of counts draws all its paths from one stream.
-            own = {"first": index} if model._simulators() else {"key": random.fold_in(key, index)}
+            own = {"key": random.fold_in(key, index)} if per_bin else {"first": index}
             try:
-                return model._simulate(dataclasses.replace(order, **own))
+                return draw_records(model, dataclasses.replace(order, **own))
             except FAILURES as error:
                 return error
 
         indices = range(chunk.first, chunk.stop)
-        if not model._simulators():
+        if per_bin:
             return list(map(alone, indices))
         try:
             # A short chunk is drawn at full width too, as another width would compile anew.
-            paths = model._simulate(dataclasses.replace(order, first=chunk.first, paths=width))
+            paths = draw_records(model, dataclasses.replace(order, first=chunk.first, paths=width))
         except FAILURES:
             return list(map(alone, indices))
         return [paths[index] for index in range(len(indices))]
@@ -171,7 +181,7 @@ class Plan:
         )
         return [failure(model, x) if isinstance(x, Exception) else next(fitted) for x in drawn]
 
-    def run(self, chunk: Chunk, width: int) -> Columns:
+    def run(self, chunk: Chunk, width: int) -> TableColumns:
         """The chunk's rows, with settings and fits given by their positions."""
         truth, tables = list(self.truths.values())[chunk.setting], []
         with silenced():
@@ -184,7 +194,7 @@ class Plan:
                 tables.append(rows | {"fit": np.full(len(rows["parameter"]), position)})
         return self.with_truth({k: np.concatenate([rows[k] for rows in tables]) for k in tables[0]})
 
-    def with_truth(self, rows: Columns) -> Columns:
+    def with_truth(self, rows: TableColumns) -> TableColumns:
         """The rows with the true value of each, or NaN."""
         truths, recipes, known = list(self.truths.values()), list(self.recipes.values()), {}
         cells = list(zip(rows["setting"], rows["fit"], strict=True))

@@ -1,16 +1,17 @@
 """A study's settings as JSON, by which a checkpoint tells its own study from another."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
+from pplx._data.counts import Counts
 from pplx._numerics.curves import Curve, LagCurve
+from pplx._parameters import is_users
 from pplx.inference._problem import Method
 from pplx.inference._saving.values import encoded
 from pplx.inference._study.plan import Plan
-from pplx.models._base import Model
-from pplx.models._simulate import simulate
+from pplx.models._base.model import Model
+from pplx.models._simulation.simulate import simulate
 
 _PROBES = np.geomspace(1e-3, 1e3, 13)
 
@@ -25,21 +26,23 @@ def _model(model: Model | None, end: float | None) -> Any:
     if model is None:
         return None
     described = {"fields": encoded(model, "")}
-    for name, curve in model._curves(Curve).items():
+    for name, curve in model.named_curves(Curve).items():
         own = not type(curve).__module__.startswith("pplx.")
-        if own or any(map(callable, vars(curve).values())):
+        listed = is_users(model) and "[" in name  # such parts show in the events below
+        if (own or any(map(callable, vars(curve).values()))) and not listed:
             lagged = isinstance(curve, LagCurve)
             at = _PROBES if end is None or lagged else np.linspace(0.013, 0.99, 13) * end
-            described[name] = _digits(curve._rate(at))
-    if not type(model).__module__.startswith("pplx."):
-        described["events"] = _digits(simulate(model, n=5, key=0).times)
+            described[name] = _digits(curve.intensity_at(at))
+    if is_users(model):
+        drawn = simulate(model, n=5, key=0)
+        described["events"] = _digits(drawn.counts if isinstance(drawn, Counts) else drawn.times)
     return described
 
 
 def _method(method: Any) -> Any:
     if not isinstance(method, Method):
         return method
-    return {"name": method.name} | {k: repr(v) for k, v in dataclasses.asdict(method).items()}  # type: ignore[call-overload]
+    return {"name": method.name} | {k: repr(v) for k, v in vars(method).items()}
 
 
 def settings_of(plan: Plan) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pplx._errors import PplxError
-from pplx.inference._study.plan import Columns
+from pplx.inference._study.plan import TableColumns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +23,9 @@ COLUMNS = {
 CELL = ["setting", "fit"]
 
 
-def table_of(chunks: Sequence[Columns], settings: list[Any], fits: list[Any]) -> "pd.DataFrame":
+def table_of(
+    chunks: Sequence[TableColumns], settings: list[Any], fits: list[Any]
+) -> "pd.DataFrame":
     """The rows in order, each once, with labels for the positions of settings and fits."""
     import pandas as pd
 

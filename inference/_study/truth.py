@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from pplx._parameters import Part, map_parts, parameters, parts_of, replace
+from pplx._parameters import Part, map_parts, parts_of, replace
+from pplx.inference._coordinates import entries, entry_values
 from pplx.inference._names import row_names
-from pplx.inference._optimize.transform import entries
 from pplx.kernels import Kernel, Sum
-from pplx.marks._observed import ObservedMarks
-from pplx.models._base import Model
+from pplx.marks._observed import Marks
+from pplx.models._base.model import Model
 
 
 def values_of(model: Model) -> dict[str, float]:
     """Every entry, by the name that tables show."""
-    flat = [x for p in parameters(model).values() for x in np.ravel(np.asarray(p.value))]
-    return dict(zip(row_names(model), map(float, flat), strict=True))
+    return dict(zip(row_names(model), entry_values(model).tolist(), strict=True))
 
 
 def _matched(truth: Sum, fitted: Sum, ordered: bool) -> Sum | None:
@@ -25,7 +24,7 @@ def _matched(truth: Sum, fitted: Sum, ordered: bool) -> Sum | None:
         return None
 
     def speed(term: Kernel) -> float:
-        return 0.0 if term._is_open else float(term._time_scale())
+        return 0.0 if term.lacks_size else float(term.guess_time_scale())
 
     ranked = sorted(zip(kinds[0], truth.terms, strict=True), key=lambda x: (x[0], speed(x[1])))
     speeds = [0.0 if ordered else speed(term) for term in fitted.terms]
@@ -41,7 +40,7 @@ def _kind(part: Part | None) -> tuple[type, list[float] | None]:
 def _multipliers(parts: dict[str, Part], side: str) -> tuple[object, ...]:
     """What multiplies a kernel by other than one on average, and so changes what its mass means."""
     marks = parts.get(f"{side}_marks")
-    observed = isinstance(marks, ObservedMarks) and (type(marks), float(getattr(marks, "floor", 0)))
+    observed = isinstance(marks, Marks) and (type(marks), float(getattr(marks, "floor", 0)))
     return observed, type(parts.get(f"{side}_trend"))
 
 
@@ -67,7 +66,7 @@ def true_values(truth: Model, model: Model, ordered: bool = True) -> dict[str, f
         other = fitted.get(path, fitted.get(path.partition("[")[0]))
         alike = field.partition("[")[0] in ("mass", "rate") or _kind(own[path]) == _kind(other)
         side = path.partition(".")[0]
-        if field.partition("[")[0] == getattr(own[path], "_amplitude", None):
+        if field.partition("[")[0] == getattr(own[path], "amplitude_name", None):
             alike &= _multipliers(own, side) == _multipliers(fitted, side)
         if alike and not entry.startswith(tuple(unmatched)):
             found[name] = value

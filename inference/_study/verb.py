@@ -11,17 +11,18 @@ from pplx._data import timeline
 from pplx._errors import warn, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
+from pplx._numerics.xla import on_cpu
 from pplx._progress import progress_bar
 from pplx._threads import in_threads
-from pplx.inference._optimize.batch import lane_count
-from pplx.inference._optimize.transform import entries
+from pplx.inference._coordinates import entries
+from pplx.inference._optimize.batch import batch_size
 from pplx.inference._study.checkpoint import Checkpoint
 from pplx.inference._study.cluster import check_client, on_cluster
-from pplx.inference._study.plan import Chunk, Columns, Plan, recipes_of, truths_of, widths_of
+from pplx.inference._study.plan import Chunk, Plan, TableColumns, recipes_of, truths_of, widths_of
 from pplx.inference._study.settings import settings_of
 from pplx.inference._study.table import CELL, table_of
-from pplx.models._batches import usual_capacity
-from pplx.models._clocks import fitted_clock
+from pplx.models._base.clocks import fitted_clock
+from pplx.models._simulation.batches import usual_capacity
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -99,7 +100,7 @@ def study(
         store.claim(settings_of(plan))
         finished = list(map(plan.with_truth, store.chunks()))
 
-    def work(chunk: Chunk) -> tuple[Chunk, Columns]:
+    def work(chunk: Chunk) -> tuple[Chunk, TableColumns]:
         return chunk, plan.run(chunk, width)
 
     chunks = sorted(_missing(plan, finished, replications, width), key=lambda chunk: chunk.first)
@@ -124,11 +125,13 @@ def _width(plan: Plan) -> int:
     """So many replications fit the devices' memory together."""
     orders = map(plan.order, range(len(plan.truths)))
     events = max(usual_capacity(*each) for each in orders)
-    most = _CPU_CHUNK * jax.local_device_count() if jax.default_backend() == "cpu" else 2**30
-    return min(lane_count(events), most)
+    most = _CPU_CHUNK * jax.local_device_count() if on_cpu() else 2**30
+    return min(batch_size(events), most)
 
 
-def _missing(plan: Plan, finished: list[Columns], replications: int, width: int) -> Iterator[Chunk]:
+def _missing(
+    plan: Plan, finished: list[TableColumns], replications: int, width: int
+) -> Iterator[Chunk]:
     wanted = np.ones((len(plan.truths), replications), bool)
     for rows in finished:
         within = rows["replication"] < replications

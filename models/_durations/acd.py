@@ -1,6 +1,6 @@
 """Autoregressive conditional durations, linear and logarithmic."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from numpyro.distributions import constraints
 
 from pplx._errors import PplxError
 from pplx._parameters import param
+from pplx.models._base.model import Traits
 from pplx.models._durations.base import DurationModel
 
 
@@ -58,16 +59,16 @@ class ACD(DurationModel):
         self._assemble(p, q, locals())
         self.omega = omega
 
-    def _level(self, expected: Array) -> Array:
+    def level_for(self, expected: Array) -> Array:
         return expected
 
-    def _expected(self, level: Array) -> Array:
+    def duration_at(self, level: Array) -> Array:
         return level
 
-    def _shock(self, duration: Array, level: Array) -> Array:
+    def shock_from(self, duration: Array, level: Array) -> Array:
         return duration
 
-    def _usual_duration(self) -> Array:
+    def usual_duration(self) -> Array:
         left = 1 - sum(self._sums())
         return self.omega / jnp.where(left > 0, left, 1.0)
 
@@ -99,8 +100,6 @@ class LogACD(DurationModel):
     beta: Any = param(constraints.real)
     type: int = eqx.field(static=True, default=1)
 
-    _can_be_unstable: ClassVar[bool] = True
-
     def __init__(
         self,
         p: int | None = None,
@@ -122,16 +121,16 @@ class LogACD(DurationModel):
         self._assemble(p, q, locals())
         self.omega, self.type = omega, int(type)
 
-    def _level(self, expected: Array) -> Array:
+    def level_for(self, expected: Array) -> Array:
         return jnp.log(expected)
 
-    def _expected(self, level: Array) -> Array:
+    def duration_at(self, level: Array) -> Array:
         return jnp.exp(level)
 
-    def _shock(self, duration: Array, level: Array) -> Array:
+    def shock_from(self, duration: Array, level: Array) -> Array:
         return jnp.log(duration) - level if self.type == 1 else duration * jnp.exp(-level)
 
-    def _usual_duration(self) -> Array:
+    def usual_duration(self) -> Array:
         # With the mean shock of exponential errors.
         (alpha, beta), shock = self._sums(), -np.euler_gamma if self.type == 1 else 1.0
         return jnp.exp((self.omega + alpha * shock) / jnp.where(beta < 1, 1 - beta, 1.0))
@@ -145,6 +144,9 @@ class LogACD(DurationModel):
         """The largest root of the lag polynomial, in modulus."""
         beta = np.zeros(1) if self.beta is None else np.ravel(self.beta)
         return float(np.max(np.abs(np.roots(np.append(1.0, -beta)))))
+
+    def process_traits(self) -> Traits:
+        return super().process_traits()._replace(unstable=True)
 
     def _details(self) -> list[str]:
         return [*super()._details(), f"type {self.type}"]

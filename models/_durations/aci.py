@@ -1,6 +1,6 @@
 """The autoregressive conditional intensity model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -8,19 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from pplx._data.record import Record
+from pplx._data.padded import PaddedEvents
+from pplx._data.record import Record, observed_time
 from pplx._errors import PplxError
-from pplx._numerics.sizes import Sizes
+from pplx._numerics.truncation import Truncation
 from pplx._parameters import as_array, param, replace
-from pplx.models._base import Solve
-from pplx.models._filter import Filter, Filtered
-from pplx.models._sequential.driver import sequential
-from pplx.models._sequential.process import Channels, Event, Process
-from pplx.models._simulator import Request, Simulator
-from pplx.models._typed import TypedFilter, TypedModel, type_counts
+from pplx._types import Key
+from pplx.models._base.model import Model, Summary, Traits, stationarity
+from pplx.models._base.simulator import Request, SomeSimulator
+from pplx.models._base.typed import TypedFilter, TypedModel, type_counts
+from pplx.models._filter.base import SomeFilter
+from pplx.models._filter.events import Filtered
+from pplx.models._simulation.intensity import Channels, ConditionalIntensity, Event
+from pplx.models._simulation.sequential import sequential_simulators
 
 
 class ACI(TypedModel):
@@ -46,8 +49,6 @@ class ACI(TypedModel):
     alpha: Any = param(constraints.real)
     beta: Any = param(constraints.real)
     diagonal: bool = eqx.field(static=True, default=False)
-
-    _can_be_unstable: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -77,15 +78,14 @@ class ACI(TypedModel):
         units = {"rate": ones, "alpha": identity, "beta": ones if self.diagonal else identity}
         return {k: v if np.ndim(v) else as_array(v * units[k]) for k, v in values.items()}
 
-    def _filter(self, observed: Any) -> Filter:
-        self._check_events(observed)
-        return _Steps()
+    def filter_for(self, record: Record) -> SomeFilter:
+        return _ACIFilter()
 
-    def _simulators(self) -> dict[str, Simulator]:
-        self._count()
-        return sequential(_ACIProcess)
+    def simulators(self) -> Mapping[str, SomeSimulator]:
+        self.count_types()
+        return sequential_simulators(_ACIIntensity)
 
-    def _adapted(self, data: Sequence[Any]) -> Self:
+    def bind_to(self, data: Sequence[Any]) -> Self:
         found = self._types_for(data)
         values = self._expanded(found["types"], rate=self.rate, alpha=self.alpha, beta=self.beta)
         return replace(self, **found, **values)
@@ -93,38 +93,32 @@ class ACI(TypedModel):
     def _for_one_type(self) -> dict[str, Any]:
         return {name: jnp.ravel(getattr(self, name))[0] for name in ("rate", "alpha", "beta")}
 
-    def _homogeneous(self) -> bool:
-        return True
+    def process_traits(self) -> Traits:
+        return super().process_traits()._replace(homogeneous=True, unstable=True)
 
-    def _starts(self, data: Sequence[Any], solve: Solve) -> list[Self]:
-        rate = np.maximum(type_counts(self, data), 0.5) / sum(r.end - r.start for r in data)
-        found = [
-            replace(self, **self._expanded(self.types, rate=as_array(rate), alpha=a, beta=b))
-            for a, b in ((0.05, 0.8), (0.01, 0.98), (0.05, 0.2))
-        ]
-        if not self.diagonal and self._count() > 1:
-            nested = replace(found[0], diagonal=True, beta=as_array(np.diag(found[0].beta)))
-            nested = solve(nested)[0]
-            found[2] = replace(nested, diagonal=False, beta=as_array(np.diag(nested.beta)))
+    def _start(self, data: Sequence[Record], alpha: float, beta: float) -> Self:
+        rate = as_array(np.maximum(type_counts(self, data), 0.5) / observed_time(data))
+        return replace(self, **self._expanded(self.types, rate=rate, alpha=alpha, beta=beta))
+
+    def nested_models(self, data: Sequence[Record]) -> Sequence[Model]:
+        if self.diagonal or self.count_types() == 1:
+            return []
+        full = self._start(data, 0.05, 0.8)
+        return [replace(full, diagonal=True, beta=as_array(np.diag(full.beta)))]
+
+    def initial_values(self, data: Sequence[Record], nested: Sequence[list[Self]]) -> list[Self]:
+        found = [self._start(data, *each) for each in ((0.05, 0.8), (0.01, 0.98), (0.05, 0.2))]
+        for best, *_ in nested:
+            found[2] = replace(best, diagonal=False, beta=as_array(np.diag(best.beta)))
         return found
 
-    def _persistence(self) -> float:
+    def summarize_fit(self, data: Sequence[Record]) -> Summary:
         beta = np.asarray(self.beta)
-        return float(np.max(np.abs(beta if self.diagonal else np.linalg.eigvals(beta))))
+        value = float(np.max(np.abs(beta if self.diagonal else np.linalg.eigvals(beta))))
+        found = stationarity("persistence, the largest eigenvalue of beta,", value, "", "beta")
+        return Summary({"persistence": value}, self._scarce_types(data) + found)
 
-    def _derived(self, data: Sequence[Any]) -> dict[str, float]:
-        return {"persistence": self._persistence()}
-
-    def _fitted_doubts(self, data: Sequence[Any]) -> list[str]:
-        doubts = self._scarce_types(data)
-        if (persistence := self._persistence()) >= 1:
-            doubts.append(
-                f"The process is not stationary: beta has an eigenvalue of modulus "
-                f"{persistence:.4g}, which is 1 or more. A trend in the data can cause this."
-            )
-        return doubts
-
-    def _name(self) -> str:
+    def display_name(self) -> str:
         return "ACI(diagonal)" if self.diagonal else "ACI"
 
 
@@ -137,60 +131,57 @@ def _first_state(model: ACI) -> _State:
     return _State(jnp.zeros_like(model.rate), jnp.zeros_like(model.rate))
 
 
-def _struck(model: ACI, state: _State, source: Array) -> _State:
+def _updated(model: ACI, state: _State, source: Array) -> _State:
     own = jnp.arange(len(state.phi)) == source
     kept = model.beta * state.phi if model.diagonal else jnp.sum(model.beta * state.phi, axis=1)
     news = jnp.sum(model.alpha * jnp.where(own, 1 - state.spent, 0.0), axis=1)
     return _State(news + kept, jnp.where(own, 0.0, state.spent))
 
 
-class _Steps(TypedFilter):
+class _ACIFilter(TypedFilter):
     name: ClassVar[str] = "exact recursion of intensities"
 
-    def run(self, model: ACI, record: Record, sizes: Sizes, key: PRNGKeyArray) -> Filtered:
+    def run(self, model: ACI, padded: PaddedEvents, sizes: Truncation, key: Key) -> Filtered:
         def step(state: _State, row: tuple[Array, ...]) -> tuple[_State, Array]:
             gap, occurred, source = row
             rates = model.rate * jnp.exp(state.phi)
             state = state._replace(spent=state.spent + rates * gap)
-            after = _struck(model, state, source)
+            after = _updated(model, state, source)
             return jax.tree.map(lambda a, b: jnp.where(occurred, a, b), after, state), rates
 
-        assert record.types is not None
-        rows = (record.gaps, record.occurred, record.types)
+        rows = (padded.gaps, padded.occurred, padded.columns["types"])
         state, rates = lax.scan(step, _first_state(model), rows)
-        spent = rates * record.gaps[:, None]
+        spent = rates * padded.gaps[:, None]
         return Filtered(
             intensity=rates.sum(axis=1),
             compensator=spent.sum(axis=1),
-            needs={},
-            own=jnp.take_along_axis(rates, record.types[:, None], axis=1)[:, 0],
-            by_type=(rates, spent) if model._labels() else None,
+            required={},
+            own=jnp.take_along_axis(rates, padded.columns["types"][:, None], axis=1)[:, 0],
+            by_type=(rates, spent) if model.process_traits().labels else None,
             state=state,
         )
 
 
-class _ACIProcess(Process):
-    @staticmethod
-    def pace(model: ACI, request: Request) -> Array:
+class _ACIIntensity(ConditionalIntensity):
+    @classmethod
+    def typical_rate(cls, model: ACI, request: Request) -> Array:
         return jnp.sum(model.rate)
 
-    def begin(self, key: PRNGKeyArray) -> _State:
+    def init(self, key: Key) -> _State:
         return _first_state(self.model) if self.request.past is None else self.request.state
 
-    def rates(self, state: _State, now: Array, wait: Array) -> Channels:
+    def intensity(self, state: _State, now: Array, wait: Array) -> Channels:
         return self.model.rate * jnp.exp(state.phi)
 
-    def spent(self, state: _State, now: Array, low: Array, high: Array) -> Channels:
-        return self.rates(state, now, low) * (high - low)
+    def compensator(self, state: _State, now: Array, low: Array, high: Array) -> Channels:
+        return self.intensity(state, now, low) * (high - low)
 
-    def ceiling(self, state: _State, now: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        return jnp.sum(self.rates(state, now, low)), high
+    def bound(self, state: _State, now: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        return jnp.sum(self.intensity(state, now, low)), high
 
-    def aged(self, state: _State, now: Array, wait: Array) -> _State:
-        return state._replace(spent=state.spent + self.rates(state, now, wait) * wait)
+    def advance(self, state: _State, now: Array, wait: Array) -> _State:
+        return state._replace(spent=state.spent + self.intensity(state, now, wait) * wait)
 
-    def struck(
-        self, state: _State, now: Array, channel: Array, key: PRNGKeyArray
-    ) -> tuple[_State, Event]:
-        shown = channel if self.model._labels() else None
-        return _struck(self.model, state, channel), Event(type=shown)
+    def update(self, state: _State, now: Array, channel: Array, key: Key) -> tuple[_State, Event]:
+        columns = {"types": channel} if self.model.process_traits().labels else {}
+        return _updated(self.model, state, channel), Event(columns=columns)

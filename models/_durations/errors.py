@@ -24,7 +24,7 @@ class Errors(LagCurve):
         return jnp.log(self.intensity(x)) - self.integral(x)
 
 
-class Exponential(Errors):
+class ExponentialErrors(Errors):
     regular: ClassVar[bool] = True
 
     def intensity(self, x: ArrayLike) -> Array:
@@ -34,7 +34,7 @@ class Exponential(Errors):
         return jnp.asarray(x)
 
 
-class Weibull(Errors):
+class WeibullErrors(Errors):
     shape: Array = param(constraints.positive)
 
     def intensity(self, x: ArrayLike) -> Array:
@@ -47,7 +47,7 @@ class Weibull(Errors):
         return gammaln(1 + 1 / self.shape)
 
 
-class Burr(Errors):
+class BurrErrors(Errors):
     shape: Array = param(constraints.positive)
     sigma2: Array = param(constraints.positive, default=0.3)
 
@@ -71,7 +71,7 @@ class _ByDensity(Errors):
         return jnp.exp(self.log_density(x) + self.integral(x))
 
 
-class GeneralisedGamma(_ByDensity):
+class GeneralisedGammaErrors(_ByDensity):
     shape: Array = param(constraints.positive)
     kappa: Array = param(constraints.positive)
 
@@ -87,7 +87,7 @@ class GeneralisedGamma(_ByDensity):
         return -gamma_log_survival(self.kappa, jnp.exp(self._log_gamma_variate(x)))
 
 
-class LogNormal(_ByDensity):
+class LogNormalErrors(_ByDensity):
     sigma2: Array = param(constraints.positive)
 
     def _score(self, x: ArrayLike) -> Array:
@@ -101,9 +101,9 @@ class LogNormal(_ByDensity):
 
 
 ERRORS: dict[str, type[Errors]] = {
-    "exponential": Exponential,
-    "weibull": Weibull,
-    "burr": Burr,
-    "gengamma": GeneralisedGamma,
-    "lognormal": LogNormal,
+    "exponential": ExponentialErrors,
+    "weibull": WeibullErrors,
+    "burr": BurrErrors,
+    "gengamma": GeneralisedGammaErrors,
+    "lognormal": LogNormalErrors,
 }

@@ -1,21 +1,71 @@
 """The recursion of expected durations, as a filter and as a process to simulate."""
 
+import abc
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
+from numpyro.distributions import constraints
 
-from pplx._data.record import Record
+from pplx._data.padded import PaddedEvents
+from pplx._numerics.bounds import SINGULAR_WAIT, lag_bounds
 from pplx._numerics.scans import linear_scan, previous
-from pplx._numerics.sizes import Needs, Sizes
+from pplx._numerics.truncation import Required, Truncation
+from pplx._parameters import as_array, names_from_record, param
+from pplx._types import Key, Rows
 from pplx.immigration import Constant
-from pplx.models._filter import Filter, Filtered, Rows, Score
-from pplx.models._sequential.ceilings import SLIVER, lag_ceilings
-from pplx.models._sequential.inflow import Inflow, mean_rate
-from pplx.models._sequential.process import Channels, Event, Process
-from pplx.models._simulator import Request
+from pplx.models._base.model import Model
+from pplx.models._base.simulator import Request
+from pplx.models._durations.errors import ERRORS, Errors
+from pplx.models._filter.base import Score
+from pplx.models._filter.events import Filter, Filtered
+from pplx.models._simulation.baseline import BaselineIntensity, mean_baseline
+from pplx.models._simulation.intensity import Channels, ConditionalIntensity, Event
+
+
+class DurationRecursion(Model):
+    """`level[i] = omega + sum(alpha * shock[i-j]) + sum(beta * level[i-j])`.
+
+    The level stands for the expected duration, and a subclass says how.
+    """
+
+    omega: Any = None
+    alpha: Any = None
+    beta: Any = None
+    errors: str = eqx.field(static=True, default="exponential")
+    shape: Any = param(constraints.positive, default=None)
+    sigma2: Any = param(constraints.positive, default=None)
+    # Real durations often pull it towards infinity, the log-normal limit.
+    kappa: Any = param(constraints.interval(0.0, 1e4), default=None)
+    time_of_day: Any = None
+    initial: Any = eqx.field(default=None, converter=as_array)
+    from_record: tuple[str, ...] = names_from_record()
+
+    @abc.abstractmethod
+    def level_for(self, expected: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def duration_at(self, level: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def shock_from(self, duration: Array, level: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def usual_duration(self) -> Array:
+        """About the mean duration, where no record gives one."""
+
+    @property
+    def orders(self) -> tuple[int, int]:
+        return self.alpha.size, 0 if self.beta is None else self.beta.size
+
+    @property
+    def error_distribution(self) -> Errors:
+        kind = ERRORS[self.errors]
+        return kind(**{field.name: getattr(self, field.name) for field in dataclasses.fields(kind)})
 
 
 class Memory(NamedTuple):
@@ -28,17 +78,17 @@ class Memory(NamedTuple):
 
 def first_memory(model: Any, expected: Array) -> Memory:
     """The memory before any duration."""
-    p, q = model._order
-    return Memory(jnp.zeros(p), jnp.full(max(q, 1), model._level(expected)), jnp.zeros((), int))
+    p, q = model.orders
+    return Memory(jnp.zeros(p), jnp.full(max(q, 1), model.level_for(expected)), jnp.zeros((), int))
 
 
 def remember(model: Any, memory: Memory, duration: Array) -> Memory:
     """The memory after a further duration. The level stays until there are enough lags."""
-    shocks = jnp.append(model._shock(duration, memory.levels[0]), memory.shocks[:-1])
+    shocks = jnp.append(model.shock_from(duration, memory.levels[0]), memory.shocks[:-1])
     level = model.omega + jnp.sum(model.alpha * shocks)
     if model.beta is not None:
         level += jnp.sum(model.beta * memory.levels)
-    level = jnp.where(memory.seen + 1 < max(model._order), memory.levels[0], level)
+    level = jnp.where(memory.seen + 1 < max(model.orders), memory.levels[0], level)
     return Memory(shocks, jnp.append(level, memory.levels[:-1]), memory.seen + 1)
 
 
@@ -50,19 +100,19 @@ class _Waits(NamedTuple):
     speed: Rows  # of the reduced wait, for each unit of time
     reduced: Rows  # the adjusted time since the last event, over its expectation
     begun: Rows  # the same at the beginning of the row's gap
-    needs: Needs
+    required: Required
     state: tuple[Memory, Array]
 
 
-def _waits(model: Any, record: Record, sizes: Sizes) -> _Waits:
-    pace, gaps, _, needs = _clock_speed(model)._flow(record, sizes)
-    waits = linear_scan(1.0 - previous(record.occurred), gaps)
+def _waits(model: Any, padded: PaddedEvents, sizes: Truncation) -> _Waits:
+    speed, gaps, _, required = _clock_speed(model).along_rows(padded, sizes)
+    waits = linear_scan(1.0 - previous(padded.occurred), gaps)
     # An event at the very beginning only starts the clock.
-    ends = record.occurred & (record.times > record.times[0])
+    ends = padded.occurred & (padded.times > padded.times[0])
     mean = jnp.sum(jnp.where(ends, waits, 0.0)) / jnp.maximum(jnp.sum(ends), 1)
     first = model.initial
     if first is None:
-        first = jnp.where(jnp.any(ends), mean, model._usual_duration())
+        first = jnp.where(jnp.any(ends), mean, model.usual_duration())
 
     def step(memory: Memory, row: tuple[Array, Array]) -> tuple[Memory, Array]:
         after = remember(model, memory, row[1])
@@ -70,79 +120,85 @@ def _waits(model: Any, record: Record, sizes: Sizes) -> _Waits:
 
     durations = jnp.where(ends, waits, lax.stop_gradient(first))
     memory, levels = lax.scan(step, first_memory(model, first), (ends, durations))
-    expected = model._expected(levels)
-    begun = previous(jnp.where(record.occurred, 0.0, waits))
-    return _Waits(pace / expected, waits / expected, begun / expected, needs, (memory, waits[-1]))
+    expected = model.duration_at(levels)
+    begun = previous(jnp.where(padded.occurred, 0.0, waits))
+    return _Waits(
+        speed / expected, waits / expected, begun / expected, required, (memory, waits[-1])
+    )
 
 
-class Durations(Filter):
+class DurationFilter(Filter):
     """The intensity is the errors' hazard at the wait over its expectation."""
 
     name: ClassVar[str] = "exact recursion of expected durations"
 
-    def run(self, model: Any, record: Record, sizes: Sizes, key: PRNGKeyArray) -> Filtered:
-        waits, errors = _waits(model, record, sizes), model._errors
-        before, after = errors._cumulative(jnp.stack([waits.begun, waits.reduced]))
-        hazard = errors._rate(jnp.maximum(waits.reduced, 1e-30))
-        return Filtered(waits.speed * hazard, after - before, waits.needs, state=waits.state)
+    def run(self, model: Any, padded: PaddedEvents, sizes: Truncation, key: Key) -> Filtered:
+        waits, errors = _waits(model, padded, sizes), model.error_distribution
+        before, after = errors.integral_to(jnp.stack([waits.begun, waits.reduced]))
+        hazard = errors.intensity_at(jnp.maximum(waits.reduced, 1e-30))
+        return Filtered(waits.speed * hazard, after - before, waits.required, state=waits.state)
 
-    def score(self, model: Any, record: Record, sizes: Sizes, key: PRNGKeyArray) -> Score:
+    def score(self, model: Any, padded: PaddedEvents, sizes: Truncation, key: Key) -> Score:
         """By densities, so that only the waits that the window cuts need a survival function."""
-        waits, errors = _waits(model, record, sizes), model._errors
-        densities = errors.log_density(jnp.where(record.scored, waits.reduced, 1.0))
-        logs = densities + jnp.log(jnp.where(record.scored, waits.speed, 1.0))
-        cut = jnp.stack([waits.begun[jnp.argmax(record.inside)], waits.reduced[-1]])
-        survived, censored = errors._cumulative(cut)
-        value = jnp.sum(jnp.where(record.scored, logs, 0.0)) + survived - censored
-        return Score(value, jnp.zeros(()), waits.needs)
+        waits, errors = _waits(model, padded, sizes), model.error_distribution
+        densities = errors.log_density(jnp.where(padded.scored, waits.reduced, 1.0))
+        logs = densities + jnp.log(jnp.where(padded.scored, waits.speed, 1.0))
+        cut = jnp.stack([waits.begun[jnp.argmax(padded.inside)], waits.reduced[-1]])
+        survived, censored = errors.integral_to(cut)
+        value = jnp.sum(jnp.where(padded.scored, logs, 0.0)) + survived - censored
+        return Score(value, jnp.zeros(()), waits.required)
 
 
-class DurationProcess(Process):
+class DurationIntensity(ConditionalIntensity):
     """The state is the memory, and the adjusted time since the last event."""
 
-    @staticmethod
-    def pace(model: Any, request: Request) -> Array:
-        return mean_rate(_clock_speed(model), request) / model._usual_duration()
+    @classmethod
+    def typical_rate(cls, model: Any, request: Request) -> Array:
+        return mean_baseline(_clock_speed(model), request) / model.usual_duration()
 
-    def begin(self, key: PRNGKeyArray) -> tuple[Memory, Array]:
+    def init(self, key: Key) -> tuple[Memory, Array]:
         model = self.model
-        self.errors, self.ceilings = model._errors, lag_ceilings(model._errors)
+        self.errors, self.bounds = model.error_distribution, lag_bounds(model.error_distribution)
         if self.request.past is not None:
             return self.request.state
-        first = model._usual_duration() if model.initial is None else model.initial
+        first = model.usual_duration() if model.initial is None else model.initial
         return first_memory(model, first), jnp.zeros(())
 
-    def cover(self, start: Array, end: Array, bounded: bool) -> Needs:
-        self.clock = Inflow(_clock_speed(self.model), self.request, self.sizes, start, end, bounded)
-        return self.clock.needs
+    def prepare(self, start: Array, end: Array, thinning: bool) -> Required:
+        self.clock = BaselineIntensity(
+            _clock_speed(self.model), self.request, self.sizes, start, end, thinning
+        )
+        return self.clock.required
 
     def _expected(self, state: Any) -> Array:
-        return self.model._expected(state[0].levels[0])
+        return self.model.duration_at(state[0].levels[0])
 
     def _reduced(self, state: Any, now: Array, *waits: Array) -> Array:
-        return jnp.stack([self.aged(state, now, wait)[1] for wait in waits]) / self._expected(state)
+        return jnp.stack([self.advance(state, now, wait)[1] for wait in waits]) / self._expected(
+            state
+        )
 
-    def rates(self, state: Any, now: Array, wait: Array) -> Channels:
-        hazard = self.errors._rate(jnp.maximum(self._reduced(state, now, wait), SLIVER / 4))
-        return hazard * self.clock.rate(now + wait) / self._expected(state)
+    def intensity(self, state: Any, now: Array, wait: Array) -> Channels:
+        hazard = self.errors.intensity_at(
+            jnp.maximum(self._reduced(state, now, wait), SINGULAR_WAIT / 4)
+        )
+        return hazard * self.clock.intensity(now + wait) / self._expected(state)
 
-    def spent(self, state: Any, now: Array, low: Array, high: Array) -> Channels:
-        return jnp.diff(self.errors._cumulative(self._reduced(state, now, low, high)))
+    def compensator(self, state: Any, now: Array, low: Array, high: Array) -> Channels:
+        return jnp.diff(self.errors.integral_to(self._reduced(state, now, low, high)))
 
-    def ceiling(self, state: Any, now: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        speed, high = self.clock.ceiling(now, low, high)
-        hazard = self.ceilings.between(
-            *jnp.maximum(self._reduced(state, now, low, high), SLIVER / 2)
+    def bound(self, state: Any, now: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        speed, high = self.clock.bound(now, low, high)
+        hazard = self.bounds.between(
+            *jnp.maximum(self._reduced(state, now, low, high), SINGULAR_WAIT / 2)
         )
         return hazard * speed / self._expected(state), high
 
-    def sliver(self, state: Any) -> Array | None:
-        return None if self.errors.regular else SLIVER * self._expected(state)
+    def singular_wait(self, state: Any) -> Array | None:
+        return None if self.errors.regular else SINGULAR_WAIT * self._expected(state)
 
-    def aged(self, state: Any, now: Array, wait: Array) -> tuple[Memory, Array]:
-        return state[0], state[1] + self.clock.spent(now, jnp.zeros(()), wait)
+    def advance(self, state: Any, now: Array, wait: Array) -> tuple[Memory, Array]:
+        return state[0], state[1] + self.clock.compensator(now, jnp.zeros(()), wait)
 
-    def struck(
-        self, state: Any, now: Array, channel: Array, key: PRNGKeyArray
-    ) -> tuple[Any, Event]:
+    def update(self, state: Any, now: Array, channel: Array, key: Key) -> tuple[Any, Event]:
         return (remember(self.model, *state), jnp.zeros(())), Event()

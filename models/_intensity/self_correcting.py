@@ -1,17 +1,19 @@
 """The self-correcting process."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import constraints
 
+from pplx._data.events import events_in
+from pplx._data.past import Past
+from pplx._data.record import Record
 from pplx._parameters import param
-from pplx.models._base import Solve
+from pplx.models._base.model import Summary, Traits
 from pplx.models._intensity.model import IntensityModel
-from pplx.models._intensity.past import Past
 
 
 class SelfCorrecting(IntensityModel):
@@ -44,17 +46,17 @@ class SelfCorrecting(IntensityModel):
     def bound(self, low: Array, high: Array, past: Past) -> Array:
         return self.intensity(high, past)
 
-    def _needs_origin(self) -> bool:
-        return False
+    def process_traits(self) -> Traits:
+        return Traits(shift_invariant=True)
 
-    def _usual_rate(self, start: Array, past: Past) -> Array:
+    def usual_rate(self, start: Array, past: Past) -> Array:
         return self.rate
 
-    def _starts(self, data: Sequence[Any], solve: Solve) -> list[Self]:
+    def initial_values(self, data: Sequence[Record], nested: Sequence[list[Self]]) -> list[Self]:
         """The count follows a line, about which its variance is near `1 / correction`."""
-        each = [record._columns["times"] - record._onset for record in data]
+        each = [record.all_columns["times"] - record.onset for record in events_in(data)]
         times, counts = np.concatenate(each), np.concatenate([np.arange(len(t)) for t in each])
-        rate = max(len(times), 1) / sum(record.end - record._onset for record in data)
+        rate = max(len(times), 1) / sum(record.end - record.onset for record in data)
         if len(times) > 10 and (slope := np.polyfit(times * rate, counts, 1)[0]) > 0:
             rate *= slope
         behind = rate * times - counts
@@ -66,5 +68,5 @@ class SelfCorrecting(IntensityModel):
             for c in (correction, correction / 30)
         ]
 
-    def _derived(self, data: Sequence[Any]) -> dict[str, float]:
-        return {"growth_rate": float(self.correction) * float(self.rate)}
+    def summarize_fit(self, data: Sequence[Record]) -> Summary:
+        return Summary({"growth_rate": float(self.correction) * float(self.rate)})

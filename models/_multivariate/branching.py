@@ -6,62 +6,59 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import random
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._data.tree import AR, IMMIGRANT
-from pplx._numerics.sizes import Needs, Sizes, merge
-from pplx.models._cluster.branching import Branching, _Buffer, _Draw
+from pplx._numerics.truncation import Required, merge
+from pplx._types import Key, Scalar
+from pplx.models._base.simulator import Request
 from pplx.models._multivariate import pairs
-from pplx.models._multivariate.process import MultivariateProcess, parents_in
-from pplx.models._sequential.echoes import Parents
-from pplx.models._simulator import Path, Request
+from pplx.models._multivariate.parts import Parents, parents_in
+from pplx.models._multivariate.sequential import MultivariateIntensity
+from pplx.models._simulation.cluster import ClusterAlgorithm, EventBuffer
 
 
 @compiled
 def _rate_and_doubling(model: Any, request: Request) -> tuple[Array, Array]:
     """A guess at the rate of events, and twice the lag within which they are supercritical."""
-    terms = model.ar._terms()
-    lags = pairs.of_pair(terms[0], 0, 0)._time_scale() * 2.0 ** np.arange(-30, 50)
-    masses = sum(pairs.for_all_pairs(lambda k: k._cumulative(lags), term) for term in terms)
+    terms = model.ar.split_terms()
+    lags = pairs.of_pair(terms[0], 0, 0).guess_time_scale() * 2.0 ** np.arange(-30, 50)
+    masses = sum(pairs.for_all_pairs(lambda k: k.integral_to(lags), term) for term in terms)
     sizes = jnp.linalg.solve(
         jnp.eye(model.types) - jnp.moveaxis(masses, 2, 0), jnp.ones((len(lags), model.types, 1))
     )
     doubling = 2 * jnp.min(jnp.where(jnp.any(sizes < 0, axis=(1, 2)), lags, jnp.inf))
-    return MultivariateProcess.pace(model, request), doubling
+    return MultivariateIntensity.typical_rate(model, request), doubling
 
 
-class TypedBranching(Branching):
+class TypedClusters(ClusterAlgorithm[Any]):
     """Immigrants of each type, and then the offspring of every event."""
 
-    def pace(self, model: Any, request: Request) -> tuple[Array, Array]:
+    @classmethod
+    def growth(cls, model: Any, request: Request) -> tuple[Scalar, Scalar]:
         return _rate_and_doubling(model, request)
 
-    def draw(self, model: Any, request: Request, sizes: Sizes, key: PRNGKeyArray) -> Path:
-        path = _TypedDraw(model, request, sizes).run(key, *self.pace(model, request))
-        return path if model._labels() else path._replace(types=None)
-
-
-class _TypedDraw(_Draw):
     @property
     def steady(self) -> bool:
-        return self.model._homogeneous()
+        return self.model.process_traits().homogeneous
 
-    @property
-    def hidden(self) -> bool:
-        return False
+    def carried(self) -> tuple[str, ...]:
+        return ("types",) if self.model.process_traits().labels else ()
 
-    def rows(self, key: PRNGKeyArray, times: Array, origin: int, parents: Any) -> dict[str, Array]:
+    def rows(self, key: Key, times: Array, origin: int, parents: Any) -> dict[str, Array]:
         types, parent_times = parents if isinstance(parents, tuple) else (0, parents)
-        rows = {"time": times, "type": jnp.broadcast_to(types, times.shape).astype(int)}
+        rows = {"times": times, "types": jnp.broadcast_to(types, times.shape).astype(int)}
         return rows | self.lineage(times, origin, parent_times)
 
-    def inherit(self, buffer: _Buffer, key: PRNGKeyArray) -> tuple[_Buffer, Any, Array]:
+    def inherit(self, buffer: EventBuffer, key: Key) -> tuple[EventBuffer, Any, Array]:
         past = None if self.request.past is None else parents_in(self.request)
         return buffer, past, self.request.onset
 
-    def immigrants(self, buffer: _Buffer, low: Array, high: Array) -> tuple[_Buffer, Needs]:
-        immigration, start, zero, needs = (
+    def immigrants(
+        self, buffer: EventBuffer, low: Array, high: Array
+    ) -> tuple[EventBuffer, Required]:
+        immigration, start, zero, required = (
             self.model.immigration,
             self.request.start,
             jnp.zeros(()),
@@ -70,32 +67,32 @@ class _TypedDraw(_Draw):
         if not isinstance(immigration, tuple):
             running = jnp.cumsum(immigration.rate)
 
-            def pooled(positions: Array, key: PRNGKeyArray) -> tuple[Array, Any]:
+            def pooled(positions: Array, key: Key) -> tuple[Array, Any]:
                 shares = running[-1] * random.uniform(key, positions.shape)
                 types = jnp.searchsorted(running[:-1], shares, side="right")
                 return jnp.minimum(low + positions / running[-1], high), (types, jnp.nan)
 
             return self.stream(buffer, IMMIGRANT, zero, running[-1] * (high - low), pooled)[0], {}
         for index, part in enumerate(immigration):
-            expected, locate, needed = part._arrivals(start, low, high, self.sizes)
+            expected, locate, needed = part.invert_between(start, low, high, self.sizes)
 
             def place(at: Array, key: Any, locate: Any = locate, index: int = index) -> Any:
                 return jnp.clip(locate(at), low, high), (index, jnp.nan)
 
             buffer = self.stream(buffer, IMMIGRANT, zero, expected, place)[0]
-            needs.append(needed)
-        return buffer, merge(*needs)
+            required.append(needed)
+        return buffer, merge(*required)
 
     def children(
-        self, buffer: _Buffer, term: Any, parents: Parents, low: Array, high: Array
-    ) -> _Buffer:
+        self, buffer: EventBuffer, term: Any, parents: Parents, low: Array, high: Array
+    ) -> EventBuffer:
         """The children that these parents have within the segment, through one term."""
         types, amplitudes = self.model.types, pairs.amplitudes(term)
         # At unit amplitude, pairs of one shape share the work.
         unit = jnp.ones(1) if amplitudes.shape[2] == 1 else None
 
         def bounds(target: Array, source: Array, age: Array) -> Array:
-            return pairs.of_pair(term, target, source, unit)._cumulative(
+            return pairs.of_pair(term, target, source, unit).integral_to(
                 age + jnp.stack([low, high])
             )
 
@@ -108,7 +105,7 @@ class _TypedDraw(_Draw):
         )
         running = jnp.cumsum(jnp.where(weights > 0, weights * share, 0.0))
 
-        def place(positions: Array, key: PRNGKeyArray) -> tuple[Array, Any]:
+        def place(positions: Array, key: Key) -> tuple[Array, Any]:
             slot = jnp.searchsorted(running[:-1], positions, side="right")
             pair = parent, target = slot // types, slot % types
             values = before[pair] + share[pair] * random.uniform(key, slot.shape)
@@ -120,19 +117,19 @@ class _TypedDraw(_Draw):
 
         return self.stream(buffer, AR, jnp.zeros(()), running[-1], place)[0]
 
-    def litters(
-        self, buffer: _Buffer, rows: Any, waiting: Array, low: Array, high: Array
-    ) -> _Buffer:
-        parents = Parents(-rows["time"], waiting * 1.0, rows["type"])
-        for term in self.model.ar._terms():
+    def all_offspring(
+        self, buffer: EventBuffer, rows: Any, waiting: Array, low: Array, high: Array
+    ) -> EventBuffer:
+        parents = Parents(-rows["times"], waiting * 1.0, rows["types"])
+        for term in self.model.ar.split_terms():
             buffer = self.children(buffer, term, parents, low, high)
         return buffer
 
     def segment(
-        self, buffer: _Buffer, past: Any, last: Array, low: Array, high: Array
-    ) -> tuple[_Buffer, Array, Needs]:
-        buffer, needs = self.immigrants(buffer, low, high)
+        self, buffer: EventBuffer, past: Any, last: Array, low: Array, high: Array
+    ) -> tuple[EventBuffer, Array, Required]:
+        buffer, required = self.immigrants(buffer, low, high)
         if past is not None:
-            rows = {"time": -past.ages, "type": past.sources}
-            buffer = self.litters(buffer, rows, past.weights, low, high)
-        return self.descendants(buffer, low, high), last, needs
+            rows = {"times": -past.ages, "types": past.sources}
+            buffer = self.all_offspring(buffer, rows, past.weights, low, high)
+        return self.descendants(buffer, low, high), last, required

@@ -11,13 +11,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from pplx._data.record import Record
-from pplx._numerics.fusion import fused
+from pplx._data.padded import PaddedEvents
+from pplx._numerics.xla import fused
 
 Weights = Float[Array, "types terms"]  # each target's immigration rate, then its jump by source
 
 
-def _one_pass(weights: Weights, rate: Array, record: Record, slopes: bool) -> tuple[Array, Any]:
+def _one_pass(
+    weights: Weights, rate: Array, padded: PaddedEvents, slopes: bool
+) -> tuple[Array, Any]:
     terms = jnp.arange(weights.shape[1])
 
     def step(state: Any, row: Any) -> Any:
@@ -33,16 +35,22 @@ def _one_pass(weights: Weights, rate: Array, record: Record, slopes: bool) -> tu
         return (levels + (occurred & (terms == kind + 1)), lagged, by_weight, by_rate), intensity
 
     zero = jnp.zeros(len(terms))
-    rows = (jnp.exp(-rate * record.gaps), record.gaps, record.types, record.occurred, record.scored)
+    rows = (
+        jnp.exp(-rate * padded.gaps),
+        padded.gaps,
+        padded.columns["types"],
+        padded.occurred,
+        padded.scored,
+    )
     start = (zero, zero, jnp.zeros_like(weights), zero)
     state, intensities = fused(lambda: lax.scan(step, start, rows))
     return jnp.sum(jnp.log(intensities)), state[2:]
 
 
 @jax.custom_jvp
-def typed_logs(weights: Weights, rate: Array, record: Record) -> Array:
+def typed_logs(weights: Weights, rate: Array, padded: PaddedEvents) -> Array:
     """The sum over the events of the log intensity of their own type."""
-    return _one_pass(weights, rate, record, slopes=False)[0]
+    return _one_pass(weights, rate, padded, slopes=False)[0]
 
 
 @typed_logs.defjvp
@@ -52,7 +60,7 @@ def _typed_logs_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return logs, jnp.sum(by_weight * tangents[0]) + jnp.sum(by_rate) * tangents[1]
 
 
-def source_levels(rate: Array, record: Record, types: int) -> Float[Array, "rows terms"]:
+def source_levels(rate: Array, padded: PaddedEvents, types: int) -> Float[Array, "rows terms"]:
     """For each row a one, and then each source's sum of `rate * exp(-rate * lag)`."""
     terms = jnp.arange(types + 1)
 
@@ -60,5 +68,5 @@ def source_levels(rate: Array, record: Record, types: int) -> Float[Array, "rows
         levels = jnp.where(terms == 0, 1.0, row[0] * levels)
         return levels + rate * (row[2] & (terms == row[1] + 1)), levels
 
-    rows = (jnp.exp(-rate * record.gaps), record.types, record.occurred)
+    rows = (jnp.exp(-rate * padded.gaps), padded.columns["types"], padded.occurred)
     return fused(lambda: lax.scan(step, jnp.zeros(types + 1), rows)[1])

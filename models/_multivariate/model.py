@@ -1,7 +1,7 @@
 """The multivariate Hawkes process."""
 
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,21 +9,29 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pplx._compiled import compiled
-from pplx._errors import PplxError, finite_number
-from pplx._parameters import as_array, entry_names, is_traced, map_parameters, parameters, replace
+from pplx._data.padded import PaddedEvents
+from pplx._data.record import Record
+from pplx._errors import Diagnostic, PplxError, finite_number
+from pplx._numerics.curves import Curve
+from pplx._numerics.truncation import Truncation
+from pplx._parameters import as_array, entry_names, map_parameters, parameters, replace
 from pplx.immigration import Constant, Immigration, KernelSmoothed
 from pplx.kernels import Exponential, Kernel, Sum
-from pplx.models._base import Solve
-from pplx.models._cluster.starts import in_order
-from pplx.models._filter import Filter
-from pplx.models._moments.rates import constant_level, not_stationary
+from pplx.models._base.capabilities import LinearIntensity, StationaryModel
+from pplx.models._base.model import Model, Restrictions, Summary, Traits, stationarity
+from pplx.models._base.simulator import SomeSimulator
+from pplx.models._base.typed import labelled
+from pplx.models._filter.base import SomeFilter
+from pplx.models._filter.events import Design
 from pplx.models._multivariate import pairs, starts
-from pplx.models._multivariate.branching import TypedBranching
-from pplx.models._multivariate.filter import ByType, level_of
-from pplx.models._multivariate.process import MultivariateProcess
-from pplx.models._sequential.driver import sequential
-from pplx.models._simulator import Simulator
-from pplx.models._typed import TypedModel
+from pplx.models._multivariate.branching import TypedClusters
+from pplx.models._multivariate.filter import MultivariateFilter, design, level_of
+from pplx.models._multivariate.parts import MultivariateParts
+from pplx.models._multivariate.sequential import MultivariateIntensity
+from pplx.models._simulation.cluster import ClusterSimulator
+from pplx.models._simulation.sequential import sequential_simulators
+
+C = TypeVar("C", bound=Curve)
 
 _masses = compiled(pairs.masses)
 # A penalised mass below this has been set to zero, as nearly as a logarithm allows.
@@ -35,7 +43,7 @@ _PENALISED = (
 )
 
 
-class MultivariateHawkes(TypedModel):
+class MultivariateHawkes(MultivariateParts, LinearIntensity, StationaryModel):
     """Type `i` has the intensity `immigration[i](t) + sum(ar[i, j](t - s))`, over earlier events
     at times `s` of types `j`.
 
@@ -54,10 +62,6 @@ class MultivariateHawkes(TypedModel):
     >>> print(model.spectral_radius())
     0.5
     """
-
-    immigration: Any = None
-    ar: Any = None
-    penalty: Any = eqx.field(default=None, converter=as_array)
 
     def __init__(
         self, immigration: Any = None, ar: Any = None, *, types: Any = None, penalty: Any = None
@@ -78,26 +82,20 @@ class MultivariateHawkes(TypedModel):
     @property
     def type_labels(self) -> tuple[Any, ...]:
         """The labels in the order of the parameters; 0, 1, ... until a record gives others."""
-        return self.labels or tuple(range(self._count()))
-
-    def _immigrations(self) -> tuple[Immigration, ...]:
-        """The immigration of each type."""
-        if isinstance(self.immigration, tuple):
-            return self.immigration
-        return tuple(Constant(rate=self.immigration.rate[k]) for k in range(self._count()))
+        return self.labels or tuple(range(self.count_types()))
 
     def kernel(self, target: int, source: int) -> Kernel:
         """The plain kernel of one pair, given by their positions among the labels."""
-        if not all(position in range(self._count()) for position in (target, source)):
+        if not all(position in range(self.count_types()) for position in (target, source)):
             raise PplxError(
-                f"target and source are positions from 0 to {self._count() - 1} in type_labels; "
+                f"target and source are positions from 0 to {self.count_types() - 1} in type_labels; "
                 f"got {target!r} and {source!r}."
             )
         return pairs.map_terms(lambda term: pairs.of_pair(term, target, source), self.ar)
 
     def mass_matrix(self) -> Float[Array, "targets sources"]:
         """The expected number of direct offspring of each type, for a parent of each type."""
-        self._count()
+        self.count_types()
         return _masses(self.ar)
 
     def spectral_radius(self) -> float:
@@ -110,118 +108,115 @@ class MultivariateHawkes(TypedModel):
     def _varying(self) -> tuple[Any, ...]:
         return self.immigration if isinstance(self.immigration, tuple) else ()
 
-    def _filter(self, observed: Any) -> Filter:
-        self._check_events(observed)
-        return ByType()
+    def filter_for(self, record: Record) -> SomeFilter:
+        return MultivariateFilter()
 
-    def _simulators(self) -> dict[str, Simulator]:
-        self._count()
-        return {"cluster": TypedBranching(), **sequential(MultivariateProcess)}
+    def simulators(self) -> Mapping[str, SomeSimulator]:
+        self.count_types()
+        return {
+            "cluster": ClusterSimulator(TypedClusters),
+            **sequential_simulators(MultivariateIntensity),
+        }
 
-    def _adapted(self, data: Sequence[Any]) -> Self:
-        found = self._types_for(data)
-        immigration, ar = _spread(self.immigration, self.ar._adapted(data), found["types"])
-        if isinstance(immigration, tuple):
-            immigration = tuple(part._adapted(data) for part in immigration)
-        model = replace(self, **found, immigration=immigration, ar=ar)
-        for record in data:
-            model._check_window(record.start, record.end)
-        return model
+    def bind_to(self, data: Sequence[Record]) -> Self:
+        found, bound = self._types_for(data), super().bind_to(data)
+        immigration, ar = _spread(bound.immigration, bound.ar, found["types"])
+        return replace(self, **found, immigration=immigration, ar=ar)
 
-    def _check_window(self, start: float, end: float) -> None:
+    def check_window(self, start: float, end: float) -> None:
         for part in self._varying():
-            part._check_window(start, end)
+            part.check_window(start, end)
 
     def _for_one_type(self) -> dict[str, Any]:
-        ar = pairs.map_terms(lambda x: x if x._is_open else pairs.of_pair(x, 0, 0), self.ar)
-        return {"immigration": self._immigrations()[0], "ar": ar}
+        ar = pairs.map_terms(lambda x: x if x.lacks_size else pairs.of_pair(x, 0, 0), self.ar)
+        return {"immigration": self.immigrations()[0], "ar": ar}
 
-    def _curves(self, kind: type) -> dict[str, Any]:
+    def named_curves(self, kind: type[C]) -> dict[str, C]:
         if self.types is None:
-            return super()._curves(kind)
-        parts: dict[str, Any] = {f"immigration[{k}]": p for k, p in enumerate(self._immigrations())}
+            return super().named_curves(kind)
+        parts: dict[str, Any] = {f"immigration[{k}]": p for k, p in enumerate(self.immigrations())}
         if kind is Kernel:
-            each = np.ndindex(self._count(), self._count())
+            each = np.ndindex(self.count_types(), self.count_types())
             parts = {f"ar[{i},{j}]": self.kernel(i, j) for i, j in each}
-        return {self._labelled(name): p for name, p in parts.items() if isinstance(p, kind)}
+        return {labelled(name, self.labels): p for name, p in parts.items() if isinstance(p, kind)}
 
-    def _homogeneous(self) -> bool:
-        return all(part._constant for part in self._varying())
+    def process_traits(self) -> Traits:
+        steady = all(part.is_constant for part in self._varying())
+        return super().process_traits()._replace(homogeneous=steady)
 
-    def _candidates(self, data: Sequence[Any], solve: Solve) -> list[Self]:
-        return starts.candidates(self, data, solve)
+    def parameter_restrictions(self) -> Restrictions:
+        return Restrictions(exchangeable=("ar",))
 
-    def _starts(self, data: Sequence[Any], solve: Solve) -> list[Self]:
-        return starts.starts(self, data, solve)
+    def nested_models(self, data: Sequence[Record]) -> Sequence[Model]:
+        return starts.nested_models(self, data)
 
-    def _linear(self) -> list[list[str | None]]:
-        names: list[list[str | None]] = [[f"immigration.rate[{k}]"] for k in range(self._count())]
+    def initial_values(self, data: Sequence[Record], nested: Sequence[list[Self]]) -> list[Self]:
+        return starts.initial_values(self, data, nested)
+
+    def linear_design(self, padded: PaddedEvents, sizes: Truncation) -> Design:
+        return design(self, padded, sizes)
+
+    def linear_entries(self, data: Sequence[Record]) -> list[list[str | None]]:
+        names: list[list[str | None]] = [
+            [f"immigration.rate[{k}]"] for k in range(self.count_types())
+        ]
         for k, part in enumerate(self._varying()):
             names[k] = [level_of(part) and f"immigration[{k}].{level_of(part)}"]
-        for index, term in enumerate(self.ar._terms()):
+        for index, term in enumerate(self.ar.split_terms()):
             path = f"ar.terms[{index}]" if isinstance(self.ar, Sum) else "ar"
-            shape = parameters(term)[term._amplitude].value.shape
+            shape = parameters(term)[term.amplitude_name].value.shape
             entries = np.reshape(
-                list(entry_names(f"{path}.{term._amplitude}", shape)), (shape[0], -1)
+                list(entry_names(f"{path}.{term.amplitude_name}", shape)), (shape[0], -1)
             )
             for row, own in zip(names, entries.tolist(), strict=True):
                 row += own
         return names
 
-    def _ordered(self) -> Self:
-        return replace(self, ar=in_order(self.ar))
-
-    def _penalty(self) -> Array:
+    def penalty_term(self) -> Array:
         return jnp.zeros(()) if self.penalty is None else self.penalty * jnp.sum(_masses(self.ar))
 
-    def _penalty_slopes(self) -> Any:
+    def penalty_slopes(self) -> Any:
         if self.penalty is None:
             return 0.0
-        units = [pairs.unit_masses(term).reshape(self.types, -1) for term in self.ar._terms()]
+        units = [pairs.unit_masses(term).reshape(self.types, -1) for term in self.ar.split_terms()]
         return self.penalty * jnp.pad(jnp.concatenate(units, axis=1), ((0, 0), (1, 0)))
 
-    def _extra_df(self) -> float:
+    def extra_df(self) -> float:
         if self.penalty is None:
             return 0.0
         # The lasso's degrees of freedom are its nonzero terms. An exact zero is a fixed one.
-        values = np.concatenate([np.ravel(pairs.amplitudes(term)) for term in self.ar._terms()])
+        values = np.concatenate(
+            [np.ravel(pairs.amplitudes(term)) for term in self.ar.split_terms()]
+        )
         return -float(np.sum((values > 0) & (values < _NO_MASS)))
 
-    def _doubts(self) -> list[str]:
-        if self.types is None or self.ar._is_open or is_traced(self):
+    def numerical_diagnostics(self) -> list[Diagnostic]:
+        if self.types is None or self.ar.lacks_size:
             return []
         parts = [*self._varying(), *pairs.distinct_kernels(self.ar)]
-        return list(dict.fromkeys(doubt for part in parts for doubt in part._doubts()))
+        return list(dict.fromkeys(each for part in parts for each in part.numerical_diagnostics()))
 
-    def _fitted_doubts(self, data: Sequence[Any]) -> list[str]:
-        doubts = self._scarce_types(data)
-        if (radius := self.spectral_radius()) >= 1:
-            doubts.append(
-                f"The process is not stationary: the spectral radius of its masses is "
-                f"{radius:.3g}, which is 1 or more. A trend in the data can cause this; try an "
-                "immigration that varies."
-            )
-        return doubts
+    def summarize_fit(self, data: Sequence[Record]) -> Summary:
+        radius = self.spectral_radius()
+        found = stationarity("spectral radius", radius, "an immigration that varies", "ar")
+        found += [Diagnostic("penalised", _PENALISED, ("ar",))] * bool(
+            data and self.penalty is not None
+        )
+        return Summary({"spectral_radius": radius}, self._scarce_types(data) + found)
 
-    def _interval_doubts(self) -> list[str]:
-        return [] if self.penalty is None else [_PENALISED]
-
-    def _derived(self, data: Sequence[Any]) -> dict[str, float]:
-        return {"spectral_radius": self.spectral_radius()}
-
-    def _mean_rate(self) -> np.ndarray:
-        rates = np.array([constant_level(self, "immigration", p) for p in self._immigrations()])
+    def stationary_rate(self) -> np.ndarray:
+        rates = np.array([self.constant_level("immigration", p) for p in self.immigrations()])
         if not (radius := self.spectral_radius()) < 1:
-            raise not_stationary(self, f"its spectral radius is {radius:.4g}, and must be below 1")
+            raise self.not_stationary(f"its spectral radius is {radius:.4g}, and must be below 1")
         return np.linalg.solve(np.eye(len(rates)) - np.asarray(self.mass_matrix()), rates)
 
-    def _name(self) -> str:
+    def display_name(self) -> str:
         unusual = [
-            f"immigration={type(p).__name__}" for p in self._varying()[:1] if not p._constant
+            f"immigration={type(p).__name__}" for p in self._varying()[:1] if not p.is_constant
         ]
         if self.ar is not None and not isinstance(self.ar, Exponential):
             unusual.append(f"ar={type(self.ar).__name__}")
-        for term in () if self.ar is None else self.ar._terms()[:1]:
+        for term in () if self.ar is None else self.ar.split_terms()[:1]:
             targets, sources = (size > 1 for size in pairs.variety(term))
             if targets or sources:
                 unusual.append(
@@ -245,20 +240,20 @@ def _checked_immigration(given: Any) -> tuple[Any, int | None]:
                 f"or Spline; got {type(part).__name__}."
             )
     for part in parts:
-        if part._constant and (part.rate.ndim > (not listed) or not part.rate.size):
+        if part.is_constant and (part.rate.ndim > (not listed) or not part.rate.size):
             raise PplxError(
                 f"MultivariateHawkes: give one immigration rate for each type; got {part.rate}."
             )
     if listed:
         return tuple(parts), len(parts)
-    return parts[0], len(parts[0].rate) if parts[0]._constant and parts[0].rate.ndim else None
+    return parts[0], len(parts[0].rate) if parts[0].is_constant and parts[0].rate.ndim else None
 
 
 def _spread(immigration: Any, ar: Any, types: int | None) -> tuple[Any, Any]:
     """The parts with whatever is given once repeated for each type, if their number is known."""
     if types is None:
         return immigration, ar
-    if getattr(immigration, "_constant", False):
+    if getattr(immigration, "is_constant", False):
         if not immigration.rate.ndim:
             immigration = replace(immigration, rate=as_array(np.ones(types) * immigration.rate))
     elif not isinstance(immigration, tuple):

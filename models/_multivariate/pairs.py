@@ -36,7 +36,7 @@ def map_terms(function: Callable[[Any], Any], kernel: Any) -> Any:
 
 
 def _amplitude(term: Any) -> Array:
-    return parameters(term)[term._amplitude].value
+    return parameters(term)[term.amplitude_name].value
 
 
 def _own_axes(term: Any) -> int:
@@ -47,8 +47,8 @@ def _own_axes(term: Any) -> int:
 def implied_types(kernel: Any) -> dict[str, int]:
     """The number of types by each parameter whose shape tells one. Other shapes are refused."""
     found = {}
-    for index, term in enumerate(kernel._terms()):
-        if term._amplitude not in parameters(term) and not term._is_open:
+    for index, term in enumerate(kernel.split_terms()):
+        if term.amplitude_name not in parameters(term) and not term.lacks_size:
             raise PplxError(
                 f"{type(term).__name__} needs a parameter named mass, to which it is proportional, "
                 "to serve several types."
@@ -56,7 +56,7 @@ def implied_types(kernel: Any) -> dict[str, int]:
         for path, parameter in parameters(term).items():
             shape = parameter.value.shape[: parameter.value.ndim - _own_axes(term)]
             name = f"ar.terms[{index}].{path}" if isinstance(kernel, Sum) else f"ar.{path}"
-            size, matrix = max(shape, default=1), path == term._amplitude
+            size, matrix = max(shape, default=1), path == term.amplitude_name
             allowed = [(), (size, size)] + [(size,), (size, 1), (1, size)] * (not matrix)
             if shape not in allowed or not size:
                 choices = "a number" if matrix else "a number, one for each target,"
@@ -73,10 +73,10 @@ def spread(kernel: Any, types: int) -> Any:
     """The kernel with any amplitude that is given for one pair shared out among the targets."""
 
     def each(term: Any) -> Any:
-        if term._is_open or _amplitude(term).ndim > _own_axes(term):
+        if term.lacks_size or _amplitude(term).ndim > _own_axes(term):
             return term
         shares = np.full((types, types) + (1,) * _own_axes(term), 1 / types)
-        return with_values(term, {term._amplitude: as_array(shares * _amplitude(term))})
+        return with_values(term, {term.amplitude_name: as_array(shares * _amplitude(term))})
 
     return map_terms(each, kernel)
 
@@ -93,7 +93,7 @@ def _as_matrix(value: Array) -> Array:
 
 def variety(term: Any) -> tuple[int, int]:
     """How many shapes there are among the targets, and among the sources: one, or one each."""
-    others = [p.value for path, p in parameters(term).items() if path != term._amplitude]
+    others = [p.value for path, p in parameters(term).items() if path != term.amplitude_name]
     targets, sources = np.broadcast_shapes((1, 1), *(_as_matrix(v).shape for v in others))
     return targets, sources
 
@@ -102,7 +102,7 @@ def of_pair(term: Any, target: Any, source: Any, bins: Array | None = None) -> A
     """The plain kernel of one pair; with `bins` in place of its own amplitudes, if given."""
 
     def pick(path: str, parameter: Parameter) -> Array:
-        if path == term._amplitude:
+        if path == term.amplitude_name:
             own = amplitudes(term)[target, source] if bins is None else bins
             return own if _own_axes(term) else own[0]
         matrix = _as_matrix(parameter.value)
@@ -129,14 +129,14 @@ def masses(kernel: Any) -> Float[Array, "targets sources"]:
     """The expected number of direct offspring."""
     by_term = [
         jnp.sum(amplitudes(t) * jnp.where(amplitudes(t) > 0, unit_masses(t), 0.0), axis=2)
-        for t in kernel._terms()
+        for t in kernel.split_terms()
     ]
     return sum(by_term[1:], by_term[0])
 
 
 def distinct_kernels(kernel: Any) -> Iterator[Any]:
     """A plain kernel of unit amplitude for each shape of a user's kernel, to be checked."""
-    for term in kernel._terms():
+    for term in kernel.split_terms():
         if not is_users(term):
             continue
         for target, source in np.ndindex(variety(term)):
@@ -151,5 +151,7 @@ def distinct_kernels(kernel: Any) -> Iterator[Any]:
 
 @compiled
 def _doubles(unit: Any, double: Any) -> Array:
-    lags = unit._time_scale() * np.array([0.1, 1.0, 10.0])
-    return jnp.allclose(2 * unit._rate(lags), double._rate(lags), rtol=1e-9, atol=0, equal_nan=True)
+    lags = unit.guess_time_scale() * np.array([0.1, 1.0, 10.0])
+    return jnp.allclose(
+        2 * unit.intensity_at(lags), double.intensity_at(lags), rtol=1e-9, atol=0, equal_nan=True
+    )

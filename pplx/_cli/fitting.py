@@ -25,8 +25,8 @@ def fitted(model: Any, record: Any, fitting: Fitting, *, shown: bool = False) ->
     """A fit. Its warnings go to standard error, unless it is to be `shown` with them."""
     first = record[0] if isinstance(record, list) else record
     by_default = isinstance(first, pplx.Counts) and fitting.method == "auto"
-    if by_default and not model._filter(first).exact:
-        tell(f"Note: {model._name()} on counts needs Monte Carlo, which can take minutes.")
+    if by_default and not model.filter_for(first).exact:
+        tell(f"Note: {model.display_name()} on counts needs Monte Carlo, which can take minutes.")
     with warnings.catch_warnings(record=True) as caught:
         result = pplx.fit(
             model,
@@ -47,7 +47,7 @@ def _text(fit: Any) -> str:
 
 
 def _object(fit: Any) -> dict[str, Any]:
-    sizes = [r.counts.sum() if isinstance(r, pplx.Counts) else len(r) for r in fit._records()]
+    sizes = [r.total for r in (fit.data if isinstance(fit.data, list) else [fit.data])]
     names = ("params", "stderr", "log_likelihood", "aic", "converged")
     return {name: getattr(fit, name) for name in names} | {
         "warnings": list(map(in_flags, fit.warnings)),
@@ -102,7 +102,7 @@ def fit(
 
 def _common_window(models: list[Any], record: Any) -> Any:
     """The record without a first event that one of the models can only condition on."""
-    from pplx.models._likelihood import prepare
+    from pplx.models._base.preparation import prepare
 
     if isinstance(record, list):
         return [_common_window(models, each) for each in record]
@@ -122,7 +122,7 @@ def _ranking(fits: list[Any]) -> str:
 
 
 def _verdict(best: Any, second: Any) -> str:
-    lead, names = second.aic - best.aic, (best.model._name(), second.model._name())
+    lead, names = second.aic - best.aic, (best.model.display_name(), second.model.display_name())
     if not lead >= 0:
         return f"{names[0]} is the only model with a likelihood."
     verdict = f"{names[0]} fits best: its AIC is {lead:.1f} below that of {names[1]}."
@@ -150,7 +150,7 @@ def compare(
       pplx compare --example ridgecrest
       pplx compare quakes.csv --model hawkes --model hawkes:ar=omori --model arma
     """
-    from pplx.models._cluster.model import ClusterModel
+    from pplx.models._base.capabilities import BranchingModel
 
     names = model or ["poisson", "hawkes", "neyman-scott", "arma"]
     if len(names) < 2:
@@ -170,10 +170,10 @@ def compare(
         return
     best = ranked[0]
     show(f"{_ranking(ranked)}\n\n{textwrap.fill(_verdict(best, ranked[1]), 100)}")
-    if isinstance(best.model, ClusterModel) and isinstance(record, pplx.Events):
+    if isinstance(best.model, BranchingModel) and isinstance(record, pplx.Events):
         try:
             shares = in_words(pplx.decluster(best, record, key=fitting.seed))
         except PplxError as error:
             warn(f"The events' origins could not be found. {error}")
         else:
-            show(f"Under {best.model._name()}, of the {len(record):,} events:\n{shares}")
+            show(f"Under {best.model.display_name()}, of the {len(record):,} events:\n{shares}")

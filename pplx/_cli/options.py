@@ -70,9 +70,7 @@ class Source:
     counts: Annotated[
         bool | None,
         option(
-            None,
-            "Whether rows are bins or events; by default as they look.",
-            "--counts/--events",
+            None, "Whether rows are bins or events; by default as they look.", "--counts/--events"
         ),
     ] = None
     count: Annotated[Text, option("COL", "The column of counts; implies --counts.")] = None

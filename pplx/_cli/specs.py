@@ -103,7 +103,7 @@ def _floor_of(record: Any, given: float | None) -> Callable[[], float] | None:
             raise PplxError("This model needs magnitudes. Name their column with --mark.")
         if given is not None:
             return given
-        least = min(float(each._columns["marks"].min(initial=float("inf"))) for each in records)
+        least = min(float(each.all_columns["marks"].min(initial=float("inf"))) for each in records)
         tell(f"Note: The floor of the magnitudes is taken to be the least of them, {least:g}.")
         return least
 
@@ -155,7 +155,7 @@ def models(
 
 def method(spec: str) -> Any:
     """What `fit` takes as its method."""
-    from pplx.inference._problem import Method
+    from pplx.inference._methods import METHODS
 
-    maker, texts = _parse(spec, {"auto": lambda: "auto"} | Method._by_name, "--method")
+    maker, texts = _parse(spec, {"auto": lambda: "auto"} | METHODS, "--method")
     return _make(maker, {key: _value(text) for key, text in texts.items()}, spec, None)

@@ -54,7 +54,7 @@ def _fit_and_record(
         (start,) = specs.models([model or "arma"], parts, record, source.floor)
         return fitted(start, record, fitting), record
     fit = _loaded(load, model, parts, fitting)
-    own = fit._records()[0]
+    own = fit.data[0] if isinstance(fit.data, list) else fit.data
     if source.file is not None and source.unit is None:
         source = dataclasses.replace(source, unit=own.unit)
     record = records.read(source, counts=isinstance(own, pplx.Counts), saved=fit.data)
@@ -120,7 +120,7 @@ def decluster(
     events = found.events
     dates = {} if events.origin is None else {"date": events.to_dates(events.recorded_times)}
     _write(output, dates | _columns(events) | dict(found.summary().drop(columns="time").items()))
-    tell(f"Under {fit.model._name()}, of the {len(events):,} events:\n{in_words(found)}")
+    tell(f"Under {fit.model.display_name()}, of the {len(events):,} events:\n{in_words(found)}")
     if plot is not None:
         pictures.write(plot, lambda figure: pplx.plot.decluster(found, ax=figure.add_subplot()))
 
@@ -157,6 +157,6 @@ def forecast(
         rows = table.reset_index().to_dict("records")
         show_json({"start": ahead.start, "end": ahead.end, "paths": paths, "forecast": rows})
     else:
-        show(f"Under {fit.model._name()}: {ahead}\n\n{table.to_string(index_names=False)}")
+        show(f"Under {fit.model.display_name()}: {ahead}\n\n{table.to_string(index_names=False)}")
     if plot is not None:
         pictures.write(plot, lambda figure: pplx.plot.forecast(ahead, ax=figure.add_subplot()))

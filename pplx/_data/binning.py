@@ -1,25 +1,21 @@
 """Events counted in bins, by their times as they were recorded."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pplx._data import ties
 from pplx._data.counts import Counts, nearest_edge
 from pplx._data.edges import tolerance
+from pplx._data.event_columns import EventColumns
 from pplx._errors import PplxError
 from pplx._units import NANOSECONDS
 
-if TYPE_CHECKING:
-    from pplx._data.events import Events
 
-
-def _day(events: "Events") -> float:
+def _day(events: EventColumns) -> float:
     """The length of a day if the record is a list of dates without times of day, or else zero."""
-    times = events._recorded
+    times = events.all_recorded_times
     if events.origin is None or events.unit is None or not times.size:
         return 0.0
-    day, local = NANOSECONDS["d"] / NANOSECONDS[events.unit], events._clock.zone is not None
+    day, local = NANOSECONDS["d"] / NANOSECONDS[events.unit], events.clock.zone is not None
     date = events.to_dates(times[-1])
     since_midnight = 0.0 if local else (date - date.astype("M8[D]")) / np.timedelta64(1, "D")
     days = (times - times[-1]) / day + since_midnight
@@ -29,14 +25,14 @@ def _day(events: "Events") -> float:
     return day if whole.all() and (len(times) > 2 or not local) else 0.0
 
 
-def _saving(events: "Events") -> float:
+def _saving(events: EventColumns) -> float:
     """The hour by which the midnights in a list of local dates may be off those of 24-hour days."""
-    return 0.0 if events._clock.zone is None else _day(events) / 24
+    return 0.0 if events.clock.zone is None else _day(events) / 24
 
 
-def covered_end(events: "Events") -> float:
+def covered_end(events: EventColumns) -> float:
     """The end of the window; past it, if that is where the last events' day or step begins."""
-    times = events._recorded
+    times = events.all_recorded_times
     if not times.size or times.max() < events.end:
         return events.end
     tied = ties.heavy(len(times) - len(np.unique(times)), len(times))
@@ -44,10 +40,10 @@ def covered_end(events: "Events") -> float:
     return events.end + (_day(events) + _saving(events) or step)
 
 
-def binned(events: "Events", edges: np.ndarray) -> Counts:
+def binned(events: EventColumns, edges: np.ndarray) -> Counts:
     """The counts between increasing edges."""
     first = 0
-    if events._onset < events.start and edges[0] < events.start < edges[-1]:
+    if events.onset < events.start and edges[0] < events.start < edges[-1]:
         at_start = nearest_edge(edges, events.start)
         if at_start is None:
             raise PplxError(
@@ -55,7 +51,11 @@ def binned(events: "Events", edges: np.ndarray) -> Counts:
                 "window. Put an edge at the start."
             )
         first = at_start
-    times = np.sort(events._recorded) if "recorded" in events._columns else events._recorded
+    times = (
+        np.sort(events.all_recorded_times)
+        if "recorded" in events.all_columns
+        else events.all_recorded_times
+    )
     if (hour := _saving(events)) and np.diff(edges).min() > 22 * hour:
         nearest = edges[np.searchsorted(edges, times - 1.01 * hour).clip(max=len(edges) - 1)]
         times = np.where(np.abs(nearest - times) < 1.01 * hour, nearest, times)
@@ -67,10 +67,10 @@ def binned(events: "Events", edges: np.ndarray) -> Counts:
     dates = bool(at_end and _day(events))
     before[-1] += 0 if dates else at_end
     counts = Counts(np.diff(before), edges, start=edges[first])
-    counts._clock = events._clock
+    counts.clock = events.clock
     if dates or (at_end and on_edge[0] and on_edge.sum() > 2):
         fate = "in no bin" if dates else "added to those on the edge before"
-        counts._doubt(
+        counts._warn(
             f"{at_end} events lie on the last edge, {edges[-1]:.10g}, and are {fate}. For them to "
             "have a bin of their own, add one more edge."
         )
@@ -79,10 +79,10 @@ def binned(events: "Events", edges: np.ndarray) -> Counts:
     # Where all dates lie on edges, each names a bin, such as a month, and the last is whole.
     if late and edges[-2] - slack <= events.end and _day(events):
         late = not np.array_equal(np.searchsorted(times, edges[:-1] + slack, "right"), before[1:])
-    if late or events._onset - counts.start > margin:
-        counts._doubt(
+    if late or events.onset - counts.start > margin:
+        counts._warn(
             f"The bins cover [{counts.start:.10g}, {counts.end:.10g}], but the record only "
-            f"[{events._onset:.10g}, {events.end:.10g}]. The rest is counted as time without "
+            f"[{events.onset:.10g}, {events.end:.10g}]. The rest is counted as time without "
             "events. Keep the edges inside the record, or give it a wider window."
         )
     return counts

@@ -58,3 +58,24 @@ def numbers(name: str, values: Any) -> np.ndarray:
             "finite. Remove or mend them."
         )
     return array
+
+
+def column(name: str, values: object) -> np.ndarray:
+    """A fresh array of a user's own column: numbers, with NaN where one is missing, or text."""
+    try:
+        array = np.array(np.ma.filled(values * 1.0, np.nan) if np.ma.isMA(values) else values)
+    except ValueError:
+        raise PplxError(f"The rows of the column {name!r} differ in length. Pad them.") from None
+    if array.dtype.kind in "mMc":
+        raise PplxError(f"The column {name!r} holds {array.dtype}. Give plain numbers, or text.")
+    if array.dtype.kind not in "OS":
+        return array.astype(float) if array.dtype.kind == "f" else array
+    import pandas as pd
+
+    missing = pd.isna(array)
+    if any(isinstance(cell, str | bytes) for cell in array.flat):
+        return np.where(missing, "", array).astype(str)
+    try:
+        return np.where(missing, np.nan, array).astype(float)
+    except (TypeError, ValueError):
+        raise PplxError(f"The column {name!r} must hold numbers, or text.") from None

@@ -55,7 +55,7 @@ class Clock:
         whole, rest = divmod(origin, size)
         return ((ticks - whole) * float(size) - rest) / NANOSECONDS[self.unit]
 
-    def _in_utc(self, zone: object) -> np.datetime64:
+    def origin_in_utc(self, zone: object) -> np.datetime64:
         """The origin; if it has no zone of its own, as a date in this one."""
         origin = np.array([self.origin])
         if self.zone is None and zone is not None:
@@ -72,7 +72,7 @@ class Clock:
         old, new = NANOSECONDS[self.unit], NANOSECONDS[other.unit]
         common, shift = math.gcd(old, new), 0.0
         if self.origin is not None and other.origin is not None:
-            own, new_origin = self._in_utc(other.zone), other._in_utc(self.zone)
+            own, new_origin = self.origin_in_utc(other.zone), other.origin_in_utc(self.zone)
             shift = float(Clock(other.unit, new_origin).to_times(np.array([own]))[0])
         return Move(old // common, new // common, shift)
 

@@ -1,6 +1,7 @@
 """One record of counts in bins."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, overload
 
 import jax
@@ -9,12 +10,12 @@ import numpy as np
 from pplx._data import checks, timeline
 from pplx._data.clock import Move
 from pplx._data.edges import tolerance
-from pplx._data.observed import Observed
+from pplx._data.record import Record, readers
 from pplx._errors import PplxError
 
 
 @jax.tree_util.register_static
-class Counts(Observed):
+class Counts(Record):
     """The number of events in each of a row of adjoining bins.
 
     Bins before `start` are history: a likelihood is conditioned on them. `counts`, `edges`,
@@ -33,6 +34,8 @@ class Counts(Observed):
     (2, array([0, 2]), array([1., 3.]), array([4]))
     """
 
+    approximate = False  # to be scored by their moments, however small they are
+
     def __init__(
         self,
         counts: Any,
@@ -43,21 +46,21 @@ class Counts(Observed):
         origin: Any = None,
     ) -> None:
         # Both arrays include the history.
-        self._counts = _whole_counts(counts)
-        bins = len(self._counts)
+        self.all_counts = _whole_counts(counts)
+        bins = len(self.all_counts)
         edges = np.arange(bins + 1.0) if edges is None else edges
         if not np.isscalar(edges):
-            edges, self._clock, notes = timeline.on_clock("edges", edges, start, unit, origin)
-            self._notes = tuple(notes)
-        self._edges = increasing_edges(edges)
-        if len(self._edges) != bins + 1:
+            edges, self.clock, notes = timeline.on_clock("edges", edges, start, unit, origin)
+            self.notes = tuple(notes)
+        self.all_edges = increasing_edges(edges)
+        if len(self.all_edges) != bins + 1:
             raise PplxError(
-                f"{bins} counts need {bins + 1} edges; got {len(self._edges)}. Give the start of "
+                f"{bins} counts need {bins + 1} edges; got {len(self.all_edges)}. Give the start of "
                 "each bin and the end of the last."
             )
-        self._counts.flags.writeable = self._edges.flags.writeable = False
-        self._records = {}
-        self._narrow(self._edges[0] if start is None else start, self._edges[-1])
+        self.all_counts.flags.writeable = self.all_edges.flags.writeable = False
+        self.cache = {}
+        self._narrow(self.all_edges[0] if start is None else start, self.all_edges[-1])
 
     @overload
     @classmethod
@@ -74,15 +77,13 @@ class Counts(Observed):
         >>> Counts.from_frame(months).widths
         array([31., 28., 31.])
         """
-        from pplx._io.readers import counts_in_frame
+        return readers().counts_in_frame(frame, options)
 
-        return counts_in_frame(frame, options)
-
-    def _edge_index(self, name: str, value: Any) -> int:
-        time = self._time(name, value)
-        index = nearest_edge(self._edges, time)
+    def edge_index(self, name: str, value: Any) -> int:
+        time = self.to_time(name, value)
+        index = nearest_edge(self.all_edges, time)
         if index is None:
-            near = self._edges[np.sort(np.argsort(np.abs(self._edges - time))[:2])]
+            near = self.all_edges[np.sort(np.argsort(np.abs(self.all_edges - time))[:2])]
             raise PplxError(
                 f"{name}={time:.15g} is not an edge of a bin. The nearest edges are "
                 f"{near[0]:.15g} and {near[1]:.15g}."
@@ -90,29 +91,34 @@ class Counts(Observed):
         return index
 
     def _narrow(self, start: Any, end: Any) -> None:
-        self._first, stop = self._edge_index("start", start), self._edge_index("end", end)
-        self._start, self._end = float(self._edges[self._first]), float(self._edges[stop])
+        self._first, stop = self.edge_index("start", start), self.edge_index("end", end)
+        self._start, self._end = float(self.all_edges[self._first]), float(self.all_edges[stop])
+        self.onset = float(self.all_edges[0])
         if stop <= self._first:
             raise PplxError(
                 f"The window [{self._start:.15g}, {self._end:.15g}] holds no bin. Choose a start "
                 "before the end."
             )
-        self._counts, self._edges = self._counts[:stop], self._edges[: stop + 1]
+        self.all_counts, self.all_edges = self.all_counts[:stop], self.all_edges[: stop + 1]
 
     @property
     def counts(self) -> np.ndarray:
         """The counts of the bins in the window."""
-        return self._counts[self._first :]
+        return self.all_counts[self._first :]
+
+    @property
+    def total(self) -> int:
+        return int(self.counts.sum())
 
     @property
     def history(self) -> np.ndarray:
         """The counts of the bins before the window."""
-        return self._counts[: self._first]
+        return self.all_counts[: self._first]
 
     @property
     def edges(self) -> np.ndarray:
         """The edges of the bins in the window."""
-        return self._edges[self._first :]
+        return self.all_edges[self._first :]
 
     @property
     def widths(self) -> np.ndarray:
@@ -143,15 +149,15 @@ class Counts(Observed):
 
     def _rescale(self, move: Move) -> None:
         super()._rescale(move)
-        self._edges = move(self._edges)
-        self._edges.flags.writeable = False
+        self.all_edges = move(self.all_edges)
+        self.all_edges.flags.writeable = False
 
-    def _after(self, earlier: "Counts") -> "Counts":
+    def with_history(self, earlier: "Counts") -> "Counts":
         """This record with the bins of another that lead up to its first as further history."""
-        joined, past = copy.copy(self), nearest_edge(earlier._edges, self._edges[0]) or 0
-        joined._counts = np.append(earlier._counts[:past], self._counts)
-        joined._edges = np.append(earlier._edges[:past], self._edges)
-        joined._first += past
+        joined, past = copy.copy(self), nearest_edge(earlier.all_edges, self.all_edges[0]) or 0
+        joined.all_counts = np.append(earlier.all_counts[:past], self.all_counts)
+        joined.all_edges = np.append(earlier.all_edges[:past], self.all_edges)
+        joined._first, joined.onset = self._first + past, float(joined.all_edges[0])
         return joined
 
     def __len__(self) -> int:
@@ -211,3 +217,8 @@ def _whole_counts(values: Any) -> np.ndarray:
     if fault := count_fault(counts):
         raise PplxError(f"counts[{fault[0]}] = {counts[fault[0]]:.15g} {fault[1]}")
     return counts.astype(np.int64)
+
+
+def counts_in(data: Sequence[Record]) -> list[Counts]:
+    """The records that hold counts, which are all of them or none."""
+    return [record for record in data if isinstance(record, Counts)]

@@ -1,7 +1,7 @@
 """One record of event times."""
 
-import copy
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, overload
 
 import jax
@@ -10,21 +10,19 @@ import numpy as np
 from pplx._data import checks, timeline, windows
 from pplx._data import ties as tie_rules
 from pplx._data.binning import binned
-from pplx._data.clock import Move
 from pplx._data.counts import Counts, increasing_edges
 from pplx._data.edges import near
-from pplx._data.observed import Observed
+from pplx._data.event_columns import TIME_COLUMNS, EventColumns
+from pplx._data.record import Record, readers
 from pplx._errors import PplxError, warn
-
-_TIMES = ("times", "recorded")
 
 
 @jax.tree_util.register_static
-class Events(Observed):
+class Events(EventColumns):
     """One record of events on the window `[start, end]`.
 
     Events before `start` are history: they excite, but add no term to the likelihood.
-    `times`, `marks`, `types`, `immigrants` and `len()` cover the window alone, and `history`
+    `times`, `marks`, `types`, `columns` and `len()` cover the window alone, and `history`
     holds the earlier times. Rows are sorted by time. A record never changes once built.
 
     Args:
@@ -34,6 +32,9 @@ class Events(Observed):
         marks: A number for each event, such as a magnitude.
         types: A label or an integer for each event.
         immigrants: For each event, whether it is an immigrant, where that is known.
+        columns: Anything else that the events carry, by name, as a dict or a DataFrame. A column
+            holds numbers, rows of numbers or text. It follows its events through sorting,
+            windows and saving, and a model of your own can read it.
         ties: What to do with equal times. `"jitter"` spreads them within the recording
             resolution, and keeps the given ones as `recorded_times`. `"merge"` keeps the first row
             of each group, `"keep"` lets an earlier row excite a later one at lag zero, and
@@ -49,8 +50,6 @@ class Events(Observed):
     array([ 6., 24.])
     """
 
-    _resolution = 0.0  # within which ties were jittered
-
     def __init__(
         self,
         times: Any,
@@ -60,6 +59,7 @@ class Events(Observed):
         marks: Any = None,
         types: Any = None,
         immigrants: Any = None,
+        columns: Mapping[str, Any] | None = None,
         ties: str = "jitter",
         unit: str | None = None,
         origin: Any = None,
@@ -68,40 +68,29 @@ class Events(Observed):
             raise PplxError(f"ties must be one of {tie_rules.POLICIES}; got {ties!r}.")
         if hasattr(times, "__len__") and getattr(times, "shape", None) != ():
             checks.within_limit("events", len(times), checks.MAX_EVENTS, "Split the record.")
-        times, self._clock, notes = timeline.on_clock("times", times, start, unit, origin)
-        self._notes = tuple(notes)
-        columns = {"times": times}
-        if marks is not None:
-            columns["marks"] = checks.numbers("marks", marks)
-        if types is not None:
-            columns["types"] = checks.labels(types)
-        if immigrants is not None:
-            columns["immigrants"] = _mask(immigrants)
-        for name, column in columns.items():
-            if column.shape != times.shape:
-                raise PplxError(
-                    f"{name} has shape {column.shape}, but there are {len(times)} "
-                    "times. Give one value for each event."
-                )
+        times, self.clock, notes = timeline.on_clock("times", times, start, unit, origin)
+        self.notes = tuple(notes)
+        given = {"marks": marks, "types": types, "immigrants": immigrants}
+        self.all_columns = {"times": times} | _checked_columns(given, columns, len(times))
         self._start, self._end = _window(
-            times, self._time("start", start, 0.0), None if end is None else self._time("end", end)
+            times,
+            self.to_time("start", start, 0.0),
+            None if end is None else self.to_time("end", end),
         )
-        self._columns = columns
         if not (times[1:] > times[:-1]).all():
             self._sort()
             self._resolve_ties(ties)
-        times = self._columns["times"]
+        times = self.all_columns["times"]
         if start is None and _begins_late(times):
-            self._doubt(
+            self._warn(
                 f"The window starts at 0, but the events lie between {times[0]:.15g} and "
                 f"{times[-1]:.15g}. All the time before them counts as observed and empty. Pass "
                 "start= where the observation began."
             )
-        # When the process began, empty: the start, or the beginning of the history.
-        self._onset = float(times[:1].min(initial=self._start))
-        for column in self._columns.values():
+        self.onset = float(times[:1].min(initial=self._start))
+        for column in self.all_columns.values():
             column.flags.writeable = False
-        self._records = {}
+        self.cache = {}
 
     @overload
     @classmethod
@@ -121,21 +110,10 @@ class Events(Observed):
         >>> events.times, events.unit, events.marks
         (array([0., 3.]), 'd', array([3.1, 4. ]))
         """
-        from pplx._io.readers import events_in_frame
-
-        return events_in_frame(frame, options)
-
-    def _sort(self) -> None:
-        """Put the rows in order, and make them read-only."""
-        times = self._columns["times"]
-        if (times[1:] < times[:-1]).any():
-            order = np.argsort(times, kind="stable")
-            self._columns = {name: column[order] for name, column in self._columns.items()}
-        for column in self._columns.values():
-            column.flags.writeable = False
+        return readers().events_in_frame(frame, options)
 
     def _resolve_ties(self, policy: str) -> None:
-        times = self._columns["times"]
+        times = self.all_columns["times"]
         repeats = np.flatnonzero(times[1:] == times[:-1]) + 1
         if not repeats.size:
             return
@@ -151,72 +129,27 @@ class Events(Observed):
         if policy == "error":
             raise PplxError(f"{found}. Pass ties='jitter', 'merge' or 'keep'.")
         if policy == "merge":
-            self._columns = {k: np.delete(v, repeats) for k, v in self._columns.items()}
-            self._notes += (f"{found}, and were merged into it.",)
+            self.all_columns = {k: np.delete(v, repeats) for k, v in self.all_columns.items()}
+            self.notes += (f"{found}, and were merged into it.",)
         elif policy == "keep":
-            self._doubts = (
+            self.warnings = (
                 f"{found}, and were kept. The likelihood then grows without bound as a time scale "
                 f"shrinks, so a fit is at best a local maximum.{advice or ' Consider jitter.'}",
             )
         else:
             step = tie_rules.resolution(times, self.unit, self._end - self._start)
-            self._columns["times"] = tie_rules.jitter(times, self._start, self._end, step)
-            self._columns["recorded"], self._resolution = times, step
+            self.all_columns["times"] = tie_rules.jitter(times, self._start, self._end, step)
+            self.all_columns["recorded"], self.tie_resolution = times, step
             self._sort()
             resolution = f"{step:.3g} {self.unit or ''}".strip()
-            if not np.diff(self._columns["times"]).all():
+            if not np.diff(self.all_columns["times"]).all():
                 raise PplxError(
                     f"{found}, and floats this large cannot part them within the resolution of "
                     f"{resolution}. Count the times from the start, or pass ties='merge'."
                 )
-            self._doubt(
+            self._warn(
                 f"{found}; the ties were jittered within a resolution of {resolution}.{advice}"
             )
-
-    @cached_property
-    def _first(self) -> int:
-        return int(np.searchsorted(self._columns["times"], self._start))
-
-    @property
-    def _has_ties(self) -> bool:
-        return not np.diff(self.times).all()
-
-    def _in_window(self, name: str) -> np.ndarray | None:
-        return self._columns[name][self._first :] if name in self._columns else None
-
-    @property
-    def times(self) -> np.ndarray:
-        """The sorted times in the window as models score them, so with any ties jittered."""
-        return self._columns["times"][self._first :]
-
-    @property
-    def _recorded(self) -> np.ndarray:
-        return self._columns.get("recorded", self._columns["times"])
-
-    @property
-    def recorded_times(self) -> np.ndarray:
-        """The same events' times as they were given. Bins, windows and tables go by these."""
-        return self._recorded[self._first :]
-
-    @property
-    def history(self) -> np.ndarray:
-        """The sorted times before the window."""
-        return self._columns["times"][: self._first]
-
-    @property
-    def marks(self) -> np.ndarray | None:
-        """The marks of the events in the window, if any."""
-        return self._in_window("marks")
-
-    @property
-    def types(self) -> np.ndarray | None:
-        """The types of the events in the window, if any."""
-        return self._in_window("types")
-
-    @property
-    def immigrants(self) -> np.ndarray | None:
-        """Which events in the window are immigrants, if that is known."""
-        return self._in_window("immigrants")
 
     def window(self, start: Any = None, end: Any = None) -> "Events":
         """The record on a narrower window; events before the new start become history.
@@ -224,12 +157,14 @@ class Events(Observed):
         The bounds are numbers, or dates if the record has an origin. The window holds the events
         on both bounds; for windows that share no event, use `split`.
         """
-        start, end = self._time("start", start, self._start), self._time("end", end, self._end)
+        start, end = self.to_time("start", start, self._start), self.to_time("end", end, self._end)
         narrowed = windows.cut(self, *windows.snapped(self, start, end))
         # Only when both sides of a cut have been asked for is anything counted twice.
-        sides = self._records.setdefault("cuts", {})
+        sides = self.cache.setdefault("cuts", {})
         for side, cut in (("start", narrowed.start), ("end", narrowed.end)):
-            shared = np.count_nonzero(self._recorded == cut) * (cut not in (self._start, self._end))
+            shared = np.count_nonzero(self.all_recorded_times == cut) * (
+                cut not in (self._start, self._end)
+            )
             if shared and sides.setdefault(cut, side) != side:
                 warn(
                     f"{shared} events lie at {cut:.15g}, so they are both in the window that ends "
@@ -247,41 +182,8 @@ class Events(Observed):
         >>> [len(part) for part in Events([1.0, 2.0, 3.0], end=4.0).split(2.0)]
         [1, 2]
         """
-        at = windows.snapped(self, self._time("at", at), self._end)[0]
+        at = windows.snapped(self, self.to_time("at", at), self._end)[0]
         return windows.cut(self, self._start, at, holds_end=False), windows.cut(self, at, self._end)
-
-    def _rescale(self, move: Move) -> None:
-        past = len(self.history)
-        super()._rescale(move)
-        self._onset, self._resolution = move(self._onset), move.factor * self._resolution
-        moved = {name: move(column) for name, column in self._columns.items() if name in _TIMES}
-        # Rounding must not bring an event of the history into the window.
-        history = np.arange(len(moved["times"])) < past
-        for name, column in moved.items():
-            moved[name] = np.minimum(
-                column, np.where(history, windows.just_before(self._start), np.inf)
-            )
-            moved[name].flags.writeable = False
-        self._columns = self._columns | moved
-
-    @cached_property
-    def _distinct_types(self) -> tuple[list[Any], np.ndarray]:
-        """The labels that occur, and each event's position among them."""
-        seen, positions = np.unique(self._columns["types"], return_inverse=True)
-        return seen.tolist(), positions
-
-    def _type_codes(self, labels: tuple[Any, ...] | None) -> np.ndarray:
-        """Each event's position among a model's labels, history included."""
-        if labels is None:
-            return np.zeros(len(self._columns["times"]), np.int32)
-        seen, positions = self._distinct_types
-        return np.array([labels.index(label) for label in seen], np.int32)[positions]
-
-    def _with_immigrants(self, labels: np.ndarray) -> "Events":
-        """The record with a label for each event, the history's included."""
-        labelled = copy.copy(self)
-        labelled._columns = self._columns | {"immigrants": labels}
-        return labelled
 
     def bin(self, edges: Any) -> Counts:
         """Count the events between `edges`. Bins before the window become history.
@@ -292,15 +194,38 @@ class Events(Observed):
         >>> Events([0.5, 1.0, 1.5, 4.0]).bin([0, 1, 2, 4]).counts
         array([1, 2, 1])
         """
-        return binned(self, increasing_edges(timeline.times_on("edges", edges, self._clock)))
-
-    def __len__(self) -> int:
-        return len(self.times)
+        return binned(self, increasing_edges(timeline.times_on("edges", edges, self.clock)))
 
     def __repr__(self) -> str:
         extras = [f"{self._first} in history"] if self._first else []
-        extras += [f"with {name}" for name in self._columns if name not in _TIMES]
+        extras += [f"with {name}" for name in self.all_columns if name not in TIME_COLUMNS]
         return self._describe(f"{len(self)} events", extras)
+
+
+def _checked_columns(
+    named: dict[str, object], others: Mapping[str, object] | None, count: int
+) -> dict[str, np.ndarray]:
+    """The columns that have arguments of their own and the user's others, as fresh arrays."""
+    given = {name: column for name, column in named.items() if column is not None}
+    if others is not None and not hasattr(others, "items"):
+        raise PplxError(f"columns is a dict by name, such as {{'depth': ...}}; got {others!r:.80}.")
+    for name, column in () if others is None else others.items():
+        if not isinstance(name, str) or name in (*given, *TIME_COLUMNS):
+            raise PplxError(f"columns has the name {name!r}, which is taken or no text. Rename it.")
+        given[name] = column
+    checked: dict[str, Callable[..., np.ndarray]] = {
+        "marks": partial(checks.numbers, "marks"),
+        "types": checks.labels,
+    }
+    checked |= {"immigrants": _mask}
+    columns = {k: checked.get(k, partial(checks.column, k))(v) for k, v in given.items()}
+    for name, column in columns.items():
+        if column.shape[: None if name in checked else 1] != (count,):
+            raise PplxError(
+                f"{name} has shape {column.shape}, but there are {count} times. Give one value "
+                "for each event."
+            )
+    return columns
 
 
 def _mask(values: Any) -> np.ndarray:
@@ -338,3 +263,8 @@ def _window(times: np.ndarray, start: float, end: float | None) -> tuple[float, 
             "all). Raise end, or leave those events out."
         )
     return start, end
+
+
+def events_in(data: Sequence[Record]) -> list[Events]:
+    """The records that hold events, which are all of them or none."""
+    return [record for record in data if isinstance(record, Events)]

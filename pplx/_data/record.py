@@ -1,108 +1,116 @@
-"""A record as the filters see it: padded rows on the device."""
+"""What records of events and of counts have in common."""
 
-from typing import Any
+import copy
+import dataclasses
+import importlib
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from types import ModuleType
+from typing import Any, Self
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
-from pplx._compiled import Module, unchecked
-from pplx._data.events import Events
+from pplx._data import timeline
+from pplx._data.clock import Clock, Move
+from pplx._errors import warn
 
 
-class Record(Module):
-    """Rows in time order, each an event or a probe.
+class Record:
+    """A point process as it was observed on a window of time. It never changes once built."""
 
-    A probe is a time at which a filter reports its intensity and compensator though nothing
-    happened. There is one where the process begins, one at the window's start and at least one
-    at its end, where the padding lies. So a filter needs no special case for history, the
-    last gap, padding or `intensity(at=...)`.
-    """
-
-    times: Float[Array, " rows"]  # since the window's start, so that epochs lose no precision
-    gaps: Float[Array, " rows"]  # since the row before; zero for the first
-    occurred: Bool[Array, " rows"]  # an event, in the window or its history
-    inside: Bool[Array, " rows"]  # the row and the gap before it lie in the window
-    start: Float[Array, ""]
-    horizon: Float[Array, ""]  # how far past the end the final state will be carried
-    marks: Float[Array, " rows"] | None = None
-    types: Int[Array, " rows"] | None = None  # positions in the model's list of labels
-    immigrants: Bool[Array, " rows"] | None = None
+    _start: float
+    _end: float
+    onset: float  # when the process began, empty: the start, or the beginning of the history
+    cache: dict[Hashable, Any]  # what was derived from the record, such as its padded copies
+    clock: Clock = Clock()
+    notes: tuple[str, ...] = ()
+    """What was guessed in reading the record, such as its column, unit and window."""
+    warnings: tuple[str, ...] = ()
+    """The warnings about the record itself, which every fit of it repeats."""
 
     @property
-    def scored(self) -> Bool[Array, " rows"]:
-        """The events that add a term to the likelihood."""
-        return self.occurred & self.inside
+    def start(self) -> float:
+        """Where the window begins."""
+        return self._start
 
     @property
-    def span(self) -> Float[Array, ""]:
-        """The length of the window."""
-        return self.times[-1]
+    def end(self) -> float:
+        """Where the window ends."""
+        return self._end
 
     @property
-    def longest_lag(self) -> Float[Array, ""]:
-        """The longest lag at which a kernel will be needed."""
-        return self.times[-1] - self.times[0] + self.horizon
+    def unit(self) -> str | None:
+        """The unit of the times, such as `"d"`, if it is known."""
+        return self.clock.unit
 
     @property
-    def clock(self) -> Float[Array, " rows"]:
-        """The times as the user gave them."""
-        return self.start + self.times
+    def origin(self) -> np.datetime64 | None:
+        """The date of time 0, if it is known. It is in UTC if the dates had a time zone."""
+        return self.clock.origin
+
+    def to_dates(self, times: Any) -> np.ndarray:
+        """Times as `datetime64` dates: `origin + times * unit`."""
+        return self.clock.to_dates(times)
+
+    @property
+    def total(self) -> int:
+        """The number of events in the window."""
+        return len(self)
+
+    def __len__(self) -> int:
+        raise NotImplementedError
+
+    def to_time(self, name: str, value: Any, default: float | None = None) -> float:
+        """A user's number or date as a time of this record."""
+        if value is None and default is not None:
+            return default
+        return timeline.bound(name, value, self.clock)
+
+    def on_clock(self, clock: Clock) -> Self:
+        """The same record with its times on another clock, as far as both clocks are known."""
+        if (move := self.clock.move_to(clock)) == Move():
+            return self
+        if clock not in self.cache:
+            moved = self.cache[clock] = copy.copy(self)
+            dated = self.origin is not None and clock.origin is not None
+            moved.clock = clock if dated else dataclasses.replace(self.clock, unit=clock.unit)
+            moved._rescale(move)
+            moved.notes += (f"The times were converted from{self.clock} to{moved.clock}.",)
+        return self.cache[clock]
+
+    def _rescale(self, move: Move) -> None:
+        self._start, self._end, self.onset = map(move, (self._start, self._end, self.onset))
+
+    def _warn(self, message: str) -> None:
+        self.warnings += (message,)
+        warn(message)
+
+    def _describe(self, size: str, extras: list[str]) -> str:
+        window = f"{size} on [{self._start:.10g}, {self._end:.10g}]{self.clock}"
+        head = f"{type(self).__name__}({', '.join([window, *extras])})"
+        return "\n  ".join([head, *self.notes])
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Copies and pickles leave the caches behind.
+        cached = [k for k in vars(self) if isinstance(getattr(type(self), k, 0), cached_property)]
+        return {k: v for k, v in vars(self).items() if k not in cached} | {"cache": {}}
 
 
-def bucket(length: int) -> int:
-    """The padded length: few distinct values, so that new records reuse compiled code."""
-    if length <= 1024:
-        return next(size for size in (32, 256, 512, 1024) if length <= size)
-    power = 1 << (length - 1).bit_length()
-    return power * 3 // 4 if length <= power * 3 // 4 and power > 2048 else power
+def readers() -> ModuleType:
+    """The module behind `from_frame`. It builds records, so it is loaded on use and by name."""
+    return importlib.import_module("pplx._io.readers")
 
 
-def host_record(
-    events: Events, probes: Any = (), lead: float = 0.0, **columns: np.ndarray
-) -> Record:
-    """Pad a record on the host, with probes at the given times, each before any event there.
-
-    The process begins `lead` before the record does. `columns` are the optional fields of
-    `Record`, one value for each event, history included.
-    """
-    times = events._columns["times"] - events.start
-    onset = events._onset - events.start - lead
-    probes = np.sort(np.concatenate([[onset, 0.0], np.asarray(probes) - events.start]))
-    slots = np.searchsorted(times, probes)
-    used = len(times) + len(probes)
-    rows, probed = bucket(used + 1), slots + np.arange(len(probes))
-    occurred = np.zeros(rows, bool)
-    occurred[:used], occurred[probed] = True, False
-
-    def spread(column: np.ndarray, at_probes: Any, padding: Any) -> np.ndarray:
-        merged = np.full(rows, padding, column.dtype)
-        merged[occurred], merged[probed] = column, at_probes
-        return merged
-
-    since_start = spread(times, probes, events.end - events.start)
-    gaps, inside = np.zeros(rows), np.ones(rows, bool)
-    np.subtract(since_start[1:], since_start[:-1], out=gaps[1:])
-    inside[: np.searchsorted(since_start, 0.0) + 1] = False
-    fields: dict[str, Any] = dict.fromkeys(("marks", "types", "immigrants"))
-    fields |= dict(
-        times=since_start,
-        gaps=gaps,
-        occurred=occurred,
-        inside=inside,
-        start=np.float64(events.start),
-        horizon=np.float64(0.0),
-        **{name: spread(column, 0, 0) for name, column in columns.items()},
-    )
-    return unchecked(Record, fields)
+def whole_window(data: Sequence[Record]) -> np.ndarray:
+    """The shortest window that holds those of all records."""
+    return np.array([min(each.start for each in data), max(each.end for each in data)])
 
 
-def on_device(arrays: Any) -> Any:
-    """Arrays that may be cached, so must not become tracers of the caller's `jit`."""
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(arrays)
+def event_count(data: Sequence[Record]) -> int:
+    """The number of events in the windows."""
+    return sum(record.total for record in data)
 
 
-def probe_rows(record: Record, at: np.ndarray) -> np.ndarray:
-    """The rows of the probes that were placed at the times `at`."""
-    return np.searchsorted(np.asarray(record.times), at - float(record.start))
+def observed_time(data: Sequence[Record]) -> float:
+    """The sum of the lengths of the windows."""
+    return sum(record.end - record.start for record in data)

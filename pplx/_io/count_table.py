@@ -51,12 +51,12 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
             _refuse_several_series(table, selection, chosen, rows)
             doubts = len(table.doubts)
             record = _record(table, chosen, rows, span, options)
-            record._notes = tuple(dict.fromkeys(filter(None, [name, *table.notes, *record.notes])))
+            record.notes = tuple(dict.fromkeys(filter(None, [name, *table.notes, *record.notes])))
             table.doubts[doubts:] = [f"{doubt} {name}".strip() for doubt in table.doubts[doubts:]]
-            record._doubts += tuple(dict.fromkeys(table.doubts))
+            record.warnings += tuple(dict.fromkeys(table.doubts))
             records.append(record)
             del table.notes[shared:], table.doubts[doubts:]
-    doubted = list(dict.fromkeys(doubt for record in records for doubt in record._doubts))
+    doubted = list(dict.fromkeys(doubt for record in records for doubt in record.warnings))
     for doubt in doubted[:4]:
         warn(doubt)
     if doubted[4:]:
@@ -149,9 +149,9 @@ def _record(
             ]
             counts, times = bins.padded(counts, times, bounds, notes)
         record = Counts(counts, times)
-        record._clock, record._notes = clock, tuple(notes)
+        record.clock, record.notes = clock, tuple(notes)
     record = record.window(start, end)
-    record._notes += (_window_note(record),)
+    record.notes += (_window_note(record),)
     return record
 
 

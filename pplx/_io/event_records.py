@@ -67,10 +67,10 @@ def records_of(
             records.append(
                 _record(table, name, spanned, selection.kept[rows], given, from_zero, options)
             )
-    if (tied := [record for record in records if record._resolution]) and groups[0][0]:
+    if (tied := [record for record in records if record.tie_resolution]) and groups[0][0]:
         warn(
             f"{len(tied):,} of {len(records):,} records have ties. "
-            f"In the first, {tied[0]._doubts[0]}"
+            f"In the first, {tied[0].warnings[0]}"
         )
     return records
 
@@ -123,9 +123,9 @@ def _record(
         unit=clock.unit,
     )
     notes = [name, *table.notes, *notes, *_window_notes(times, first, last, clock, options)]
-    events._clock = clock
-    events._notes = tuple(dict.fromkeys(filter(None, [*notes, *events.notes])))
-    events._doubts += tuple(dict.fromkeys(table.doubts))
+    events.clock = clock
+    events.notes = tuple(dict.fromkeys(filter(None, [*notes, *events.notes])))
+    events.warnings += tuple(dict.fromkeys(table.doubts))
     return events
 
 

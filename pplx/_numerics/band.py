@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pplx._data.record import Record
+from pplx._data.padded import PaddedEvents
 from pplx._numerics.pullback import with_pullback
 
 _SIDE = 16
@@ -30,12 +30,14 @@ class Tiles(NamedTuple):
     paired: Bool[Array, "tiles side side"]
 
 
-def fold_band(visit: Callable[[Any, Tiles], Any], state: Any, record: Record, memory: Array) -> Any:
+def fold_band(
+    visit: Callable[[Any, Tiles], Any], state: Any, padded: PaddedEvents, memory: Array
+) -> Any:
     """Pass `state` through all pairs whose source is within `memory` of the target's gap."""
-    times, rows = record.times, len(record.times)
+    times, rows = padded.times, len(padded.times)
     block = jnp.arange(rows // _SIDE)
-    first = jnp.searchsorted(times, (times - record.gaps)[::_SIDE] - memory) // _SIDE
-    last_event = jnp.max(jnp.where(record.occurred, jnp.arange(rows), 0))
+    first = jnp.searchsorted(times, (times - padded.gaps)[::_SIDE] - memory) // _SIDE
+    last_event = jnp.max(jnp.where(padded.occurred, jnp.arange(rows), 0))
     last = jnp.minimum(block, last_event // _SIDE)
     ends = jnp.cumsum(jnp.maximum(last - first + 1, 0))
     at_once = min(_TILES_AT_ONCE, 2 * len(block))
@@ -49,10 +51,10 @@ def fold_band(visit: Callable[[Any, Tiles], Any], state: Any, record: Record, me
         paired = (
             (tile < ends[-1])[:, None, None]
             & (sources[:, None, :] < targets[:, :, None])
-            & record.occurred[sources][:, None, :]
-            & (record.occurred[targets][:, :, None] | (lag > 0))
+            & padded.occurred[sources][:, None, :]
+            & (padded.occurred[targets][:, :, None] | (lag > 0))
         )
-        return visit(state, Tiles(targets, sources, lag, record.gaps[targets][:, :, None], paired))
+        return visit(state, Tiles(targets, sources, lag, padded.gaps[targets][:, :, None], paired))
 
     return lax.fori_loop(0, -(-ends[-1] // at_once), step, state)
 
@@ -64,7 +66,7 @@ def band_sum(
     pair: PairFunction,
     part: Any,
     weights: Float[Array, "*draws rows"],
-    record: Record,
+    padded: PaddedEvents,
     memory: Array,
 ) -> Float[Array, "*draws rows"]:
     """For each row, the sum over earlier events of their weight times `pair(part, tiles)`.
@@ -73,7 +75,7 @@ def band_sum(
     Several draws of the weights share the pairs' values and derivatives, which `vmap` would not.
     """
     arrays, rest = eqx.partition(part, eqx.is_inexact_array)
-    fixed = (pair, rest, record, memory)
+    fixed = (pair, rest, padded, memory)
     return with_pullback(_sums, _pullback, (arrays, jnp.asarray(weights)), fixed)[0]
 
 

@@ -9,15 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from pplx._numerics.xla import on_cpu
+
 Block = TypeVar("Block")
 Output = TypeVar("Output")
 
 _TOLERANCE = 1e-11
-
-
-def in_parallel() -> bool:
-    """Whether the blocks run side by side, as an accelerator needs."""
-    return jax.default_backend() != "cpu"
 
 
 def scan_rows(
@@ -28,7 +25,7 @@ def scan_rows(
     reverse: bool = False,
 ) -> tuple[Array, Output]:
     """`lax.scan`, where a CPU skips the rows from `count` on. Those must change nothing."""
-    if in_parallel():
+    if not on_cpu():
         return lax.scan(step, state, rows, reverse=reverse)
     length, plain = len(jax.tree.leaves(rows)[0]), {"allow_negative_indices": False}
     shapes = jax.eval_shape(step := jax.jit(step), state, jax.tree.map(lambda x: x[0], rows))[1]
@@ -55,7 +52,7 @@ def scan_blocks(
     There all blocks run at once from guessed states, and each hands its result to the next, until
     those states stand still. Pass `k` makes the first `k` blocks exact, so that always ends.
     """
-    if not in_parallel():
+    if on_cpu():
         return lax.scan(advance, first, blocks, reverse=reverse)
     count, each = len(jax.tree.leaves(blocks)[0]), jax.vmap(advance)
     entry, last = (-1, 0) if reverse else (0, -1)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from pplx._numerics.fusion import fused
+from pplx._numerics.xla import fused
 
 Weights = Float[Array, " states"]
 Table = Float[Array, "rows states"]

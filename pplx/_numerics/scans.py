@@ -11,10 +11,12 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-Rows = Float[Array, "rows ..."]
+from pplx._numerics.xla import on_cpu
+
+Inputs = Float[Array, "rows ..."]
 
 
-def _sequential(decay: Rows, inflow: Rows) -> Rows:
+def _sequential(decay: Inputs, inflow: Inputs) -> Inputs:
     def step(level: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         level = row[0] * level + row[1]
         return level, level
@@ -22,32 +24,32 @@ def _sequential(decay: Rows, inflow: Rows) -> Rows:
     return lax.scan(step, jnp.zeros(inflow.shape[1:]), (decay, inflow))[1]
 
 
-def _parallel(decay: Rows, inflow: Rows) -> Rows:
+def _parallel(decay: Inputs, inflow: Inputs) -> Inputs:
     def join(early: Any, late: Any) -> Any:
         return early[0] * late[0], late[0] * early[1] + late[1]
 
     return lax.associative_scan(join, (decay, inflow))[1]
 
 
-def linear_scan(decay: Rows, inflow: Rows) -> Rows:
+def linear_scan(decay: Inputs, inflow: Inputs) -> Inputs:
     """`x[i] = decay[i] * x[i-1] + inflow[i]`: a loop on a CPU, a tree on an accelerator."""
-    scan = _sequential if jax.default_backend() == "cpu" else _parallel
+    scan = _sequential if on_cpu() else _parallel
     return scan(*jnp.broadcast_arrays(decay, inflow))
 
 
-def previous(values: Rows, first: Any = 0) -> Rows:
+def previous(values: Inputs, first: Any = 0) -> Inputs:
     """Each row's predecessor."""
     return jnp.concatenate([jnp.full_like(values[:1], first), values[:-1]])
 
 
 @jax.custom_jvp
-def decayed_sums(gaps: Rows, weights: Rows, rate: Array) -> Rows:
+def decayed_sums(gaps: Inputs, weights: Inputs, rate: Array) -> Inputs:
     """`sum(weights[j] * exp(-rate * (t[i] - t[j])) for j < i)`, for each row `i`."""
     decay = jnp.exp(-rate * gaps)
     return linear_scan(decay, decay * previous(weights))
 
 
-def _decayed_sums_jvp(primals: Any, tangents: Any) -> tuple[Rows, Rows]:
+def _decayed_sums_jvp(primals: Any, tangents: Any) -> tuple[Inputs, Inputs]:
     # The slope in the rate is carried forward, so reverse mode needs no backward scan for it.
     gaps, weights, rate = primals
     d_gaps, d_weights, d_rate = tangents
@@ -84,3 +86,8 @@ def scan_chunks(
     chunks = jax.tree.map(lambda x: x.reshape(length // size, size, *x.shape[1:]), rows)
     state, outputs = lax.scan(jax.checkpoint(advance), state, chunks)
     return state, jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), outputs)
+
+
+def map_rows(function: Callable[[Array], Array], rows: Array) -> Array:
+    """`vmap` over rows in chunks, for a function whose own work may span the record."""
+    return scan_chunks(lambda _, chunk: (None, jax.vmap(function)(chunk)), None, rows, 256)[1]

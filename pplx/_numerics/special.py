@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import lax, random
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike
 
-from pplx._numerics.logarithms import log
+from pplx._numerics.xla import log
+from pplx._types import Key
 
 # Beyond this the log density cancels to under nine digits, and the survival is NaN.
 LARGEST_SHAPE = 1e6
@@ -122,3 +123,24 @@ def gamma_log_survival(shape: Array, x: ArrayLike) -> Array:
     x = jnp.asarray(x, dtype=float)
     safe = jnp.where(x <= 0, 1.0, jnp.minimum(x, 1e300))
     return jnp.where(x <= 0, 0.0, _differentiable(jnp.asarray(shape, dtype=float), safe))
+
+
+# Beyond this mean, JAX's Poisson sampler, which works in float32, loses its shape.
+_LARGEST_EXACT_MEAN = 2.0**13
+
+
+def draw_poisson(key: Key, mean: Array) -> Array:
+    """Poisson numbers; for a large mean, by a normal deviate corrected for skewness."""
+    large, z = mean > _LARGEST_EXACT_MEAN, random.normal(random.fold_in(key, 1), mean.shape)
+    exact = random.poisson(random.fold_in(key, 0), jnp.where(large, 0.0, mean))
+    return jnp.where(large, jnp.round(mean + jnp.sqrt(mean) * z + (z**2 - 1) / 6), exact)
+
+
+# Stands in for an intensity of zero, so that a chain can leave an impossible state.
+TINY = 1e-200
+
+
+def log_poisson(count: Any, mean: Array) -> Array:
+    """The log of a Poisson probability, with a finite gradient at a mean of zero."""
+    logs = count * jnp.log(jnp.where(mean > 0, mean, 1.0)) - mean - gammaln(count + 1.0)
+    return jnp.where((mean == 0) & (count > 0), -jnp.inf, logs)

@@ -15,10 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from pplx._data.record import Record
-from pplx._numerics.fusion import fused
-from pplx._numerics.logarithms import BIAS, log, split_exponent
+from pplx._data.padded import PaddedEvents
 from pplx._numerics.scans import linear_scan
+from pplx._numerics.xla import EXPONENT_BIAS, fused, log, on_cpu, split_exponent, unfolded
 
 Terms = Float[Array, " terms"]
 # The sum of `exp(-rate * lag)` over earlier events and, for derivatives, of lag times that.
@@ -52,7 +51,7 @@ def _lane_starts(rows: _Rows, rates: Terms, first: Sums) -> Sums:
     zero = jnp.zeros(rows.decay.shape[1:])
     own, spans = lax.scan(step, ((zero,) * len(first), zero[:1]), rows)[0]
     decay, spans, own = jnp.exp(-rates * spans.T), spans.T, tuple(x.T for x in own)
-    if jax.default_backend() == "cpu":
+    if on_cpu():
 
         def join(sums: Sums, lane: Any) -> tuple[Sums, Sums]:
             return tuple(map(jnp.add, _advanced(sums, *lane[1:]), lane[0])), sums
@@ -69,7 +68,7 @@ def _lane_starts(rows: _Rows, rates: Terms, first: Sums) -> Sums:
 
 def _layout(rows: int, terms: int) -> tuple[int, int]:
     """The rows of a chunk, and its lanes. Many terms fill a CPU's vectors without any lanes."""
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         size = math.gcd(rows, max(2**22 >> terms.bit_length(), 32))
         return size, size // 16
     if terms > 8 or rows < 256:
@@ -78,9 +77,9 @@ def _layout(rows: int, terms: int) -> tuple[int, int]:
 
 
 def _one_pass(
-    base: Array, amplitudes: Terms, rates: Terms, record: Record, slopes: bool
+    base: Array, amplitudes: Terms, rates: Terms, padded: PaddedEvents, slopes: bool
 ) -> tuple[dict[str, Array], Array | None]:
-    size, lanes = _layout(len(record.gaps), len(rates))
+    size, lanes = _layout(len(padded.gaps), len(rates))
 
     def step(state: Any, row: _Rows) -> tuple[Any, Array | None]:
         before, product, totals = state
@@ -116,15 +115,15 @@ def _one_pass(
         last = tuple(x[:, -1] for x in ends)
         return (last, *sums), None if inverse is None else inverse[:, 0].T.ravel()
 
-    columns = (record.gaps, record.occurred, record.inside, base if base.ndim else None)
+    columns = (padded.gaps, padded.occurred, padded.inside, base if base.ndim else None)
     chunks = jax.tree.map(lambda column: column.reshape(-1, size), columns)
     sums, ones = (jnp.zeros_like(rates),) * (1 + slopes), jnp.ones((1, lanes))
     row = jax.tree.map(lambda x: x[0], laid_out(jax.tree.map(lambda x: x[0], chunks)))
     shapes = jax.eval_shape(step, (tuple(x[:, None] for x in sums), ones, None), row)[0][2]
     start = (sums, ones, jax.tree.map(jnp.zeros_like, shapes))
-    ended = (record.times[::size] == record.span) & (record.gaps[::size] == 0)
-    # Under a caller's `jit` the record is a constant, which XLA would take seconds to fold.
-    busy = ~ended | lax.optimization_barrier(chunks[1]).any(axis=1)
+    ended = (padded.times[::size] == padded.span) & (padded.gaps[::size] == 0)
+    # Under a caller's `jit` the record is a constant.
+    busy = ~ended | unfolded(chunks[1]).any(axis=1)
 
     def unless_padding(state: Any, work: Any) -> Any:
         idle = jnp.zeros(size) if slopes and base.ndim else None
@@ -132,20 +131,20 @@ def _one_pass(
 
     (_, product, totals), inverse = fused(lambda: lax.scan(unless_padding, start, (busy, chunks)))
     totals = jax.tree.map(lambda x: x.sum(axis=1), totals)
-    twos = totals.pop("twos")[0].astype(int) - BIAS * size * busy.sum()
+    twos = totals.pop("twos")[0].astype(int) - EXPONENT_BIAS * size * busy.sum()
     totals["logs"] = jnp.sum(log(product)) + np.log(2) * twos
     return totals, None if inverse is None else inverse.ravel()
 
 
 @jax.custom_jvp
 def logs_and_spent(
-    base: Float[Array, " *rows"], amplitudes: Terms, rates: Terms, record: Record
+    base: Float[Array, " *rows"], amplitudes: Terms, rates: Terms, padded: PaddedEvents
 ) -> tuple[Array, Terms]:
     """The sum of the log intensities, and for each term its compensator per unit of mass.
 
     The intensity is `base` plus `amplitudes * exp(-rates * lag)` for each earlier event.
     """
-    sums, _ = _one_pass(base, amplitudes, rates, record, slopes=False)
+    sums, _ = _one_pass(base, amplitudes, rates, padded, slopes=False)
     return sums["logs"], sums["spent"]
 
 

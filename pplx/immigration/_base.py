@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,31 +11,23 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from pplx._compiled import compiled
+from pplx._data.padded import PaddedEvents
 from pplx._data.record import Record
 from pplx._errors import PplxError
 from pplx._numerics.calculus import Function, antiderivative, invert, pointwise
-from pplx._numerics.curves import Curve, contradiction, disagreement
+from pplx._numerics.curves import Curve, WindowIntensity, contradiction, disagreement
 from pplx._numerics.scans import previous
-from pplx._numerics.sizes import Needs, Sizes
+from pplx._numerics.truncation import Required, Truncation
 from pplx._parameters import drop_closed_forms, is_traced, is_users, parameters, with_values
 
 # Times across a window at which a user's formulas are checked.
 PROBES = 1021
 
 
-class Inflow(NamedTuple):
-    """A known intensity at each row, with its integral over each gap and over the window."""
-
-    intensity: Float[Array, " rows"]
-    compensator: Float[Array, " rows"]
-    total: Float[Array, ""]
-    needs: Needs
-
-
-def over_gaps(cumulative: Float[Array, " rows"], record: Record) -> Float[Array, " rows"]:
+def over_gaps(cumulative: Float[Array, " rows"], padded: PaddedEvents) -> Float[Array, " rows"]:
     """The rise of an integral over each gap: never negative, and exactly zero on an empty gap."""
     rises = cumulative - previous(cumulative)
-    return jnp.where((record.gaps > 0) & ~(rises < 0), rises, 0.0)
+    return jnp.where((padded.gaps > 0) & ~(rises < 0), rises, 0.0)
 
 
 class Immigration(Curve):
@@ -59,63 +51,59 @@ class Immigration(Curve):
     """
 
     # The parameter to which the whole intensity is proportional.
-    _level: ClassVar[str] = "rate"
-    _constant: ClassVar[bool] = False
+    level_name: ClassVar[str] = "rate"
+    is_constant: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        names = ("_constant", "_accumulator", "_flow", "_arrivals")
+        names = ("is_constant", "integral_from", "along_rows", "invert_between")
         drop_closed_forms(cls, Immigration, ("intensity", "integral", *names))
 
     def _quadrature(self, t: Array) -> Array:
         # Times outside a fit have no driver to grow the panels, so a failed check gives NaN.
         edges = jnp.linspace(jnp.minimum(t.min(), 0), jnp.maximum(t.max(), 0), 4097)
-        integral, error = antiderivative(self._rate, edges)
+        integral, error = antiderivative(self.intensity_at, edges)
         return jnp.where(error < 1e-6, integral(t) - integral(jnp.zeros(())), jnp.nan)
 
-    def _accumulator(
-        self, start: Array, low: Array, high: Array, sizes: Sizes
-    ) -> tuple[Function, Needs]:
+    def integral_from(
+        self, start: Array, low: Array, high: Array, sizes: Truncation
+    ) -> tuple[Function, Required]:
         """The integral from `low` to times up to `high`, all counted from `start`."""
-        if self._defines("integral"):
+        if self.defines_formula("integral"):
             base = self.integral(start + low)
             return lambda t: pointwise(self.integral, start + t) - base, {}
         edges = jnp.linspace(low, high, sizes.panels + 1)
-        integral, error = antiderivative(lambda t: self._rate(start + t), edges)
+        integral, error = antiderivative(lambda t: self.intensity_at(start + t), edges)
         # The error is the coarser rule's. Far from zero, the clock itself is rounded.
         tolerance = 1e-8 + 1e-13 * jnp.abs(start) / (high - low)
         return integral, sizes.doubled_unless("panels", ~(error > tolerance))
 
-    def _flow(self, record: Record, sizes: Sizes) -> Inflow:
-        integral, needs = self._accumulator(record.start, record.times[0], record.span, sizes)
-        cumulative = integral(record.times)
+    def along_rows(self, padded: PaddedEvents, sizes: Truncation) -> WindowIntensity:
+        integral, required = self.integral_from(padded.start, padded.times[0], padded.span, sizes)
+        cumulative = integral(padded.times)
         total = cumulative[-1] - integral(jnp.zeros(()))
-        return Inflow(self._rate(record.clock), over_gaps(cumulative, record), total, needs)
+        return WindowIntensity(
+            self.intensity_at(padded.clock), over_gaps(cumulative, padded), total, required
+        )
 
-    def _arrivals(
-        self, start: Array, low: Array, high: Array, sizes: Sizes
-    ) -> tuple[Array, Function, Needs]:
+    def invert_between(
+        self, start: Array, low: Array, high: Array, sizes: Truncation
+    ) -> tuple[Array, Function, Required]:
         """The expected number between `low` and `high`, and the time by which any number is."""
-        integral, needs = self._accumulator(start, low, high, sizes)
+        integral, required = self.integral_from(start, low, high, sizes)
         grid = jnp.linspace(low, high, 257)
-        return integral(high), lambda expected: invert(integral, expected, grid), needs
+        return integral(high), lambda expected: invert(integral, expected, grid), required
 
-    def _breaks(self) -> np.ndarray:
+    def list_jumps(self) -> np.ndarray:
         """The times at which the intensity jumps."""
         return np.empty(0)
 
-    def _adapted(self, data: Sequence[Any]) -> Self:
-        """This part with whatever it takes from the records filled in."""
-        return self
-
-    def _candidates(self, data: Sequence[Any]) -> list[Self]:
+    def sized_versions(self, data: Sequence[Record]) -> list[Self]:
         """An open part filled in and adapted, coarse to fine."""
-        return [self._adapted(data)]
+        return [self.bind_to(data)]
 
-    def _check_window(self, start: float, end: float) -> None:
-        """Refuse a window on which the intensity is not defined."""
-        known = lax.stop_gradient(self)
-        if not is_users(self) or is_traced(known):
+    def check_window(self, start: float, end: float) -> None:
+        if not is_users(self) or is_traced(known := lax.stop_gradient(self)):
             return
         times = np.linspace(start, end, PROBES)
         with jax.ensure_compile_time_eval():
@@ -132,11 +120,11 @@ class Immigration(Curve):
         if miss > 1e-3:
             raise contradiction(self, "integral")
 
-    def _matched(self, rate: Array, start: Array, span: Array) -> Self:
+    def matched_to(self, rate: Array, start: Array, span: Array) -> Self:
         """An immigration of this shape with about this mean rate, as a start for a fit."""
-        mean = jnp.mean(self._rate(start + span * (np.arange(509) + 0.5) / 509))
+        mean = jnp.mean(self.intensity_at(start + span * (np.arange(509) + 0.5) / 509))
         declared = parameters(self)
-        levels = [self._level] if self._level in declared else []
+        levels = [self.level_name] if self.level_name in declared else []
         levels = levels or [path for path, p in declared.items() if p.time == -1]
         return with_values(self, {path: declared[path].value * rate / mean for path in levels})
 
@@ -144,10 +132,12 @@ class Immigration(Curve):
 @compiled
 def _audit(part: Immigration, times: np.ndarray) -> tuple[Array, Array]:
     """The intensity at these times, and by how much the integral misses it."""
-    if not (part._defines("intensity") and part._defines("integral")):
-        return part._rate(times), jnp.zeros(())
+    if not (part.defines_formula("intensity") and part.defines_formula("integral")):
+        return part.intensity_at(times), jnp.zeros(())
     middles = (times[1:] + times[:-1]) / 2
     step = jnp.maximum(1e-7 * (times[-1] - times[0]), 1e-12 * jnp.abs(times).max())
     step = (middles + step) - middles
     integral = partial(pointwise, part.integral)
-    return part._rate(times), disagreement(integral, part._rate(middles), middles, step)
+    return part.intensity_at(times), disagreement(
+        integral, part.intensity_at(middles), middles, step
+    )

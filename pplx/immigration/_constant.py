@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
-from pplx._data.record import Record
+from pplx._data.padded import PaddedEvents
 from pplx._numerics.calculus import Function
-from pplx._numerics.sizes import Needs, Sizes
+from pplx._numerics.curves import WindowIntensity
+from pplx._numerics.truncation import Required, Truncation
 from pplx._parameters import param
-from pplx.immigration._base import Immigration, Inflow
+from pplx.immigration._base import Immigration
 
 
 class Constant(Immigration):
@@ -22,7 +23,7 @@ class Constant(Immigration):
 
     rate: Array = param(constraints.nonnegative, default=1.0, time=-1)
 
-    _constant: ClassVar[bool] = True
+    is_constant: ClassVar[bool] = True
 
     def intensity(self, t: ArrayLike) -> Array:
         return self.rate * jnp.ones(jnp.asarray(t).shape)
@@ -30,12 +31,12 @@ class Constant(Immigration):
     def integral(self, t: ArrayLike) -> Array:
         return self.rate * jnp.asarray(t)
 
-    def _flow(self, record: Record, sizes: Sizes) -> Inflow:
-        return Inflow(
-            self.intensity(record.times), self.rate * record.gaps, self.rate * record.span, {}
+    def along_rows(self, padded: PaddedEvents, sizes: Truncation) -> WindowIntensity:
+        return WindowIntensity(
+            self.intensity(padded.times), self.rate * padded.gaps, self.rate * padded.span, {}
         )
 
-    def _arrivals(
-        self, start: Array, low: Array, high: Array, sizes: Sizes
-    ) -> tuple[Array, Function, Needs]:
+    def invert_between(
+        self, start: Array, low: Array, high: Array, sizes: Truncation
+    ) -> tuple[Array, Function, Required]:
         return self.rate * (high - low), lambda expected: low + expected / self.rate, {}

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
+from pplx._data.record import Record, whole_window
 from pplx._errors import PplxError
 from pplx._numerics.arguments import agreed_size, increasing, length, positive_time
-from pplx._numerics.sizes import Sizes
 from pplx._numerics.splines import area_outside, b_spline
+from pplx._numerics.truncation import Truncation
 from pplx._parameters import as_array, names_from_record, param, replace
-from pplx.immigration._shaped import Shaped, View, checked_area, trial_sizes, whole_window
+from pplx.immigration._shaped import Shaped, View, checked_area, trial_sizes
 
 
 class Spline(Shaped):
@@ -53,7 +54,7 @@ class Spline(Shaped):
     def _window(self) -> Array:
         return self._located(self.window, "Give window=(start, end), or let")
 
-    def _view(self, start: ArrayLike, sizes: Sizes) -> View:
+    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
         window = self._window() - start
         free = jnp.zeros(0) if self.coefficients is None else self.coefficients
         pieces = max(len(free) - 2, 1)
@@ -63,37 +64,37 @@ class Spline(Shaped):
             return self.rate * jnp.exp(spline.at(t) - jnp.mean(spline.controls))
 
         panels = pieces * -(-sizes.panels // pieces)  # so that none straddles a knot
-        inside, needs = checked_area(rate, jnp.linspace(window[0], window[1], panels + 1), sizes)
+        inside, required = checked_area(rate, jnp.linspace(window[0], window[1], panels + 1), sizes)
 
         def area(t: Array) -> Array:
             within = jnp.where(t < window[0], window[0], jnp.where(t > window[1], window[1], t))
             return inside(within) + area_outside(t, window, *rate(window))
 
-        return View(rate, area, needs)
+        return View(rate, area, required)
 
-    def _check_window(self, start: float, end: float) -> None:
+    def check_window(self, start: float, end: float) -> None:
         self._window()
 
     @property
-    def _is_open(self) -> bool:
+    def lacks_size(self) -> bool:
         return self.df is None
 
-    def _adapted(self, data: Sequence[Any]) -> Self:
+    def bind_to(self, data: Sequence[Record]) -> Self:
         if self.window is not None:
             return self
-        return self._filled_in(window=as_array(whole_window(data)))
+        return self.filled_in(window=as_array(whole_window(data)))
 
-    def _reopened(self, data: Sequence[Any], warm: bool) -> Self:
+    def unbound(self, data: Sequence[Record], warm: bool) -> Self:
         kept = tuple(name for name in self.from_record if warm and name != "window")
         others = tuple(name for name in self.from_record if name not in kept)
         return replace(self, **dict.fromkeys(others), from_record=kept)
 
-    def _candidates(self, data: Sequence[Any]) -> list[Self]:
-        adapted = self._adapted(data)
-        if not self._is_open:
+    def sized_versions(self, data: Sequence[Record]) -> list[Self]:
+        adapted = self.bind_to(data)
+        if not self.lacks_size:
             return [adapted]
         return [
-            adapted._filled_in(df=df, coefficients=as_array(np.zeros(df - 1)) if df > 1 else None)
+            adapted.filled_in(df=df, coefficients=as_array(np.zeros(df - 1)) if df > 1 else None)
             for df in trial_sizes(data, 3)
         ]
 
@@ -140,7 +141,7 @@ class Periodic(Shaped):
         self.cosines = np.zeros(self.harmonics) if cosines is None else cosines
         self.sines = np.zeros(self.harmonics) if sines is None else sines
 
-    def _view(self, start: ArrayLike, sizes: Sizes) -> View:
+    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
         offset = jnp.mod(start, self.period)
 
         def in_cycle(phase: Array) -> Array:
@@ -148,11 +149,13 @@ class Periodic(Shaped):
             waves = self.cosines * jnp.cos(angles) + self.sines * jnp.sin(angles)
             return self.rate * jnp.exp(jnp.sum(waves, axis=-1))
 
-        inside, needs = checked_area(in_cycle, jnp.linspace(0, 1, sizes.panels + 1), sizes)
+        inside, required = checked_area(in_cycle, jnp.linspace(0, 1, sizes.panels + 1), sizes)
 
         def area(t: Array) -> Array:
             cycles = (offset + t) / self.period
             whole = jnp.floor(cycles)
             return self.period * (whole * inside(jnp.ones(())) + inside(cycles - whole))
 
-        return View(lambda t: in_cycle(jnp.mod(offset + t, self.period) / self.period), area, needs)
+        return View(
+            lambda t: in_cycle(jnp.mod(offset + t, self.period) / self.period), area, required
+        )

@@ -1,8 +1,7 @@
 """Immigrants whose waiting times are independent draws from one distribution."""
 
-from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +22,7 @@ class RenewalImmigration(LagCurve):
     log of the survival function. The clock starts with the process.
     """
 
-    _constant: ClassVar[bool] = False
+    is_constant: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -33,24 +32,15 @@ class RenewalImmigration(LagCurve):
     def mean_wait(self) -> Array:
         """The mean time between immigrants."""
         # The trapezoid rule in the log of the wait converges geometrically.
-        grid = self._time_scale() * 2.0 ** (np.arange(-1600, 1601) / 32)
-        survival = jnp.nan_to_num(jnp.exp(-self._cumulative(grid)))
+        grid = self.guess_time_scale() * 2.0 ** (np.arange(-1600, 1601) / 32)
+        survival = jnp.nan_to_num(jnp.exp(-self.integral_to(grid)))
         mean = jnp.sum(survival * grid) * np.log(2) / 32
         return jnp.where(survival[-1] * grid[-1] > 1e-6 * mean, jnp.inf, mean)
 
-    def _breaks(self) -> np.ndarray:
+    def list_jumps(self) -> np.ndarray:
         return np.empty(0)
 
-    def _adapted(self, data: Sequence[Any]) -> Self:
-        return self
-
-    def _candidates(self, data: Sequence[Any]) -> list[Self]:
-        return [self]
-
-    def _check_window(self, start: float, end: float) -> None:
-        """A hazard holds on any window."""
-
-    def _matched(self, rate: Array, start: Array, span: Array) -> Self:
+    def matched_to(self, rate: Array, start: Array, span: Array) -> Self:
         return stretched(self, 1 / (rate * self.inverse(1.0)))
 
 

@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from pplx._compiled import compiled
-from pplx._data.counts import Counts
-from pplx._data.record import Record
+from pplx._data.padded import PaddedEvents
+from pplx._data.record import Record, event_count
 from pplx._errors import PplxError
 from pplx._numerics.calculus import Function, antiderivative
-from pplx._numerics.sizes import Needs, Sizes
+from pplx._numerics.curves import WindowIntensity
 from pplx._numerics.splines import Pieces
-from pplx.immigration._base import Immigration, Inflow, over_gaps
+from pplx._numerics.truncation import Required, Truncation
+from pplx.immigration._base import Immigration, over_gaps
 
 
 class View(NamedTuple):
@@ -23,14 +24,14 @@ class View(NamedTuple):
 
     rate: Function
     area: Function
-    needs: Needs
+    required: Required
 
 
 class Shaped(Immigration):
     """An immigration that can count time from any start, so that epochs cost it no precision."""
 
     @abc.abstractmethod
-    def _view(self, start: ArrayLike, sizes: Sizes) -> View:
+    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
         """This part on a clock that reads zero at `start`."""
 
     def intensity(self, t: ArrayLike) -> Array:
@@ -39,18 +40,18 @@ class Shaped(Immigration):
     def integral(self, t: ArrayLike) -> Array:
         return _integral(self, jnp.asarray(t, dtype=float))
 
-    def _accumulator(
-        self, start: Array, low: Array, high: Array, sizes: Sizes
-    ) -> tuple[Function, Needs]:
-        _, area, needs = self._view(start, sizes)
+    def integral_from(
+        self, start: Array, low: Array, high: Array, sizes: Truncation
+    ) -> tuple[Function, Required]:
+        _, area, required = self.shifted_by(start, sizes)
         base = area(jnp.asarray(low, dtype=float))
-        return lambda t: area(jnp.asarray(t, dtype=float)) - base, needs
+        return lambda t: area(jnp.asarray(t, dtype=float)) - base, required
 
-    def _flow(self, record: Record, sizes: Sizes) -> Inflow:
-        rate, area, needs = self._view(record.start, sizes)
-        cumulative = area(record.times)
-        total = jnp.diff(area(jnp.append(0.0, record.span)))[0]
-        return Inflow(rate(record.times), over_gaps(cumulative, record), total, needs)
+    def along_rows(self, padded: PaddedEvents, sizes: Truncation) -> WindowIntensity:
+        rate, area, required = self.shifted_by(padded.start, sizes)
+        cumulative = area(padded.times)
+        total = jnp.diff(area(jnp.append(0.0, padded.span)))[0]
+        return WindowIntensity(rate(padded.times), over_gaps(cumulative, padded), total, required)
 
     def _located(self, window: Any, argument: str) -> Any:
         """`window`, unless it is still missing."""
@@ -64,15 +65,15 @@ class Shaped(Immigration):
 
 @compiled
 def _intensity(part: Shaped, t: Array) -> Array:
-    return part._view(0.0, Sizes()).rate(t)
+    return part.shifted_by(0.0, Truncation()).rate(t)
 
 
 @compiled
 def _integral(part: Shaped, t: Array) -> Array:
     # Times outside a fit have no driver to grow the panels, so a failed check gives NaN.
-    sizes = Sizes(panels=2048)
-    _, area, needs = part._view(0.0, sizes)
-    return jnp.where(sizes.suffice(needs), area(t) - area(jnp.zeros(())), jnp.nan)
+    sizes = Truncation(panels=2048)
+    _, area, required = part.shifted_by(0.0, sizes)
+    return jnp.where(sizes.suffice(required), area(t) - area(jnp.zeros(())), jnp.nan)
 
 
 def exact_view(edges: Array, controls: Array) -> View:
@@ -81,23 +82,13 @@ def exact_view(edges: Array, controls: Array) -> View:
     return View(pieces.at, pieces.area, {})
 
 
-def checked_area(rate: Function, edges: Array, sizes: Sizes) -> tuple[Function, Needs]:
+def checked_area(rate: Function, edges: Array, sizes: Truncation) -> tuple[Function, Required]:
     """The integral from the first edge to times up to the last, by checked quadrature."""
     area, error = antiderivative(rate, edges)
     return area, sizes.doubled_unless("panels", ~(error > 1e-9))
 
 
-def whole_window(data: Sequence[Any]) -> np.ndarray:
-    """The shortest window that holds those of all records."""
-    return np.array([min(each.start for each in data), max(each.end for each in data)])
-
-
-def event_count(data: Sequence[Any]) -> int:
-    """The number of events in the windows of records of either kind."""
-    return sum(int(each.counts.sum()) if isinstance(each, Counts) else len(each) for each in data)
-
-
-def trial_sizes(data: Sequence[Any], least: int) -> list[int]:
+def trial_sizes(data: Sequence[Record], least: int) -> list[int]:
     """Up to four numbers of parameters for a curve over the window, in geometric steps."""
     events, observations = event_count(data), sum(map(len, data))
     # Finer curves imitate clusters, and the fit then prefers them to the true branching ratio.

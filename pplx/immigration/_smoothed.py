@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from pplx._data.counts import Counts
-from pplx._errors import PplxError
+from pplx._data.record import Record, event_count, whole_window
+from pplx._errors import Diagnostic, PplxError
 from pplx._numerics.arguments import increasing, length, positive_time
-from pplx._numerics.sizes import Sizes
+from pplx._numerics.truncation import Truncation
 from pplx._parameters import as_array, is_traced, replace
-from pplx.immigration._shaped import Shaped, View, event_count, exact_view, whole_window
+from pplx.immigration._shaped import Shaped, View, exact_view
 from pplx.immigration._smoother import FEWEST_CELLS, Smoother
 
 _MOST_CELLS = 2**22
@@ -68,15 +69,15 @@ class KernelSmoothed(Shaped):
     def _window(self) -> Array:
         return self._located(self.window, "Let")
 
-    def _view(self, start: ArrayLike, sizes: Sizes) -> View:
+    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
         window = self._window() - start
         edges = jnp.linspace(window[0], window[1], len(self.rates))
         return exact_view(edges, jnp.column_stack([self.rates[:-1], self.rates[1:]]))
 
-    def _check_window(self, start: float, end: float) -> None:
+    def check_window(self, start: float, end: float) -> None:
         self._window()
 
-    def _cells(self, data: Sequence[Any]) -> int:
+    def _cells(self, data: Sequence[Record]) -> int:
         """A grid for these records: a power of two, and fine enough for the bandwidth."""
         start, end = whole_window(data)
         if self.automatic:
@@ -90,7 +91,7 @@ class KernelSmoothed(Shaped):
             )
         return 2 ** int(np.ceil(np.log2(max(needed, 4096))))
 
-    def _adapted(self, data: Sequence[Any]) -> Self:
+    def bind_to(self, data: Sequence[Record]) -> Self:
         if self.window is not None:
             return self
         window = whole_window(data)
@@ -102,14 +103,14 @@ class KernelSmoothed(Shaped):
             rates=as_array(np.full(self._cells(data) + 1, mean)),
         )
 
-    def _reopened(self, data: Sequence[Any], warm: bool) -> Self:
+    def unbound(self, data: Sequence[Record], warm: bool) -> Self:
         return type(self)(None if self.automatic else self.bandwidth)
 
-    def _matched(self, rate: Array, start: Array, span: Array) -> Self:
+    def matched_to(self, rate: Array, start: Array, span: Array) -> Self:
         self._window()
         return replace(self, rates=rate * jnp.ones_like(self.rates))
 
-    def _smoothed(self, data: Sequence[Any], weights: Sequence[np.ndarray]) -> Self:
+    def smoothed_from(self, data: Sequence[Record], weights: Sequence[np.ndarray]) -> Self:
         """The next estimate. Its bandwidth is by leave-one-out if that is `automatic`."""
         if any(isinstance(each, Counts) for each in data):
             raise PplxError("KernelSmoothed needs event times. For counts, use immigration.Spline.")
@@ -133,16 +134,17 @@ class KernelSmoothed(Shaped):
             df=as_array(df),
         )
 
-    def _extra_df(self) -> float:
+    def extra_df(self) -> float:
         return float(self.df)
 
-    def _doubts(self) -> list[str]:
+    def numerical_diagnostics(self) -> list[Diagnostic]:
         if not self.automatic or self.window is None or self.bandwidth is None or is_traced(self):
             return []
         cell = np.diff(np.asarray(self.window))[0] / (len(self.rates) - 1)
         if float(self.bandwidth) > 1.01 * FEWEST_CELLS * cell:
             return []
-        return [
+        text = (
             f"KernelSmoothed chose the smallest bandwidth it tries, {float(self.bandwidth):.3g}: "
             "the immigration is absorbing clusters or ties. Add a kernel, or give bandwidth=."
-        ]
+        )
+        return [Diagnostic("bandwidth", text)]

@@ -10,11 +10,12 @@ from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
 from pplx._data.edges import tolerance
+from pplx._data.record import Record, whole_window
 from pplx._errors import PplxError
 from pplx._numerics.arguments import agreed_size, increasing, length
-from pplx._numerics.sizes import Sizes
+from pplx._numerics.truncation import Truncation
 from pplx._parameters import as_array, is_traced, names_from_record, param, replace
-from pplx.immigration._shaped import Shaped, View, exact_view, trial_sizes, whole_window
+from pplx.immigration._shaped import Shaped, View, exact_view, trial_sizes
 
 
 class PiecewiseConstant(Shaped):
@@ -36,7 +37,7 @@ class PiecewiseConstant(Shaped):
     bins: int | None = eqx.field(default=None, static=True)
     from_record: tuple[str, ...] = names_from_record()
 
-    _level: ClassVar[str] = "rates"
+    level_name: ClassVar[str] = "rates"
 
     def __init__(self, edges: Any = None, rates: Any = None, bins: int | None = None) -> None:
         name = type(self).__name__
@@ -50,36 +51,36 @@ class PiecewiseConstant(Shaped):
     def _edges(self) -> Array:
         return self._located(self.edges, "Give edges=, or let")
 
-    def _view(self, start: ArrayLike, sizes: Sizes) -> View:
+    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
         return exact_view(self._edges() - start, self.rates[:, None])
 
-    def _breaks(self) -> np.ndarray:
+    def list_jumps(self) -> np.ndarray:
         return np.asarray(self._edges())[1:-1]
 
-    def _check_window(self, start: float, end: float) -> None:
+    def check_window(self, start: float, end: float) -> None:
         self._edges()
 
     @property
-    def _is_open(self) -> bool:
+    def lacks_size(self) -> bool:
         return self.bins is None
 
-    def _adapted(self, data: Sequence[Any]) -> Self:
+    def bind_to(self, data: Sequence[Record]) -> Self:
         if self.edges is not None:
             return self
         start, end = whole_window(data)
-        return self._filled_in(edges=as_array(np.linspace(start, end, len(self.rates) + 1)))
+        return self.filled_in(edges=as_array(np.linspace(start, end, len(self.rates) + 1)))
 
-    def _reopened(self, data: Sequence[Any], warm: bool) -> Self:
+    def unbound(self, data: Sequence[Record], warm: bool) -> Self:
         if "bins" in self.from_record and not warm:
             return replace(self, edges=None, bins=None, rates=as_array([1.0]), from_record=())
         return replace(self, edges=None) if "edges" in self.from_record else self
 
-    def _candidates(self, data: Sequence[Any]) -> list[Self]:
-        if not self._is_open:
-            return [self._adapted(data)]
-        return [type(self)(bins=n)._filled_in(bins=n)._adapted(data) for n in trial_sizes(data, 2)]
+    def sized_versions(self, data: Sequence[Record]) -> list[Self]:
+        if not self.lacks_size:
+            return [self.bind_to(data)]
+        return [type(self)(bins=n).filled_in(bins=n).bind_to(data) for n in trial_sizes(data, 2)]
 
-    def _matched(self, rate: Array, start: Array, span: Array) -> Self:
+    def matched_to(self, rate: Array, start: Array, span: Array) -> Self:
         return replace(self, rates=rate * jnp.ones_like(self.rates))
 
 
@@ -130,7 +131,7 @@ class Covariates(Shaped):
         )
         self.coefficients = np.zeros(columns) if coefficients is None else coefficients
 
-    def _view(self, start: ArrayLike, sizes: Sizes) -> View:
+    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
         edges = self.times - start
         if len(edges) == len(self.values):
             # Any end will do, since the last value holds beyond it.
@@ -138,10 +139,10 @@ class Covariates(Shaped):
             edges = jnp.append(edges, edges[-1] + jnp.where(reach > 0, reach, 1.0))
         return exact_view(edges, self.rate * jnp.exp(self.values @ self.coefficients)[:, None])
 
-    def _breaks(self) -> np.ndarray:
+    def list_jumps(self) -> np.ndarray:
         return np.asarray(self.times)[1 : len(self.values)]
 
-    def _check_window(self, start: float, end: float) -> None:
+    def check_window(self, start: float, end: float) -> None:
         if is_traced(self.times):
             return
         times = np.asarray(self.times)

@@ -1,12 +1,11 @@
 """Kernels: how an event's offspring spread over the time after it."""
 
-from pplx.kernels._base import Kernel
+from pplx.kernels._base import Kernel, Sum
 from pplx.kernels._exponential import Exponential
 from pplx.kernels._histogram import Histogram
 from pplx.kernels._peaked import Gamma, LogNormal, Weibull
 from pplx.kernels._power_law import Omori, OmoriUtsu
 from pplx.kernels._spline import Spline
-from pplx.kernels._sum import Sum
 
 __all__ = [
     "Exponential",

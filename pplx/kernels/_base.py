@@ -1,32 +1,23 @@
-"""What every kernel can do, derived from its intensity or its integral."""
+"""The base class of kernels, which derives all else from an intensity or an integral; and sums."""
 
-from collections.abc import Sequence
+from functools import reduce
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from pplx._data.observed import Observed
-from pplx._data.record import Record
-from pplx._errors import PplxError
+from pplx._data.padded import PaddedEvents
+from pplx._errors import Diagnostic, PplxError
 from pplx._numerics.band import Tiles, band_sum
-from pplx._numerics.curves import LagCurve
-from pplx._numerics.sizes import Needs, Sizes, merge
-from pplx._parameters import drop_closed_forms, parameters, stretched, with_values
+from pplx._numerics.curves import LagCurve, RowIntensity
+from pplx._numerics.truncation import Required, Truncation, merge
+from pplx._parameters import drop_closed_forms, parameters, replace, stretched, with_values
 
 # The share of a kernel's mass that may lie beyond its memory.
 TAIL_TOLERANCE = 1e-12
-
-
-class Excitation(NamedTuple):
-    """What earlier events add at each row, and over the gap before it."""
-
-    intensity: Float[Array, " rows"]
-    compensator: Float[Array, " rows"]
-    needs: Needs
 
 
 class Mixture(NamedTuple):
@@ -34,7 +25,7 @@ class Mixture(NamedTuple):
 
     amplitudes: Float[Array, " terms"]
     rates: Float[Array, " terms"]
-    needs: Needs
+    required: Required
 
 
 class Kernel(LagCurve):
@@ -57,16 +48,24 @@ class Kernel(LagCurve):
     """
 
     # The parameter to which the whole kernel is proportional.
-    _amplitude: ClassVar[str] = "mass"
+    amplitude_name: ClassVar[str] = "mass"
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        names = ("total_mass", "memory", "inverse", "_lag_grid", "_mixture", "_excite", "_doubts")
+        names = (
+            "total_mass",
+            "memory",
+            "inverse",
+            "make_lag_grid",
+            "as_mixture",
+            "sum_over_past",
+            "numerical_diagnostics",
+        )
         drop_closed_forms(cls, Kernel, ("intensity", "integral", *names))
 
     def total_mass(self) -> Array:
         """The expected number of direct offspring; infinite if the tail is too heavy."""
-        far = self._cumulative(self._lag_grid()[-81::40])
+        far = self.integral_to(self.make_lag_grid()[-81::40])
         near, last = jnp.diff(far)
         # What lies beyond the grid is summed as a geometric series, which is exact for power laws.
         heavy = last > 1e-13 * far[-1]
@@ -76,109 +75,194 @@ class Kernel(LagCurve):
 
     def memory(self) -> Array:
         """A lag beyond which less than 1e-12 of the mass lies; infinite for a heavy tail."""
-        grid = self._lag_grid()
-        table = self._cumulative(grid)
+        grid = self.make_lag_grid()
+        table = self.integral_to(grid)
         total = jnp.nanmax(table)
         spent = (total - table <= TAIL_TOLERANCE * total) & (total > 0)
         return jnp.min(jnp.where(spent, grid, jnp.inf)[:-1])
 
-    def _contradictions(self) -> dict[str, Array]:
-        found, mass = super()._contradictions(), Kernel.total_mass(self)
+    def formula_mismatches(self) -> dict[str, Array]:
+        found, mass = super().formula_mismatches(), Kernel.total_mass(self)
         if type(self).total_mass is not Kernel.total_mass:
             found["total_mass"] = jnp.abs(self.total_mass() - mass) / (mass + 1e-300)
         if type(self).memory is not Kernel.memory:
-            beyond = mass - self._cumulative(jnp.minimum(self.memory(), self._lag_grid()[-1]))
+            beyond = mass - self.integral_to(jnp.minimum(self.memory(), self.make_lag_grid()[-1]))
             found["memory"] = jnp.where(jnp.isfinite(self.memory()), beyond / (mass + 1e-300), 0.0)
         return found
 
     def __add__(self, other: "Kernel") -> "Kernel":
-        from pplx.kernels._sum import Sum
-
         if not isinstance(other, Kernel):
             raise PplxError(f"Only a kernel can be added to a kernel; got {other!r}.")
-        return Sum(terms=self._terms() + other._terms())
+        return Sum(terms=self.split_terms() + other.split_terms())
 
-    def _terms(self) -> tuple["Kernel", ...]:
+    def split_terms(self) -> tuple["Kernel", ...]:
         return (self,)
 
-    def _adapted(self, data: Sequence[Observed]) -> Self:
-        """This kernel, ready for the lags of these records."""
-        return self
-
-    def _candidates(self, scale: float, span: float, events: int) -> list["Kernel"]:
+    def sized_versions(self, scale: float, span: float, events: int) -> list["Kernel"]:
         """An open kernel filled in, coarse to fine, from the scale of an exponential pilot fit."""
         return [self]
 
-    def _mixture(self, longest_lag: Array, sizes: Sizes) -> Mixture | None:
+    def as_mixture(self, longest_lag: Array, sizes: Truncation) -> Mixture | None:
         """The kernel as a sum of exponentials, if it is one; that makes its cost linear."""
         return None
 
-    def _excite(self, record: Record, weights: Array, sizes: Sizes) -> Excitation:
+    def sum_over_past(
+        self, padded: PaddedEvents, weights: Array, sizes: Truncation
+    ) -> RowIntensity:
         """The sum over earlier events of their weight times this kernel."""
-        memory = self._memory_within(record.longest_lag)
-        return Excitation(
-            band_sum(pair_intensity, (self, memory), weights, record, memory),
-            band_sum(_pair_compensator, (self, memory), weights, record, memory),
+        memory = self.memory_within(padded.longest_lag)
+        return RowIntensity(
+            band_sum(pair_intensity, (self, memory), weights, padded, memory),
+            band_sum(_pair_compensator, (self, memory), weights, padded, memory),
             {},
         )
 
-    def _excited(self, record: Record, weights: Array, sizes: Sizes) -> tuple[Array, Needs]:
-        """The intensity of `_excite` alone, for weights that may have first axes of draws."""
-        if type(self)._excite is not Kernel._excite:
+    def intensity_over_past(
+        self, padded: PaddedEvents, weights: Array, sizes: Truncation
+    ) -> tuple[Array, Required]:
+        """The intensity of `sum_over_past` alone, for weights that may have first axes of draws."""
+        if type(self).sum_over_past is not Kernel.sum_over_past:
             rows = weights.reshape(-1, weights.shape[-1])
-            intensity, _, needs = jax.vmap(lambda row: self._excite(record, row, sizes))(rows)
-            return intensity.reshape(weights.shape), merge(needs)
-        memory = self._memory_within(record.longest_lag)
-        return band_sum(pair_intensity, (self, memory), weights, record, memory), {}
+            intensity, _, required = jax.vmap(lambda row: self.sum_over_past(padded, row, sizes))(
+                rows
+            )
+            return intensity.reshape(weights.shape), merge(required)
+        memory = self.memory_within(padded.longest_lag)
+        return band_sum(pair_intensity, (self, memory), weights, padded, memory), {}
 
-    def _memory_within(self, longest_lag: Array) -> Array:
+    def memory_within(self, longest_lag: Array) -> Array:
         return lax.stop_gradient(jnp.minimum(self.memory(), longest_lag))
 
-    def _window_shares(self, record: Record) -> Float[Array, " rows"]:
+    def integrate_over_window(self, padded: PaddedEvents) -> Float[Array, " rows"]:
         """For an event of weight one at each row, the expected offspring inside the window."""
         # One call, as an integral can be slow to compile.
-        ends, starts = self._cumulative(jnp.stack([record.span - record.times, -record.times]))
+        ends, starts = self.integral_to(jnp.stack([padded.span - padded.times, -padded.times]))
         return ends - starts
 
-    def _lag_holding(self, share: float, longest_lag: Array) -> Array:
+    def lag_holding(self, share: float, longest_lag: Array) -> Array:
         """A lag within which this share of the mass up to `longest_lag` lies; up to 9% too long.
 
         It is far quicker to compile than `inverse`.
         """
         lags = longest_lag * 2.0 ** (np.arange(-511, 1) / 8)
-        masses = lax.stop_gradient(self)._cumulative(lags)
+        masses = lax.stop_gradient(self).integral_to(lags)
         return jnp.min(jnp.where(masses >= share * masses[-1], lags, longest_lag))
 
-    def _scaled(self, factor: Any) -> Self:
+    def scaled_by(self, factor: Any) -> Self:
         """The kernel times `factor`, if it has a parameter for that."""
-        amplitude = parameters(self).get(self._amplitude)
-        return with_values(self, {self._amplitude: amplitude.value * factor} if amplitude else {})
+        amplitude = parameters(self).get(self.amplitude_name)
+        return with_values(
+            self, {self.amplitude_name: amplitude.value * factor} if amplitude else {}
+        )
 
-    def _median(self) -> Array:
+    def find_median_lag(self) -> Array:
         return self.inverse(self.total_mass() / 2)
 
-    def _matched(self, mass: Array, median: Array) -> Self:
+    def matched_to(self, mass: Array, median: Array) -> Self:
         """A kernel of this shape with about this mass and median lag, as a start for a fit."""
         kernel = self
-        if (amplitude := parameters(self).get(self._amplitude)) is not None:
+        if (amplitude := parameters(self).get(self.amplitude_name)) is not None:
             nonzero = jnp.where(amplitude.value > 0, amplitude.value, 1.0)
-            kernel = with_values(self, {self._amplitude: nonzero})
-        now = kernel._median()
-        kernel = stretched(kernel, median / jnp.where(jnp.isfinite(now), now, self._time_scale()))
+            kernel = with_values(self, {self.amplitude_name: nonzero})
+        now = kernel.find_median_lag()
+        kernel = stretched(
+            kernel, median / jnp.where(jnp.isfinite(now), now, self.guess_time_scale())
+        )
         total = kernel.total_mass()
-        total = jnp.where(jnp.isfinite(total), total, kernel._cumulative(100 * median))
-        return kernel._scaled(mass / total)
+        total = jnp.where(jnp.isfinite(total), total, kernel.integral_to(100 * median))
+        return kernel.scaled_by(mass / total)
+
+
+class Sum(Kernel):
+    """The sum of kernels, written `a + b`. Its parameters are `terms[0].mass` and so on.
+
+    >>> from pplx.kernels import Exponential
+    >>> print((Exponential(mass=0.25) + Exponential(mass=0.5, scale=10.0)).total_mass())
+    0.75
+    """
+
+    terms: tuple[Kernel, ...]
+
+    def __init__(self, terms: Any) -> None:
+        self.terms = tuple(terms)
+        if not self.terms or not all(isinstance(term, Kernel) for term in self.terms):
+            raise PplxError(f"Sum takes one or more kernels as its terms; got {terms!r}.")
+
+    def intensity(self, lag: ArrayLike) -> Array:
+        return jnp.sum(jnp.stack([term.intensity_at(lag) for term in self.terms]), axis=0)
+
+    def integral(self, lag: ArrayLike) -> Array:
+        lag = jnp.asarray(lag, dtype=float)
+        return jnp.sum(jnp.stack([term.integral_to(lag) for term in self.terms]), axis=0)
+
+    def total_mass(self) -> Array:
+        return jnp.sum(jnp.stack([term.total_mass() for term in self.terms]))
+
+    def memory(self) -> Array:
+        return jnp.max(jnp.stack([term.memory() for term in self.terms]))
+
+    def split_terms(self) -> tuple[Kernel, ...]:
+        return self.terms
+
+    @property
+    def lacks_size(self) -> bool:
+        return any(term.lacks_size for term in self.terms)
+
+    def sized_versions(self, scale: float, span: float, events: int) -> list[Kernel]:
+        # The terms are refined together, so that their candidates do not multiply.
+        each = [term.sized_versions(scale, span, events) for term in self.terms]
+        return [
+            replace(self, terms=tuple(own[min(level, len(own) - 1)] for own in each))
+            for level in range(max(map(len, each)))
+        ]
+
+    def as_mixture(self, longest_lag: Array, sizes: Truncation) -> Mixture | None:
+        mixtures = [term.as_mixture(longest_lag, sizes) for term in self.terms]
+        if any(mixture is None for mixture in mixtures):
+            return None
+        amplitudes, rates, required = zip(*mixtures, strict=True)
+        return Mixture(jnp.concatenate(amplitudes), jnp.concatenate(rates), merge(*required))
+
+    def sum_over_past(
+        self, padded: PaddedEvents, weights: Array, sizes: Truncation
+    ) -> RowIntensity:
+        each = [term.sum_over_past(padded, weights, sizes) for term in self.terms]
+        intensities, compensators, required = zip(*each, strict=True)
+        return RowIntensity(
+            reduce(jnp.add, intensities), reduce(jnp.add, compensators), merge(*required)
+        )
+
+    def scaled_by(self, factor: Any) -> Self:
+        return replace(self, terms=tuple(term.scaled_by(factor) for term in self.terms))
+
+    def matched_to(self, mass: Array, median: Array) -> Self:
+        # Equal terms would stay equal under every optimiser, so they start a decade apart.
+        count = len(self.terms)
+        spread = [10.0 ** (index - (count - 1) / 2) for index in range(count)]
+        terms = zip(self.terms, spread, strict=True)
+        return replace(self, terms=tuple(t.matched_to(mass / count, median * s) for t, s in terms))
+
+    def numerical_diagnostics(self) -> list[Diagnostic]:
+        return [each for term in self.terms for each in term.numerical_diagnostics()]
+
+    def fastest_first(self) -> Self:
+        """The sum with the terms of each kind in the order of their time scales."""
+        kinds: list[object] = [jax.tree.structure(term) for term in self.terms]
+        pairs = zip(kinds, self.terms, strict=True)
+        ranked = sorted(pairs, key=lambda pair: float(pair[1].guess_time_scale()))
+        queues = {kind: iter([term for own, term in ranked if own == kind]) for kind in kinds}
+        return replace(self, terms=tuple(next(queues[kind]) for kind in kinds))
 
 
 def pair_intensity(part: tuple[Kernel, Array], tiles: Tiles) -> Array:
     """The kernel at each pair's lag."""
     kernel, memory = part
     near = tiles.paired & (tiles.lag <= memory)
-    return jnp.where(near, kernel._rate(jnp.where(near, tiles.lag, memory / 2)), 0.0)
+    return jnp.where(near, kernel.intensity_at(jnp.where(near, tiles.lag, memory / 2)), 0.0)
 
 
 def _pair_compensator(part: tuple[Kernel, Array], tiles: Tiles) -> Array:
     kernel, memory = part
     # Each gap begins where the one before ends, so one integral serves both.
     lags = jnp.concatenate([(tiles.lag - tiles.gap)[:, :1], tiles.lag], axis=1)
-    return jnp.diff(kernel._cumulative(jnp.minimum(lags, memory)), axis=1)
+    return jnp.diff(kernel.integral_to(jnp.minimum(lags, memory)), axis=1)

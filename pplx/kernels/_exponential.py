@@ -4,11 +4,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
-from pplx._data.record import Record
+from pplx._data.padded import PaddedEvents
+from pplx._errors import Diagnostic
+from pplx._numerics.curves import RowIntensity
 from pplx._numerics.scans import decayed_sums, previous
-from pplx._numerics.sizes import Sizes
+from pplx._numerics.truncation import Truncation
 from pplx._parameters import param
-from pplx.kernels._base import TAIL_TOLERANCE, Excitation, Kernel, Mixture
+from pplx.kernels._base import TAIL_TOLERANCE, Kernel, Mixture
 
 
 class Exponential(Kernel):
@@ -37,13 +39,15 @@ class Exponential(Kernel):
     def inverse(self, value: ArrayLike) -> Array:
         return -self.scale * jnp.log1p(-jnp.minimum(value / self.mass, 1))
 
-    def _mixture(self, longest_lag: Array, sizes: Sizes) -> Mixture:
+    def as_mixture(self, longest_lag: Array, sizes: Truncation) -> Mixture:
         return Mixture((self.mass / self.scale)[None], 1 / self.scale[None], {})
 
-    def _excite(self, record: Record, weights: Array, sizes: Sizes) -> Excitation:
-        sums = decayed_sums(record.gaps, weights, 1 / self.scale)
-        compensator = previous(sums + weights) * self.integral(record.gaps)
-        return Excitation(self.mass / self.scale * sums, compensator, {})
+    def sum_over_past(
+        self, padded: PaddedEvents, weights: Array, sizes: Truncation
+    ) -> RowIntensity:
+        sums = decayed_sums(padded.gaps, weights, 1 / self.scale)
+        compensator = previous(sums + weights) * self.integral(padded.gaps)
+        return RowIntensity(self.mass / self.scale * sums, compensator, {})
 
-    def _doubts(self) -> list[str]:
+    def numerical_diagnostics(self) -> list[Diagnostic]:
         return []

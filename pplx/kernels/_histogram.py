@@ -9,11 +9,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from pplx._data.edges import tolerance
-from pplx._data.record import Record
+from pplx._data.padded import PaddedEvents
+from pplx._numerics.curves import RowIntensity
 from pplx._numerics.scans import linear_scan, previous
-from pplx._numerics.sizes import Sizes
 from pplx._numerics.splines import Pieces
-from pplx.kernels._base import Excitation
+from pplx._numerics.truncation import Truncation
 from pplx.kernels._tabulated import Tabulated
 
 
@@ -37,20 +37,22 @@ class Histogram(Tabulated):
     def __init__(self, edges: Any = None, masses: Any = None, bins: int | None = None) -> None:
         self.edges, self.masses, self.bins = self._arguments(edges, masses, bins)
 
-    def _shape(self) -> Pieces:
+    def piecewise_shape(self) -> Pieces:
         return Pieces(self.edges, (self.masses / jnp.diff(self.edges))[:, None])
 
     def _usual_size(self, events: int) -> float:
         return events ** (1 / 3) / 2
 
-    def _excite(self, record: Record, weights: Array, sizes: Sizes) -> Excitation:
+    def sum_over_past(
+        self, padded: PaddedEvents, weights: Array, sizes: Truncation
+    ) -> RowIntensity:
         """An event changes the intensity only as its lag crosses an edge: add up those changes.
 
         Running sums of changes stay small, where sums of weights times times would cancel.
         """
-        jumps = jnp.diff(jnp.pad(self._filled()._shape().controls[:, 0], 1))
-        edges, times = lax.stop_gradient((self.edges, record.times))
-        weights = jnp.where(record.occurred, weights, 0.0)
+        jumps = jnp.diff(jnp.pad(self._filled().piecewise_shape().controls[:, 0], 1))
+        edges, times = lax.stop_gradient((self.edges, padded.times))
+        weights = jnp.where(padded.occurred, weights, 0.0)
 
         @jax.checkpoint
         def deposit(totals: Any, edge: Any) -> tuple[Any, None]:
@@ -61,16 +63,18 @@ class Histogram(Tabulated):
             return tuple(total.at[rows].add(change, mode="drop") for total, change in pairs), None
 
         empty = (jnp.zeros_like(times), jnp.zeros_like(times))
-        crossed = _crossings(record, edges)
+        crossed = _crossings(padded, edges)
         changes, partial = lax.scan(deposit, empty, (edges, jumps, crossed))[0]
         intensity = _not_below_zero(jnp.cumsum(changes))
-        compensator = _not_below_zero(previous(intensity) * record.gaps + partial)
-        return Excitation(intensity, compensator, {})
+        compensator = _not_below_zero(previous(intensity) * padded.gaps + partial)
+        return RowIntensity(intensity, compensator, {})
 
-    def _by_bin(self, record: Record) -> tuple[Float[Array, "rows bins"], Float[Array, " bins"]]:
+    def design_by_bin(
+        self, padded: PaddedEvents
+    ) -> tuple[Float[Array, "rows bins"], Float[Array, " bins"]]:
         """At unit mass: what each bin adds to the intensity at each row, and to the compensator."""
-        widths, events = jnp.diff(self._filled().edges), record.occurred.astype(jnp.int32)
-        crossed = _crossings(record, self.edges)
+        widths, events = jnp.diff(self._filled().edges), padded.occurred.astype(jnp.int32)
+        crossed = _crossings(padded, self.edges)
         beyond = jax.vmap(lambda rows: jnp.zeros_like(events).at[rows].add(events, mode="drop"))
         counts = -jnp.diff(linear_scan(jnp.ones((1, 1)), beyond(crossed).T * 1.0), axis=1)
 
@@ -78,7 +82,7 @@ class Histogram(Tabulated):
             return (events * 1.0) @ jnp.clip(lags[:, None] - self.edges[:-1], 0, widths)
 
         return counts / widths, (
-            exposure(record.span - record.times) - exposure(-record.times)
+            exposure(padded.span - padded.times) - exposure(-padded.times)
         ) / widths
 
 
@@ -87,13 +91,13 @@ def _not_below_zero(values: Array) -> Array:
     return values - lax.stop_gradient(jnp.minimum(values, 0.0))
 
 
-def _crossings(record: Record, edges: Float[Array, " edges"]) -> Int[Array, "edges rows"]:
+def _crossings(padded: PaddedEvents, edges: Float[Array, " edges"]) -> Int[Array, "edges rows"]:
     """For each edge and event, the first later row at that lag or more; past the end if none.
 
     Each bisection starts from the edge before, and is only as deep as the fullest bin needs.
     """
-    times, occurred, rows = lax.stop_gradient(record.times), record.occurred, len(record.times)
-    edges -= tolerance(jnp.abs(record.start) + record.longest_lag, jnp.diff(edges).min())
+    times, occurred, rows = lax.stop_gradient(padded.times), padded.occurred, len(padded.times)
+    edges -= tolerance(jnp.abs(padded.start) + padded.longest_lag, jnp.diff(edges).min())
     index = jnp.arange(rows, dtype=jnp.int32)
     # The padding would be the fullest bin, so all of it but one row is moved out of reach.
     last = jnp.sum(occurred | (times < times[-1]))

@@ -5,6 +5,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
+from pplx._errors import Diagnostic
 from pplx._numerics.special import gamma_log_density, gamma_log_survival, log_power
 from pplx._parameters import param
 from pplx.kernels._base import Kernel
@@ -14,9 +15,9 @@ class _Density(Kernel):
     """A field `mass` times a probability density."""
 
     def total_mass(self) -> Array:
-        return getattr(self, self._amplitude)
+        return getattr(self, self.amplitude_name)
 
-    def _doubts(self) -> list[str]:
+    def numerical_diagnostics(self) -> list[Diagnostic]:
         return []
 
 

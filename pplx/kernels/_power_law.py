@@ -9,12 +9,14 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
-from pplx._data.record import Record
+from pplx._data.padded import PaddedEvents
+from pplx._errors import Diagnostic
 from pplx._numerics.calculus import Function
+from pplx._numerics.curves import RowIntensity
 from pplx._numerics.scans import linear_scan, previous, scan_chunks
-from pplx._numerics.sizes import Sizes
+from pplx._numerics.truncation import Truncation
 from pplx._parameters import param, replace
-from pplx.kernels._base import TAIL_TOLERANCE, Excitation, Kernel, Mixture
+from pplx.kernels._base import TAIL_TOLERANCE, Kernel, Mixture
 
 
 def _ratio(function: Function, x: Array, linear: float, quadratic: float) -> Array:
@@ -58,7 +60,7 @@ class _PowerLaw(Kernel):
         bent = jnp.maximum((1 - power) * reduced, -1)
         return scale * jnp.expm1(reduced * _ratio(jnp.log1p, bent, -1 / 2, 1 / 3))
 
-    def _mixture(self, longest_lag: Array, sizes: Sizes) -> Mixture:
+    def as_mixture(self, longest_lag: Array, sizes: Truncation) -> Mixture:
         """The trapezoid rule for `(1 + x)**-p = integral of exp(p u - e**u (1 + x)) du / Gamma(p)`.
 
         The grid is constant to autodiff. Its step and range hold the error near 1e-9.
@@ -84,8 +86,10 @@ class _PowerLaw(Kernel):
         needed = 2 + (high - low) * jnp.sqrt(13.5**2 + 45 * p) / (2 * jnp.pi)
         return Mixture(amplitudes, rates, {"terms": jnp.ceil(needed).astype(int)})
 
-    def _excite(self, record: Record, weights: Array, sizes: Sizes) -> Excitation:
-        amplitudes, rates, needs = self._mixture(record.longest_lag, sizes)
+    def sum_over_past(
+        self, padded: PaddedEvents, weights: Array, sizes: Truncation
+    ) -> RowIntensity:
+        amplitudes, rates, required = self.as_mixture(padded.longest_lag, sizes)
 
         def advance(carried: Array, rows: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             gaps, weights = (column[:, None] for column in rows)
@@ -96,10 +100,10 @@ class _PowerLaw(Kernel):
             spent = -jnp.expm1(-rates * gaps) / rates
             return after[-1], ((before * decay) @ amplitudes, (before * spent) @ amplitudes)
 
-        _, sums = scan_chunks(advance, jnp.zeros_like(rates), (record.gaps, weights), 1024)
-        return Excitation(sums[0], sums[1], needs)
+        _, sums = scan_chunks(advance, jnp.zeros_like(rates), (padded.gaps, weights), 1024)
+        return RowIntensity(sums[0], sums[1], required)
 
-    def _doubts(self) -> list[str]:
+    def numerical_diagnostics(self) -> list[Diagnostic]:
         return []
 
 
@@ -132,13 +136,13 @@ class OmoriUtsu(_PowerLaw):
     c: Array = param(constraints.positive, default=0.01, time=1)
     p: Array = param(constraints.positive, default=1.2)
 
-    _amplitude: ClassVar[str] = "k"
+    amplitude_name: ClassVar[str] = "k"
 
     def _form(self) -> tuple[Array, Array, Array]:
         return self.k * self.c**-self.p, self.c, self.p
 
-    def _matched(self, mass: Array, median: Array) -> Self:
+    def matched_to(self, mass: Array, median: Array) -> Self:
         # The unit of k depends on p, so no general rule can stretch it.
         p = jnp.clip(self.p, 1.1, 3.0)
         kernel = replace(self, k=jnp.ones(()), c=median / 30, p=p)
-        return kernel._scaled(mass / 2 / kernel.integral(median))
+        return kernel.scaled_by(mass / 2 / kernel.integral(median))

@@ -31,7 +31,7 @@ class Spline(Tabulated):
     def __init__(self, edges: Any = None, masses: Any = None, df: int | None = None) -> None:
         self.edges, self.masses, self.df = self._arguments(edges, masses, df)
 
-    def _shape(self) -> Pieces:
+    def piecewise_shape(self) -> Pieces:
         knots = clamped_knots(self.edges, 3)
         heights = 4 * self.masses / (knots[4:-1] - knots[:-5])
         # The last B-spline is the only one that is not zero at the end.

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
 from pplx._data.edges import tolerance
-from pplx._data.observed import Observed
-from pplx._errors import PplxError
+from pplx._data.record import Record
+from pplx._errors import Diagnostic, PplxError
 from pplx._numerics.arguments import agreed_size, increasing, length
 from pplx._numerics.splines import Pieces
 from pplx._parameters import as_array, is_traced, names_from_record, param, replace, setting
@@ -33,12 +33,12 @@ class Tabulated(Kernel):
     rounding: Array | None = setting(converter=as_array, repr=False)
     from_record: tuple[str, ...] = names_from_record()
 
-    _amplitude: ClassVar[str] = "masses"
+    amplitude_name: ClassVar[str] = "masses"
     _size_name: ClassVar[str]  # the field that holds the number of masses
     _surplus: ClassVar[int]  # masses beyond one for each interval
 
     @abc.abstractmethod
-    def _shape(self) -> Pieces:
+    def piecewise_shape(self) -> Pieces:
         """The kernel between its edges."""
 
     @abc.abstractmethod
@@ -64,11 +64,11 @@ class Tabulated(Kernel):
         return edges, masses, size
 
     @property
-    def _is_open(self) -> bool:
+    def lacks_size(self) -> bool:
         return self.edges is None
 
     def _filled(self) -> Self:
-        if self._is_open:
+        if self.lacks_size:
             raise PplxError(
                 f"This {type(self).__name__} kernel has no edges yet. Give edges=, or let "
                 "pplx.fit choose them and use the fitted model."
@@ -76,13 +76,13 @@ class Tabulated(Kernel):
         return self
 
     def intensity(self, lag: ArrayLike) -> Array:
-        lag, pieces = jnp.asarray(lag, dtype=float), self._filled()._shape()
+        lag, pieces = jnp.asarray(lag, dtype=float), self._filled().piecewise_shape()
         edges, upper = pieces.lower_edges(), lag if self.rounding is None else lag + self.rounding
         heights = pieces.at(lag if self._surplus else upper)
         return jnp.where((upper < edges[0]) | (upper >= edges[-1]), 0.0, heights)
 
-    def _adapted(self, data: Sequence[Observed]) -> Self:
-        if self._is_open:
+    def bind_to(self, data: Sequence[Record]) -> Self:
+        if self.lacks_size:
             return self
         rounding = tolerance(max(abs(r.start) + abs(r.end - r.start) for r in data), 0.0)
         fine = (
@@ -91,7 +91,7 @@ class Tabulated(Kernel):
         return replace(self, rounding=None if fine else as_array(rounding))
 
     def integral(self, lag: ArrayLike) -> Array:
-        return self._filled()._shape().integrated().at(jnp.asarray(lag, dtype=float))
+        return self._filled().piecewise_shape().integrated().at(jnp.asarray(lag, dtype=float))
 
     def total_mass(self) -> Array:
         return jnp.sum(self._filled().masses)
@@ -99,14 +99,14 @@ class Tabulated(Kernel):
     def memory(self) -> Array:
         return self._filled().edges[-1]
 
-    def _time_scale(self) -> Array:
+    def guess_time_scale(self) -> Array:
         return self._filled().edges[-1] / 2
 
-    def _lag_grid(self) -> Array:
+    def make_lag_grid(self) -> Array:
         return self._filled().edges
 
-    def _candidates(self, scale: float, span: float, events: int) -> list[Kernel]:
-        if not self._is_open:
+    def sized_versions(self, scale: float, span: float, events: int) -> list[Kernel]:
+        if not self.lacks_size:
             return [self]
         layouts: dict[tuple[int, float], Kernel] = {}
         for relative_size, reach, knee in _LAYOUTS:
@@ -121,7 +121,7 @@ class Tabulated(Kernel):
             layouts.setdefault((size, support), replace(filled, from_record=chosen))
         return list(layouts.values())
 
-    def _reopened(self, data: Sequence[Any], warm: bool) -> Self:
+    def unbound(self, data: Sequence[Record], warm: bool) -> Self:
         if warm or not self.from_record:
             return self
         size = None if self._size_name in self.from_record else getattr(self, self._size_name)
@@ -135,12 +135,12 @@ class Tabulated(Kernel):
             from_record=(),
         )
 
-    def _matched(self, mass: Array, median: Array) -> Self:
+    def matched_to(self, mass: Array, median: Array) -> Self:
         # The edges stay. An even share keeps every mass away from zero, where a fit would stall.
         cuts = jnp.pad(self._filled().edges - self.edges[0], self._surplus, mode="edge")
         cuts = jnp.convolve(cuts, jnp.ones(self._surplus + 1), mode="valid") / (self._surplus + 1)
         shares = jnp.diff(-jnp.expm1(-np.log(2) * cuts / median))
         return replace(self, masses=mass * (0.9 * shares / shares.sum() + 0.1 / len(shares)))
 
-    def _doubts(self) -> list[str]:
+    def numerical_diagnostics(self) -> list[Diagnostic]:
         return []

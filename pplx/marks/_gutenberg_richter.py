@@ -6,20 +6,21 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import random
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
 from pplx._data.edges import at_least, mark_tolerance
 from pplx._errors import PplxError
 from pplx._parameters import as_array, is_traced, names_from_record, param, setting
+from pplx._types import Key
 from pplx.marks import _magnitudes
-from pplx.marks._observed import ObservedMarks
+from pplx.marks._observed import IndependentMarks
 
 # Of a step, so that a level that equals a limit but for rounding counts as within it.
 _SLACK = 1e-3
 
 
-class GutenbergRichter(ObservedMarks):
+class GutenbergRichter(IndependentMarks):
     """A magnitude `m` multiplies the kernel by `exp(alpha * (m - floor))`.
 
     Magnitudes are exponential at rate `beta`, which is `b * log(10)`. Rounded ones are geometric:
@@ -41,22 +42,22 @@ class GutenbergRichter(ObservedMarks):
     lowest: Array | None = setting(converter=as_array)
     from_record: tuple[str, ...] = names_from_record()
 
-    _density_parameters: ClassVar[tuple[str, ...]] = ("beta",)
+    density_parameters: ClassVar[tuple[str, ...]] = ("beta",)
 
     def __check_init__(self) -> None:
         if is_traced(self):
             return
-        if not -np.inf < float(self.floor) < self._top():
+        if not -np.inf < float(self.floor) < self.top():
             raise PplxError(
                 f"GutenbergRichter: floor must be finite and below largest; got {self.floor} and "
                 f"{self.largest}."
             )
         if self.step is not None and not 0 <= float(self.step) < np.inf:
             raise PplxError(f"GutenbergRichter: step must be 0 or more; got {self.step}.")
-        if self.lowest is not None and not self.floor - 1e-4 <= float(self.lowest) <= self._top():
+        if self.lowest is not None and not self.floor - 1e-4 <= float(self.lowest) <= self.top():
             raise PplxError(f"GutenbergRichter: lowest={self.lowest} is outside [floor, largest].")
 
-    def _top(self) -> float:
+    def top(self) -> float:
         return np.inf if self.largest is None else float(self.largest)
 
     def _rounded(self, excess: Array, slack: float = 0.0) -> Array:
@@ -69,7 +70,7 @@ class GutenbergRichter(ObservedMarks):
     def _lowest(self) -> Array:
         return -self._rounded(-self.floor, _SLACK) if self.lowest is None else self.lowest
 
-    def _area(self, rate: Array) -> Array:
+    def area(self, rate: Array) -> Array:
         """The integral of `exp(-rate * x)` over the excesses `x`, before they are rounded down."""
         if self.largest is None:
             return jnp.where(rate > 0, 1 / jnp.where(rate > 0, rate, 1), jnp.inf)
@@ -79,12 +80,12 @@ class GutenbergRichter(ObservedMarks):
 
     def _total(self, rate: Array) -> Array:
         """The same, after they are rounded down."""
-        return self._area(rate) / (1.0 if self.step is None else _mean_decay(rate * self.step))
+        return self.area(rate) / (1.0 if self.step is None else _mean_decay(rate * self.step))
 
-    def _check(self, marks: np.ndarray) -> None:
+    def check(self, marks: np.ndarray) -> None:
         if is_traced((self.floor, self.largest)):
             return
-        floor, top = float(self.floor), self._top()
+        floor, top = float(self.floor), self.top()
         outside = ~at_least(marks, floor) | (marks > top + mark_tolerance(top))
         if outside.any():
             raise PplxError(
@@ -98,34 +99,34 @@ class GutenbergRichter(ObservedMarks):
         if is_traced((self.floor, self.step)) or not marks.size:
             return self
         step, level = _magnitudes.grid(marks)
-        law = self._filled_in(step=as_array(step)) if step and self.step is None else self
+        law = self.filled_in(step=as_array(step)) if step and self.step is None else self
         if not step or law.lowest is not None or not np.isclose(float(law.step or 0), step):
             return law
         lowest = level - step * np.floor((level - float(self.floor)) / step + _SLACK)
-        return law._filled_in(lowest=as_array(round(lowest, 9)))
+        return law.filled_in(lowest=as_array(round(lowest, 9)))
 
-    def _for_fitting(self, marks: np.ndarray) -> Self:
+    def bind_for_fit(self, marks: np.ndarray) -> Self:
         law = self._on_grid_of(marks)
         if self.lowest is not None or is_traced((self.floor, self.step)) or not marks.size:
             return law
         lowest = max(float(self.floor), float(self.floor if law.lowest is None else law.lowest))
         lowest += float(law.step or 0) * (law.lowest is None)
         if _magnitudes.lies_above(marks, lowest):
-            return law._filled_in(lowest=as_array(marks.min()))
+            return law.filled_in(lowest=as_array(marks.min()))
         return law
 
-    def _doubts(self, marks: np.ndarray, history: np.ndarray) -> list[str]:
+    def fit_warnings(self, marks: np.ndarray, history: np.ndarray) -> list[str]:
         lowest, step = self._lowest() if "lowest" in self.from_record else self.floor, self.step
         absent = _magnitudes.placeholders(np.append(history, marks), float(step or 0))
         return absent or _magnitudes.doubts(
             marks, float(self.floor), float(lowest), float(step or 0)
         )
 
-    def _multiplier(self, marks: Array) -> Array:
+    def multiplier(self, marks: Array) -> Array:
         return jnp.exp(self.alpha * (marks - self.floor))
 
-    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        below_top = self.beta * self._area(self.beta)
+    def draw(self, key: Key, shape: tuple[int, ...]) -> Array:
+        below_top = self.beta * self.area(self.beta)
         excess = -jnp.log1p(-below_top * random.uniform(key, shape)) / self.beta
         marks = self._lowest() + self._rounded(excess)
         if self.step is None:
@@ -134,22 +135,22 @@ class GutenbergRichter(ObservedMarks):
         # by the reciprocal of a constant, which may miss that by a digit.
         return jnp.where(self.step > 0, jnp.rint(marks * 1e9) / (1e9 + 0 * marks), marks)
 
-    def _log_density(self, marks: Array) -> Array:
+    def log_pdf(self, marks: Array) -> Array:
         """For rounded magnitudes, the probability of the level over the step."""
         return -self.beta * (marks - self._lowest()) - jnp.log(self._total(self.beta))
 
-    def _cdf(self, marks: Array) -> Array:
+    def cdf(self, marks: Array) -> Array:
         """Before rounding."""
         excess = marks - self._lowest()
-        return -jnp.expm1(-self.beta * excess) / (self.beta * self._area(self.beta))
+        return -jnp.expm1(-self.beta * excess) / (self.beta * self.area(self.beta))
 
-    def _transform(self, marks: np.ndarray, jitter: np.ndarray) -> np.ndarray:
+    def to_uniform(self, marks: np.ndarray, jitter: np.ndarray) -> np.ndarray:
         law = self._on_grid_of(marks)
         ends = marks + np.array([[0.0], [float(law.step or 0)]])
-        low, high = np.clip(law._cdf(jnp.asarray(ends)), 0.0, 1.0)
+        low, high = np.clip(law.cdf(jnp.asarray(ends)), 0.0, 1.0)
         return low + jitter * (high - low)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         def moment(power: Array) -> Array:
             shift = jnp.exp(power * (self._lowest() - self.floor))
             return shift * self._total(self.beta - power) / self._total(self.beta)

@@ -1,4 +1,4 @@
-"""Marks that are read from `Events.marks`."""
+"""Marks that are in the record: their distribution given the past, and independent ones."""
 
 import abc
 from typing import Any, ClassVar, Self
@@ -7,46 +7,114 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import random
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
+from numpyro.distributions import Distribution
 
+from pplx._data.past import Past
 from pplx._errors import PplxError
 from pplx._parameters import as_array, is_traced, names_from_record
-from pplx.marks._unobserved import Marks
+from pplx._types import Key, Scalar
+from pplx.marks._unobserved import Independent, Multiplier
 
 _SAMPLE_SIZE = 4096
 
 
-class ObservedMarks(Marks):
-    """Marks that every event carries in the record."""
+class Marks(Multiplier):
+    """The distribution of a column of `Events`, given the event's time and the past.
 
-    # Parameters of the marks' own distribution, on which the likelihood of the times does not hang.
-    _density_parameters: ClassVar[tuple[str, ...]] = ()
+    This is `f*(k | t)` of Rasmussen's notes, section 2.4. A subclass declares its parameters with
+    `pplx.param` and defines `distribution`, or else `log_density` and `sample`. Any model of your
+    own takes it as a field, and the ARMA family as `ar_marks` or `ma_marks`.
+
+    Attributes:
+        column: The name of the column; by default `"marks"`.
+        event_shape: The shape of one event's mark; by default one number.
+    """
+
+    column: ClassVar[str] = "marks"
+    event_shape: ClassVar[tuple[int, ...]] = ()
+    has_density: ClassVar[bool] = True
+
+    def distribution(self, t: Scalar, past: Past) -> Distribution:
+        """The NumPyro distribution of the mark of an event at `t`."""
+        raise PplxError(
+            f"{type(self).__name__} must define distribution(self, t, past), or else log_density "
+            "and sample."
+        )
+
+    def log_density(self, mark: Array, t: Scalar, past: Past) -> Scalar:
+        """The log density, or probability, of one event's mark."""
+        law = self.distribution(t, past)
+        inside = jnp.all(law.support(mark))
+        # Most distributions give a finite value outside their support too.
+        safe = jnp.where(inside, mark, law.support.feasible_like(mark))
+        value = law.log_prob(safe.astype(int) if law.support.is_discrete else safe)
+        return jnp.where(inside, jnp.sum(value), -jnp.inf)
+
+    def sample(self, key: Key, t: Scalar, past: Past) -> Array:
+        """Draw the mark of an event at `t`."""
+        return self.distribution(t, past).sample(key)
+
+    def transform(self, mark: Array, t: Scalar, past: Past, jitter: Scalar) -> Scalar | None:
+        """The mark's probability integral transform, if there is a cdf. It gives the residuals.
+
+        A discrete mark is spread over its probability by the uniform number `jitter`.
+        """
+        if self.event_shape or type(self).distribution is Marks.distribution:
+            return None
+        law = self.distribution(t, past)
+        try:
+            upper = law.cdf(mark)
+        except NotImplementedError:
+            return None
+        mass = jnp.exp(self.log_density(mark, t, past)) if law.support.is_discrete else 0.0
+        return upper - (1 - jitter) * mass
+
+    def multiplier(self, marks: Array) -> Array:
+        """In the ARMA family, the factor on the kernel of an event with each mark; by default 1."""
+        return jnp.ones(marks.shape[: marks.ndim - len(self.event_shape)])
+
+    def moments(self) -> tuple[Scalar, Scalar]:
+        raise PplxError(
+            f"{type(self).__name__} may depend on the past, so there is no formula for the "
+            "moments of this model. Estimate them on a long record from pplx.simulate."
+        )
+
+
+class IndependentMarks(Independent, Marks):
+    """Observed marks that do not depend on the time or the past."""
+
+    # The parameters on which the likelihood of the times does not depend.
+    density_parameters: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
-    def _check(self, marks: np.ndarray) -> None:
+    def check(self, marks: np.ndarray) -> None:
         """Refuse marks that this part cannot have drawn."""
 
-    @abc.abstractmethod
-    def _cdf(self, marks: Array) -> Array:
-        """The probability of a mark no larger than each."""
+    def log_density(self, mark: Array, t: Scalar, past: Past) -> Scalar:
+        return self.log_pdf(mark)
 
-    def _adapted(self, marks: np.ndarray) -> Self:
+    def sample(self, key: Key, t: Scalar, past: Past) -> Array:
+        return self.draw(key, ())
+
+    def bind_to(self, marks: np.ndarray) -> Self:
+        """The part with whatever it takes from the marks filled in."""
         return self
 
-    def _for_fitting(self, marks: np.ndarray) -> Self:
+    def bind_for_fit(self, marks: np.ndarray) -> Self:
         """The part with what only an estimate may take from the marks."""
         return self
 
-    def _doubts(self, marks: np.ndarray, history: np.ndarray) -> list[str]:
-        """Reasons to doubt this part as an estimate from the marks in the window, and before it."""
+    def fit_warnings(self, marks: np.ndarray, history: np.ndarray) -> list[str]:
+        """Reasons to distrust this part as an estimate from these marks."""
         return []
 
-    def _transform(self, marks: np.ndarray, jitter: np.ndarray) -> np.ndarray | None:
-        """The marks as uniform numbers, with uniform `jitter` to undo any rounding."""
+    def to_uniform(self, marks: np.ndarray, jitter: np.ndarray) -> np.ndarray | None:
+        """`transform` for all marks, on the host."""
         return None
 
 
-class Observed(ObservedMarks):
+class Observed(IndependentMarks):
     """The event's own mark multiplies its kernel.
 
     Simulation draws marks from `values`. A fit fills those in from its record, and without either
@@ -56,42 +124,44 @@ class Observed(ObservedMarks):
     values: Any = eqx.field(default=None, converter=as_array, repr=False)
     from_record: tuple[str, ...] = names_from_record()
 
+    has_density: ClassVar[bool] = False
+
     def __check_init__(self) -> None:
         if self.values is not None and not is_traced(self.values):
             if self.values.ndim != 1 or not self.values.size:
                 raise PplxError("Observed: values must be a flat, non-empty list of marks.")
-            self._check(np.asarray(self.values))
+            self.check(np.asarray(self.values))
 
-    def _check(self, marks: np.ndarray) -> None:
+    def check(self, marks: np.ndarray) -> None:
         if not np.all(marks >= 0):
             raise PplxError(
                 f"marks.Observed multiplies a kernel by the mark, so marks must be 0 or more; the "
                 f"least is {marks.min():g}. For magnitudes, use marks.GutenbergRichter."
             )
 
-    def _adapted(self, marks: np.ndarray) -> Self:
+    def bind_to(self, marks: np.ndarray) -> Self:
         if self.values is not None or not marks.size:
             return self
         # The means of equally likely slices: one shape for any record, and the same mean.
         sums = np.append(0, np.cumsum(np.sort(marks)))
         cuts = np.interp(np.linspace(0, len(marks), _SAMPLE_SIZE + 1), np.arange(len(sums)), sums)
-        return self._filled_in(values=as_array(np.diff(cuts) * _SAMPLE_SIZE / len(marks)))
+        return self.filled_in(values=as_array(np.diff(cuts) * _SAMPLE_SIZE / len(marks)))
 
-    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    def multiplier(self, marks: Array) -> Array:
+        return marks
+
+    def draw(self, key: Key, shape: tuple[int, ...]) -> Array:
         if self.values is None:
             return random.exponential(key, shape)
         return random.choice(key, self.values, shape)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         if self.values is None:
             return jnp.ones(()), jnp.full((), 2.0)
         return jnp.mean(self.values), jnp.mean(self.values**2)
 
-    def _log_density(self, marks: Array) -> Array:
+    def log_pdf(self, marks: Array) -> Array:
         raise PplxError(
             "marks.Observed gives its marks no density. Leave include_marks out, or use "
             "marks.GutenbergRichter."
         )
-
-    def _cdf(self, marks: Array) -> Array:
-        return self._log_density(marks)

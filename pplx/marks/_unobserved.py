@@ -8,11 +8,12 @@ import numpy as np
 from jax import random
 from jax.scipy import stats
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from pplx._numerics.special import split_poisson, split_power
 from pplx._parameters import Part, param
+from pplx._types import Key, Scalar
 
 
 def poisson_pmf(mean: Array, states: int) -> Float[Array, "... states"]:
@@ -48,53 +49,58 @@ def _gamma_quadrature(shape: Array, order: int) -> tuple[Array, Array]:
     return nodes / (shape * steeper), jax.nn.log_softmax(logs)
 
 
-class Marks(Part):
-    """A random multiplier on each event's kernel."""
+class Multiplier(Part):
+    """A random factor on each event's kernel."""
 
-    @abc.abstractmethod
-    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        """Independent marks."""
-
-    @abc.abstractmethod
-    def _log_density(self, marks: Array) -> Array:
-        """The log density of each mark."""
-
-    @abc.abstractmethod
-    def _moments(self) -> tuple[Array, Array]:
-        """The mean and the mean square of the multiplier."""
-
-    def _multiplier(self, marks: Array) -> Array:
+    def multiplier(self, marks: Array) -> Array:
+        """The factor that each mark gives."""
         return marks
 
+    @abc.abstractmethod
+    def moments(self) -> tuple[Scalar, Scalar]:
+        """The mean and the mean square of the factor."""
 
-class UnobservedMarks(Marks):
+
+class Independent(Multiplier):
+    """Marks that are independent of each other and of the times."""
+
+    @abc.abstractmethod
+    def draw(self, key: Key, shape: tuple[int, ...]) -> Array:
+        """An array of marks."""
+
+    @abc.abstractmethod
+    def log_pdf(self, marks: Array) -> Array:
+        """The log density of each mark."""
+
+
+class UnobservedMarks(Independent):
     """Marks that a filter sums out and a chain samples."""
 
     @abc.abstractmethod
-    def _offspring_pmf(self, mean: Array, states: int) -> Float[Array, "... states"]:
+    def offspring_pmf(self, mean: Array, states: int) -> Float[Array, "... states"]:
         """The distribution of a Poisson count whose mean is `mean` times a mark."""
 
     @abc.abstractmethod
-    def _quadrature(self, order: int) -> tuple[Float[Array, " order"], Float[Array, " order"]]:
+    def quadrature(self, order: int) -> tuple[Float[Array, " order"], Float[Array, " order"]]:
         """Marks and the logs of their weights. A higher order reaches further into the tail."""
 
 
 class Exponential(UnobservedMarks):
     """An unobserved exponential multiplier, which makes the number of offspring geometric."""
 
-    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    def draw(self, key: Key, shape: tuple[int, ...]) -> Array:
         return random.exponential(key, shape)
 
-    def _log_density(self, marks: Array) -> Array:
+    def log_pdf(self, marks: Array) -> Array:
         return -marks
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         return jnp.ones(()), jnp.full((), 2.0)
 
-    def _offspring_pmf(self, mean: Array, states: int) -> Array:
+    def offspring_pmf(self, mean: Array, states: int) -> Array:
         return _negative_binomial_pmf(mean, jnp.ones(()), states)
 
-    def _quadrature(self, order: int) -> tuple[Array, Array]:
+    def quadrature(self, order: int) -> tuple[Array, Array]:
         return _gamma_quadrature(jnp.ones(()), order)
 
 
@@ -103,19 +109,19 @@ class Gamma(UnobservedMarks):
 
     shape: Array = param(constraints.positive, default=1.0)
 
-    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    def draw(self, key: Key, shape: tuple[int, ...]) -> Array:
         return jnp.maximum(random.gamma(key, self.shape, shape) / self.shape, 1e-300)
 
-    def _log_density(self, marks: Array) -> Array:
+    def log_pdf(self, marks: Array) -> Array:
         return stats.gamma.logpdf(marks, self.shape, scale=1 / self.shape)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         return jnp.ones(()), 1 + 1 / self.shape
 
-    def _offspring_pmf(self, mean: Array, states: int) -> Array:
+    def offspring_pmf(self, mean: Array, states: int) -> Array:
         return _negative_binomial_pmf(mean, self.shape, states)
 
-    def _quadrature(self, order: int) -> tuple[Array, Array]:
+    def quadrature(self, order: int) -> tuple[Array, Array]:
         return _gamma_quadrature(self.shape, order)
 
 
@@ -127,21 +133,21 @@ class LogNormal(UnobservedMarks):
     def _at(self, z: Array | np.ndarray) -> Array:
         return jnp.exp(self.sigma * z - self.sigma**2 / 2)
 
-    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    def draw(self, key: Key, shape: tuple[int, ...]) -> Array:
         return self._at(random.normal(key, shape))
 
-    def _log_density(self, marks: Array) -> Array:
+    def log_pdf(self, marks: Array) -> Array:
         return stats.norm.logpdf(jnp.log(marks), -(self.sigma**2) / 2, self.sigma) - jnp.log(marks)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         return jnp.ones(()), jnp.exp(self.sigma**2)
 
-    def _offspring_pmf(self, mean: Array, states: int) -> Array:
+    def offspring_pmf(self, mean: Array, states: int) -> Array:
         # The trapezoid rule refines with the states, so the filter's check covers it too.
         z, step = np.linspace(-8.5, 8.5, 24 * int(np.sqrt(states)), retstep=True)
         pmf = poisson_pmf(mean[..., None] * self._at(z), states)
         return jnp.einsum("z,...zk->...k", stats.norm.pdf(z) * step, pmf)
 
-    def _quadrature(self, order: int) -> tuple[Array, Array]:
+    def quadrature(self, order: int) -> tuple[Array, Array]:
         z = jnp.linspace(-1.0, 1.0, order) * (np.log2(order) + 0.5)
         return self._at(z), jax.nn.log_softmax(-(z**2) / 2)

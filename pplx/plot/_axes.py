@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from pplx._data.clock import Clock
 from pplx._errors import PplxError
 from pplx._units import unit_word
-from pplx.models._clocks import fitted_clock, on_one_clock
-from pplx.models._likelihood import as_records
+from pplx.models._base.clocks import fitted_clock, on_one_clock
+from pplx.models._base.preparation import as_records
 
 # The name and the colour of each cause, from Okabe and Ito's palette for the colour-blind.
 _CAUSES = {
@@ -47,7 +47,7 @@ def records_of(model: Any, data: Any) -> list[Any]:
 
 def given_clock(model: Any, data: Any) -> Clock:
     """The clock of the times that a caller gives with these arguments."""
-    return fitted_clock(model) if data is None else as_records(data)[0]._clock
+    return fitted_clock(model) if data is None else as_records(data)[0].clock
 
 
 def one_record(records: list[Any]) -> Any:
@@ -93,7 +93,7 @@ def time_axis(ax: Axes, record: Any, start: float, end: float) -> None:
     locator = dates.AutoDateLocator(minticks=2, maxticks=int(np.clip(1.3 * inches, 5, 11)))
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    ax.set_xlabel("date" if record._clock.zone is None else "date (UTC)")
+    ax.set_xlabel("date" if record.clock.zone is None else "date (UTC)")
 
 
 def legend(ax: Axes, place: Any = "upper right", columns: int = 1) -> None:

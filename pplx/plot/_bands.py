@@ -9,9 +9,10 @@ from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._parameters import parameters, with_values
-from pplx.inference._optimize.transform import Coordinates, entries
-from pplx.inference._result import Fit
-from pplx.models._base import as_model
+from pplx.inference._bayes.result import Posterior, spaced_models
+from pplx.inference._coordinates import Coordinates, entries
+from pplx.inference._result import Fit, fixed_entries
+from pplx.models._base.model import as_model, tied
 
 # Gives a model's curves by name.
 Curves = Callable[[Any], dict[str, Any]]
@@ -19,7 +20,7 @@ Curves = Callable[[Any], dict[str, Any]]
 
 @compiled
 def _values(curves: Curves, model: Any, at: np.ndarray) -> Array:
-    return jax.numpy.stack([curve._rate(at) for curve in curves(model._tied()).values()])
+    return jax.numpy.stack([curve.intensity_at(at) for curve in curves(tied(model)).values()])
 
 
 @compiled
@@ -33,7 +34,7 @@ def _slopes(curves: Curves, model: Any, at: np.ndarray) -> Array:
 def _delta_method(curves: Curves, fit: Fit, at: np.ndarray, values: np.ndarray) -> np.ndarray:
     """On the log scale. There is no band where a curve hangs on a parameter with no error."""
     slopes = np.asarray(_slopes(curves, fit.model, at))
-    coordinates = Coordinates(fit.model, fit._held)
+    coordinates = Coordinates(fit.model, fixed_entries(fit))
     fitted = np.isin(entries(fit.model), np.array(coordinates.names())[coordinates.free])
     unknown = fitted & np.isnan(np.diag(fit.covariance))
     variance = np.sum(slopes @ np.nan_to_num(fit.covariance) * slopes, axis=2)
@@ -45,8 +46,8 @@ def _delta_method(curves: Curves, fit: Fit, at: np.ndarray, values: np.ndarray) 
 
 def with_bands(curves: Curves, source: Any, at: np.ndarray) -> np.ndarray:
     """The curves, their lower and their upper bounds, as `[curves, 3, points]`; NaN for no band."""
-    if hasattr(source, "_spread"):
-        drawn = [_values(curves, model, at) for model in source._spread(400)]
+    if isinstance(source, Posterior):
+        drawn = [_values(curves, model, at) for model in spaced_models(source, 400)]
         return np.quantile(drawn, [0.5, 0.025, 0.975], axis=0).swapaxes(0, 1)
     values = np.asarray(_values(curves, as_model(source), at))
     bounds = np.full((2, *values.shape), np.nan)

@@ -13,7 +13,7 @@ from pplx._data.timeline import bound, lag
 from pplx._errors import PplxError
 from pplx.immigration import Immigration, RenewalImmigration
 from pplx.kernels import Kernel
-from pplx.models._base import as_model
+from pplx.models._base.model import as_model
 from pplx.plot import _axes
 from pplx.plot._bands import Curves, with_bands
 
@@ -22,24 +22,24 @@ _POINTS = 600
 
 def kernels_of(model: Any) -> dict[str, Any]:
     """The kernels by name."""
-    return model._curves(Kernel)
+    return model.named_curves(Kernel)
 
 
 def inflows_of(model: Any) -> dict[str, Any]:
     """The Poisson immigrations and the trends by name."""
-    return model._curves(Immigration)
+    return model.named_curves(Immigration)
 
 
 def hazards_of(model: Any) -> dict[str, Any]:
     """The renewal immigration by name."""
-    return model._curves(RenewalImmigration)
+    return model.named_curves(RenewalImmigration)
 
 
 @compiled
 def _quantiles(model: Any, span: np.ndarray) -> tuple[Array, Array]:
     """Each kernel's mass within the span, and the lags below which 2%, 50% and 99% of it lie."""
     found = kernels_of(model).values()
-    masses = jnp.stack([kernel._cumulative(span) for kernel in found])
+    masses = jnp.stack([kernel.integral_to(span) for kernel in found])
     shares = np.array([0.02, 0.5, 0.99])
     return masses, jnp.stack([k.inverse(m * shares) for k, m in zip(found, masses, strict=True)])
 
@@ -84,7 +84,7 @@ def kernels(
     `log` says so, or by default if the lags span a wide range.
     """
     if not kernels_of(as_model(model)):
-        raise PplxError(f"{as_model(model)._name()} has no kernels to plot.")
+        raise PplxError(f"{as_model(model).display_name()} has no kernels to plot.")
     record, start, end = _setting(model, data)
     shortest, longest, wide = lag_range(as_model(model), end - start)
     tables = [getattr(kernel, "edges", None) for kernel in kernels_of(as_model(model)).values()]
@@ -110,9 +110,9 @@ def immigration(model: Any, data: Any = None, *, end: Any = None, ax: Axes | Non
     """
     bare, (record, start, last) = as_model(model), _setting(model, data)
     if not (hazards_of(bare) or inflows_of(bare)):
-        raise PplxError(f"{bare._name()} has no immigration to plot.")
+        raise PplxError(f"{bare.display_name()} has no immigration to plot.")
     given = _axes.given_clock(model, data)
-    move = given.move_to(record._clock)
+    move = given.move_to(record.clock)
     if hazards := hazards_of(bare):
         end = None if end is None else move.factor * lag("end", end, given)
         usual = min(float(next(iter(hazards.values())).inverse(4.0)), last - start)

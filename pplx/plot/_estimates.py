@@ -7,17 +7,18 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pplx._errors import PplxError
+from pplx.inference._names import row_names
 from pplx.inference._result import Fit
-from pplx.models._base import as_model
+from pplx.models._base.model import as_model
 from pplx.plot import _axes
 
 
 def trace(fit: Fit, columns: Any = None, *, ax: Axes | None = None) -> Axes:
     """The parameters at each step of EM, MCEM or any other method; or other `fit.trace` columns."""
-    if not isinstance(fit, Fit) or not fit._trace:
+    if not isinstance(fit, Fit) or fit.trace.columns.empty:
         raise PplxError("trace needs a Fit whose method took steps, such as 'em' or 'mcem'.")
     table = fit.trace
-    usual = [name for name in fit._row_names() if name in table]
+    usual = [name for name in row_names(fit.model) if name in table]
     names = usual if columns is None else [columns] if isinstance(columns, str) else list(columns)
     if not names or set(names) - set(table):
         raise PplxError(f"columns must be among {list(table)}; got {columns!r}.")
@@ -39,7 +40,7 @@ def matrix(model: Any, *, ax: Axes | None = None) -> Axes:
     """The expected number of direct offspring of each type, for a parent of each type."""
     bare: Any = as_model(model)
     if not hasattr(bare, "mass_matrix"):
-        raise PplxError(f"matrix needs a MultivariateHawkes model; got {bare._name()}.")
+        raise PplxError(f"matrix needs a MultivariateHawkes model; got {bare.display_name()}.")
     masses, ax = np.asarray(bare.mass_matrix()), _axes.axes(ax)
     image = ax.imshow(masses, cmap="Blues", vmin=0)
     ax.figure.colorbar(image, ax=ax, label="direct offspring")

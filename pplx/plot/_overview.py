@@ -7,10 +7,13 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from pplx._data.events import events_in
 from pplx._errors import PplxError
 from pplx.inference import residuals
+from pplx.inference._result import Fit
 from pplx.models import mean_rate
-from pplx.models._base import as_model
+from pplx.models._base.capabilities import StationaryModel
+from pplx.models._base.model import as_model
 from pplx.plot import _axes, _curves
 from pplx.plot._estimates import matrix, trace
 from pplx.plot._palm import palm
@@ -35,9 +38,10 @@ def _panels(fit: Any, records: list[Any], key: Any) -> dict[str, Callable[..., A
         panels["Immigration"] = partial(_curves.immigration, fit, records)
     # Only some stationary models have a palm intensity.
     with contextlib.suppress(PplxError):
-        if hasattr(records[0], "times") and model._second_order() and mean_rate(model):
+        stationary = isinstance(model, StationaryModel) and model.second_order()
+        if stationary and events_in(records) and mean_rate(model):
             panels["Palm intensity"] = partial(palm, model, records)
-    if getattr(fit, "_trace", None) and fit.method != "mle":
+    if isinstance(fit, Fit) and fit.method != "mle" and len(fit.trace.columns):
         panels["Trace"] = partial(trace, fit)
     return panels
 
@@ -59,7 +63,7 @@ def overview(fit: Any, data: Any = None, *, key: Any = 0, figure: Figure | None 
     figure.set_layout_engine("constrained")
     grid = figure.add_gridspec(rows, columns)
     doubts = len(getattr(fit, "warnings", ()))
-    title = as_model(fit)._name() + f", first of {len(records)} records" * (len(records) > 1)
+    title = as_model(fit).display_name() + f", first of {len(records)} records" * (len(records) > 1)
     title += f" ({doubts} warning{'s' * (doubts > 1)}: print the fit)" * (doubts > 0)
     intensity(fit, records[0], key=key, ax=figure.add_subplot(grid[0, :], title=title))
     for index, (title, draw) in enumerate(panels.items(), columns):

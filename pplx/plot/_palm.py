@@ -9,7 +9,7 @@ from pplx._data.timeline import lags_on
 from pplx._numerics.arguments import increasing
 from pplx.inference import empirical_palm_intensity
 from pplx.models import mean_rate, palm_intensity
-from pplx.models._base import as_model
+from pplx.models._base.model import as_model
 from pplx.plot import _axes
 from pplx.plot._axes import INK, MODEL
 from pplx.plot._curves import kernels_of, lag_range
@@ -32,7 +32,7 @@ def palm(model: Any, events: Any = None, *, edges: Any = None, ax: Axes | None =
     `edges` are the bins of lags for the data. A trend in the data shows as an excess at long lags.
     """
     records, given = _axes.records_of(model, events), _axes.given_clock(model, events)
-    model, factor = as_model(model), given.move_to(records[0]._clock).factor
+    model, factor = as_model(model), given.move_to(records[0].clock).factor
     if edges is not None:
         edges = factor * np.asarray(increasing("edges", lags_on("edges", edges, given)))
     edges = _edges(model, records) if edges is None else edges

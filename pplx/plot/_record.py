@@ -10,8 +10,8 @@ from pplx._data.counts import Counts
 from pplx._data.tree import ORIGINS
 from pplx._errors import whole_number
 from pplx._memory import affordable
-from pplx.models._evaluation import probed
-from pplx.models._likelihood import prepare
+from pplx.models._base.evaluation import probed
+from pplx.models._base.preparation import prepare
 from pplx.plot import _axes
 from pplx.plot._axes import INK, MOST_POINTS
 

@@ -71,7 +71,7 @@ def test_the_last_day_is_a_whole_bin(tmp_path, capsys):
 def test_local_dates_keep_their_days_when_the_clocks_change(first):
     events = Events(pd.date_range(first, periods=14, tz="Europe/Rome").repeat(3))
     counts = events.bin(range(15))
-    assert counts.counts.tolist() == [3] * 14 and not counts._doubts
+    assert counts.counts.tolist() == [3] * 14 and not counts.warnings
 
 
 def test_a_list_of_months_has_a_whole_last_month():
@@ -97,7 +97,7 @@ def test_a_floor_keeps_its_own_class(tenths, kind):
     )
     events = Events.from_frame(frame, mark="mag", floor=floor)
     assert len(events) == 2
-    pplx.marks.GutenbergRichter(floor=floor)._check(events.marks)
+    pplx.marks.GutenbergRichter(floor=floor).check(events.marks)
 
 
 def test_float32_decimals_are_those_decimals():

@@ -132,8 +132,8 @@ def test_bad_input_is_named(times, options, message):
 def test_epochs_with_the_default_start_are_doubted():
     epochs = 1.7e9 + np.array([0, 5, 60.0])
     with pytest.warns(PplxWarning, match="Pass start="):
-        assert "starts at 0" in Events(epochs)._doubts[0]
-    assert not Events(epochs, start=1.7e9)._doubts
+        assert "starts at 0" in Events(epochs).warnings[0]
+    assert not Events(epochs, start=1.7e9).warnings
 
 
 def test_limits():

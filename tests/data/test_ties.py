@@ -15,7 +15,7 @@ def test_policies():
     merged = Events(TIED, marks=[1, 2, 3, 4], ties="merge")
     assert (merged.marks.tolist(), "merged" in merged.notes[0]) == ([1, 2, 4], True)
     kept = Events(TIED, ties="keep")
-    assert (kept.times.tolist(), "without bound" in kept._doubts[0]) == (TIED, True)
+    assert (kept.times.tolist(), "without bound" in kept.warnings[0]) == (TIED, True)
 
 
 def test_jitter_is_seeded_and_moves_only_the_tied():
@@ -23,14 +23,14 @@ def test_jitter_is_seeded_and_moves_only_the_tied():
         first, second = Events(TIED), Events(TIED)
     assert first.times.tolist() == second.times.tolist()
     assert first.times[[0, 3]].tolist() == [1, 5]
-    assert "counts" not in first._doubts[0]
+    assert "counts" not in first.warnings[0]
 
 
 def test_heavy_ties_point_to_counts():
     times = np.random.default_rng(0).integers(0, 100, 200)
     with pytest.warns(PplxWarning, match="Fit counts"):
-        assert "Fit counts" in Events(times)._doubts[0]
-    assert "Fit counts" in Events(times, ties="keep")._doubts[0]
+        assert "Fit counts" in Events(times).warnings[0]
+    assert "Fit counts" in Events(times, ties="keep").warnings[0]
 
 
 @pytest.mark.filterwarnings("ignore::pplx.PplxWarning")

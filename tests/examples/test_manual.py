@@ -16,6 +16,7 @@ pytestmark = [pytest.mark.example, pytest.mark.filterwarnings("ignore::pplx.Pplx
 ROOT = Path(__file__).resolve().parents[2]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```" in p.read_text()]
+PAGES.remove(ROOT / "docs" / "protocols.md")  # its scripts have tests of their own
 UNOPTIMISED = "jax_disable_most_optimizations"
 NUMBER = re.compile(r"-?\d+\.?\d*")
 

@@ -15,7 +15,7 @@ from specimens import to_record
 
 import pplx
 from pplx import immigration
-from pplx._numerics.sizes import Sizes, settle
+from pplx._numerics.truncation import Truncation, refine
 from pplx._parameters import map_parameters, parameters, stretched
 
 # Dyadic, so that a shift to an epoch is exact. The window [0, 12] passes the parts' own.
@@ -91,7 +91,7 @@ def record_on(shift, unit):
 @eqx.filter_jit
 @eqx.filter_value_and_grad(has_aux=True)
 def score(part, record):
-    flow = part._flow(record, Sizes())
+    flow = part.along_rows(record, Truncation())
     return jnp.sum(jnp.log(flow.intensity) - flow.compensator**2) - flow.total, flow
 
 
@@ -101,7 +101,7 @@ def test_flow_and_its_gradient(name):
     part, record = build(0.0, 1.0), record_on(0.0, 1.0)
     (_, flow), slopes = score(part, record)
     times = np.asarray(record.times)
-    assert Sizes().grown(flow.needs) == Sizes()
+    assert Truncation().grown(flow.required) == Truncation()
     assert_allclose(flow.intensity, rate(times), rtol=1e-12)
     gaps = [0, *(area(rate, *gap) for gap in itertools.pairwise(times))]
     assert_allclose(flow.compensator, gaps, rtol=1e-10)
@@ -137,8 +137,10 @@ def test_arrivals_and_matching(name):
 
     @eqx.filter_jit
     def everything(part):
-        total, time_of, _ = part._arrivals(jnp.ones(()), jnp.zeros(()), jnp.full((), 11.0), Sizes())
-        mean = jnp.mean(part._matched(7.0, 0.0, 12.0)._rate(np.linspace(0, 12, 1000)))
+        total, time_of, _ = part.invert_between(
+            jnp.ones(()), jnp.zeros(()), jnp.full((), 11.0), Truncation()
+        )
+        mean = jnp.mean(part.matched_to(7.0, 0.0, 12.0).intensity_at(np.linspace(0, 12, 1000)))
         return total, time_of(expected[:3]), mean
 
     total, times, mean = everything(build(0.0, 1.0))
@@ -150,9 +152,9 @@ def test_arrivals_and_matching(name):
 def test_quadrature_grows_until_it_holds():
     def total(part):
         def compute(sizes):
-            return eqx.filter_jit(lambda r: part._flow(r, sizes)[2:])(record_on(0.0, 1.0))
+            return eqx.filter_jit(lambda r: part.along_rows(r, sizes)[2:])(record_on(0.0, 1.0))
 
-        found, sizes = settle(compute, Sizes(panels=8))
+        found, sizes = refine(compute, Truncation(panels=8))
         assert sizes.panels > 8
         return found
 
@@ -169,35 +171,35 @@ def test_a_window_is_taken_from_the_records_once(kind):
     with pytest.raises(pplx.PplxError, match="no window yet"):
         kind().intensity(1.0)
     with pytest.raises(pplx.PplxError, match="no window yet"):
-        kind()._check_window(0.0, 1.0)
+        kind().check_window(0.0, 1.0)
     data = [pplx.Events([6.0], start=5, end=8), pplx.Counts([1, 2], edges=[7, 8, 9])]
-    adapted = kind()._adapted(data)
+    adapted = kind().bind_to(data)
     assert_allclose(
         adapted.edges if kind is immigration.PiecewiseConstant else adapted.window, [5, 9]
     )
-    assert adapted._adapted([pplx.Events([20.0])]) is adapted
-    assert adapted._is_open == kind()._is_open
-    adapted._check_window(9.0, 20.0)
+    assert adapted.bind_to([pplx.Events([20.0])]) is adapted
+    assert adapted.lacks_size == kind().lacks_size
+    adapted.check_window(9.0, 20.0)
 
 
 @pytest.mark.parametrize("kind", [immigration.PiecewiseConstant, immigration.Spline])
 @pytest.mark.parametrize(("events", "largest"), [(0, 1), (12, 2), (1000, 10)])
 def test_candidates_grow_with_the_record(kind, events, largest):
     data = [pplx.Events(np.linspace(1, 9, events), end=10)]
-    found = kind()._candidates(data)
+    found = kind().sized_versions(data)
     sizes = [sum(p.value.size for p in parameters(part).values()) for part in found]
     assert len(sizes) <= 4 and sizes == sorted(set(sizes)) and sizes[-1] == largest
-    assert all(not part._is_open and part._candidates(data)[0] is part for part in found)
+    assert all(not part.lacks_size and part.sized_versions(data)[0] is part for part in found)
 
 
 def test_breaks_and_the_reach_of_covariates():
-    assert list(immigration.PiecewiseConstant(EDGES)._breaks()) == [2, 5]
+    assert list(immigration.PiecewiseConstant(EDGES).list_jumps()) == [2, 5]
     endless, bounded = (immigration.Covariates(EDGES, VALUES[:rows]) for rows in (4, 3))
-    assert (list(endless._breaks()), list(bounded._breaks())) == ([2, 5, 10], [2, 5])
-    endless._check_window(0, 11)
+    assert (list(endless.list_jumps()), list(bounded.list_jumps())) == ([2, 5, 10], [2, 5])
+    endless.check_window(0, 11)
     for part, window in ((endless, (-1, 5)), (bounded, (0, 11))):
         with pytest.raises(pplx.PplxError, match="covariates are known on"):
-            part._check_window(*window)
+            part.check_window(*window)
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def test_hazard_survival_sampler_and_mean(part, law):
 
     @eqx.filter_jit
     def everything(p):
-        return p._rate(WAITS), p._cumulative(WAITS), p.inverse(values), p.mean_wait()
+        return p.intensity_at(WAITS), p.integral_to(WAITS), p.inverse(values), p.mean_wait()
 
     hazard, cumulative, waits, mean = everything(part)
     assert_allclose(hazard, np.exp(law.logpdf(WAITS) + values), rtol=1e-9)
@@ -53,12 +53,12 @@ def test_gradients_survive_a_wait_of_zero(part):
     @eqx.filter_jit
     @eqx.filter_value_and_grad
     def total(p):
-        return jnp.sum(p._rate(waits) - p._cumulative(waits))
+        return jnp.sum(p.intensity_at(waits) - p.integral_to(waits))
 
     above, below = (total(jax.tree.map(lambda x, h=h: x + h, part))[0] for h in (1e-6, -1e-6))
     assert_allclose(sum(jax.tree.leaves(total(part)[1])), (above - below) / 2e-6, rtol=1e-6)
 
 
 def test_a_matched_hazard_has_waits_of_the_right_order():
-    matched = immigration.WeibullRenewal(shape=2.0)._matched(1e-4, 0.0, 1.0)
+    matched = immigration.WeibullRenewal(shape=2.0).matched_to(1e-4, 0.0, 1.0)
     assert_allclose(matched.scale, 1e4)

@@ -22,7 +22,7 @@ def bumps(at, bandwidth):
 
 def smoothed(bandwidth=None, weights=WEIGHTS, shift=0.0, unit=1.0):
     data = [pplx.Events(shift + unit * TIMES, start=shift, end=shift + unit * SPAN)]
-    return KernelSmoothed(bandwidth)._adapted(data)._smoothed(data, [weights])
+    return KernelSmoothed(bandwidth).bind_to(data).smoothed_from(data, [weights])
 
 
 @pytest.mark.parametrize("bandwidth", [0.2, 3.0, 30.0])
@@ -37,8 +37,8 @@ def test_the_estimate_reflects_and_keeps_the_expected_number(bandwidth):
 def test_the_degrees_of_freedom_are_the_trace_of_the_smoother():
     matrix = bumps(TIMES, 2.0)
     trace = np.sum(np.diag(matrix) / matrix.sum(axis=1))
-    assert_allclose(smoothed(2.0, np.ones(len(TIMES)))._extra_df(), trace, rtol=1e-4)
-    assert_allclose(smoothed(1e4)._extra_df(), 1.0, rtol=1e-6)
+    assert_allclose(smoothed(2.0, np.ones(len(TIMES))).extra_df(), trace, rtol=1e-4)
+    assert_allclose(smoothed(1e4).extra_df(), 1.0, rtol=1e-6)
 
 
 def test_the_bandwidth_maximises_the_leave_one_out_likelihood():
@@ -47,16 +47,16 @@ def test_the_bandwidth_maximises_the_leave_one_out_likelihood():
 
     part = smoothed()
     chosen = float(part.bandwidth)
-    rivals = [0.99 * chosen, 1.01 * chosen, *np.geomspace(0.2, 30, 7)]
-    assert score(chosen) > max(map(score, rivals))
-    assert part._doubts() == []
+    other_optima = [0.99 * chosen, 1.01 * chosen, *np.geomspace(0.2, 30, 7)]
+    assert score(chosen) > max(map(score, other_optima))
+    assert part.numerical_diagnostics() == []
 
 
 def test_neither_an_epoch_nor_the_unit_matters_and_shapes_stay():
     plain, moved = smoothed(), smoothed(shift=1.7e9, unit=3600.0)
     assert_allclose(moved.bandwidth, 3600 * float(plain.bandwidth), rtol=1e-5)
     assert_allclose(3600 * np.asarray(moved.rates), plain.rates, rtol=1e-5)
-    flat = KernelSmoothed()._adapted([pplx.Events(TIMES, end=SPAN)])
+    flat = KernelSmoothed().bind_to([pplx.Events(TIMES, end=SPAN)])
     assert jax.tree.structure(flat) == jax.tree.structure(plain)
     assert [x.shape for x in jax.tree.leaves(flat)] == [x.shape for x in jax.tree.leaves(plain)]
 
@@ -64,16 +64,19 @@ def test_neither_an_epoch_nor_the_unit_matters_and_shapes_stay():
 def test_records_that_overlap_or_leave_gaps_estimate_one_rate():
     windows = [(0, 40), (20, 40), (90, 100)]
     data = [pplx.Events(np.arange(a + 0.05, b, 0.1), start=a, end=b) for a, b in windows]
-    part = KernelSmoothed(1.0)._smoothed(data, [np.full(len(each), 0.5) for each in data])
+    part = KernelSmoothed(1.0).smoothed_from(data, [np.full(len(each), 0.5) for each in data])
     assert_allclose(part.rates, 5.0, rtol=0.02)
 
 
 def test_no_events_ties_and_bad_bandwidths():
-    empty = KernelSmoothed()._smoothed([pplx.Events([], end=1.0)], [np.empty(0)])
-    assert np.all(np.asarray(empty.rates) < 1e-50) and empty._extra_df() == 1
+    empty = KernelSmoothed().smoothed_from([pplx.Events([], end=1.0)], [np.empty(0)])
+    assert np.all(np.asarray(empty.rates) < 1e-50) and empty.extra_df() == 1
     tied = pplx.Events(np.repeat(TIMES[::10], 3), end=SPAN, ties="keep")
-    assert "smallest bandwidth" in KernelSmoothed()._smoothed([tied], [np.ones(75)])._doubts()[0]
+    assert (
+        "smallest bandwidth"
+        in KernelSmoothed().smoothed_from([tied], [np.ones(75)]).numerical_diagnostics()[0].text
+    )
     with pytest.raises(pplx.PplxError, match="too small"):
         smoothed(1e-9)
     with pytest.raises(pplx.PplxError, match="needs event times"):
-        KernelSmoothed()._smoothed([pplx.Counts([1, 2])], [np.ones(2)])
+        KernelSmoothed().smoothed_from([pplx.Counts([1, 2])], [np.ones(2)])

@@ -11,6 +11,7 @@ from specimens import DOZEN, TIMES, hawkes
 
 import pplx
 from pplx import Counts, Events, PplxError, PplxWarning, immigration, kernels, marks
+from pplx.inference._coordinates import entry_values
 
 DATES = np.datetime64("2024-01-01T06") + np.arange(20) * np.timedelta64(12, "h")
 DAYS, HOURS = (Events(DATES, start="2024-01-01", end="2024-01-11", unit=unit) for unit in "dh")
@@ -116,7 +117,9 @@ def test_a_refit_takes_windows_and_sizes_anew(model, tmp_path):
     pplx.fit(model, COAL.window(end=20.0)).save(tmp_path / "early.json")
     early, fresh = pplx.load(tmp_path / "early.json"), pplx.fit(model, COAL)
     for source in (early, early.model):
-        assert_allclose(pplx.fit(source, COAL)._estimates, fresh._estimates, atol=2e-3)
+        assert_allclose(
+            entry_values(pplx.fit(source, COAL).model), entry_values(fresh.model), atol=2e-3
+        )
     held = pplx.fit(early, COAL, fixed=["immigration", *(["ar"] if model.ar else [])])
     assert held.log_likelihood == pytest.approx(float(pplx.log_likelihood(early, COAL)))
 

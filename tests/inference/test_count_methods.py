@@ -10,10 +10,10 @@ from specimens import Rayleigh, arma, hawkes
 
 import pplx
 from pplx import kernels
-from pplx._numerics.sizes import Sizes
-from pplx.inference._counts.correction import correct
-from pplx.inference._counts.second_order import binned_spectrum
-from pplx.models._counts.bins import to_bins
+from pplx._numerics.truncation import Truncation
+from pplx.inference._binned.correction import correct
+from pplx.inference._binned.second_order import binned_spectrum
+from pplx.models._filter.counts import padded_counts
 
 TRUTH, KEY = hawkes(0.4, 0.6, 1.0), jax.random.key(0)
 DRAFT = np.array([0.4, 0.5, 2.0])
@@ -31,7 +31,7 @@ def spent(time, events=DRAFT):
 
 def corrected(draft, count, thickening="III", at_once=False, paths=400):
     """Corrections of the same events in the one bin [0, 4]."""
-    bins, sizes = to_bins(pplx.Counts([count], [0, 4])), Sizes(chunk=16, capacity=32)
+    bins, sizes = padded_counts(pplx.Counts([count], [0, 4])), Truncation(chunk=16, capacity=32)
     times = np.tile(np.pad(draft, (0, 32 - len(draft))), (paths, 1))
     firsts = np.tile([0] + [len(draft)] * 32, (paths, 1))
     return np.asarray(correct(TRUTH, bins, times, firsts, sizes, thickening, at_once, KEY)[0])[

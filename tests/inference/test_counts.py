@@ -10,8 +10,8 @@ from specimens import hawkes, z_scores
 import pplx
 from pplx import INARMA, kernels
 from pplx._cli import main
-from pplx._numerics.sizes import SizeLimitError
-from pplx.inference._counts.posterior import Quadrature
+from pplx._numerics.truncation import TruncationExceeded
+from pplx.inference._binned.posterior import Quadrature
 
 TRUTH = hawkes(0.4, 0.5, 1.0)
 
@@ -136,7 +136,7 @@ def test_large_counts_are_fitted_and_forecast_by_their_moments():
 
 def test_a_fit_turns_to_moments_where_the_exact_likelihood_is_too_costly(daily, monkeypatch):
     def too_costly(self):
-        raise SizeLimitError("Too many offspring are pending.")
+        raise TruncationExceeded("Too many offspring are pending.")
 
     monkeypatch.setattr(Quadrature, "posterior", too_costly)
     with pytest.warns(pplx.PplxWarning, match="too costly"):

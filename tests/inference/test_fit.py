@@ -10,7 +10,7 @@ from specimens import DOZEN, Rayleigh, arma, hawkes, z_scores
 
 import pplx
 from pplx import immigration, kernels
-from pplx._numerics import sizes
+from pplx._numerics import truncation
 from pplx.inference import _mle
 
 RIDGECREST, COAL = pplx.datasets.load("ridgecrest"), pplx.datasets.load("coal")
@@ -94,7 +94,7 @@ def test_many_short_records_can_tell_a_scale_longer_than_each():
 
 
 def test_a_truncation_that_cannot_grow_is_reported(monkeypatch):
-    monkeypatch.setitem(sizes._LIMITS, "band", (64, "remembered events"))
+    monkeypatch.setitem(truncation._LIMITS, "band", (64, "remembered events"))
     model = pplx.Hawkes(immigration.WeibullRenewal(1.0, 7.0), kernels.Exponential(0.99, 0.05))
     fit = quiet_fit(model, RIDGECREST.window(start=1e-6), fixed="immigration", starts=1)
     assert not fit.converged and np.isnan(fit.log_likelihood)

@@ -43,8 +43,8 @@ def test_each_fit_is_that_of_its_record_alone(truth, model, options, count):
 def test_lanes_under_vmap_as_on_a_gpu_give_the_same(monkeypatch):
     paths = pplx.simulate(hawkes(), n=200, paths=5, key=0)
     in_turn = pplx.fit_each(pplx.Hawkes(), paths)
-    monkeypatch.setattr("pplx.inference._batch.each.lane_count", lambda *_: 8)
-    monkeypatch.setattr("pplx._numerics.lanes.map_lanes", lambda f, lanes: jax.vmap(f)(lanes))
+    monkeypatch.setattr("pplx.inference._batch.each.batch_size", lambda *_: 8)
+    monkeypatch.setattr("pplx._numerics.batching.map_batch", lambda f, lanes: jax.vmap(f)(lanes))
     for pair in zip(pplx.fit_each(pplx.Hawkes(), paths), in_turn, strict=True):
         assert_same(*pair)
 

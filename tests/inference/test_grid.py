@@ -99,8 +99,8 @@ def grid():
             continue
         model = pplx.ARMA(part, ma, ar, hidden=hidden, **marked)
         # Each row compiles everything anew, and those with chains take about a minute.
-        sampled = hidden or not model._filter(DOZEN).exact
-        yield pytest.param(model, marks=[pytest.mark.slow] * sampled, id=model._name())
+        sampled = hidden or not model.filter_for(DOZEN).exact
+        yield pytest.param(model, marks=[pytest.mark.slow] * sampled, id=model.display_name())
 
 
 @pytest.mark.parametrize("model", list(grid()))
@@ -116,7 +116,7 @@ def test_every_verb_works(model):
     assert 1e-4 < stats.gamma(complete).cdf(spent) < 1 - 1e-4
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pplx.PplxWarning)
-        exact = model._filter(events).exact
+        exact = model.filter_for(events).exact
         method = "auto" if exact else pplx.MCEM(chains=256, max_iterations=2)
         fit = pplx.fit(model, events, method=method, starts=1)
         found = pplx.decluster(model, events)

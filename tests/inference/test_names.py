@@ -11,6 +11,7 @@ import pplx
 from pplx import PplxError, PplxWarning, kernels
 from pplx.inference._study.truth import true_values
 from pplx.kernels import Exponential
+from pplx.models._base.model import ordered
 
 SAVED = Path(__file__).parent / "saved"
 TRUTH = pplx.MultivariateHawkes([0.6, 0.3], Exponential([[0.3, 0.1], [0.4, 0.2]]), types=[2, 1])
@@ -74,8 +75,8 @@ def test_a_study_matches_terms_by_kind_and_speed():
     assert masses(slow + fast, slow + fast, ordered=False) == [0.1, 0.2]
     assert masses(slow + peak + fast, peak + slow + slow) == [0.3, 0.2, 0.1]
     assert masses(slow + fast + peak, slow + fast) == []
-    ordered = pplx.Hawkes(ar=slow + peak + fast)._ordered()
-    assert [float(term.mass) for term in ordered.ar.terms] == [0.2, 0.3, 0.1]
+    found = ordered(pplx.Hawkes(ar=slow + peak + fast))
+    assert [float(term.mass) for term in found.ar.terms] == [0.2, 0.3, 0.1]
 
 
 @pytest.mark.parametrize("file", ["version_1_types.json", "version_2.json"])

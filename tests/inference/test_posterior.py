@@ -19,7 +19,7 @@ from pplx import immigration, kernels
 from pplx.inference._bayes.density import Prior, free_entries
 from pplx.inference._bayes.marginal import _find_modes
 from pplx.inference._bayes.priors import chosen_priors, swayed
-from pplx.inference._optimize.transform import Coordinates
+from pplx.inference._coordinates import Coordinates
 from pplx.inference._problem import Problem
 
 RATE, CONJUGATE = "immigration.rate", stats.gamma(2.0 + 12, scale=1 / (3.0 + 6))
@@ -79,7 +79,9 @@ def test_arviz_agrees_on_the_diagnostics(poisson):
 
 def test_poor_mixing_and_divergences_are_reported(poisson):
     apart = {RATE: poisson.samples[RATE] + np.repeat([0.0, 1.0], 1000)}
-    doubts = dataclasses.replace(poisson, samples=apart, diverged=np.eye(2, 1000) > 0)._doubts()
+    doubts = dataclasses.replace(
+        poisson, samples=apart, diverged=np.eye(2, 1000) > 0
+    ).mixing_warnings()
     assert "mix poorly" in doubts[0] and "2 of 2000 draws diverged" in doubts[1]
 
 
@@ -94,7 +96,7 @@ class Twins(pplx.IntensityModel):
     def integral(self, low, high, past):
         return self.intensity(low, past) * (high - low)
 
-    def _starts(self, data, solve):
+    def initial_values(self, data, nested):
         return [Twins(3.1)]
 
 

@@ -20,7 +20,7 @@ import pplx
 from pplx import immigration, kernels, marks
 from pplx._cli import main
 from pplx._parameters import Part, map_parameters
-from pplx.inference._optimize.transform import entries
+from pplx.inference._coordinates import entries
 from pplx.inference._saving.values import decoded, encoded
 
 VERSION_1 = Path(__file__).parent / "saved" / "version_1.json"
@@ -77,7 +77,7 @@ def again(fit, folder, **options):
 @pytest.mark.parametrize("model", list(every_part()))
 def test_every_model_and_part_comes_back(model, fit, tmp_path):
     data = COUNTS if isinstance(model, getattr(pplx, "INARMA", ())) else EVENTS
-    model = map_parameters(lambda _, p: np.asarray(p.value) * np.pi / 3.2, model._adapted([data]))
+    model = map_parameters(lambda _, p: np.asarray(p.value) * np.pi / 3.2, model.bind_to([data]))
     model = jax.device_put(model)
     back = again(holding(fit, model, data), tmp_path)
     assert eqx.tree_equal(back.model, model, typematch=True)
@@ -93,7 +93,7 @@ def test_every_model_and_part_comes_back(model, fit, tmp_path):
 )
 def test_the_likelihood_comes_back(model, fit, tmp_path):
     data = EVENTS.window(start=0.4, end=5.5)
-    back = again(holding(fit, model._adapted([data]), data), tmp_path)
+    back = again(holding(fit, model.bind_to([data]), data), tmp_path)
     assert pplx.log_likelihood(back, back.data) == pplx.log_likelihood(model, data)
 
 
@@ -109,7 +109,7 @@ def test_a_real_fit_comes_back_whole(tmp_path):
 
 
 def test_version_1_stays_readable(fit):
-    assert fit.model._name() == "ARMA(ar_marks=GutenbergRichter)" and len(fit.data) == 100
+    assert fit.model.display_name() == "ARMA(ar_marks=GutenbergRichter)" and len(fit.data) == 100
     assert fit.data.origin == pplx.datasets.load("ridgecrest").origin
     assert pplx.log_likelihood(fit, fit.data) == pytest.approx(fit.log_likelihood, abs=1e-6)
 
@@ -123,8 +123,8 @@ def test_records_keep_their_history_clock_and_doubts(fit, tmp_path):
     records = [whole.window(start="2024-03-15"), pplx.Events([], end=1.0)]
     back = again(holding(fit, pplx.Poisson(), records), tmp_path).data
     for new, old in zip(back, records, strict=True):
-        assert (repr(new), new._doubts, new._onset) == (repr(old), old._doubts, old._onset)
-        assert eqx.tree_equal(new._columns, old._columns) and new.start == old.start
+        assert (repr(new), new.warnings, new.onset) == (repr(old), old.warnings, old.onset)
+        assert eqx.tree_equal(new.all_columns, old.all_columns) and new.start == old.start
     assert back[0].window(end="2024-03-20").end == whole.window(end="2024-03-20").end
     counts = decoded(encoded(COUNTS.window(start=2), ""), {})
     assert eqx.tree_equal(*((c.history, c.counts, c.edges) for c in (counts, COUNTS.window(2))))

@@ -159,7 +159,7 @@ def test_naming_columns_does_not_pass_bins_for_events(tmp_path):
     text = table("date,cases", days(), V)
     for options in ({"time": "date"}, {"mark": "cases"}):
         with pytest.warns(PplxWarning, match="look like bins"):
-            assert "look like bins" in events(text, **options)._doubts[0]
+            assert "look like bins" in events(text, **options).warnings[0]
     with pytest.raises(PplxError, match="Leave out mark="):
         either(tmp_path, text, mark="cases")
     with pytest.raises(PplxError, match="look like bins"):

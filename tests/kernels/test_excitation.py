@@ -12,7 +12,7 @@ from specimens import to_record
 
 import pplx
 from pplx import kernels
-from pplx._numerics.sizes import Sizes
+from pplx._numerics.truncation import Truncation
 from pplx._parameters import map_parameters, parameters
 
 
@@ -45,11 +45,11 @@ def test_values_and_gradients(name):
     @eqx.filter_jit
     @eqx.filter_value_and_grad(has_aux=True)
     def score(inputs):
-        found = inputs[0]._excite(record, inputs[1], Sizes())
+        found = inputs[0].sum_over_past(record, inputs[1], Truncation())
         return cotangents[0] @ found.intensity + cotangents[1] @ found.compensator, found
 
     (_, found), (d_kernel, d_weights) = score((case.kernel, weights))
-    assert Sizes().suffice(found.needs)
+    assert Truncation().suffice(found.required)
     intensity, compensator = double_loop(case, record, weights)
     assert_allclose(found.intensity, intensity, rtol=1e-8, atol=1e-10)
     assert_allclose(found.compensator, compensator, rtol=1e-8, atol=1e-10)
@@ -75,7 +75,7 @@ def test_values_and_gradients(name):
 @pytest.mark.parametrize("name", ["weibull", "utsu", "histogram"])
 def test_a_record_of_many_tiles_and_chunks(name):
     record, weights = awkward_record(1100)
-    excite = eqx.filter_jit(lambda k: k._excite(record, weights, Sizes(terms=160))[:2])
+    excite = eqx.filter_jit(lambda k: k.sum_over_past(record, weights, Truncation(terms=160))[:2])
     expected = double_loop(CASES[name], record, weights)
     assert_allclose(excite(CASES[name].kernel), expected, rtol=1e-8, atol=1e-10)
 
@@ -85,7 +85,7 @@ def test_a_band_under_vmap_and_its_second_derivative():
     record, weights = awkward_record(180)
 
     def total(shape):
-        found = kernels.Gamma(0.5, shape, 0.2)._excite(record, weights, Sizes())
+        found = kernels.Gamma(0.5, shape, 0.2).sum_over_past(record, weights, Truncation())
         return jnp.sum(jnp.log1p(found.intensity) - found.compensator**2)
 
     def slopes(shape):
@@ -105,4 +105,4 @@ def test_window_shares_leave_out_offspring_before_the_start():
     kernel, _, cumulative = CASES["omori"]
     times = np.asarray(record.times)
     expected = cumulative(times[-1] - times) - cumulative(-times)
-    assert_allclose(eqx.filter_jit(kernel._window_shares)(record), expected, atol=1e-14)
+    assert_allclose(eqx.filter_jit(kernel.integrate_over_window)(record), expected, atol=1e-14)

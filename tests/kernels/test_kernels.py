@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import pplx
 from pplx import kernels
-from pplx._numerics.sizes import Sizes
+from pplx._numerics.truncation import Truncation
 
 LAGS = np.array([1e-6, 0.01, 0.37, 1.1, 2.9, 8.0, 60.0])
 
@@ -22,7 +22,13 @@ def test_curve_mass_memory_and_sampler(name):
 
     @eqx.filter_jit
     def everything(k):
-        return k._rate(LAGS), k._cumulative(LAGS), k.total_mass(), k.memory(), k.inverse(values)
+        return (
+            k.intensity_at(LAGS),
+            k.integral_to(LAGS),
+            k.total_mass(),
+            k.memory(),
+            k.inverse(values),
+        )
 
     rates, integrals, total, memory, lags = everything(kernel)
     assert_allclose(rates, density(LAGS), rtol=1e-9, atol=1e-15)
@@ -37,7 +43,7 @@ def test_curve_mass_memory_and_sampler(name):
 
 @pytest.mark.parametrize("name", ["gamma", "utsu", "intensity only", "sum"])
 def test_a_matched_kernel_has_about_the_mass_and_median(name):
-    matched = eqx.filter_jit(lambda k: k._matched(0.8, 3e4))(CASES[name].kernel)
+    matched = eqx.filter_jit(lambda k: k.matched_to(0.8, 3e4))(CASES[name].kernel)
     mass, half = eqx.filter_jit(lambda k: (k.total_mass(), k.integral(3e4)))(matched)
     assert_allclose(half, 0.4, rtol=0.3 if name == "sum" else 1e-6)
     assert name == "utsu" or mass == pytest.approx(0.8)
@@ -67,8 +73,12 @@ def test_the_mixture_holds_a_power_law_to_1e_8():
     def mixture(terms):
         def one(p, c, longest):
             kernel = kernels.Omori(scale=c, tail=p - 1)  # traced, so the tail may be negative
-            amplitudes, rates, needs = kernel._mixture(longest, Sizes(terms=terms))
-            return amplitudes / jnp.where(p == 1, 1, kernel.intensity(0.0)), rates, needs["terms"]
+            amplitudes, rates, required = kernel.as_mixture(longest, Truncation(terms=terms))
+            return (
+                amplitudes / jnp.where(p == 1, 1, kernel.intensity(0.0)),
+                rates,
+                required["terms"],
+            )
 
         return jax.device_get(jax.jit(jax.vmap(one))(p, c, longest))
 
@@ -93,7 +103,7 @@ def test_the_power_law_integral_is_smooth_through_p_of_one():
     assert_allclose(jax.jit(jax.hessian(integral))(1.0), 1 / 3)
 
 
-def test_doubts_about_a_users_kernel():
+def test_diagnostics_of_a_users_kernel():
     class Box(pplx.Kernel):
         def intensity(self, lag):
             return jnp.where(lag < 1.3, 1.0, 0.0)
@@ -102,10 +112,10 @@ def test_doubts_about_a_users_kernel():
         def intensity(self, lag):
             return jnp.cos(lag) * jnp.exp(-lag)
 
-    assert (Hump() + Rayleigh())._doubts() == []
-    assert "Define integral" in Box()._doubts()[0]
+    assert (Hump() + Rayleigh()).numerical_diagnostics() == []
+    assert "Define integral" in Box().numerical_diagnostics()[0].text
     with pytest.raises(pplx.PplxError, match="negative intensity"):
-        Wave()._doubts()
+        Wave().numerical_diagnostics()
 
 
 @pytest.mark.parametrize("formula", [np.tanh, lambda lag: lag if lag < 1 else 1.0])

@@ -10,10 +10,10 @@ from specimens import to_record
 
 import pplx
 from pplx import kernels
-from pplx._numerics.sizes import Sizes
+from pplx._numerics.truncation import Truncation
 
 excite = eqx.filter_jit(
-    lambda kernel, record: kernel._excite(record, record.occurred * 1.0, Sizes())
+    lambda kernel, record: kernel.sum_over_past(record, record.occurred * 1.0, Truncation())
 )
 
 
@@ -43,16 +43,16 @@ def test_no_lag_is_drawn_where_there_is_no_mass():
 def test_an_open_kernel_offers_layouts_in_any_unit(kind):
     with pytest.raises(pplx.PplxError, match="no edges yet"):
         kind().intensity(1.0)
-    found, stretched = (kind()._candidates(2.0 * u, 1e4 * u, 5000) for u in (1, 86400))
+    found, stretched = (kind().sized_versions(2.0 * u, 1e4 * u, 5000) for u in (1, 86400))
     sizes = [len(kernel.masses) for kernel in found]
-    assert kind()._is_open and len(found) == 4 and sizes == sorted(set(sizes))
+    assert kind().lacks_size and len(found) == 4 and sizes == sorted(set(sizes))
     for kernel, other in zip(found, stretched, strict=True):
-        assert not kernel._is_open and kernel._candidates(1.0, 1.0, 1)[0] is kernel
+        assert not kernel.lacks_size and kernel.sized_versions(1.0, 1.0, 1)[0] is kernel
         assert_allclose(np.asarray(kernel.edges) * 86400, other.edges)
-    assert {len(k.masses) for k in kind(None, None, 7)._candidates(2.0, 1e4, 5000)} == {7}
-    assert all(np.asarray(k.edges)[-1] <= 5 for k in kind()._candidates(1e9, 10.0, 0))
+    assert {len(k.masses) for k in kind(None, None, 7).sized_versions(2.0, 1e4, 5000)} == {7}
+    assert all(np.asarray(k.edges)[-1] <= 5 for k in kind().sized_versions(1e9, 10.0, 0))
 
-    matched = eqx.filter_jit(lambda k: k._matched(0.8, 1.5))(found[2])
+    matched = eqx.filter_jit(lambda k: k.matched_to(0.8, 1.5))(found[2])
     assert matched.masses.shape == found[2].masses.shape and np.min(np.asarray(matched.masses)) > 0
     assert_allclose(
         eqx.filter_jit(lambda k: k.integral(np.array([1.5, 1e3])))(matched), [0.4, 0.8], rtol=0.1
@@ -61,8 +61,8 @@ def test_an_open_kernel_offers_layouts_in_any_unit(kind):
 
 def test_a_sum_is_open_if_a_term_is():
     kernel = kernels.Exponential() + kernels.Histogram()
-    found = kernel._candidates(1.0, 1e3, 1000)
-    assert kernel._is_open and len(found) == 4 and not any(each._is_open for each in found)
+    found = kernel.sized_versions(1.0, 1e3, 1000)
+    assert kernel.lacks_size and len(found) == 4 and not any(each.lacks_size for each in found)
 
 
 @pytest.mark.parametrize(

@@ -46,10 +46,10 @@ def test_a_rounded_law_against_a_sum_over_its_levels(alpha, beta, step, floor):
     law = GutenbergRichter(alpha, beta, floor, largest=7.0, step=step)
     levels = np.arange(3, 7.001, step)
     shares = np.exp(-beta * levels) / np.exp(-beta * levels).sum()
-    assert_allclose(np.exp(law._log_density(levels)) * step, shares, rtol=1e-9)
+    assert_allclose(np.exp(law.log_pdf(levels)) * step, shares, rtol=1e-9)
     sizes = np.exp(alpha * (levels - floor))
-    assert_allclose(law._moments(), [shares @ sizes, shares @ sizes**2], rtol=1e-9)
-    drawn = np.asarray(law._sample(jax.random.key(0), (4000,)))
+    assert_allclose(law.moments(), [shares @ sizes, shares @ sizes**2], rtol=1e-9)
+    drawn = np.asarray(law.draw(jax.random.key(0), (4000,)))
     assert abs(drawn.mean() - shares @ levels) < 4 / beta / np.sqrt(4000)
     assert drawn.min() == 3 and drawn.max() <= 7
 
@@ -85,5 +85,5 @@ def test_mixed_rounding_and_a_placeholder_in_the_history_are_noticed():
     with pytest.warns(PplxWarning, match=r"About [5-7].% of the magnitudes are rounded to 0\.1"):
         fitted(np.where(np.arange(COUNT) < 300, rounded(0.1), rounded(0.01)), 3.0)
     law = GutenbergRichter(floor=3.0, step=0.1)
-    assert "placeholders" in law._doubts(rounded(0.1), np.array([99.0]))[0]
-    assert not law._doubts(rounded(0.1), np.array([8.5]))
+    assert "placeholders" in law.fit_warnings(rounded(0.1), np.array([99.0]))[0]
+    assert not law.fit_warnings(rounded(0.1), np.array([8.5]))

@@ -10,7 +10,7 @@ from specimens import DOZEN, arma, hawkes
 
 import pplx
 from pplx import immigration, kernels, marks
-from pplx.models._counts.moments import roughly
+from pplx.models._filter.counts import by_moments
 
 EDGES = np.array([0.0, 1.5, 2.0, 4.0])
 
@@ -106,7 +106,7 @@ def test_the_gradient_equals_differences_of_the_series():
             marks=pytest.mark.slow,
         ),
     ],
-    ids=lambda model: model._name(),
+    ids=lambda model: model.display_name(),
 )
 def test_probabilities_agree_with_simulated_frequencies(model):
     drawn = simulated_counts(model, EDGES, paths := 20_000)
@@ -143,9 +143,9 @@ def test_a_poisson_process_has_poisson_counts():
 def test_the_kalman_filter_is_the_best_linear_prediction():
     model = arma(10.0, (1.0, 0.8), (0.4, 0.3))
     drawn = simulated_counts(model, EDGES, paths := 4000)
-    counts = roughly(pplx.Counts([45, 10, 0], EDGES))
-    filter = model._filter(counts)
-    record = filter.record(model, counts)
+    counts = by_moments(pplx.Counts([45, 10, 0], EDGES))
+    filter = model.filter_for(counts)
+    record = filter.pad(model, counts)
     found = eqx.filter_jit(filter.cluster_counts)(model, record, filter.sizes(model, record))
     clusters, branching = found[0][2], found[1][2]
     design = np.column_stack([np.ones(paths), drawn[:, :2]])

@@ -87,11 +87,11 @@ def test_hazards(options, law):
 
 
 def test_time_of_day_is_a_change_of_clock():
-    pace = immigration.PiecewiseConstant([0, 4, 20], [1.0, 3.0])
+    scales = immigration.PiecewiseConstant([0, 4, 20], [1.0, 3.0])
     times = np.cumsum(DURATIONS)
     adjusted = pplx.Events(np.minimum(times, 4) + 3 * np.maximum(times - 4, 0))
     expected = pplx.log_likelihood(pplx.ACD(), adjusted) + np.log(3) * np.sum(times > 4)
-    found = pplx.log_likelihood(pplx.ACD(time_of_day=pace), pplx.Events(times))
+    found = pplx.log_likelihood(pplx.ACD(time_of_day=scales), pplx.Events(times))
     assert found == pytest.approx(expected)
 
 

@@ -12,11 +12,12 @@ from specimens import DOZEN, TABLE_2, Swell, arma
 
 import pplx
 from pplx import _compiled, kernels, marks
-from pplx._numerics import blocks, windows
-from pplx._numerics.sizes import Sizes
-from pplx.models._cluster.grid import backward
-from pplx.models._cluster.grid import filter as grid_filter
-from pplx.models._likelihood import Likelihood, prepare
+from pplx._numerics import blocks, xla
+from pplx._numerics.truncation import Truncation
+from pplx.models._arma.filters.grid import backward
+from pplx.models._arma.filters.grid import filter as grid_filter
+from pplx.models._base.likelihood import Likelihood
+from pplx.models._base.preparation import prepare
 
 KEY = jax.random.key(0)
 RIDGECREST = pplx.datasets.load("ridgecrest")
@@ -28,13 +29,12 @@ few_times = st.lists(st.integers(1, 599), max_size=12, unique=True).map(lambda t
 def on_grid(model, events, sizes=None):
     """The checked value and its error."""
     model, records = prepare(model, events)
-    value, variance = Likelihood(model, records).settled(model, KEY, sizes)[0]
-    return float(value), float(variance) ** 0.5
+    return Likelihood(model, records).refined(model, KEY, sizes)[:2]
 
 
 def with_gradient(model, likelihood, nodes):
     def value(model):
-        return likelihood.score(model, Sizes(grid=nodes, check=False), KEY).value
+        return likelihood.score(model, Truncation(grid=nodes, check=False), KEY).value
 
     return jax.value_and_grad(value)(model)
 
@@ -88,15 +88,16 @@ def test_blocks_side_by_side_give_what_one_pass_gives(monkeypatch, scale):
     whole = traced_anew()
     monkeypatch.setattr(backward, "_TABLE", 64 * 128)
     np.testing.assert_allclose(traced_anew(), whole, rtol=1e-11)
-    monkeypatch.setattr(blocks, "in_parallel", lambda: True)
-    monkeypatch.setattr(windows, "can_fuse", lambda: False)
+    monkeypatch.setattr(blocks, "on_cpu", lambda: False)
+    monkeypatch.setattr(backward, "on_cpu", lambda: False)
+    monkeypatch.setattr(xla, "can_fuse", lambda: False)
     np.testing.assert_allclose(traced_anew(), whole, rtol=1e-8)
 
 
 def test_a_grid_that_is_too_coarse_grows():
     likelihood = Likelihood(ONE_BURST, [RIDGECREST])
-    (value, variance), sizes = likelihood.settled(ONE_BURST, KEY, Sizes(grid=64))
-    assert sizes.grid > 64 and variance == 0
+    value, error, sizes = likelihood.refined(ONE_BURST, KEY, Truncation(grid=64))
+    assert sizes.grid > 64 and error == 0
     assert value == pytest.approx(float(pplx.log_likelihood(ONE_BURST, RIDGECREST)), abs=1e-5)
 
 
@@ -121,25 +122,25 @@ def test_the_adjoint_declusters_as_the_exact_filter_does(monkeypatch, model):
 
 def test_merged_points_give_the_exact_filters_intensity_and_final_state(monkeypatch):
     events = RIDGECREST.window(end=0.3)
-    filter = ONE_BURST._filter(events)
-    record, fields = filter.record(ONE_BURST, events), ("intensity", "compensator", "state")
+    filter = ONE_BURST.filter_for(events)
+    record, fields = filter.pad(ONE_BURST, events), ("intensity", "compensator", "state")
     exact = filter.read(ONE_BURST, record, KEY, *fields)
     monkeypatch.setattr(grid_filter, "_affordable", lambda *_: False)
     monkeypatch.setattr(_compiled, "_PROGRAMS", _compiled._Programs(10**9))
     merged = filter.read(ONE_BURST, record, KEY, *fields)
     np.testing.assert_allclose(merged[0], exact[0], rtol=1e-4)
     np.testing.assert_allclose(merged[1], exact[1], atol=1e-4)
-    mixture = stats.poisson.pmf(np.arange(len(exact[2]))[:, None], merged[2].pending)
-    np.testing.assert_allclose(mixture @ merged[2].weights, exact[2], atol=1e-5)
+    mixture = stats.poisson.pmf(np.arange(len(exact.state))[:, None], merged.state.pending)
+    np.testing.assert_allclose(mixture @ merged.state.weights, exact.state, atol=1e-5)
 
 
 @pytest.mark.parametrize(
     "law", [marks.Gamma(0.2), marks.Gamma(3.0), marks.Gamma(1e5), marks.LogNormal()]
 )
 def test_the_marks_quadrature_gives_their_numbers_of_offspring(law):
-    values, log_weights = law._quadrature(64)
+    values, log_weights = law.quadrature(64)
     found = stats.poisson.pmf(np.arange(32)[:, None], 4 * values) @ np.exp(log_weights)
-    np.testing.assert_allclose(found, law._offspring_pmf(jnp.asarray(4.0), 32), rtol=1e-3)
+    np.testing.assert_allclose(found, law.offspring_pmf(jnp.asarray(4.0), 32), rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -9,8 +9,8 @@ from specimens import TABLE_2, Rayleigh, arma, hawkes
 
 import pplx
 from pplx import immigration, kernels, marks
-from pplx.models._cluster.branching import Branching
-from pplx.models._cluster.markov import Markov
+from pplx.models._arma.simulation.markov import MarkovSimulator
+from pplx.models._simulation.cluster import ClusterSimulator
 
 
 def test_counts_have_the_stationary_mean_and_variance():
@@ -52,7 +52,9 @@ def test_paths_of_n_events_have_unit_exponential_residuals(model):
     assert stats.kstest(gaps, "expon").pvalue > 1e-3
 
 
-BOTH = pytest.mark.parametrize("method, kind", [("cluster", Branching), ("markov", Markov)])
+BOTH = pytest.mark.parametrize(
+    "method, kind", [("cluster", ClusterSimulator), ("markov", MarkovSimulator)]
+)
 
 
 def cramp(monkeypatch, kind):

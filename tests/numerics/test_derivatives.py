@@ -14,14 +14,15 @@ from specimens import DOZEN, TIMES, Rayleigh, to_record
 
 import pplx
 from pplx import immigration, kernels, marks
-from pplx._numerics import logarithms, scans, special
-from pplx._numerics.sizes import Sizes
+from pplx._numerics import scans, special, xla
+from pplx._numerics.truncation import Truncation
 from pplx.kernels import Exponential
-from pplx.models._likelihood import Likelihood, prepare
+from pplx.models._base.likelihood import Likelihood
+from pplx.models._base.preparation import prepare
 
 TYPED = pplx.Events(TIMES, types=np.arange(12) % 2, end=6.0)
 COUNTS = pplx.Counts([1, 4, 5, 2, 0, 0, 1])
-EXACT = Sizes(states=32, nodes=20, exact="always", check=False)
+EXACT = Truncation(states=32, nodes=20, exact="always", check=False)
 
 
 class Decaying(pplx.IntensityModel):
@@ -63,7 +64,7 @@ MODELS = {
 QUICK = ("streaming", "markov", "band", "innovations")
 RECORD = to_record(DOZEN)
 FUNCTIONS = {
-    "logarithms": lambda x: logarithms.log(logarithms.split_exponent(9 * x)[0] + x),
+    "xla": lambda x: xla.log(xla.split_exponent(9 * x)[0] + x),
     "scans": lambda x: scans.decayed_sums(x[0] * RECORD.gaps, x[1] * RECORD.occurred, x[2]),
     "special": lambda x: special.gamma_log_survival(3 * x[0], 20 * x[1:] ** 2),
 }
@@ -74,13 +75,11 @@ def test_every_rule_is_listed():
     files = (path for folder in ("_numerics", "models") for path in (root / folder).rglob("*.py"))
     pattern = re.compile(r"custom_(jvp|vjp)\b|with_pullback\(")
     ruled = {path.stem for path in files if pattern.search(path.read_text())}
-    # These two serve the others, and have no formula of their own.
-    assert ruled - {"fusion", "pullback"} <= {*MODELS, *FUNCTIONS}
+    # This one serves the others, and has no formula of its own.
+    assert ruled - {"pullback"} <= {*MODELS, *FUNCTIONS}
 
 
-@pytest.mark.parametrize(
-    "name", ["logarithms", "scans", pytest.param("special", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("name", ["xla", "scans", pytest.param("special", marks=pytest.mark.slow)])
 def test_a_function(name):
     check_grads(jax.jit(FUNCTIONS[name]), (jnp.array([0.5, 0.4, 0.7]),), order=2)
 
@@ -91,7 +90,7 @@ def test_a_function(name):
 def test_a_function_of_a_likelihood(name):
     (build, data), inside = MODELS[name], jnp.array([0.9, 0.4, 0.7])
     likelihood = Likelihood(*prepare(build(inside), data))
-    sizes = Sizes(grid=256, check=False) if name == "backward" else EXACT
+    sizes = Truncation(grid=256, check=False) if name == "backward" else EXACT
 
     @jax.jit
     def function(x):

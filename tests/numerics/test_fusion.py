@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from pplx._numerics.fusion import fused
+from pplx._numerics.xla import fused
 
 INFLOW = np.random.default_rng(0).random((40, 3))
 

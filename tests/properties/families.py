@@ -93,7 +93,7 @@ def drawn(name, end, paths, key):
     """Records of the true model, from time 0."""
     family = FAMILIES[name]
     records = pplx.simulate(family.truth, end=end, paths=paths, key=key)
-    if family.counts and family.truth._simulators():
+    if family.counts and not family.truth.process_traits().per_bin:
         return [events.bin(np.arange(end + 1)) for events in records]
     return list(records)
 

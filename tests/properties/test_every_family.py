@@ -31,7 +31,7 @@ def name(request):
 
 def test_every_model_class_has_a_family():
     classes = [getattr(pplx.models, each) for each in pplx.models.__all__]
-    models = {c for c in classes if isinstance(c, type) and issubclass(c, pplx.models._base.Model)}
+    models = {c for c in classes if isinstance(c, type) and issubclass(c, pplx.extend.Model)}
     tested = {base for family in FAMILIES.values() for base in type(family.truth).__mro__}
     assert models <= tested
 
@@ -168,3 +168,15 @@ def test_the_order_of_terms_does_not_matter():
         assert_allclose(verb(swapped, data), verb(truth, data), rtol=1e-10)
     tables = [pplx.fit(model, data, starts=1).summary() for model in (truth, swapped)]
     assert_allclose(*tables, rtol=0.01)
+
+
+def test_pointwise_terms_add_up_and_match_the_intensity(name):
+    fit, data = fitted(name), record(name)
+    table = pplx.pointwise_log_likelihood(fit, data)
+    total = pplx.log_likelihood(fit, data, include_marks="mark" in table)
+    assert table.to_numpy().sum() - table.attrs["censored"] == pytest.approx(total, abs=1e-3)
+    if isinstance(data, pplx.Events):
+        rates = pplx.intensity(fit, data, data.times).reshape(len(data), -1).sum(axis=1)
+        expected = np.log(rates) - pplx.residuals(fit, data).gaps
+        assert_allclose(table["temporal"], expected, atol=1e-6)
+        assert ("type" in table) == (data.types is not None)

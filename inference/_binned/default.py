@@ -1,0 +1,149 @@
+"""What `fit` runs on counts by default, where their likelihood is smooth."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pplx._data.bins import typical_width
+from pplx._errors import PplxError
+from pplx._numerics.truncation import TruncationExceeded
+from pplx._parameters import as_array, parameters, with_values
+from pplx.inference._binned.posterior import NAMES, Quadrature, ScalePosterior
+from pplx.inference._binned.records import cluster_model
+from pplx.inference._count_diagnostics import hidden_scale, note_scale_intervals
+from pplx.inference._mle import MLE, estimate_at
+from pplx.inference._optimize.local import local_maximum, start_at
+from pplx.inference._problem import Estimate, Method, Problem
+from pplx.models._arma.binned.exact import BinnedFilter
+from pplx.models._arma.binned.moments import MomentFilter
+from pplx.models._filter.counts import by_moments
+
+# The posterior's standard deviation of the log of the scale, below which the maximum serves.
+_SHARP = 0.2
+# Nats by which the quadrature's quick filter may differ from the checked one.
+_TOLERANCE = 0.05
+
+
+def _is_plain_hawkes(problem: Problem) -> bool:
+    exact = all(
+        isinstance(problem.model.filter_for(record), BinnedFilter) for record in problem.data
+    )
+    plain = tuple(parameters(problem.model)) == NAMES and len(problem.model.present_parts()) == 2  # type: ignore[attr-defined]
+    return exact and plain and bool(problem.coordinates.free.all())
+
+
+def _at(problem: Problem, values: np.ndarray) -> Any:
+    return with_values(problem.model, dict(zip(NAMES, map(as_array, values), strict=True)))
+
+
+def _posterior_mean(problem: Problem, quadrature: Quadrature, found: ScalePosterior) -> Estimate:
+    """The estimate, once the checked filter has confirmed the quadrature's at the mean."""
+    model = _at(problem, found.mean)
+    value = float(problem.likelihood.refined(model, problem.key).value)
+    quick = quadrature.likelihoods(np.tile(found.mean, (5, 1)), found.states)[0]
+    sound = abs(quick[0, quick.shape[1] // 2] - value) < _TOLERANCE
+    if not sound and not quadrature.careful:
+        quadrature = Quadrature(problem.model, problem.data, careful=True)
+        return _posterior_mean(problem, quadrature, quadrature.posterior())
+    estimate = Estimate(model, sound and not found.cut_off, found.covariance)
+    estimate.log_likelihood, estimate.method = (value, 0.0), PosteriorMean.name
+    if not estimate.converged:
+        estimate.fail("The posterior could not be integrated well. Use method='mle'.")
+    low, high = found.allowed
+    if not high < 10 * low:
+        estimate.note(
+            "wide-bins",
+            f"{hidden_scale('ar.scale', low, high)} The estimate is the posterior mean under a "
+            f"flat prior up to {found.bound:.3g}, and leans on that prior.",
+        )
+    if found.best[1] >= 1:
+        estimate.note(
+            "not-stationary",
+            f"The likelihood is highest at a branching ratio of {found.best[1]:.3g}, but the prior "
+            "keeps it below 1. The process may not be stationary; see method='mle'.",
+        )
+    estimate.details = {
+        "intervals": {"ar.scale": [low, high]},
+        "credible_scales": list(found.credible),
+        "longest_scale": found.bound,
+    }
+    return estimate
+
+
+@dataclasses.dataclass(frozen=True)
+class PosteriorMean(Method):
+    """The mean of an exponential Hawkes process's parameters given counts, under flat priors."""
+
+    name: ClassVar[str] = "posterior-mean"
+
+    def estimate(self, problem: Problem) -> Estimate:
+        cluster_model(problem, self.name)
+        if not _is_plain_hawkes(problem):
+            raise PplxError(
+                f"method={self.name!r} takes pplx.Hawkes() with nothing fixed, on counts small "
+                "enough for the exact likelihood. Leave method out, or use pplx.posterior."
+            )
+        quadrature = Quadrature(problem.model, problem.data)
+        return _posterior_mean(problem, quadrature, quadrature.posterior())
+
+
+@dataclasses.dataclass(frozen=True)
+class BinnedDefault(Method):
+    """The posterior mean where the bins blur the time scale, and else the maximum."""
+
+    name: ClassVar[str] = "binned"
+
+    def estimate(self, problem: Problem) -> Estimate:
+        cluster_model(problem, self.name)
+        try:
+            return self._exact(problem)
+        except TruncationExceeded:
+            estimate = Moments().estimate(problem)
+            estimate.note(
+                "approximate",
+                "The exact likelihood is too costly here, so the estimate is approximate: "
+                "it matches only the mean and the variance of each count.",
+            )
+            return estimate
+
+    def _exact(self, problem: Problem) -> Estimate:
+        if _is_plain_hawkes(problem) and problem.optimizer is None and problem.starts is None:
+            quadrature = Quadrature(problem.model, problem.data)
+            found = quadrature.posterior()
+            problem.reached(point := np.asarray(problem.coordinates.pack(_at(problem, found.best))))
+            sharp = found.log_scale_spread < _SHARP and found.allowed[1] < 10 * found.allowed[0]
+            resolved = found.best[2] > typical_width(problem.data)
+            if not (sharp or resolved or found.cut_off):
+                return _posterior_mean(problem, quadrature, found)
+            sizes = problem.likelihood.refined(_at(problem, found.best), problem.key).sizes
+            inverse = found.covariance / np.outer(found.mean, found.mean) * problem.size
+            start = start_at(problem, point, sizes)._replace(
+                inverse_hessian=inverse if sharp else None
+            )
+            estimate = estimate_at(problem, [local_maximum(problem, start, 1e-6)])
+            if sharp:
+                estimate.details["intervals"] = {"ar.scale": list(found.allowed)}
+        else:
+            estimate = MLE().estimate(problem)
+        estimate.method = MLE.name
+        return estimate
+
+
+@dataclasses.dataclass(frozen=True)
+class Moments(Method):
+    """The maximum of a likelihood that matches each count's predicted mean and variance."""
+
+    name: ClassVar[str] = "moments"
+
+    def estimate(self, problem: Problem) -> Estimate:
+        model = cluster_model(problem, self.name)
+        rough = problem.but(data=[by_moments(record) for record in problem.data], whole=problem)
+        # A model that no filter of moments takes is refused here, with the reason.
+        rough.likelihood.refined(model, problem.key)
+        estimate = MLE().estimate(rough)
+        estimate.method = self.name
+        note_scale_intervals(rough, estimate)
+        if not all(isinstance(model.filter_for(record), MomentFilter) for record in problem.data):
+            estimate.log_likelihood = None
+        return estimate

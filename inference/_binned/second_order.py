@@ -1,0 +1,193 @@
+"""Published ways to fit counts by their autocovariance: INAR least squares, and Whittle's."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from pplx._compiled import compiled
+from pplx._data.bins import equal_width
+from pplx._data.counts import Counts
+from pplx._errors import PplxError, whole_number
+from pplx._memory import affordable
+from pplx.inference._binned.records import check_counts, cluster_model
+from pplx.inference._count_diagnostics import placement_diagnostics
+from pplx.inference._optimize.information import uncertainty
+from pplx.inference._optimize.multistart import starting_points
+from pplx.inference._problem import Estimate, Method, Problem
+from pplx.models._base.capabilities import StationaryModel, as_capable
+from pplx.models._inarma.model import INARMA
+
+_ALIASES, _TAIL_RULE = 16, np.polynomial.legendre.leggauss(64)
+_MOST_LAGS, _MOST_CELLS = 500, 2e7
+
+
+def _width(problem: Problem, method: str) -> float:
+    if problem.optimizer is not None:
+        raise PplxError(f"method={method!r} solves by least squares. Leave optimizer out.")
+    if problem.size < 4 * problem.coordinates.free.sum():
+        raise PplxError(f"method={method!r} needs at least four bins for each parameter.")
+    return equal_width(f"method={method!r}", "Leave method out, or use 'risc'.", *problem.data)
+
+
+def _least_squares(problem: Problem, residuals: Callable[[Any], np.ndarray]) -> Estimate:
+    """The model whose residuals, in standard deviations, are least. It has no standard errors."""
+    from scipy.optimize import least_squares
+
+    coordinates, free = problem.coordinates, problem.coordinates.free
+    if not free.any():
+        return Estimate(problem.model, True)
+
+    def point(values: np.ndarray) -> np.ndarray:
+        return np.eye(len(free))[:, free] @ values
+
+    def errors(values: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            found = residuals(coordinates.unpack(point(values)))
+        return np.nan_to_num(found, nan=1e9).clip(-1e9, 1e9)
+
+    def descend(start: np.ndarray, nats: float, steps: int) -> Any:
+        share = np.clip(nats / max(np.sum(errors(start) ** 2) / 2, nats), 1e-13, 1e-4)
+        return least_squares(errors, start, ftol=share, xtol=1e-10, max_nfev=steps)
+
+    ends = [descend(start[free], 1e-2, 12) for start in starting_points(problem)]
+    best = descend(min(ends, key=lambda end: end.cost).x, 1e-4, 200)
+    if best.cost > 1e17:
+        raise PplxError("No start is a stationary model. Check the fixed parameters.")
+    # A true minimum is polished in a few steps. Along a ridge, more would gain nothing.
+    converged, best = best.success, descend(best.x, 1e-11, 15)
+    slopes = best.jac @ np.eye(len(free))[free]
+    matrix = slopes.T @ slopes
+    loose = {int(i): "both" for i in np.flatnonzero(free & (np.diag(matrix) < 1e-4))}
+    found = uncertainty(coordinates, point(best.x), matrix, loose).diagnostics
+    estimate = Estimate(coordinates.unpack(point(best.x)), True, None, found)
+    if not converged:
+        estimate.fail("The least squares did not converge. Leave method out.")
+    return estimate
+
+
+def _regression(data: Sequence[Counts], lags: int) -> Any:
+    """The triangular factor of the columns: ones, the lagged counts, and the counts."""
+    blocks = []
+    for record in data:
+        padded = np.pad(record.all_counts * 1.0, (lags, 0))
+        rows = np.lib.stride_tricks.sliding_window_view(padded, lags + 1)[-len(record) :]
+        blocks.append(np.column_stack([np.ones(len(rows)), rows[:, -2::-1], rows[:, -1]]))
+    return np.linalg.qr(np.vstack([*blocks, np.zeros((lags + 2, lags + 2))]), mode="r")
+
+
+@compiled
+def _binned_coefficients(model: Any, edges: np.ndarray) -> Array:
+    return jnp.append(model.immigration.rate * edges[1], jnp.diff(model.ar.integral_to(edges)))
+
+
+@dataclasses.dataclass(frozen=True)
+class InarLeastSquares(Method):
+    """Regress each count on the earlier ones, after Kirchner. It suits only narrow bins."""
+
+    name: ClassVar[str] = "inar"
+
+    def estimate(self, problem: Problem) -> Estimate:
+        discrete, bins = isinstance(problem.model, INARMA), int(problem.size)
+        model: Any = problem.model if discrete else cluster_model(problem, self.name)
+        if discrete:
+            plain = model.p and not model.q and model.immigration is None
+        else:
+            plain = {*model.present_parts()} == {
+                "immigration",
+                "ar",
+            } and model.immigration.is_constant
+        if not plain:
+            raise PplxError(
+                "method='inar' needs an AR part alone, with a constant rate and no marks. For "
+                f"{model.display_name()}, leave it out."
+            )
+        width, least = _width(problem, self.name), int(problem.coordinates.free.sum())
+        most = max(int(min(bins / 8, _MOST_LAGS, _MOST_CELLS / bins)), least)
+        factor = _regression(problem.data, model.p if discrete else most)
+        # The squared error that is left with 0, 1, 2, ... lags.
+        left = np.cumsum(factor[::-1, -1] ** 2)[-2::-1] + 1e-9
+        aic = bins * np.log(left) + 2 * np.arange(len(left))
+        lags = model.p if discrete else least + int(np.argmin(aic[least:]))
+        design, target = factor[: lags + 1, : lags + 1], factor[: lags + 1, -1]
+        edges, noise = width * np.arange(lags + 1), np.sqrt(left[lags] / bins)
+
+        def residuals(at: Any) -> np.ndarray:
+            values = np.append(at.rate, at.ar) if discrete else _binned_coefficients(at, edges)
+            return (design @ np.asarray(values) - target) / noise
+
+        estimate = _least_squares(problem, residuals)
+        estimate.details["coefficients"] = np.linalg.lstsq(design, target)[0]
+        if not discrete:
+            # It leaves out the offspring in their parent's bin, so is biased far sooner.
+            estimate.diagnostics += placement_diagnostics(
+                problem, estimate.model, self.name, share=0.2
+            )
+        return estimate
+
+
+def binned_spectrum(model: Any, width: float, angles: np.ndarray, aliases: int | None) -> Any:
+    """The spectrum of the counts: each frequency with all that the bins fold onto it."""
+    spectrum, kept = model.second_order().spectrum, _ALIASES if aliases is None else aliases
+    folded = np.abs(angles[:, None] + 2 * np.pi * np.arange(-kept, kept + 1))
+    total = np.sum(spectrum(folded.ravel() / width).reshape(folded.shape) / folded**2, axis=1)
+    if aliases is None:
+        # The rest of the sum is an integral over the inverse of the frequency, to about 1e-5.
+        (nodes, weights), top = _TAIL_RULE, 1 / (np.pi * (2 * kept + 1))
+        total += top / (2 * np.pi) * weights @ spectrum(2 / (top * (nodes + 1) * width))
+    return 4 * width * np.sin(angles / 2) ** 2 * total
+
+
+@dataclasses.dataclass(frozen=True)
+class Whittle(Method):
+    """Match the periodogram of equal bins to the model's spectrum, after Cheysson and Lang.
+
+    It takes any stationary model of the ARMA family, and gives no standard errors.
+
+    Args:
+        aliases: How many folded frequencies to sum on each side; by default all. The R package
+            hawkesbow sums 5.
+    """
+
+    aliases: int | None = None
+
+    name: ClassVar[str] = "whittle"
+
+    def __post_init__(self) -> None:
+        if self.aliases is not None:
+            affordable("aliases", whole_number("aliases", self.aliases, least=0), 1e3)
+
+    def estimate(self, problem: Problem) -> Estimate:
+        model = as_capable(problem.model, StationaryModel, "method='whittle'", "Leave method out.")
+        check_counts(problem, self.name)
+        width = _width(problem, self.name)
+        if not model.process_traits().homogeneous:
+            raise PplxError(
+                f"method='whittle' needs a stationary model, not {model.display_name()}."
+            )
+        series = [record.counts for record in problem.data]
+        angles = np.concatenate([2 * np.pi * np.fft.rfftfreq(len(x))[1:] for x in series])
+        power = np.concatenate(
+            [np.abs(np.fft.rfft(x - x.mean())[1:]) ** 2 / len(x) for x in series]
+        )
+        if not power.any():
+            raise PplxError("The counts do not vary, so they have no spectrum. Leave method out.")
+
+        def ratios(at: Any) -> np.ndarray:
+            try:
+                spectrum = binned_spectrum(at, width, angles, self.aliases)
+            except PplxError:  # not stationary
+                return np.full(len(angles), np.nan)
+            return np.maximum(power, 1e-12 * power.mean()) / spectrum
+
+        def deviances(at: Any) -> np.ndarray:
+            ratio = ratios(at)
+            return np.sign(ratio - 1) * np.sqrt(2 * np.maximum(ratio - 1 - np.log(ratio), 0.0))
+
+        estimate = _least_squares(problem, deviances)
+        spectrum = binned_spectrum(estimate.model, width, angles, self.aliases)
+        estimate.details["objective"] = float(np.sum(np.log(spectrum) + power / spectrum))
+        return estimate

@@ -1,0 +1,126 @@
+"""A model's parameters as one unconstrained vector."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from numpyro.distributions import biject_to, constraints
+
+from pplx._compiled import Module, compiled
+from pplx._errors import PplxError
+from pplx._parameters import Parameter, child_parts, covers, entry_names, parameters, with_values
+from pplx.kernels import Kernel
+from pplx.models._base.model import Model, held_paths, tied
+
+Point = Float[Array | np.ndarray, " coordinates"]
+
+
+def _shape(parameter: Parameter) -> tuple[int, ...]:
+    return tuple(biject_to(parameter.constraint).inverse_shape(np.shape(parameter.value)))
+
+
+def upper_bounds(powers: np.ndarray, longest_lag: float) -> np.ndarray:
+    """Bounds that keep time scales, given by `Coordinates.kernel_powers`, within a lag."""
+    return np.where(powers > 0, powers * np.log(longest_lag) - 1e-12, np.inf)
+
+
+def entries(model: Model) -> list[str]:
+    """The name of every number among the parameters, in order."""
+    return [
+        n for path, p in parameters(model).items() for n in entry_names(path, np.shape(p.value))
+    ]
+
+
+def entry_values(model: Model) -> np.ndarray:
+    """The value of each of the `entries`."""
+    return np.concatenate(
+        [[], *(np.ravel(np.asarray(p.value)) for p in parameters(model).values())]
+    )
+
+
+class Coordinates(Module):
+    """Maps models to points and back. Coordinates that are not free keep `model`'s values."""
+
+    model: Model
+    free: Bool[np.ndarray, " coordinates"]
+    unit: Float[np.ndarray, ""]  # a time, by which unconstrained parameters lose their dimension
+
+    def __init__(self, model: Model, fixed: Iterable[str] = (), unit: float = 1.0) -> None:
+        self.model, self.unit = model, np.asarray(unit, dtype=float)
+        held, free = (*fixed, *held_paths(model)), []
+        for path, parameter in parameters(model).items():
+            names = entry_names(path, np.shape(parameter.value))
+            mask = [not any(covers(name, entry) for name in held) for entry in names]
+            if _shape(parameter) != np.shape(parameter.value):
+                if any(mask) != all(mask):
+                    raise PplxError(f"The entries of {path} hang together; fix all or none.")
+                mask = mask[:1] * int(np.prod(_shape(parameter)))
+            free += mask
+        self.free = np.array(free, dtype=bool)
+
+    def described(self) -> list[tuple[str, Parameter]]:
+        """The name of each coordinate, with the parameter that it belongs to."""
+        found = parameters(self.model).items()
+        return [(name, p) for path, p in found for name in entry_names(path, _shape(p))]
+
+    def names(self) -> list[str]:
+        """The name of each coordinate."""
+        return [name for name, _ in self.described()]
+
+    def logged(self) -> np.ndarray:
+        """Which coordinates are not the parameter itself, but its log or the like."""
+        return np.array([p.constraint is not constraints.real for _, p in self.described()], bool)
+
+    def kernel_powers(self) -> np.ndarray:
+        """For the log of each free time scale of a kernel, its power of time; zero for the rest."""
+        kernels = child_parts(self.model, Kernel)
+        logged = (constraints.positive, constraints.nonnegative)
+        return self.free * np.array(
+            [
+                max(p.time, 0)
+                * any(p.constraint is each for each in logged)
+                * any(covers(kernel, name) for kernel in kernels)
+                for name, p in self.described()
+            ]
+        )
+
+    def _scale(self, parameter: Parameter) -> Any:
+        return self.unit**parameter.time if parameter.constraint is constraints.real else 1.0
+
+    @compiled
+    def pack(self, model: Model) -> Point:
+        """The point of a model with the same parts."""
+        pieces = [
+            jnp.ravel(biject_to(p.constraint).inv(p.value / self._scale(p)))
+            for p in parameters(model).values()
+        ]
+        point = jnp.nan_to_num(jnp.concatenate([jnp.zeros(0), *pieces]), neginf=-30.0, posinf=30.0)
+        return jnp.where(self.free, point, 0.0)
+
+    def model_at(self, point: Point) -> Model:
+        values, position = {}, 0
+        for path, p in parameters(self.model).items():
+            shape = _shape(p)
+            here = slice(position, position := position + int(np.prod(shape)))
+            value = biject_to(p.constraint)(point[here].reshape(shape)) * self._scale(p)
+            free = self.free[here].reshape(shape) if shape == value.shape else self.free[here][0]
+            values[path] = jnp.where(free, value, p.value)
+        return tied(with_values(self.model, values))
+
+    @compiled
+    def unpack(self, point: Point) -> Model:
+        """The model at a point."""
+        return self.model_at(point)
+
+    @compiled
+    def values(self, point: Point) -> tuple[Float[Array, " entries"], Array]:
+        """Every entry on its natural scale, and the derivatives of those by the coordinates."""
+
+        def flat(point: Point) -> Array:
+            found = parameters(self.model_at(point)).values()
+            return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(p.value) for p in found)])
+
+        return flat(point), jax.jacfwd(flat)(point)

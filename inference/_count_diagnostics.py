@@ -1,0 +1,135 @@
+"""Reasons to doubt a fit to counts: a time scale that the bins hide, and a model that misfits."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from jax import random
+
+from pplx._compiled import compiled
+from pplx._data.bins import typical_width
+from pplx._data.counts import counts_in
+from pplx._errors import Diagnostic
+from pplx._numerics.truncation import TruncationExceeded
+from pplx._parameters import child_parts, parameters
+from pplx.inference._coordinates import entries
+from pplx.inference._intervals import optimum_at
+from pplx.inference._optimize.information import HALF_CHI2_95
+from pplx.inference._optimize.profile import profile_intervals
+from pplx.inference._problem import Estimate, Problem
+from pplx.inference._residuals import Residuals
+from pplx.kernels._base import Kernel
+from pplx.models._filter.counts import APPROXIMATE, CountFilter
+
+_MISFIT_PVALUE = 1e-6
+
+
+def hidden_scale(name: str, low: float, high: float) -> str:
+    """The warning for a time scale that the counts leave open."""
+    if high == np.inf:
+        allowed = "any value" if low == 0 else f"any value above {low:.3g}"
+        return (
+            f"The counts do not show the time scale: {name} is not identified, and may have "
+            f"{allowed}."
+        )
+    return (
+        f"The bins are too wide to show the time scale: {name} is not identified, and the data "
+        f"allow the interval from {low:.3g} to {high:.3g} (95%, by profile likelihood)."
+    )
+
+
+def _hidden_kernels(problem: Problem, model: Any, share: float) -> list[str]:
+    """A phrase for each kernel of which more than this share lies within one bin."""
+    lags, found = np.array([typical_width(problem.data), problem.coordinates.unit]), []
+    for name, kernel in child_parts(model, Kernel).items():
+        within, mass = np.asarray(_cumulative(kernel, lags))
+        if mass > 0.01 and within > share * mass:
+            found.append(f"{within / mass:.0%} of the fitted {name} kernel lies within one bin")
+    return found
+
+
+def placement_diagnostics(
+    problem: Problem, model: Any, method: str, share: float = 0.85
+) -> list[Diagnostic]:
+    """Warnings for a method that guesses or ignores what happens inside bins this wide."""
+    return [
+        Diagnostic(
+            "wide-bins",
+            f"The bins are too wide for method={method!r}: {phrase}, so its time scale owes more "
+            "to the method than to the data. Leave method out.",
+        )
+        for phrase in _hidden_kernels(problem, model, share)
+    ]
+
+
+@compiled
+def _cumulative(kernel: Any, lags: np.ndarray) -> Any:
+    return kernel.integral_to(lags)
+
+
+def note_scale_intervals(problem: Problem, estimate: Estimate) -> None:
+    """Note the profile-likelihood interval of each loose scale, and warn of the wide ones."""
+    model, coordinates, data = estimate.model, problem.coordinates, counts_in(problem.data)
+    intervals, names = estimate.details.setdefault("intervals", {}), coordinates.names()
+    limits = (np.log(min(r.widths.min() for r in data) / 64), np.log(coordinates.unit / 10))
+    for path, kernel in sorted(child_parts(model, Kernel).items()):
+        if (name := f"{path}.scale") not in itertools.compress(names, coordinates.free):
+            continue
+        assert estimate.covariance is not None
+        error = np.sqrt(np.diag(estimate.covariance)[entries(model).index(name)])
+        # A kernel without mass is on the boundary, which has its own warning.
+        if kernel.total_mass() < 1e-4 or error < 0.5 * float(parameters(model)[name].value):
+            continue
+        try:
+            optimum = optimum_at(problem, model)
+            found = profile_intervals(
+                problem, [optimum], [names.index(name)], HALF_CHI2_95, 0.05, limits=limits
+            )
+            low, high = np.where(np.isnan(found.ends[0]), (0.0, np.inf), found.ends[0]).tolist()
+        except TruncationExceeded:
+            low, high = 0.0, np.inf
+        intervals[name] = [low, high]
+        if not high < 10 * low:
+            estimate.note("wide-bins", hidden_scale(name, low, high), name)
+
+
+def _misfit(problem: Problem, model: Any) -> list[str]:
+    """A warning if the randomised residuals reject the model beyond reasonable doubt."""
+    try:
+        each = [
+            model.filter_for(record).gaps(model, record, random.fold_in(problem.key, index))[0][:-1]
+            for index, record in enumerate(problem.data)
+        ]
+    except TruncationExceeded:
+        return []
+    found = Residuals(np.concatenate(each))
+    tests = {
+        "are not spread as it predicts (Kolmogorov-Smirnov": found.ks_pvalue,
+        "depend on one another (Ljung-Box": found.ljung_box_pvalue,
+    }
+    failed = [f"{what} p = {p:.1g})" for what, p in tests.items() if p < _MISFIT_PVALUE]
+    return [
+        f"The model suits these counts badly: its residuals {' and '.join(failed)}. The standard "
+        "errors are then too small. Look for a trend, a weekly or seasonal pattern, or outbreaks."
+    ] * bool(failed)
+
+
+def diagnose_counts(problem: Problem, estimate: Estimate) -> None:
+    """Add to any method's diagnostics. Those without standard errors get fewer checks."""
+    filters = map(estimate.model.filter_for, problem.data)
+    if any(isinstance(each, CountFilter) and each.approximate for each in filters):
+        estimate.note("approximate", APPROXIMATE)
+    if estimate.covariance is None:
+        return
+    if problem.likelihood.exact and "intervals" not in estimate.details:
+        note_scale_intervals(problem, estimate)
+    for phrase in (
+        () if problem.likelihood.exact else _hidden_kernels(problem, estimate.model, 0.95)
+    ):
+        estimate.note(
+            "wide-bins",
+            f"The bins are too wide to show the time scale: {phrase}, so its standard errors are "
+            "only a rough guide. pplx.Hawkes() gives the interval that the data allow.",
+        )
+    for text in _misfit(problem, estimate.model):
+        estimate.note("misfit", text)

@@ -1,1 +1,0 @@
-"""EM, for the models whose E-step is exact."""

@@ -1,0 +1,91 @@
+"""Reading a saved fit, of any version of the format."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from pplx._errors import Diagnostic, PplxError
+from pplx._io.files.source import damaged, read_bytes
+from pplx._parameters import Part, map_parts, replace
+from pplx.immigration import Spline
+from pplx.immigration._steps import PiecewiseConstant
+from pplx.inference._coordinates import entries
+from pplx.inference._names import with_labels
+from pplx.inference._problem import Estimate
+from pplx.inference._result import Fit
+from pplx.inference._saving.file import FORMAT, VERSION
+from pplx.inference._saving.values import decoded
+from pplx.marks._observed import Observed
+from pplx.models._base.clocks import fitted_records
+from pplx.models._base.preparation import as_records, check_kind
+from pplx.models._base.weights import as_weights
+
+_FILLED_IN = {Spline: "window", PiecewiseConstant: "edges", Observed: "values"}
+
+
+def _from_version_1(fit: Fit) -> Fit:
+    """It named entries by position, and did not note what a part took from the record."""
+    records = fitted_records(fit)
+
+    def noted(path: str, part: Part) -> Part:
+        if (name := _FILLED_IN.get(type(part))) is None:
+            return part
+        marks = [record.all_columns["marks"] for record in records if name == "values"]
+        anew = replace(part, **{name: None}).bind_to(np.concatenate(marks) if marks else records)  # type: ignore[attr-defined]
+        same = map(np.array_equal, jax.tree.leaves(anew), jax.tree.leaves(part))
+        return anew if all(same) else part
+
+    model = map_parts(noted, fit.model)
+    named = Estimate(model, fit.converged, None, fit.diagnostics, vars(fit)["_trace"], fit.details)
+    fixed, texts = with_labels(named, fit.fixed), [each.text for each in named.diagnostics]
+    return dataclasses.replace(
+        fit,
+        model=model,
+        fixed=fixed,
+        warnings=texts,
+        diagnostics=named.diagnostics,
+        _trace=named.trace,
+    )
+
+
+def load(path: Any, *, functions: Mapping[str, Any] | None = None) -> Fit:
+    """Read a fit that `Fit.save` wrote, with its record.
+
+    It runs no code from the file and imports nothing that the file names. A class of your own must
+    be defined, or imported, first.
+
+    Args:
+        path: The file.
+        functions: Any plain functions that the model held, such as `{"ma_trend": f}`.
+    """
+    source, text = read_bytes(path)
+    if not isinstance(functions or {}, Mapping):
+        raise PplxError("functions is a dict by the model's field, such as {'ma_trend': f}.")
+    with damaged(source, "a saved fit"):
+        content = json.loads(text)
+        if not isinstance(content, dict) or content.get("format") != FORMAT:
+            raise PplxError(f"{source} is not a saved fit. Write one with fit.save, or --save.")
+        if content["version"] > VERSION:
+            raise PplxError(
+                f"{source} is in format version {content['version']}, and this pplx reads up to "
+                f"{VERSION}. Upgrade pplx."
+            )
+        keys = {field.name: field.name.lstrip("_") for field in dataclasses.fields(Fit)}
+        fields = {
+            name: decoded(content[key], functions or {})
+            for name, key in keys.items()
+            if key in content
+        }
+        uncoded = [("unknown", text, ()) for text in fields["warnings"]]
+        fields["diagnostics"] = [Diagnostic(*each) for each in fields.get("diagnostics", uncoded)]
+        fit = Fit(**fields)
+        check_kind(fit.model, as_records(fit.data)[0])
+        as_weights(fit.weights, records := fitted_records(fit), records)
+        if fit.covariance.shape != (len(entries(fit.model)),) * 2:
+            raise ValueError("the covariance does not match the parameters")
+        repr(fit)  # which reads every other field
+        return _from_version_1(fit) if content["version"] == 1 else fit

@@ -1,0 +1,240 @@
+"""The exact likelihood of counts, where one exponential kernel times all offspring.
+
+The state is the number `k` of offspring that are decided on but not yet born. Between events it
+stays, at the price `exp(-(rate + k / scale) * t)`, and an event moves it by a matrix `A`. So the
+probability of `n` events in a bin has, as a function of the bin's width, the Laplace transform
+`weights @ R (A R)**n`, with the diagonal `R = 1 / (s + rate + k / scale)`. That is inverted on a
+few nodes. The cost is one small matrix product for each event, whatever the widths and the scale.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, random
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from pplx._data.counts import Counts
+from pplx._numerics.truncation import Truncation, TruncationExceeded
+from pplx._types import Key, Rows
+from pplx.models._arma.binned import contour
+from pplx.models._arma.filters.observed import HiddenState
+from pplx.models._arma.filters.pending import pool
+from pplx.models._filter.counts import (
+    EVENT,
+    PADDING,
+    CountFilter,
+    PaddedCounts,
+    Predicted,
+    padded_counts,
+)
+
+# The most multiplications for each node in a pass over a record, and in one of a fit's many passes.
+_MOST_WORK, _MOST_REPEATED_WORK = 1e10, 5.5e8
+_NODES, _MOST_NODES = 20, 120
+# How far half as many states and nodes again may move any one bin's term, and the log-likelihood.
+_TOLERANCE = 1e-5
+
+
+class Pass(NamedTuple):
+    """One pass over a record at fixed sizes."""
+
+    log_probability: Rows
+    log_at_least: Rows
+    weights: Float[Array, " states"]  # of the unborn offspring at the end
+    crowding: Array  # the largest share of the weight that the top quarter of the states ever had
+
+
+class BinnedFilter(CountFilter):
+    """For constant immigration with an exponential AR or MA kernel, and any unobserved marks."""
+
+    name: ClassVar[str] = "exact filter on unborn offspring in bins"
+
+    def default_method(self) -> str:
+        return "binned"
+
+    def pad(self, model: Any, observed: Counts) -> PaddedCounts:
+        return padded_counts(observed, by_event=True, join_empty=True)
+
+    def every_bin(self, observed: Counts) -> PaddedCounts:
+        return padded_counts(observed, by_event=True)
+
+    def sizes(self, model: Any, padded: PaddedCounts) -> Truncation:
+        return Truncation(states=32, nodes=_NODES)
+
+    def traced_sizes(self, model: Any, padded: PaddedCounts) -> Truncation:
+        return Truncation(states=128, nodes=_NODES)
+
+    def run(self, model: Any, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
+        if not sizes.check:
+            found = run_pass(model, padded, sizes.states, sizes.nodes, repeated=True)
+            return Predicted(*found[:2], {}, found.weights)
+        fine = run_pass(model, padded, 3 * sizes.states // 2, 3 * sizes.nodes // 2)
+        coarse = run_pass(lax.stop_gradient(model), padded, sizes.states, sizes.nodes)
+        a, b = coarse.log_probability, lax.stop_gradient(fine.log_probability)
+        impossible = model.immigration.rate == 0
+        change = jnp.where((a == b) | impossible, 0.0, b - a)
+        agree = jnp.maximum(jnp.abs(change.sum()), jnp.abs(change).max()) < _TOLERANCE
+        crowded = ~(coarse.crowding < 1e-7)
+        required = sizes.doubled_unless("states", agree | ~(crowded | (sizes.nodes > _NODES)))
+        required |= sizes.doubled_unless("nodes", agree | crowded)
+        # The comparison detects too few states only if a single litter fits into them.
+        litter = lax.stop_gradient(pool(model).kernel.mass)
+        litter = jnp.minimum(litter + 5 * jnp.sqrt(litter), 1e9).astype(int)
+        required["states"] = jnp.maximum(required["states"], litter)
+        return Predicted(*fine[:2], required, fine.weights)
+
+    def draw_hidden_state(
+        self, model: Any, padded: PaddedCounts, state: Array, key: Key
+    ) -> HiddenState:
+        nothing = jnp.zeros_like(padded.times)
+        unborn = random.choice(key, len(state), p=state)
+        return HiddenState(nothing[:1], nothing[:1], nothing, nothing[0], unborn)
+
+
+def _event_matrix(model: Any, states: int) -> Float[Array, "states states"]:
+    """The rate at which an event takes each number of unborn offspring to each other."""
+    count = np.arange(states)
+    rise = count - count[:, None]
+
+    def litter(side: Any) -> Array:
+        if side.kernel is None:
+            return jnp.eye(states)
+        return jnp.where(rise >= 0, side.offspring_pmf(jnp.ones(()), states)[rise], 0.0)
+
+    births = np.diag(count[1:], -1) / pool(model).kernel.scale
+    return (model.immigration.rate * litter(model.ma_term) + births) @ litter(model.ar_term)
+
+
+def _log_transform(
+    matrix: Array, hazards: Array, bins: PaddedCounts
+) -> Float[Array, "rows probes"]:
+    """`log F` at real points, from a filter that takes each bin's weights at its saddle point."""
+
+    def step(carry: Any, row: Any) -> Any:
+        kind, width, points = row
+
+        def event(vectors: Array, logs: Array) -> Any:
+            vectors = vectors / (points[:, None] + hazards * width) @ matrix
+            totals = vectors.sum(axis=1)
+            return (vectors / totals[:, None], logs + jnp.log(totals * width)), logs
+
+        def close(vectors: Array, logs: Array) -> Any:
+            vectors /= points[:, None] + hazards * width
+            logs += jnp.log(vectors.sum(axis=1))
+            return opened(vectors[jnp.argmin(points + logs)]), logs
+
+        def empty(vectors: Array, logs: Array) -> Any:
+            return opened(vectors[0] * jnp.exp(-hazards * width) + 1e-300), logs
+
+        return lax.switch(kind, [event, close, empty, lambda *same: (same, same[1])], *carry)
+
+    def opened(weights: Array) -> tuple[Array, Array]:
+        return jnp.tile(weights / weights.sum(), (points.shape[1], 1)), jnp.zeros(points.shape[1])
+
+    points = contour.probe_points(bins.counts)
+    return lax.scan(step, opened((hazards == 0) * 1.0), (bins.kinds, bins.widths, points))[1]
+
+
+def run_pass(
+    model: Any, bins: PaddedCounts, states: int, nodes: int, repeated: bool = False
+) -> Pass:
+    """Filter a record with so many states, and so many nodes for each inversion."""
+    # Building the matrix costs a short record as much as its rows do.
+    work = max(len(bins.counts), 8 * states) * states**2
+    if work > (_MOST_REPEATED_WORK if repeated else _MOST_WORK) or nodes > _MOST_NODES:
+        raise TruncationExceeded(
+            "The exact likelihood of these counts is out of reach at these parameters: too many "
+            "offspring are pending at once, or a count is all but impossible. Use a smaller mass "
+            "or scale, or fit with method='moments'."
+        )
+    values, others = eqx.partition(model, eqx.is_inexact_array)
+    return _forward_mode(values, others, bins, states=states, nodes=nodes)
+
+
+@eqx.filter_custom_jvp
+def _forward_mode(values: Any, others: Any, bins: PaddedCounts, *, states: int, nodes: int) -> Pass:
+    return _pass(eqx.combine(values, others), bins, states, nodes)
+
+
+@_forward_mode.def_jvp
+def _forward_mode_jvp(primals: Any, tangents: Any, *, states: int, nodes: int) -> Any:
+    # With so few parameters, carrying their slopes along beats reverse mode severalfold.
+    (values, others, bins), moves = primals, tangents[0]
+    flat, unravel = ravel_pytree(values)
+    moves = jax.tree.map(lambda x, move: jnp.zeros_like(x) if move is None else move, values, moves)
+
+    def twice(flat: Array) -> tuple[Pass, Pass]:
+        found = _pass(eqx.combine(unravel(flat), others), bins, states, nodes)
+        return found, found
+
+    slopes, found = jax.jacfwd(twice, has_aux=True)(flat)
+    return found, jax.tree.map(lambda slope: slope @ ravel_pytree(moves)[0], slopes)
+
+
+def _pass(model: Any, bins: PaddedCounts, states: int, nodes: int) -> Pass:
+    rows = len(bins.counts)
+    matrix, hazards = _event_matrix(model, states), np.arange(states) / pool(model).kernel.scale
+    logs = _log_transform(*lax.stop_gradient((matrix, hazards)), bins)
+    path = contour.place(bins.counts, logs[np.arange(rows) + bins.left], nodes)
+
+    def opened(weights: Array) -> Array:
+        """The real parts at all nodes, above the imaginary parts."""
+        return weights * (np.arange(2 * nodes) < nodes)[:, None]
+
+    def step(vectors: Array, row: Any) -> tuple[Array, Array]:
+        kind, width, real_parts, imaginary_parts, here = row
+
+        def waited(vectors: Array) -> Array:
+            x, y = real_parts[:, None] + hazards * width, imaginary_parts[:, None]
+            real, imaginary, size = vectors[:nodes], vectors[nodes:], x**2 + y**2
+            return jnp.concatenate([real * x + imaginary * y, imaginary * x - real * y]) / jnp.tile(
+                size, (2, 1)
+            )
+
+        def event(vectors: Array) -> tuple[Array, Array]:
+            vectors = waited(vectors) @ matrix
+            sizes = lax.stop_gradient(jnp.abs(vectors[0]) + jnp.abs(vectors[nodes]))
+            total = sizes.sum()
+            return vectors / total, jnp.stack([total * width, sizes[-states // 4 :].sum() / total])
+
+        def close(vectors: Array) -> tuple[Array, Array]:
+            points, factors = real_parts + 1j * imaginary_parts, here.weights(nodes)
+            weights = jnp.append(factors.real, -factors.imag) @ waited(vectors)
+            # The last event's time is a random one, and its distribution function is wanted.
+            factors /= points - lax.stop_gradient(model.immigration.rate) * width
+            tail = jnp.append(factors.real, -factors.imag) @ vectors.sum(axis=1)
+            return ended(jnp.where(weights < 0, 0.0, weights), tail)
+
+        def empty(vectors: Array) -> tuple[Array, Array]:
+            return ended(vectors[0] * jnp.exp(-hazards * width), 0.0)
+
+        def ended(weights: Array, tail: Any) -> tuple[Array, Array]:
+            return opened(weights / weights.sum()), jnp.stack([weights.sum(), tail])
+
+        return lax.switch(kind, [event, close, empty, lambda same: (same, jnp.ones(2))], vectors)
+
+    vectors, outputs = lax.scan(
+        step,
+        opened((np.arange(states) == 0) * jnp.ones(())),
+        (bins.kinds, bins.widths, *path.nodes(nodes)[:2], path),
+    )
+    factors, extra = outputs.T
+    events, occupied = bins.kinds == EVENT, bins.counts > 0
+    # The factors that a bin's events shed are constants, but for the width, and sum to its scale.
+    shed = jnp.cumsum(jnp.where(events, jnp.log(factors), 0.0))
+    shed -= jnp.append(0.0, shed)[np.arange(rows) - bins.counts]
+    immigrants = model.immigration.rate * bins.widths
+    level = jnp.where(occupied, shed + path.apex, 0.0) - immigrants
+    ends = ~events & (bins.kinds != PADDING)
+    terms = jnp.where(occupied & (immigrants == 0), -jnp.inf, level + jnp.log(factors))
+    at_least = jnp.log(extra + jnp.exp(path.log_missed_share(immigrants) - level)) + level
+    return Pass(
+        jnp.where(ends, terms, 0.0),
+        jnp.where(occupied, at_least, 0.0),
+        vectors[0],
+        lax.stop_gradient(jnp.max(jnp.where(events, extra, 0.0))),
+    )

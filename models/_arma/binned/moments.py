@@ -1,0 +1,172 @@
+"""Filters that predict only the mean and the variance of each count. Their cost is by the bin.
+
+The count is then scored as generalised Poisson: the total size of a Poisson number of clusters,
+which is what a bin holds if it is much wider than the kernel.
+"""
+
+import abc
+from functools import partial
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, random
+from jax.scipy.special import gammaln, logsumexp
+from jaxtyping import Array
+
+from pplx._compiled import compiled
+from pplx._data.counts import Counts
+from pplx._errors import warn
+from pplx._numerics.calculus import gauss_nodes
+from pplx._numerics.special import draw_poisson
+from pplx._numerics.truncation import Required, Truncation, TruncationExceeded, refine
+from pplx._types import Key, Rows
+from pplx.models._arma.filters.observed import HiddenState
+from pplx.models._filter.counts import (
+    APPROXIMATE,
+    PADDING,
+    CountFilter,
+    PaddedCounts,
+    Predicted,
+    bin_integrals,
+    padded_counts,
+)
+
+_TAIL_CELLS = 2048
+_MOST_UNEQUAL_BINS = 2048
+
+
+def _log_pmf(count: Array, clusters: Array, branching: Array) -> Array:
+    reach = clusters + branching * count
+    logs = jnp.log(clusters) + (count - 1) * jnp.log(reach) - reach - gammaln(count + 1.0)
+    return jnp.where(clusters > 0, logs, jnp.where(count > 0, -jnp.inf, 0.0))
+
+
+def _log_at_least(row: tuple[Array, Array, Array]) -> Array:
+    """A sum over the tail; by the midpoint rule where that is many counts long."""
+    count, clusters, branching = row
+    mean, spread = clusters / (1 - branching), jnp.sqrt(clusters / (1 - branching) ** 3)
+    first = jnp.maximum(count, jnp.floor(mean - 12 * spread))
+    length = jnp.maximum(mean - first, 0) + 12 * spread + 40 / (1 - branching) ** 2
+    edges = jnp.expm1(jnp.log1p(length / 256) * np.linspace(0, 1, _TAIL_CELLS + 1))
+    edges = first + jnp.round(256 * edges)
+    logs = _log_pmf((edges[1:] + edges[:-1] - 1) / 2, clusters, branching)
+    return jnp.where(count > 0, logsumexp(logs, b=jnp.diff(edges)), 0.0)
+
+
+class MomentFilter(CountFilter):
+    """A subclass predicts each count's number of clusters, and their branching ratio."""
+
+    approximate: ClassVar[bool] = True
+
+    def default_method(self) -> str:
+        return "moments"
+
+    def pad(self, model: Any, observed: Counts) -> PaddedCounts:
+        if self.approximate and not observed.approximate:
+            warn(APPROXIMATE)
+        return self.every_bin(observed)
+
+    @abc.abstractmethod
+    def cluster_counts(
+        self, model: Any, bins: PaddedCounts, sizes: Truncation
+    ) -> tuple[Rows, Rows, Required, Any]:
+        """The clusters, their branching ratio, the needs and the final state."""
+
+    def run(self, model: Any, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
+        clusters, branching, required, state = self.cluster_counts(model, padded, sizes)
+        rows = (padded.counts, jnp.where(padded.inside, clusters, 1.0), branching)
+        at_least = lax.map(_log_at_least, lax.stop_gradient(rows), batch_size=32)
+        return Predicted(_log_pmf(*rows), at_least, required, state)
+
+    def draw_hidden_state(
+        self, model: Any, padded: PaddedCounts, state: Any, key: Key
+    ) -> HiddenState:
+        nothing = jnp.zeros(1)
+        return HiddenState(nothing, nothing, nothing, nothing[0], ar_times=nothing)
+
+
+class PoissonCountFilter(MomentFilter):
+    """For a Poisson process, whose counts are independent and Poisson."""
+
+    name: ClassVar[str] = "exact Poisson counts"
+    approximate: ClassVar[bool] = False
+
+    def default_method(self) -> str:
+        return "mle"
+
+    def cluster_counts(
+        self, model: Any, bins: PaddedCounts, sizes: Truncation
+    ) -> tuple[Rows, Rows, Required, Any]:
+        means, required = bin_integrals(model.immigration, bins, sizes)
+        return means, jnp.zeros_like(means), required, None
+
+    def predictive_draws(
+        self, model: Any, history: Counts, edges: np.ndarray, paths: int, key: Key
+    ) -> Array:
+        ahead = padded_counts(Counts(np.zeros(len(edges) - 1, int), edges))
+        means = refine(partial(compiled(bin_integrals), model.immigration, ahead), Truncation())[0]
+        means = np.asarray(means) * (np.asarray(ahead.kinds) != PADDING)
+        drawn = compiled(draw_poisson)(random.split(key, paths)[0], np.tile(means, (paths, 1)))
+        return drawn[:, : len(edges) - 1]
+
+
+def _spread(bins: PaddedCounts) -> tuple[Array, Array]:
+    """Quadrature nodes in each bin, as times before its end, and their shares of it."""
+    lags, weights = gauss_nodes(jnp.zeros_like(bins.widths), bins.widths, 8)
+    return lags, weights / bins.widths[:, None]
+
+
+class UniformSpreadFilter(MomentFilter):
+    """For any AR kernel: the events of a bin count as spread evenly over it."""
+
+    equal_bins: bool = eqx.field(static=True)
+
+    name: ClassVar[str] = "approximate: events spread evenly over their bins"
+
+    def cluster_counts(
+        self, model: Any, bins: PaddedCounts, sizes: Truncation
+    ) -> tuple[Rows, Rows, Required, Any]:
+        rows, (lags, shares) = len(bins.times), _spread(bins)
+        if model.ma is not None or model.is_renewal or model.ar_term.latent:
+            raise TruncationExceeded(
+                f"No filter can follow so many events under {model.display_name()}. For large counts, use "
+                "Poisson immigration with exponential kernels, or with any AR kernel alone."
+            )
+        if not self.equal_bins and rows > _MOST_UNEQUAL_BINS:
+            raise TruncationExceeded(
+                f"With large counts this kernel takes at most {_MOST_UNEQUAL_BINS} unequal bins. "
+                "Use equal or fewer bins, or an exponential kernel."
+            )
+        arrivals, required = bin_integrals(model.immigration, bins, sizes)
+        fertility = model.ar_term.known_weight(bins.start + bins.times - bins.widths / 2)
+        parents = bins.counts * fertility
+        if self.equal_bins:
+            lags, shares = lags[0] + bins.widths[0] * np.arange(rows)[:, None], shares[0]
+            reached = model.ar.integral_to(lags) @ shares
+            own = reached[0]
+            incoming = jnp.convolve(parents, jnp.diff(reached, prepend=own))[:rows]
+        else:
+            own = jnp.sum(model.ar.integral_to(lags) * shares, axis=1)
+
+            def born_by(end: Array) -> Array:
+                reached = model.ar.integral_to((end - bins.times)[:, None] + lags)
+                return parents @ jnp.sum(reached * shares, axis=1)
+
+            born = lax.map(jax.checkpoint(born_by), bins.times, batch_size=32)
+            incoming = jnp.diff(born, prepend=0.0) - parents * own
+        branching = own * fertility
+        # A bin that would breed without end is outside the model.
+        clusters = jnp.where(branching < 1, arrivals + jnp.maximum(incoming, 0.0), jnp.nan)
+        return clusters, branching, required, parents
+
+    def draw_hidden_state(
+        self, model: Any, padded: PaddedCounts, state: Any, key: Key
+    ) -> HiddenState:
+        lags, shares = _spread(padded)
+        times, now = (padded.times - padded.span)[:, None] - lags, jnp.zeros(1)
+        return HiddenState(
+            now, now, jnp.ravel(state[:, None] * shares), now[0], ar_times=times.ravel()
+        )

@@ -1,0 +1,104 @@
+"""Which filter and which simulators suit which parts."""
+
+from typing import Any
+
+from pplx._data.bins import common_width
+from pplx._data.counts import Counts
+from pplx._data.events import Events
+from pplx._errors import PplxError
+from pplx.kernels import Exponential
+from pplx.models._arma.binned.exact import BinnedFilter
+from pplx.models._arma.binned.kalman import KalmanFilter
+from pplx.models._arma.binned.moments import PoissonCountFilter, UniformSpreadFilter
+from pplx.models._arma.binned.particles import BinnedParticleFilter
+from pplx.models._arma.filters.direct import DirectFilter
+from pplx.models._arma.filters.grid.filter import GridFilter
+from pplx.models._arma.filters.grid.terms import has_terms
+from pplx.models._arma.filters.particles import ParticleFilter
+from pplx.models._arma.filters.pending import PendingOffspringFilter
+from pplx.models._arma.filters.renewal import LastImmigrantFilter
+from pplx.models._arma.simulation.branching import ARMAClusters
+from pplx.models._arma.simulation.markov import MarkovSimulator, is_markov
+from pplx.models._arma.simulation.sequential import ClusterIntensity
+from pplx.models._base.marks import depend_on_past
+from pplx.models._base.simulator import SomeSimulator
+from pplx.models._filter.counts import CountFilter
+from pplx.models._filter.events import Filter
+from pplx.models._simulation.cluster import ClusterSimulator
+from pplx.models._simulation.sequential import sequential_simulators
+
+# The most events that a filter follows one by one, and the most events times the largest count:
+# the larger the counts, the more offspring are pending at once.
+_EXACT_LIMITS, _PARTICLE_LIMITS = (100_000, 1e7), (20_000, 1e7)
+
+
+def _within(record: Counts, limits: tuple[int, float]) -> bool:
+    events = record.all_counts.sum(dtype=float)
+    return (
+        not record.approximate
+        and events <= limits[0]
+        and events * record.all_counts.max() <= limits[1]
+    )
+
+
+def choose_filter(model: Any, record: Any) -> Filter:
+    """The cheapest filter that sums out all that the record leaves hidden."""
+    if isinstance(record, Counts):
+        return _count_filter(model, record)
+    assert isinstance(record, Events)
+    labelled = "immigrants" in record.all_columns
+    if labelled and model.hidden:
+        raise PplxError(
+            "The record marks its immigrants, but this model's are hidden. Use hidden=False, or "
+            "build the Events without immigrants=."
+        )
+    labels_matter = not labelled and (model.ma is not None or model.is_renewal)
+    only_immigrants = model.ma is None and model.ar is None and model.background is None
+    if only_immigrants or not (labels_matter or model.ma_term.latent or model.ar_term.latent):
+        return DirectFilter()
+    if model.is_renewal:
+        return (
+            LastImmigrantFilter()
+            if model.ma is None and not model.ar_term.latent
+            else ParticleFilter()
+        )
+    one_pool = not model.ar_term.latent or model.ma is None or model.shares_scale
+    pool = model.ar if model.ma is None else model.ma
+    if not one_pool or type(pool) is not Exponential:
+        return ParticleFilter()
+    return (
+        GridFilter(record.onset < record.start)
+        if has_terms(model, labelled)
+        else PendingOffspringFilter()
+    )
+
+
+def _count_filter(model: Any, record: Counts) -> CountFilter:
+    """The most exact filter that is affordable. The choice hangs on no parameter's value."""
+    if model.observed_marks():
+        raise PplxError(
+            f"{model.display_name()} reads each event's mark, and counts have none. Use unobserved "
+            "marks, such as marks.Gamma(), or none."
+        )
+    kernels = list(model.present_kernels().values())
+    if not kernels and not model.is_renewal and model.background is None:
+        return PoissonCountFilter()
+    one_pool = (len(kernels) == 1 or model.shares_scale) and type(kernels[0]) is Exponential
+    others = model.present_parts(("background", "ma_trend", "ar_trend"))
+    if one_pool and model.immigration.is_constant and not others and not model.hidden:
+        if _within(record, _EXACT_LIMITS):
+            return BinnedFilter()
+    elif _within(record, _PARTICLE_LIMITS):
+        return BinnedParticleFilter()
+    if not model.is_renewal and all(type(kernel) is Exponential for kernel in kernels):
+        return KalmanFilter()
+    return UniformSpreadFilter(common_width(record) is not None)
+
+
+def choose_simulators(model: Any) -> dict[str, SomeSimulator]:
+    """The simulators by name; the first that suits a request is the default."""
+    found: dict[str, SomeSimulator] = {"markov": MarkovSimulator()} if is_markov(model) else {}
+    # The cluster algorithm draws events out of order, so their marks cannot see the past.
+    if not depend_on_past(model.mark_distributions().values()):
+        found["cluster"] = ClusterSimulator(ARMAClusters)
+    return {**found, **sequential_simulators(ClusterIntensity)}

@@ -1,0 +1,1 @@
+"""Filters of the ARMA family for records of events."""

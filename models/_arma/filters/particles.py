@@ -1,0 +1,280 @@
+"""The particle filter, for whatever no exact filter can sum out.
+
+A particle is one account of the recent past. At each event it has two children: the event is an
+immigrant (or a hidden one's first offspring), or it is not. The children are then cut back.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, random
+from jaxtyping import Array, Float, Int
+
+from pplx._data.padded import PaddedEvents
+from pplx._numerics.batching import map_batch
+from pplx._numerics.scans import scan_chunks
+from pplx._numerics.truncation import Truncation, merge
+from pplx._types import Key
+from pplx.kernels._running_sum import KernelState, events_in_memory, kernel_sum, needs_buffer
+from pplx.models._arma.filters.first_offspring import (
+    Particles,
+    first_offspring_compensator,
+    propose_parents,
+)
+from pplx.models._arma.filters.observed import (
+    ClusterFilter,
+    HiddenState,
+    ObservedIntensity,
+    positive_wait,
+    split_by_cause,
+)
+from pplx.models._filter.events import Filtered
+
+# Independent runs, whose spread gives the Monte Carlo error.
+_RUNS = 4
+
+
+class _Cloud(NamedTuple):
+    weights: Particles
+    memories: dict[str, KernelState]
+    last_immigrant: Particles
+
+
+class _Ancestry(NamedTuple):
+    """What each particle took from each row, so that its past can be traced back."""
+
+    ancestors: Int[Array, "*rows particles"]
+    ma_lags: Float[Array, "*rows particles"]
+    ma_weights: Float[Array, "*rows particles"]
+    ar_marks: Float[Array, "*rows particles"]
+
+
+def _is_discrete(model: Any) -> bool:
+    return not (model.hidden or model.ma_term.latent or model.ar_term.latent)
+
+
+def _remembered(model: Any) -> dict[str, Any]:
+    """The kernels whose parents' weights differ between particles."""
+    return model.present_parts(("ma", "ar") if model.ar_term.latent else ("ma",))
+
+
+class ParticleFilter(ClusterFilter):
+    """Its estimate of the likelihood is unbiased, but not smooth in the parameters."""
+
+    name: ClassVar[str] = "particle filter"
+    exact: ClassVar[bool] = False
+
+    def sizes(self, model: Any, padded: PaddedEvents) -> Truncation:
+        sizes = self.traced_sizes(model, padded).but(band=32, states=16, terms=80, panels=256)
+        for name, kernel in _remembered(model).items():
+            if needs_buffer(kernel) and not (model.hidden and name == "ma"):
+                most = events_in_memory(kernel, padded.times, padded.occurred, padded.longest_lag)
+                sizes = sizes.grown({"band": most + 2})
+        return sizes
+
+    def traced_sizes(self, model: Any, padded: PaddedEvents) -> Truncation:
+        # So many hold every labelling of a dozen events.
+        particles = 4096 if len(padded.times) <= 32 else 512 if _is_discrete(model) else 1024
+        return Truncation.generous(32).but(particles=particles)
+
+    def complete(
+        self,
+        model: Any,
+        padded: PaddedEvents,
+        known: ObservedIntensity,
+        sizes: Truncation,
+        key: Key,
+    ) -> Filtered:
+        def run(key: Key) -> Any:
+            return _run(model, padded, known, sizes, key)
+
+        rows, required = map_batch(lambda key: run(key)[:2], random.split(key, _RUNS))
+        compensator, total, required = (
+            known.compensator,
+            known.total,
+            merge(known.required, required),
+        )
+        if model.hidden:
+            first, needed = first_offspring_compensator(model, padded, sizes)
+            compensator = (
+                compensator - model.immigration.along_rows(padded, sizes).compensator + first
+            )
+            total, required = (
+                jnp.sum(jnp.where(padded.inside, compensator, 0.0)),
+                merge(required, needed),
+            )
+        logs = jnp.log(jnp.where(padded.scored, rows["own"], 1.0))
+        terms = logs - jnp.where(padded.inside, rows["waited"], 0.0)
+        # The mean of the runs' likelihoods stays unbiased; `total` makes the rows add up to it.
+        estimate = jax.nn.logsumexp(terms.sum(axis=1)) - np.log(_RUNS)
+        mean = {name: column.mean(axis=0) for name, column in rows.items()}
+        causes = {name: mean[name] for name in ("immigration", *_remembered(model))}
+        if model.hidden:
+            causes["ma"] = causes["ma"] + causes["immigration"]
+        parts = split_by_cause(model, known, **causes)
+        # Stretches of a long record err almost independently, which steadies the variance.
+        stretches = terms.reshape(_RUNS, min(max(len(padded.times) // 256, 1), 4), -1).sum(axis=2)
+        return Filtered(
+            intensity=sum(parts.values(), jnp.zeros(())),
+            compensator=compensator + mean["waited"],
+            required=required,
+            own=mean["own"],
+            total=total + jnp.sum(jnp.log(jnp.where(padded.scored, mean["own"], 1.0))) - estimate,
+            parts=parts,
+            state=run(key)[2],
+            variance=jnp.sum(jnp.var(stretches, axis=0, ddof=1)) / _RUNS,
+        )
+
+    def draw_hidden_state(
+        self, model: Any, padded: PaddedEvents, state: Any, key: Key
+    ) -> HiddenState:
+        weights, last_immigrant, ancestry = state
+
+        def back(particle: Array, row: Array) -> tuple[Array, _Ancestry]:
+            own = jax.tree.map(lambda table: table[row, particle], ancestry)
+            return own.ancestors, own
+
+        chosen = random.choice(key, len(weights), p=weights).astype(jnp.int32)
+        line = lax.scan(back, chosen, jnp.arange(len(padded.times)), reverse=True)[1]
+        return HiddenState(
+            padded.times - padded.span - line.ma_lags,
+            line.ma_weights.astype(float),
+            model.ar_term.weights(padded) * line.ar_marks,
+            last_immigrant[chosen] - padded.span,
+        )
+
+
+def _optimal_threshold(weights: Array, kept: int) -> Array:
+    """Fearnhead and Clifford's: heavier children all survive, and in the mean `kept` do."""
+
+    def lower(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        threshold, _, steps = state
+        heavy = weights >= threshold
+        light = jnp.sum(jnp.where(heavy, 0.0, weights))
+        return light / jnp.maximum(kept - jnp.sum(heavy), 1), threshold, steps + 1
+
+    # Stopping early leaves the threshold a little high, which keeps the estimate unbiased.
+    start = (jnp.sum(weights) / kept, jnp.full((), jnp.inf), jnp.zeros((), int))
+    threshold = lax.while_loop(lambda s: (s[0] < 0.99 * s[1]) & (s[2] < 50), lower, start)[0]
+    return jnp.where(jnp.sum(weights > 0) <= kept, 0.0, threshold)
+
+
+def _resample(children: Array, discrete: bool, key: Key) -> tuple[Array, Particles]:
+    """Choose half as many, systematically. Copies only help where marks or lags tell them apart."""
+    kept, fixed = len(children) // 2, lax.stop_gradient(children)
+    if discrete:
+        copies = jnp.where(
+            fixed > 0, jnp.minimum(fixed / _optimal_threshold(fixed, kept), 1.0), 0.0
+        )
+    else:
+        copies = fixed * kept
+    ends = jnp.cumsum(copies)
+    passed = jnp.clip(jnp.ceil(ends - random.uniform(key)), 0, kept).astype(jnp.int32)
+    chosen = jnp.cumsum(jnp.zeros(kept + 1, jnp.int32).at[passed].add(1)[:kept])
+    valid, chosen = chosen < len(children), jnp.minimum(chosen, len(children) - 1)
+    valid &= copies[chosen] > 0
+    return chosen, jnp.where(valid, children[chosen] / jnp.where(valid, copies[chosen], 1.0), 0.0)
+
+
+def _run(
+    model: Any, padded: PaddedEvents, known: ObservedIntensity, sizes: Truncation, key: Key
+) -> Any:
+    """One run: its sums at each row, its needs, and its final state."""
+    count, discrete = sizes.particles, _is_discrete(model)
+    zero = jnp.zeros(count)
+    # Each particle has hidden parents of its own, whose number is the size `states`.
+    size = {"ma": "states" if model.hidden else "band", "ar": "band"}
+    sizes = sizes.but(band=min(sizes.band, len(padded.times)))
+    kernels = {
+        name: kernel_sum(kernel, padded.longest_lag, sizes, size[name])
+        for name, kernel in _remembered(model).items()
+    }
+    untouched = _Ancestry(
+        jnp.arange(count, dtype=jnp.int32), *(jnp.full(count, x, jnp.float32) for x in (0, 0, 1))
+    )
+
+    def visit(cloud: _Cloud, row: dict[str, Array]) -> tuple[_Cloud, Any]:
+        time, keys = row["time"], random.split(row["key"], 4)
+        memories, rates, spent = {}, {}, zero
+        for name, memory in cloud.memories.items():
+            spent += kernels[name].compensator(memory, 0.0, row["gap"])
+            memories[name] = kernels[name].advance(memory, row["gap"])
+            rates[name] = kernels[name].intensity(memories[name], 0.0)
+        immigration, lag, burst = zero + row["immigration"], None, zero
+        if model.is_renewal:
+            wait, hazard = time - cloud.last_immigrant, model.immigration
+            spent += jnp.diff(
+                hazard.integral_to(jnp.stack([row["before"] - cloud.last_immigrant, wait])), axis=0
+            )[0]
+            immigration = hazard.intensity_at(positive_wait(wait, padded))
+        elif model.hidden:
+            lag, burst, immigration = propose_parents(model, padded, time, keys[0], count)
+        least = lax.stop_gradient(jnp.min(jnp.where(cloud.weights > 0, spent, jnp.inf)))
+        weights = cloud.weights * jnp.exp(jnp.minimum(least - spent, 300.0))
+        survival = jnp.sum(weights)
+        weights /= survival
+        others = row["steady"] + sum(rates.values(), zero)
+        children = jnp.concatenate(
+            [row["may_immigrate"] * weights * immigration, row["may_descend"] * weights * others]
+        )
+        sums = {
+            name: weights @ rate for name, rate in (rates | {"immigration": immigration}).items()
+        }
+        sums |= {"own": jnp.sum(children), "waited": least - jnp.log(survival)}
+
+        def branch() -> tuple[_Cloud, _Ancestry, Array]:
+            chosen, weights = _resample(children / sums["own"], discrete, keys[1])
+            ancestors, new = chosen % count, chosen < count
+            lags = None if lag is None else lag[ancestors]
+            ma = (
+                burst[ancestors]
+                if model.hidden
+                else row["ma"] * model.ma_term.draw_latent(keys[2], (count,))
+            )
+            ma, ar = new * ma, model.ar_term.draw_latent(keys[3], (count,))
+            added = {"ma": (ma, 0.0 if lags is None else lags), "ar": (row["ar"] * ar, 0.0)}
+            renewed = {
+                k: kernels[k].update(m.resampled(ancestors), *added[k]) for k, m in memories.items()
+            }
+            last = jnp.where(new, time, cloud.last_immigrant[ancestors])
+            taken = (x.astype(jnp.float32) for x in (zero if lags is None else lags, ma, ar))
+            total = jnp.sum(weights)
+            return _Cloud(weights / total, renewed, last), _Ancestry(ancestors, *taken), total
+
+        def stay() -> tuple[_Cloud, _Ancestry, Array]:
+            return _Cloud(weights, memories, cloud.last_immigrant), untouched, jnp.ones(())
+
+        cloud, ancestry, total = lax.cond(row["occurred"], branch, stay)
+        return cloud, (sums | {"own": sums["own"] * total}, ancestry)
+
+    def step(cloud: _Cloud, row: dict[str, Array]) -> tuple[_Cloud, Any]:
+        # The padding repeats the row at the window's end, and is skipped.
+        names = (*cloud.memories, "immigration", "own", "waited")
+        idle = (cloud, (dict.fromkeys(names, jnp.zeros(())), untouched))
+        return lax.cond(row["padding"], lambda: idle, lambda: visit(cloud, row))
+
+    before = jnp.append(padded.times[0], padded.times[:-1])
+    rows = {
+        "time": padded.times,
+        "before": before,
+        "gap": padded.gaps,
+        "occurred": padded.occurred,
+        "padding": (before == padded.span) & ~padded.occurred,
+        "key": random.split(key, len(before)),
+        "immigration": known.immigration,
+        "steady": known.background + known.ar,
+        "may_immigrate": known.may_immigrate,
+        "may_descend": known.may_descend,
+        "ma": model.ma_term.weights(padded),
+        "ar": model.ar_term.weights(padded),
+    }
+    weights = (jnp.arange(count) == 0) * 1.0 if discrete else zero + 1 / count
+    empty = {
+        k: each.empty().for_particles(count, size[k] == "states") for k, each in kernels.items()
+    }
+    cloud = _Cloud(weights, empty, zero + padded.times[0])
+    cloud, (sums, ancestry) = scan_chunks(lambda c, r: lax.scan(step, c, r), cloud, rows, 32)
+    required = merge(*(kernels[name].required(own) for name, own in cloud.memories.items()))
+    return sums, required, (cloud.weights, cloud.last_immigrant, ancestry)

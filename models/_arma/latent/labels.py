@@ -1,0 +1,154 @@
+"""Samplers of which events are immigrants."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, random
+from jaxtyping import Array
+
+from pplx._data.padded import PaddedEvents
+from pplx._numerics.special import TINY
+from pplx._numerics.xla import fused, log, overwritten_in_chains
+from pplx._types import Key, Rows
+from pplx.models._arma.filters.observed import ObservedIntensity, positive_wait
+from pplx.models._arma.latent.state import LatentState
+from pplx.models._arma.latent.updates import ParentUpdates, pad_column, tile
+
+# The four labellings of a pair.
+_PAIRS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], dtype=bool)
+
+
+def _log(intensity: Array) -> Array:
+    return log(jnp.maximum(intensity, TINY))
+
+
+def _renewal_prior(
+    hazard: Any, padded: PaddedEvents, last: Array, pair: Array, following: Array
+) -> Array:
+    """The log density of the waits that each labelling of a pair makes between its neighbours."""
+    end = jnp.minimum(following, padded.span)
+    waits = jnp.stack([pair[0], pair[1], pair[1], end, end, end])
+    waits -= jnp.stack([last, last, pair[0], last, pair[0], pair[1]])
+    ended = (np.arange(6) < 3) | jnp.isfinite(following)
+    logs = ended * _log(hazard.intensity_at(positive_wait(waits, padded))) - hazard.integral_to(
+        waits
+    )
+    return jnp.stack([logs[3], logs[0] + logs[4], logs[1] + logs[5], logs[0] + logs[2] + logs[5]])
+
+
+def pair_sweep(
+    model: Any,
+    padded: PaddedEvents,
+    known: ObservedIntensity,
+    latent: LatentState,
+    field: Rows,
+    parity: Array,
+    key: Key,
+) -> tuple[LatentState, Rows]:
+    """Gibbs updates of adjacent pairs, which let an immigrant move to its neighbour in one step."""
+    assert latent.labels is not None
+    rows, keys = len(padded.times), random.split(key)
+    occurred, times = pad_column(padded.occurred), pad_column(padded.times, padded.span)
+    counted = pad_column(padded.occurred & ~latent.labels)
+    log_rate = pad_column(jnp.zeros(rows) if model.is_renewal else _log(known.immigration))
+    following = pad_column(
+        lax.cummin(jnp.where(latent.labels, padded.times, jnp.inf), reverse=True), jnp.inf
+    )
+    uniforms = random.uniform(keys[0], (rows // 2,))
+    coins = None if latent.ma_marks is None else random.bernoulli(keys[1], shape=(rows // 2,))
+    # Each pair is visited once. Reading the arrays that the loop writes would copy them each step.
+    old_labels = pad_column(latent.labels)
+    old_marks = None if latent.ma_marks is None else pad_column(latent.ma_marks, 1)
+    if model.ma is not None:
+        reach = ParentUpdates(model.ma, padded, in_step=True)
+        weights, shares = (
+            pad_column(model.ma_term.weights(padded)),
+            pad_column(model.ma.integrate_over_window(padded)),
+        )
+        until, neighbour = (
+            pad_column(reach.until(padded.times)),
+            pad_column(reach.rate(padded.gaps)),
+        )
+
+    def step(index: Array, state: Any) -> Any:
+        labels, marks, field, last = state
+        row = 2 * index + parity
+        now, pair = tile(old_labels, row, 2), tile(times, row, 2)
+        own, score = jnp.broadcast_to(tile(field, row, 2), (4, 2)), jnp.zeros(4)
+        if model.ma is not None:
+            held = options = jnp.ones((4, 2))
+            if old_marks is not None and coins is not None:
+                # An immigrant takes its mark along. A coin pairs up the other labellings' marks.
+                held = tile(old_marks, row, 2)
+                swapped = jnp.where(now[0] == now[1], coins[index], now[1])
+                flips = jnp.stack([coins[index], False, True, coins[index]]) ^ swapped
+                options = jnp.where(flips[:, None], held[::-1], held)
+            changes = (_PAIRS * options - now * held) * tile(weights, row, 2)
+            own += np.array([0, 1]) * changes[:, :1] * neighbour[row + 1]
+            own = jnp.where(own < 1e-13 * tile(field, row, 2), 0.0, own)
+            place = (pair, row + 2, until[row + 1])
+            score = reach.gains(field, counted, changes, place)
+            score -= jnp.sum(changes * tile(shares, row, 2), axis=1)
+        terms = jnp.where(_PAIRS, tile(log_rate, row, 2), _log(own))
+        score += jnp.where(tile(occurred, row, 2), terms, jnp.where(_PAIRS, -jnp.inf, 0.0)).sum(1)
+        if model.is_renewal:
+            score += _renewal_prior(model.immigration, padded, last, pair, following[row + 2])
+        odds = jnp.cumsum(jnp.exp(score - jnp.max(score)))
+        choice = jnp.sum(odds[:-1] <= uniforms[index] * odds[-1])
+        new = jnp.asarray(_PAIRS)[choice]
+        if model.ma is not None:
+            field = overwritten_in_chains(field, row, own[choice])
+            field = reach.apply(field, changes[choice], place)
+            if marks is not None:
+                marks = overwritten_in_chains(marks, row, options[choice])
+        last = jnp.max(jnp.where(new, pair, last))
+        return overwritten_in_chains(labels, row, new), marks, field, last
+
+    pairs = jnp.max(jnp.where(padded.occurred, jnp.arange(rows), 0)) // 2 + 1
+    state = (old_labels, old_marks, pad_column(field), padded.times[0])
+    labels, marks, field, _ = fused(lambda: lax.fori_loop(0, pairs, step, state))
+    return latent._replace(
+        labels=labels[:rows], ma_marks=None if marks is None else marks[:rows]
+    ), field[:rows]
+
+
+def birth_death(
+    model: Any,
+    padded: PaddedEvents,
+    known: ObservedIntensity,
+    latent: LatentState,
+    field: Rows,
+    key: Key,
+) -> tuple[LatentState, Rows]:
+    """As many Metropolis-Hastings steps as there are events; each makes or unmakes an immigrant."""
+    assert latent.labels is not None
+    rows, events = len(padded.times), jnp.sum(padded.occurred)
+    reach, log_rate = ParentUpdates(model.ma, padded), _log(known.immigration)
+    weights = model.ma_term.weights(padded) * (1.0 if latent.ma_marks is None else latent.ma_marks)
+    shares, until = model.ma.integrate_over_window(padded), reach.until(padded.times)
+    uniforms = random.uniform(key, (rows, 3))
+
+    def step(index: Array, state: Any) -> Any:
+        # `order` lists the immigrants and then the other events, so either is picked in one step.
+        order, count, counted, field = state
+        kind, pick, test = uniforms[index]
+        birth = kind < 0.5
+        pool, sign = jnp.where(birth, events - count, count), jnp.where(birth, 1, -1)
+        position = jnp.where(birth, count, 0) + (pick * pool).astype(int)
+        border = jnp.where(birth, count, jnp.maximum(count - 1, 0))
+        row, other = order[position], order[border]
+        change, place = sign * weights[row][None], (padded.times[row][None], row + 1, until[row])
+        ratio = reach.gains(field, counted, change[None], place)[0] - change[0] * shares[row]
+        ratio += sign * (log_rate[row] - _log(field[row])) + jnp.log(pool / (events - pool + 1))
+        accepted = jnp.log(test) < ratio
+        swapped = jnp.where(accepted, jnp.stack([other, row]), jnp.stack([row, other]))
+        order = order.at[jnp.stack([position, border])].set(swapped)
+        counted = counted.at[row].set(counted[row] ^ accepted)
+        return order, count + sign * accepted, counted, reach.apply(field, accepted * change, place)
+
+    others = padded.occurred & ~latent.labels
+    order = jnp.argsort(2 * ~padded.occurred + others)
+    state = (order, jnp.sum(latent.labels), pad_column(others), pad_column(field))
+    _, _, counted, field = lax.fori_loop(0, events, step, state)
+    return latent._replace(labels=padded.occurred & ~counted[:rows]), field[:rows]

@@ -1,0 +1,197 @@
+"""The hidden state of a record, and the likelihood of the record together with it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import random
+from jaxtyping import Array, Bool, Float
+
+from pplx._data.padded import PaddedEvents
+from pplx._numerics.special import TINY
+from pplx._numerics.truncation import Required, Truncation, merge
+from pplx._parameters import replace
+from pplx._types import Key, Rows
+from pplx.models._arma.filters.direct import renewal_rates
+from pplx.models._arma.filters.observed import ObservedIntensity
+
+
+class LatentState(NamedTuple):
+    """One chain's state. A field is `None` where the model has no such thing to sample."""
+
+    labels: Bool[Array, " rows"] | None  # which rows are immigrants
+    ma_marks: Array | None  # of each row, as if it were an immigrant; or of each hidden immigrant
+    ar_marks: Rows | None
+    hidden: Float[Array, " capacity"] | None  # the hidden immigrants' times, sorted, then infinity
+
+
+def whole_record(padded: PaddedEvents, history_only: bool = False) -> PaddedEvents:
+    """The record, or its history, on a window that begins with the process."""
+    times = jnp.minimum(padded.times, 0.0) if history_only else padded.times
+    return replace(
+        padded,
+        times=times - times[0],
+        gaps=jnp.where(padded.inside & history_only, 0.0, padded.gaps),
+        occurred=padded.occurred & ~(padded.inside & history_only),
+        inside=jnp.arange(len(times)) > 0,
+        start=padded.start + times[0],
+    )
+
+
+def first_state(model: Any, padded: PaddedEvents, key: Key) -> LatentState:
+    """A random state in which no event lacks a cause."""
+    shape, keys = padded.times.shape, random.split(key, 4)
+    labels, hidden = padded.columns.get("immigrants"), None
+    if labels is None and (model.ma is not None or model.is_renewal):
+        share = 0.5 if model.ma is None else 0.7 / (1 + model.ma.integral_to(padded.span))
+        chosen = (random.uniform(keys[0], shape) < share) | (jnp.cumsum(padded.occurred) == 1)
+        if model.ma is not None:
+            chosen |= padded.gaps > 4 * model.ma.lag_holding(0.5, padded.span)
+        labels = chosen & padded.occurred
+    if model.hidden:
+        assert labels is not None
+        lag = model.ma.inverse(random.uniform(keys[1], shape) * model.ma.integral_to(padded.times))
+        times = jnp.clip(padded.times - jnp.fmin(lag, padded.times), 0.0, padded.times)
+        hidden = jnp.sort(jnp.where(labels, times, jnp.inf))
+        labels = None
+    marks = [
+        side.draw_latent(key, shape) if side.latent else None
+        for side, key in ((model.ma_term, keys[2]), (model.ar_term, keys[3]))
+    ]
+    return LatentState(labels, marks[0], marks[1], hidden)
+
+
+class ParentRows(NamedTuple):
+    """The rows on which a kernel's parents lie, with their weights."""
+
+    record: PaddedEvents
+    weights: Rows
+    rows: Any = slice(None)  # where the original rows are among these
+
+
+def _times(weights: Rows, factor: Array | None) -> Rows:
+    return weights if factor is None else weights * factor
+
+
+def ar_parents(model: Any, padded: PaddedEvents, latent: LatentState) -> ParentRows:
+    """Every event, with its mark."""
+    return ParentRows(padded, _times(model.ar_term.weights(padded), latent.ar_marks))
+
+
+def ma_parents(model: Any, padded: PaddedEvents, latent: LatentState) -> ParentRows:
+    """The immigrants, with their marks; hidden ones are merged into the record."""
+    if latent.hidden is None:
+        weights = _times(_times(model.ma_term.weights(padded), latent.labels), latent.ma_marks)
+        return ParentRows(padded, weights)
+    alive, hidden = jnp.isfinite(latent.hidden), jnp.minimum(latent.hidden, padded.span)
+    rows = jnp.arange(len(padded.times)) + jnp.searchsorted(hidden, padded.times)
+    slots = jnp.arange(len(hidden)) + jnp.searchsorted(padded.times, hidden, side="right")
+    blank = jnp.zeros(len(rows) + len(slots))
+    times = blank.at[rows].set(padded.times).at[slots].set(hidden)
+    merged = PaddedEvents(
+        times=times,
+        gaps=jnp.diff(times, prepend=times[0]),
+        occurred=blank.at[slots].set(alive) > 0,
+        inside=jnp.arange(len(times)) > 0,
+        start=padded.start,
+        horizon=padded.horizon,
+    )
+    weights = _times(alive * model.ma_term.known_weight(padded.start + hidden), latent.ma_marks)
+    return ParentRows(merged, blank.at[slots].set(weights), rows)
+
+
+class Causes(NamedTuple):
+    """The intensities at each row given the hidden state, and each row's share of the integral."""
+
+    immigration: Rows  # zero if the immigrants are hidden
+    background: Rows
+    ma: Rows
+    ar: Rows
+    spent: Rows
+    required: Required
+
+    def explaining(self, latent: LatentState) -> Rows:
+        """The intensity that explains a row which is not labelled an immigrant."""
+        others = self.background + self.ma + self.ar
+        return others + self.immigration if latent.labels is None else others
+
+
+def _sampled_parents(
+    model: Any, padded: PaddedEvents, latent: LatentState
+) -> dict[str, ParentRows]:
+    finders = {"ma": ma_parents} if model.ma is not None else {}
+    finders |= {"ar": ar_parents} if model.ar_term.latent else {}
+    return {name: find(model, padded, latent) for name, find in finders.items()}
+
+
+def excitations(
+    model: Any, padded: PaddedEvents, latent: LatentState, sizes: Truncation
+) -> tuple[dict[str, Array], Required]:
+    """The intensity of each kernel with sampled parents. Unless immigrants are hidden, the state
+    may have first axes of draws."""
+    rates, required = {}, []
+    for name, parents in _sampled_parents(model, padded, latent).items():
+        intensity, needed = getattr(model, name).intensity_over_past(
+            parents.record, parents.weights, sizes
+        )
+        rates[name] = intensity[..., parents.rows]
+        required.append(needed)
+    return rates, merge(*required)
+
+
+def causes(
+    model: Any,
+    padded: PaddedEvents,
+    known: ObservedIntensity,
+    latent: LatentState,
+    sizes: Truncation,
+    excited: dict[str, Array] | None = None,
+) -> Causes:
+    """Add to the known rates those that hang on the hidden state; `excited` may give some."""
+    zero = spent = jnp.zeros_like(padded.times)
+    excited, required = (
+        excitations(model, padded, latent, sizes) if excited is None else (excited, {})
+    )
+    rates = {"ma": zero, "ar": known.ar} | excited
+    for name, parents in _sampled_parents(model, padded, latent).items():
+        shares = parents.weights * getattr(model, name).integrate_over_window(parents.record)
+        if parents.record is not padded:
+            shares = jnp.diff(jnp.cumsum(shares)[parents.rows], prepend=0.0)
+        spent += shares
+    immigration = zero if model.hidden else known.immigration
+    if model.is_renewal:
+        assert latent.labels is not None
+        immigration, waited = renewal_rates(model.immigration, padded, latent.labels)
+        spent += waited
+    return Causes(
+        immigration,
+        known.background,
+        rates["ma"],
+        rates["ar"],
+        spent,
+        merge(known.required, required),
+    )
+
+
+def complete_terms(
+    model: Any,
+    padded: PaddedEvents,
+    known: ObservedIntensity,
+    latent: LatentState,
+    sizes: Truncation,
+    excited: dict[str, Array] | None = None,
+) -> Rows:
+    """The log-likelihood of a whole record and its hidden state, row by row, but `known.total`."""
+    found = causes(model, padded, known, latent, sizes, excited)
+    own = found.explaining(latent)
+    if latent.labels is not None:
+        own = jnp.where(latent.labels, found.immigration, own)
+    terms = jnp.log(jnp.where(padded.occurred, jnp.maximum(own, TINY), 1.0)) - found.spent
+    if latent.ar_marks is not None:
+        terms += jnp.where(padded.occurred, model.ar_marks.log_pdf(latent.ar_marks), 0.0)
+    marks = 0.0 if latent.ma_marks is None else model.ma_marks.log_pdf(latent.ma_marks)
+    if latent.hidden is None:
+        return terms if latent.labels is None else terms + jnp.where(latent.labels, marks, 0.0)
+    hidden = jnp.minimum(latent.hidden, padded.span)
+    rate = jnp.maximum(model.immigration.intensity_at(padded.start + hidden), TINY)
+    each = jnp.where(jnp.isfinite(latent.hidden), jnp.log(rate) + marks, 0.0)
+    return terms.at[jnp.searchsorted(padded.times, hidden)].add(each)

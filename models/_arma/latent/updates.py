@@ -1,0 +1,90 @@
+"""What changing a parent's weight does to the events within its kernel's memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from pplx._data.padded import PaddedEvents
+from pplx._numerics.special import TINY
+from pplx._numerics.xla import log, overwritten_in_chains
+
+CHAINS = "chains"  # the name of the ensemble's axis
+_TILE = 32
+
+
+def pad_column(column: Array, value: Any = 0) -> Array:
+    """A column with room for a tile that starts at its last row."""
+    return jnp.pad(column, (0, _TILE + 2), constant_values=value)
+
+
+def tile(column: Array, first: Array, length: int = _TILE) -> Array:
+    """Consecutive rows of a padded column."""
+    return lax.dynamic_slice(column, (first,), (length,))
+
+
+class ParentUpdates:
+    """One kernel over one record.
+
+    A move visits the rows that its parents reach, a tile at a time, so a burst costs only the moves
+    near it. `field` is the padded intensity that explains each row, and `counted` marks the rows
+    whose terms hang on it. Chains that are `in_step` all move the same parents.
+    """
+
+    def __init__(self, kernel: Any, padded: PaddedEvents, in_step: bool = False) -> None:
+        self.kernel, self.record, self.in_step = kernel, padded, in_step
+        self.memory = kernel.memory_within(padded.longest_lag)
+        self.times = pad_column(padded.times, jnp.inf)
+        self.stop = jnp.max(jnp.where(padded.occurred, jnp.arange(len(padded.times)), 0)) + 1
+
+    def until(self, times: Array) -> Array:
+        """The row after the last that parents at these times reach."""
+        reached = jnp.searchsorted(self.record.times, times + self.memory, side="right")
+        return jnp.minimum(reached, self.stop)
+
+    def rate(self, lag: Array) -> Array:
+        """The kernel, which is zero outside its memory."""
+        near = (lag >= 0) & (lag <= self.memory)
+        rate = self.kernel.intensity_at(jnp.where(near, lag, self.memory / 2))
+        return jnp.where(near, jnp.minimum(rate, 1 / TINY), 0.0)
+
+    def _fold(
+        self, visit: Callable[..., Any], state: Any, times: Array, first: Array, until: Array
+    ) -> Any:
+        def step(index: Array, state: Any) -> Any:
+            row = jnp.minimum(first + index * _TILE, len(self.record.times))
+            return visit(state, row, self.rate(tile(self.times, row) - times[:, None]))
+
+        # One count for the whole ensemble; otherwise every step would copy the chains' states.
+        tiles = -(-(until - first) // _TILE)
+        return lax.fori_loop(0, tiles if self.in_step else lax.pmax(tiles, CHAINS), step, state)
+
+    def gains(
+        self,
+        field: Array,
+        counted: Array,
+        changes: Float[Array, "options parents"],
+        place: tuple[Float[Array, " parents"], Int[Array, ""], Int[Array, ""]],
+    ) -> Float[Array, " options"]:
+        """What each option adds to the log intensities, for parents at (times, first, until)."""
+
+        def visit(gains: Array, row: Array, rates: Array) -> Array:
+            share = tile(counted, row) / jnp.maximum(tile(field, row), TINY)
+            change = sum(changes[:, k, None] * rates[k] for k in range(len(rates)))
+            # Rounding may leave a trace of an intensity that is really gone.
+            ratios = 1 + change * share
+            ratios = jnp.where(ratios < 1e-13, 1e-37, jnp.minimum(ratios, 1e37))
+            return gains + log(ratios.reshape(len(changes), 8, -1).prod(axis=1)).sum(axis=1)
+
+        return self._fold(visit, jnp.zeros(len(changes)), *place)
+
+    def apply(self, field: Array, change: Float[Array, " parents"], place: Any) -> Array:
+        """The field after a change of weights."""
+
+        def visit(field: Array, row: Array, rates: Array) -> Array:
+            moved = tile(field, row) + sum(change[k] * rates[k] for k in range(len(rates)))
+            return overwritten_in_chains(field, row, moved)
+
+        return self._fold(visit, field, *place)

@@ -1,0 +1,237 @@
+"""The one model of which ARMA, Hawkes, Neyman-Scott and the others are special cases."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from pplx._data.counts import counts_in
+from pplx._data.events import Events, events_in
+from pplx._data.padded import PaddedEvents
+from pplx._data.record import Record
+from pplx._errors import Diagnostic, PplxError
+from pplx._numerics.curves import Curve
+from pplx._numerics.truncation import Truncation
+from pplx._parameters import child_parts, entry_names, replace
+from pplx._types import Key
+from pplx.immigration import Constant, Immigration, RenewalImmigration
+from pplx.kernels import Exponential, Histogram, Kernel
+from pplx.marks._observed import Marks
+from pplx.marks._unobserved import Multiplier
+from pplx.models._arma import starts
+from pplx.models._arma.binned.moments import MomentFilter, PoissonCountFilter
+from pplx.models._arma.choice import choose_filter, choose_simulators
+from pplx.models._arma.expectation import CompleteDataExpectation, responsibilities
+from pplx.models._arma.filters.direct import DirectFilter
+from pplx.models._arma.filters.renewal import LastImmigrantFilter
+from pplx.models._arma.latent.count_ensemble import TimeChains
+from pplx.models._arma.latent.event_ensemble import EventEnsemble
+from pplx.models._arma.latent.origins import ARMAOrigins
+from pplx.models._arma.moments.rates import stationary_rates
+from pplx.models._arma.moments.second_order import ClusterMoments
+from pplx.models._arma.parts import PARTS, TIME_PARTS, ARMAParts
+from pplx.models._arma.simulation.markov import is_markov
+from pplx.models._arma.summary import summarize
+from pplx.models._base.capabilities import (
+    BranchingModel,
+    ExpectedLogLikelihood,
+    LatentModel,
+    LinearIntensity,
+    Origins,
+    StationaryModel,
+    VectorizedModel,
+)
+from pplx.models._base.count_ensemble import CountEnsemble
+from pplx.models._base.ensemble import Ensemble
+from pplx.models._base.likelihood import Likelihood
+from pplx.models._base.model import Model, Restrictions, Summary, Traits, held_level
+from pplx.models._base.simulator import SomeSimulator
+from pplx.models._base.time_scales import TimeScales
+from pplx.models._filter.base import SomeFilter
+from pplx.models._filter.events import Design
+
+_KINDS: dict[str, tuple[Any, str]] = {
+    "immigration": (Immigration | RenewalImmigration, "an immigration, such as Constant(rate=1.0)"),
+    "background": (Immigration, "a rate, or an immigration that is not a renewal process"),
+    **dict.fromkeys(("ma", "ar"), (Kernel, "a kernel, such as kernels.Exponential()")),
+    **dict.fromkeys(
+        ("ma_marks", "ar_marks"), (Multiplier, "a part from pplx.marks, or pplx.extend.Marks")
+    ),
+    **dict.fromkeys(
+        ("ma_trend", "ar_trend"), (Immigration, "a function of time or an immigration")
+    ),
+}
+
+
+class FixedTrend(Immigration):
+    """A trend given as a plain function, which has nothing to fit."""
+
+    function: Callable[[Any], Any] = eqx.field(static=True)
+
+    def intensity(self, t: ArrayLike) -> Array:
+        return jnp.asarray(self.function(t), dtype=float)
+
+
+class ClusterModel(
+    ARMAParts, LatentModel, BranchingModel, LinearIntensity, StationaryModel, VectorizedModel
+):
+    """The parts of `ARMAParts`, with the algorithms that suit them."""
+
+    def _assemble(self, *, hidden: bool = False, **parts: Any) -> None:
+        """Set the fields. An immigration or kernel that is named but `None` takes its default."""
+        self.hidden = bool(hidden)
+        defaults = {"immigration": Constant, "ma": Exponential, "ar": Exponential}
+        for name, (kind, wanted) in _KINDS.items():
+            part: Any = parts.get(name)
+            if part is None and name in parts and name in defaults:
+                part = defaults[name]()
+            elif name in TIME_PARTS[:2] and (np.isscalar(part) or eqx.is_array(part)):
+                part = Constant(rate=part)
+            elif name in TIME_PARTS[2:] and callable(part) and not isinstance(part, type):
+                part = FixedTrend(part)
+            if part is not None and not isinstance(part, kind):
+                raise PplxError(f"{type(self).__name__}: {name} must be {wanted}; got {part!r}.")
+            setattr(self, name, part)
+
+    def __check_init__(self) -> None:
+        if self.hidden and self.is_renewal:
+            raise PplxError(
+                "Hidden immigrants arrive as a Poisson process. Use an immigration that is not a "
+                "renewal process, or hidden=False."
+            )
+        if self.hidden and isinstance(self.ma_marks, Marks):
+            raise PplxError(
+                "Hidden immigrants are not in the record, so their marks cannot be read from it. "
+                "Use unobserved ma_marks, such as marks.Gamma(), or hidden=False."
+            )
+
+    def filter_for(self, record: Record) -> SomeFilter:
+        return choose_filter(self, record)
+
+    def simulators(self) -> Mapping[str, SomeSimulator]:
+        return choose_simulators(self)
+
+    def display_name(self) -> str:
+        marks = self.present_parts(("ma_marks", "ar_marks"))
+        usual = Constant | Exponential
+        unusual = [
+            f"{name}={type(part).__name__}"
+            for name, part in self.present_parts().items()
+            if name in marks or name == "background" or not isinstance(part, usual)
+        ] + ["hidden"] * self.hidden
+        return type(self).__name__ + (f"({', '.join(unusual)})" if unusual else "")
+
+    def process_traits(self) -> Traits:
+        steady = all(part.is_constant for part in child_parts(self, Immigration).values())
+        return Traits(
+            homogeneous=steady and not (self.ma_term.dependent or self.ar_term.dependent),
+            memoryless=not (self.present_kernels() or self.is_renewal),
+            singular_at_onset=self.is_renewal or (self.hidden and self.background is None),
+            hidden_immigrants=self.hidden,
+            multimodal=self.ma is not None and self.immigration.is_constant,
+            confounded=("ma", "ar") * (len(self.present_kernels()) == 2),
+        )
+
+    def parameter_restrictions(self) -> Restrictions:
+        held = held_level("ma_trend", self.ma_trend) + held_level("ar_trend", self.ar_trend)
+        shared = {"ar.scale": "ma.scale"} if self.shares_scale else {}
+        if len(self.mark_distributions()) < len(self.observed_marks()):
+            # Both kernels read one column, which has one distribution.
+            names = getattr(self.ma_marks, "density_parameters", ())
+            held += tuple(f"ma_marks.{name}" for name in names)
+            if type(self.ma_marks) is type(self.ar_marks):
+                shared |= {f"ma_marks.{name}": f"ar_marks.{name}" for name in names}
+        return Restrictions(held, shared, ("ma", "ar"))
+
+    def numerical_diagnostics(self) -> list[Diagnostic]:
+        text = (
+            f"{type(self).__name__}.intensity is not used: the parts define this model. For a "
+            "formula of your own, subclass pplx.IntensityModel."
+        )
+        unused = [Diagnostic("unused-formula", text)] * callable(getattr(self, "intensity", None))
+        return super().numerical_diagnostics() + unused
+
+    def summarize_fit(self, data: Sequence[Record]) -> Summary:
+        return summarize(self, data)
+
+    def nested_models(self, data: Sequence[Record]) -> Sequence[Model]:
+        return starts.nested_models(self, data)
+
+    def initial_values(self, data: Sequence[Record], nested: Sequence[list[Self]]) -> list[Self]:
+        return starts.initial_values(self, data, nested)
+
+    def initial_values_on_device(self, scales: TimeScales, nested: Sequence[Self]) -> list[Self]:
+        return starts.guesses(self, scales, list(nested))
+
+    def has_no_diagnostics(self) -> Bool[Array, ""] | bool:
+        return is_markov(self) and self.ar.mass < 1
+
+    def neighbouring_modes(self, data: Sequence[Record], lower: bool = False) -> list[Self]:
+        return starts.other_bursts(self, data, lower) if self.process_traits().multimodal else []
+
+    def latent_chains(
+        self, data: Sequence[Record], chains: int, sampler: str, key: Key
+    ) -> Ensemble | None:
+        if counts := counts_in(data):
+            filters = list(map(self.filter_for, counts))
+            if isinstance(filters[0], PoissonCountFilter):
+                return None
+            if any(isinstance(each, MomentFilter) for each in filters):
+                raise PplxError(
+                    "These counts hold too many events to sample their times. Leave method out."
+                )
+            return CountEnsemble(TimeChains, self, counts, chains, sampler, key)
+        ensemble = EventEnsemble(self, events_in(data), chains, sampler, key)
+        return None if any(group.idle for group in ensemble.groups) else ensemble
+
+    def exact_counterpart(self) -> Self:
+        return starts.simplified(self)
+
+    def exact_model_with(self, part: Curve) -> Model | None:
+        if not isinstance(part, Kernel | Immigration):
+            return None
+        immigration, ar = (Constant(), part) if isinstance(part, Kernel) else (part, Exponential())
+        parts = dict.fromkeys(PARTS) | {"immigration": immigration, "ar": ar}
+        return replace(self, **parts, hidden=False)
+
+    def check_expectation_step(self, likelihood: Likelihood) -> None:
+        if any(
+            type(each) not in (DirectFilter, LastImmigrantFilter) for each in likelihood.filters
+        ):
+            raise PplxError(
+                f"method='em' has no exact E-step for {self.display_name()} on these data. It "
+                "fits Hawkes and renewal Hawkes processes, and ARMA where Events has immigrants=, "
+                "all without unobserved marks. Otherwise leave method out."
+            )
+
+    def expectation_step(
+        self, likelihood: Likelihood, sizes: Truncation, parents: bool
+    ) -> ExpectedLogLikelihood:
+        weights = responsibilities(likelihood, self, sizes)
+        return CompleteDataExpectation(sizes, weights, self if parents else None)
+
+    def origins_of(self, events: Events, sampler: str, key: Key) -> Origins:
+        return ARMAOrigins(self, events, sampler, key)
+
+    def linear_entries(self, data: Sequence[Record]) -> list[list[str | None]]:
+        kinds = {name: type(part) for name, part in self.present_parts().items()}
+        if kinds != {"immigration": Constant, "ar": Histogram} or counts_in(data):
+            return []
+        return [["immigration.rate", *entry_names("ar.masses", np.shape(self.ar.masses))]]
+
+    def linear_design(self, padded: PaddedEvents, sizes: Truncation) -> Design:
+        features, totals = self.ar.design_by_bin(padded)
+        features = jnp.column_stack([jnp.ones(len(features)), features])
+        if (labels := padded.columns.get("immigrants")) is not None:
+            features *= labels[:, None] == (jnp.arange(features.shape[1]) == 0)
+        weights = jnp.append(self.immigration.rate, self.ar.masses)
+        return Design(features, jnp.append(padded.span, totals)[None], weights[None])
+
+    def stationary_rate(self) -> float:
+        return stationary_rates(self).events
+
+    def second_order(self) -> ClusterMoments:
+        return ClusterMoments(self)

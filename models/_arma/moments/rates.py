@@ -1,0 +1,80 @@
+"""The long-run rates of the ARMA family, and the moments of what multiplies its kernels."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from pplx.marks import GutenbergRichter, Observed
+
+
+class Rates(NamedTuple):
+    """Rates per unit of time, and the moments of the MA and the AR multiplier, in that order."""
+
+    events: float
+    immigrants: float
+    seen: float  # the immigrants that are in the record
+    means: np.ndarray
+    squares: np.ndarray  # the expected products; off the diagonal, on one immigrant
+
+
+def _expected_product(law: Any, parts: list[Any]) -> float:
+    """The mean product of the parts' multipliers, for one mark drawn from `law`."""
+    from scipy.integrate import quad
+
+    power = sum(isinstance(part, Observed) for part in parts)
+    tilted = [part for part in parts if isinstance(part, GutenbergRichter)]
+    slope = sum(float(part.alpha) for part in tilted)
+    shift = sum(float(part.alpha * part.floor) for part in tilted)
+    if isinstance(law, Observed) and law.values is not None:
+        values = np.asarray(law.values)
+        return float(np.mean(values**power * np.exp(slope * values - shift)))
+    law = GutenbergRichter(beta=jnp.ones(())) if isinstance(law, Observed) else law
+    floor, decay = float(law.floor), float(law.beta) - slope
+    reach = min(float(law.top()) - floor, 60 / decay if decay > 0 else np.inf)
+    if reach == np.inf:
+        return np.inf
+    area = quad(lambda x: (floor + x) ** power * np.exp(-decay * x), 0, reach)[0]
+    return area * np.exp(slope * floor - shift) / float(law.area(law.beta))
+
+
+def _multipliers(model: Any) -> tuple[np.ndarray, np.ndarray]:
+    if len(model.observed_marks()) == 2 and not (
+        model.ma_term.dependent or model.ar_term.dependent
+    ):
+        # Both kernels read one mark, whose distribution is that of `ar_marks`.
+        law, parts = model.ar_marks, (model.ma_marks, model.ar_marks)
+        means = np.array([_expected_product(law, [part]) for part in parts])
+        squares = np.array([[_expected_product(law, [a, b]) for a in parts] for b in parts])
+    else:
+        means, own = np.array([side.mark_moments() for side in (model.ma_term, model.ar_term)]).T
+        squares = np.where(np.eye(2, dtype=bool), own, np.outer(means, means))
+    trends = {"ma_trend": model.ma_trend, "ar_trend": model.ar_trend}
+    levels = [1.0 if t is None else float(model.constant_level(n, t)) for n, t in trends.items()]
+    return means * levels, squares * np.outer(levels, levels)
+
+
+def stationary_rates(model: Any) -> Rates:
+    """The rates, or an error that says why the model does not settle."""
+    if model.is_renewal:
+        immigrants = 1 / float(model.immigration.mean_wait())
+        if not immigrants > 0:
+            raise model.not_stationary("the mean wait between immigrants is infinite")
+    else:
+        immigrants = float(model.constant_level("immigration", model.immigration))
+    background = 0.0
+    if model.background is not None:
+        background = float(model.constant_level("background", model.background))
+    masses = np.array([0.0 if k is None else float(k.total_mass()) for k in (model.ma, model.ar)])
+    means, squares = _multipliers(model)
+    # The marks of a kernel without mass do nothing, however heavy their tail.
+    alive = masses > 0
+    means, squares = np.where(alive, means, 0.0), np.where(np.outer(alive, alive), squares, 0.0)
+    burst, branching = masses * means
+    if not branching < 1:
+        raise model.not_stationary(f"its branching ratio is {branching:.4g}, and must be below 1")
+    if not burst < np.inf:
+        raise model.not_stationary("an immigrant's mean number of MA offspring is infinite")
+    seen = 0.0 if model.hidden else immigrants
+    events = (seen + immigrants * burst + background) / (1 - branching)
+    return Rates(float(events), immigrants, seen, means, squares)

@@ -1,0 +1,125 @@
+"""Fourier transforms of kernels and of waiting times."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from pplx._compiled import compiled
+from pplx._errors import warn
+from pplx.kernels import Exponential
+from pplx.kernels._tabulated import Tabulated
+from pplx.models._arma.moments.panels import Function, Panels, octaves, resolve
+
+_CHUNK = 2048
+# A curve is followed this far below and above its own time scale.
+_SHORTEST, _LONGEST = 2.0**-70, 2.0**130
+
+
+def _kernel_values(kernel: Any, lag: Array) -> tuple[Array, Array]:
+    return kernel.intensity_at(lag), kernel.integral_to(lag)
+
+
+def _wait_values(hazard: Any, wait: Array) -> tuple[Array, Array, Array]:
+    spent = hazard.integral_to(wait)
+    # Far beyond the last survivor, a hazard may overflow.
+    alive = (spent < 700) | (wait < hazard.guess_time_scale())
+    survival = jnp.where(alive, jnp.exp(-spent), 0.0)
+    density = jnp.where(alive, hazard.intensity_at(wait) * survival, 0.0)
+    return density, jnp.where(alive, -jnp.expm1(-spent), 1.0), survival
+
+
+_compiled = compiled(lambda values, curve, points: values(curve, points))
+
+
+def _on_host(values: Callable[..., Any], curve: Any, which: int, points: np.ndarray) -> np.ndarray:
+    """One of the values at any number of points, by code that is compiled once."""
+    chunks = np.pad(points, (0, -len(points) % _CHUNK), mode="edge").reshape(-1, _CHUNK)
+    return np.concatenate([_compiled(values, curve, c)[which] for c in chunks])[: len(points)]
+
+
+def _resolved(
+    curve: Any, function: Function, integral: Function | None, size: float, scale: float
+) -> Panels:
+    if isinstance(curve, Tabulated):
+        edges = np.asarray(curve.edges)
+    else:
+        edges = octaves(scale * _SHORTEST, scale * _LONGEST)
+
+    def finite(points: np.ndarray) -> np.ndarray:
+        # A formula may give infinity times zero where it has long since died out.
+        values = function(points)
+        return np.where(np.isnan(values) & (points > 100 * scale), 0.0, values)
+
+    exact = integral if curve.defines_formula("integral") else None
+    panels = resolve(finite, edges, 1e-13, size=size, integral=exact, most=1000)
+    if not panels.error < 1e-7:
+        warn(
+            f"The Fourier transform of {type(curve).__name__} has a relative error of up to "
+            f"{panels.error:.1g}, and so have these moments: it varies too fast, or its intensity "
+            "and integral disagree."
+        )
+    kept = panels.coefficients.any(axis=1) | (panels.low == edges[0])
+    return Panels(panels.low[kept], panels.high[kept], panels.coefficients[kept], panels.error)
+
+
+class KernelTransform:
+    """`integral(kernel(lag) * exp(-1j * omega * lag))`; zero for a kernel that is `None`."""
+
+    def __init__(self, kernel: Any) -> None:
+        terms = [] if kernel is None else kernel.split_terms()
+        self.terms = terms = [term for term in terms if float(term.total_mass()) > 0]
+        self.mass = sum(float(term.total_mass()) for term in terms)
+        self.scales = [
+            float(t.scale if type(t) is Exponential else t.guess_time_scale()) for t in terms
+        ]
+        self.exponentials = [
+            (float(term.mass), float(term.scale)) for term in terms if type(term) is Exponential
+        ]
+        self.panels = [
+            _resolved(
+                term,
+                partial(_on_host, _kernel_values, term, 0),
+                partial(_on_host, _kernel_values, term, 1),
+                float(term.total_mass()),
+                scale,
+            )
+            for term, scale in zip(terms, self.scales, strict=True)
+            if type(term) is not Exponential
+        ]
+
+    def __call__(self, omega: np.ndarray) -> np.ndarray:
+        total = sum(mass / (1 + 1j * omega * scale) for mass, scale in self.exponentials)
+        total += sum(panels.transform(omega) for panels in self.panels)
+        # Only zero frequency sees what a heavy tail holds beyond the panels.
+        return np.where(omega == 0, self.mass + 0j, total)
+
+    def density(self, lag: np.ndarray) -> np.ndarray:
+        """The kernel itself."""
+        return sum((_on_host(_kernel_values, t, 0, lag) for t in self.terms), np.zeros_like(lag))
+
+
+class WaitTransform:
+    """The spectrum of a stationary renewal process, from the density `f` of its waits."""
+
+    def __init__(self, hazard: Any, mean: float) -> None:
+        self.density, cdf, survival = (partial(_on_host, _wait_values, hazard, i) for i in range(3))
+        self.scales = [float(hazard.guess_time_scale()), mean]
+        self.waits = _resolved(hazard, self.density, cdf, 1.0, self.scales[0])
+        self.survival = _resolved(hazard, survival, None, mean, self.scales[0])
+
+    def __call__(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`(1 - |f|**2) / |1 - f|**2 - 1`, as its term `2 Re f` and the rest."""
+        tail = self.survival
+        lowest = np.maximum(omega, 1e-9 / tail.high[-1])
+        f, g = self.waits.transform(omega), tail.transform(lowest)
+        near_one = np.abs(1 - f) < 0.5
+        # `1 - f` is `i omega` times the survival's transform, which keeps its digits near zero.
+        slow = -2 * g.imag / np.where(near_one, lowest * np.abs(g) ** 2, 1.0) - 2 - 2 * f.real
+        rest = np.where(near_one, slow, 2 * (f**2 / np.where(near_one, 1.0, 1 - f)).real)
+        spread = tail.areas * tail.high
+        endless = tail.high[-1] >= self.scales[0] * _LONGEST and spread[-1] > 1e-3 * spread.sum()
+        return 2 * f.real, np.where(endless & (omega == 0), np.inf, rest)

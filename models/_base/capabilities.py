@@ -1,0 +1,176 @@
+"""What only some models can do. A verb asks for a capability, and names it when it refuses."""
+
+import abc
+from collections.abc import Sequence
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from pplx._compiled import Module
+from pplx._data.events import Events
+from pplx._data.padded import PaddedEvents
+from pplx._data.record import Record
+from pplx._data.tree import Tree
+from pplx._errors import PplxError
+from pplx._numerics.curves import Curve
+from pplx._numerics.truncation import Truncation
+from pplx._types import Key, Scalar
+from pplx.immigration._base import Immigration
+from pplx.immigration._constant import Constant
+from pplx.models._base.ensemble import Ensemble
+from pplx.models._base.likelihood import Likelihood
+from pplx.models._base.model import Model
+from pplx.models._base.time_scales import TimeScales
+from pplx.models._filter.events import Design
+
+
+class LatentModel(Model):
+    """Has hidden state that Markov chains can sample. It serves MCEM and the Gibbs posterior."""
+
+    @abc.abstractmethod
+    def latent_chains(
+        self, data: Sequence[Record], chains: int, sampler: str, key: Key
+    ) -> Ensemble | None:
+        """Chains over the hidden state, or `None` if these records leave nothing to sample."""
+
+    def exact_counterpart(self) -> Self:
+        """The nearest model with an exact likelihood, for pilot fits."""
+        return self
+
+    def exact_model_with(self, part: Curve) -> Model | None:
+        """A model with an exact likelihood in which the gradient of this part can be checked."""
+        return None
+
+
+class ExpectedLogLikelihood(Module):
+    """The result of an E-step: `Q(model) = E[log p(record, missing | model) | record, old]`."""
+
+    @abc.abstractmethod
+    def __call__(self, model: Model, likelihood: Likelihood) -> Scalar:
+        """Its value, on the device."""
+
+
+class Origins(abc.ABC):
+    """The distribution of the family tree of one record, given all of it."""
+
+    @abc.abstractmethod
+    def probabilities(
+        self, progress: bool | None
+    ) -> tuple[Float[np.ndarray, "origins events"], float]:
+        """Of being an immigrant, MA or AR offspring, or background; and their standard error."""
+
+    @abc.abstractmethod
+    def likeliest_parents(self) -> tuple[np.ndarray, np.ndarray]:
+        """The position of each event's likeliest parent, or -1, and its probability."""
+
+    @abc.abstractmethod
+    def draw_immigrants(self, draws: int, key: Key) -> Bool[np.ndarray, "draws events"]:
+        """Draws of which events, the history's included, are immigrants."""
+
+    @abc.abstractmethod
+    def draw_tree(self, key: Key) -> Tree:
+        """A draw of the whole tree."""
+
+
+class BranchingModel(Model):
+    """Gives each event an origin. It serves EM, `decluster` and smoothed immigration."""
+
+    def check_expectation_step(self, likelihood: Likelihood) -> None:
+        """Refuse records on which there is no exact E-step."""
+
+    @abc.abstractmethod
+    def expectation_step(
+        self, likelihood: Likelihood, sizes: Truncation, parents: bool
+    ) -> ExpectedLogLikelihood:
+        """The exact E-step, over the whole tree if `parents` and else over who is an immigrant."""
+
+    @abc.abstractmethod
+    def origins_of(self, events: Events, sampler: str, key: Key) -> Origins:
+        """Where the events came from. The sampler `"auto"` is exact where that is possible."""
+
+
+class LinearIntensity(Model):
+    """Is linear in its rates and masses, for which `fit` then solves a concave problem."""
+
+    @abc.abstractmethod
+    def linear_entries(self, data: Sequence[Record]) -> list[list[str | None]]:
+        """The entry behind each of `Design.weights`; empty if this model is not linear."""
+
+    @abc.abstractmethod
+    def linear_design(self, padded: PaddedEvents, sizes: Truncation) -> Design:
+        """The features of one record, on the device."""
+
+    def penalty_slopes(self) -> Float[Array, "types terms"] | float:
+        """The derivatives of the penalty by the weights."""
+        return 0.0
+
+
+class SecondOrder(Protocol):
+    """The second-order moments of a stationary process, at flat arrays of 0 or more."""
+
+    def covariance(self, lag: np.ndarray) -> np.ndarray:
+        """The covariance density."""
+
+    def spectrum(self, omega: np.ndarray) -> np.ndarray:
+        """The Bartlett spectrum, with no factor of `2 pi`."""
+
+
+class StationaryModel(Model):
+    """Has formulas for its moments. It serves `mean_rate`, `covariance`, `spectrum` and Whittle."""
+
+    @abc.abstractmethod
+    def stationary_rate(self) -> float | Float[np.ndarray, " types"]:
+        """The long-run rate of events, or of each type."""
+
+    def second_order(self) -> SecondOrder:
+        """The covariance and the spectrum."""
+        raise PplxError(
+            f"There is no formula for the covariance or spectrum of {self.display_name()}. "
+            "Estimate them on a long record from pplx.simulate, as pplx.empirical_palm_intensity "
+            "does."
+        )
+
+    def not_stationary(self, cause: str) -> PplxError:
+        """The error for parameters at which there are no moments."""
+        return PplxError(
+            f"{self.display_name()} is not stationary, so it has no mean rate, covariance or "
+            f"spectrum: {cause}. For a given window, average over pplx.simulate(model, end=..., "
+            "paths=...)."
+        )
+
+    def constant_level(self, name: str, part: Immigration) -> np.ndarray:
+        """The value of an immigration or a trend, which must not vary."""
+        if not (isinstance(part, Constant) and part.is_constant):
+            raise self.not_stationary(f"its {name} varies with time")
+        return np.asarray(part.rate)
+
+
+class VectorizedModel(Model):
+    """Finds its starts on the device, which makes `fit_each` faster on many short records."""
+
+    @abc.abstractmethod
+    def initial_values_on_device(self, scales: TimeScales, nested: Sequence[Self]) -> list[Self]:
+        """`initial_values` for an exact likelihood, from the best fit of each nested model."""
+
+    @abc.abstractmethod
+    def has_no_diagnostics(self) -> Bool[Array, ""] | bool:
+        """On the device: true only if this estimate surely calls for no warning."""
+
+
+K = TypeVar("K", LatentModel, BranchingModel, StationaryModel)
+_LACKS = {
+    LatentModel: "no hidden state to sample",
+    BranchingModel: "no family tree",
+    StationaryModel: "no formula for its moments",
+}
+
+
+def as_capable(model: Model, capability: type[K], verb: str, remedy: str) -> K:
+    """The model, or an error that names the capability which it lacks."""
+    if isinstance(model, capability):
+        return model
+    raise PplxError(
+        f"{model.display_name()} has {_LACKS[capability]}: {verb} needs the capability "
+        f"pplx.extend.{capability.__name__}. {remedy}"
+    )

@@ -1,0 +1,105 @@
+"""An ensemble of chains over what records of counts leave hidden, whatever the family."""
+
+import abc
+import itertools
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, random
+from jaxtyping import Array
+
+from pplx._data.bins import signed_wholes
+from pplx._data.counts import Counts
+from pplx._numerics.batching import map_batch, stack
+from pplx._numerics.truncation import Truncation
+from pplx._types import Key
+from pplx.models._base.ensemble import BLOCK_ROWS, Ensemble, Sample, draws_of_one_size
+
+
+class _CountSample(Sample):
+    """For each group of records of one shape, states with the axes [draws, records * chains]."""
+
+    states: tuple[Any, ...]
+    weights: tuple[np.ndarray, ...]
+    sizes: tuple[Truncation, ...]
+    row_terms: Any = eqx.field(static=True)
+
+    def terms(self, model: Any) -> tuple[Array, Array]:
+        blocks = []
+        for states, weights, sizes in zip(self.states, self.weights, self.sizes, strict=True):
+
+            def one(state: Any, sizes: Truncation = sizes) -> Array:
+                return self.row_terms(model, *state, sizes).reshape(-1, BLOCK_ROWS).sum(axis=1)
+
+            terms = lax.map(jax.checkpoint(lambda lanes, one=one: map_batch(one, lanes)), states)
+            terms = (
+                terms.reshape(len(terms), len(weights), -1, terms.shape[-1])
+                * weights[:, None, None]
+            )
+            blocks.append(jnp.moveaxis(terms, 1, 2).reshape(len(terms), terms.shape[2], -1))
+        return jnp.zeros(()), jnp.concatenate(blocks, axis=2)
+
+    def signs(self) -> np.ndarray:
+        pairs = zip(self.weights, self.states, strict=True)
+        return np.concatenate([np.repeat(w, s[0].times.shape[-1] // BLOCK_ROWS) for w, s in pairs])
+
+
+class CountChains(abc.ABC):
+    """Chains over whole records of one shape, with a lane for each record and chain."""
+
+    sizes: Truncation
+
+    @staticmethod
+    @abc.abstractmethod
+    def rows(counts: Counts) -> int:
+        """The padded length of a record."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def row_terms(model: Any, record: Any, hidden: Any, sizes: Truncation) -> Array:
+        """The complete-data log-likelihood of one lane, row by row."""
+
+    @abc.abstractmethod
+    def advance(self, model: Any, sweeps: int, key: Key) -> tuple[Any, Any]:
+        """Move every lane on, and give its record and its hidden state."""
+
+    @abc.abstractmethod
+    def reach(self, model: Any) -> float:
+        """Over how many rows the missing data hang together."""
+
+
+class CountEnsemble(Ensemble):
+    """A history gets chains of its own, whose terms are subtracted."""
+
+    def __init__(
+        self, kind: Any, model: Any, data: Any, chains: int, sampler: str, key: Any
+    ) -> None:
+        shapes: dict[int, list[tuple[Counts, float]]] = {}
+        for counts, sign in signed_wholes(data):
+            shapes.setdefault(kind.rows(counts), []).append((counts, sign))
+        self.weights = tuple(np.array([sign for _, sign in group]) for group in shapes.values())
+        self.key, *keys = random.split(key, len(shapes) + 1)
+        self.groups: list[CountChains] = [
+            kind(model, [counts for counts, _ in group for _ in range(chains)], sampler, key)
+            for group, key in zip(shapes.values(), keys, strict=True)
+        ]
+
+    def _advance(self, group: CountChains, model: Any, sweeps: int) -> Any:
+        self.key, key = random.split(self.key)
+        return group.advance(model, sweeps, key)
+
+    def draw(self, model: Any, burn_in: int, draws: int, spacing: int) -> Sample:
+        states = []
+        for group in self.groups:
+            sweeps = itertools.chain([burn_in + spacing], itertools.repeat(spacing))
+            advance = map(partial(self._advance, group, model), sweeps).__next__
+            states.append(stack(draws_of_one_size(advance, draws)))
+        all_sizes = tuple(group.sizes for group in self.groups)
+        return _CountSample(tuple(states), self.weights, all_sizes, self.groups[0].row_terms)
+
+    def dependence(self, model: Any) -> float:
+        return max(2 * group.reach(model) / BLOCK_ROWS + 1 for group in self.groups)

@@ -1,0 +1,166 @@
+"""The verbs that evaluate a model on a record: its log-likelihood, intensity and compensator."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pplx._data import timeline
+from pplx._data.edges import tolerance
+from pplx._data.events import Events
+from pplx._data.padded import probe_rows
+from pplx._errors import PplxError, warn, whole_number
+from pplx._keys import as_key
+from pplx._memory import affordable, require
+from pplx._numerics.truncation import Required, Truncation, refine
+from pplx._parameters import is_traced
+from pplx._types import Key
+from pplx.models._base.likelihood import Likelihood, compiled_score, monte_carlo_diagnostics
+from pplx.models._base.model import Model, emit_warnings
+from pplx.models._base.preparation import prepare
+from pplx.models._base.weights import WeightsLike, as_weights
+from pplx.models._filter.base import run_for_fields
+
+T = TypeVar("T")
+
+
+def _checked(
+    compute: Callable[[Model, Truncation], tuple[T, Required]],
+    likelihood: Likelihood,
+    model: Model,
+    key: Key,
+    states: int | None,
+    particles: int | None = None,
+) -> T:
+    """Grow the sizes where the model's values are known. Elsewhere, too small a size gives NaN."""
+    # Outside `jit` and `vmap`, this strips a gradient's tracers down to their values.
+    known = lax.stop_gradient(model)
+    traced = is_traced((known, key, likelihood.weighted and likelihood))
+    sizes = likelihood.sizes(known, traced)
+    if not traced:
+        sizes = sizes.but(exact="if affordable")
+    if states is not None:
+        states = -(-whole_number("states", states) // 16) * 16
+        require(8.0 * states**2, f"states={states:,}", "Use fewer.")
+        sizes = sizes.but(states=states, band=states, exact="always")
+    if particles is not None:
+        particles = affordable("particles", whole_number("particles", particles, least=2), 100)
+        sizes = sizes.but(particles=particles)
+    if traced:
+        result, required = compute(model, sizes)
+        return jax.tree.map(lambda x: x * jnp.where(sizes.suffice(required), 1.0, jnp.nan), result)
+    emit_warnings(known)
+    result, sizes = refine(lambda sizes: compute(known, sizes), sizes)
+    return compute(model, sizes)[0] if is_traced(model) else result
+
+
+def log_likelihood(
+    model: Any,
+    data: Any,
+    *,
+    key: Any = None,
+    states: int | None = None,
+    particles: int | None = None,
+    include_marks: bool = False,
+    weights: WeightsLike | None = None,
+    with_error: bool = False,
+) -> Any:
+    """The sum of the log intensities at the events, less the compensator over the window.
+
+    Hidden state is summed out: exactly where the parts allow it, and otherwise by particles.
+    It works under `jit`, `grad` and `vmap` over the model.
+
+    Args:
+        model: A model or a `Fit`.
+        data: A record, or a list of independent records.
+        key: For the particle filter; by default 0.
+        states: How many hidden states an exact filter starts with. The answer is checked against
+            twice as many, and they grow until it holds. Under `jit` or `vmap` they cannot grow, so
+            a failed check gives NaN: pass more. Without it, very large bursts go to a grid.
+        particles: How many particles each of the particle filter's four runs has.
+        include_marks: Add the log density of the observed marks.
+        weights: Gives `sum(weights * log(intensity)) - compensator`, the M-step of an EM. There is
+            one for each event, in the order of `events.times`; or a list of such arrays, or the
+            name of a column. They multiply the marks' terms too. Every event still excites.
+        with_error: Return the value and its Monte Carlo or grid error, which is 0 if it is exact.
+
+    >>> import pplx
+    >>> print(log_likelihood(pplx.Poisson(), pplx.Events([1.0, 2.0], end=3.0)))
+    -3.0
+    """
+    model, records = prepare(model, data)
+    likelihood = Likelihood(model, records, as_weights(weights, data, records))
+    key = as_key(0 if key is None else key)
+    value, variance = _checked(
+        lambda model, sizes: compiled_score(likelihood, model, key, sizes),
+        *(likelihood, model, key, states, particles),
+    )
+    if not (likelihood.exact or with_error or is_traced(variance)):
+        for diagnostic in monte_carlo_diagnostics(float(variance) ** 0.5):
+            warn(diagnostic.text)
+    if include_marks:
+        value += likelihood.marks(model)
+    return (value, jnp.sqrt(variance)) if with_error else value
+
+
+def probed(model: Any, events: Any, at: Any, key: Any, *fields: str) -> tuple[Any, Any, Any]:
+    """Fields of the filter, with the record and the rows of probes at the times `at`."""
+    if not isinstance(events, Events):
+        raise PplxError(f"Expected one record of Events; got {type(events).__name__}.")
+    at, clock = timeline.points_on("at", at, events.clock, events.times), events.clock
+    slack = tolerance(max(abs(events.start), abs(events.end)), events.end - events.start)
+    shape, at = at.shape, at.ravel()
+    outside = at[(at < events.start - slack) | (at > events.end + slack)]
+    if outside.size:
+        raise PplxError(
+            f"at holds {outside[0]:.15g}, outside the window [{events.start:.15g}, "
+            f"{events.end:.15g}], where the past is not observed. Widen the window, or forecast."
+        )
+    model, (events,) = prepare(model, events)
+    at = np.clip(clock.move_to(events.clock)(at), events.start, events.end)
+    key = as_key(0 if key is None else key)
+    filter = model.filter_for(events)
+    record = filter.pad(model, events, at)
+    values = _checked(
+        lambda model, sizes: run_for_fields(filter, model, record, key, fields, sizes),
+        *(Likelihood(model, [events]), model, key, None),
+    )
+    values = tuple(getattr(values, field) for field in fields)
+    values = values if is_traced(values) else jax.device_get(values)
+    return values, record, probe_rows(record, at).reshape(shape)
+
+
+def intensity(model: Any, events: Events, at: Any, *, key: Any = None, split: bool = False) -> Any:
+    """The conditional intensity at each time or date in `at`, given the events strictly before it.
+
+    A model with types gives a further last axis, one entry for each. With `split`, the result is
+    a dict of the expected contributions, such as `"immigration"`, `"ma"` and `"ar"`.
+
+    >>> import pplx
+    >>> intensity(pplx.Hawkes(), pplx.Events([1.0], end=2.0), [1.0, 2.0]).round(3)
+    array([1.   , 1.184])
+    """
+    (total, by_type, parts), _, rows = probed(
+        model, events, at, key, "intensity", "by_type", "parts"
+    )
+    if split:
+        return {name: part[rows] for name, part in (parts or {"total": total}).items()}
+    return total[rows] if by_type is None else by_type[0][rows]
+
+
+def compensator(model: Any, events: Events, at: Any, *, key: Any = None) -> Any:
+    """The integral of the conditional intensity from the window's start to each time in `at`.
+
+    A model with types gives a further last axis, one entry for each.
+
+    >>> import pplx
+    >>> compensator(pplx.Hawkes(), pplx.Events([1.0], end=2.0), [1.0, 2.0]).round(3)
+    array([1.   , 2.316])
+    """
+    (total, by_type), record, rows = probed(model, events, at, key, "compensator", "by_type")
+    pieces = total if by_type is None else by_type[1]
+    xp = jnp if is_traced(pieces) else np
+    return xp.cumsum(xp.where(np.asarray(record.inside), pieces.T, 0.0).T, axis=0)[rows]

@@ -1,0 +1,109 @@
+"""The marks of a record under their distributions: `sum(log f*(k[i] | t[i]))`, and residuals."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, random
+from jaxtyping import Array
+
+from pplx._data.events import Events, events_in
+from pplx._data.padded import PaddedEvents
+from pplx._data.past import Past, past_at
+from pplx._data.record import Record
+from pplx._errors import Diagnostic, PplxError
+from pplx._numerics.scans import map_rows
+from pplx._types import Columns, Key, Rows, Scalar
+from pplx.marks._observed import IndependentMarks, Marks
+
+
+def marks_in(data: Sequence[Record], column: str = "marks") -> np.ndarray:
+    """One column of the events in all windows."""
+    return np.concatenate([record.columns[column] for record in events_in(data)])
+
+
+def bound_marks(path: str, law: Marks, data: Sequence[Record]) -> Marks:
+    """The distribution, checked against the records and with what it takes from them."""
+    name = "mark" if law.column == "marks" else repr(law.column)
+    for record in data:
+        if not (isinstance(record, Events) and law.column in record.all_columns):
+            remedy = "marks=" if law.column == "marks" else f"columns={{{name}: ...}}"
+            raise PplxError(
+                f"{path} reads each event's {name}, but the record has none. Pass {remedy} to "
+                "Events, or name the column when reading the file."
+            )
+        shape = record.all_columns[law.column].shape[1:]
+        if law.column not in record.numeric_columns() or shape != law.event_shape:
+            raise PplxError(
+                f"{path} needs each event's {name} as numbers of shape {law.event_shape}, with "
+                "none missing. Mend the column, or set the event_shape of the marks."
+            )
+    if not isinstance(law, IndependentMarks):
+        return law
+    law.check(marks := np.concatenate([r.all_columns[law.column] for r in events_in(data)]))
+    return law.bind_to(marks)
+
+
+def depend_on_past(laws: Iterable[Marks]) -> bool:
+    """Whether any of the distributions may read the past."""
+    return not all(isinstance(law, IndependentMarks) for law in laws)
+
+
+def at_scored_events(
+    function: Callable[[Array, Scalar, Past, Array], Array | None],
+    law: Marks,
+    padded: PaddedEvents,
+    pasts: Past,
+) -> Rows | None:
+    """`function(mark, t, past, row)` at each scored event, and zero at the other rows."""
+    # Other rows repeat a scored one, as a NaN there would reach the gradient through the mask.
+    rows = jnp.where(padded.scored, jnp.arange(len(padded.times)), jnp.argmax(padded.scored))
+    marks, clock = padded.columns[law.column] * 1.0, padded.clock
+
+    def at(row: Array) -> Array | None:
+        return function(marks[row], clock[row], past_at(pasts, row), row)
+
+    if jax.eval_shape(at, rows[0]) is None:
+        return None
+    values = lax.cond(padded.scored.any(), lambda: map_rows(at, rows), lambda: 0 * clock)
+    return jnp.where(padded.scored, values, 0.0)
+
+
+def log_densities(laws: Iterable[Marks], padded: PaddedEvents, pasts: Past) -> Rows:
+    """The log density of all that each scored event carries."""
+    total = jnp.zeros_like(padded.times)
+    for law in laws:
+        if isinstance(law, IndependentMarks):
+            total += jnp.where(padded.scored, law.log_pdf(padded.columns[law.column]), 0.0)
+        else:
+            total += at_scored_events(lambda *x, f=law.log_density: f(*x[:3]), law, padded, pasts)
+    return total
+
+
+def draw_marks(laws: Iterable[Marks], key: Key, time: Scalar, past: Any) -> Columns:
+    """The columns of an event at this time."""
+    columns = {}
+    for index, law in enumerate(laws):
+        mark = jnp.asarray(law.sample(random.fold_in(key, index) if index else key, time, past))
+        if mark.shape != law.event_shape:
+            raise PplxError(
+                f"{type(law).__name__} draws a mark of shape {mark.shape}, but its event_shape is "
+                f"{law.event_shape}. Make them agree."
+            )
+        columns[law.column] = mark.astype(float)
+    return columns
+
+
+def mark_diagnostics(laws: Mapping[str, Marks], data: Sequence[Record]) -> list[Diagnostic]:
+    """Reasons to distrust the distributions, given by path, as estimates from these records."""
+    found = []
+    for path, law in laws.items():
+        if isinstance(law, IndependentMarks):
+            past = np.concatenate(
+                [r.all_columns[law.column][: len(r.history)] for r in events_in(data)]
+            )
+            texts = law.fit_warnings(marks_in(data, law.column), past)
+            found += [Diagnostic("marks", text, (path,)) for text in texts]
+    return found

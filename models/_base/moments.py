@@ -1,0 +1,82 @@
+"""The verbs that give a stationary model's moments."""
+
+from typing import Any
+
+import numpy as np
+
+from pplx._data import checks, timeline
+from pplx._errors import PplxError
+from pplx._parameters import is_traced
+from pplx.models._base.capabilities import StationaryModel, as_capable
+from pplx.models._base.clocks import fitted_clock
+from pplx.models._base.model import ModelLike, as_model, emit_warnings, tied
+
+
+def _known(model: ModelLike, verb: str) -> StationaryModel:
+    remedy = "Estimate it on a long record from pplx.simulate."
+    model = as_capable(as_model(model), StationaryModel, verb, remedy)
+    if is_traced(model):
+        raise PplxError(
+            "Moments are computed and checked on the host, so they cannot run under jit, grad or "
+            "vmap. Call them on one model at a time."
+        )
+    emit_warnings(model)
+    return tied(model)
+
+
+def _at(function: Any, name: str, points: Any) -> Any:
+    """An even function at points of any shape."""
+    flat = np.abs(checks.numbers(name, np.ravel(points)))
+    return (function(flat) if flat.size else flat).reshape(np.shape(points))[()]
+
+
+def mean_rate(model: Any) -> Any:
+    """The events per unit of time in the long run; for a model with types, those of each.
+
+    For `ARMA` it is `rate * (1 + ma.mass) / (1 - ar.mass)`.
+
+    >>> import pplx
+    >>> mean_rate(pplx.ARMA())
+    3.0
+    """
+    return _known(model, "mean_rate").stationary_rate()
+
+
+def covariance(model: Any, lag: Any) -> Any:
+    """The density of `Cov(dN(t), dN(t + lag))`, without the spike of weight `mean_rate` at zero.
+
+    It is even in the lag. At zero it is the limit from above, which may be infinite.
+
+    >>> import pplx
+    >>> covariance(pplx.Hawkes(), [0.0, 2.0]).round(4)
+    array([1.5   , 0.5518])
+    """
+    lag = timeline.lags_on("lag", lag, fitted_clock(model))
+    return _at(_known(model, "covariance").second_order().covariance, "lag", lag)
+
+
+def palm_intensity(model: Any, lag: Any) -> Any:
+    """The mean rate of other events at a lag from an event: `mean_rate + covariance / mean_rate`.
+
+    >>> import pplx
+    >>> print(f"{palm_intensity(pplx.Hawkes(), 0.0):.2f}")
+    2.75
+    """
+    lag, model = timeline.lags_on("lag", lag, fitted_clock(model)), _known(model, "palm_intensity")
+    moments, rate = model.second_order(), model.stationary_rate()
+    if rate == 0:
+        raise PplxError("This model has no events, so no palm intensity. Give it a positive rate.")
+    return rate + _at(moments.covariance, "lag", lag) / rate
+
+
+def spectrum(model: Any, omega: Any) -> Any:
+    """`mean_rate + integral(covariance(lag) * exp(-1j * omega * lag))`, over all lags.
+
+    `omega` is in radians per unit of time. There is no factor of `2 pi`, so a Poisson process has
+    its rate as its spectrum. The value at zero is the variance of a long count per unit of time.
+
+    >>> import pplx
+    >>> spectrum(pplx.Hawkes(), [0.0, 0.5]).round(4)
+    array([8., 5.])
+    """
+    return _at(_known(model, "spectrum").second_order().spectrum, "omega", omega)

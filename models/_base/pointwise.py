@@ -1,0 +1,100 @@
+"""The log-likelihood of a record, event by event."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jax import random
+
+from pplx._compiled import compiled
+from pplx._data.counts import Counts
+from pplx._data.padded import PaddedEvents
+from pplx._data.record import Record, event_count
+from pplx._errors import PplxError, warn
+from pplx._keys import as_key, generator
+from pplx._parameters import is_traced
+from pplx._types import Key, KeyLike, Rows
+from pplx.marks._observed import IndependentMarks
+from pplx.models._base.likelihood import has_mark_density, mark_terms, monte_carlo_diagnostics
+from pplx.models._base.marks import at_scored_events, marks_in
+from pplx.models._base.model import Model, ModelLike, emit_warnings
+from pplx.models._base.preparation import Data, as_records, prepare
+from pplx.models._filter.events import Filter
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def pointwise_log_likelihood(model: ModelLike, data: Data, *, key: KeyLike = 0) -> "pd.DataFrame":
+    """A table of the log-likelihood's terms, with a row for each scored event, indexed by time.
+
+    `temporal` is `log(intensity) - compensator since the event before`: the log density of the
+    event's time, given the observed past. Where they apply, `type` and `immigrant` are the log
+    probabilities of its type and of its known label, and `mark` the log density of its marks.
+
+    All columns sum to the log-likelihood with its marks, but for the compensator after the last
+    event, which is `table.attrs["censored"]`. Counts have a row for each bin, at its left edge. A
+    list of records adds the index `record`.
+
+    Args:
+        model: A model, or a `Fit`, in whose unit the densities then are.
+        data: A record, or a list of independent records.
+        key: For the particle filter.
+
+    >>> import pplx
+    >>> table = pointwise_log_likelihood(pplx.Poisson(), pplx.Events([1.0, 3.0], end=3.5))
+    >>> table["temporal"].tolist(), table.attrs["censored"]
+    ([-1.0, -2.0], 0.5)
+    """
+    import pandas as pd
+
+    model, records = prepare(model, data)
+    if is_traced(model):
+        raise PplxError(
+            "pointwise_log_likelihood makes a table, so it cannot run under jit, grad or vmap. "
+            "There, use log_likelihood with weights=."
+        )
+    emit_warnings(model)
+    tables, censored, variance = [], 0.0, 0.0
+    for index, (record, given) in enumerate(zip(records, as_records(data), strict=True)):
+        filter = model.filter_for(record)
+        found = filter.pointwise(model, record, random.fold_in(as_key(key), index))
+        if isinstance(filter, Filter) and has_mark_density(model):
+            padded = filter.pad(model, record)
+            terms = np.asarray(mark_terms(filter, model, padded))
+            found.terms["mark"] = terms[np.asarray(padded.scored)]
+        times = given.edges[:-1] if isinstance(given, Counts) else given.recorded_times
+        times = pd.Index(times[len(given) - len(record) :], name="time")
+        tables.append(pd.DataFrame(found.terms, times))
+        censored, variance = censored + found.censored, variance + found.variance
+    for diagnostic in monte_carlo_diagnostics(variance**0.5):
+        warn(diagnostic.text)
+    table = pd.concat(dict(enumerate(tables)), names=["record"])
+    table = tables[0] if isinstance(data, Record) else table
+    table.attrs["censored"] = censored
+    return table
+
+
+@compiled
+def _transforms(
+    filter: Filter[Model], model: Model, path: str, padded: PaddedEvents, jitter: Rows
+) -> Rows | None:
+    law, pasts = model.mark_distributions()[path], filter.pasts(model, padded)
+    return at_scored_events(lambda *x: law.transform(*x[:3], jitter[x[3]]), law, padded, pasts)
+
+
+def mark_transforms(model: Model, data: Sequence[Record], key: Key) -> np.ndarray | None:
+    """Numbers that are uniform if the marks follow the first distribution that has a cdf."""
+    draws = generator(key)
+    for path, law in model.mark_distributions().items():
+        if isinstance(law, IndependentMarks):
+            each = [law.to_uniform(marks_in(data, law.column), draws.random(event_count(data)))]
+        else:
+            each = []
+            for record in data:
+                padded = (filter := model.filter_for(record)).pad(model, record)
+                found = _transforms(filter, model, path, padded, draws.random(len(padded.times)))
+                each.append(None if found is None else np.asarray(found)[np.asarray(padded.scored)])
+        if each[0] is not None:
+            return np.hstack(each)
+    return None

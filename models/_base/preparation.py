@@ -1,0 +1,131 @@
+"""Checking a model and its records, and binding each to the other."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import jax
+
+from pplx._data import windows
+from pplx._data.events import Events
+from pplx._data.paths import Paths
+from pplx._data.record import Record
+from pplx._errors import PplxError, warn
+from pplx._numerics.curves import Curve
+from pplx._parameters import Part, covers, map_parts, parameters, replace, users_parts
+from pplx.immigration._smoothed import KernelSmoothed
+from pplx.marks._unobserved import Multiplier
+from pplx.models._base.clocks import check_width, on_one_clock
+from pplx.models._base.marks import mark_diagnostics
+from pplx.models._base.model import Model, ModelLike, Summary, as_model, tied
+from pplx.models._base.typed import TypedModel
+from pplx.models._filter.base import BaseFilter
+
+Data: TypeAlias = Record | Sequence[Record]
+
+
+def as_records(data: Data) -> list[Record]:
+    """One record, or several, as a list."""
+    records = list(data) if isinstance(data, list | tuple | Paths) else [data]
+    strangers = [record for record in records if not isinstance(record, Record)]
+    if strangers or not records:
+        got = type(strangers[0]).__name__ if strangers else "an empty list"
+        raise PplxError(
+            f"Expected Events, Counts or a list of them; got {got}. Wrap plain times as "
+            "pplx.Events(times, end=...)."
+        )
+    if len({type(record) for record in records}) > 1:
+        raise PplxError("The records mix Events and Counts. Bin the events with Events.bin.")
+    return records
+
+
+def check_kind(model: Model, record: Record) -> None:
+    """Refuse a kind of record that the model's filter does not take."""
+    filter = model.filter_for(record)
+    if not isinstance(filter, BaseFilter):
+        raise PplxError(
+            f"{model.display_name()}.filter_for must return a pplx.extend.Filter; got {filter!r}."
+        )
+    if not isinstance(record, filter.takes):
+        remedy = " Bin the events first, with events.bin(edges)." * isinstance(record, Events)
+        kinds = f"takes {filter.takes.__name__}; got {type(record).__name__}"
+        raise PplxError(f"{model.display_name()} {kinds}.{remedy}")
+
+
+def _after_first_event(record: Record) -> Record:
+    """The record with an event at its very onset as history, and a warning."""
+    if not (isinstance(record, Events) and record.onset in record.times[:1]):
+        return record
+    if "conditioned" not in record.cache:
+        later = windows.cut(record, record.start, record.end, holds_start=False)
+        later.warnings += (
+            "The first event lies at the very start of the window, where this model's "
+            "intensity may be zero or infinite, so it is conditioned on and not scored. To compare "
+            "models, give them all a window that starts after it: events.window(start=...).",
+        )
+        record.cache["conditioned"] = later
+    warn(record.cache["conditioned"].warnings[-1])
+    return record.cache["conditioned"]
+
+
+def prepare(model: ModelLike, data: Data) -> tuple[Model, list[Record]]:
+    """A model and a list of records, checked and made ready for each other.
+
+    Records come onto the clock of a `Fit`, so rates and log-likelihoods are in its unit.
+    """
+    source, model = model, as_model(model)
+    records = on_one_clock(source, as_records(data))
+    check_kind(model, records[0])
+    check_width(source, records)
+    model = tied(model.bind_to(records))
+    for record in records:
+        model.check_window(record.start, record.end)
+    singular = model.process_traits().singular_at_onset
+    return model, list(map(_after_first_event, records)) if singular else records
+
+
+def with_choices_kept(model: Model) -> Model:
+    """The model with what it took from a record made its own, so that every fit keeps that."""
+    return map_parts(
+        lambda _, part: replace(part, from_record=()) if part.from_record else part, model
+    )
+
+
+def _has_times(model: Model) -> bool:
+    """Whether anything but its parameters may be a time, as a period or an edge is."""
+    bare = map_parts(lambda _, part: None if isinstance(part, Multiplier) else part, model)
+    return bool(users_parts(model)) or len(jax.tree.leaves(bare)) > len(parameters(bare))
+
+
+def prepare_to_fit(
+    source: ModelLike, data: Data, fixed: Sequence[str] = (), warm: bool = False
+) -> tuple[Model, list[Record]]:
+    """`prepare`, with each part taking anew what it takes from a record.
+
+    A curve with a `fixed` parameter stays as it is. With `warm`, the model's values are all that
+    the search starts from, so sizes that were chosen stay too.
+    """
+    records = as_records(data)
+
+    def unbound(path: str, part: Part) -> Part:
+        held = any(not path or covers(name, path) or covers(path, name) for name in fixed)
+        # A smoother is estimated only as the immigration. Elsewhere it is a known curve.
+        held |= isinstance(part, KernelSmoothed) and path != "immigration"
+        return (
+            part if held and isinstance(part, Curve | TypedModel) else part.unbound(records, warm)
+        )
+
+    model = map_parts(unbound, as_model(source))
+    # Values that are only one start among several need no record converted for their sake.
+    if not isinstance(source, Model) and (fixed or warm or _has_times(model)):
+        records = on_one_clock(source, records)
+    if fixed:
+        check_width(source, records)
+    model, records = prepare(model, records)
+    return model.bind_for_fit(records), records
+
+
+def describe(model: Model, data: Sequence[Record]) -> Summary:
+    """The derived values of a model as an estimate, with all the diagnostics of it and its parts."""
+    derived, own = model.summarize_fit(data)
+    marks = mark_diagnostics(model.mark_distributions(), data)
+    return Summary(derived, [*model.numerical_diagnostics(), *marks, *own])

@@ -1,1 +1,0 @@
-"""Counts in bins: their filters, and the INARMA model."""

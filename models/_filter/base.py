@@ -1,0 +1,107 @@
+"""What filters of events and of counts share: a log-likelihood at a checked truncation."""
+
+import abc
+from functools import partial
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+from jaxtyping import Array
+
+from pplx._compiled import Module, compiled
+from pplx._data.record import Record
+from pplx._numerics.truncation import Required, Truncation, refine
+from pplx._parameters import Part
+from pplx._types import Key, Label
+
+M = TypeVar("M", bound=Part)
+P = TypeVar("P")  # the padded record
+F = TypeVar("F", bound=NamedTuple)  # what filtering it gives
+
+
+class Score(NamedTuple):
+    """A log-likelihood, with the square of its error and the sizes that it needs."""
+
+    value: Array
+    variance: Array
+    required: Required
+
+
+class Pointwise(NamedTuple):
+    """The terms of a log-likelihood, with one entry for each scored event or bin."""
+
+    terms: dict[str, np.ndarray]
+    censored: float = 0.0  # the compensator after the last event
+    variance: float = 0.0  # of the sum, for a Monte Carlo filter
+
+
+class BaseFilter(Module, Generic[M, P, F]):
+    """One way to score one kind of record. It holds no arrays; the model is an argument."""
+
+    takes: ClassVar[type[Record]]
+    name: ClassVar[str] = "the model's own filter"
+    """How `Fit` says that the likelihood was computed."""
+    exact: ClassVar[bool] = True
+    """Whether the likelihood is smooth in the parameters, with no Monte Carlo error."""
+
+    def default_method(self) -> str:
+        """What `fit(method="auto")` runs."""
+        return "mle" if self.exact else "mcem"
+
+    @abc.abstractmethod
+    def pad(self, model: M, record: Any) -> P:
+        """The record as a padded pytree on the device."""
+
+    def sizes(self, model: M, padded: P) -> Truncation:
+        """A first guess at the truncation, on the host."""
+        return Truncation()
+
+    def search_sizes(self, model: M, events: float) -> Truncation | None:
+        """That with which a fit of so many events starts; `None` if `sizes` must guess it."""
+        return Truncation() if type(self).sizes is BaseFilter.sizes else None
+
+    def traced_sizes(self, model: M, padded: P) -> Truncation:
+        """That for a model whose values are unknown, as under a user's `jit`."""
+        return Truncation.generous()
+
+    @abc.abstractmethod
+    def run(self, model: M, padded: P, sizes: Truncation, key: Key, /) -> F:
+        """Filter a record, on the device."""
+
+    @abc.abstractmethod
+    def score(self, model: M, padded: P, sizes: Truncation, key: Key) -> Score:
+        """The log-likelihood, on the device."""
+
+    def read(self, model: M, padded: P, key: Key, *fields: str) -> F:
+        """Some fields of `run`'s result, at a truncation that holds. The others are `None`."""
+        run = partial(run_for_fields, self, model, padded, key, fields)
+        return refine(run, self.sizes(model, padded))[0]
+
+    @abc.abstractmethod
+    def pointwise(self, model: M, record: Any, key: Key) -> Pointwise:
+        """The log-likelihood, term by term."""
+
+    @abc.abstractmethod
+    def gaps(self, model: M, record: Any, key: Key) -> tuple[np.ndarray, dict[Label, np.ndarray]]:
+        """Residuals that are unit exponential under the model: of all events, and of each type.
+
+        The last of each is censored: it is what had passed of a further one at the window's end.
+        """
+
+
+# A filter of any model and either kind of record.
+SomeFilter: TypeAlias = BaseFilter[Any, Any, Any]
+
+
+@compiled
+def run_for_fields(
+    filter: BaseFilter[M, P, F],
+    model: M,
+    padded: P,
+    key: Key,
+    fields: tuple[str, ...],
+    sizes: Truncation,
+) -> tuple[F, Required]:
+    """Run a filter for some fields of its result, so that the compiler drops all other work."""
+    found = filter.run(model, padded, sizes, key)
+    unused = dict.fromkeys(set(found._fields) - set(fields))
+    return found._replace(**unused), found._asdict()["required"]

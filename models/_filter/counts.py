@@ -1,0 +1,184 @@
+"""Counts as the filters see them, and what every filter of counts has in common."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, random
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Bool, Float, Int
+
+from pplx._compiled import Module
+from pplx._data.counts import Counts
+from pplx._data.padded import bucket, on_device
+from pplx._data.record import Record
+from pplx._errors import warn
+from pplx._keys import generator
+from pplx._numerics.truncation import Required, Truncation, merge
+from pplx._types import Key, Label, Rows
+from pplx.models._filter.base import BaseFilter, M, Pointwise, Score
+
+# What a row stands for, in a record that has a row for each event.
+EVENT, CLOSE, EMPTY, PADDING = range(4)
+# Independent runs of a particle filter, from whose spread its error is told.
+_RUNS = 4
+APPROXIMATE = (
+    "The likelihood is approximate: it matches only the mean and the variance of each count, as "
+    "there are too many events to follow one by one."
+)
+
+
+class PaddedCounts(Module):
+    """Padded rows in time order: one for each bin, perhaps after one for each of its events."""
+
+    counts: Int[Array, " rows"]  # of the row's bin
+    times: Float[Array, " rows"]  # where that bin ends, since the window's start
+    widths: Float[Array, " rows"]
+    kinds: Int[Array, " rows"]
+    left: Int[Array, " rows"]  # events of the bin from this row on
+    inside: Bool[Array, " rows"]  # the row ends a bin of the window
+    start: Float[Array, ""]
+    horizon: Float[Array, ""]  # how far past the end the final state will be carried
+
+    @property
+    def span(self) -> Float[Array, ""]:
+        """The length of the window."""
+        return self.times[-1]
+
+    @property
+    def onset(self) -> Float[Array, ""]:
+        """When the process began, empty."""
+        return self.times[0] - self.widths[0]
+
+    @property
+    def longest_lag(self) -> Float[Array, ""]:
+        """The longest lag at which a kernel will be needed."""
+        return self.span - self.onset + self.horizon
+
+
+def padded_counts(
+    observed: Counts, by_event: bool = False, join_empty: bool = False
+) -> PaddedCounts:
+    """The record on the device, built once. A run of empty bins may be joined into one."""
+    name = ("bins", by_event, join_empty)
+    if name in observed.cache:
+        return observed.cache[name]
+    counts, edges = observed.all_counts, observed.all_edges - observed.start
+    if join_empty:
+        opens = np.append(True, (counts[1:] > 0) | (counts[:-1] > 0)) | (edges[:-1] == 0)
+        counts, edges = counts[opens], edges[np.append(opens, True)]
+    repeats = 1 + counts * by_event
+    owner = np.repeat(np.arange(len(counts)), repeats)
+    left = np.cumsum(repeats)[owner] - 1 - np.arange(len(owner))
+    padding = (0, bucket(len(owner)) - len(owner))
+    kinds = np.where(left > 0, EVENT, np.where(counts[owner] > 0, CLOSE, EMPTY))
+    fields = {
+        "counts": np.pad(counts[owner], padding),
+        "times": np.pad(edges[1:][owner], padding, "edge"),
+        "widths": np.pad(np.diff(edges)[owner], padding, "edge"),
+        "kinds": np.pad(kinds, padding, constant_values=PADDING),
+        "left": np.pad(left, padding),
+        "inside": np.pad((left == 0) & (edges[1:][owner] > 0), padding),
+        "start": np.float64(observed.start),
+        "horizon": np.float64(0.0),
+    }
+    return observed.cache.setdefault(name, PaddedCounts(**on_device(fields)))
+
+
+def bin_integrals(part: Any, bins: PaddedCounts, sizes: Truncation) -> tuple[Rows, Required]:
+    """The integral of an immigration over each row's bin."""
+    if part.is_constant:
+        return part.rate * bins.widths, {}
+    integral, required = part.integral_from(bins.start, bins.onset, bins.span, sizes)
+    return jnp.maximum(integral(bins.times) - integral(bins.times - bins.widths), 0.0), required
+
+
+class Predicted(NamedTuple):
+    """What a filter expected of each bin, given the earlier ones, at the row that ends the bin."""
+
+    log_probability: Rows  # of the count
+    log_at_least: Rows  # of that count or more
+    required: Required
+    state: Any = None  # what a simulator needs to know of the hidden state at the end
+    variance: Array | float = 0.0  # of the log-likelihood, for a Monte Carlo filter
+
+
+class CountFilter(BaseFilter[M, PaddedCounts, Predicted]):
+    """Scores a record of counts. A subclass defines `run`, which returns `Predicted`."""
+
+    takes: ClassVar[type[Record]] = Counts
+    approximate: ClassVar[bool] = False  # its likelihood is not quite the model's
+
+    def pad(self, model: M, record: Counts) -> PaddedCounts:
+        return self.every_bin(record)
+
+    def every_bin(self, record: Counts) -> PaddedCounts:
+        """The padded record with no bins joined."""
+        return padded_counts(record)
+
+    def score(self, model: M, padded: PaddedCounts, sizes: Truncation, key: Key) -> Score:
+        predicted = self.run(model, padded, sizes, key)
+        terms = jnp.where(padded.inside, predicted.log_probability, 0.0)
+        # Nothing is defined after an impossible count.
+        value = jnp.where(jnp.any(terms == -jnp.inf), -jnp.inf, jnp.sum(terms))
+        return Score(value, jnp.asarray(predicted.variance), predicted.required)
+
+    def pointwise(self, model: M, record: Counts, key: Key) -> Pointwise:
+        if self.approximate:
+            warn(APPROXIMATE)
+        found = self.read(model, bins := self.every_bin(record), key, "log_probability", "variance")
+        terms = np.asarray(found.log_probability)[np.asarray(bins.inside)]
+        return Pointwise({"temporal": terms}, variance=float(found.variance))
+
+    def gaps(
+        self, model: M, record: Counts, key: Key
+    ) -> tuple[np.ndarray, dict[Label, np.ndarray]]:
+        """Randomised probability transforms `u`, one for each bin, as `-log(1 - u)`."""
+        bins = self.every_bin(record)
+        found = self.read(model, bins, key, "log_probability", "log_at_least")
+        exactly, at_least = (np.asarray(x)[np.asarray(bins.inside)] for x in found[:2])
+        at_least = np.minimum(np.fmax(at_least, exactly), 0.0)
+        with np.errstate(invalid="ignore"):
+            share = np.minimum(np.exp(exactly - at_least), 1.0)
+        return np.append(-at_least - np.log1p(-generator(key).random(len(share)) * share), 0.0), {}
+
+    def predictive_draws(
+        self, model: M, history: Counts, edges: np.ndarray, paths: int, key: Key
+    ) -> Float[Array, "paths bins"] | None:
+        """Further counts drawn as the filter predicts them, if that spares drawing the events."""
+        return None
+
+
+def by_moments(record: Counts) -> Counts:
+    """The same counts, to be scored by a filter of moments whatever their size."""
+    if "approximate" not in record.cache:
+        record.cache["approximate"] = record.window()
+        record.cache["approximate"].approximate = True
+    return record.cache["approximate"]
+
+
+def replicated(run: Callable[[Key], Predicted], padded: PaddedCounts, key: Key) -> Predicted:
+    """The mean of independent runs of a particle filter, with its variance."""
+    runs = lax.map(run, random.split(key, _RUNS))
+    terms = jnp.where(padded.inside, runs.log_probability, 0.0)
+    # An error in one bin carries over to the next few, so they are summed in blocks.
+    blocks = terms.reshape(_RUNS, 16, -1).sum(axis=2)
+    exactly, at_least = (logsumexp(logs, axis=0) - np.log(_RUNS) for logs in runs[:2])
+    return Predicted(
+        exactly,
+        at_least,
+        required=merge(runs.required),
+        state=jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs.state),
+        variance=jnp.sum(jnp.var(blocks, axis=0, ddof=1)) / _RUNS,
+    )
+
+
+def resampled(log_weights: Array, key: Key) -> tuple[Array, Array]:
+    """The ancestors that systematic resampling picks, and the log of the mean weight."""
+    total, count = logsumexp(log_weights), len(log_weights)
+    reached = jnp.cumsum(jnp.exp(log_weights - total)) * count
+    ends = jnp.ceil(reached - random.uniform(key)).astype(int)
+    ancestors = jnp.cumsum(jnp.zeros(count, int).at[ends].add(1, mode="drop"))
+    return jnp.minimum(ancestors, count - 1), total - np.log(count)

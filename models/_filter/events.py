@@ -1,0 +1,170 @@
+"""Filters of events: the conditional intensity and its compensator along a record."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from pplx._data.events import Events
+from pplx._data.padded import PaddedEvents, on_device, padded_events
+from pplx._data.past import Past, pasts_along
+from pplx._data.record import Record
+from pplx._numerics.truncation import Required, Truncation, merge
+from pplx._types import Key, Label, Rows, Scalar
+from pplx.models._filter.base import BaseFilter, M, Pointwise, Score
+
+# How far doubling an exact filter's size may move the log-likelihood, and any one row's term.
+_TOLERANCES = (1e-6, 1e-4)
+
+
+class Filtered(NamedTuple):
+    """What a filter finds, given the observed past alone. Only the first two are required.
+
+    Attributes:
+        intensity: Of events of any kind, just before each row.
+        compensator: Its integral over the gap before each row.
+        required: The sizes that the truncation turned out to need. The filter is run again if
+            any exceeds the one that it was given.
+        own: The intensity of the row's own type or label, if that differs.
+        total: The window's compensator, if there is a shorter way than the sum.
+        parts: The intensity, split by cause.
+        by_type: The intensity and the compensator of each type.
+        state: What a simulator needs to know of the hidden state at the end of the record.
+        variance: Of the log-likelihood, for a Monte Carlo filter.
+    """
+
+    intensity: Rows
+    compensator: Rows
+    required: Required = {}
+    own: Rows | None = None
+    total: Scalar | None = None
+    parts: dict[str, Rows] | None = None
+    by_type: tuple[Float[Array, "rows types"], Float[Array, "rows types"]] | None = None
+    state: Any = None
+    variance: Scalar | float = 0.0
+
+    def log_intensities(self, padded: PaddedEvents) -> Rows:
+        """Each event's term in the log-likelihood, with its weight; zero for other rows."""
+        own = self.intensity if self.own is None else self.own
+        if padded.weights is None:
+            return jnp.log(jnp.where(padded.scored, own, 1.0))
+        return padded.weights * jnp.log(jnp.where(padded.weights != 0, own, 1.0))
+
+    def score(self, padded: PaddedEvents) -> Score:
+        """`sum(log(intensity)) - compensator`: Rasmussen's notes, Proposition 3.1."""
+        logs, total = self.log_intensities(padded), self.total
+        if total is None:
+            total = jnp.sum(jnp.where(padded.inside, self.compensator, 0.0))
+        # Nothing is defined after an impossible event.
+        value = jnp.where(jnp.any(logs == -jnp.inf), -jnp.inf, jnp.sum(logs) - total)
+        return Score(value, jnp.asarray(self.variance), self.required)
+
+
+class Design(NamedTuple):
+    """Intensities that are linear: an event of type k has `features[row] @ weights[k]`."""
+
+    features: Float[Array, "rows terms"]
+    totals: Float[Array, "types terms"]  # each term's integral over the window, at unit weight
+    weights: Float[Array, "types terms"]
+
+
+class Layout(NamedTuple):
+    """What a filter asks of a record of events, beyond their times."""
+
+    columns: tuple[str, ...] = ()
+    probes: tuple[float, ...] = ()
+    lead: float = 0.0  # by which the process begins before the record
+    labels: tuple[Label, ...] | None = None  # with these, `types` holds positions among them
+
+    def pad(self, events: Events, probes: ArrayLike = ()) -> PaddedEvents:
+        """The padded record, on the host."""
+        columns = {name: events.all_columns[name] for name in self.columns}
+        if self.labels is not None:
+            columns["types"] = events.type_codes(self.labels)
+        return padded_events(events, np.append(probes, self.probes), self.lead, columns)
+
+
+class Filter(BaseFilter[M, PaddedEvents, Filtered]):
+    """Scores a record of events. A subclass defines `run(model, padded, sizes, key)`.
+
+    `run` is given the record as `PaddedEvents`, and returns `Filtered`. It is compiled and
+    differentiated, so it is written in JAX. `sizes` is a `Truncation`, and `key` serves a filter
+    that samples, which also sets `exact = False`.
+    """
+
+    takes: ClassVar[type[Record]] = Events
+
+    def layout(self, model: M, events: Events) -> Layout:
+        """What the padded record must hold; by default every column of numbers."""
+        return Layout(events.numeric_columns())
+
+    def pad(self, model: M, record: Events, probes: ArrayLike = ()) -> PaddedEvents:
+        layout = self.layout(model, record)
+        if np.size(probes):
+            return on_device(layout.pad(record, probes))
+        if layout not in record.cache:
+            record.cache[layout] = on_device(layout.pad(record))
+        return record.cache[layout]
+
+    def pasts(self, model: M, padded: PaddedEvents) -> Past:
+        """The pasts of all rows, on which the distribution of a mark may depend."""
+        return pasts_along(padded)
+
+    def score(self, model: M, padded: PaddedEvents, sizes: Truncation, key: Key) -> Score:
+        return self.run(model, padded, sizes, key).score(padded)
+
+    def pointwise(self, model: M, record: Events, key: Key) -> Pointwise:
+        padded, labels = self.pad(model, record), self.layout(model, record).labels
+        found = self.read(model, padded, key, "intensity", "own", "compensator", "variance")
+        scored = np.asarray(padded.scored)
+        *between, censored = _between(found.compensator, padded, scored)
+        rates = (found.intensity, found.intensity if found.own is None else found.own)
+        label = "type" if labels else "immigrant" if "immigrants" in padded.columns else None
+        with np.errstate(divide="ignore", invalid="ignore"):
+            total, own = (np.log(np.asarray(rate)[scored]) for rate in rates)
+            labelled = {label: own - total} if label and found.own is not None else {}
+        terms = {"temporal": (total if labelled else own) - between} | labelled
+        return Pointwise(terms, float(censored), float(found.variance))
+
+    def gaps(
+        self, model: M, record: Events, key: Key
+    ) -> tuple[np.ndarray, dict[Label, np.ndarray]]:
+        padded, labels = self.pad(model, record), self.layout(model, record).labels
+        found, each = self.read(model, padded, key, "compensator", "by_type"), {}
+        scored = np.asarray(padded.scored)
+        if labels and found.by_type is not None:
+            types, pieces = np.asarray(padded.columns["types"]), np.asarray(found.by_type[1])
+            for k, label in enumerate(labels):
+                each[label] = _between(pieces[:, k], padded, scored & (types == k))
+        return _between(found.compensator, padded, scored), each
+
+
+def _between(compensator: ArrayLike, padded: PaddedEvents, chosen: np.ndarray) -> np.ndarray:
+    """The compensator up to each chosen row from the one before, and then to the window's end."""
+    pieces = np.append(np.where(padded.inside, compensator, 0.0), 0.0)
+    return np.add.reduceat(pieces, np.append(0, np.flatnonzero(chosen) + 1))
+
+
+def checked_by_doubling(
+    run: Callable[[Truncation], Filtered],
+    padded: PaddedEvents,
+    sizes: Truncation,
+    name: str,
+    tolerances: tuple[float, float] = _TOLERANCES,
+) -> Filtered:
+    """The answer at twice the size `name`, with the need to grow unless both sizes agree."""
+    if not sizes.check:
+        return run(sizes)
+    coarse = lax.stop_gradient(run(sizes))
+    fine = run(sizes.but(**{name: 2 * getattr(sizes, name)}))
+
+    def terms(filtered: Filtered) -> Rows:
+        return filtered.log_intensities(padded) - jnp.where(padded.inside, filtered.compensator, 0)
+
+    a, b = terms(coarse), lax.stop_gradient(terms(fine))
+    change = jnp.where((a == b) | (jnp.isnan(a) & jnp.isnan(b)), 0.0, b - a)
+    agree = (jnp.abs(change.sum()) < tolerances[0]) & (jnp.abs(change).max() < tolerances[1])
+    return fine._replace(required=merge(fine.required, sizes.doubled_unless(name, agree)))

@@ -1,0 +1,1 @@
+"""The integer-valued ARMA model."""

@@ -1,0 +1,105 @@
+"""The filters of an INARMA model, whose hidden state is its last `q` innovations."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, random
+from jax.scipy.special import gammainc, logsumexp
+from jaxtyping import Array, Float, Int
+
+from pplx._numerics.scans import scan_chunks
+from pplx._numerics.special import log_poisson, split_poisson
+from pplx._numerics.truncation import Truncation
+from pplx._types import Key
+from pplx.models._filter.counts import (
+    PADDING,
+    CountFilter,
+    PaddedCounts,
+    Predicted,
+    replicated,
+    resampled,
+)
+from pplx.models._inarma.parts import known_means
+
+
+def _log_at_least(count: Array, mean: Array) -> Array:
+    """Where the tail underflows, it is a geometric series to within `mean / (count - mean)**2`."""
+    count, mean = lax.stop_gradient((count, mean))
+    tail = gammainc(jnp.maximum(count, 1.0), mean)
+    far = log_poisson(count, mean) - jnp.log1p(-mean / (count + 1))
+    return jnp.where(count == 0, 0.0, jnp.where(tail > 1e-280, jnp.log(tail), far))
+
+
+class InnovationFilter(CountFilter):
+    """Sums over all values of the last `q` innovations, each of which is at most its count."""
+
+    values: int  # more than the largest count
+
+    name: ClassVar[str] = "exact filter on the last innovations"
+
+    def run(self, model: Any, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
+        rates, offspring, required = known_means(model, padded, sizes)
+        if model.ma is None:
+            means = jnp.where(padded.inside, rates + offspring, 1.0)
+            logs = (f(padded.counts, means) for f in (log_poisson, _log_at_least))
+            return Predicted(
+                next(logs), next(logs), required, (jnp.ones(1), jnp.zeros((1, 0), int))
+            )
+        # States are numbered with the latest innovation first, so the oldest varies fastest.
+        states = np.indices((self.values,) * model.q).reshape(model.q, -1).T
+        bursts, innovation = states @ model.ma, np.arange(self.values)[:, None]
+
+        def step(weights: Array, row: Any) -> tuple[Array, Any]:
+            count, rate, offspring, real = row
+            rest = jnp.maximum(count - innovation, 0)
+            new, old = split_poisson(innovation, rate), split_poisson(rest, offspring + bursts)
+            logs, factors = new[0] + old[0], new[1] * old[1] * (innovation <= count) * weights
+            # A term that is zero, as with a coefficient of zero, still has derivatives.
+            shift = lax.stop_gradient(jnp.max(jnp.where(factors > 0, logs, -1e300)))
+            joint = jnp.exp(jnp.minimum(logs - shift, 200.0)) * factors
+            joint = joint.reshape(-1, self.values).sum(axis=1)
+            at_least = logsumexp(_log_at_least(count, rate + offspring + bursts), b=weights)
+            total = joint.sum()
+            return jnp.where(real, joint / total, weights), (shift + jnp.log(total), at_least)
+
+        weights, logs = scan_chunks(
+            lambda weights, rows: lax.scan(step, weights, rows),
+            (jnp.arange(len(states)) == 0) * 1.0,
+            (padded.counts, rates, offspring, padded.kinds != PADDING),
+            1 << max((2**21 // (len(states) * self.values)).bit_length() - 1, 0),
+        )
+        return Predicted(logs[0], logs[1], required, (weights, jnp.asarray(states)))
+
+
+class InnovationParticleFilter(CountFilter):
+    """Each particle's next innovation is drawn given the count, so only the past is guessed."""
+
+    name: ClassVar[str] = "particle filter on the last innovations"
+    exact: ClassVar[bool] = False
+
+    def run(self, model: Any, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
+        rates, offspring, required = known_means(model, padded, sizes)
+        particles = 16 * sizes.particles if len(rates) <= 32 else sizes.particles
+
+        def step(recent: Int[Array, "particles q"], row: Any) -> tuple[Array, Any]:
+            count, rate, offspring, real, key = row
+
+            def advance() -> tuple[Array, Any]:
+                means: Float[Array, " particles"] = rate + offspring + recent @ model.ma
+                keys = random.split(key)
+                ancestors, exactly = resampled(log_poisson(count, means), keys[0])
+                share = lax.stop_gradient(rate / jnp.maximum(means[ancestors], 1e-300))
+                new = random.binomial(keys[1], count * 1.0, share).astype(int)
+                at_least = logsumexp(_log_at_least(count, means)) - np.log(particles)
+                return jnp.column_stack([new, recent[ancestors, :-1]]), (exactly, at_least)
+
+            return lax.cond(real, advance, lambda: (recent, (jnp.zeros(()), jnp.zeros(()))))
+
+        def once(key: Key) -> Predicted:
+            keys = random.split(key, len(rates))
+            rows = (padded.counts, rates, offspring, padded.kinds != PADDING, keys)
+            recent, logs = lax.scan(step, jnp.zeros((particles, model.q), int), rows)
+            return Predicted(logs[0], logs[1], required, (jnp.ones(particles), recent))
+
+        return replicated(once, padded, key)

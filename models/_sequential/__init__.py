@@ -1,1 +1,0 @@
-"""Simulation one event at a time, for any process with a conditional intensity."""

@@ -1,0 +1,1 @@
+"""The verb `simulate`, and the algorithms that serve any family: inversion, thinning, clusters."""

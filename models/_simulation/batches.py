@@ -1,0 +1,235 @@
+"""The driver that batches a simulator and grows its buffers."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import random
+from jaxtyping import Array
+
+from pplx._compiled import compiled
+from pplx._data.paths import Paths
+from pplx._data.tree import tree_of
+from pplx._errors import PplxError
+from pplx._memory import affordable
+from pplx._memory import limit as memory_limit
+from pplx._numerics.batching import map_devices
+from pplx._numerics.truncation import Required, Truncation, refine
+from pplx._parameters import replace
+from pplx._types import Key
+from pplx.models._base.model import Model
+from pplx.models._base.simulator import (
+    UNLIMITED,
+    Request,
+    SamplePath,
+    SimulationSettings,
+    Simulator,
+    buffer_for,
+)
+from pplx.models._filter.base import SomeFilter
+
+# For an event's time, mark and family, on the device and once more on the host.
+BYTES_FOR_EACH_SLOT = 32
+
+_Drawn = tuple[SamplePath, Array, Array]
+
+
+@compiled
+def draw_paths(
+    simulator: Simulator, model: Any, request: Request, sizes: Truncation, key: Key, lanes: Any
+) -> _Drawn:
+    """These paths, on the request's clock, with the number of events in each and its end."""
+
+    def one(index: Array) -> _Drawn:
+        path = simulator.draw(model, request, sizes, random.fold_in(key, index))
+        count = jnp.minimum(jnp.sum(jnp.isfinite(path.times)), request.wanted)
+        times = jnp.where(jnp.arange(len(path.times)) < count, path.times, jnp.inf)
+        end = jnp.where(request.wanted == UNLIMITED, request.span, times[count - 1])
+        parents = None if path.parent_time is None else request.start + path.parent_time
+        return path._replace(times=request.start + times, parent_time=parents), count, end
+
+    return map_devices(one, lanes)
+
+
+def final_state(filter: SomeFilter, model: Model, padded: object, key: Key) -> Any:
+    """The filter's state at the end of a history, from which a simulation goes on."""
+    state = filter.read(model, padded, key, "state").state
+    if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state)):
+        raise PplxError("The history is impossible under this model, so it cannot be continued.")
+    return state
+
+
+def _request(model: Any, settings: SimulationSettings, key: Key) -> Request:
+    span = np.inf if settings.end is None else settings.end - settings.start
+    numbers: Any = (
+        *np.array([settings.start, -settings.burn_in, span]),
+        np.int64(settings.n or UNLIMITED),
+    )
+    request = dataclasses.replace(Request(*numbers), tree=settings.tree)
+    if settings.history is None:
+        return request
+    filter = model.filter_for(settings.history)
+    past = filter.pad(model, settings.history)
+    horizon = span if settings.end is not None else 1e3 * float(past.longest_lag)
+    past = dataclasses.replace(past, horizon=np.float64(horizon))
+    state = final_state(filter, model, past, key)
+    return replace(request, past=past, state=state, filter=filter)
+
+
+def _simulator(model: Any, method: str, request: Request) -> Simulator:
+    simulators = {name: s for name, s in model.simulators().items() if s.suits(request)}
+    if method != "auto" and method not in simulators:
+        raise PplxError(
+            f"{model.display_name()} has no simulation method {method!r} for this request. Choose from "
+            f"{', '.join(map(repr, ['auto', *simulators]))}."
+        )
+    return simulators.get(method) or next(iter(simulators.values()))
+
+
+def usual_capacity(model: Any, settings: SimulationSettings) -> int:
+    """The room that a path is first given, which most paths fit."""
+    if model.process_traits().per_bin:
+        return settings.n or buffer_for(0)
+    request = _request(model, settings, settings.key)
+    return _simulator(model, settings.method, request).sizes(model, request).capacity
+
+
+def _all_paths(
+    simulator: Simulator, model: Any, request: Request, settings: SimulationSettings, key: Any
+) -> _Drawn:
+    """Every path. Only those that overflow are drawn again, and fewer at a time as buffers grow.
+
+    So one explosive path among many is found at the cost of that path alone.
+    """
+    lanes, sizes, leap = settings.paths or 1, simulator.sizes(model, request), 4
+    affordable("paths", lanes, BYTES_FOR_EACH_SLOT * min(sizes.capacity, settings.max_events))
+    limit = min(settings.max_events, int(memory_limit()[0] / BYTES_FOR_EACH_SLOT / lanes))
+    if (settings.n or 0) > limit:
+        raise PplxError(_too_many(model, settings, limit))
+    waiting, room = np.arange(lanes), max(lanes * sizes.capacity, 2**20)
+    pieces: list[tuple[np.ndarray, _Drawn]] = []
+    while waiting.size:
+        sizes = sizes.but(capacity=min(sizes.capacity, limit))
+        # Each length compiles anew, so a short batch is filled up with repeats.
+        length = min(lanes, max(room // sizes.capacity, 1))
+        batch = np.resize(waiting, length)
+        draw = partial(_draw_batch, simulator, model, request, key, settings.first + batch)
+        (drawn, events), sizes = refine(draw, sizes)
+        if (full := events > sizes.capacity).any() and sizes.capacity == limit:
+            raise PplxError(_too_many(model, settings, limit))
+        if not pieces and length == lanes and not full.any():
+            return drawn
+        done = np.flatnonzero(~full[: len(waiting)])
+        pieces.append((batch[done], _chosen(drawn, done)))
+        waiting = np.delete(waiting, done)
+        if full.any():
+            sizes, leap = sizes.but(capacity=sizes.capacity * leap), 2 * leap
+    return _joined(pieces, lanes)
+
+
+def _draw_batch(
+    simulator: Simulator[Model],
+    model: Model,
+    request: Request,
+    key: Key,
+    indices: np.ndarray,
+    sizes: Truncation,
+) -> tuple[tuple[_Drawn, np.ndarray], Required]:
+    """The paths with the capacity that each needs, and what all need of the other sizes."""
+    drawn = draw_paths(simulator, model, request, sizes, key, indices)
+    required = jax.device_get(drawn[0].required)
+    return (drawn, required.pop("capacity")), required
+
+
+def _chosen(drawn: _Drawn, lanes: np.ndarray) -> _Drawn:
+    """Some of the paths, on the host and without their spare room."""
+    path, counts, spans = jax.device_get(drawn)
+    width = counts[lanes].max(initial=0)
+    return jax.tree.map(
+        lambda x: x[lanes, :width] if x.ndim > 1 else x[lanes],
+        (path._replace(required={}), counts, spans),
+    )
+
+
+def _joined(pieces: list[tuple[np.ndarray, _Drawn]], lanes: int) -> _Drawn:
+    places, drawn = zip(*pieces, strict=True)
+    width = max(buffer_for(0), *(path.times.shape[1] for path, _, _ in drawn))
+
+    def gathered(*arrays: np.ndarray) -> np.ndarray:
+        whole = np.zeros((lanes, width)[: arrays[0].ndim] + arrays[0].shape[2:], arrays[0].dtype)
+        for place, array in zip(places, arrays, strict=True):
+            whole[(place, *map(slice, array.shape[1:]))] = array
+        return whole
+
+    path, counts, spans = jax.tree.map(gathered, *drawn)
+    path.times[np.arange(width) >= counts[:, None]] = np.inf
+    return jax.device_put((path, counts, spans))
+
+
+def draw_events(model: Any, settings: SimulationSettings) -> Any:
+    """Draw records of events."""
+    filter_key, key = random.split(settings.key)
+    request = _request(model, settings, filter_key)
+    simulator, lanes = _simulator(model, settings.method, request), settings.paths or 1
+    path, counts, spans = _all_paths(simulator, model, request, settings, key)
+    if fault := int(np.max(np.asarray(path.fault))):
+        raise PplxError(simulator.faults()[fault])
+    if settings.n is not None and (fewest := np.min(np.asarray(counts))) < settings.n:
+        raise PplxError(
+            f"The process died out after {fewest} of the {settings.n} events. Simulate up to a time, "
+            "with end=."
+        )
+    ends = (
+        np.full(lanes, settings.end)
+        if settings.end is not None
+        else settings.start + np.asarray(spans)
+    )
+    model.check_window(settings.start, ends.max())
+    # Adding the start back must not round an event past the end.
+    times = (
+        path.times
+        if settings.end is None or not settings.start
+        else _capped(path.times, settings.end)
+    )
+    paths = Paths(
+        *(times, counts, settings.start, jnp.asarray(ends)),
+        labels=model.process_traits().labels,
+        columns=path.columns,
+        history=settings.history,
+        clock=settings.clock,
+    )
+    if not settings.tree:
+        return paths if settings.paths else paths[0]
+    if path.origin is None:
+        raise PplxError("This model or method draws no family tree. Leave tree= out.")
+    trees = [
+        tree_of(events, origin[: len(events)], parents[: len(events)])
+        for events, origin, parents in zip(
+            paths, np.asarray(path.origin), np.asarray(path.parent_time), strict=True
+        )
+    ]
+    return (paths, trees) if settings.paths else (paths[0], trees[0])
+
+
+@jax.jit
+def _capped(times: Array, end: float) -> Array:
+    return jnp.where(jnp.isfinite(times), jnp.minimum(times, end), times)
+
+
+def explosion_causes(model: Model) -> str:
+    """What the model itself says may be wrong, for the error of a simulation that is too long."""
+    return " ".join(diagnostic.text for diagnostic in model.summarize_fit([]).diagnostics)
+
+
+def _too_many(model: Any, settings: SimulationSettings, limit: int) -> str:
+    causes = explosion_causes(model) or "The model may be explosive."
+    remedy = "raise max_events"
+    if limit < settings.max_events:
+        remedy = f"draw fewer paths, as the limit on memory is {memory_limit()[0] / 2**30:.3g} GiB"
+    return (
+        f"The simulation stopped at its limit of {limit:,} events a path. {causes} Shorten the "
+        f"window, lower the branching ratio, or {remedy}."
+    )

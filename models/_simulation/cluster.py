@@ -1,0 +1,201 @@
+"""Simulation by the cluster algorithm: immigrants first, then the offspring of every event.
+
+Time is covered in segments, so that a number of events can be wanted as well as a span. Within a
+segment, events wait in a buffer and are given their offspring a chunk at a time.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, random
+from jaxtyping import Array
+
+from pplx._data.tree import AR, IMMIGRANT
+from pplx._numerics.truncation import Required, Truncation
+from pplx._numerics.xla import sort_key
+from pplx._types import Columns, Key, Scalar
+from pplx.models._base.model import Model
+from pplx.models._base.simulator import UNLIMITED, Request, SamplePath, Simulator, buffer_for
+
+M = TypeVar("M", bound=Model)
+
+_MAX_SEGMENTS = 100_000
+
+
+class EventBuffer(NamedTuple):
+    columns: dict[str, Array]
+    filled: Array
+    key: Key
+
+
+class ClusterAlgorithm(abc.ABC, Generic[M]):
+    """The steps of drawing one path. A family says how immigrants and offspring arise."""
+
+    def __init__(self, model: M, request: Request, sizes: Truncation) -> None:
+        self.model, self.request, self.sizes = model, request, sizes
+        self.lanes, self.hidden = jnp.arange(sizes.chunk), model.process_traits().hidden_immigrants
+
+    @classmethod
+    @abc.abstractmethod
+    def growth(cls, model: M, request: Request) -> tuple[Scalar, Scalar]:
+        """A guess at the rate of events, and twice the lag within which they are supercritical."""
+
+    @property
+    @abc.abstractmethod
+    def steady(self) -> bool:
+        """Whether immigrants come at a constant rate."""
+
+    @abc.abstractmethod
+    def carried(self) -> tuple[str, ...]:
+        """The columns of the buffer that the record shows."""
+
+    @abc.abstractmethod
+    def rows(self, key: Key, times: Array, origin: int, parents: Any) -> Columns:
+        """The buffer's columns for new events."""
+
+    @abc.abstractmethod
+    def inherit(self, buffer: EventBuffer, key: Key) -> tuple[EventBuffer, Any, Scalar]:
+        """What the history leaves: pending offspring, parents, and the last immigrant's time."""
+
+    @abc.abstractmethod
+    def segment(
+        self, buffer: EventBuffer, past: Any, last: Scalar, low: Scalar, high: Scalar
+    ) -> tuple[EventBuffer, Scalar, Required]:
+        """Append all events between two times."""
+
+    @abc.abstractmethod
+    def all_offspring(
+        self, buffer: EventBuffer, rows: Columns, waiting: Array, low: Scalar, high: Scalar
+    ) -> EventBuffer:
+        """Append the children that the waiting ones of these rows have between two times."""
+
+    def fits(self, buffer: EventBuffer) -> Array:
+        return buffer.filled <= self.sizes.capacity
+
+    def lineage(self, times: Array, origin: int, parents: Any) -> dict[str, Array]:
+        rows, shape = {}, times.shape
+        if self.request.tree or self.hidden:
+            rows["origin"] = jnp.full(shape, origin, jnp.int8)
+        if self.request.tree:
+            rows["parent"] = jnp.broadcast_to(parents, shape).astype(float)
+        return rows
+
+    def stream(
+        self,
+        buffer: EventBuffer,
+        origin: int,
+        position: Array,
+        limit: Array,
+        place: Callable[[Array, Key], tuple[Array, Any]],
+        stride: Callable[[Array, Array], Array] = lambda draws, first: draws,
+    ) -> tuple[EventBuffer, Array]:
+        """Append an event for each step of a random walk from `position` that stays below `limit`.
+
+        With unit exponential steps, that is a Poisson number. Returns the last such position too.
+        """
+
+        def step(state: Any) -> Any:
+            buffer, position, _, first = state
+            key, *keys = random.split(buffer.key, 4)
+            draws = random.exponential(keys[0], self.lanes.shape)
+            positions = position + jnp.cumsum(stride(draws, first))
+            taken = jnp.sum(positions < limit)
+            times, parents = place(jnp.where(positions < limit, positions, position), keys[1])
+            rows = self.rows(keys[2], times, origin, parents)
+            columns = {
+                name: lax.dynamic_update_slice(column, rows[name], (buffer.filled,))
+                for name, column in buffer.columns.items()
+            }
+            position = jnp.where(taken > 0, positions[taken - 1], position)
+            return (
+                EventBuffer(columns, buffer.filled + taken, key),
+                position,
+                taken == len(draws),
+                False,
+            )
+
+        state = (buffer, position, position < limit, True)
+        return lax.while_loop(lambda s: s[2] & self.fits(s[0]), step, state)[:2]
+
+    def descendants(self, buffer: EventBuffer, low: Array, high: Array) -> EventBuffer:
+        """Give every event in the buffer its children, and those theirs."""
+
+        def step(state: tuple[EventBuffer, Array]) -> tuple[EventBuffer, Array]:
+            buffer, done = state
+            waiting = done + self.lanes < buffer.filled
+            rows = {
+                k: lax.dynamic_slice(v, (done,), waiting.shape) for k, v in buffer.columns.items()
+            }
+            return self.all_offspring(buffer, rows, waiting, low, high), done + jnp.sum(waiting)
+
+        start = (buffer, jnp.zeros((), int))
+        return lax.while_loop(lambda s: (s[1] < s[0].filled) & self.fits(s[0]), step, start)[0]
+
+    def visible(self, buffer: EventBuffer, high: Array) -> Array:
+        times = buffer.columns["times"]
+        shown = (jnp.arange(len(times)) < buffer.filled) & (times > 0) & (times <= high)
+        return shown & (buffer.columns["origin"] != IMMIGRANT) if self.hidden else shown
+
+    def run(self, key: Key, rate: Array, doubling: Array) -> SamplePath:
+        request, sizes = self.request, self.sizes
+        past_key, key = random.split(key)
+        shapes = jax.eval_shape(
+            lambda: self.rows(key, jnp.zeros(sizes.capacity + sizes.chunk), AR, 0.0)
+        )
+        buffer = EventBuffer(jax.tree.map(jnp.zeros_like, shapes), jnp.zeros((), int), key)
+        buffer, past, last = self.inherit(buffer, past_key)
+
+        def step(state: Any) -> Any:
+            buffer, last, low, have, required, segments = state
+            # Aim just past the wanted number, at the rate so far; an empty path doubles its time.
+            elapsed = jnp.maximum(low, 0.0)
+            missing = request.wanted - have + 2 * jnp.sqrt(request.wanted - have)
+            guess = jnp.where(rate > 0, missing / rate, 1.0) / (1 if self.steady else 64)
+            length = jnp.where(segments == 0, guess, elapsed * jnp.minimum(missing / have, 1.0))
+            length = jnp.minimum(length, doubling)
+            high = jnp.where(request.wanted == UNLIMITED, request.span, elapsed + length)
+            buffer, last, needed = self.segment(buffer, past, last, low, high)
+            have = jnp.sum(self.visible(buffer, high))
+            required = {name: jnp.maximum(v, needed.get(name, 0)) for name, v in required.items()}
+            return buffer, last, high, have, required, segments + 1
+
+        def unfinished(state: Any) -> Array:
+            buffer, _, low, have, required, segments = state
+            short = (low < jnp.minimum(request.span, 1e100)) & (have < request.wanted)
+            return short & self.fits(buffer) & sizes.suffice(required) & (segments < _MAX_SEGMENTS)
+
+        state = (buffer, last, request.onset, 0, {"panels": jnp.zeros((), int)}, 0)
+        buffer, _, high, _, required, _ = lax.while_loop(unfinished, step, state)
+        names = [*self.carried(), *("origin", "parent") * request.tree]
+        times = jnp.where(self.visible(buffer, high), buffer.columns["times"], jnp.inf)
+        bits, *others = lax.sort(
+            (sort_key(times), *(buffer.columns[name] for name in names)), is_stable=False
+        )
+        columns = {k: v[: sizes.capacity] for k, v in zip(names, others, strict=True)}
+        origin, parent_time = columns.pop("origin", None), columns.pop("parent", None)
+        times, required = bits.view(float)[: sizes.capacity], required | {"capacity": buffer.filled}
+        return SamplePath(times, required, columns, origin, parent_time)
+
+
+class ClusterSimulator(Simulator[M]):
+    """Exact for any kernels, and the only method that knows the family tree."""
+
+    algorithm: type[ClusterAlgorithm[M]] = eqx.field(static=True)
+
+    def sizes(self, model: M, request: Request) -> Truncation:
+        rate = float(self.algorithm.growth(model, request)[0])
+        span = request.span if request.wanted == UNLIMITED else request.wanted / max(rate, 1e-300)
+        least = float(request.wanted % UNLIMITED)
+        expected = min(np.fmax(float(rate * (span - request.onset)), least), 2.0**24)
+        chunk = 16 if expected < 200 else 128 if expected < 2e4 else 2048
+        return Truncation(capacity=buffer_for(1.1 * expected + 25 * np.sqrt(expected)), chunk=chunk)
+
+    def draw(self, model: M, request: Request, sizes: Truncation, key: Key) -> SamplePath:
+        return self.algorithm(model, request, sizes).run(
+            key, *self.algorithm.growth(model, request)
+        )

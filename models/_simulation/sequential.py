@@ -1,0 +1,178 @@
+"""The loop that draws a path event by event.
+
+Time is covered in segments that double in length, so that a number of events can be wanted as
+well as a span, and a process that has ended is noticed.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, random
+from jaxtyping import Array
+
+from pplx._compiled import compiled
+from pplx._data.past import Past, either_past
+from pplx._numerics.truncation import Required, Truncation, merge
+from pplx._types import Key
+from pplx.models._base.simulator import UNLIMITED, Request, SamplePath, Simulator, buffer_for
+from pplx.models._simulation.intensity import EXCEEDED, INVALID, UNBOUNDED, ConditionalIntensity
+from pplx.models._simulation.inversion import by_inversion
+from pplx.models._simulation.thinning import by_thinning
+
+S = TypeVar("S")
+
+_END_OF_TIME = 1e100
+# Events that are not recorded count against the buffer at this discount, which stops an explosion.
+_UNSEEN_A_SLOT = 4
+
+
+def sequential_simulators(process: type[ConditionalIntensity]) -> dict[str, Simulator]:
+    """Inversion and thinning for a `ConditionalIntensity`, as `Model.simulators` returns them."""
+    return {
+        "inversion": SequentialSimulator(process, False),
+        "thinning": SequentialSimulator(process, True),
+    }
+
+
+class _Walk(NamedTuple):
+    state: Any
+    now: Array
+    reach: Array
+    columns: dict[str, Array]
+    filled: Array
+    unseen: Array
+    fault: Array
+    key: Key
+
+    @property
+    def slots(self) -> Array:
+        return jnp.maximum(self.filled, self.unseen // _UNSEEN_A_SLOT)
+
+
+@compiled
+def _usual_rate(process: type[ConditionalIntensity], model: Any, request: Request) -> Array:
+    rate = process.typical_rate(model, request)
+    return jnp.where((rate > 0) & (rate < jnp.inf), rate, 1 / jnp.minimum(request.span, 1.0))
+
+
+class SequentialSimulator(Simulator):
+    """Inversion or thinning."""
+
+    process: type[ConditionalIntensity] = eqx.field(static=True)
+    thins: bool = eqx.field(static=True)
+
+    def faults(self) -> dict[int, str]:
+        return {
+            EXCEEDED: "The intensity exceeded its thinning bound, so the draw would be wrong. "
+            "Use method='inversion', or give an IntensityModel a bound that holds.",
+            UNBOUNDED: "Thinning found no usable bound on the intensity. Use method='inversion'.",
+            INVALID: "The simulation met an intensity that is negative, undefined or cannot be "
+            "integrated. Check the model's intensity, and whether its parameters are explosive.",
+        }
+
+    def sizes(self, model: Any, request: Request) -> Truncation:
+        if request.wanted != UNLIMITED:
+            return super().sizes(model, request)
+        expected = float(_usual_rate(self.process, model, request)) * request.span
+        return Truncation(capacity=buffer_for(min(1.1 * expected + 25 * np.sqrt(expected), 2**21)))
+
+    def draw(self, model: Any, request: Request, sizes: Truncation, key: Key) -> SamplePath:
+        gap = 1 / _usual_rate(self.process, model, request)
+        open_ended = request.wanted != UNLIMITED
+        first_end = jnp.where(open_ended, request.wanted * gap / 8, request.span)
+        horizon = jnp.where(open_ended, 1e9 * first_end, request.span) - request.onset
+        horizon += 0.0 if request.past is None else request.past.longest_lag
+        process = self.process(model, request, sizes, horizon)
+        past_key, key = random.split(key)
+        first, zero = process.init(past_key), jnp.zeros((), int)
+        shape = jax.eval_shape(lambda: process.update(first, request.onset, zero, key)[1])
+        columns = {"times": jnp.full(sizes.capacity + 1, jnp.inf)} | {
+            name: jnp.zeros((sizes.capacity + 1, *column.shape), column.dtype)
+            for name, column in shape.columns.items()
+        }
+
+        def used(state: Any) -> Required:
+            # A `Past` also holds the events of a burn-in, which the path's buffer does not.
+            pairs = zip(_pasts(state), _pasts(first), strict=True)
+            grown = ({"capacity": past.count - before.count} for past, before in pairs)
+            return merge(process.required(state), *grown)
+
+        def going(walk: _Walk, required: Required, end: Array) -> Array:
+            sound = (walk.fault == 0) & sizes.suffice(merge(required, used(walk.state)))
+            room = (walk.slots <= sizes.capacity) & (walk.filled < request.wanted)
+            return sound & room & (walk.now < end)
+
+        def segment(carry: tuple[_Walk, Required, Array]) -> tuple[_Walk, Required, Array]:
+            walk, required, end = carry
+            required = merge(required, process.prepare(walk.now, end, self.thins))
+            walk = lax.while_loop(
+                lambda walk: going(walk, required, end),
+                lambda walk: self._step(process, walk, end),
+                walk,
+            )
+            return walk, required, 2 * end
+
+        reach = jnp.minimum(gap, first_end / 16)
+        walk = _Walk(first, request.onset, reach, columns, zero, zero, zero, key)
+        last = jnp.where(open_ended, _END_OF_TIME, request.span)
+        walk, required, _ = lax.while_loop(
+            lambda carry: going(carry[0], carry[1], last),
+            segment,
+            (walk, {"panels": zero}, first_end),
+        )
+        columns = {name: column[:-1] for name, column in walk.columns.items()}
+        return SamplePath(
+            times=columns.pop("times"),
+            required=merge(required, used(walk.state), {"capacity": walk.slots}),
+            columns=columns,
+            fault=walk.fault,
+        )
+
+    def _step(self, process: ConditionalIntensity, walk: _Walk, end: Array) -> _Walk:
+        """Move on to the next event, or to the segment's end."""
+        key, search_key, channel_key, event_key = random.split(walk.key, 4)
+        search = by_thinning if self.thins else by_inversion
+        ahead = search(process, walk.state, walk.now, end - walk.now, walk.reach, search_key)
+        arrival = jnp.clip(walk.now + ahead.wait, jnp.nextafter(walk.now, jnp.inf), end)
+        now = jnp.where(ahead.found, arrival, end)
+        advanced = process.advance(walk.state, walk.now, ahead.wait)
+        updated, event = process.update(advanced, now, _pick(ahead.shares, channel_key), event_key)
+        kept = ahead.found & event.visible & (now > 0)
+        row = {"times": jnp.where(kept, now, jnp.inf)} | event.columns
+        return _Walk(
+            _either(ahead.found, updated, advanced),
+            now,
+            ahead.reach,
+            {name: column.at[walk.filled].set(row[name]) for name, column in walk.columns.items()},
+            walk.filled + kept,
+            walk.unseen + (ahead.found & ~kept),
+            ahead.fault,
+            key,
+        )
+
+
+def _is_past(node: object) -> bool:
+    return isinstance(node, Past)
+
+
+def _pasts(state: object) -> list[Past]:
+    return list(filter(_is_past, jax.tree.leaves(state, _is_past)))
+
+
+def _either(found: Array, updated: S, advanced: S) -> S:
+    """The state with the event if one was found, and otherwise that without."""
+
+    def choose(a: Any, b: Any) -> Any:
+        return either_past(found, a, b) if isinstance(a, Past) else jnp.where(found, a, b)
+
+    return jax.tree.map(choose, updated, advanced, is_leaf=_is_past)
+
+
+def _pick(shares: Array, key: Key) -> Array:
+    if len(shares) == 1:
+        return jnp.zeros((), int)
+    running = jnp.cumsum(jnp.minimum(shares, 1e300))
+    return jnp.sum(running[:-1] < (1 - random.uniform(key)) * running[-1])

@@ -1,0 +1,145 @@
+"""The verb that draws records from any model."""
+
+import dataclasses
+from typing import Any
+
+from pplx._data import timeline
+from pplx._data.record import Record
+from pplx._data.tree import Tree
+from pplx._errors import PplxError, whole_number
+from pplx._keys import as_key
+from pplx._parameters import is_traced
+from pplx.models._base.clocks import fitted_clock, fitted_width
+from pplx.models._base.model import Model, as_model, emit_warnings, tied
+from pplx.models._base.preparation import prepare
+from pplx.models._base.simulator import CountSimulator, SimulationSettings
+from pplx.models._simulation.batches import draw_events
+from pplx.models._simulation.counts import draw_counts
+
+
+def simulate(
+    model: Any,
+    *,
+    end: Any = None,
+    n: int | None = None,
+    start: Any = 0.0,
+    key: Any,
+    paths: int | None = None,
+    history: Any = None,
+    method: str = "auto",
+    burn_in: Any = 0.0,
+    tree: bool = False,
+    max_events: int = 10_000_000,
+) -> Any:
+    """Draw a record, up to the time `end` or of exactly `n` events (for counts, `n` bins).
+
+    Args:
+        model: A model, or a `Fit`, whose unit, origin and width of bin the result has.
+        end: Where the window ends: a time, or a date if the fit or the history has dates.
+        n: How many events to draw; the window then ends at the last.
+        start: Where the window begins. The process is empty then, unless it has a burn-in.
+        key: An integer or a JAX key. The same key gives the same record.
+        paths: Draw so many independent records at once, as `Paths`.
+        history: A record to continue from its end, with the hidden state drawn given all of it.
+            Its events become the history of the result.
+        method: `"markov"`, `"cluster"`, `"inversion"` or `"thinning"`, as far as the model has
+            them. All are exact.
+        burn_in: Begin so much earlier, and discard what comes before `start`.
+        tree: Also return the true family `Tree`, or a list of them.
+        max_events: Stop with an error if a path would hold more, as an explosive model's does.
+
+    >>> import pplx
+    >>> len(simulate(pplx.Hawkes(), n=100, key=0))
+    100
+    """
+    window: Any = {"end": end, "n": n, "start": start, "history": history, "burn_in": burn_in}
+    model, settings = checked_settings(
+        model, **window, key=key, paths=paths, max_events=max_events, method=method, tree=tree
+    )
+    drawn = draw_records(model, settings)
+    if history is None or settings.clock == history.clock:
+        return drawn
+    return _on_clock_of(history, drawn, settings, end)
+
+
+def draw_records(model: Model, settings: SimulationSettings) -> Any:
+    """Draw events or counts, with checked arguments."""
+    if not (simulators := model.simulators()):
+        raise PplxError(f"{model.display_name()} has no simulator. Return one from simulators().")
+    first = next(iter(simulators.values()))
+    if isinstance(first, CountSimulator):
+        return draw_counts(first, model, settings)
+    return draw_events(model, settings)
+
+
+def _on_clock_of(history: Record, drawn: Any, settings: SimulationSettings, end: Any) -> Any:
+    """What was drawn on a fit's clock, on that of the history."""
+    move = settings.clock.move_to(history.clock)
+    if isinstance(drawn, tuple | list):
+        return type(drawn)(_on_clock_of(history, each, settings, end) for each in drawn)
+    if isinstance(drawn, Tree):
+        return dataclasses.replace(drawn, parent_time=move(drawn.parent_time))
+    if isinstance(drawn, Record):
+        return drawn.on_clock(history.clock)
+    return drawn.on_clock(history, None if end is None else history.to_time("end", end))
+
+
+def checked_settings(
+    model: Any,
+    *,
+    end: float | None,
+    n: int | None,
+    key: Any,
+    start: float = 0.0,
+    paths: int | None = None,
+    history: Any = None,
+    burn_in: float = 0.0,
+    max_events: int = SimulationSettings.max_events,
+    width: float | None = None,
+    **others: Any,
+) -> tuple[Model, SimulationSettings]:
+    """The arguments of `simulate`, checked, and the model made ready for any history."""
+    source, model, clock = model, tied(as_model(model)), fitted_clock(model)
+    if is_traced((model, key)):
+        raise PplxError(
+            "simulate sizes its buffers on the host, so it cannot run under jit or vmap. It is "
+            "compiled already; for a batch, pass paths=."
+        )
+    if (end is None) == (n is None):
+        raise PplxError("Give either end, a time, or n, a number of events.")
+    if history is not None and not isinstance(history, Record):
+        raise PplxError(f"history must be one record; got {type(history).__name__}.")
+    clock = clock if history is None else history.clock
+    start = timeline.bound("start", start, clock)
+    burn_in = timeline.lag("burn_in", burn_in, clock)
+    if burn_in < 0:
+        raise PplxError(f"burn_in is a length of time, so 0 or more; got {burn_in:g}.")
+    if history is not None:
+        if burn_in or start not in (0.0, history.end):
+            raise PplxError(
+                f"A history is continued from its end, {history.end:.15g}. Leave start and burn_in "
+                "out, or give the history another end."
+            )
+        start = history.end
+    if end is not None and (end := timeline.bound("end", end, clock)) <= start:
+        raise PplxError(f"end={end:.15g} must lie after the start, {start:.15g}.")
+    if history is not None:
+        model, (history,) = prepare(source, history)
+        end = None if end is None else clock.move_to(history.clock)(end)
+        start, clock = history.end, history.clock
+    if end is not None:
+        model.check_window(start, end)
+    emit_warnings(model)
+    return model, SimulationSettings(
+        start=start,
+        end=end,
+        n=None if n is None else whole_number("n", n),
+        key=as_key(key),
+        paths=None if paths is None else whole_number("paths", paths),
+        history=history,
+        burn_in=burn_in,
+        max_events=whole_number("max_events", max_events),
+        clock=clock,
+        width=width or fitted_width(source) or 1.0,
+        **others,
+    )

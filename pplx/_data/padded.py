@@ -1,0 +1,115 @@
+"""A record as the filters see it: padded rows on the device."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from pplx._compiled import Module, unchecked
+from pplx._data.events import Events
+from pplx._types import Columns, RowMask, Rows, Scalar
+
+
+class PaddedEvents(Module):
+    """Rows in time order, each an event or a probe.
+
+    A probe is a time at which a filter reports its intensity and compensator though nothing
+    happened. There is one where the process begins, one at the window's start and at least one
+    at its end, where the padding lies. So a filter needs no special case for history, the
+    last gap, padding or `intensity(at=...)`.
+
+    Attributes:
+        times: Since the window's start, so that large epochs lose no precision.
+        gaps: Since the row before; zero for the first.
+        occurred: Whether the row is an event, in the window or its history.
+        inside: Whether the row and the gap before it lie in the window.
+        start: The window's start on the user's clock.
+        horizon: How far past the end the final state will be carried.
+        columns: What the events carry, by name; zero at probes.
+        weights: Of each event's term in the log-likelihood, if there are any.
+    """
+
+    times: Rows
+    gaps: Rows
+    occurred: RowMask
+    inside: RowMask
+    start: Scalar
+    horizon: Scalar
+    columns: Columns = eqx.field(default_factory=dict)
+    weights: Rows | None = None
+
+    @property
+    def scored(self) -> Bool[Array, " rows"]:
+        """The events that add a term to the likelihood."""
+        return self.occurred & self.inside
+
+    @property
+    def span(self) -> Float[Array, ""]:
+        """The length of the window."""
+        return self.times[-1]
+
+    @property
+    def longest_lag(self) -> Float[Array, ""]:
+        """The longest lag at which a kernel will be needed."""
+        return self.times[-1] - self.times[0] + self.horizon
+
+    @property
+    def clock(self) -> Float[Array, " rows"]:
+        """The times as the user gave them."""
+        return self.start + self.times
+
+
+def bucket(length: int) -> int:
+    """The padded length: few distinct values, so that new records reuse compiled code."""
+    if length <= 1024:
+        return next(size for size in (32, 256, 512, 1024) if length <= size)
+    power = 1 << (length - 1).bit_length()
+    return power * 3 // 4 if length <= power * 3 // 4 and power > 2048 else power
+
+
+def padded_events(
+    events: Events,
+    probes: ArrayLike = (),
+    lead: float = 0.0,
+    columns: Mapping[str, np.ndarray] | None = None,
+) -> PaddedEvents:
+    """Pad a record on the host, with probes at the given times, each before any event there.
+
+    The process begins `lead` before the record does. `columns` include the history's rows.
+    """
+    times = events.all_columns["times"] - events.start
+    onset = events.onset - events.start - lead
+    probes = np.sort(np.concatenate([[onset, 0.0], np.asarray(probes) - events.start]))
+    slots = np.searchsorted(times, probes)
+    used = len(times) + len(probes)
+    rows, probed = bucket(used + 1), slots + np.arange(len(probes))
+    occurred = np.zeros(rows, bool)
+    occurred[:used], occurred[probed] = True, False
+
+    def spread(column: np.ndarray, at_probes: Any, padding: Any) -> np.ndarray:
+        merged = np.full((rows, *column.shape[1:]), padding, column.dtype)
+        merged[occurred], merged[probed] = column, at_probes
+        return merged
+
+    since_start = spread(times, probes, events.end - events.start)
+    gaps, inside = np.zeros(rows), np.ones(rows, bool)
+    np.subtract(since_start[1:], since_start[:-1], out=gaps[1:])
+    inside[: np.searchsorted(since_start, 0.0) + 1] = False
+    carried = {name: spread(column, 0, 0) for name, column in (columns or {}).items()}
+    fields = {"times": since_start, "gaps": gaps, "occurred": occurred, "inside": inside}
+    fields |= {"start": np.float64(events.start), "horizon": np.float64(0.0)}
+    return unchecked(PaddedEvents, fields | {"columns": carried, "weights": None})
+
+
+def on_device(arrays: Any) -> Any:
+    """Arrays that may be cached, so must not become tracers of the caller's `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(arrays)
+
+
+def probe_rows(padded: PaddedEvents, at: np.ndarray) -> np.ndarray:
+    """The rows of the probes that were placed at the times `at`."""
+    return np.searchsorted(np.asarray(padded.times), at - float(padded.start))

@@ -1,0 +1,46 @@
+"""The same work on many lanes, such as paths, records or chains, over all local devices."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+from pplx._data.padded import on_device
+from pplx._numerics.xla import on_cpu
+from pplx._parameters import is_traced
+
+T = TypeVar("T")
+
+
+def map_batch(function: Callable[[Any], Any], lanes: Any) -> Any:
+    """Map work with uneven loops: in turn on a CPU, where `vmap` adds waiting, else at once."""
+    return lax.map(function, lanes) if on_cpu() else jax.vmap(function)(lanes)
+
+
+def sharded(mapped: Callable[[Any], Any], lanes: Any) -> Any:
+    """`mapped(lanes)`, with each device taking an equal share of the first axis."""
+    count = len(jax.tree.leaves(lanes)[0])
+    devices = jax.local_devices()
+    if len(devices) == 1 or count == 1:
+        return mapped(lanes)
+    if spare := -count % len(devices):
+        lanes = jax.tree.map(lambda x: jnp.take(x, np.arange(count + spare) % count, axis=0), lanes)
+    mesh, split = Mesh(np.array(devices), ("lanes",)), PartitionSpec("lanes")
+    each = jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    return jax.tree.map(lambda x: x[:count], each(lanes))
+
+
+def map_devices(function: Callable[[Any], Any], lanes: Any) -> Any:
+    """`map_lanes` on every device."""
+    return sharded(partial(map_batch, function), lanes)
+
+
+def stack(trees: Sequence[T]) -> T:
+    """Pytrees of one shape along a new first axis, on the device. The host does the copying."""
+    join = jnp.stack if is_traced(trees) else np.stack
+    return on_device(jax.tree.map(lambda *leaves: join(leaves), *trees))

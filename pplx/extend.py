@@ -1,0 +1,69 @@
+"""The protocols for models, marks and estimators of your own. The built-in families use the same.
+
+A `Model` gives a `Filter`, which scores a record, and a `Simulator`, which draws one. The verbs
+are written on those two, and ask for a capability such as `LatentModel` where they need more.
+"""
+
+from pplx._data.padded import PaddedEvents
+from pplx._data.past import Past
+from pplx._errors import Diagnostic
+from pplx._numerics.truncation import Truncation
+from pplx._parameters import parameters, with_values
+from pplx.inference._problem import Estimate, Method, Problem
+from pplx.marks._observed import Marks
+from pplx.models._base.capabilities import (
+    BranchingModel,
+    ExpectedLogLikelihood,
+    LatentModel,
+    LinearIntensity,
+    Origins,
+    StationaryModel,
+)
+from pplx.models._base.ensemble import Ensemble, Sample
+from pplx.models._base.likelihood import Likelihood
+from pplx.models._base.model import Model, Restrictions, Summary, Traits
+from pplx.models._base.simulator import CountSimulator, Request, SamplePath, Simulator
+from pplx.models._filter.counts import CountFilter, PaddedCounts, Predicted
+from pplx.models._filter.events import Design, Filter, Filtered, Layout
+from pplx.models._simulation.intensity import ConditionalIntensity, Event
+from pplx.models._simulation.sequential import sequential_simulators
+
+__all__ = [
+    "BranchingModel",
+    "ConditionalIntensity",
+    "CountFilter",
+    "CountSimulator",
+    "Design",
+    "Diagnostic",
+    "Ensemble",
+    "Estimate",
+    "Event",
+    "ExpectedLogLikelihood",
+    "Filter",
+    "Filtered",
+    "LatentModel",
+    "Layout",
+    "Likelihood",
+    "LinearIntensity",
+    "Marks",
+    "Method",
+    "Model",
+    "Origins",
+    "PaddedCounts",
+    "PaddedEvents",
+    "Past",
+    "Predicted",
+    "Problem",
+    "Request",
+    "Restrictions",
+    "Sample",
+    "SamplePath",
+    "Simulator",
+    "StationaryModel",
+    "Summary",
+    "Traits",
+    "Truncation",
+    "parameters",
+    "sequential_simulators",
+    "with_values",
+]
