@@ -77,7 +77,7 @@ def edges_of(
     label: str | None,
     running: bool,
     missing: str,
-    doubts: list[str],
+    warnings: list[str],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Counts and edges, from sorted times that are the bins' starts, or as `label` says.
 
@@ -100,7 +100,7 @@ def edges_of(
             )
         if missing == "error":
             sparse = multiples_of(gaps, gaps.min()) is not None
-            doubts.append(
+            warnings.append(
                 "The times are unevenly spaced, so each bin is taken to last until the next. Pass "
                 "missing='widen' to confirm it, or "
                 + (

@@ -122,7 +122,7 @@ def _calendar_years(
         return years
     table.notes.append("The seasons cross the new year, and each is named for its first year.")
     if crossing and not seasons and np.ptp(years):
-        table.doubts.append(
+        table.warnings.append(
             f"In {table.source} the periods begin anew within a year, which is taken for the first "
             "year of a season. Check the dates, or give each period its own year."
         )
@@ -136,7 +136,7 @@ def _calendar_years(
     if gaps.size and gaps.max() > length / 6:  # the months out of season
         return years + (numbers <= distinct[gaps.argmax()])
     if distinct[0] <= length // 2 < distinct[-1]:
-        table.doubts.append(
+        table.warnings.append(
             f"The rows of {table.source} do not show where a season begins, so it is taken to be "
             f"at number {length // 2 + 1}. Put them in order of time, or add a column of years."
         )
@@ -155,7 +155,7 @@ def _weeks(
         steps = np.diff(years * 100 + weeks)
         if options.calendar or weeks.max() > 54 or ((steps < 0).any() and (steps > 0).any()):
             column.refuse(np.isnat(starts[ranked[0]]), "is not a week in the calendar")
-        table.doubts.append(
+        table.warnings.append(
             f"The weeks in {table.source} are neither ISO nor MMWR weeks, so they are given no "
             "dates and equal lengths. The first and last of a year may be shorter."
         )
@@ -171,7 +171,7 @@ def _weeks(
     calendar = str(named) if sure else min(valid, key=lambda each: len(absent_53rds(each)))
     lenient = getattr(options, "missing", "") == "error" and not options.calendar
     if lenient and len(absent := absent_53rds(calendar)):
-        table.doubts.append(
+        table.warnings.append(
             f"{table.source} has no week 53 of {absent[0]}, so its weeks are taken to follow each "
             "other, and are given no dates. If that week had no events, pass missing='zero'."
         )

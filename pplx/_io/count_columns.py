@@ -93,10 +93,10 @@ def _is_constant(table: Table, index: int) -> bool:
     return len(set(table.cells(index))) == 1 and not codes_of(table.peek([index])[0].values).any()
 
 
-def doubt_unused_times(table: Table, count: int) -> None:
+def warn_of_unused_times(table: Table, count: int) -> None:
     """Warn of whatever suggests that the bins do not simply follow the rows."""
     if table.blank_lines:
-        table.doubts.append(
+        table.warnings.append(
             f"{table.blank_lines:,} empty lines among the counts were skipped. If they stand for "
             "bins, all later bins are misplaced: fill them in."
         )
@@ -104,7 +104,9 @@ def doubt_unused_times(table: Table, count: int) -> None:
         name, steps = table.names[index], np.diff(table.sampled_numbers(index))
         unchecked = f"The bins follow the rows of {table.source}, but column {table.title(index)}"
         if names.period_in(name) and re.search(r"\d", "".join(table.cells(index))):
-            table.doubts.append(f"{unchecked} cannot be read as periods. Write them like 2024-W05.")
+            table.warnings.append(
+                f"{unchecked} cannot be read as periods. Write them like 2024-W05."
+            )
         elif len(steps) > 2 and table.kind(index) == "number" and steps.all():
             usual = np.isclose(steps, np.median(steps))
             if (
@@ -112,7 +114,7 @@ def doubt_unused_times(table: Table, count: int) -> None:
                 and usual.mean() > 0.6
                 and (steps[0] < 0 or not usual.all())
             ):
-                table.doubts.append(
+                table.warnings.append(
                     f"{unchecked} runs backwards or has gaps. If it holds their times, pass "
                     f"{table.option('time', index)}."
                 )

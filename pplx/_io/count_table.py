@@ -10,7 +10,7 @@ from pplx._data.clock import spell
 from pplx._data.counts import Counts, count_fault
 from pplx._errors import PplxError, warn
 from pplx._io import bins, calendars, names, restarts, running_totals
-from pplx._io.count_columns import CountColumns, count_columns, doubt_unused_times
+from pplx._io.count_columns import CountColumns, count_columns, warn_of_unused_times
 from pplx._io.files.transposed import dates_along_header
 from pplx._io.joined_times import read_times
 from pplx._io.options import CountOptions
@@ -49,16 +49,16 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
         span = _span(table, chosen, every, options) if selection.columns else None
         for name, rows in groups:
             _refuse_several_series(table, selection, chosen, rows)
-            doubts = len(table.doubts)
+            earlier = len(table.warnings)
             record = _record(table, chosen, rows, span, options)
             record.notes = tuple(dict.fromkeys(filter(None, [name, *table.notes, *record.notes])))
-            table.doubts[doubts:] = [f"{doubt} {name}".strip() for doubt in table.doubts[doubts:]]
-            record.warnings += tuple(dict.fromkeys(table.doubts))
+            table.warnings[earlier:] = [f"{w} {name}".strip() for w in table.warnings[earlier:]]
+            record.warnings += tuple(dict.fromkeys(table.warnings))
             records.append(record)
-            del table.notes[shared:], table.doubts[doubts:]
+            del table.notes[shared:], table.warnings[earlier:]
     doubted = list(dict.fromkeys(doubt for record in records for doubt in record.warnings))
-    for doubt in doubted[:4]:
-        warn(doubt)
+    for warning in doubted[:4]:
+        warn(warning)
     if doubted[4:]:
         warn(f"The records have {len(doubted) - 4:,} more warnings, which a fit of them repeats.")
     return records if selection.by else records[0]
@@ -120,7 +120,7 @@ def _record(
     counts, start, end = _counts(table, column, options.decimal), options.start, options.end
     if not chosen.times:
         table.notes.append("The bins have width 1, in the order of the rows.")
-        doubt_unused_times(table, chosen.count)
+        warn_of_unused_times(table, chosen.count)
         counts, whole = running_totals.new_counts(
             table, chosen.count, column, counts, None, options
         )
@@ -186,7 +186,7 @@ def _bins(
         label=None if read.period is not None else label,
         running=bool(options.cumulative),
         missing=options.missing,
-        doubts=table.doubts,
+        warnings=table.warnings,
     )
 
 

@@ -55,8 +55,8 @@ def records_of(
         table.notes.append("The dates name no time zone. If their clocks change, pass tz=.")
     # If the file's times count from 0, so do those of a record whose first event comes late.
     from_zero = not dated and _guess_start(times) == 0
-    for doubt in dict.fromkeys(table.doubts):
-        warn(doubt)
+    for warning in dict.fromkeys(table.warnings):
+        warn(warning)
     records = []
     for name, rows in groups:
         spanned = (
@@ -125,7 +125,7 @@ def _record(
     notes = [name, *table.notes, *notes, *_window_notes(times, first, last, clock, options)]
     events.clock = clock
     events.notes = tuple(dict.fromkeys(filter(None, [*notes, *events.notes])))
-    events.warnings += tuple(dict.fromkeys(table.doubts))
+    events.warnings += tuple(dict.fromkeys(table.warnings))
     return events
 
 

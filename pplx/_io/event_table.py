@@ -53,9 +53,9 @@ def events_from(
     if check and (spaced := row_kind.by_spacing(table, read.column, timed, indices, used)):
         if refuse_bins or not options.columns():
             raise RowsAreBins(table.source, spaced)
-        table.doubts.append(str(RowsAreBins(table.source, spaced)))
+        table.warnings.append(str(RowsAreBins(table.source, spaced)))
     elif reason and not options.columns():
-        table.doubts.append(str(RowsAreBins(table.source, reason)))
+        table.warnings.append(str(RowsAreBins(table.source, reason)))
     elif check:
         row_kind.note_unread_counts(table, read.column, indices + used)
     records = records_of(table, selection, read, groups, indices, mark, options)

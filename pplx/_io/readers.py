@@ -177,7 +177,7 @@ def read_either(
     """Counts if the rows look like bins, and else events. The file is read once."""
     options = _options(EventOptions, given)
     table = open_table(path, _options(FileOptions, given), options)
-    notes, doubts = list(table.notes), list(table.doubts)
+    notes, warnings = list(table.notes), list(table.warnings)
     try:
         return events_from(table, options, refuse_bins=True)
     except RowsAreBins as bins:
@@ -185,7 +185,7 @@ def read_either(
     otherwise = "If each is one event, pass rows='events'."
     if asked := next((name for name in FOR_EVENTS if name in given), None):
         raise PplxError(f"{reason} Leave out {asked}=, which is for events. {otherwise}")
-    table.notes[:], table.doubts[:] = [*notes, f"{reason} {otherwise}"], doubts
+    table.notes[:], table.warnings[:] = [*notes, f"{reason} {otherwise}"], warnings
     try:
         return counts_from(table, _options(CountOptions, given))
     except PplxError as error:

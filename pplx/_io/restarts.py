@@ -40,15 +40,15 @@ def check_for_restarts(
     pooled = "for a list of records, or by=False if they share one clock."
     if index is not None:
         by = table.option("by", *selection.by, index)
-        doubt = f"In {table.source}, the time restarts with each {table.title(index)}. Pass {by} "
+        warning = f"In {table.source}, the time restarts with each {table.title(index)}. Pass {by} "
         if read.of_day and fallen.any():
-            raise PplxError(doubt + pooled)
-        table.doubts.append(f"{doubt}{pooled} The rows were pooled.")
+            raise PplxError(warning + pooled)
+        table.warnings.append(f"{warning}{pooled} The rows were pooled.")
         return
     if read.of_day:
         refuse_past_midnight(table.peek(own[:1])[0].take(rows), read, order, same)
     if same.all() and (_begin_anew(times, fallen) or _fall_at_breaks(read.column, fallen)):
-        table.doubts.append(
+        table.warnings.append(
             f"In {table.source}, the time restarts {fallen.sum():,} times. Pass by={RESTART!r} "
             f"{pooled} The rows were pooled."
         )

@@ -25,7 +25,7 @@ def new_counts(
     if not options.cumulative:
         if options.cumulative is None and _look_cumulative(table.names[index], counts):
             how = "seldom" if (steps < 0).any() else "never"
-            table.doubts.append(
+            table.warnings.append(
                 f"The counts in column {column.name} {how} fall, as if they were cumulative. Pass "
                 "cumulative=True to take their differences, or cumulative=False if they are new."
             )

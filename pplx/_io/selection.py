@@ -83,7 +83,7 @@ class Selection:
         if labels.dtype.kind == "U":
             distinct = sorted(set(labels.tolist()))
             _check_encoding(self._table, column, labels, distinct)
-            _doubt_twins(self._table, column, distinct)
+            _warn_of_similar_labels(self._table, column, distinct)
         return labels
 
     def apply_only(self, indices: list[int] | None = None) -> None:
@@ -147,16 +147,16 @@ def _check_encoding(table: Table, column: Column, labels: np.ndarray, distinct: 
         )
 
 
-def _doubt_twins(table: Table, column: Column, distinct: list[str]) -> None:
+def _warn_of_similar_labels(table: Table, column: Column, distinct: list[str]) -> None:
     spellings = defaultdict(list)
     for name in distinct:
         spellings[
             "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
         ].append(name)
-    if twins := [" and ".join(map(repr, names)) for names in spellings.values() if names[1:]]:
-        table.doubts.append(
-            f"In column {column.name} of {table.source}, {twins[0]} differ only in case or spaces"
-            + " or a last dot" * ("." in twins[0])
-            + f" ({len(twins)} such sets in all)" * (len(twins) > 1)
+    if similar := [" and ".join(map(repr, names)) for names in spellings.values() if names[1:]]:
+        table.warnings.append(
+            f"In column {column.name} of {table.source}, {similar[0]} differ only in case or spaces"
+            + " or a last dot" * ("." in similar[0])
+            + f" ({len(similar)} such sets in all)" * (len(similar) > 1)
             + ", and are kept apart. If they mean the same, spell them alike."
         )

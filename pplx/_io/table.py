@@ -32,7 +32,7 @@ class Table(abc.ABC):
         self.source = source
         self.names = names  # empty strings where there is no header
         self.notes: list[str] = []  # what was taken
-        self.doubts: list[str] = []  # what may have been taken wrongly
+        self.warnings: list[str] = []  # what may have been taken wrongly
         self._loaded: dict[int, Column] = {}
         self._kinds: dict[int, Kind] = {}
 

@@ -35,7 +35,7 @@ def find_time(table: Table, wanted: object, besides: Collection[int] = ()) -> li
         choices = _choices(table, found)
         raise PplxError(f"The times could be in column {titles}. {table.listing()} Pass {choices}.")
     if found:
-        _doubt_parts_left_out(table, found[0], free)
+        _check_parts_left_out(table, found[0], free)
     return found[0] if found else []
 
 
@@ -61,7 +61,7 @@ def _could_be_clock(table: Table, index: int) -> bool:
     return table.kind(index) == "number" and names.key(table.names[index]) in names.TIMES[:2]
 
 
-def _doubt_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> None:
+def _check_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> None:
     if table.kind(chosen[-1]) in ("clock", "number") and not chosen[1:]:
         _refuse_numbered_days(table, chosen[0], free)
     if table.kind(chosen[0]) == "clock" and set(day := time_parts.likely_parts(table)[:3]) & free:
@@ -72,7 +72,7 @@ def _doubt_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> No
         )
     if left := time_parts.left_out(table, chosen, free):
         exact = f"time={list(map(table.name, chosen))!r}"
-        table.doubts.append(
+        table.warnings.append(
             f"In {table.source}, {table.titles(left)} may hold a part of the time, but the times "
             f"are from {table.titles(chosen)} alone. Pass "
             f"{table.option('time', *chosen, *_that_join(table, chosen, left))} "
@@ -83,7 +83,7 @@ def _doubt_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> No
         named = re.search(r"timezone$|^tz$", names.key(table.names[index]))
         zones = index == max(chosen) + 1 and all(re.fullmatch(ZONE, cell) for cell in cells)
         if len(cells) > 1 and (zones or (named and not table.cells(chosen[-1])[0].endswith("Z"))):
-            table.doubts.append(
+            table.warnings.append(
                 f"In {table.source}, column {table.title(index)} names several time zones, which "
                 "are not applied. Write each time's offset after it, as in 09:30+01:00."
             )
@@ -171,7 +171,7 @@ def _within_a_day(table: Table, index: int) -> bool:
 
 
 def _spells_again(table: Table, date: int, calendar: list[int]) -> bool:
-    """Whether dates like 03/09/2020 are also given by year, month and day, which leave no doubt."""
+    """Whether ambiguous dates like 03/09/2020 are also given by year, month and day."""
     rows = zip(*(map(str, table.sample(index)) for index in (date, *calendar)), strict=False)
     return all(
         re.match(r"\s*\d\d?\D", cell)

@@ -133,7 +133,7 @@ def from_numbers(
         else:
             advice = "If the times are a spreadsheet's day numbers, pass epoch='excel'."
             table.notes.append(advice)
-            table.doubts += [f"{advice} {_PLAIN}"] * timed
+            table.warnings += [f"{advice} {_PLAIN}"] * timed
     if epoch == "excel":
         column.refuse(np.abs(numbers) > 3e6, "is too large for a day number", "Check epoch=.")
         days = replace(column, values=epochs.from_day_numbers(numbers))

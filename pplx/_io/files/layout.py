@@ -30,13 +30,13 @@ _SEPARATORS = ("\t", ";", "|", ",", SPACES, SPACES_WITHIN_DATES, UNSPLIT)
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     separator: str
     names: list[str]
     skip: int  # the lines above the first row of data
     titles: int  # how many of those are neither blank, comments nor the header
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 def _usual(rows: list[Row]) -> tuple[bool, ...]:
@@ -100,7 +100,7 @@ def _separator(lines: list[str], known: Known) -> str:
 
 def find_layout(
     source: str, lines: list[str], separator: str | None, header: bool | None, known: Known
-) -> Layout:
+) -> FileLayout:
     """The layout that the first lines show. `known` tells a familiar name of a column."""
     if declared := re.fullmatch(r'"?sep=([^\w"\n])"?[,;]*\s*', lines[0] if lines else ""):
         separator, lines = separator or declared[1], ["", *lines[1:]]
@@ -140,16 +140,16 @@ def find_layout(
         otherwise = "" if header else " If it is data, pass header=False."
         layout.notes.append(f"Line {first.line + 1} is taken for the header.{otherwise}")
         return layout
-    layout = Layout(separator, [""] * width, first.line, at)
+    layout = FileLayout(separator, [""] * width, first.line, at)
     if header is None and headers.may_be_numbered(first, below):
-        layout.doubts.append(
+        layout.warnings.append(
             f"Line {first.line + 1} of {source} is read as data, but may number the columns. Pass "
             "header=True if it does, or header=False."
         )
     return layout
 
 
-def _below_names(separator: str, header: Row, plain: list[Row], width: int) -> Layout:
+def _below_names(separator: str, header: Row, plain: list[Row], width: int) -> FileLayout:
     names = [" ".join(cell.split()) for cell in header.cells]
     skip = header.line + 1 + "".join(header.cells).count(BREAK)
     below = [row for row in plain if row.line > header.line]
@@ -163,7 +163,7 @@ def _below_names(separator: str, header: Row, plain: list[Row], width: int) -> L
             if (unit := cell.strip("()[] ").casefold()) in UNIT_SPELLINGS:
                 names[index] += f" ({unit})"
     titles = sum(row.line < skip and row.line != header.line for row in plain)
-    return Layout(separator, names, skip, titles)
+    return FileLayout(separator, names, skip, titles)
 
 
 def _naming_row_names(lines: list[str]) -> list[str]:
@@ -183,9 +183,9 @@ def _is_misfit_header(row: Row, separator: str, known: Known) -> bool:
 
 def _begins_data(row: Row, usual: tuple[bool, ...]) -> bool:
     """Whether a line is a row of data, sound or not, rather than a title."""
-    doubtful = list(map(could_be_value, row.cells))
+    possible = list(map(could_be_value, row.cells))
     return (
-        (len(row.cells) == len(usual) and any(doubtful))
-        or all(doubtful)
-        or (doubtful[0] and usual[0])
+        (len(row.cells) == len(usual) and any(possible))
+        or all(possible)
+        or (possible[0] and usual[0])
     )

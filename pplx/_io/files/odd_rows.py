@@ -23,9 +23,9 @@ def is_footer(cells: list[str], kinds: Sequence[Kind], separator: str, apart: bo
         return True
     if len(kinds) == 1:
         return not could_be_value(text) and (apart or len(text.split()) > 2)
-    doubtful = [index for index in valued if index < len(cells) and could_be_value(cells[index])]
-    if doubtful:
-        return 0 in valued and 0 not in doubtful and not full and 2 * len(doubtful) < len(valued)
+    possible = [index for index in valued if index < len(cells) and could_be_value(cells[index])]
+    if possible:
+        return 0 in valued and 0 not in possible and not full and 2 * len(possible) < len(valued)
     prose = apart or len(cells[0].split()) > 2
     return not full or (prose and (0 in valued or filled(cells) == 1))
 
@@ -41,7 +41,7 @@ def cells_in_place(cells: list[str], kinds: Sequence[Kind], separator: str) -> i
     """How many cells of a row of another length surely stand in their own columns.
 
     A cell may have been parted by a separator inside it, or, among spaces, have been left out.
-    The cells from the first place at which that would explain the row are in doubt.
+    The cells from the first place at which that would explain the row may be misplaced.
     """
     width, spaces = len(kinds), separator == " "
     excess = len(cells) - width

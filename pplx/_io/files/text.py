@@ -68,7 +68,7 @@ class TextTable(Table):
         super().__init__(source, layout.names)
         self.separator = layout.separator[0]
         self.notes += layout.notes
-        self.doubts += layout.doubts
+        self.warnings += layout.warnings
         if layout.titles:
             self.notes.append(f"Titles or units were skipped: {layout.titles} lines.")
         self._body = body = Body(source, data, layout.skip, layout.separator)

@@ -38,7 +38,7 @@ def values_along_lines(table: TextTable, least: int) -> Table:
     turned = FrameTable(table.source, columns, "line", lines)
     turned.likely_decimal = table.likely_decimal
     if np.diff(lines).max() > 1:
-        turned.doubts.append(f"Empty lines in {table.source} were skipped, and give no record.")
+        turned.warnings.append(f"Empty lines in {table.source} were skipped, and give no record.")
     turned.notes += [*table.notes, "The values are read along the lines, not down a column."]
     return turned
 
