@@ -21,7 +21,7 @@ _NAMES = {
     "us": "microsecond \N{GREEK SMALL LETTER MU}s",
     "ms": "millisecond",
     "s": "second sec",
-    "min": "minute",
+    "min": "minute min",
     "h": "hour hr",
     "d": "day",
     "w": "week",
@@ -30,7 +30,7 @@ _NAMES = {
 UNIT_SPELLINGS = {unit: unit for unit in _NAMES} | {
     name + plural: unit
     for unit, names in _NAMES.items()
-    for name in [*names.split(), *["min"] * (unit == "min")]
+    for name in names.split()
     for plural in ("", "s")
 }
 
@@ -39,9 +39,9 @@ def unit_named(name: object) -> str | None:
     """The short form of a unit of time."""
     if name is None:
         return None
-    if str(name).strip().casefold() not in UNIT_SPELLINGS:
+    if (unit := UNIT_SPELLINGS.get(str(name).strip().casefold())) is None:
         raise PplxError(f"unit must be one of {', '.join(NANOSECONDS)}; got {name!r}.")
-    return UNIT_SPELLINGS[str(name).strip().casefold()]
+    return unit
 
 
 def unit_word(unit: str) -> str:

@@ -45,6 +45,11 @@ class Steps(NamedTuple):
         return cls(values.astype(np.int64), lambda steps: steps.astype(values.dtype))
 
 
+def low_median(gaps: np.ndarray) -> float:
+    """The median, or the lower of the two middle values, so that it is one of the gaps."""
+    return np.sort(gaps)[(len(gaps) - 1) // 2]
+
+
 def multiples_of(gaps: np.ndarray, width: float) -> np.ndarray | None:
     """The gaps as whole numbers of bins, if they are. The slack is for changes of the clocks."""
     multiples = np.rint(gaps / width)
@@ -65,7 +70,7 @@ def _width(
     if not gaps.size:
         raise shown.fault(0, "is the only bin, so its width is unknown. Give at least two.")
     sparse = missing == "zero" and multiples_of(gaps, gaps.min()) is not None
-    return gaps.min() if sparse else np.sort(gaps)[(len(gaps) - 1) // 2]
+    return gaps.min() if sparse else low_median(gaps)
 
 
 def edges_of(
@@ -137,11 +142,10 @@ def edges_of(
     if multiples is None:
         width = gaps[-1]
         notes.append("The bins are unequal, and the last is as wide as the one before it.")
-    edges = (
-        np.append(labels[0], labels + width) if running else np.append(labels, labels[-1] + width)
-    )
-    if running and multiples is None:
-        edges = np.append(labels[0], labels + gaps.min())
+    if running:
+        edges = np.append(labels[0], labels + (gaps.min() if multiples is None else width))
+    else:
+        edges = np.append(labels, labels[-1] + width)
     return counts, steps.to_times(edges)
 
 

@@ -11,7 +11,7 @@ from pplx._io.table import Table
 from pplx._io.time_values import Times
 from pplx._io.values import dates
 from pplx._io.values.column import Column
-from pplx._io.values.periods import Numbered
+from pplx._io.values.periods import Numbered, are_years
 from pplx._units import unit_named
 
 # The first number in a cycle, and how many every cycle has at least.
@@ -32,8 +32,7 @@ def read_periods(
         Numbered.of(columns[at], k == "season") for at, k in zip(order, kinds, strict=True)
     )
     numbers, years = last.numbers, last.years
-    in_years = len(outer) == 1 and outer[0].years is None and outer[0].numbers.min() >= 1600
-    if years is None and in_years and outer[0].numbers.max() < 2200:
+    if years is None and len(outer) == 1 and outer[0].years is None and are_years(outer[0].numbers):
         years = outer[0].numbers
     asked = {None: None, "month": "month"}.get(options.calendar, "week")
     kind = asked or kinds[-1]

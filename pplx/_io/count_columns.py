@@ -28,7 +28,7 @@ def count_columns(table: Table, options: CountOptions, besides: list[int]) -> Co
     free = [index for index in table.columns if index not in besides]
     if options.count is not None:
         found = [table.find("count", options.count)]
-    elif len(free) == 1 and not _names_bins(table.names[free[0]]):
+    elif len(free) == 1 and not names.names_a_time_or_period(table.names[free[0]]):
         found = free
     else:
         found = [i for i in free if names.key(table.names[i]) in ("count", "counts")]
@@ -38,15 +38,13 @@ def count_columns(table: Table, options: CountOptions, besides: list[int]) -> Co
     times, ends = _time_columns(table, options, [*besides, *found[: len(found) == 1]])
     rest = [index for index in free if index not in times + ends and table.kind(index) == "number"]
     rest = [index for index in rest if not names.period_in(table.names[index])]
-    if not found:
-        found = rest if len(rest) == 1 else could_be_counts(table, set(table.columns) - set(rest))
+    possible = could_be_counts(table, set(table.columns) - set(rest))
+    found = found or (rest if len(rest) == 1 else possible)
     if len(found) != 1:
         choices = " or ".join(table.option("count", index) for index in found[:20]) or "count="
         raise PplxError(f"No column plainly holds the counts. {table.listing()} Pass {choices}.")
     table.notes.append(f"The counts are from column {table.title(found[0])}.")
-    if options.count is None and (
-        others := could_be_counts(table, set(table.columns) - set(rest) | {found[0]})
-    ):
+    if options.count is None and (others := [i for i in possible if i != found[0]]):
         table.notes[-1] += (
             f" For column {table.title(others[0])}, pass {table.option('count', others[0])}."
         )
@@ -54,10 +52,6 @@ def count_columns(table: Table, options: CountOptions, besides: list[int]) -> Co
         table.notes.append(f"The times are from {table.titles(times + ends)}.")
     periods = bool(times) and not ends and are_periods(table, times, options.calendar)
     return CountColumns(found[0], times, ends, periods)
-
-
-def _names_bins(name: str) -> bool:
-    return names.names_a_time(name) or bool(names.period_in(name))
 
 
 def _time_columns(
@@ -90,7 +84,7 @@ def _time_columns(
 
 
 def _is_constant(table: Table, index: int) -> bool:
-    return len(set(table.cells(index))) == 1 and not codes_of(table.peek([index])[0].values).any()
+    return table.distinct(index) == 1 and not codes_of(table.column(index).values).any()
 
 
 def warn_of_unused_times(table: Table, count: int) -> None:

@@ -14,7 +14,7 @@ from pplx._io.count_columns import CountColumns, count_columns, warn_of_unused_t
 from pplx._io.files.transposed import dates_along_header
 from pplx._io.joined_times import read_times
 from pplx._io.options import CountOptions
-from pplx._io.selection import Selection
+from pplx._io.selection import Selection, sorting_note
 from pplx._io.series import codes_of, series_columns, several_series
 from pplx._io.table import Table
 from pplx._io.time_values import Times
@@ -41,8 +41,7 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
     every = np.flatnonzero(selection.kept)
     checks.within_limit("bins", len(selection.kept), checks.MAX_BINS, "Use wider bins.")
     selection.apply_only()
-    if not selection.kept.any():
-        raise PplxError(f"No row of {table.source} passes the filters. Loosen them.")
+    selection.check_not_empty()
     records = []
     with selection.needing("time", timed):
         groups, shared = selection.groups(), len(table.notes)
@@ -68,7 +67,7 @@ def _refuse_several_series(
     table: Table, selection: Selection, chosen: CountColumns, rows: np.ndarray
 ) -> None:
     used = [chosen.count, *chosen.times, *chosen.ends]
-    found = [i for i in selection.columns if codes_of(table.peek([i])[0].values[rows]).any()]
+    found = [i for i in selection.columns if codes_of(table.column(i).values[rows]).any()]
     if chosen.times:
         times = codes_of(*(column.values[rows] for column in table.peek(chosen.times)))
         found = series_columns(table, times, rows, used)[0]
@@ -116,7 +115,7 @@ def _record(
     table: Table, chosen: CountColumns, rows: np.ndarray, span: _Span | None, options: CountOptions
 ) -> Counts:
     """The counts in these rows, with a count of 0 at any other times of the `span`."""
-    column = table.peek([chosen.count])[0].take(rows)
+    column = table.column(chosen.count).take(rows)
     counts, start, end = _counts(table, column, options.decimal), options.start, options.end
     if not chosen.times:
         table.notes.append("The bins have width 1, in the order of the rows.")
@@ -202,10 +201,7 @@ def _order(shown: Column, read: Times, own: int, options: CountOptions) -> np.nd
     if read.of_day and options.by is not False:
         restarts.refuse_past_midnight(shown, read, np.arange(own))
     if (backwards := np.diff(order[order < own]) < 0).any():
-        newest_first = backwards.all()
-        shown.notes.append(
-            f"The rows were {'newest first' if newest_first else 'out of order'}, and are sorted."
-        )
+        shown.notes.append(sorting_note(newest_first=bool(backwards.all())))
     return order
 
 

@@ -12,9 +12,10 @@ from pplx._data.events import Events
 from pplx._errors import PplxError, finite_number, silenced, warn
 from pplx._io import restarts
 from pplx._io.options import EventOptions
-from pplx._io.selection import Selection
+from pplx._io.selection import Selection, sorting_note
 from pplx._io.table import Table
 from pplx._io.time_values import Times
+from pplx._io.values import dates
 
 
 def records_of(
@@ -40,18 +41,13 @@ def records_of(
         restarts.check_for_restarts(table, selection, read, times, indices + mark)
     groups = [(name, rows[selection.kept[rows]]) for name, rows in groups]
     if options.end is not None and (len(groups) == 1 or clock.origin is None):
-        last = timeline.bound("end", options.end, clock)
-        inside = times <= near(times, last).max(initial=last)
+        inside = ~_after(times, timeline.bound("end", options.end, clock))
         selection.keep(inside[selection.kept[timed]], "lie after the end")
     columns = _marks_and_types(table, selection, mark, options)
-    if not selection.kept.any() and options.end is None:
-        raise PplxError(f"No row of {table.source} passes the filters. Loosen them.")
+    if options.end is None:
+        selection.check_not_empty()
     dated = clock.origin is not None
-    if (
-        dated
-        and clock.zone is None
-        and (read.column.values.astype("M8[D]") != read.column.values).any()
-    ):
+    if dated and clock.zone is None and not dates.are_whole_days(read.column):
         table.notes.append("The dates name no time zone. If their clocks change, pass tz=.")
     # If the file's times count from 0, so do those of a record whose first event comes late.
     from_zero = not dated and _guess_start(times) == 0
@@ -98,7 +94,7 @@ def _record(
         first = timeline.bound("start", options.start, clock)
     if options.end is not None:
         last = timeline.bound("end", options.end, clock)
-        if (late := kept & (times > near(times, last).max(initial=last))).any():
+        if (late := kept & _after(times, last)).any():
             notes.append(f"{late.sum():,} rows lie after the end, and were left out.")
             kept = kept & ~late
     elif last <= first:
@@ -107,9 +103,7 @@ def _record(
     order = np.flatnonzero(kept)
     if (times[1:] < times[:-1]).any():
         newest_first = bool((times[1:] <= times[:-1]).all())
-        notes.append(
-            f"The rows were {'newest first' if newest_first else 'out of order'}, and are sorted."
-        )
+        notes.append(sorting_note(newest_first))
         if newest_first:  # so of rows with one time, the lowest came first
             order = order[::-1]
     marks, types = (columns[key][order] if key in columns else None for key in ("marks", "types"))
@@ -154,6 +148,11 @@ def _marks_and_types(
                 at_least(marks, finite_number("floor", floor)), f"have a mark below {floor}"
             )
     return extras
+
+
+def _after(times: np.ndarray, end: float) -> np.ndarray:
+    """Which times lie after the end by more than rounding."""
+    return times > near(times, end).max(initial=end)
 
 
 def _guess_start(times: np.ndarray) -> float:

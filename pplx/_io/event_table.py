@@ -102,7 +102,7 @@ def _only_numbers(table: Table, besides: list[int]) -> list[int]:
 
 
 def _mostly_distinct(table: Table, index: int) -> bool:
-    return len(set(table.cells(index))) > len(table.cells(index)) / 2
+    return table.distinct(index) > len(table.cells(index)) / 2
 
 
 def _read(table: Table, indices: list[int], columns: list[Column], options: EventOptions) -> Times:

@@ -10,14 +10,7 @@ from pplx._io.names import part_in
 from pplx._io.options import PACKED_CLOCKS, Options
 from pplx._io.packed_clocks import packed_clock, unit_of_day
 from pplx._io.table import Table
-from pplx._io.time_values import (
-    Times,
-    clock_from_numbers,
-    durations_in,
-    first_cells,
-    from_numbers,
-    read_column,
-)
+from pplx._io.time_values import Times, clock_from_numbers, durations_in, from_numbers, read_column
 from pplx._io.values import dates
 from pplx._io.values.column import Column
 from pplx._io.values.kinds import kind_of
@@ -89,7 +82,7 @@ def _days(
     """The days that the parts spell, and the zone that they name."""
     if "date" in parts:
         column, naive = parts["date"], replace(options, tz=None)
-        if all(kind_of(cell) == "number" for cell in first_cells(column)[:3]):
+        if all(kind_of(cell) == "number" for cell in column.head(3).as_text().values):
             column = from_numbers(table, "date", column, None, naive).column
             if column.values.dtype.kind != "M":
                 raise parts["date"].fault(

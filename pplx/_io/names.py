@@ -83,6 +83,10 @@ def names_a_time(name: str) -> bool:
     return key(name) in TIMES or (bool(set(words(name)) & _TIME_WORDS) and not names_a_gap(name))
 
 
+def names_a_time_or_period(name: str) -> bool:
+    return names_a_time(name) or bool(period_in(name))
+
+
 def names_a_gap(name: str) -> bool:
     """Whether a name suggests the time between events, or some other time."""
     return bool(set(words(name)) & _OTHER_TIMES) or key(name).endswith("asof")
@@ -92,7 +96,7 @@ def hints_at_time_of_day(name: str) -> bool:
     """Whether a name could be that of a part of a time of day. "min" may well be a minimum."""
     parts = r"h|hh|hrs?|hours?|minutes?|s|secs?|seconds?|ms|tod|clock|midnight|time|times|utc|gmt"
     hinted = any(re.fullmatch(parts, word) for word in words(name)) and name.strip() not in _SYMBOLS
-    other = _LENGTHS & set(words(name)) or "per" in words(name) or names_what_is_counted(name)
+    other = names_a_length(name) or "per" in words(name) or names_what_is_counted(name)
     return bool(hinted or names_a_packed_clock(name) or part_in(name) == "hour") and not other
 
 
@@ -117,7 +121,7 @@ def names_what_is_counted(name: str) -> bool:
 
 def names_no_count(name: str) -> bool:
     """Whether a name is that of whole numbers which count no events, such as ages or codes."""
-    other = part_in(name) or period_in(name) or names_a_time(name) or edge_in(name)
+    other = part_in(name) or names_a_time_or_period(name) or edge_in(name)
     named = re.search(_NO_COUNTS, " ".join(words(name))) or names_a_record(name)
     return bool(other or named) and not names_what_is_counted(name)
 
@@ -188,8 +192,9 @@ def edge_in(name: str) -> str | None:
     }
     weekday = r"(mon|fri|satur|sun)?(day)?"
     prefix = r"(mmwr|iso|epi|report(ing)?)?"
+    text = key(_bare(name))
     for edge, pattern in edges.items():
-        whole = re.fullmatch(prefix + period + pattern + period + weekday, key(_bare(name)))
-        if whole or re.search(rf"(week|wk|period){pattern}(date)?$", key(_bare(name))):
+        whole = re.fullmatch(prefix + period + pattern + period + weekday, text)
+        if whole or re.search(rf"(week|wk|period){pattern}(date)?$", text):
             return edge
     return None

@@ -7,7 +7,7 @@ import numpy as np
 from pplx._io import names
 from pplx._io.table import Table
 from pplx._io.time_parts import has_years
-from pplx._io.values.periods import is_total, period_in, season_in, turn_like_years
+from pplx._io.values.periods import are_years, is_total, period_in, season_in, turn_like_years
 
 COARSE_TO_FINE = (
     *("season", "year", "quarter", "month", "week", "period", "ordinal", "day", "hour"),
@@ -49,7 +49,7 @@ def period_columns(table: Table, besides: Collection[int]) -> list[int]:
     of_year = "week" in found and table.sampled_numbers(found["week"]).max(initial=0) > 6
     if of_year and found.keys() & {"year", "season"}:
         ranked = [index for index in ranked if kinds[index] not in ("month", "quarter")]
-    if "week" in found and "day" in found and len(set(table.cells(found["day"]))) == 1:
+    if "week" in found and "day" in found and table.distinct(found["day"]) == 1:
         ranked.remove(found["day"])  # the same day of every week
     if "month" in found:
         ranked = [index for index in ranked if kinds[index] != "quarter"]
@@ -63,8 +63,8 @@ def _unnamed_periods(table: Table, indices: list[int]) -> list[int]:
     for index in indices:
         if are_periods(table, [index], None):
             return [index]
-        years = table.cells(index)
-        if index + 1 in indices and _are_years(table, index) and len(set(years)) < len(years):
+        repeating = table.distinct(index) < len(table.cells(index))
+        if index + 1 in indices and repeating and are_years(table.sampled_numbers(index)):
             numbers = table.sampled_numbers(index + 1)
             if (
                 numbers.size > 1
@@ -80,8 +80,9 @@ def are_periods(table: Table, indices: list[int], calendar: str | None) -> bool:
     kinds = [period_kind(table, index) for index in indices]
     if len(indices) > 1:
         numbers = all(table.kind(index) == "number" for index in indices)
+        with_years = numbers and are_years(table.sampled_numbers(indices[0]))
         spell_a_day = len(indices) > 2 and not {"week", "period", "quarter"} & set(kinds)
-        return not spell_a_day and (all(kinds) or (numbers and _are_years(table, indices[0])))
+        return not spell_a_day and (all(kinds) or with_years)
     if not has_years(table, indices[0]):
         return kinds[0] is not None
     if table.kind(indices[0]) != "number" or kinds[0] or calendar:
@@ -94,8 +95,3 @@ def are_dated_periods(table: Table, indices: list[int], calendar: str | None) ->
     """Whether they also name the years."""
     years = len(indices) > 1 or has_years(table, indices[0])
     return years and are_periods(table, indices, calendar)
-
-
-def _are_years(table: Table, index: int) -> bool:
-    numbers = table.sampled_numbers(index)
-    return bool(numbers.size and numbers.min() >= 1600 and numbers.max() < 2200)

@@ -17,10 +17,10 @@ from pplx._io.table import FrameTable, Name
 
 FOR_EVENTS = ("bin", "mark", "ties", "floor")
 FOR_COUNTS = ("count", "missing", "label", "cumulative")
-Kind = TypeVar("Kind", FileOptions, EventOptions, CountOptions)
+OptionsT = TypeVar("OptionsT", FileOptions, EventOptions, CountOptions)
 
 
-def _options(kind: type[Kind], given: Mapping[str, object]) -> Kind:
+def _options(kind: type[OptionsT], given: Mapping[str, object]) -> OptionsT:
     return kind(**{f.name: given[f.name] for f in fields(kind) if f.name in given})  # type: ignore[arg-type]
 
 

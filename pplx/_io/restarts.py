@@ -46,7 +46,7 @@ def check_for_restarts(
         table.warnings.append(f"{warning}{pooled} The rows were pooled.")
         return
     if read.of_day:
-        refuse_past_midnight(table.peek(own[:1])[0].take(rows), read, order, same)
+        refuse_past_midnight(table.column(own[0]).take(rows), read, order, same)
     if same.all() and (_begin_anew(times, fallen) or _fall_at_breaks(read.column, fallen)):
         table.warnings.append(
             f"In {table.source}, the time restarts {fallen.sum():,} times. Pass by={RESTART!r} "

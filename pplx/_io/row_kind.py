@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import replace
 
 import numpy as np
 
 from pplx._errors import PplxError
 from pplx._io import names
-from pplx._io.bins import Steps, multiples_of
+from pplx._io.bins import Steps, low_median, multiples_of
 from pplx._io.files.transposed import bins_in_header
 from pplx._io.series import codes_of, series_columns
 from pplx._io.table import Table
@@ -54,13 +53,12 @@ def by_names(table: Table) -> str | None:
         name
         for name in filter(names.key, table.names)
         if names.names_a_count(name)
-        or not (names.names_a_time(name) or names.period_in(name) or names.edge_in(name))
+        or not (names.names_a_time_or_period(name) or names.edge_in(name))
     ]
     if len(others) == 1 and names.names_a_count(others[0]) and names.key(others[0]) != "frequency":
         cells = [table.cells(index) for index in table.columns]
-        if set(cells[table.names.index(others[0])]) == {"1"} and len(
-            set(zip(*cells, strict=False))
-        ) < len(cells[0]):
+        repeating = len(set(zip(*cells, strict=False))) < len(cells[0])
+        if repeating and set(cells[table.names.index(others[0])]) == {"1"}:
             return None  # a line list, with a 1 for each case
         return f"column {others[0]!r} is named for counts"
     return None
@@ -81,7 +79,7 @@ def by_spacing(
         return None
     steps = Steps.of(Column("", distinct, zone=times.zone))
     gaps = np.diff(steps.values)
-    width = np.sort(gaps)[(len(gaps) - 1) // 2]
+    width = low_median(gaps)
     # Weeks and months may be off by a day here and there.
     nearly = steps.unit == "D" and width >= 7 and np.mean(np.abs(gaps / width - 1) < 0.15) > 0.8
     width = width if nearly else gaps.min()
@@ -89,7 +87,7 @@ def by_spacing(
         return None
     counts = could_be_counts(table, own)
     named = [index for index in counts if names.names_what_is_counted(table.names[index])]
-    varying = [i for i in counts if i not in used and len(set(table.cells(i))) > 1]
+    varying = [i for i in counts if i not in used and table.distinct(i) > 1]
     name = table.names[next(iter(own))]
     daily = times.values.dtype.kind != "f" and np.diff(distinct).min() >= np.timedelta64(23, "h")
     dated = daily or names.key(name) in names.DATES or bool(names.period_in(name))
@@ -123,10 +121,7 @@ def by_spacing(
 
 
 def _whole_days(times: Column) -> bool:
-    if times.values.dtype.kind != "M":
-        return False
-    first = dates.local(replace(times, values=times.values[:1000]))
-    return bool((first == first.astype("datetime64[D]")).all())
+    return dates.are_whole_days(times.head(1000))
 
 
 def note_unread_counts(table: Table, times: Column, used: Collection[int]) -> None:

@@ -51,6 +51,10 @@ class Selection:
             self._table.notes.append(note)
             self.kept[self.kept] = wanted
 
+    def check_not_empty(self) -> None:
+        if not self.kept.any():
+            raise PplxError(f"No row of {self._table.source} passes the filters. Loosen them.")
+
     def take(self, column: Column) -> Column:
         return column if self.kept.all() else column.take(self.kept)
 
@@ -77,7 +81,7 @@ class Selection:
 
     def labels(self, index: int) -> np.ndarray:
         """The labels in a column, of the rows that are kept."""
-        (column,) = self._table.peek([index])
+        column = self._table.column(index)
         with self.needing("label", [column]):
             labels = numerals.labels(column := self.take(column))
         if labels.dtype.kind == "U":
@@ -89,25 +93,18 @@ class Selection:
     def apply_only(self, indices: list[int] | None = None) -> None:
         """Keep the rows with the labels that were asked for, in these columns or in all."""
         for index in self.only if indices is None else indices:
-            labels, wanted = self.labels(index), self.only[index]
-            # A label that only rows left out bear is no mistake.
-            every = self._table.peek([index])[0]
-            present = {
-                str(name)
-                for name in set(numerals.labels(every.take(~numerals.unlabelled(every))).tolist())
-            }
-            names = [numerals.label(name) for name in wanted]
+            labels, column = self.labels(index), self._table.column(index)
+            distinct = every = set(labels.tolist())
+            if not self.kept.all():  # a label that occurs only in dropped rows is no mistake
+                every = set(numerals.labels(column.take(~numerals.unlabelled(column))).tolist())
+            present, names = set(map(str, every)), list(map(numerals.label, self.only[index]))
             if absent := [name for name in names if name not in present]:
                 raise PplxError(
-                    f"No row has {absent[0]!r} in column {self._table.title(index)}. Choose only= "
+                    f"No row has {absent[0]!r} in column {column.name}. Choose only= "
                     f"from {sorted(present)[:30]}."
                 )
-            found = [name for name in set(labels.tolist()) if str(name) in names]
-            others = (
-                "are of other types"
-                if index == self.type
-                else f"have another {self._table.title(index)}"
-            )
+            found = [name for name in distinct if str(name) in names]
+            others = "are of other types" if index == self.type else f"have another {column.name}"
             self.keep(np.isin(labels, found), others)
 
     def groups(self) -> list[tuple[str, np.ndarray]]:
@@ -135,13 +132,16 @@ class Selection:
         return [(note(each[0]), rows[each]) for each in members if self.kept[rows[each[0]]]]
 
 
+def sorting_note(newest_first: bool) -> str:
+    return f"The rows were {'newest first' if newest_first else 'out of order'}, and are sorted."
+
+
 def _check_encoding(table: Table, column: Column, labels: np.ndarray, distinct: list[str]) -> None:
     if table.guessed_encoding:
         # Western words have few accents in a row; other scripts, misread, have nothing else.
+        misread = [name for name in distinct if re.search(r"[^\0-\x7f]{3}|\ufffd", name)]
         column.refuse(
-            np.isin(
-                labels, [name for name in distinct if re.search(r"[^\0-\x7f]{3}|\ufffd", name)]
-            ),
+            np.isin(labels, misread),
             "is neither UTF-8 nor Western European text",
             "Pass its encoding, as in encoding='cp1251', or save the file as UTF-8.",
         )
@@ -150,9 +150,8 @@ def _check_encoding(table: Table, column: Column, labels: np.ndarray, distinct: 
 def _warn_of_similar_labels(table: Table, column: Column, distinct: list[str]) -> None:
     spellings = defaultdict(list)
     for name in distinct:
-        spellings[
-            "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
-        ].append(name)
+        folded = "".join(unicodedata.normalize("NFKC", name).casefold().split())
+        spellings[folded.rstrip(".")].append(name)
     if similar := [" and ".join(map(repr, names)) for names in spellings.values() if names[1:]]:
         table.warnings.append(
             f"In column {column.name} of {table.source}, {similar[0]} differ only in case or spaces"

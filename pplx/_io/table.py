@@ -50,6 +50,10 @@ class Table(abc.ABC):
             self._loaded |= zip(new, self._read(new), strict=True)
         return [self._loaded[index] for index in indices]
 
+    def column(self, index: int) -> Column:
+        """One whole column, as `peek` gives it."""
+        return self.peek([index])[0]
+
     def load(self, indices: Sequence[int]) -> list[Column]:
         """Whole columns, with at least one row."""
         columns = self.peek(indices)
@@ -83,9 +87,13 @@ class Table(abc.ABC):
         cells = (str(value).strip() for value in self.sample(index))
         return [cell for cell in cells if not numerals.is_missing(cell)]
 
+    def distinct(self, index: int) -> int:
+        """The number of distinct values among the first of a column."""
+        return len(set(self.cells(index)))
+
     def sampled_numbers(self, index: int) -> np.ndarray:
         """The first numbers in a column, good for a guess only."""
-        numbers = np.array([numerals.float_or_nan(numerals.roughly(c)) for c in self.cells(index)])
+        numbers = np.array([numerals.rough_number(cell) for cell in self.cells(index)])
         return numbers[np.abs(numbers) < 1e100]
 
     def kind(self, index: int) -> Kind:
@@ -117,7 +125,7 @@ class Table(abc.ABC):
 
     def fill_down(self, index: int) -> None:
         """Give each empty cell the value above it, as merged cells leave them."""
-        (column,) = self.peek([index])
+        column = self.column(index)
         empty = numerals.missing(column)
         if empty.any() and not empty[0]:
             above = np.maximum.accumulate(np.where(empty, 0, np.arange(len(empty))))
@@ -189,7 +197,7 @@ class FrameTable(Table):
     ) -> None:
         super().__init__(source, [name for name, _ in columns])
         self._values = [values for _, values in columns]
-        self._word, self._rows = word, rows
+        self._place, self._rows = f"In {source}, {word}", rows
 
     @classmethod
     def of(cls, frame: object, source: str = "the frame") -> "FrameTable":
@@ -212,8 +220,5 @@ class FrameTable(Table):
         return Column.of("", self._values[index][:SAMPLE_ROWS]).values
 
     def _read(self, indices: list[int]) -> list[Column]:
-        def place(row: int) -> str:
-            return f"In {self.source}, {self._word} {row}"
-
         columns = (Column.of(self.title(index), self._values[index]) for index in indices)
-        return [replace(c, rows=self._rows, place=place, notes=self.notes) for c in columns]
+        return [replace(c, rows=self._rows, place=self._place, notes=self.notes) for c in columns]

@@ -62,16 +62,15 @@ def _could_be_clock(table: Table, index: int) -> bool:
 
 
 def _check_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> None:
-    if table.kind(chosen[-1]) in ("clock", "number") and not chosen[1:]:
+    if table.kind(chosen[0]) == "clock" and not chosen[1:]:
         _refuse_numbered_days(table, chosen[0], free)
+    exact = f"time={list(map(table.name, chosen))!r}"
     if table.kind(chosen[0]) == "clock" and set(day := time_parts.likely_parts(table)[:3]) & free:
         raise PplxError(
             f"In {table.source}, {table.titles(day)} may hold the dates of the times of day. Pass "
-            f"{table.option('time', *day, *chosen)} to join them, or "
-            f"time={list(map(table.name, chosen))!r} if not."
+            f"{table.option('time', *day, *chosen)} to join them, or {exact} if not."
         )
     if left := time_parts.left_out(table, chosen, free):
-        exact = f"time={list(map(table.name, chosen))!r}"
         table.warnings.append(
             f"In {table.source}, {table.titles(left)} may hold a part of the time, but the times "
             f"are from {table.titles(chosen)} alone. Pass "
@@ -98,7 +97,7 @@ def _that_join(table: Table, chosen: list[int], left: list[int]) -> list[int]:
 def _refuse_numbered_days(table: Table, clock: int, free: set[int]) -> None:
     """Times of day beside the number of the day may be one record, or one for each day."""
     days = [i for i in free - {clock} if names.part_in(table.names[i]) == "day"]
-    if table.kind(clock) == "clock" and days and len(set(table.peek(days[:1])[0].values)) > 1:
+    if days and len(set(table.column(days[0]).values)) > 1:
         joined = table.kind(days[0]) == "number"
         raise PplxError(
             f"In {table.source}, the times of day in column {table.title(clock)} restart with "

@@ -9,7 +9,7 @@ from pplx._io import names
 from pplx._io.packed_clocks import digits_as_clock, packed_clock, unit_of_day
 from pplx._io.table import Table
 from pplx._io.values import dates, epochs
-from pplx._io.values.periods import period_in
+from pplx._io.values.periods import is_month, period_in
 
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 FRACTIONS = {"cs": 10**2, "ms": 10**3, "us": 10**6, "ns": 10**9}  # in one second
@@ -25,8 +25,7 @@ def whole_days(table: Table, index: int) -> bool:
     if table.kind(index) != "date":
         return False
     if table.sample(index).dtype.kind == "M":
-        values = dates.local(table.peek([index])[0])
-        return bool((np.isnat(values) | (values == values.astype("datetime64[D]"))).all())
+        return dates.are_whole_days(table.column(index))
     timed = r"\d: ?\d|\d[Th]\d|\d{8}[-_ ]\d|\d \d{6}|\d \d\d?\.\d\d\.\d\d$"
     midnight = r"[ T](00?:00(:00(\.0+)?)?|12:00(:00)? AM)Z?$"
     return not any(re.search(timed, re.sub(midnight, "", cell)) for cell in table.cells(index))
@@ -46,7 +45,7 @@ def _within(table: Table, index: int, low: float, high: float, whole: bool = Tru
 
 def _holds(table: Table, index: int, part: str) -> bool:
     if part == "month" and table.kind(index) == "text":
-        return all((p := period_in(cell)) and p.kind == "month" for cell in table.cells(index))
+        return all(map(is_month, table.cells(index)))
     return _within(table, index, *_RANGES[CALENDAR.index(part)], whole=part != "second")
 
 
@@ -205,8 +204,10 @@ def parts_of(table: Table, indices: list[int]) -> list[str]:
             part = "date"
         elif kind in ("clock", "duration"):
             part = "clock"
-        elif _is_half(table, index) or (at and _is_zone(table, index)):
-            part = "half" if _is_half(table, index) else "zone"
+        elif _is_half(table, index):
+            part = "half"
+        elif at and _is_zone(table, index):
+            part = "zone"
         elif parts[-1:] in (["clock"], ["half"]) and part not in FRACTIONS:
             finer = "second" if _lacks_seconds(table, indices[at - 1]) else "ms"
             part = finer if kind == "number" else "zone"

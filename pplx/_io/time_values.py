@@ -59,24 +59,21 @@ def read_column(table: Table, index: int, column: Column, options: Options) -> T
     return from_numbers(table, table.names[index], column, unit, options)
 
 
-def first_cells(column: Column) -> np.ndarray:
-    return replace(column, values=column.values[:SAMPLE_ROWS]).as_text().values
+def _have_two_fields(column: Column) -> list[bool]:
+    return [cell.count(":") == 1 and "." not in cell for cell in column.as_text().values]
 
 
 def durations_in(column: Column, minutes: bool = False) -> Column:
     """Durations. With `minutes`, 12:30 is minutes and seconds."""
     if not column.is_text:
         column.refuse(np.isnat(values := column.values), "is not a duration")
-        return (
-            replace(column, values=values - values.astype("M8[D]"))
-            if values.dtype.kind == "M"
-            else column
-        )
+        if values.dtype.kind == "M":
+            values = values - values.astype("M8[D]")
+        return replace(column, values=values)
     values = durations.read_durations(column)
     if minutes:
-        short = [cell.count(":") == 1 and "." not in cell for cell in column.as_text().values]
-        values = np.where(short, values // 60, values)
-    elif all(cell.count(":") == 1 and "." not in cell for cell in first_cells(column)):
+        values = np.where(_have_two_fields(column), values // 60, values)
+    elif all(_have_two_fields(column.head(SAMPLE_ROWS))):
         column.notes.append("The times are read as hours and minutes. Else pass clock='mmss'.")
     return replace(column, values=values)
 

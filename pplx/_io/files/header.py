@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pplx._io.files.lines import Row, could_be_value, is_value
+from pplx._io.files.lines import Row, could_be_value, data_widths, is_value
 from pplx._io.values.kinds import kind_of
 from pplx._io.values.periods import period_in
 from pplx._units import UNIT_SPELLINGS
@@ -19,7 +19,7 @@ def row_of_names(rows: list[Row], usual: tuple[bool, ...], known: Known) -> Row 
     body = next((i for i, r in enumerate(rows) if not r.comment and r.values == usual), len(rows))
     needed = max((i + 1 for i, value in enumerate(usual) if value), default=0)
     above = [row for row in rows[:body] if not any(map(could_be_value, row.cells))]
-    widths = {len(row.cells) for row in rows if not row.comment and any(row.values)}
+    widths = data_widths(rows)
     fitting = [row for row in above if needed <= len(row.cells) and row.filled <= len(usual)]
     familiar = [row for row in fitting if any(map(known, row.cells))]
     # Among ragged rows, the usual length need not be the header's.

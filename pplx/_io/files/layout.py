@@ -10,13 +10,14 @@ from pplx._io.files import header as headers
 from pplx._io.files.header import Known, are_units, is_spoilt_value, row_of_names
 from pplx._io.files.lines import (
     BREAK,
-    COMMENT,
     SPACES,
     SPACES_WITHIN_DATES,
     UNSPLIT,
     ZONE_NAME,
     Row,
+    could_be_data,
     could_be_value,
+    data_widths,
     is_value,
     rows_of,
 )
@@ -57,15 +58,14 @@ def _separator(lines: list[str], known: Known) -> str:
             return False, 0, 0
         header = row_of_names(rows, usual, known)
         names = [] if header is None else header.cells
-        body = [row for row in rows if not row.comment]
-        cells = next(row.cells for row in body[::-1] if row.values == usual)
+        cells = next(row.cells for row in rows[::-1] if not row.comment and row.values == usual)
         if separator == SPACES and re.search(rf"\d:\d[\d.]* ({ZONE_NAME})\b", " ".join(cells)):
             return False, 0, 0  # a zone that cannot be applied must stay with its time
         if separator == UNSPLIT:
             named = bool(names) and not re.search(r"[,;\t|]|^\s*[-\d.]+ +[-\d.]+\b", names[0])
             alone = named or not (names or re.search(r":\d\d,\d", cells[0]))
             return kind_of(cells[0]) in ("date", "clock", "duration") and alone, 2 * named, 1
-        widths = {len(row.cells) for row in body if any(row.values)}
+        widths = data_widths(rows)
         fits = 2 if len(names) == len(usual) else int(1 < len(names) <= max(widths) > min(widths))
         if (
             separator == SPACES_WITHIN_DATES
@@ -77,8 +77,7 @@ def _separator(lines: list[str], known: Known) -> str:
             return False, 0, 0  # the header names the date and the time apart
         if separator == SPACES_WITHIN_DATES and fits < 2:
             # A date and its time are one column only where the header or the rows say so.
-            split = [row for row in rows_of(lines, SPACES) if not row.comment]
-            apart = {len(row.cells) for row in split if any(row.values)}
+            apart = data_widths(rows_of(lines, SPACES))
             if len(apart) <= len(widths) or len(widths) > 1:
                 return False, 0, 0
         if not separator.strip(" ") and any(
@@ -88,7 +87,7 @@ def _separator(lines: list[str], known: Known) -> str:
         return False, fits, sum(len(cell.strip()) for cell in cells if is_value(cell))
 
     merits = {separator: merit(separator) for separator in _SEPARATORS}
-    data = [line for line in lines[-5:] if re.search(r"\d", line) and not COMMENT.match(line)]
+    data = [line for line in lines[-5:] if could_be_data(line)]
     if merits["\t"][2] or any(merits[m][2] and all(m in line for line in data) for m in ";|"):
         del merits[SPACES], merits[SPACES_WITHIN_DATES]
     elif merits[SPACES][1] == 2:
@@ -153,9 +152,7 @@ def _below_names(separator: str, header: Row, plain: list[Row], width: int) -> F
     names = [" ".join(cell.split()) for cell in header.cells]
     skip = header.line + 1 + "".join(header.cells).count(BREAK)
     below = [row for row in plain if row.line > header.line]
-    if all(len(row.cells) >= width for row in below if any(row.values)) and all(
-        len(row.cells) == width for row in below[:5] if any(row.values)
-    ):
+    if min(data_widths(below), default=width) >= width and data_widths(below[:5]) <= {width}:
         names += [""] * (width - len(names))
     if len(below) > 1 and are_units(below[0].cells):
         skip = below[0].line + 1

@@ -55,6 +55,10 @@ def could_be_value(cell: str) -> bool:
     return failed or is_value(cell) or bool(re.fullmatch(r"[-+.]?\d\S*|#\S*[!?]", cell))
 
 
+def could_be_data(line: str) -> bool:
+    return bool(re.search(r"\d", line)) and not COMMENT.match(line)
+
+
 def filled(cells: list[str]) -> int:
     """The number of cells, without empty ones at the end."""
     return max((i + 1 for i, cell in enumerate(cells) if cell.strip(" \t\n\xa0\x1a")), default=0)
@@ -73,6 +77,11 @@ class Row:
     @property
     def filled(self) -> int:
         return filled(self.cells)
+
+
+def data_widths(rows: list[Row]) -> set[int]:
+    """The numbers of cells in the rows that hold values."""
+    return {len(row.cells) for row in rows if not row.comment and any(row.values)}
 
 
 def rows_of(lines: list[str], separator: str) -> list[Row]:

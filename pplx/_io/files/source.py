@@ -56,10 +56,8 @@ def check_size(source: str, size: int) -> None:
 def read_bytes(path: object) -> tuple[str, bytes]:
     """A name for messages, and the unpacked content of a local file, a stream or `"-"`."""
     if isinstance(path, str) and path == "-":
-        source, data = (
-            "standard input",
-            _drain("standard input", getattr(sys.stdin, "buffer", sys.stdin)),
-        )
+        source = "standard input"
+        data = _drain(source, getattr(sys.stdin, "buffer", sys.stdin))
     elif hasattr(path, "read"):
         source, data = "the stream", _drain("the stream", path)
     elif isinstance(path, str | os.PathLike):

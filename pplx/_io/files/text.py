@@ -14,7 +14,7 @@ from pplx._io.files import odd_rows
 from pplx._io.files.body import Body
 from pplx._io.files.header import Known
 from pplx._io.files.layout import find_layout
-from pplx._io.files.lines import BREAK, COMMENT, UNIT_SEPARATOR, filled, lines_of
+from pplx._io.files.lines import BREAK, COMMENT, UNIT_SEPARATOR, could_be_data, filled, lines_of
 from pplx._io.files.source import check_size
 from pplx._io.table import SAMPLE_ROWS, Table
 from pplx._io.values.column import Column
@@ -40,7 +40,7 @@ def _first_lines(data: bytes) -> list[str]:
     head, found = [], 0
     for line in lines_of(data):
         head.append(line)
-        found += bool(re.search(r"\d", line)) and not COMMENT.match(line)
+        found += could_be_data(line)
         if found == 100 or len(head) == 100 * _FIRST_LINES:
             break
     # A quoted cell may span lines. Its row is made one line, and empty ones keep the numbering.
@@ -162,9 +162,6 @@ class TextTable(Table):
         )
 
     def _read(self, indices: list[int]) -> list[Column]:
-        def place(line: int) -> str:
-            return f"In {self.source}, line {line}"
-
         dtypes = dict.fromkeys(indices, "O")
         for index in indices:
             if self.kind(index) in ("date", "clock"):
@@ -177,7 +174,7 @@ class TextTable(Table):
             if v.dtype != "O" and v.view(np.uint8)[v.itemsize - 1 :: v.itemsize].any()
         ]
         read |= self._cells(dict.fromkeys(full, "O")) if full else {}
-        lines = self._body.lines[:-1][self._kept]
+        lines, place = self._body.lines[:-1][self._kept], f"In {self.source}, line"
         return [Column(self.title(i), read[i], lines, place, notes=self.notes) for i in indices]
 
     def _cells(self, dtypes: dict[int, str]) -> dict[int, np.ndarray]:

@@ -1,6 +1,6 @@
 """Tables in which time runs along the lines, turned so that it runs down a column."""
 
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -11,19 +11,18 @@ from pplx._io.names import edge_in
 from pplx._io.table import FrameTable, Table
 from pplx._io.values import numerals
 from pplx._io.values.kinds import VALUES, kind_of
-from pplx._io.values.periods import period_in
+from pplx._io.values.periods import is_month
 
 
 def _rises(cells: list[str]) -> bool:
-    numbers = [numerals.float_or_nan(numerals.roughly(cell)) for cell in cells]
-    return all(a <= b for a, b in pairwise(numbers))
+    return all(a <= b for a, b in pairwise(map(numerals.rough_number, cells)))
 
 
 def values_along_lines(table: TextTable, least: int) -> Table:
     """One line of `least` values or more as a column; or lines of rising times, as of trials."""
     if any(table.names) or table.kind(0) not in VALUES:
         return table
-    head = [cells[: filled(cells)] for _, (_, cells) in zip(range(50), table.rows(), strict=False)]
+    head = [cells[: filled(cells)] for _, cells in islice(table.rows(), 50)]
     lengths = set(map(len, head))
     if max(lengths) < least or any(kind_of(c) != table.kind(0) for cells in head for c in cells):
         return table
@@ -47,11 +46,8 @@ def bins_in_header(table: Table) -> list[int]:
     """The columns that are named for dates, or else for periods such as months; three or none."""
     dated = [index for index in table.columns if names_a_bin(table.names[index])]
     if len(dated) < 3:
-        periods = {index: period_in(table.names[index]) for index in table.columns}
-        dated = [index for index, period in periods.items() if period and period.kind == "month"]
-        dated = [
-            index for index in dated if table.names[index].strip().rstrip(".").isalpha()
-        ]  # not M1
+        worded = [i for i in table.columns if table.names[i].strip().rstrip(".").isalpha()]
+        dated = [i for i in worded if is_month(table.names[i])]  # not M1
     return dated * (len(dated) > 2)
 
 

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Sequence
 from itertools import islice, zip_longest
 
 from pplx._errors import PplxError
+from pplx._io.files.lines import is_value
 from pplx._io.files.source import check_size, damaged
 from pplx._io.files.text import as_csv
 from pplx._io.names import key
 from pplx._io.table import SAMPLE_ROWS
-from pplx._io.values.kinds import kind_of
 
 _DAY_0 = datetime.datetime(1899, 12, 31)
 
@@ -53,6 +53,4 @@ def _texts(column: Sequence[object]) -> list[str]:
 
 def _holds_values(rows: Iterable[Sequence[object]]) -> bool:
     """Whether a sheet has rows of numbers or dates, and is not a cover or a page of notes."""
-    rows = islice(rows, SAMPLE_ROWS)
-    kinds = [{kind_of(str(cell)) for cell in row} - {"text", "nothing"} for row in rows]
-    return sum(map(bool, kinds)) > 1
+    return sum(any(is_value(str(cell)) for cell in row) for row in islice(rows, SAMPLE_ROWS)) > 1

@@ -1,8 +1,10 @@
 """One column of a user's values, which can say where each came from."""
 
+import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -24,7 +26,7 @@ class Column:
     name: str
     values: np.ndarray
     rows: np.ndarray | None = None  # the line or row of each value; by default its position
-    place: Callable[[int], str] | None = None  # a row's address in words
+    place: str = ""  # the words before a row's number in messages, such as "In a.csv, line"
     zone: object = None  # the time zone that the values, now in UTC, came in
     notes: list[str] = field(default_factory=list)  # what was guessed; shared within a table
 
@@ -56,9 +58,12 @@ class Column:
         rows = np.arange(len(self.values)) if self.rows is None else self.rows
         return replace(self, values=self.values[which], rows=rows[which])
 
+    def head(self, size: int) -> "Column":
+        return replace(self, values=self.values[:size])
+
     def where(self, index: int | np.integer) -> str:
         row = int(index if self.rows is None else self.rows[index])
-        return f"{self.place(row)}, column {self.name}" if self.place else f"{self.name}[{row}]"
+        return f"{self.place} {row}, column {self.name}" if self.place else f"{self.name}[{row}]"
 
     def fault(self, index: int | np.integer, problem: str) -> PplxError:
         """An error that names a value and its place."""
@@ -110,6 +115,13 @@ def _in_ascii(cells: np.ndarray) -> np.ndarray:
 def shape_of(cell: str) -> str:
     """A cell with 0 for every digit."""
     return cell.translate(_ZEROS)
+
+
+@lru_cache(maxsize=8192)
+def match_shape(shape: str, spellings: tuple[str, ...]) -> re.Match[str] | None:
+    """The match of the first pattern that fits a whole shape."""
+    matches = (re.fullmatch(rf"\s*{spelling}\s*", shape, re.I) for spelling in spellings)
+    return next(filter(None, matches), None) if len(shape) < 100 else None
 
 
 def integers(characters: np.ndarray, span: tuple[int, int]) -> np.ndarray:

@@ -6,12 +6,11 @@ ambiguous date row by row, without a word.
 
 import re
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
 from pplx._errors import PplxError
-from pplx._io.values.column import Column, billionths, integers, shape_of
+from pplx._io.values.column import Column, billionths, integers, match_shape, shape_of
 from pplx._units import fine
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -76,22 +75,16 @@ _PACKED = re.compile(r"\s*(19|20)\d\d[01]\d[0-3]\d +\d{6}")
 Fields = dict[str, np.ndarray]
 
 
-@lru_cache(maxsize=4096)
-def _match(shape: str, spellings: tuple[str, ...] = _SPELLINGS) -> re.Match[str] | None:
-    matches = (re.fullmatch(rf"\s*{spelling}\s*", shape, re.I) for spelling in spellings)
-    return next(filter(None, matches), None) if len(shape) < 100 else None
-
-
 def is_date(cell: str) -> bool:
     """Whether text is spelled as a date, and not as a mere run of digits."""
     shape = " ".join(shape_of(cell).split())
     marked = shape.strip("0.,+- ") or shape.count(".") > 1 or "0-" in shape or _PACKED.match(cell)
-    return bool(marked and _match(shape))
+    return bool(marked and match_shape(shape, _SPELLINGS))
 
 
 def is_time_of_day(cell: str) -> bool:
     """Whether text is spelled like 9:30 or 09:30:01.5."""
-    return bool(_match(" ".join(shape_of(cell).split()), _TIMES_OF_DAY))
+    return bool(match_shape(" ".join(shape_of(cell).split()), _TIMES_OF_DAY))
 
 
 def is_zone(cell: str) -> bool:
@@ -104,7 +97,7 @@ def _fields(column: Column, spellings: tuple[str, ...], expected: str) -> Fields
     fields = {name: np.zeros(size, np.int32) for name in (*numbered, "fraction", "east")}
     fields |= {name: np.zeros(size, bool) for name in ("zoned", "unordered", "short")}
     for shape, at, characters in column.layouts():
-        match = _match(shape, spellings)
+        match = match_shape(shape, spellings)
         if match is None:
             raise column.fault(at[0], f"is not {expected}. Mend or remove it.")
         found = {name: text.lower() for name, text in match.groupdict().items() if text}
@@ -259,6 +252,14 @@ def local(column: Column) -> np.ndarray:
 
     index = pd.DatetimeIndex(fine(column.values), tz="UTC")
     return np.asarray(index.tz_convert(column.zone).tz_localize(None))
+
+
+def are_whole_days(column: Column) -> bool:
+    """Whether a column holds dates, of which none has a local time of day."""
+    if column.values.dtype.kind != "M":
+        return False
+    values = local(column)
+    return bool((np.isnat(values) | (values == values.astype("datetime64[D]"))).all())
 
 
 def since_1970(seconds: np.ndarray, nanoseconds: np.ndarray) -> np.ndarray:

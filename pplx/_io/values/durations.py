@@ -1,12 +1,11 @@
 """Lengths of time written as text, which may pass 24 hours."""
 
 import re
-from functools import lru_cache
 
 import numpy as np
 
 from pplx._io.values import dates
-from pplx._io.values.column import Column, billionths, integers, shape_of
+from pplx._io.values.column import Column, billionths, integers, match_shape, shape_of
 
 _SECOND = r"(?P<second>0{1,9})(?:[.,](?P<fraction>0+))?"
 _CLOCK = r"(?P<hour>0{1,6}):(?P<minute>00)(?::(?P<second>00)(?:[.,](?P<fraction>0+))?)?"
@@ -23,17 +22,12 @@ _SPELLINGS = (
 _SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 
 
-@lru_cache(maxsize=4096)
-def _match(shape: str) -> re.Match[str] | None:
-    matches = (re.fullmatch(rf"\s*{spelling}\s*", shape, re.I) for spelling in _SPELLINGS)
-    return next(filter(None, matches), None) if len(shape) < 100 else None
-
-
 def is_duration(cell: str) -> bool:
     """Whether text is spelled like 126:00:00, "1 days 02:00:00", P1DT2H or "2h 30m"."""
     shape = shape_of(cell)
     # On its own, "5m" is as likely a depth or the name of an interval.
-    return bool(_match(shape)) and not re.fullmatch(r"\s*[0.,]+ ?[dhms]\s*", shape, re.I)
+    alone = re.fullmatch(r"\s*[0.,]+ ?[dhms]\s*", shape, re.I)
+    return bool(match_shape(shape, _SPELLINGS)) and not alone
 
 
 def read_durations(column: Column) -> np.ndarray:
@@ -41,7 +35,7 @@ def read_durations(column: Column) -> np.ndarray:
     seconds, fractions = np.zeros((2, len(column.values)), np.int64)
     of_day = np.zeros(len(column.values), bool)
     for shape, at, characters in column.layouts():
-        if not (match := _match(shape)):
+        if not (match := match_shape(shape, _SPELLINGS)):
             if not dates.is_time_of_day(shape):
                 raise column.fault(at[0], "is not a time such as 09:30:01.5. Mend or remove it.")
             of_day[at] = True

@@ -74,10 +74,10 @@ def decimal_marks(cell: str) -> str:
     return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell))
 
 
-def roughly(cell: str) -> str:
-    """A cell for `float`, by the first decimal mark that fits it: good for a guess only."""
+def rough_number(cell: str) -> float:
+    """A cell's number or NaN, by the first decimal mark that fits it: good for a guess only."""
     mark = decimal_marks(cell)[:1]
-    return _amount(cell)[0].translate(_TO_POINTS[mark]) if mark else cell
+    return float_or_nan(_amount(cell)[0].translate(_TO_POINTS[mark]) if mark else cell)
 
 
 def with_decimal_points(column: Column, decimal: str | None, likely: str | None) -> Column:

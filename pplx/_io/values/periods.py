@@ -83,6 +83,10 @@ def period_in(cell: str) -> Period | None:
     return Period(int(found["number"]), year, next((k for k in _MARKS if k in found), None))
 
 
+def is_month(cell: str) -> bool:
+    return (period := period_in(cell)) is not None and period.kind == "month"
+
+
 def is_total(cell: str) -> bool:
     """Whether a cell such as "2020 Total" stands for several periods."""
     return bool(re.search(r"\b(totals?|sum|summe|gesamt)\b", cell, re.I))
@@ -96,6 +100,10 @@ def season_in(cell: str) -> int | None:
     if not (match and str(int(match[1]) + 101)[-2:] == match[2][-2:]):
         return None
     return int(match[1]) if len(match[1]) == 4 else int(full_years(int(match[1])))
+
+
+def are_years(numbers: np.ndarray) -> bool:
+    return bool(numbers.size and numbers.min() >= 1600 and numbers.max() < 2200)
 
 
 def turn_like_years(packed: np.ndarray) -> bool:
