@@ -69,7 +69,8 @@ def _time_columns(
         return starts, ends
     # The date of the download is the same in every row, unlike the bins' own.
     dated = [index for index in free if table.kind(index) == "date"]
-    fixed = [index for index in dated if _is_constant(table, index)]
+    fixed = [index for index in dated if table.distinct(index) == 1]
+    fixed = [index for index in fixed if not codes_of(table.column(index).values).any()]
     periods = period_columns(table, besides)
     clocked = any(table.kind(i) == "clock" or names.part_in(table.names[i]) == "hour" for i in free)
     if not clocked and (periods or len(fixed) < len(dated)):
@@ -81,10 +82,6 @@ def _time_columns(
         return periods, []
     numbers = [i for i in valued if names.period_in(table.names[i]) and table.kind(i) == "number"]
     return find_time(table, None, besides) or starts[:1] or ends[:1] or periods or numbers[:1], []
-
-
-def _is_constant(table: Table, index: int) -> bool:
-    return table.distinct(index) == 1 and not codes_of(table.column(index).values).any()
 
 
 def warn_of_unused_times(table: Table, count: int) -> None:

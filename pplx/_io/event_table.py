@@ -87,7 +87,8 @@ def _only_numbers(table: Table, besides: list[int]) -> list[int]:
         len(re.findall(r"\d", text)) > 7 and re.search(r"\d[ :/]\d", text) for text in texts
     )
     if len(found) != 1 or (len(table.names) > 1 and (any(table.names) or unread)):
-        ordered = [[i] for i in numbers if is_ordered(table, i) and _mostly_distinct(table, i)]
+        varied = [i for i in numbers if table.distinct(i) > len(table.cells(i)) / 2]
+        ordered = [[i] for i in varied if is_ordered(table, i)]
         ordered = ordered or [[i] for i in numbers if names.part_in(table.names[i]) == "day"]
         likely = [parts] if (parts := time_parts.likely_parts(table)) else ordered[:4]
         choices = " or ".join(table.option("time", *each) for each in likely) or "time="
@@ -99,10 +100,6 @@ def _only_numbers(table: Table, besides: list[int]) -> list[int]:
             f"{table.option('time', found[0])}."
         )
     return found
-
-
-def _mostly_distinct(table: Table, index: int) -> bool:
-    return table.distinct(index) > len(table.cells(index)) / 2
 
 
 def _read(table: Table, indices: list[int], columns: list[Column], options: EventOptions) -> Times:

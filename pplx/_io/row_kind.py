@@ -75,7 +75,8 @@ def by_spacing(
     ordered = np.sort(times.values)
     distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
     gaps = np.diff(distinct).astype(float)
-    if not gaps.size or (multiples_of(gaps[:1000], gaps.min()) is None and not _whole_days(times)):
+    whole_days = dates.are_whole_days(times.head(1000))
+    if not gaps.size or (multiples_of(gaps[:1000], gaps.min()) is None and not whole_days):
         return None
     steps = Steps.of(Column("", distinct, zone=times.zone))
     gaps = np.diff(steps.values)
@@ -120,13 +121,9 @@ def by_spacing(
     return f"they are evenly spaced, with one for each {each}"
 
 
-def _whole_days(times: Column) -> bool:
-    return dates.are_whole_days(times.head(1000))
-
-
 def note_unread_counts(table: Table, times: Column, used: Collection[int]) -> None:
     """Days without events may have been left out of a table of counts, which nothing else shows."""
-    if _whole_days(times) and (counts := could_be_counts(table, used)):
+    if dates.are_whole_days(times.head(1000)) and (counts := could_be_counts(table, used)):
         table.notes.append(
             f"Each row is one event. If column {table.title(counts[0])} counts them, use "
             "read_counts."

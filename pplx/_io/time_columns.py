@@ -49,16 +49,13 @@ def _leads_to(table: Table, index: int, columns: list[int]) -> bool:
 
 
 def _choices(table: Table, found: list[list[int]]) -> str:
-    if len(found) >= 2 and not found[0][1:] and _could_be_clock(table, found[0][0]):
+    first, *rest = found[0]
+    if not rest and table.kind(first) == "number" and first in table.named("time", "times"):
         days = [c for c in found[1:] if c[2:] or time_parts.whole_days(table, c[0])]
         if days:
-            both = table.option("time", *days[0], *found[0])
-            return f"{both} if it is the time of day, or else {table.option('time', *found[0])}"
+            both = table.option("time", *days[0], first)
+            return f"{both} if it is the time of day, or else {table.option('time', first)}"
     return " or ".join(table.option("time", *columns) for columns in found[:6])
-
-
-def _could_be_clock(table: Table, index: int) -> bool:
-    return table.kind(index) == "number" and names.key(table.names[index]) in names.TIMES[:2]
 
 
 def _check_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> None:
@@ -181,16 +178,12 @@ def _spells_again(table: Table, date: int, calendar: list[int]) -> bool:
 
 def _with_clocks(table: Table, days: list[list[int]], clocks: list[int]) -> list[list[int]]:
     """Each day with its own time of day, as far as their names or their order tell."""
-    if len(days) == 1 or (len(clocks) == 1 and not names.stem(table.names[clocks[0]])):
-        return [[*day, clock] for day in days for clock in clocks]
-    stems = {names.stem(table.names[clock]): clock for clock in clocks}
-    own = [stems.get(names.stem(table.names[day[0]])) for day in days]
-    if len(stems) == len(clocks) and set(own) - {None}:
-        return [
-            day if clock is None else [*day, clock] for day, clock in zip(days, own, strict=True)
-        ]
-    if len(days) == len(clocks):
-        return [[*day, clock] for day, clock in zip(days, clocks, strict=True)]
+    if days[1:] and (clocks[1:] or names.stem(table.names[clocks[0]])):
+        stems = {names.stem(table.names[clock]): clock for clock in clocks}
+        own = [stems.get(names.stem(table.names[day[0]])) for day in days]
+        paired = own if len(stems) == len(clocks) and set(own) - {None} else clocks
+        if len(paired) == len(days):
+            return [day if c is None else [*day, c] for day, c in zip(days, paired, strict=True)]
     return [[*day, clock] for day in days for clock in clocks]
 
 

@@ -26,15 +26,12 @@ def preformatted_text(source: str, data: bytes) -> bytes | None:
         rows = len(re.findall(rb"(?m)^ *\d[^<\n]*(?i:<br ?/?>)?\r?$", data)) > 1
         return bare if rows and not re.search(rb"(?i)<(table|script|style|\?xml)", data) else None
     texts = [re.sub(_TAG, b"", block[1]) for block in blocks]
-    first, *others = (set(re.findall(rb"(?m)^ *0[0 :/.,T-]{7}", _zeros(text))) for text in texts)
+    shapes = [re.sub(rb"\d", b"0", text[:5000]) for text in texts]
+    first, *others = (set(re.findall(rb"(?m)^ *0[0 :/.,T-]{7}", shape)) for shape in shapes)
     if any(first & other for other in others):
         raise PplxError(f"{source} has several blocks of rows. Save them as one table.")
     text = html.unescape(texts[0].decode()).encode() if b"&" in texts[0] else texts[0]
     return b"\n" * data.count(b"\n", 0, blocks[0].start(1)) + text
-
-
-def _zeros(text: bytes) -> bytes:
-    return re.sub(rb"\d", b"0", text[:5000])
 
 
 class _Tables(HTMLParser):
