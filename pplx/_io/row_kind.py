@@ -14,6 +14,12 @@ from pplx._io.table import Table
 from pplx._io.values import dates
 from pplx._io.values.column import Column
 
+_STEP_NAMES: dict[tuple[str | None, float], str] = {
+    ("M", 1): "month",
+    ("D", 1): "day",
+    ("D", 7): "week",
+}
+
 
 class RowsAreBins(PplxError):
     """A table of counts was to be read as events."""
@@ -116,8 +122,8 @@ def by_spacing(
         return None
     if filled < steps_in_all and series * _log_chance_apart(filled, steps_in_all) > math.log(0.01):
         return None
-    step = {("M", 1): "month", ("D", 1): "day", ("D", 7): "week"}.get((steps.unit or "", width))
-    each = " and ".join([step or "step of time", *map(table.title, columns)])
+    step = _STEP_NAMES.get((steps.unit, width), "step of time")
+    each = " and ".join([step, *map(table.title, columns)])
     return f"they are evenly spaced, with one for each {each}"
 
 

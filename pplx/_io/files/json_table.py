@@ -2,18 +2,20 @@
 
 import json
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from pplx._errors import PplxError
 from pplx._io.files.source import check_size
-from pplx._io.table import FrameTable, no_rows
+from pplx._io.table import FrameTable, Values, no_rows
 
 _REMARKS = (b"//", b"#", b"```")
+_Fields = dict[object, object]  # of one item, by name or by position
 
 
 def is_json(data: bytes) -> bool:
@@ -60,10 +62,11 @@ def _is_whole(line: bytes) -> bool:
     return True
 
 
-def _from_document(source: str, document: Any) -> FrameTable:
+def _from_document(source: str, document: list[object] | dict[str, object]) -> FrameTable:
     if isinstance(document, list):
         return FrameTable(source, _columns(source, document), "item")
     lists = {name: value for name, value in document.items() if isinstance(value, list)}
+    objects = {name: value for name, value in document.items() if isinstance(value, dict)}
     tables = [k for k, value in lists.items() if value and isinstance(value[0], dict | list)]
     if len(tables) > 1:
         raise PplxError(f"{source} holds several tables, {tables}. Save one of them alone.")
@@ -73,12 +76,12 @@ def _from_document(source: str, document: Any) -> FrameTable:
             columns = [(str(k), v) for k, (_, v) in zip(lists["columns"], columns, strict=True)]
     elif lists:
         columns = [(name, _array(values)) for name, values in lists.items()]
-    elif document and all(isinstance(value, dict) for value in document.values()):
-        keys = list(dict.fromkeys(k for value in document.values() for k in value))
+    elif document and len(objects) == len(document):
+        keys = list(dict.fromkeys(k for value in objects.values() for k in value))
         if all(name.isdigit() for name in document):  # objects by their number
             columns = _columns(source, list(document.values()))
         else:
-            columns = [(name, _array(map(value.get, keys))) for name, value in document.items()]
+            columns = [(name, _array(map(value.get, keys))) for name, value in objects.items()]
     else:
         columns = _columns(source, [document])
     if len({len(values) for _, values in columns}) > 1:
@@ -90,7 +93,7 @@ def _from_document(source: str, document: Any) -> FrameTable:
     return table
 
 
-def _array(values: Any) -> np.ndarray:
+def _array(values: Iterable[object]) -> np.ndarray:
     return np.fromiter(values, dtype=object)
 
 
@@ -98,8 +101,8 @@ def _array(values: Any) -> np.ndarray:
 class _Field:
     """One field of many objects, gathered only if it is read."""
 
-    rows: list[dict[Any, Any]]
-    name: Any
+    rows: list[_Fields]
+    name: object
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -107,23 +110,23 @@ class _Field:
     def __getitem__(self, part: slice) -> "_Field":
         return _Field(self.rows[part], self.name)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: object = None, copy: bool | None = None) -> np.ndarray:
         return _array([row.get(self.name) for row in self.rows])
 
 
-def _columns(source: str, items: list[Any]) -> list[tuple[str, Any]]:
+def _columns(source: str, items: list[object]) -> list[tuple[str, Values]]:
     if not items:
         raise no_rows(source)
     if not isinstance(items[0], dict | list):
         return [("", _array(items))]
     plain = set(map(type, items)) == {dict} and dict not in map(type, dict(items[0]).values())
-    rows = items if plain else [_flat(item) for item in items]
+    rows = cast(list[_Fields], items) if plain else [_flat(item) for item in items]
     names = list(dict.fromkeys(chain.from_iterable(rows)))
     check_size(source, 8 * len(names) * len(rows))
     return [(name if isinstance(name, str) else "", _Field(rows, name)) for name in names]
 
 
-def _flat(item: Any) -> dict[Any, Any]:
+def _flat(item: object) -> _Fields:
     """An item's fields, with those of the objects in it, such as GeoJSON's properties."""
     if not isinstance(item, dict):
         return dict(enumerate(item)) if isinstance(item, list) else {}

@@ -12,13 +12,19 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Protocol
 
 from pplx._errors import PplxError
 
 MAX_BYTES = 4 * 2**30
 File = str | os.PathLike[str] | IO[str] | IO[bytes]
-_PACKERS: dict[bytes, Callable[[IO[bytes]], object]] = {
+
+
+class _Readable(Protocol):
+    def read(self, size: int, /) -> str | bytes: ...
+
+
+_PACKERS: dict[bytes, Callable[[IO[bytes]], _Readable]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ": lzma.open,
@@ -81,7 +87,7 @@ def read_bytes(path: object) -> tuple[str, bytes]:
     return source, _unpacked(source, data)
 
 
-def _drain(source: str, file: Any) -> bytes:
+def _drain(source: str, file: _Readable) -> bytes:
     content = io.BytesIO()
     with damaged(source, "a file"):
         while block := file.read(2**24):
