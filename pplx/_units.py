@@ -1,4 +1,4 @@
-"""Units of time, and their names."""
+"""This module defines the units of time and their names."""
 
 import numpy as np
 

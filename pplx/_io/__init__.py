@@ -1,1 +1,1 @@
-"""All parsing of tables and dates, and the writing of files."""
+"""This package parses tables and dates, and writes files."""

@@ -1,4 +1,4 @@
-"""From the times that label bins to their edges."""
+"""This module computes the edges of bins from the times that label them."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Columns of weeks, months and other numbered periods, as the times at which those begin."""
+"""This module converts weeks, months and other numbered periods to their start times."""
 
 from dataclasses import replace
 
@@ -98,7 +98,7 @@ def _dated(
 
 
 def _in_cycles(numbers: np.ndarray, length: int) -> np.ndarray | None:
-    """How often the numbers have begun anew by each row, if in their order they run round."""
+    """How often the numbers have restarted by each row, if in their order they are cyclic."""
     for way in (1, -1):
         steps = np.diff(numbers[::way])
         falls = steps < 0
@@ -182,7 +182,7 @@ def _weeks(
 
 
 def _unwrapped(column: Column, numbers: np.ndarray, kind: str | None) -> np.ndarray:
-    """Periods without a year, counted on where they begin anew."""
+    """Periods without a year, counted on across their restarts."""
     low, length = _CYCLES.get(kind or "", (0, 0))
     cycles = _in_cycles(numbers, length) if numbers.max() <= low + length * 1.1 else None
     if cycles is None:

@@ -1,4 +1,4 @@
-"""Which columns hold the counts, and the times of their bins."""
+"""This module chooses the columns that hold the counts and the times of their bins."""
 
 import re
 from dataclasses import dataclass

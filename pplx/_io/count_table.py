@@ -1,4 +1,4 @@
-"""A table with a row for each bin."""
+"""This module builds `Counts` from a table with one row for each bin."""
 
 import re
 from dataclasses import dataclass, replace
@@ -43,7 +43,7 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
     selection.apply_only()
     selection.check_not_empty()
     records = []
-    with selection.needing("time", timed):
+    with selection.requiring("time", timed):
         groups, shared = selection.groups(), len(table.notes)
         span = _span(table, chosen, every, options) if selection.columns else None
         for name, rows in groups:
@@ -105,7 +105,7 @@ def _span(
         return None
     rows = rows[~np.any([numerals.missing(c.take(rows)) for c in table.peek(chosen.times)], 0)]
     read = _read(table, chosen, rows, options)
-    # Periods that begin anew without a year are in order within one series only.
+    # Periods that restart without a year are in order within one series only.
     if read.years is None and read.period is not None and not chosen.times[1:]:
         return None
     return _Span(rows, read, np.unique(read.column.values, return_index=True)[1])

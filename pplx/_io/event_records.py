@@ -1,4 +1,4 @@
-"""From the times of a table's rows to records: their filters, windows and order."""
+"""This module filters, windows and sorts the rows of a table to build `Events`."""
 
 from contextlib import nullcontext
 from dataclasses import replace
@@ -140,7 +140,7 @@ def _marks_and_types(
         extras["types"] = spread(selection.labels(selection.type))
     for column in table.peek(mark):
         table.notes.append(f"The marks are from column {column.name}.")
-        with selection.needing("number", [column]):
+        with selection.requiring("number", [column]):
             marks = table.numbers(selection.take(column), options.decimal)
         extras["marks"] = spread(marks)
         if (floor := options.floor) is not None:
@@ -165,7 +165,7 @@ def _guess_start(times: np.ndarray) -> float:
 def _window_notes(
     times: np.ndarray, first: float, last: float, clock: Clock, options: EventOptions
 ) -> list[str]:
-    """What was taken for the unit and the window."""
+    """Notes on the unit and the window that were assumed."""
     notes = [] if clock.unit else ["The times are plain numbers, in no known unit."]
     guesses = {}
     if options.start is None:

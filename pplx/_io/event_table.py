@@ -1,4 +1,4 @@
-"""A table with a row for each event."""
+"""This module finds and reads the times in a table with one row for each event."""
 
 import re
 
@@ -43,7 +43,7 @@ def events_from(
         checks.within_limit("events", len(selection.kept), checks.MAX_EVENTS, "Split the record.")
         groups = selection.groups()  # first, so that a trial whose one row has no time is kept
         # All rows' times are read, so that a filter changes neither the window nor a guess.
-        with selection.needing("time", columns):
+        with selection.requiring("time", columns):
             read = _read(table, indices, list(map(selection.take, columns)), options)
     except PplxError:
         if check and (reason := reason or _periods_with_counts(table, options, used)):

@@ -1,4 +1,4 @@
-"""One time from the columns that hold its parts."""
+"""This module combines columns that hold the parts of a time into one column of times."""
 
 from dataclasses import replace
 
@@ -38,7 +38,7 @@ def read_times(table: Table, indices: list[int], columns: list[Column], options:
         size = time_parts.FRACTIONS[found[fraction]]
         return _with_fraction(read, _part(table, columns[fraction], options, size) / size)
     written = "clock" if "clock" in parts else "date"
-    for suffix in ("half", "zone"):
+    for suffix in ("am_pm", "zone"):
         if suffix in parts and "hour" not in parts and written in parts:
             text = np.char.strip(parts[written].as_text().values.astype(str)).astype(object)
             cells = text + " " + parts.pop(suffix).as_text().values
@@ -97,7 +97,7 @@ def _days(
         whole_years = np.floor(table.numbers(parts["year"], options.decimal))
         year = _part(table, replace(parts["year"], values=whole_years), options)
     if year is not None and year.max() < 100:
-        year = dates.in_full(whole, year)
+        year = dates.expand_years(whole, year)
     if (
         "month" not in parts
         and year is not None
@@ -117,7 +117,7 @@ def _time_of_day(
 ) -> dates.Fields:
     """The fields of a clock, from its column at `index` or from those of hour to second."""
     size = len(next(iter(parts.values())).values)
-    fields = {name: np.zeros(size, np.int64) for name in ("hour", "minute", "second", "east")}
+    fields = {name: np.zeros(size, np.int64) for name in ("hour", "minute", "second", "offset")}
     fields["zoned"], ticks = np.zeros(size, bool), np.zeros(size, np.int64)
     if clock := parts.get("clock"):
         if table.kind(index) == "number":
@@ -137,10 +137,10 @@ def _time_of_day(
             numbers = (
                 table.numbers(column, options.decimal) if last else _part(table, column, options)
             )
-            if part == "hour" and "half" in parts:
-                half = np.char.lower(np.char.strip(parts["half"].values.astype(str))).astype("U1")
-                parts["half"].refuse(~np.isin(half, ["a", "p"]), "is neither AM nor PM")
-                numbers = dates.of_24(numbers, half == "p")
+            if part == "hour" and "am_pm" in parts:
+                am_pm = np.char.lower(np.char.strip(parts["am_pm"].values.astype(str))).astype("U1")
+                parts["am_pm"].refuse(~np.isin(am_pm, ["a", "p"]), "is neither AM nor PM")
+                numbers = dates.to_24_hour(numbers, am_pm == "p")
             limit = 61 if part != "hour" else 24.5 if {"date", "year", "day"} & set(parts) else 1e6
             column.refuse((numbers < 0) | (numbers >= limit), f"is an impossible {part}")
             ticks += np.rint(numbers * length * 1e9).astype(np.int64)

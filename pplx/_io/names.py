@@ -1,4 +1,4 @@
-"""What the name of a column says about it."""
+"""This module infers what a column holds from its name."""
 
 import re
 import unicodedata
@@ -74,7 +74,7 @@ def key(name: object) -> str:
 
 
 def _bare(name: str) -> str:
-    """A name without a remark in brackets or the zone at its end."""
+    """A name without a note in brackets or the zone at its end."""
     return re.sub(r"(?i)(?<=\w)(\s*[(\[].*|[_ ](utc|gmt|ut))$", "", name)
 
 

@@ -1,4 +1,4 @@
-"""What a user may say about a table. `read_events` and `read_counts` explain each option."""
+"""This module validates the readers' options, which `read_events` and `read_counts` explain."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass

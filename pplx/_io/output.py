@@ -1,4 +1,4 @@
-"""Writing results without losing an existing file, or turning a label into a formula."""
+"""This module writes files atomically, and escapes labels that a spreadsheet would run."""
 
 import csv
 import os
@@ -73,7 +73,7 @@ def write_csv(path: Target, columns: Mapping[str, object]) -> None:
     names = [as_text(str(name)) for name, _ in columns.items()]
     arrays = [np.asarray(values) for _, values in columns.items()]
     cells = [_cells(values) for values in arrays]
-    # Some spreadsheets split at semicolons or tabs, which would lay bare the rest of a label.
+    # Some spreadsheets split at semicolons or tabs, which would expose the rest of a label.
     texts = [set(c) for c, values in zip(cells, arrays, strict=True) if values.dtype.kind in "OUST"]
     risky = any(re.search(r"[;\t\r]", str(label)) for label in set(names).union(*texts))
     with replacing(path) as file:

@@ -1,4 +1,4 @@
-"""Times of day written as numbers, such as 93000 or the seconds since midnight."""
+"""This module detects times of day written as numbers, such as 93000 or seconds since midnight."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""Which columns number weeks, months or other periods."""
+"""This module finds the columns that number weeks, months or other periods."""
 
 from collections.abc import Collection
 
@@ -7,7 +7,7 @@ import numpy as np
 from pplx._io import names
 from pplx._io.table import Table
 from pplx._io.time_parts import has_years
-from pplx._io.values.periods import are_years, is_total, period_in, season_in, turn_like_years
+from pplx._io.values.periods import are_years, is_total, parse_period, parse_season, turn_like_years
 
 COARSE_TO_FINE = (
     *("season", "year", "quarter", "month", "week", "period", "ordinal", "day", "hour"),
@@ -19,13 +19,13 @@ def period_kind(table: Table, index: int) -> str | None:
     """The kind of period in a column, by the spelling of its values or else by its name."""
     cells = [cell for cell in table.cells(index)[:25] if not is_total(cell)]
     named = names.period_in(table.names[index])
-    if cells and all(map(season_in, cells)) and named in ("season", "year"):
+    if cells and all(map(parse_season, cells)) and named in ("season", "year"):
         return "season"
     # Numbers this large are a spreadsheet's days, dates without separators, or epochs.
     if table.sampled_numbers(index).max(initial=0) >= 20_000 and not has_years(table, index):
         return None
-    # Under a period's name, a few spoilt cells are to be refused, and not to hide the column.
-    periods = [period for period in map(period_in, cells) if period]
+    # Under a period's name, a few malformed cells should raise an error, not hide the column.
+    periods = [period for period in map(parse_period, cells) if period]
     if not cells or len(periods) < len(cells) * (0.7 if named else 1):
         return None
     spelled = next((period.kind for period in periods if period.kind), None)
@@ -45,7 +45,7 @@ def period_columns(table: Table, besides: Collection[int]) -> list[int]:
     ranked = [found[kind] for kind in COARSE_TO_FINE if kind in found]
     if dated := [index for index in ranked if kinds[index] != "season" and has_years(table, index)]:
         return ranked[ranked.index(dated[-1]) :]
-    # Weeks of the year need no month, which would part those that straddle two.
+    # Weeks of the year need no month, which would split those that straddle two.
     of_year = "week" in found and table.sampled_numbers(found["week"]).max(initial=0) > 6
     if of_year and found.keys() & {"year", "season"}:
         ranked = [index for index in ranked if kinds[index] not in ("month", "quarter")]

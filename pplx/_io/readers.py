@@ -1,4 +1,4 @@
-"""The two readers."""
+"""This module defines `read_events`, `read_counts` and their variants for frames and the CLI."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields

@@ -1,4 +1,4 @@
-"""Times that begin anew, as they do when one file holds several trials, patients or days."""
+"""This module detects times that restart, as when a file holds several trials or patients."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ _SHORTEST_RUN = 3  # shuffled rows rise for two in a row, on average
 
 
 def _forwards(steps: np.ndarray) -> np.ndarray:
-    """Steps of time, turned round if the rows are newest first."""
+    """Steps of time, negated if the rows are newest first."""
     return -steps if np.sign(steps).sum() < 0 else steps
 
 
@@ -36,7 +36,7 @@ def check_for_restarts(
     fallen = _forwards(np.diff(times[order]) * same) < 0
     others = [index for index in table.columns if index not in (*own, *selection.columns)]
     dated = read.column.values.dtype.kind == "M"
-    index = _column_of_records(table, others, rows[order], times[order], fallen, same, dated)
+    index = _record_column(table, others, rows[order], times[order], fallen, same, dated)
     pooled = "for a list of records, or by=False if they share one clock."
     if index is not None:
         by = table.option("by", *selection.by, index)
@@ -47,7 +47,7 @@ def check_for_restarts(
         return
     if read.of_day:
         refuse_past_midnight(table.column(own[0]).take(rows), read, order, same)
-    if same.all() and (_begin_anew(times, fallen) or _fall_at_breaks(read.column, fallen)):
+    if same.all() and (_runs_overlap(times, fallen) or _fall_at_breaks(read.column, fallen)):
         table.warnings.append(
             f"In {table.source}, the time restarts {fallen.sum():,} times. Pass by={RESTART!r} "
             f"{pooled} The rows were pooled."
@@ -67,7 +67,7 @@ def refuse_past_midnight(
         )
 
 
-def _column_of_records(
+def _record_column(
     table: Table,
     others: list[int],
     rows: np.ndarray,
@@ -76,7 +76,7 @@ def _column_of_records(
     same: np.ndarray,
     dated: bool,
 ) -> int | None:
-    """The column with whose value the times begin anew, if there is one."""
+    """The column at whose changes the times restart, if there is one."""
     named = [index for index in others if names.names_a_record(table.names[index])]
     # Where the rows are in order, or in none, only a name can tell.
     blocks = 0 < fallen.sum() < len(fallen) / 2
@@ -96,7 +96,7 @@ def _column_of_records(
         restarts = restarts and (in_blocks or index in named)
         if codes.max() + 1 > 0.7 * len(codes):
             continue
-        # Dates that are in order lie on one calendar, whoever they are of.
+        # Dates that are in order share one calendar, whichever subject they belong to.
         suspect = restarts or (index in named and not dated)
         if (restarts and index in named) or (suspect and _overlap(times, codes)):
             found[index] = (index not in named, codes.max())
@@ -113,11 +113,11 @@ def _overlap(times: np.ndarray, codes: np.ndarray) -> bool:
 
 
 def _fall_at_breaks(times: Column, fallen: np.ndarray) -> bool:
-    """Whether the time falls only after empty lines or comments, which then part the records."""
+    """Whether the time falls only after empty lines or comments, which then separate records."""
     return bool(times.rows is not None and fallen.any() and (np.diff(times.rows)[fallen] > 1).all())
 
 
-def _begin_anew(times: np.ndarray, fallen: np.ndarray) -> bool:
+def _runs_overlap(times: np.ndarray, fallen: np.ndarray) -> bool:
     """Whether the times make long runs over much the same stretch."""
     breaks = np.flatnonzero(fallen) + 1
     firsts, lasts = np.append(0, breaks), np.append(breaks, len(times)) - 1

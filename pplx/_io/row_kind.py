@@ -1,4 +1,4 @@
-"""Whether the rows of a table are events or bins. Python and the command line both ask here."""
+"""This module decides whether the rows of a table are events or bins, for Python and the CLI."""
 
 import math
 from collections.abc import Collection

@@ -1,4 +1,4 @@
-"""Counts that are totals so far, as dashboards publish them."""
+"""This module detects cumulative counts and converts them to counts for each bin."""
 
 import re
 
@@ -59,7 +59,7 @@ def _look_cumulative(name: str, counts: np.ndarray) -> bool:
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
     if names.names_a_running_total(name) or ("total" in names.words(name) and rises > 1 > falls):
         return bool(rises > falls)
-    # Agencies correct their totals now and then, and may begin them anew each year.
+    # Agencies correct their totals now and then, and may reset them each year.
     lowered = -steps[(steps < 0) & ~_resets(counts)].sum()
     corrections = rises >= 10 * falls and 20 * lowered <= steps[steps > 0].sum()
     return bool(rises >= _RISES and corrections)

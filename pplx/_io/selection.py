@@ -1,4 +1,4 @@
-"""Which rows of a table are kept, and how they are parted into records."""
+"""This module filters the rows of a table and groups them into records."""
 
 import re
 import unicodedata
@@ -59,7 +59,7 @@ class Selection:
         return column if self.kept.all() else column.take(self.kept)
 
     @contextmanager
-    def needing(self, what: str, columns: list[Column]) -> Iterator[None]:
+    def requiring(self, what: str, columns: list[Column]) -> Iterator[None]:
         """Leave out the rows without these values if that was asked, and else refuse them."""
         lacks = numerals.unlabelled if what == "label" else numerals.missing
         if self._dropna and columns:
@@ -70,7 +70,7 @@ class Selection:
         try:
             yield
         except PplxError:
-            # Looking for them only now saves a pass over every sound file.
+            # Looking for them only now saves a pass over every valid file.
             for column in map(self.take, columns):
                 remedy = (
                     "If it repeats the cell above, fill it in. If it is unknown, pass dropna=True "
@@ -82,7 +82,7 @@ class Selection:
     def labels(self, index: int) -> np.ndarray:
         """The labels in a column, of the rows that are kept."""
         column = self._table.column(index)
-        with self.needing("label", [column]):
+        with self.requiring("label", [column]):
             labels = numerals.labels(column := self.take(column))
         if labels.dtype.kind == "U":
             distinct = sorted(set(labels.tolist()))

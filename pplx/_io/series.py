@@ -1,4 +1,4 @@
-"""Long tables, in which each time has a row for each of several series."""
+"""This module finds the series in a long table, which has a row for each time and series."""
 
 from collections.abc import Collection
 

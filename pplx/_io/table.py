@@ -1,4 +1,4 @@
-"""Named columns, from a file or a DataFrame."""
+"""This module defines tables of named columns, which come from a file or a DataFrame."""
 
 import abc
 import re
@@ -31,8 +31,8 @@ class Table(abc.ABC):
     def __init__(self, source: str, names: list[str]) -> None:
         self.source = source
         self.names = names  # empty strings where there is no header
-        self.notes: list[str] = []  # what was taken
-        self.warnings: list[str] = []  # what may have been taken wrongly
+        self.notes: list[str] = []  # what was assumed
+        self.warnings: list[str] = []  # assumptions that may be wrong
         self._loaded: dict[int, Column] = {}
         self._kinds: dict[int, Kind] = {}
 
@@ -99,13 +99,13 @@ class Table(abc.ABC):
     def kind(self, index: int) -> Kind:
         """What a column holds."""
         if index not in self._kinds:
-            kind = self._most(index)
+            kind = self._commonest_kind(index)
             self._kinds[index] = (
                 "clock" if kind == "date" and self._is_clock_like_a_date(index) else kind
             )
         return self._kinds[index]
 
-    def _most(self, index: int) -> Kind:
+    def _commonest_kind(self, index: int) -> Kind:
         typed: dict[str, Kind] = {"M": "date", "m": "duration", "b": "text"}
         if (code := self.sample(index).dtype.kind) != "O":
             return typed.get(code, "number")
@@ -120,7 +120,9 @@ class Table(abc.ABC):
             others = others[:index] * ("dat" not in key(self.names[index]))
         elif not all(map(_DAY_0.match, cells)):
             return False
-        dated = [i for i in others if names_a_time(self.names[i]) or self._most(i) == "date"]
+        dated = [
+            i for i in others if names_a_time(self.names[i]) or self._commonest_kind(i) == "date"
+        ]
         return any(not all(map(_DAY_0.match, self.cells(i))) for i in dated)
 
     def fill_down(self, index: int) -> None:

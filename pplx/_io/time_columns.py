@@ -1,4 +1,4 @@
-"""Which columns of a table hold its times."""
+"""This module chooses the columns of a table that hold its times."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -25,7 +25,7 @@ def find_time(table: Table, wanted: object, besides: Collection[int] = ()) -> li
     if wanted is not None:
         # A time of day goes with its date, whichever of the two was asked for.
         index = table.find("time", wanted)
-        found = [c for c in found if c[1:] and index in c and _leads_to(table, index, c)]
+        found = [c for c in found if c[1:] and index in c and _implies(table, index, c)]
         if not found:
             days = time_parts.whole_days(table, index)
             own = time_parts.with_time_of_day(table, [index], free) if days else [index]
@@ -39,7 +39,7 @@ def find_time(table: Table, wanted: object, besides: Collection[int] = ()) -> li
     return found[0] if found else []
 
 
-def _leads_to(table: Table, index: int, columns: list[int]) -> bool:
+def _implies(table: Table, index: int, columns: list[int]) -> bool:
     """Whether asking for one column asks for the others too. A year or a number stands alone."""
     return (
         table.kind(index) in ("date", "clock")
@@ -71,7 +71,7 @@ def _check_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> No
         table.warnings.append(
             f"In {table.source}, {table.titles(left)} may hold a part of the time, but the times "
             f"are from {table.titles(chosen)} alone. Pass "
-            f"{table.option('time', *chosen, *_that_join(table, chosen, left))} "
+            f"{table.option('time', *chosen, *_joinable(table, chosen, left))} "
             f"to join them, or {exact} if that is right."
         )
     for index in sorted(free - set(chosen)):
@@ -85,7 +85,7 @@ def _check_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> No
             )
 
 
-def _that_join(table: Table, chosen: list[int], left: list[int]) -> list[int]:
+def _joinable(table: Table, chosen: list[int], left: list[int]) -> list[int]:
     """As many of the columns as make one time with the chosen."""
     parts = time_parts.parts_of(table, chosen + left)
     return left if len(set(parts)) == len(parts) and "zone" not in parts else left[:1]
@@ -117,7 +117,7 @@ def _candidates(table: Table, free: set[int]) -> list[list[int]]:
     clocks += [i for i in having("duration") if i in exact and _within_a_day(table, i)]
     single = [i for i in having("date", "number") if time_parts.whole_days(table, i)]
     calendars = time_parts.calendar_columns(table, free)
-    if len(single) == len(calendars) == 1 and _spells_again(table, single[0], calendars[0]):
+    if len(single) == len(calendars) == 1 and _repeats_calendar(table, single[0], calendars[0]):
         free, single = free - set(single), []
         exact, dated = called(*names.TIMES), having("date")
     days = [[index] for index in single] or calendars
@@ -166,7 +166,7 @@ def _within_a_day(table: Table, index: int) -> bool:
     return all(cell.startswith("0 days") for cell in table.cells(index))
 
 
-def _spells_again(table: Table, date: int, calendar: list[int]) -> bool:
+def _repeats_calendar(table: Table, date: int, calendar: list[int]) -> bool:
     """Whether ambiguous dates like 03/09/2020 are also given by year, month and day."""
     rows = zip(*(map(str, table.sample(index)) for index in (date, *calendar)), strict=False)
     return all(

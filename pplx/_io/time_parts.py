@@ -1,4 +1,4 @@
-"""The columns that together spell one time: which they are, and the part that each holds."""
+"""This module finds the columns that together make one time, and the part that each holds."""
 
 import re
 from itertools import takewhile
@@ -9,7 +9,7 @@ from pplx._io import names
 from pplx._io.packed_clocks import digits_as_clock, packed_clock, unit_of_day
 from pplx._io.table import Table
 from pplx._io.values import dates, epochs
-from pplx._io.values.periods import is_month, period_in
+from pplx._io.values.periods import is_month, parse_period
 
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 FRACTIONS = {"cs": 10**2, "ms": 10**3, "us": 10**6, "ns": 10**9}  # in one second
@@ -33,7 +33,7 @@ def whole_days(table: Table, index: int) -> bool:
 
 def has_years(table: Table, index: int) -> bool:
     """Whether a column holds periods with their years, such as 2020-07 or 202048."""
-    periods = list(map(period_in, table.cells(index)[:25]))
+    periods = list(map(parse_period, table.cells(index)[:25]))
     return bool(periods) and all(period and period.year for period in periods)
 
 
@@ -83,7 +83,7 @@ def calendar_columns(table: Table, free: set[int]) -> list[list[int]]:
             if len(day) == 2 or "ordinal" in parts:
                 found.append([year, *(day if len(day) == 2 else [parts["ordinal"]])])
                 continue
-        # Without names, only a long run of such values is beyond chance.
+        # Without names, only a long run of such values is unlikely to be chance.
         if (
             len(run) >= 3
             if name
@@ -129,7 +129,7 @@ def _is_second(table: Table, index: int) -> bool:
     return names.part_in(table.names[index]) == "second" and _holds(table, index, "second")
 
 
-def _is_half(table: Table, index: int) -> bool:
+def _is_am_pm(table: Table, index: int) -> bool:
     cells = table.cells(index)
     return bool(cells) and all(re.fullmatch(r"[ap]\.?m\.?", cell, re.I) for cell in cells)
 
@@ -184,7 +184,7 @@ def with_suffixes(table: Table, columns: list[int], free: set[int]) -> list[int]
     for holds, applies in (
         (_is_second, _lacks_seconds(table, last)),
         (_is_fraction, whole),
-        (_is_half, written or len(columns) > 1),
+        (_is_am_pm, written or len(columns) > 1),
         (_is_zone, written and not zoned),
     ):
         if (after := max(columns) + 1) in free and applies and holds(table, after):
@@ -204,11 +204,11 @@ def parts_of(table: Table, indices: list[int]) -> list[str]:
             part = "date"
         elif kind in ("clock", "duration"):
             part = "clock"
-        elif _is_half(table, index):
-            part = "half"
+        elif _is_am_pm(table, index):
+            part = "am_pm"
         elif at and _is_zone(table, index):
             part = "zone"
-        elif parts[-1:] in (["clock"], ["half"]) and part not in FRACTIONS:
+        elif parts[-1:] in (["clock"], ["am_pm"]) and part not in FRACTIONS:
             finer = "second" if _lacks_seconds(table, indices[at - 1]) else "ms"
             part = finer if kind == "number" else "zone"
         elif not at and part is None:
@@ -234,8 +234,8 @@ def _is_hour(table: Table, index: int, followed: int) -> bool:
     named = names.part_in(name) == "hour"
     if packed_clock(table, index) or (unit_of_day(name) not in (None, "h")):
         return False
-    spoilt = followed > 1  # which is then refused as an hour
-    return spoilt or _within(table, index, 0, 24, whole=not named)
+    malformed = followed > 1  # which is then refused as an hour
+    return malformed or _within(table, index, 0, 24, whole=not named)
 
 
 def left_out(table: Table, chosen: list[int], free: set[int]) -> list[int]:
@@ -252,7 +252,7 @@ def left_out(table: Table, chosen: list[int], free: set[int]) -> list[int]:
             continue
         if kind != "number":
             clock = kind != "date" and any(re.match(r"\d\d?: ?\d", cell) for cell in cells)
-            finer = (clock or kind == "clock") if days else _is_half(table, index)
+            finer = (clock or kind == "clock") if days else _is_am_pm(table, index)
         elif days:
             packed = not name and beside and len(cells) > 2 and min(map(len, cells)) > 4
             finer = names.hints_at_time_of_day(name) or (

@@ -1,4 +1,4 @@
-"""What a column of times means."""
+"""This module reads one column of times as numbers, dates or durations."""
 
 import re
 from dataclasses import dataclass, replace
@@ -113,7 +113,7 @@ def from_numbers(
                 text = replace(column, values=numbers.astype(np.int64)).as_text()
             return Times(dates.read_dates(text, tz=options.tz), unit)
         column.refuse(
-            epochs.strays(numbers), "is out of scale with the epochs", f"Mend it. {_PLAIN}"
+            epochs.outliers(numbers), "is out of scale with the epochs", f"Mend it. {_PLAIN}"
         )
         epoch = epochs.epoch_unit(numbers, bool({"epoch", "unix", "unixtime"} & set(words(name))))
         if epoch and own_unit in (None, epoch):

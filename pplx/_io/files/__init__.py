@@ -1,1 +1,1 @@
-"""From a file to a table of named columns."""
+"""This package reads a file into a table of named columns."""

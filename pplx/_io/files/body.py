@@ -1,4 +1,4 @@
-"""The rows of a text file below its header. pandas reads the regular ones."""
+"""This module indexes and reads the rows below a text file's header."""
 
 import csv
 import io
@@ -45,7 +45,7 @@ class Body:
             # Unless each pair begins a cell, a quote may be plain text, and only a parser can tell.
             if len(quotes) % 2 or not np.isin(self._bytes[quotes[::2] - 1], list(kept)).all():
                 reader = self._reader(self.data)
-                with self._unbroken():
+                with self._reporting_csv_errors():
                     found = np.array([(len(row), reader.line_num) for row in reader])
                 return found[:, 0], found[:, 1]
         marks = np.frombuffer(self.data.translate(None, bytes({*range(256)} - {*kept})), np.uint8)
@@ -59,7 +59,7 @@ class Body:
         return csv.reader(lines_of(data), delimiter=self.separator, skipinitialspace=True)
 
     @contextmanager
-    def _unbroken(self) -> Iterator[None]:
+    def _reporting_csv_errors(self) -> Iterator[None]:
         try:
             yield
         except csv.Error as error:
@@ -71,21 +71,21 @@ class Body:
         text = self.data[self.offsets[row] : self.offsets[row + 1]]
         if b'"' not in text or self.quoting == csv.QUOTE_NONE:
             return [cell.lstrip(" ") for cell in text[:-1].decode().split(self.separator)]
-        with self._unbroken():
+        with self._reporting_csv_errors():
             return next(self._reader(text)) or [""]
 
-    def odd(self, width: int) -> np.ndarray:
+    def irregular(self, width: int) -> np.ndarray:
         """Which rows need a closer look: those that may be no data, or no regular row."""
-        odd = (self.widths != width) | (np.diff(self.lines) > 1)
+        irregular = (self.widths != width) | (np.diff(self.lines) > 1)
         # The first character clears most rows, and spares them the search.
         firsts = np.flatnonzero(np.bincount(self._bytes[self.offsets[:-1]]))
         if not bytes(firsts.tolist()).isalnum():
             blank = rb'[ \t"\xc2\xa0\x1a' + re.escape(self.separator.encode()) + rb"]*\n"
-            remark = re.compile(rb'\n(?=[ \t"]*(?:[#%<`=]|//|[-+]-)|' + blank + rb")")
-            found = np.array([match.end() for match in remark.finditer(self.data)], np.int64)
-            odd[np.searchsorted(self.offsets, found, "right") - 1] = True
-        odd[:1] = odd[-1:] = True
-        return odd
+            comment = re.compile(rb'\n(?=[ \t"]*(?:[#%<`=]|//|[-+]-)|' + blank + rb")")
+            found = np.array([match.end() for match in comment.finditer(self.data)], np.int64)
+            irregular[np.searchsorted(self.offsets, found, "right") - 1] = True
+        irregular[:1] = irregular[-1:] = True
+        return irregular
 
     def read(self, rows: np.ndarray, width: int, dtypes: dict[int, str]) -> list[np.ndarray]:
         """Some columns of the rows in a mask, all of which have `width` cells."""

@@ -1,4 +1,4 @@
-"""Which row of a sample names the columns."""
+"""This module finds the row that names the columns, in a sample of a text file."""
 
 import re
 from collections.abc import Callable
@@ -7,7 +7,7 @@ import numpy as np
 
 from pplx._io.files.lines import Row, could_be_value, data_widths, is_value
 from pplx._io.values.kinds import kind_of
-from pplx._io.values.periods import period_in
+from pplx._io.values.periods import parse_period
 from pplx._units import UNIT_SPELLINGS
 
 Known = Callable[[str], bool]  # whether a column's name is a familiar one
@@ -41,10 +41,10 @@ def row_of_names(rows: list[Row], usual: tuple[bool, ...], known: Known) -> Row 
             return last  # some of its names are numbers
     plain = [row for row in fitting if row.filled >= needed and not row.comment]
     plain = [row for row in plain if not are_units(row.cells)] or plain
-    return plain[-1] if plain and not is_spoilt_value(plain[-1], rows[body:]) else None
+    return plain[-1] if plain and not is_malformed_value(plain[-1], rows[body:]) else None
 
 
-def is_spoilt_value(row: Row, below: list[Row]) -> bool:
+def is_malformed_value(row: Row, below: list[Row]) -> bool:
     """Whether the line above a single column is like "about 0.5", and so no name or title."""
     touching = len(row.cells) == 1 and any(other.line == row.line + 1 for other in below)
     return touching and len(parts := row.cells[0].split()) == 2 and any(map(is_value, parts))
@@ -86,10 +86,10 @@ def names_are_values(first: Row, below: list[Row], known: Known) -> bool:
         for name, column in pairs
     )
     # A date or a running number has no value in this row, as it would in a row of data.
-    cornered = (len(names) > 1 or cells == ["", "0"]) and any(
+    empty_corner = (len(names) > 1 or cells == ["", "0"]) and any(
         columns[index] and all(map(is_value, columns[index])) for index in others
     )
-    if padded or cornered or any(map(known, names)):
+    if padded or empty_corner or any(map(known, names)):
         return True
     if len(names) < 2 or not all(body):
         return False
@@ -109,7 +109,7 @@ def names_are_values(first: Row, below: list[Row], known: Known) -> bool:
 
 def names_a_bin(name: str) -> bool:
     """Whether a name is a date, or a period with its year."""
-    period = period_in(name := without_x(name))
+    period = parse_period(name := without_x(name))
     return kind_of(name) == "date" or bool(period and period.year and period.kind)
 
 

@@ -1,4 +1,4 @@
-"""Tables in JSON."""
+"""This module reads tables from JSON and JSON Lines."""
 
 import json
 import re
@@ -14,14 +14,14 @@ from pplx._errors import PplxError
 from pplx._io.files.source import check_size
 from pplx._io.table import FrameTable, Values, no_rows
 
-_REMARKS = (b"//", b"#", b"```")
+_COMMENT_STARTS = (b"//", b"#", b"```")
 _Fields = dict[object, object]  # of one item, by name or by position
 
 
 def is_json(data: bytes) -> bool:
     """Whether text begins as JSON does, below any comments or code fence."""
     lines = data[:100_000].splitlines()
-    head = b"".join(line for line in lines if not line.lstrip().startswith(_REMARKS))
+    head = b"".join(line for line in lines if not line.lstrip().startswith(_COMMENT_STARTS))
     return bool(re.match(rb'\s*(\{\s*["}]|\[\s*([-\d"\[\]{]|null|NaN))', head))
 
 
@@ -30,8 +30,8 @@ def json_table(source: str, data: bytes) -> FrameTable:
     # Numbers stay text, so that an epoch keeps all its digits.
     decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
     lines = data.splitlines()
-    if any(remark in data for remark in _REMARKS):
-        lines = [b"" if line.lstrip().startswith(_REMARKS) else line for line in lines]
+    if any(start in data for start in _COMMENT_STARTS):
+        lines = [b"" if line.lstrip().startswith(_COMMENT_STARTS) else line for line in lines]
     numbers = [number for number, line in enumerate(lines, 1) if line.strip()]
     offset = 0
     try:

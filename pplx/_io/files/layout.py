@@ -1,4 +1,4 @@
-"""How a text file is laid out: its separator, its header and where its rows begin."""
+"""This module detects a text file's separator, its header and its first row of data."""
 
 import re
 from collections import Counter
@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from pplx._errors import PplxError
 from pplx._io.files import header as headers
-from pplx._io.files.header import Known, are_units, is_spoilt_value, row_of_names
+from pplx._io.files.header import Known, are_units, is_malformed_value, row_of_names
 from pplx._io.files.lines import (
     BREAK,
     SPACES,
@@ -50,7 +50,7 @@ def _usual(rows: list[Row]) -> tuple[bool, ...]:
 
 
 def _separator(lines: list[str], known: Known) -> str:
-    def merit(separator: str) -> tuple[bool, int, int]:
+    def score(separator: str) -> tuple[bool, int, int]:
         """Whether the lines are times, how well a header fits, and how much text is values."""
         rows = rows_of(lines, separator)
         usual = _usual(rows)
@@ -86,21 +86,21 @@ def _separator(lines: list[str], known: Known) -> str:
             return False, 0, 0  # the spaces only pad another separator
         return False, fits, sum(len(cell.strip()) for cell in cells if is_value(cell))
 
-    merits = {separator: merit(separator) for separator in _SEPARATORS}
+    scores = {separator: score(separator) for separator in _SEPARATORS}
     data = [line for line in lines[-5:] if could_be_data(line)]
-    if merits["\t"][2] or any(merits[m][2] and all(m in line for line in data) for m in ";|"):
-        del merits[SPACES], merits[SPACES_WITHIN_DATES]
-    elif merits[SPACES][1] == 2:
-        del merits[SPACES_WITHIN_DATES]
-    if max(merits.values())[2]:
-        return max(merits, key=merits.__getitem__)
+    if scores["\t"][2] or any(scores[m][2] and all(m in line for line in data) for m in ";|"):
+        del scores[SPACES], scores[SPACES_WITHIN_DATES]
+    elif scores[SPACES][1] == 2:
+        del scores[SPACES_WITHIN_DATES]
+    if max(scores.values())[2]:
+        return max(scores, key=scores.__getitem__)
     return next((mark for mark in "\t;|," if any(mark in line for line in lines)), UNSPLIT)
 
 
 def find_layout(
     source: str, lines: list[str], separator: str | None, header: bool | None, known: Known
 ) -> FileLayout:
-    """The layout that the first lines show. `known` tells a familiar name of a column."""
+    """The layout that the first lines show. `known` recognizes familiar column names."""
     if declared := re.fullmatch(r'"?sep=([^\w"\n])"?[,;]*\s*', lines[0] if lines else ""):
         separator, lines = separator or declared[1], ["", *lines[1:]]
     lines = _naming_row_names(lines)
@@ -119,7 +119,7 @@ def find_layout(
     begun = (
         row
         for row in plain
-        if not usual or _begins_data(row, usual) or (width == 1 and is_spoilt_value(row, plain))
+        if not usual or _begins_data(row, usual) or (width == 1 and is_malformed_value(row, plain))
     )
     at = plain.index(first := next(begun))
     below = plain[at + 1 :]
@@ -128,7 +128,7 @@ def find_layout(
         if aligned := headers.aligned_names(lines[line], body, width):
             return _below_names(separator, Row(line, aligned, False), plain, width)
     for row in plain[:at] if header is not False else ():
-        if _is_misfit_header(row, separator, known):
+        if _is_mismatched_header(row, separator, known):
             raise PplxError(
                 f"In {source}, line {row.line + 1} names {len(row.cells)} columns, but line "
                 f"{first.line + 1} has {width}. Give each column one name, and quote the cells "
@@ -172,14 +172,14 @@ def _naming_row_names(lines: list[str]) -> list[str]:
     return lines
 
 
-def _is_misfit_header(row: Row, separator: str, known: Known) -> bool:
+def _is_mismatched_header(row: Row, separator: str, known: Known) -> bool:
     """Whether a line is a row of names, though their number is not that of the columns."""
     names = len(row.cells) > 1 and not re.search(r"\d", "".join(row.cells))
     return names and bool(separator.strip(" ")) and any(map(known, row.cells))
 
 
 def _begins_data(row: Row, usual: tuple[bool, ...]) -> bool:
-    """Whether a line is a row of data, sound or not, rather than a title."""
+    """Whether a line is a row of data, valid or not, rather than a title."""
     possible = list(map(could_be_value, row.cells))
     return (
         (len(row.cells) == len(usual) and any(possible))

@@ -1,4 +1,4 @@
-"""Lines of text as rows of cells."""
+"""This module splits lines of text into rows of cells."""
 
 import csv
 import io

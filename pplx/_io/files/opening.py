@@ -1,4 +1,4 @@
-"""The table in a file, whose format is told by its content and not by its name."""
+"""This module opens a file as a table, detecting its format from its content and not its name."""
 
 import io
 import re

@@ -1,4 +1,4 @@
-"""From a path to the bytes of a table, and from bytes to UTF-8."""
+"""This module reads and decompresses a file or a stream, and converts its text to UTF-8."""
 
 import bz2
 import codecs
@@ -24,7 +24,7 @@ class _Readable(Protocol):
     def read(self, size: int, /) -> str | bytes: ...
 
 
-_PACKERS: dict[bytes, Callable[[IO[bytes]], _Readable]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], _Readable]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ": lzma.open,
@@ -63,9 +63,9 @@ def read_bytes(path: object) -> tuple[str, bytes]:
     """A name for messages, and the unpacked content of a local file, a stream or `"-"`."""
     if isinstance(path, str) and path == "-":
         source = "standard input"
-        data = _drain(source, getattr(sys.stdin, "buffer", sys.stdin))
+        data = _read_all(source, getattr(sys.stdin, "buffer", sys.stdin))
     elif hasattr(path, "read"):
-        source, data = "the stream", _drain("the stream", path)
+        source, data = "the stream", _read_all("the stream", path)
     elif isinstance(path, str | os.PathLike):
         source = os.fsdecode(path)
         if re.match(r"[a-zA-Z][\w+.-]+://", source):
@@ -73,7 +73,7 @@ def read_bytes(path: object) -> tuple[str, bytes]:
         try:
             with Path(os.path.expanduser(source)).open("rb") as file:
                 check_size(source, os.fstat(file.fileno()).st_size)
-                data = _drain(source, file)
+                data = _read_all(source, file)
         except PplxError:
             raise
         except (OSError, ValueError) as error:
@@ -87,7 +87,7 @@ def read_bytes(path: object) -> tuple[str, bytes]:
     return source, _unpacked(source, data)
 
 
-def _drain(source: str, file: _Readable) -> bytes:
+def _read_all(source: str, file: _Readable) -> bytes:
     content = io.BytesIO()
     with damaged(source, "a file"):
         while block := file.read(2**24):
@@ -97,9 +97,9 @@ def _drain(source: str, file: _Readable) -> bytes:
 
 
 def _unpacked(source: str, data: bytes) -> bytes:
-    for magic, unpack in _PACKERS.items():
+    for magic, unpack in _DECOMPRESSORS.items():
         if re.match(magic, data):
-            return _drain(source, unpack(io.BytesIO(data)))
+            return _read_all(source, unpack(io.BytesIO(data)))
     if not data.startswith(b"PK\x03\x04"):
         return data
     with damaged(source, "a zip archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -112,15 +112,15 @@ def _unpacked(source: str, data: bytes) -> bytes:
                 f"{source} is an archive of {len(names)} files ({', '.join(names[:5])}). Unpack "
                 "it, or if it is a spreadsheet, save it as xlsx or CSV."
             )
-        return _drain(source, archive.open(names[0]))
+        return _read_all(source, archive.open(names[0]))
 
 
-def _western(error: UnicodeError) -> tuple[str, int]:
+def _decode_as_cp1252(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-codecs.register_error("pplx-cp1252", _western)
+codecs.register_error("pplx-cp1252", _decode_as_cp1252)
 
 
 def as_utf8(source: str, data: bytes, encoding: str | None) -> tuple[bytes, bool]:

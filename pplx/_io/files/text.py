@@ -1,4 +1,4 @@
-"""Tables of delimited text. A sample gives the layout, and pandas reads the regular rows."""
+"""This module reads tables of delimited text, whose layout it detects from a sample."""
 
 import csv
 import io
@@ -10,7 +10,7 @@ import numpy as np
 
 from pplx._data import checks
 from pplx._errors import PplxError
-from pplx._io.files import odd_rows
+from pplx._io.files import irregular_rows
 from pplx._io.files.body import Body
 from pplx._io.files.header import Known
 from pplx._io.files.layout import find_layout
@@ -50,7 +50,7 @@ def _first_lines(data: bytes) -> list[str]:
 
 
 class TextTable(Table):
-    """Rows of cells in UTF-8 text. `known` tells a familiar name of a column."""
+    """Rows of cells in UTF-8 text. `known` recognizes familiar column names."""
 
     def __init__(
         self, source: str, data: bytes, sep: str | None, header: bool | None, known: Known
@@ -72,12 +72,12 @@ class TextTable(Table):
         if layout.titles:
             self.notes.append(f"Titles or units were skipped: {layout.titles} lines.")
         self._body = body = Body(source, data, layout.skip, layout.separator)
-        odd = body.odd(len(self.names))
-        self._odd = {row: body.cells(row) for row in np.flatnonzero(odd).tolist()}
-        self._kept = np.ones(len(odd), bool)
-        self._leave_out_remarks()
-        self._leave_out_footer()
-        self._odd = {row: cells for row, cells in self._odd.items() if self._kept[row]}
+        irregular = body.irregular(len(self.names))
+        self._irregular = {row: body.cells(row) for row in np.flatnonzero(irregular).tolist()}
+        self._kept = np.ones(len(irregular), bool)
+        self._skip_comments()
+        self._skip_footer()
+        self._irregular = {row: cells for row, cells in self._irregular.items() if self._kept[row]}
         # Other columns may show the decimal mark. Semicolons alone leave it open.
         shown = {decimal_marks(cell) for row in self._head[:50] for cell in row} & {".", ","}
         if self.separator != "," and (shown or self.separator == ";"):
@@ -87,52 +87,51 @@ class TextTable(Table):
         rows = np.flatnonzero(self._kept)[:SAMPLE_ROWS]
         self._head, self._kinds = list(map(self._body.cells, rows)), {}
 
-    def _leave_out_remarks(self) -> None:
+    def _skip_comments(self) -> None:
         """Leave out empty lines and comments."""
         width, lines = len(self.names), self._body.lines
-        blank = [row for row, cells in self._odd.items() if not filled(cells)]
-        remarks = [row for row, cells in self._odd.items() if COMMENT.match(cells[0])]
-        self._kept[blank + remarks] = False
+        blank = [row for row, cells in self._irregular.items() if not filled(cells)]
+        comments = [row for row, cells in self._irregular.items() if COMMENT.match(cells[0])]
+        self._kept[blank + comments] = False
         self._take_sample()
         if not self._head or self.kind(0) == "text":  # an identifier such as #17 may begin a row
-            self._kept[[row for row in remarks if len(self._odd[row]) == width > 1]] = True
+            self._kept[[row for row in comments if len(self._irregular[row]) == width > 1]] = True
             self._take_sample()
         among = np.flatnonzero(self._kept)
         self._blank = [row for row in blank if among.size and among[0] < row < among[-1]]
-        if comments := sum(
-            not (self._kept[r] or self._odd[r][0].startswith("```")) for r in remarks
-        ):
-            self.notes.append(f"{comments:,} comment lines among the rows were skipped.")
+        unfenced = [row for row in comments if not self._irregular[row][0].startswith("```")]
+        if skipped := sum(not self._kept[row] for row in unfenced):
+            self.notes.append(f"{skipped:,} comment lines among the rows were skipped.")
         for row in np.flatnonzero(np.diff(lines) > 1).tolist():
-            if any(map(self._hides_rows, self._odd[row])):
+            if any(map(self._contains_rows, self._irregular[row])):
                 raise PplxError(
                     f"In {self.source}, line {lines[row]}: a quote opens here and swallows the "
                     "rows below. Close or remove it."
                 )
 
-    def _hides_rows(self, cell: str) -> bool:
+    def _contains_rows(self, cell: str) -> bool:
         inner = [line.split(self.separator) for line in cell.split("\n")[1:]]
         return any(
             len(cells) >= len(self.names) and any(kind_of(c) in ("number", "date") for c in cells)
             for cells in inner
         )
 
-    def _leave_out_footer(self) -> None:
-        """Leave out the remarks and the totals below the table."""
+    def _skip_footer(self) -> None:
+        """Leave out the notes and the totals below the table."""
         body, rows = self._body, np.flatnonzero(self._kept)
         kinds, end = [self.kind(index) for index in self.columns], len(rows)
         # The first row below the last gap, if no data lie there.
         set_apart = [
             row
             for row in rows[np.searchsorted(rows, self._blank[-1:])]
-            if odd_rows.is_footer(body.cells(row), kinds, self.separator, True)
+            if irregular_rows.is_footer(body.cells(row), kinds, self.separator, True)
         ]
         while end > 1:
             cells = body.cells(row := rows[end - 1])
             apart = any(row >= first for first in set_apart)
             if self._is_total(cells):
                 self.notes.append(f"Line {body.lines[row]} holds totals, and was skipped.")
-            elif not odd_rows.is_footer(cells, kinds, self.separator, apart):
+            elif not irregular_rows.is_footer(cells, kinds, self.separator, apart):
                 break
             end -= 1
         if footer := [row for row in rows[end:] if not self._is_total(body.cells(row))]:
@@ -148,8 +147,8 @@ class TextTable(Table):
             self.notes.append(f"{blank:,} empty lines among the rows were skipped.")
 
     def _is_total(self, cells: list[str]) -> bool:
-        # A label that other rows bear too is data.
-        labels = filter(odd_rows.TOTAL.fullmatch, cells)
+        # A label that occurs in other rows too is data.
+        labels = filter(irregular_rows.TOTAL.fullmatch, cells)
         return any(self._body.data.count(label.encode()) == 1 for label in labels)
 
     def sample(self, index: int) -> np.ndarray:
@@ -179,28 +178,28 @@ class TextTable(Table):
 
     def _cells(self, dtypes: dict[int, str]) -> dict[int, np.ndarray]:
         regular = self._kept.copy()
-        regular[list(self._odd)] = False
-        odd = ~regular[self._kept]
-        columns = {index: np.empty(len(odd), dtype) for index, dtype in dtypes.items()}
+        regular[list(self._irregular)] = False
+        irregular = ~regular[self._kept]
+        columns = {index: np.empty(len(irregular), dtype) for index, dtype in dtypes.items()}
         if regular.any():
             read = self._body.read(regular, len(self.names), dtypes)
             for values, part in zip(columns.values(), read, strict=True):
-                values[~odd] = part
+                values[~irregular] = part
         for index, values in columns.items():
-            cells = [row[index] if index < len(row) else "" for row in self._odd.values()]
-            values[odd] = cells if values.dtype == "O" else [cell.encode() for cell in cells]
+            cells = [row[index] if index < len(row) else "" for row in self._irregular.values()]
+            values[irregular] = cells if values.dtype == "O" else [cell.encode() for cell in cells]
         return columns
 
     def load(self, indices: Sequence[int]) -> list[Column]:
         """Whole columns. A row of another length is refused if that may have moved their cells."""
         width, furthest = len(self.names), max(indices)
-        ragged = {row: cells for row, cells in self._odd.items() if len(cells) != width}
+        ragged = {row: cells for row, cells in self._irregular.items() if len(cells) != width}
         kinds = [self.kind(index) for index in self.columns] if ragged else []
         last = np.flatnonzero(self._kept)[-1:]
 
         @cache
         def in_place(shape: str) -> int:
-            return odd_rows.cells_in_place(shape.split(UNIT_SEPARATOR), kinds, self.separator)
+            return irregular_rows.cells_in_place(shape.split(UNIT_SEPARATOR), kinds, self.separator)
 
         for row, cells in ragged.items():
             # A download that broke off may have cut the last cell short.

@@ -1,4 +1,4 @@
-"""Tables in which time runs along the lines, turned so that it runs down a column."""
+"""This module transposes tables in which time runs along the rows."""
 
 from itertools import islice, pairwise
 
@@ -34,12 +34,14 @@ def values_along_lines(table: TextTable, least: int) -> Table:
     rows = [(line, cell) for line, cells in table.rows() for cell in cells[: filled(cells)]]
     lines, values = np.array([line for line, _ in rows]), np.array([c for _, c in rows], object)
     columns = [("", values)] if len(head) == 1 else [("time", values), ("line", lines)]
-    turned = FrameTable(table.source, columns, "line", lines)
-    turned.likely_decimal = table.likely_decimal
+    transposed = FrameTable(table.source, columns, "line", lines)
+    transposed.likely_decimal = table.likely_decimal
     if np.diff(lines).max() > 1:
-        turned.warnings.append(f"Empty lines in {table.source} were skipped, and give no record.")
-    turned.notes += [*table.notes, "The values are read along the lines, not down a column."]
-    return turned
+        transposed.warnings.append(
+            f"Empty lines in {table.source} were skipped, and give no record."
+        )
+    transposed.notes += [*table.notes, "The values are read along the lines, not down a column."]
+    return transposed
 
 
 def bins_in_header(table: Table) -> list[int]:
@@ -71,9 +73,12 @@ def dates_along_header(table: Table) -> Table:
     long.append((name, np.tile(np.array([without_x(table.names[i]) for i in dated], object), size)))
     long.append(("count", np.stack([columns[i].values for i in dated], axis=1).ravel()))
     lines = np.repeat(np.arange(size) if rows is None else rows, len(dated))
-    turned = FrameTable(
+    transposed = FrameTable(
         table.source, long, "line" if isinstance(table, TextTable) else "row", lines
     )
-    turned.likely_decimal, turned.guessed_encoding = table.likely_decimal, table.guessed_encoding
-    turned.notes += [*table.notes, "The header holds the dates, so each row is a series."]
-    return turned
+    transposed.likely_decimal, transposed.guessed_encoding = (
+        table.likely_decimal,
+        table.guessed_encoding,
+    )
+    transposed.notes += [*table.notes, "The header holds the dates, so each row is a series."]
+    return transposed

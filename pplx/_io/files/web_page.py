@@ -1,4 +1,4 @@
-"""The table in a web page, as agencies' search forms return it."""
+"""This module extracts the table from a web page, such as the result of an agency's search form."""
 
 import html
 import re

@@ -1,4 +1,4 @@
-"""Sheets of xlsx workbooks."""
+"""This module converts a sheet of an xlsx workbook to CSV."""
 
 import datetime
 import io

@@ -1,1 +1,1 @@
-"""Numbers, dates and durations as text. This knows no table and no record."""
+"""This package parses numbers, dates and durations. It does not depend on tables or records."""

@@ -1,4 +1,4 @@
-"""One column of a user's values, which can say where each came from."""
+"""This module defines a column of input values, whose errors name the row at fault."""
 
 import re
 import unicodedata
@@ -84,7 +84,7 @@ class Column:
         values = self.values.tolist() if self.is_text else self.values.astype(str).tolist()
         return replace(self, values=np.array(list(map(_text, values)), dtype=object))
 
-    def layouts(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    def by_shape(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """Text grouped by its shape, which has 0 for every digit: shape, positions, characters.
 
         A column has few shapes, so each is matched once and its digits are read as an array.

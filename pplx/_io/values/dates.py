@@ -1,7 +1,7 @@
-"""Dates and times of day written as text.
+"""This module parses dates and times of day.
 
-The spellings are listed here, and nothing else is accepted: a general parser would settle an
-ambiguous date row by row, without a word.
+The spellings are listed here, and nothing else is accepted: a general parser would silently resolve
+ambiguous dates row by row.
 """
 
 import re
@@ -21,17 +21,17 @@ MONTH_NUMBERS = {
 } | {"sept": 9}
 MONTH_NAME = rf"(?P<name>{'|'.join(MONTH_NUMBERS)})\.?"
 _DAY = r"(?P<day>00?)(?:st|nd|rd|th|\.)?"
-_HALF = r"(?: ?(?P<half>[ap])\.?m\.?)?"
+_AM_PM = r"(?: ?(?P<am_pm>[ap])\.?m\.?)?"
 # Programs that write fixed widths pad with a space as often as with a zero.
 _CLOCK = (
     r"(?P<hour>00?): ?(?P<minute>00?)"
-    rf"(?:: ?(?P<second>00?)(?:(?:[.,]|:(?=000))(?P<fraction>0+))?)?{_HALF}"
+    rf"(?:: ?(?P<second>00?)(?:(?:[.,]|:(?=000))(?P<fraction>0+))?)?{_AM_PM}"
 )
 _DOTTED_CLOCK = r"(?P<hour>00?)[.h](?P<minute>00)(?:\.(?P<second>00)(?:[.,](?P<fraction>0+))?)?"
 _PACKED_CLOCK = (
     r"(?P<hour>00)(?:(?P<minute>00)(?:(?P<second>00)(?:(?:[.,]|(?=000))(?P<fraction>0+))?)?)?"
 )
-_ZONE = r" ?(?P<zone>(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<east>00?)(?::?(?P<east_minute>00))?)?)"
+_ZONE = r" ?(?P<zone>(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<offset>00?)(?::?(?P<offset_minute>00))?)?)"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _DATES = (
     r"(?P<year>0000)[-/.] ?(?P<month>00?)[-/.] ?(?P<day>00?)",
@@ -93,10 +93,11 @@ def is_zone(cell: str) -> bool:
 
 
 def _fields(column: Column, spellings: tuple[str, ...], expected: str) -> Fields:
+    """The parts of each cell. `offset` is in minutes east of UTC."""
     size, numbered = len(column.values), (*_PARTS, *_PARTS_OF_DAY)
-    fields = {name: np.zeros(size, np.int32) for name in (*numbered, "fraction", "east")}
+    fields = {name: np.zeros(size, np.int32) for name in (*numbered, "fraction", "offset")}
     fields |= {name: np.zeros(size, bool) for name in ("zoned", "unordered", "short")}
-    for shape, at, characters in column.layouts():
+    for shape, at, characters in column.by_shape():
         match = match_shape(shape, spellings)
         if match is None:
             raise column.fault(at[0], f"is not {expected}. Mend or remove it.")
@@ -109,11 +110,13 @@ def _fields(column: Column, spellings: tuple[str, ...], expected: str) -> Fields
             read["month"] = MONTH_NUMBERS[found["name"]]
         if "fraction" in found:
             read["fraction"] = billionths(characters, match.span("fraction"))
-        if "half" in found:
-            read["hour"] = of_24(np.asarray(read["hour"]), np.asarray(found["half"] == "p"))
+        if "am_pm" in found:
+            read["hour"] = to_24_hour(np.asarray(read["hour"]), np.asarray(found["am_pm"] == "p"))
         if "sign" in found:
-            hours, minutes = (integers(characters, match.span(k)) for k in ("east", "east_minute"))
-            read["east"] = (hours * 60 + minutes) * (1 if found["sign"] == "+" else -1)
+            hours, minutes = (
+                integers(characters, match.span(k)) for k in ("offset", "offset_minute")
+            )
+            read["offset"] = (hours * 60 + minutes) * (1 if found["sign"] == "+" else -1)
         read |= {"zoned": "zone" in found, "unordered": "left" in found}
         for name, values in (read | {"short": found.get("year") == "00"}).items():
             if np.any(values):
@@ -121,7 +124,7 @@ def _fields(column: Column, spellings: tuple[str, ...], expected: str) -> Fields
     return fields
 
 
-def of_24(hour: np.ndarray, afternoon: np.ndarray) -> np.ndarray:
+def to_24_hour(hour: np.ndarray, afternoon: np.ndarray) -> np.ndarray:
     """Hours from 1 to 12 as hours of the day. Larger ones stay impossible."""
     return np.where(hour > 12, 99, hour % 12 + 12 * afternoon)
 
@@ -135,8 +138,8 @@ def seconds_of_day(column: Column, fields: Fields, hours: int = 24) -> np.ndarra
     hour, minute, second = (fields[name].astype(np.int64) for name in _PARTS_OF_DAY)
     seconds = hour * 3600 + minute * 60 + second
     # Catalogues write second 60 for leap seconds and for 59.996 rounded.
-    wrong = (minute > 59) | (second > 60) | (seconds > hours * 3600) | (abs(fields["east"]) > 1080)
-    column.refuse(wrong, "has an impossible time of day")
+    wrong = (minute > 59) | (second > 60) | (seconds > hours * 3600)
+    column.refuse(wrong | (abs(fields["offset"]) > 1080), "has an impossible time of day")
     return seconds
 
 
@@ -145,8 +148,8 @@ def full_years(years: np.ndarray | int) -> np.ndarray:
     return years + np.where(years < 69, 2000, 1900)
 
 
-def in_full(column: Column, years: np.ndarray) -> np.ndarray:
-    """The same, with a note in the column."""
+def expand_years(column: Column, years: np.ndarray) -> np.ndarray:
+    """Years from their last two digits, with a note in the column."""
     column.notes.append("Two-digit years are taken to lie between 1969 and 2068.")
     return full_years(years)
 
@@ -182,7 +185,7 @@ def week_starts(year: np.ndarray, week: np.ndarray, calendar: str) -> np.ndarray
     return np.where(days.astype(years.dtype) == years, days - 3, np.datetime64("NaT"))
 
 
-def _settle_order(column: Column, fields: Fields, dayfirst: bool | None) -> None:
+def _resolve_day_month_order(column: Column, fields: Fields, dayfirst: bool | None) -> None:
     unordered, left, right = fields["unordered"], fields["left"], fields["right"]
     if dayfirst is None:
         if (left > 12).any() and (right > 12).any():
@@ -219,9 +222,9 @@ def read_dates(column: Column, dayfirst: bool | None = None, tz: object = None) 
                 "could have the day, the month or the year first",
                 "Pass dayfirst=True or dayfirst=False if the year is last; else write it in full.",
             )
-        year[short] = in_full(column, year[short])
+        year[short] = expand_years(column, year[short])
     if fields["unordered"].any():
-        _settle_order(column, fields, dayfirst)
+        _resolve_day_month_order(column, fields, dayfirst)
     days = days_of(column, year, fields["month"], fields["day"])
     if (at := fields["ordinal"] > 0).any():
         days[at] = days_of_year(column.take(at), year[at], fields["ordinal"][at])
@@ -233,9 +236,9 @@ def read_dates(column: Column, dayfirst: bool | None = None, tz: object = None) 
 
 
 def at_times_of_day(column: Column, days: np.ndarray, fields: Fields, tz: object) -> Column:
-    """The moments that days and the fields of their clocks make."""
+    """Timestamps from days and the fields of their times of day."""
     seconds = days.astype(np.int64) * 86400 + seconds_of_day(column, fields)
-    moments = since_1970(seconds - fields["east"] * 60, fields["fraction"])
+    moments = since_1970(seconds - fields["offset"] * 60, fields["fraction"])
     zoned = fields["zoned"]
     if tz is not None and not zoned.all():
         moments[~zoned] = _from_zone(column.take(~zoned), moments[~zoned], tz)

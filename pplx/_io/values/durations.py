@@ -1,4 +1,4 @@
-"""Lengths of time written as text, which may pass 24 hours."""
+"""This module parses durations, which may exceed 24 hours."""
 
 import re
 
@@ -34,7 +34,7 @@ def read_durations(column: Column) -> np.ndarray:
     """Durations, and times of day as the time since midnight."""
     seconds, fractions = np.zeros((2, len(column.values)), np.int64)
     of_day = np.zeros(len(column.values), bool)
-    for shape, at, characters in column.layouts():
+    for shape, at, characters in column.by_shape():
         if not (match := match_shape(shape, _SPELLINGS)):
             if not dates.is_time_of_day(shape):
                 raise column.fault(at[0], "is not a time such as 09:30:01.5. Mend or remove it.")
@@ -52,7 +52,9 @@ def read_durations(column: Column) -> np.ndarray:
     if of_day.any():
         clocks = column.take(of_day)
         fields = dates.clock_fields(clocks)
-        clocks.refuse(fields["east"] != fields["east"][0], "is in another zone", "Add the dates.")
+        clocks.refuse(
+            fields["offset"] != fields["offset"][0], "is in another zone", "Add the dates."
+        )
         seconds[of_day] = dates.seconds_of_day(clocks, fields, 100)
         fractions[of_day] = fields["fraction"]
     column.refuse(np.abs(seconds) > 9e9, "is too long a time")

@@ -1,4 +1,4 @@
-"""Numbers that stand for dates: Unix epochs, spreadsheet day numbers and packed dates."""
+"""This module converts numbers to dates: Unix epochs, spreadsheet day numbers and packed dates."""
 
 import re
 from decimal import Decimal
@@ -29,8 +29,8 @@ def epoch_unit(numbers: np.ndarray, announced: bool = False) -> str | None:
     return next((unit for unit in UNITS if 6e17 <= high * NANOSECONDS[unit] <= 4.2e18), None)
 
 
-def strays(numbers: np.ndarray) -> np.ndarray:
-    """Which numbers, if any, lie far below a body of epochs: placeholders, or another unit."""
+def outliers(numbers: np.ndarray) -> np.ndarray:
+    """Which numbers, if any, lie far below the other epochs: placeholders, or another unit."""
     small = np.abs(numbers) < numbers.max() / 100
     body = numbers[~small]
     apart = len(body) > 2 and body.min() > body.max() * 0.7 and epoch_unit(body) is not None
@@ -84,7 +84,7 @@ def from_epochs(column: Column, numbers: np.ndarray, unit: str) -> np.ndarray:
 def _exact(column: Column) -> tuple[np.ndarray, np.ndarray]:
     """The whole part of each number, and the rest in units of 1e-9."""
     whole, parts = np.zeros((2, len(column.values)), np.int64)
-    for shape, at, characters in column.layouts():
+    for shape, at, characters in column.by_shape():
         if match := re.fullmatch(r"(0+)\.?(0*)", shape):
             whole[at], parts[at] = (
                 integers(characters, match.span(1)),

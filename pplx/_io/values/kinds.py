@@ -1,4 +1,4 @@
-"""What a single cell holds."""
+"""This module classifies a cell as a number, a date, a time, text or a missing value."""
 
 from functools import lru_cache
 from typing import Literal

@@ -1,4 +1,4 @@
-"""Numbers and labels written as text."""
+"""This module parses numbers and labels."""
 
 import re
 import unicodedata
@@ -95,7 +95,7 @@ def with_decimal_points(column: Column, decimal: str | None, likely: str | None)
     signs = joined.encode(errors="replace").translate(None, b"0123456789+-.,eE\n ")
     if signs and re.search(_CURRENCY, joined):
         column, currency = _without_currency(column)
-        # These are written with a decimal point wherever they are at home.
+        # The countries that use these currencies write a decimal point.
         pointed = currency in ("$", "£", "US$", "USD", "GBP") and not re.search(r",\d\d?\b", joined)
         return with_decimal_points(column, decimal or ("." if pointed else None), None)
     if not bare and not signs and not re.search(r"\S +\S", joined):  # padded to a fixed width

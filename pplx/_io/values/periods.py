@@ -1,4 +1,4 @@
-"""Weeks, months, quarters and seasons written as text."""
+"""This module parses weeks, months, quarters and seasons."""
 
 import re
 import unicodedata
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pplx._io.values.column import Column
-from pplx._io.values.dates import MONTH_NAME, MONTH_NUMBERS, full_years, in_full
+from pplx._io.values.dates import MONTH_NAME, MONTH_NUMBERS, expand_years, full_years
 
 _MARKS = {
     "week": r"(?:iso|mmwr|epi)?[ _]?(?:w|wk|week)|[kce]w|se?|sem|woche|semana|semaine",
@@ -69,7 +69,7 @@ def _plain(cell: str) -> str:
     return re.sub(r"[^\W\d_]{3,}", lambda word: _IN_ENGLISH.get(word[0], word[0]), text)
 
 
-def period_in(cell: str) -> Period | None:
+def parse_period(cell: str) -> Period | None:
     """The period that is spelled like 2020-W48, 202048, 48/2020, "Week 48", Jul-20 or 2020Q3."""
     text = _plain(cell)
     if not (match := next(filter(None, (s.fullmatch(text) for s in _SPELLINGS)), None)):
@@ -84,7 +84,7 @@ def period_in(cell: str) -> Period | None:
 
 
 def is_month(cell: str) -> bool:
-    return (period := period_in(cell)) is not None and period.kind == "month"
+    return (period := parse_period(cell)) is not None and period.kind == "month"
 
 
 def is_total(cell: str) -> bool:
@@ -92,7 +92,7 @@ def is_total(cell: str) -> bool:
     return bool(re.search(r"\b(totals?|sum|summe|gesamt)\b", cell, re.I))
 
 
-def season_in(cell: str) -> int | None:
+def parse_season(cell: str) -> int | None:
     """The first year of a season that is spelled like 2020/21 or 2020-2021."""
     match = re.fullmatch(
         r"\D{0,8}(\d\d|\d{4}) ?[-/_\N{EN DASH}] ?(\d\d|\d{4})\D{0,8}", _plain(cell)
@@ -130,7 +130,7 @@ class Numbered:
         import pandas as pd
 
         codes, distinct = pd.factorize(column.as_text().values)
-        read = [Period(season_in(c) or 0) if seasons else period_in(c) for c in distinct]
+        read = [Period(parse_season(c) or 0) if seasons else parse_period(c) for c in distinct]
         wrong = [not p or (seasons and not p.number) for p in read]
         column.refuse(np.array(wrong)[codes], "is not a period such as 2024-W05 or 2024-01")
         periods = [period for period in read if period]
@@ -140,8 +140,8 @@ class Numbered:
         if len(periods) > 1 and any(period.short for period in periods):
             if np.mean(np.diff(numbers) == 0) > 0.5:
                 raise column.fault(0, "could be a month or a day. Write the year in full.")
-            in_full(column, years % 100)
+            expand_years(column, years % 100)
         if not years.any() and numbers.min() > 100 and turn_like_years(numbers):  # as in 2053, 2101
-            years, numbers = in_full(column, numbers // 100), numbers % 100
+            years, numbers = expand_years(column, numbers // 100), numbers % 100
         spelled = next((period.kind for period in periods if period.kind), None)
         return cls(column, numbers[codes], years[codes] if years.any() else None, spelled)

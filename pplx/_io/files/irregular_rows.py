@@ -1,4 +1,4 @@
-"""Rows that are unlike the rest of a table: footers, and rows of another length."""
+"""This module classifies irregular rows: footers, and rows with another number of cells."""
 
 import re
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ _CAPTION = re.compile(
 
 
 def is_footer(cells: list[str], kinds: Sequence[Kind], separator: str, apart: bool) -> bool:
-    """Whether a last row is a remark, and not data, sound or spoilt. `apart`: after a gap."""
+    """Whether a last row is a note, and not data, valid or malformed. `apart`: after a gap."""
     text = separator.join(cells[: filled(cells)])
     valued = [index for index, kind in enumerate(kinds) if kind in VALUES]
     full = len(cells) == len(kinds)
@@ -40,7 +40,7 @@ def _fit(cells: Sequence[str], kinds: Sequence[Kind]) -> bool:
 def cells_in_place(cells: list[str], kinds: Sequence[Kind], separator: str) -> int:
     """How many cells of a row of another length surely stand in their own columns.
 
-    A cell may have been parted by a separator inside it, or, among spaces, have been left out.
+    A cell may have been split by a separator inside it, or, among spaces, have been left out.
     The cells from the first place at which that would explain the row may be misplaced.
     """
     width, spaces = len(kinds), separator == " "
