@@ -39,7 +39,7 @@ def test_a_method_serves_fit_study_and_the_bootstrap(tmp_path):
     options = {"fit": MeanRate(), "replications": 3, "end": 5.0, "key": 0}
     table = pplx.study(pplx.Poisson(2.0), **options, checkpoint=tmp_path / "study")
     assert table["estimate"].tolist() == (table["observations"] / 5).tolist()
-    with pytest.raises(pplx.PplxError, match="another study"):
+    with pytest.raises(pplx.PplxError, match="other settings"):
         pplx.study(
             pplx.Poisson(2.0), **options | {"fit": MeanRate(2)}, checkpoint=tmp_path / "study"
         )
