@@ -4,7 +4,7 @@ import functools
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -140,7 +140,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def unchecked(kind: type[T], fields: dict[str, Any]) -> T:
+def unchecked(kind: type[T], fields: Mapping[str, object]) -> T:
     """A module with these fields, which bypasses its constructor and its checks."""
     module = object.__new__(kind)
     module.__dict__.update(fields)

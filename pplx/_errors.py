@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import inspect
+import math
 import numbers
 import re
 import warnings
@@ -76,13 +77,13 @@ def finite_number(name: str, value: Any) -> float:
     try:
         number = float(value)
     except (TypeError, ValueError):
-        number = float("nan")
-    if not abs(number) < float("inf"):
+        number = math.nan
+    if not math.isfinite(number):
         raise PplxError(f"{name} must be a finite number; got {value!r}.")
     return number
 
 
-def probability(name: str, value: Any) -> float:
+def probability(name: str, value: object) -> float:
     """`value` as a float strictly between 0 and 1, or an error that names the argument."""
     if not 0 < (number := finite_number(name, value)) < 1:
         raise PplxError(f"{name} must lie between 0 and 1, as 0.9 does; got {value!r}.")

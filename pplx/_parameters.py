@@ -4,20 +4,22 @@ import dataclasses
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import FunctionType, MethodType
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast, overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
 from pplx._compiled import unchecked
 from pplx._data.record import Record
 from pplx._errors import PplxError
+from pplx._types import Numbers
 
-P = TypeVar("P", bound=eqx.Module)
+M = TypeVar("M", bound=eqx.Module)
+P = TypeVar("P", bound="Part")
 _FORMULAS = {"intensity", "integral", "inverse", "total_mass", "memory", "mean_wait", "bound"}
 _FORMULAS |= {"kernel", "mass_matrix"}
 
@@ -30,7 +32,11 @@ class Parameter(NamedTuple):
     time: float
 
 
-def as_array(value: Any) -> Any:
+@overload
+def as_array(value: None) -> None: ...
+@overload
+def as_array(value: Numbers) -> Array: ...
+def as_array(value: Numbers | None) -> Array | None:
     """A float64 array, so that a new value compiles nothing. It is a copy, and `None` stays."""
     if value is None:
         return None
@@ -46,7 +52,10 @@ def as_array(value: Any) -> Any:
 
 
 def param(
-    constraint: constraints.Constraint = constraints.real, *, default: Any = 1.0, time: float = 0
+    constraint: constraints.Constraint = constraints.real,
+    *,
+    default: Numbers | None = 1.0,
+    time: float = 0,
 ) -> Any:
     """Declare a field of a kernel, an immigration or a model as a parameter.
 
@@ -68,7 +77,7 @@ def param(
     )
 
 
-def setting(default: Any = None, **options: Any) -> Any:
+def setting(default: object = None, **options: Any) -> Any:
     """A field that is given by keyword, and that files leave out while it has its default."""
     return eqx.field(default=default, kw_only=True, metadata={"optional": True}, **options)
 
@@ -78,7 +87,7 @@ def names_from_record() -> Any:
     return setting((), static=True, repr=False)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether a pytree holds values that are unknown on the host."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -122,7 +131,7 @@ class Part(eqx.Module):
                     f"{_describe(constraint)}; got {value}."
                 )
 
-    def filled_in(self, **values: Any) -> Self:
+    def filled_in(self, **values: object) -> Self:
         """A copy with fields that come from a record, and so must be taken anew from another."""
         return replace(self, **values, from_record=tuple(sorted({*self.from_record, *values})))
 
@@ -141,11 +150,11 @@ class Part(eqx.Module):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
     if not eqx.is_array(value) or is_traced(value):
         return repr(value)
-    formatter: Any = {"float": "{:.6g}".format}
-    return np.array2string(np.asarray(value), separator=", ", threshold=24, formatter=formatter)
+    host, short = np.asarray(value), "{:.6g}".format
+    return np.array2string(host, separator=", ", threshold=24, formatter={"float": short})
 
 
 def _describe(constraint: constraints.Constraint) -> str:
@@ -153,7 +162,7 @@ def _describe(constraint: constraints.Constraint) -> str:
     return next((word for known, word in words if constraint is known), f"in {constraint}")
 
 
-def replace(part: P, **changes: Any) -> P:
+def replace(part: M, **changes: object) -> M:
     """A copy with some fields changed, which bypasses the constructor and its checks."""
     now = vars(part)
     names = (field.name for field in dataclasses.fields(part))
@@ -161,9 +170,9 @@ def replace(part: P, **changes: Any) -> P:
     return unchecked(type(part), fields | changes)
 
 
-def map_parameters(function: Callable[[str, Parameter], Any], part: P, prefix: str = "") -> P:
+def map_parameters(function: Callable[[str, Parameter], ArrayLike], part: P, prefix: str = "") -> P:
     """A copy in which each parameter is `function(path, parameter)`."""
-    changes = {}
+    changes: dict[str, object] = {}
     for field in dataclasses.fields(part):
         value, path = getattr(part, field.name), prefix + field.name
         if "constraint" in field.metadata and value is not None:
@@ -178,7 +187,7 @@ def map_parameters(function: Callable[[str, Parameter], Any], part: P, prefix: s
     return replace(part, **changes)
 
 
-def map_parts(function: Callable[[str, Part], Any], part: P, path: str = "") -> P:
+def map_parts(function: Callable[[str, Part], Part | None], part: P, path: str = "") -> P:
     """A copy in which each part, the whole last of all, is `function(path, part)`."""
     changes: dict[str, object] = {}
     for field in dataclasses.fields(part):
@@ -189,7 +198,7 @@ def map_parts(function: Callable[[str, Part], Any], part: P, path: str = "") -> 
             changes[field.name] = tuple(
                 map_parts(function, v, f"{inner}[{i}]") for i, v in enumerate(value)
             )
-    return function(path, replace(part, **changes) if changes else part)  # type: ignore[arg-type]
+    return cast(P, function(path, replace(part, **changes) if changes else part))
 
 
 def parts_of(part: Part) -> dict[str, Part]:
@@ -243,16 +252,16 @@ def users_parts(part: Part) -> dict[str, Part]:
 def parameters(part: Part) -> dict[str, Parameter]:
     """Every parameter by its path, in the order of the fields."""
     found: dict[str, Parameter] = {}
-    map_parameters(found.setdefault, part)
+    map_parameters(lambda path, parameter: found.setdefault(path, parameter).value, part)
     return found
 
 
-def with_values(part: P, values: Mapping[str, Any]) -> P:
+def with_values(part: P, values: Mapping[str, ArrayLike]) -> P:
     """A copy with the parameters at the given paths replaced."""
     return map_parameters(lambda path, old: values.get(path, old.value), part)
 
 
-def stretched(part: P, factor: Any) -> P:
+def stretched(part: P, factor: ArrayLike) -> P:
     """The same part with all its times multiplied by `factor`."""
     return map_parameters(lambda _, old: old.value * factor**old.time, part)
 

@@ -1,7 +1,5 @@
 """What a record may hold."""
 
-from typing import Any
-
 import numpy as np
 
 from pplx._data.edges import as_float64
@@ -20,7 +18,7 @@ def within_limit(what: str, number: int, limit: int, remedy: str) -> None:
         raise PplxError(f"There are {number:,} {what}, and the limit is {limit:,}. {remedy}")
 
 
-def labels(values: Any) -> np.ndarray:
+def labels(values: object) -> np.ndarray:
     """A fresh array of types: numbers, or text."""
     try:
         array = np.array(values)
@@ -38,7 +36,7 @@ def labels(values: Any) -> np.ndarray:
     return array
 
 
-def numbers(name: str, values: Any) -> np.ndarray:
+def numbers(name: str, values: object) -> np.ndarray:
     """A fresh one-dimensional array of finite floats, or an error that names the argument."""
     several = "For several records, pass a list of Events or of Counts."
     if np.ma.is_masked(values):

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from pplx._errors import PplxError
+from pplx._types import Numbers
 from pplx._units import NANOSECONDS, fine, tick
 
 
@@ -40,7 +41,7 @@ class Clock:
 
     unit: str | None = None
     origin: np.datetime64 | None = None  # in ns, or in us where ns cannot reach
-    zone: Any = None  # that of a date given without one; if set, the origin is in UTC
+    zone: object = None  # that of a date given without one; if set, the origin is in UTC
 
     def to_times(self, moments: np.ndarray) -> np.ndarray:
         """Dates or durations as numbers. The origin is taken off in integers, which is exact."""
@@ -76,7 +77,7 @@ class Clock:
             shift = float(Clock(other.unit, new_origin).to_times(np.array([own]))[0])
         return Move(old // common, new // common, shift)
 
-    def to_dates(self, times: Any) -> np.ndarray:
+    def to_dates(self, times: Numbers) -> np.ndarray:
         if self.origin is None or self.unit is None:
             raise PplxError(
                 "This record has plain numbers for times, so it knows no dates. Build it from "

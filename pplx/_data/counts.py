@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, overload
+from typing import overload
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from pplx._data.clock import Move
 from pplx._data.edges import tolerance
 from pplx._data.record import Record, readers
 from pplx._errors import PplxError
+from pplx._types import Numbers, TimeLike, TimesLike
 
 
 @jax.tree_util.register_static
@@ -38,12 +39,12 @@ class Counts(Record):
 
     def __init__(
         self,
-        counts: Any,
-        edges: Any = None,
+        counts: Numbers,
+        edges: TimesLike | None = None,
         *,
-        start: Any = None,
+        start: TimeLike | None = None,
         unit: str | None = None,
-        origin: Any = None,
+        origin: TimeLike | None = None,
     ) -> None:
         # Both arrays include the history.
         self.all_counts = _whole_counts(counts)
@@ -55,8 +56,8 @@ class Counts(Record):
         self.all_edges = increasing_edges(edges)
         if len(self.all_edges) != bins + 1:
             raise PplxError(
-                f"{bins} counts need {bins + 1} edges; got {len(self.all_edges)}. Give the start of "
-                "each bin and the end of the last."
+                f"{bins} counts need {bins + 1} edges; got {len(self.all_edges)}. Give the start "
+                "of each bin and the end of the last."
             )
         self.all_counts.flags.writeable = self.all_edges.flags.writeable = False
         self.cache = {}
@@ -79,7 +80,7 @@ class Counts(Record):
         """
         return readers().counts_in_frame(frame, options)
 
-    def edge_index(self, name: str, value: Any) -> int:
+    def edge_index(self, name: str, value: TimeLike) -> int:
         time = self.to_time(name, value)
         index = nearest_edge(self.all_edges, time)
         if index is None:
@@ -90,7 +91,7 @@ class Counts(Record):
             )
         return index
 
-    def _narrow(self, start: Any, end: Any) -> None:
+    def _narrow(self, start: TimeLike, end: TimeLike) -> None:
         self._first, stop = self.edge_index("start", start), self.edge_index("end", end)
         self._start, self._end = float(self.all_edges[self._first]), float(self.all_edges[stop])
         self.onset = float(self.all_edges[0])
@@ -137,13 +138,13 @@ class Counts(Record):
         shares = self.counts[self.counts > 0] / self.counts.sum(dtype=float)
         return float(np.sum(shares * np.log(1 / shares)))
 
-    def window(self, start: Any = None, end: Any = None) -> "Counts":
+    def window(self, start: TimeLike | None = None, end: TimeLike | None = None) -> "Counts":
         """The record between two of its edges; bins before the new start become history."""
         narrowed = copy.copy(self)
         narrowed._narrow(self._start if start is None else start, self._end if end is None else end)
         return narrowed
 
-    def split(self, at: Any) -> tuple["Counts", "Counts"]:
+    def split(self, at: TimeLike) -> tuple["Counts", "Counts"]:
         """The windows before and after an edge. The later has the earlier as its history."""
         return self.window(end=at), self.window(start=at)
 
@@ -176,7 +177,7 @@ def nearest_edge(edges: np.ndarray, time: float) -> int | None:
     return index if abs(edges[index] - time) <= slack else None
 
 
-def increasing_edges(values: Any) -> np.ndarray:
+def increasing_edges(values: object) -> np.ndarray:
     """The edges of at least one bin, checked."""
     if np.isscalar(values):
         raise PplxError(
@@ -209,7 +210,7 @@ def count_fault(counts: np.ndarray) -> tuple[int, str] | None:
     return None
 
 
-def _whole_counts(values: Any) -> np.ndarray:
+def _whole_counts(values: object) -> np.ndarray:
     counts = checks.numbers("counts", values)
     checks.within_limit("bins", len(counts), checks.MAX_BINS, "Use wider bins.")
     if not counts.size:

@@ -7,7 +7,6 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
 
 Values = TypeVar("Values", np.ndarray, jax.Array, float)
 
@@ -41,7 +40,7 @@ def at_least(marks: np.ndarray, level: float) -> np.ndarray:
     return marks >= level - mark_tolerance(level)
 
 
-def as_float64(values: ArrayLike) -> np.ndarray:
+def as_float64(values: object) -> np.ndarray:
     """A fresh array, in which a short decimal that was held as float32 is that decimal again."""
     given = np.asarray(values)
     wide = np.array(given, dtype=np.float64)

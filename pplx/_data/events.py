@@ -1,8 +1,8 @@
 """One record of event times."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from functools import partial
-from typing import Any, overload
+from typing import overload
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from pplx._data.edges import near
 from pplx._data.event_columns import TIME_COLUMNS, EventColumns
 from pplx._data.record import Record, readers
 from pplx._errors import PplxError, warn
+from pplx._types import Numbers, TimeLike, TimesLike
 
 
 @jax.tree_util.register_static
@@ -52,21 +53,21 @@ class Events(EventColumns):
 
     def __init__(
         self,
-        times: Any,
+        times: TimesLike,
         *,
-        start: Any = None,
-        end: Any = None,
-        marks: Any = None,
-        types: Any = None,
-        immigrants: Any = None,
-        columns: Mapping[str, Any] | None = None,
+        start: TimeLike | None = None,
+        end: TimeLike | None = None,
+        marks: Numbers | None = None,
+        types: Numbers | None = None,
+        immigrants: Numbers | None = None,
+        columns: Mapping[str, Numbers] | None = None,
         ties: str = "jitter",
         unit: str | None = None,
-        origin: Any = None,
+        origin: TimeLike | None = None,
     ) -> None:
         if not isinstance(ties, str) or ties not in tie_rules.POLICIES:
             raise PplxError(f"ties must be one of {tie_rules.POLICIES}; got {ties!r}.")
-        if hasattr(times, "__len__") and getattr(times, "shape", None) != ():
+        if isinstance(times, Sized) and getattr(times, "shape", None) != ():
             checks.within_limit("events", len(times), checks.MAX_EVENTS, "Split the record.")
         times, self.clock, notes = timeline.on_clock("times", times, start, unit, origin)
         self.notes = tuple(notes)
@@ -151,7 +152,7 @@ class Events(EventColumns):
                 f"{found}; the ties were jittered within a resolution of {resolution}.{advice}"
             )
 
-    def window(self, start: Any = None, end: Any = None) -> "Events":
+    def window(self, start: TimeLike | None = None, end: TimeLike | None = None) -> "Events":
         """The record on a narrower window; events before the new start become history.
 
         The bounds are numbers, or dates if the record has an origin. The window holds the events
@@ -173,7 +174,7 @@ class Events(EventColumns):
                 )
         return narrowed
 
-    def split(self, at: Any) -> tuple["Events", "Events"]:
+    def split(self, at: TimeLike) -> tuple["Events", "Events"]:
         """The windows before and from a time or date. Their log-likelihoods sum to the whole's.
 
         Events at that time go to the later window, which has the earlier events as its history.
@@ -185,7 +186,7 @@ class Events(EventColumns):
         at = windows.snapped(self, self.to_time("at", at), self._end)[0]
         return windows.cut(self, self._start, at, holds_end=False), windows.cut(self, at, self._end)
 
-    def bin(self, edges: Any) -> Counts:
+    def bin(self, edges: TimesLike) -> Counts:
         """Count the events between `edges`. Bins before the window become history.
 
         A bin holds its left edge. The last also holds its right edge if the record ends there,
@@ -203,7 +204,7 @@ class Events(EventColumns):
 
 
 def _checked_columns(
-    named: dict[str, object], others: Mapping[str, object] | None, count: int
+    named: Mapping[str, object], others: Mapping[str, object] | None, count: int
 ) -> dict[str, np.ndarray]:
     """The columns that have arguments of their own and the user's others, as fresh arrays."""
     given = {name: column for name, column in named.items() if column is not None}
@@ -228,7 +229,7 @@ def _checked_columns(
     return columns
 
 
-def _mask(values: Any) -> np.ndarray:
+def _mask(values: object) -> np.ndarray:
     array = np.asarray(values)
     if not np.isin(array, (0, 1)).all():
         raise PplxError("immigrants must hold True or False for each event, not indices.")

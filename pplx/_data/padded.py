@@ -1,16 +1,17 @@
 """A record as the filters see it: padded rows on the device."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
 
 from pplx._compiled import Module, unchecked
 from pplx._data.events import Events
-from pplx._types import Columns, RowMask, Rows, Scalar
+from pplx._types import Columns, Numbers, RowMask, Rows, Scalar
+
+T = TypeVar("T")
 
 
 class PaddedEvents(Module):
@@ -42,22 +43,22 @@ class PaddedEvents(Module):
     weights: Rows | None = None
 
     @property
-    def scored(self) -> Bool[Array, " rows"]:
+    def scored(self) -> RowMask:
         """The events that add a term to the likelihood."""
         return self.occurred & self.inside
 
     @property
-    def span(self) -> Float[Array, ""]:
+    def span(self) -> Scalar:
         """The length of the window."""
         return self.times[-1]
 
     @property
-    def longest_lag(self) -> Float[Array, ""]:
+    def longest_lag(self) -> Scalar:
         """The longest lag at which a kernel will be needed."""
         return self.times[-1] - self.times[0] + self.horizon
 
     @property
-    def clock(self) -> Float[Array, " rows"]:
+    def clock(self) -> Rows:
         """The times as the user gave them."""
         return self.start + self.times
 
@@ -72,7 +73,7 @@ def bucket(length: int) -> int:
 
 def padded_events(
     events: Events,
-    probes: ArrayLike = (),
+    probes: Numbers = (),
     lead: float = 0.0,
     columns: Mapping[str, np.ndarray] | None = None,
 ) -> PaddedEvents:
@@ -89,7 +90,7 @@ def padded_events(
     occurred = np.zeros(rows, bool)
     occurred[:used], occurred[probed] = True, False
 
-    def spread(column: np.ndarray, at_probes: Any, padding: Any) -> np.ndarray:
+    def spread(column: np.ndarray, at_probes: Numbers, padding: float) -> np.ndarray:
         merged = np.full((rows, *column.shape[1:]), padding, column.dtype)
         merged[occurred], merged[probed] = column, at_probes
         return merged
@@ -100,11 +101,11 @@ def padded_events(
     inside[: np.searchsorted(since_start, 0.0) + 1] = False
     carried = {name: spread(column, 0, 0) for name, column in (columns or {}).items()}
     fields = {"times": since_start, "gaps": gaps, "occurred": occurred, "inside": inside}
-    fields |= {"start": np.float64(events.start), "horizon": np.float64(0.0)}
-    return unchecked(PaddedEvents, fields | {"columns": carried, "weights": None})
+    scalars = {"start": np.float64(events.start), "horizon": np.float64(0.0)}
+    return unchecked(PaddedEvents, {**fields, **scalars, "columns": carried, "weights": None})
 
 
-def on_device(arrays: Any) -> Any:
+def on_device(arrays: T) -> T:
     """Arrays that may be cached, so must not become tracers of the caller's `jit`."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(arrays)

@@ -114,7 +114,7 @@ def with_event(past: Past, time: Scalar, columns: Columns) -> Past:
 
 
 def either_past(chosen: Array, updated: Past, other: Past) -> Past:
-    """`updated` if `chosen`, else `other`. A slot beyond the count is harmless, so none is copied."""
+    """`updated` if `chosen`, else `other`. A slot past the count is harmless, so none is copied."""
     pair = ((past.count, past.last, past.state) for past in (updated, other))
     count, last, state = jax.tree.map(partial(jnp.where, chosen), *pair)
     return dataclasses.replace(updated, count=count, last=last, state=state)

@@ -1,7 +1,7 @@
 """Many simulated records, held as padded arrays."""
 
-import dataclasses
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, overload
 
@@ -18,7 +18,7 @@ from pplx._data.record import Record
 from pplx._types import Columns, Label
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Paths(Sequence[Events]):
     """Simulated records on the device. They index and iterate as `Events`.
 
@@ -78,7 +78,7 @@ class Paths(Sequence[Events]):
 
     @cached_property
     def _on_host(self) -> "Paths":
-        return dataclasses.replace(self, **jax.device_get(self._arrays()))
+        return replace(self, **jax.device_get(self._arrays()))
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -92,15 +92,15 @@ class Paths(Sequence[Events]):
     def __getitem__(self, index: slice) -> "Paths": ...
     def __getitem__(self, index: int | slice) -> "Events | Paths":
         if isinstance(index, slice):
-            return dataclasses.replace(self, **jax.tree.map(lambda x: x[index], self._arrays()))
+            return replace(self, **jax.tree.map(lambda x: x[index], self._arrays()))
         host = self._on_host
         rows = (index, slice(host.counts[index]))
         columns = {name: np.asarray(column[rows]) for name, column in host.columns.items()}
         if "types" in columns and self.labels:
             columns["types"] = np.array(self.labels)[columns["types"]]
         ties = "keep" if isinstance(self.history, Events) else "jitter"
-        window = {"start": self.start, "end": host.end[index]}
-        events = Events(host.times[rows], **window, columns=columns, ties=ties)
+        times, end = host.times[rows], host.end[index]
+        events = Events(times, start=self.start, end=end, columns=columns, ties=ties)
         events.clock = self.clock
         if not isinstance(self.history, Events):
             return events
@@ -121,7 +121,7 @@ class Paths(Sequence[Events]):
 
         arrays = jax.tree.map(stacked, *(batch._arrays() for batch in batches))
         arrays["times"] = stacked(*(np.asarray(batch.times) for batch in batches), fill=np.inf)
-        return dataclasses.replace(self, **jax.device_put(arrays))
+        return replace(self, **jax.device_put(arrays))
 
     def on_clock(self, history: Record, end: float | None) -> "Paths":
         """The paths on the clock of the record that they continue, as the caller gave it."""
@@ -131,14 +131,13 @@ class Paths(Sequence[Events]):
         ends = move(np.asarray(self.end)) if end is None else np.full(len(self), end)
         times = np.clip(move(np.asarray(self.times)), history.end, ends[:, None])
         arrays = jax.device_put({"times": np.where(self.mask, times, np.inf), "end": ends})
-        known = {"start": history.end, "history": history, "clock": history.clock}
-        return dataclasses.replace(self, **arrays, **known)
+        return replace(self, **arrays, start=history.end, history=history, clock=history.clock)
 
     def __repr__(self) -> str:
         return f"Paths({len(self)} paths of {np.mean(self._on_host.counts):.6g} events on average)"
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class CountPaths(Sequence[Counts]):
     """Simulated counts on the device. They index and iterate as `Counts`.
 
@@ -170,19 +169,19 @@ class CountPaths(Sequence[Counts]):
     def __getitem__(self, index: slice) -> "CountPaths": ...
     def __getitem__(self, index: int | slice) -> "Counts | CountPaths":
         if isinstance(index, slice):
-            return dataclasses.replace(self, bins=self.bins[index])
+            return replace(self, bins=self.bins[index])
         counts = Counts(self._on_host[index], self.edges)
         counts.clock = self.clock
         return counts if self.history is None else counts.with_history(self.history)
 
     def joined(self, others: Sequence["CountPaths"]) -> "CountPaths":
         """These paths followed by others with the same bins."""
-        return dataclasses.replace(self, bins=jnp.concatenate([x.bins for x in (self, *others)]))
+        return replace(self, bins=jnp.concatenate([x.bins for x in (self, *others)]))
 
     def on_clock(self, history: Counts, end: float | None = None) -> "CountPaths":
         """The paths on the clock of the record that they continue, as the caller gave it."""
         edges = np.append(history.end, self.clock.move_to(history.clock)(self.edges[1:]))
-        return dataclasses.replace(self, edges=edges, history=history, clock=history.clock)
+        return replace(self, edges=edges, history=history, clock=history.clock)
 
     def __repr__(self) -> str:
         return f"CountPaths({len(self)} paths of {len(self.edges) - 1} bins)"

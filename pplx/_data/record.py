@@ -13,6 +13,7 @@ import numpy as np
 from pplx._data import timeline
 from pplx._data.clock import Clock, Move
 from pplx._errors import warn
+from pplx._types import Numbers, TimeLike
 
 
 class Record:
@@ -48,7 +49,7 @@ class Record:
         """The date of time 0, if it is known. It is in UTC if the dates had a time zone."""
         return self.clock.origin
 
-    def to_dates(self, times: Any) -> np.ndarray:
+    def to_dates(self, times: Numbers) -> np.ndarray:
         """Times as `datetime64` dates: `origin + times * unit`."""
         return self.clock.to_dates(times)
 
@@ -60,7 +61,7 @@ class Record:
     def __len__(self) -> int:
         raise NotImplementedError
 
-    def to_time(self, name: str, value: Any, default: float | None = None) -> float:
+    def to_time(self, name: str, value: TimeLike | None, default: float | None = None) -> float:
         """A user's number or date as a time of this record."""
         if value is None and default is not None:
             return default
@@ -79,7 +80,7 @@ class Record:
         return self.cache[clock]
 
     def _rescale(self, move: Move) -> None:
-        self._start, self._end, self.onset = map(move, (self._start, self._end, self.onset))
+        self._start, self._end, self.onset = move(self._start), move(self._end), move(self.onset)
 
     def _warn(self, message: str) -> None:
         self.warnings += (message,)
@@ -90,7 +91,7 @@ class Record:
         head = f"{type(self).__name__}({', '.join([window, *extras])})"
         return "\n  ".join([head, *self.notes])
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Copies and pickles leave the caches behind.
         cached = [k for k in vars(self) if isinstance(getattr(type(self), k, 0), cached_property)]
         return {k: v for k, v in vars(self).items() if k not in cached} | {"cache": {}}

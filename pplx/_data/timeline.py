@@ -1,7 +1,7 @@
 """From what users call times to the plain numbers of a record."""
 
 import datetime
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from pplx._io.values.column import Column
 from pplx._io.values.dates import is_date, read_dates
 from pplx._units import NANOSECONDS, fine, unit_named
 
+T = TypeVar("T")
 
-def is_moment(value: Any) -> bool:
+
+def is_moment(value: object) -> bool:
     """Whether a single value is a date."""
     if isinstance(value, str):
         return is_date(value)
@@ -28,7 +30,7 @@ def _is_utc(dates: object) -> bool:
     return is_numpy and np.asarray(first).dtype in (np.dtype("M8[ns]"), np.dtype("M8[us]"))
 
 
-def moment(name: str, value: Any, zone: Any = None) -> np.datetime64:
+def moment(name: str, value: object, zone: object = None) -> np.datetime64:
     """One date, in UTC if it has a zone; `zone` is that of a date which names none."""
     if not is_moment(value):
         raise PplxError(f"{name} must be a date such as '2024-01-31 09:30'; got {value!r}.")
@@ -40,7 +42,7 @@ def moment(name: str, value: Any, zone: Any = None) -> np.datetime64:
         raise PplxError(f"{name}={cause}. Write it like '2024-01-31 09:30+01:00'.") from None
 
 
-def bound(name: str, value: Any, clock: Clock) -> float:
+def bound(name: str, value: object, clock: Clock) -> float:
     """A time on a record's clock, given as a number or a date."""
     if isinstance(value, np.timedelta64 | datetime.timedelta):
         if clock.unit is None:
@@ -86,7 +88,7 @@ def dated(name: str, values: Any) -> Column | None:
 
 
 def on_clock(
-    name: str, values: Any, start: Any = None, unit: Any = None, origin: Any = None
+    name: str, values: object, start: object = None, unit: str | None = None, origin: object = None
 ) -> tuple[np.ndarray, Clock, list[str]]:
     """Times as fresh floats, the clock that they are on, and notes of what was guessed."""
     unit = unit_named(unit)
@@ -114,7 +116,7 @@ def on_clock(
     return clock.to_times(ticks), clock, notes
 
 
-def times_on(name: str, values: Any, clock: Clock) -> Any:
+def times_on(name: str, values: T, clock: Clock) -> T | np.ndarray:
     """Numbers as they are, and dates as times on an existing clock."""
     column = dated(name, values)
     if column is None:
@@ -142,9 +144,9 @@ def points_on(name: str, values: Any, clock: Clock, known: np.ndarray | None = N
     return times.reshape(np.shape(values))
 
 
-def lags_on(name: str, values: Any, clock: Clock) -> Any:
+def lags_on(name: str, values: T, clock: Clock) -> T | np.ndarray:
     """Numbers as they are, and durations in a clock's unit."""
-    first = np.ravel(values)[:1]
+    first = np.asarray(values).ravel()[:1]
     if first.size and is_moment(first[0]):
         raise PplxError(f"{name} is a length of time, and not a date. Give a number or a duration.")
     timed = first.size and isinstance(first[0], np.timedelta64 | datetime.timedelta)

@@ -5,7 +5,8 @@ needed length. So no static width can truncate the band, and a burst pays only f
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +16,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pplx._data.padded import PaddedEvents
 from pplx._numerics.pullback import with_pullback
+
+State = TypeVar("State")
+Arguments = TypeVar("Arguments")
 
 _SIDE = 16
 _TILES_AT_ONCE = 64
@@ -31,8 +35,8 @@ class Tiles(NamedTuple):
 
 
 def fold_band(
-    visit: Callable[[Any, Tiles], Any], state: Any, padded: PaddedEvents, memory: Array
-) -> Any:
+    visit: Callable[[State, Tiles], State], state: State, padded: PaddedEvents, memory: Array
+) -> State:
     """Pass `state` through all pairs whose source is within `memory` of the target's gap."""
     times, rows = padded.times, len(padded.times)
     block = jnp.arange(rows // _SIDE)
@@ -42,7 +46,7 @@ def fold_band(
     ends = jnp.cumsum(jnp.maximum(last - first + 1, 0))
     at_once = min(_TILES_AT_ONCE, 2 * len(block))
 
-    def step(index: Array, state: Any) -> Any:
+    def step(index: Array, state: State) -> State:
         tile = index * at_once + jnp.arange(at_once)
         target = jnp.minimum(jnp.searchsorted(ends, tile, side="right"), len(block) - 1)
         source = jnp.clip(last[target] - (ends[target] - 1 - tile), 0, len(block) - 1)
@@ -59,12 +63,12 @@ def fold_band(
     return lax.fori_loop(0, -(-ends[-1] // at_once), step, state)
 
 
-PairFunction = Callable[[Any, Tiles], Float[Array, "tiles side side"]]
+PairFunction = Callable[[Arguments, Tiles], Float[Array, "tiles side side"]]
 
 
 def band_sum(
-    pair: PairFunction,
-    part: Any,
+    pair: PairFunction[Arguments],
+    part: Arguments,
     weights: Float[Array, "*draws rows"],
     padded: PaddedEvents,
     memory: Array,
@@ -75,37 +79,42 @@ def band_sum(
     Several draws of the weights share the pairs' values and derivatives, which `vmap` would not.
     """
     arrays, rest = eqx.partition(part, eqx.is_inexact_array)
-    fixed = (pair, rest, padded, memory)
+    fixed = _Band(pair, rest, padded, memory)
     return with_pullback(_sums, _pullback, (arrays, jnp.asarray(weights)), fixed)[0]
 
 
-def _tile_sums(pair: PairFunction, part: Any, weights: Array, tiles: Tiles) -> Array:
-    return jnp.einsum("tij,...tj->...ti", jnp.where(tiles.paired, pair(part, tiles), 0.0), weights)
+class _Band(NamedTuple, Generic[Arguments]):
+    """The arguments of `band_sum` that are not differentiated."""
+
+    pair: PairFunction[Arguments]
+    rest: Arguments
+    padded: PaddedEvents
+    memory: Array
+
+    def tile_sums(self, tiles: Tiles, arrays: Arguments, weights: Array) -> Array:
+        values = jnp.where(tiles.paired, self.pair(eqx.combine(arrays, self.rest), tiles), 0.0)
+        return jnp.einsum("tij,...tj->...ti", values, weights)
 
 
-def _sums(inputs: Any, fixed: Any) -> list[Array]:
-    pair, rest, record, memory = fixed
-    part, weights = eqx.combine(inputs[0], rest), inputs[1]
+def _sums(inputs: tuple[Arguments, Array], band: _Band[Arguments]) -> list[Array]:
+    arrays, weights = inputs
 
     def visit(sums: Array, tiles: Tiles) -> Array:
-        return sums.at[..., tiles.targets].add(
-            _tile_sums(pair, part, weights[..., tiles.sources], tiles)
-        )
+        added = band.tile_sums(tiles, arrays, weights[..., tiles.sources])
+        return sums.at[..., tiles.targets].add(added)
 
-    return [fold_band(visit, jnp.zeros_like(weights), record, memory)]
+    return [fold_band(visit, jnp.zeros_like(weights), band.padded, band.memory)]
 
 
-def _pullback(inputs: Any, fixed: Any, cotangents: list[Array]) -> Any:
-    (arrays, weights), (pair, rest, record, memory), (cotangent,) = inputs, fixed, cotangents
+def _pullback(
+    inputs: tuple[Arguments, Array], band: _Band[Arguments], cotangents: list[Array]
+) -> tuple[Arguments, Array]:
+    arrays, weights = inputs
 
-    def visit(totals: Any, tiles: Tiles) -> Any:
-        def sums(arrays: Any, weights: Array) -> Array:
-            return _tile_sums(pair, eqx.combine(arrays, rest), weights, tiles)
+    def visit(totals: tuple[Arguments, Array], tiles: Tiles) -> tuple[Arguments, Array]:
+        pull_back = jax.vjp(partial(band.tile_sums, tiles), arrays, weights[..., tiles.sources])[1]
+        d_arrays, d_weights = pull_back(cotangents[0][..., tiles.targets])
+        by_weights = totals[1].at[..., tiles.sources].add(d_weights)
+        return jax.tree.map(jnp.add, totals[0], d_arrays), by_weights
 
-        pull_back = jax.vjp(sums, arrays, weights[..., tiles.sources])[1]
-        d_arrays, d_weights = pull_back(cotangent[..., tiles.targets])
-        return jax.tree.map(jnp.add, totals[0], d_arrays), totals[1].at[..., tiles.sources].add(
-            d_weights
-        )
-
-    return fold_band(visit, jax.tree.map(jnp.zeros_like, inputs), record, memory)
+    return fold_band(visit, jax.tree.map(jnp.zeros_like, inputs), band.padded, band.memory)

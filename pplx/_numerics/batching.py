@@ -1,8 +1,8 @@
-"""The same work on many lanes, such as paths, records or chains, over all local devices."""
+"""The same work on a batch of paths, records or chains, over all local devices."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,29 +15,30 @@ from pplx._numerics.xla import on_cpu
 from pplx._parameters import is_traced
 
 T = TypeVar("T")
+Output = TypeVar("Output")
 
 
-def map_batch(function: Callable[[Any], Any], lanes: Any) -> Any:
+def map_batch(function: Callable[[T], Output], batch: T) -> Output:
     """Map work with uneven loops: in turn on a CPU, where `vmap` adds waiting, else at once."""
-    return lax.map(function, lanes) if on_cpu() else jax.vmap(function)(lanes)
+    return lax.map(function, batch) if on_cpu() else jax.vmap(function)(batch)
 
 
-def sharded(mapped: Callable[[Any], Any], lanes: Any) -> Any:
-    """`mapped(lanes)`, with each device taking an equal share of the first axis."""
-    count = len(jax.tree.leaves(lanes)[0])
+def sharded(mapped: Callable[[T], Output], batch: T) -> Output:
+    """`mapped(batch)`, with each device taking an equal share of the first axis."""
+    count = len(jax.tree.leaves(batch)[0])
     devices = jax.local_devices()
     if len(devices) == 1 or count == 1:
-        return mapped(lanes)
+        return mapped(batch)
     if spare := -count % len(devices):
-        lanes = jax.tree.map(lambda x: jnp.take(x, np.arange(count + spare) % count, axis=0), lanes)
-    mesh, split = Mesh(np.array(devices), ("lanes",)), PartitionSpec("lanes")
+        batch = jax.tree.map(lambda x: jnp.take(x, np.arange(count + spare) % count, axis=0), batch)
+    mesh, split = Mesh(np.array(devices), ("batch",)), PartitionSpec("batch")
     each = jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    return jax.tree.map(lambda x: x[:count], each(lanes))
+    return jax.tree.map(lambda x: x[:count], each(batch))
 
 
-def map_devices(function: Callable[[Any], Any], lanes: Any) -> Any:
-    """`map_lanes` on every device."""
-    return sharded(partial(map_batch, function), lanes)
+def map_devices(function: Callable[[T], Output], batch: T) -> Output:
+    """`map_batch` on every device."""
+    return sharded(partial(map_batch, function), batch)
 
 
 def stack(trees: Sequence[T]) -> T:

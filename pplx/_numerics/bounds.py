@@ -1,6 +1,6 @@
 """Tables of upper bounds on a curve, for thinning."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +52,7 @@ def checked_bounds(rate: Function, integral: Function, edges: Array) -> tuple[Up
     return table, ~jnp.any((missed > 1e-6) | (between > heights))
 
 
-def lag_bounds(curve: Any) -> UpperBounds:
+def lag_bounds(curve: LagCurve) -> UpperBounds:
     """Bounds on a kernel or a hazard, in quarter octaves and between any edges of its own."""
     edges, own = LagCurve.make_lag_grid(curve), curve.make_lag_grid()
     if type(curve).make_lag_grid is not LagCurve.make_lag_grid:

@@ -1,43 +1,46 @@
-"""Recursions along a record."""
+"""Linear recursions along the rows of a record, and scans in chunks of bounded memory."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from pplx._numerics.xla import on_cpu
 
 Inputs = Float[Array, "rows ..."]
+State = TypeVar("State")
+Chunk = TypeVar("Chunk")
+Output = TypeVar("Output")
 
 
-def _sequential(decay: Inputs, inflow: Inputs) -> Inputs:
+def _sequential(decay: Inputs, forcing: Inputs) -> Inputs:
     def step(level: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         level = row[0] * level + row[1]
         return level, level
 
-    return lax.scan(step, jnp.zeros(inflow.shape[1:]), (decay, inflow))[1]
+    return lax.scan(step, jnp.zeros(forcing.shape[1:]), (decay, forcing))[1]
 
 
-def _parallel(decay: Inputs, inflow: Inputs) -> Inputs:
-    def join(early: Any, late: Any) -> Any:
+def _parallel(decay: Inputs, forcing: Inputs) -> Inputs:
+    def join(early: Sequence[Array], late: Sequence[Array]) -> tuple[Array, Array]:
         return early[0] * late[0], late[0] * early[1] + late[1]
 
-    return lax.associative_scan(join, (decay, inflow))[1]
+    return lax.associative_scan(join, (decay, forcing))[1]
 
 
-def linear_scan(decay: Inputs, inflow: Inputs) -> Inputs:
-    """`x[i] = decay[i] * x[i-1] + inflow[i]`: a loop on a CPU, a tree on an accelerator."""
+def linear_scan(decay: Inputs, forcing: Inputs) -> Inputs:
+    """`x[i] = decay[i] * x[i-1] + forcing[i]`: a loop on a CPU, a tree on an accelerator."""
     scan = _sequential if on_cpu() else _parallel
-    return scan(*jnp.broadcast_arrays(decay, inflow))
+    return scan(*jnp.broadcast_arrays(decay, forcing))
 
 
-def previous(values: Inputs, first: Any = 0) -> Inputs:
+def previous(values: Inputs, first: ArrayLike = 0) -> Inputs:
     """Each row's predecessor."""
     return jnp.concatenate([jnp.full_like(values[:1], first), values[:-1]])
 
@@ -49,8 +52,8 @@ def decayed_sums(gaps: Inputs, weights: Inputs, rate: Array) -> Inputs:
     return linear_scan(decay, decay * previous(weights))
 
 
-def _decayed_sums_jvp(primals: Any, tangents: Any) -> tuple[Inputs, Inputs]:
-    # The slope in the rate is carried forward, so reverse mode needs no backward scan for it.
+def _decayed_sums_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Inputs, Inputs]:
+    # The derivative in the rate is carried forward, so reverse mode needs no backward scan for it.
     gaps, weights, rate = primals
     d_gaps, d_weights, d_rate = tangents
     decay = jnp.exp(-rate * gaps)
@@ -58,14 +61,14 @@ def _decayed_sums_jvp(primals: Any, tangents: Any) -> tuple[Inputs, Inputs]:
     tangent = jnp.zeros_like(sums)
     if not isinstance(d_rate, SymbolicZero):
         tangent -= d_rate * linear_scan(decay, gaps * sums)
-    inflows = []
+    forcings = []
     if not isinstance(d_weights, SymbolicZero):
-        inflows.append(decay * previous(d_weights))
+        forcings.append(decay * previous(d_weights))
     if not isinstance(d_gaps, SymbolicZero):
-        inflows.append(-rate * d_gaps * sums)
-    for inflow in inflows:
+        forcings.append(-rate * d_gaps * sums)
+    for forcing in forcings:
         # JAX 0.7 can transpose a scan only if it found for itself that the scan is linear.
-        tangent += jax.jvp(partial(linear_scan, decay), (jnp.zeros_like(sums),), (inflow,))[1]
+        tangent += jax.jvp(partial(linear_scan, decay), (jnp.zeros_like(sums),), (forcing,))[1]
     return sums, tangent
 
 
@@ -73,8 +76,8 @@ decayed_sums.defjvp(_decayed_sums_jvp, symbolic_zeros=True)
 
 
 def scan_chunks(
-    advance: Callable[[Any, Any], tuple[Any, Any]], state: Any, rows: Any, most: int
-) -> tuple[Any, Any]:
+    advance: Callable[[State, Chunk], tuple[State, Output]], state: State, rows: Chunk, most: int
+) -> tuple[State, Output]:
     """Thread `state` through chunks of at most `most` rows, a power of two.
 
     Reverse mode recomputes each chunk, so its memory does not grow with the record.

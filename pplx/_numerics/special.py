@@ -1,7 +1,6 @@
 """The incomplete gamma function, quick and twice differentiable in its shape."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -94,7 +93,7 @@ def _by_forward_mode(function: Binary, in_x: Binary | None = None) -> Binary:
     """An elementwise function whose slopes are carried forward, so no loop is ever reversed."""
     wrapped = jax.custom_jvp(function)
 
-    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
         value = wrapped(*primals)
         slopes = (
             _by_forward_mode(_slope_in_shape(function)),
@@ -140,7 +139,7 @@ def draw_poisson(key: Key, mean: Array) -> Array:
 TINY = 1e-200
 
 
-def log_poisson(count: Any, mean: Array) -> Array:
+def log_poisson(count: Array | float, mean: Array) -> Array:
     """The log of a Poisson probability, with a finite gradient at a mean of zero."""
     logs = count * jnp.log(jnp.where(mean > 0, mean, 1.0)) - mean - gammaln(count + 1.0)
     return jnp.where((mean == 0) & (count > 0), -jnp.inf, logs)

@@ -108,7 +108,7 @@ def _ordinary(x: Array) -> Array:
 
 @jax.custom_jvp
 def split_exponent(x: Array) -> tuple[Array, Array]:
-    """`m` in [1, 2) and `e` with `x = m * 2**(e - EXPONENT_BIAS)`. Zero, infinity and NaN stay in `m`."""
+    """`m` in [1, 2) and `e` with `x = m * 2**(e - EXPONENT_BIAS)`. 0, inf and NaN stay in `m`."""
     bits = lax.bitcast_convert_type(x, jnp.uint64)
     mantissa = lax.bitcast_convert_type(bits & _FRACTION | _ONE, float)
     return jnp.where(_ordinary(x), mantissa, x), bits >> 52

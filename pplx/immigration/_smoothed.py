@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from pplx._data.counts import Counts
+from pplx._data.events import events_in
 from pplx._data.record import Record, event_count, whole_window
 from pplx._errors import Diagnostic, PplxError
 from pplx._numerics.arguments import increasing, length, positive_time
@@ -117,7 +118,9 @@ class KernelSmoothed(Shaped):
         window = whole_window(data)
         span, cells = window[1] - window[0], self._cells(data)
         smoother = Smoother(
-            positions=np.concatenate([each.times - window[0] for each in data]) * cells / span,
+            positions=np.concatenate([each.times - window[0] for each in events_in(data)])
+            * cells
+            / span,
             weights=np.concatenate([np.asarray(each, dtype=float) for each in weights]),
             windows=(np.array([[each.start, each.end] for each in data]) - window[0])
             * cells

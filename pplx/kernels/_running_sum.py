@@ -100,7 +100,7 @@ class _ExponentialSum(KernelSum):
 
     def compensator(self, state: KernelState, low: ArrayLike, high: ArrayLike) -> Array:
         amplitudes, rates, _ = self.mixture
-        shares = -jnp.expm1(-rates * jnp.expand_dims(high - low, -1))
+        shares = -jnp.expm1(-rates * jnp.subtract(high, low)[..., None])
         return _dot(state.weights, amplitudes / rates * self._decay(low) * shares)
 
     def bound(self, state: KernelState, low: Scalar) -> Array:
