@@ -17,6 +17,7 @@ from pplx.models._arma.filters.grid.terms import has_terms
 from pplx.models._arma.filters.particles import ParticleFilter
 from pplx.models._arma.filters.pending import PendingOffspringFilter
 from pplx.models._arma.filters.renewal import LastImmigrantFilter
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._arma.simulation.branching import ARMAClusters
 from pplx.models._arma.simulation.markov import MarkovSimulator, is_markov
 from pplx.models._arma.simulation.sequential import ClusterIntensity
@@ -41,7 +42,7 @@ def _within(record: Counts, limits: tuple[int, float]) -> bool:
     )
 
 
-def choose_filter(model: Any, record: Any) -> Filter:
+def choose_filter(model: ARMAParts, record: Any) -> Filter:
     """The cheapest filter that sums out all that the record leaves hidden."""
     if isinstance(record, Counts):
         return _count_filter(model, record)
@@ -73,8 +74,8 @@ def choose_filter(model: Any, record: Any) -> Filter:
     )
 
 
-def _count_filter(model: Any, record: Counts) -> CountFilter:
-    """The most exact filter that is affordable. The choice hangs on no parameter's value."""
+def _count_filter(model: ARMAParts, record: Counts) -> CountFilter:
+    """The most exact filter that is affordable. The choice depends on no parameter's value."""
     if model.observed_marks():
         raise PplxError(
             f"{model.display_name()} reads each event's mark, and counts have none. Use unobserved "
@@ -95,7 +96,7 @@ def _count_filter(model: Any, record: Counts) -> CountFilter:
     return UniformSpreadFilter(common_width(record) is not None)
 
 
-def choose_simulators(model: Any) -> dict[str, SomeSimulator]:
+def choose_simulators(model: ARMAParts) -> dict[str, SomeSimulator]:
     """The simulators by name; the first that suits a request is the default."""
     found: dict[str, SomeSimulator] = {"markov": MarkovSimulator()} if is_markov(model) else {}
     # The cluster algorithm draws events out of order, so their marks cannot see the past.

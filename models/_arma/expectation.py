@@ -17,6 +17,7 @@ from pplx._numerics.band import Tiles, band_sum
 from pplx._numerics.special import TINY
 from pplx._numerics.truncation import Truncation
 from pplx._types import Rows, Scalar
+from pplx.immigration._renewal import RenewalImmigration
 from pplx.kernels._base import pair_intensity
 from pplx.models._arma.filters.direct import DirectFilter
 from pplx.models._arma.filters.observed import observed_intensity, positive_wait, split_by_cause
@@ -26,6 +27,7 @@ from pplx.models._arma.filters.renewal import (
     renewal_filter,
     renewal_times,
 )
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.capabilities import ExpectedLogLikelihood
 from pplx.models._base.likelihood import Likelihood
 
@@ -43,7 +45,7 @@ class Responsibilities(NamedTuple):
 
 
 def _rates(
-    filter: Any, model: Any, padded: PaddedEvents, sizes: Truncation
+    filter: Any, model: ARMAParts, padded: PaddedEvents, sizes: Truncation
 ) -> tuple[dict[str, Rows], Array]:
     """Each cause's intensity, and the integral of them all, but for a hazard of unknown age."""
     known = observed_intensity(model, padded, sizes)
@@ -58,12 +60,14 @@ def _not_immigration(rates: dict[str, Rows]) -> Rows:
     return sum(others, jnp.zeros_like(rates["immigration"]))
 
 
-def _parent_weights(model: Any, name: str, padded: PaddedEvents) -> Rows:
+def _parent_weights(model: ARMAParts, name: str, padded: PaddedEvents) -> Rows:
     weights = model.excitation_of(name).weights(padded)
     return weights * padded.columns["immigrants"] if name == "ma" else weights
 
 
-def _weigh(filter: Any, model: Any, padded: PaddedEvents, sizes: Truncation) -> Responsibilities:
+def _weigh(
+    filter: Any, model: ARMAParts, padded: PaddedEvents, sizes: Truncation
+) -> Responsibilities:
     known, rows = observed_intensity(model, padded, sizes), len(padded.times)
 
     def value(factors: Array, tilts: Any) -> Array:
@@ -96,7 +100,7 @@ def _weigh(filter: Any, model: Any, padded: PaddedEvents, sizes: Truncation) -> 
 
 @compiled
 def responsibilities(
-    likelihood: Likelihood, model: Any, sizes: Truncation
+    likelihood: Likelihood, model: ARMAParts, sizes: Truncation
 ) -> list[Responsibilities]:
     """The E-step on every record."""
     return likelihood.map(lambda filter, padded: _weigh(filter, model, padded, sizes))
@@ -106,7 +110,9 @@ def _weighted_logs(weights: Array, rates: Array) -> Array:
     return jnp.sum(weights * jnp.log(jnp.where(weights != 0, jnp.maximum(rates, TINY), 1.0)))
 
 
-def _waits(hazard: Any, padded: PaddedEvents, renewals: tuple[Table, Table]) -> Array:
+def _waits(
+    hazard: RenewalImmigration, padded: PaddedEvents, renewals: tuple[Table, Table]
+) -> Array:
     """The expected log density of the waits between immigrants, the last of them censored."""
     ended, running = renewals
     times, latest = renewal_times(padded)
@@ -127,7 +133,7 @@ def _pair_logs(part: tuple[Any, Any, Array], tiles: Tiles) -> Array:
     return weight * jnp.log(jnp.maximum(rate, TINY))
 
 
-def _parents(model: Any, old: Any, padded: PaddedEvents, weights: Responsibilities) -> Array:
+def _parents(model: ARMAParts, old: Any, padded: PaddedEvents, weights: Responsibilities) -> Array:
     """The expected log intensity with which each event's own parent caused it."""
     total = jnp.zeros(())
     for name, kernel in model.present_kernels().items():
@@ -148,7 +154,7 @@ class CompleteDataExpectation(ExpectedLogLikelihood):
     weights: list[Responsibilities]
     old: Any  # `None` if only the immigrant labels count as missing
 
-    def __call__(self, model: Any, likelihood: Likelihood) -> Scalar:
+    def __call__(self, model: ARMAParts, likelihood: Likelihood) -> Scalar:
         def one(filter: Any, padded: PaddedEvents, weights: Responsibilities) -> Array:
             rates, total = _rates(filter, model, padded, self.sizes)
             if weights.renewals is None:

@@ -32,7 +32,7 @@ from pplx.models._arma.latent.event_ensemble import EventEnsemble
 from pplx.models._arma.latent.origins import ARMAOrigins
 from pplx.models._arma.moments.rates import stationary_rates
 from pplx.models._arma.moments.second_order import ClusterMoments
-from pplx.models._arma.parts import PARTS, TIME_PARTS, ARMAParts
+from pplx.models._arma.parts import PARTS, ARMAParts
 from pplx.models._arma.simulation.markov import is_markov
 from pplx.models._arma.summary import summarize
 from pplx.models._base.capabilities import (
@@ -88,9 +88,11 @@ class ClusterModel(
             part: Any = parts.get(name)
             if part is None and name in parts and name in defaults:
                 part = defaults[name]()
-            elif name in TIME_PARTS[:2] and (np.isscalar(part) or eqx.is_array(part)):
+            elif name in ("immigration", "background") and (
+                np.isscalar(part) or eqx.is_array(part)
+            ):
                 part = Constant(rate=part)
-            elif name in TIME_PARTS[2:] and callable(part) and not isinstance(part, type):
+            elif name in ("ma_trend", "ar_trend") and callable(part) and not isinstance(part, type):
                 part = FixedTrend(part)
             if part is not None and not isinstance(part, kind):
                 raise PplxError(f"{type(self).__name__}: {name} must be {wanted}; got {part!r}.")

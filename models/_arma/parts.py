@@ -1,34 +1,53 @@
-"""The parts of a model of the ARMA family, as its filters, chains and simulators read them."""
+"""The parts of a model of the ARMA family, as its filters, chains and simulators read them.
+
+Not every model has every part. The typed accessors serve code that was chosen for parts of one
+kind, such as a filter for exponential kernels, and assert that kind.
+"""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from pplx._data.padded import PaddedEvents
-from pplx._parameters import child_parts
-from pplx._types import Columns, Key, Rows
+from pplx._parameters import Part, child_parts
+from pplx._types import Columns, Key, Rows, Scalar
 from pplx.immigration._base import Immigration
+from pplx.immigration._constant import Constant
 from pplx.immigration._renewal import RenewalImmigration
-from pplx.kernels._base import Kernel
+from pplx.kernels import Exponential, Kernel
 from pplx.marks._observed import Marks
-from pplx.marks._unobserved import UnobservedMarks, poisson_pmf
+from pplx.marks._unobserved import Multiplier, UnobservedMarks, poisson_pmf
 from pplx.models._base.marks import depend_on_past
 from pplx.models._base.model import Model
 
-TIME_PARTS = ("immigration", "background", "ma_trend", "ar_trend")
 PARTS = ("immigration", "background", "ma", "ar", "ma_marks", "ar_marks", "ma_trend", "ar_trend")
 
 
 class Excitation(NamedTuple):
     """The MA or the AR term: `trend(s) * multiplier(mark) * kernel(t - s)` for a parent at `s`."""
 
-    kernel: Any
-    marks: Any
-    trend: Any
+    optional_kernel: Kernel | None
+    marks: Multiplier | None
+    trend: Immigration | None
+
+    @property
+    def kernel(self) -> Kernel:
+        assert self.optional_kernel is not None
+        return self.optional_kernel
+
+    @property
+    def exponential(self) -> Exponential:
+        assert isinstance(self.optional_kernel, Exponential)
+        return self.optional_kernel
+
+    @property
+    def latent_marks(self) -> UnobservedMarks:
+        assert isinstance(self.marks, UnobservedMarks)
+        return self.marks
 
     @property
     def latent(self) -> bool:
@@ -47,12 +66,11 @@ class Excitation(NamedTuple):
 
     def known_weight(self, clock: Array, columns: Columns | None = None) -> Array:
         """The multiplier of a parent at these times, but for an unobserved mark."""
-        weight = (
-            jnp.ones(jnp.shape(clock)) if self.trend is None else self.trend.intensity_at(clock)
-        )
-        if isinstance(self.marks, Marks):
+        trend, marks = self.trend, self.marks
+        weight = jnp.ones(jnp.shape(clock)) if trend is None else trend.intensity_at(clock)
+        if isinstance(marks, Marks):
             assert columns is not None
-            weight *= self.marks.multiplier(columns[self.marks.column] * 1.0)
+            weight *= marks.multiplier(columns[marks.column] * 1.0)
         return weight
 
     def weights(self, padded: PaddedEvents) -> Rows:
@@ -65,25 +83,29 @@ class Excitation(NamedTuple):
 
     def draw_latent(self, key: Key, shape: tuple[int, ...]) -> Array:
         """Unobserved marks from their distribution, or ones."""
-        return self.marks.draw(key, shape) if self.latent else jnp.ones(shape)
+        return self.latent_marks.draw(key, shape) if self.latent else jnp.ones(shape)
+
+    def draw_weight(self, key: Key, clock: Array, columns: Columns | None = None) -> Array:
+        """The whole multiplier of new parents at these times."""
+        return self.known_weight(clock, columns) * self.draw_latent(key, jnp.shape(clock))
 
     def offspring_pmf(self, weight: Array, states: int) -> Float[Array, "... states"]:
         """The distribution of the number of direct offspring, given the known weight."""
-        pmf = self.marks.offspring_pmf if self.latent else poisson_pmf
+        pmf = self.latent_marks.offspring_pmf if self.latent else poisson_pmf
         return pmf(weight * self.kernel.total_mass(), states)
 
-    def mark_moments(self) -> tuple[Any, Any]:
+    def mark_moments(self) -> tuple[Scalar | float, Scalar | float]:
         """The mean and the mean square of the marks' multiplier."""
         return (1.0, 1.0) if self.marks is None else self.marks.moments()
 
     def mean_offspring(self) -> Array:
         """The expected number of direct offspring where the trend is one."""
-        if self.kernel is None:
+        if self.optional_kernel is None:
             return jnp.zeros(())
         mass = self.kernel.total_mass()
         return jnp.where(mass > 0, mass * self.typical_multiplier(), 0.0)
 
-    def typical_multiplier(self) -> ArrayLike:
+    def typical_multiplier(self) -> Scalar | float:
         """The marks' mean multiplier; one if they depend on the past, as it is then unknown."""
         return 1.0 if self.dependent else self.mark_moments()[0]
 
@@ -91,15 +113,15 @@ class Excitation(NamedTuple):
 class ARMAParts(Model):
     """Immigrants, each with a burst of MA offspring, and AR offspring of every event."""
 
-    immigration: Any
-    ma: Any = None
-    ar: Any = None
-    ma_marks: Any = None
-    ar_marks: Any = None
+    immigration: Immigration | RenewalImmigration
+    ma: Kernel | None = None
+    ar: Kernel | None = None
+    ma_marks: Multiplier | None = None
+    ar_marks: Multiplier | None = None
     hidden: bool = eqx.field(static=True, default=False)
-    background: Any = None
-    ma_trend: Any = None
-    ar_trend: Any = None
+    background: Immigration | None = None
+    ma_trend: Immigration | None = None
+    ar_trend: Immigration | None = None
 
     @property
     def ma_term(self) -> Excitation:
@@ -118,28 +140,50 @@ class ARMAParts(Model):
         """Whether both kernels are exponential with one scale."""
         return False
 
-    def observed_marks(self) -> list[str]:
-        """The fields that read a column of the events. The first for a column gives its distribution."""
-        names = ("ar_marks", "ma_marks")
-        return [name for name in names if isinstance(getattr(self, name), Marks)]
+    def renewal_hazard(self) -> RenewalImmigration:
+        assert isinstance(self.immigration, RenewalImmigration)
+        return self.immigration
+
+    def poisson_immigration(self) -> Immigration:
+        assert isinstance(self.immigration, Immigration)
+        return self.immigration
+
+    def constant_immigration_rate(self) -> Scalar:
+        assert self.immigration.is_constant
+        return cast(Constant, self.immigration).rate
 
     def excitation_of(self, name: str) -> Excitation:
         """The term `"ma"` or `"ar"`."""
         return self.ma_term if name == "ma" else self.ar_term
 
-    def present_parts(self, names: Sequence[str] = PARTS) -> dict[str, Any]:
+    def pending_offspring_term(self) -> Excitation:
+        """The term with whose exponential kernel the exact filters time all pending offspring."""
+        return self.ar_term if self.ma is None else self.ma_term
+
+    def pending_offspring_scale(self) -> Scalar:
+        return self.pending_offspring_term().exponential.scale
+
+    def present_parts(self, names: Sequence[str] = PARTS) -> dict[str, Part]:
         """Those of the named parts that the model has."""
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def present_kernels(self) -> dict[str, Kernel]:
-        """Those of the MA and the AR kernel that the model has."""
-        return self.present_parts(("ma", "ar"))
+        return {name: k for name, k in (("ma", self.ma), ("ar", self.ar)) if k is not None}
+
+    def kernels_with_latent_weights(self) -> dict[str, Kernel]:
+        """The kernels whose parents' weights depend on hidden labels or marks."""
+        kernels = self.present_kernels().items()
+        return {name: kernel for name, kernel in kernels if name == "ma" or self.ar_term.latent}
+
+    def observed_marks(self) -> dict[str, Marks]:
+        """The marks that read a column of the events. The first for a column gives its law."""
+        both = {"ar_marks": self.ar_marks, "ma_marks": self.ma_marks}
+        return {name: marks for name, marks in both.items() if isinstance(marks, Marks)}
 
     def mark_distributions(self) -> dict[str, Marks]:
-        first = {getattr(self, name).column: name for name in reversed(self.observed_marks())}
-        return self.present_parts(
-            [name for name in self.observed_marks() if name in first.values()]
-        )
+        observed = self.observed_marks()
+        first = {marks.column: name for name, marks in reversed(observed.items())}
+        return {name: marks for name, marks in observed.items() if name in first.values()}
 
     def list_jumps(self) -> np.ndarray:
         """The times at which an immigration or a trend jumps."""

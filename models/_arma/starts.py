@@ -15,6 +15,7 @@ from pplx._parameters import as_array, replace
 from pplx.immigration import Constant
 from pplx.kernels import Exponential
 from pplx.marks._observed import Marks
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.time_scales import TimeScales, time_scales
 
 # A mass that leaves a nested model's likelihood as it is, yet has a logarithm.
@@ -29,7 +30,7 @@ def _shape(kernel: Any, scales: TimeScales) -> tuple[Any, Any]:
     return mass, jnp.clip(median, shortest, scales.span)
 
 
-def _without_bursts(model: Any) -> Any:
+def _without_bursts(model: ARMAParts) -> Any:
     dropped = dict.fromkeys(("ma", "ma_marks", "ma_trend", "background"))
     if model.hidden:
         immigration = model.immigration if model.background is None else model.background
@@ -37,7 +38,7 @@ def _without_bursts(model: Any) -> Any:
     return replace(model, **dropped)
 
 
-def simplified(model: Any) -> Any:
+def simplified(model: ARMAParts) -> Any:
     """The nearest model with an exact likelihood."""
     latent_ar = model.ar_term.latent
     return replace(
@@ -53,7 +54,7 @@ def _immigration(part: Any, rate: Any, scales: TimeScales) -> Any:
 
 
 @compiled
-def _built(model: Any, scales: TimeScales, shapes: dict[str, Any]) -> Any:
+def _built(model: ARMAParts, scales: TimeScales, shapes: dict[str, Any]) -> Any:
     """The model with each named kernel at a (mass, median), and the data's mean rate."""
     changes = {}
     for name, (mass, median) in shapes.items():
@@ -69,7 +70,7 @@ def _built(model: Any, scales: TimeScales, shapes: dict[str, Any]) -> Any:
     return replace(model, **changes, immigration=_immigration(model.immigration, rate, scales))
 
 
-def _each_built(model: Any, scales: TimeScales, **sides: list[tuple[Any, Any]]) -> list[Any]:
+def _each_built(model: ARMAParts, scales: TimeScales, **sides: list[tuple[Any, Any]]) -> list[Any]:
     """`_built` for lists of shapes, traced once."""
     tables = {name: tuple(jnp.array(shapes).T) for name, shapes in sides.items()}
     stacked = jax.vmap(lambda shapes: _built(model, scales, shapes))(tables)
@@ -77,7 +78,7 @@ def _each_built(model: Any, scales: TimeScales, **sides: list[tuple[Any, Any]]) 
     return [jax.tree.map(itemgetter(index), stacked) for index in range(count)]
 
 
-def _filled(model: Any, source: Any) -> Any:
+def _filled(model: ARMAParts, source: Any) -> Any:
     """`model` with the values of `source` in every part that both have of the same kind."""
     same = {
         name: part
@@ -88,7 +89,7 @@ def _filled(model: Any, source: Any) -> Any:
 
 
 @compiled
-def guesses(model: Any, scales: TimeScales, fitted: list[Any]) -> list[Any]:
+def guesses(model: ARMAParts, scales: TimeScales, fitted: list[Any]) -> list[Any]:
     """Starts at several time scales, and at the fits of the `nested_models`."""
     if model.ma is None and model.ar is None:
         return [_built(model, scales, {})]
@@ -104,7 +105,7 @@ def _burst_shapes(scales: TimeScales) -> list[tuple[float, Any]]:
     return [(2.0, scales.lags[i]) for i in (1, 2, 0)]
 
 
-def _two_kernel_guesses(model: Any, scales: TimeScales, hawkes: Any) -> list[Any]:
+def _two_kernel_guesses(model: ARMAParts, scales: TimeScales, hawkes: Any) -> list[Any]:
     """MA and AR can swap the short and the long time scale, so both orders are tried.
 
     A part with no mass keeps none, so the last starts lead to the nested models' maxima.
@@ -141,11 +142,11 @@ def _two_kernel_guesses(model: Any, scales: TimeScales, hawkes: Any) -> list[Any
     return [*found, replace(nested, ma=first.ma.scaled_by(_NO_MASS))]
 
 
-def _has_exact_starts(model: Any, data: Sequence[Record]) -> bool:
+def _has_exact_starts(model: ARMAParts, data: Sequence[Record]) -> bool:
     return not model.present_kernels() or model.filter_for(data[0]).exact
 
 
-def nested_models(model: Any, data: Sequence[Record]) -> list[Any]:
+def nested_models(model: ARMAParts, data: Sequence[Record]) -> list[Any]:
     """The models whose fits make good starts. For particles, that is the nearest exact model."""
     if not _has_exact_starts(model, data):
         return [
@@ -160,7 +161,9 @@ def nested_models(model: Any, data: Sequence[Record]) -> list[Any]:
     return [_without_bursts(model)]
 
 
-def initial_values(model: Any, data: Sequence[Record], nested: Sequence[list[Any]]) -> list[Any]:
+def initial_values(
+    model: ARMAParts, data: Sequence[Record], nested: Sequence[list[Any]]
+) -> list[Any]:
     """`guesses`; or for a likelihood from particles, starts at the maxima of the exact model."""
     scales, found = time_scales(data), []
     if _has_exact_starts(model, data):
@@ -173,14 +176,14 @@ def initial_values(model: Any, data: Sequence[Record], nested: Sequence[list[Any
     return found
 
 
-def other_bursts(model: Any, data: Sequence[Any], lower: bool) -> list[Any]:
+def other_bursts(model: ARMAParts, data: Sequence[Any], lower: bool) -> list[Any]:
     """Where large bursts explain the record, there are other maxima with larger ones.
 
     A few bursts may be one too many, and a vast one can pass for several at the same time. It can
     also pass for a small and brief one, which AR offspring multiply and draw out. With `lower`,
     there is also a start with one burst more.
     """
-    scales, rate = time_scales(data), float(model.immigration.rate)
+    scales, rate = time_scales(data), float(model.constant_immigration_rate())
     bursts = rate * observed_time(data)
     if not bursts > 0.5 or not (size := float(_shape(model.ma, scales)[0])) > 5:
         return []

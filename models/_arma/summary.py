@@ -1,7 +1,6 @@
 """What follows from the parameters of a model of the ARMA family: its branching ratio and more."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +11,13 @@ from pplx._compiled import compiled
 from pplx._data.record import Record, event_count, whole_window
 from pplx._errors import Diagnostic
 from pplx.marks._gutenberg_richter import GutenbergRichter
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.marks import marks_in
 from pplx.models._base.model import Summary, stationarity
 
 
 @compiled
-def _offspring(model: Any, clock: np.ndarray) -> list[Array]:
+def _offspring(model: ARMAParts, clock: np.ndarray) -> list[Array]:
     """The mean number of MA and of AR offspring, averaged over parents at these times."""
     return [
         side.mean_offspring()
@@ -26,7 +26,7 @@ def _offspring(model: Any, clock: np.ndarray) -> list[Array]:
     ]
 
 
-def _mean_offspring(model: Any, data: Sequence[Record]) -> list[float]:
+def _mean_offspring(model: ARMAParts, data: Sequence[Record]) -> list[float]:
     """The same over the records' time. Marks that depend on the past count as they were seen."""
     start, end = whole_window(data) if data else (0.0, 0.0)
     means = jax.device_get(
@@ -40,7 +40,7 @@ def _mean_offspring(model: Any, data: Sequence[Record]) -> list[float]:
     return list(map(float, means))
 
 
-def _stationarity(model: Any, branching: float) -> list[Diagnostic]:
+def _stationarity(model: ARMAParts, branching: float) -> list[Diagnostic]:
     if not np.isinf(branching):
         return stationarity("branching ratio", branching, "an immigration that varies", "ar")
     law = model.ar_marks
@@ -53,7 +53,7 @@ def _stationarity(model: Any, branching: float) -> list[Diagnostic]:
     return [Diagnostic("not-stationary", text + remedy, ("ar",))]
 
 
-def summarize(model: Any, data: Sequence[Record]) -> Summary:
+def summarize(model: ARMAParts, data: Sequence[Record]) -> Summary:
     """The branching ratio, the size of a burst and the b-value, as far as the model has them."""
     burst, branching = _mean_offspring(model, data)
     values = {} if model.ar is None else {"branching_ratio": branching}

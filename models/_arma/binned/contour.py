@@ -19,7 +19,7 @@ from pplx._types import Rows
 _PROBES = np.polynomial.chebyshev.chebpts1(8)
 _TO_POWERS = np.linalg.inv(np.vander(_PROBES)).T
 _LOWEST = 0.5
-# Of the angle between the asymptotes and the vertical. HiddenState 45 degrees a large count blows up.
+# Of the angle between the asymptotes and the vertical. Past 45 degrees a large count blows up.
 _SINE, _COSINE = 0.7, np.sqrt(0.51)
 
 

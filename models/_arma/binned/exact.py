@@ -22,7 +22,7 @@ from pplx._numerics.truncation import Truncation, TruncationExceeded
 from pplx._types import Key, Rows
 from pplx.models._arma.binned import contour
 from pplx.models._arma.filters.observed import HiddenState
-from pplx.models._arma.filters.pending import pool
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.counts import (
     EVENT,
     PADDING,
@@ -56,57 +56,59 @@ class BinnedFilter(CountFilter):
     def default_method(self) -> str:
         return "binned"
 
-    def pad(self, model: Any, observed: Counts) -> PaddedCounts:
+    def pad(self, model: ARMAParts, observed: Counts) -> PaddedCounts:
         return padded_counts(observed, by_event=True, join_empty=True)
 
     def every_bin(self, observed: Counts) -> PaddedCounts:
         return padded_counts(observed, by_event=True)
 
-    def sizes(self, model: Any, padded: PaddedCounts) -> Truncation:
+    def sizes(self, model: ARMAParts, padded: PaddedCounts) -> Truncation:
         return Truncation(states=32, nodes=_NODES)
 
-    def traced_sizes(self, model: Any, padded: PaddedCounts) -> Truncation:
+    def traced_sizes(self, model: ARMAParts, padded: PaddedCounts) -> Truncation:
         return Truncation(states=128, nodes=_NODES)
 
-    def run(self, model: Any, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
+    def run(self, model: ARMAParts, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
         if not sizes.check:
             found = run_pass(model, padded, sizes.states, sizes.nodes, repeated=True)
             return Predicted(*found[:2], {}, found.weights)
         fine = run_pass(model, padded, 3 * sizes.states // 2, 3 * sizes.nodes // 2)
         coarse = run_pass(lax.stop_gradient(model), padded, sizes.states, sizes.nodes)
         a, b = coarse.log_probability, lax.stop_gradient(fine.log_probability)
-        impossible = model.immigration.rate == 0
+        impossible = model.constant_immigration_rate() == 0
         change = jnp.where((a == b) | impossible, 0.0, b - a)
         agree = jnp.maximum(jnp.abs(change.sum()), jnp.abs(change).max()) < _TOLERANCE
         crowded = ~(coarse.crowding < 1e-7)
         required = sizes.doubled_unless("states", agree | ~(crowded | (sizes.nodes > _NODES)))
         required |= sizes.doubled_unless("nodes", agree | crowded)
         # The comparison detects too few states only if a single litter fits into them.
-        litter = lax.stop_gradient(pool(model).kernel.mass)
+        litter = lax.stop_gradient(model.pending_offspring_term().exponential.mass)
         litter = jnp.minimum(litter + 5 * jnp.sqrt(litter), 1e9).astype(int)
         required["states"] = jnp.maximum(required["states"], litter)
         return Predicted(*fine[:2], required, fine.weights)
 
     def draw_hidden_state(
-        self, model: Any, padded: PaddedCounts, state: Array, key: Key
+        self, model: ARMAParts, padded: PaddedCounts, state: Array, key: Key
     ) -> HiddenState:
         nothing = jnp.zeros_like(padded.times)
         unborn = random.choice(key, len(state), p=state)
         return HiddenState(nothing[:1], nothing[:1], nothing, nothing[0], unborn)
 
 
-def _event_matrix(model: Any, states: int) -> Float[Array, "states states"]:
+def _event_matrix(model: ARMAParts, states: int) -> Float[Array, "states states"]:
     """The rate at which an event takes each number of unborn offspring to each other."""
     count = np.arange(states)
     rise = count - count[:, None]
 
     def litter(side: Any) -> Array:
-        if side.kernel is None:
+        if side.optional_kernel is None:
             return jnp.eye(states)
         return jnp.where(rise >= 0, side.offspring_pmf(jnp.ones(()), states)[rise], 0.0)
 
-    births = np.diag(count[1:], -1) / pool(model).kernel.scale
-    return (model.immigration.rate * litter(model.ma_term) + births) @ litter(model.ar_term)
+    births = np.diag(count[1:], -1) / model.pending_offspring_scale()
+    return (model.constant_immigration_rate() * litter(model.ma_term) + births) @ litter(
+        model.ar_term
+    )
 
 
 def _log_transform(
@@ -140,7 +142,7 @@ def _log_transform(
 
 
 def run_pass(
-    model: Any, bins: PaddedCounts, states: int, nodes: int, repeated: bool = False
+    model: ARMAParts, bins: PaddedCounts, states: int, nodes: int, repeated: bool = False
 ) -> Pass:
     """Filter a record with so many states, and so many nodes for each inversion."""
     # Building the matrix costs a short record as much as its rows do.
@@ -175,9 +177,12 @@ def _forward_mode_jvp(primals: Any, tangents: Any, *, states: int, nodes: int) -
     return found, jax.tree.map(lambda slope: slope @ ravel_pytree(moves)[0], slopes)
 
 
-def _pass(model: Any, bins: PaddedCounts, states: int, nodes: int) -> Pass:
+def _pass(model: ARMAParts, bins: PaddedCounts, states: int, nodes: int) -> Pass:
     rows = len(bins.counts)
-    matrix, hazards = _event_matrix(model, states), np.arange(states) / pool(model).kernel.scale
+    matrix, hazards = (
+        _event_matrix(model, states),
+        np.arange(states) / model.pending_offspring_scale(),
+    )
     logs = _log_transform(*lax.stop_gradient((matrix, hazards)), bins)
     path = contour.place(bins.counts, logs[np.arange(rows) + bins.left], nodes)
 
@@ -205,7 +210,7 @@ def _pass(model: Any, bins: PaddedCounts, states: int, nodes: int) -> Pass:
             points, factors = real_parts + 1j * imaginary_parts, here.weights(nodes)
             weights = jnp.append(factors.real, -factors.imag) @ waited(vectors)
             # The last event's time is a random one, and its distribution function is wanted.
-            factors /= points - lax.stop_gradient(model.immigration.rate) * width
+            factors /= points - lax.stop_gradient(model.constant_immigration_rate()) * width
             tail = jnp.append(factors.real, -factors.imag) @ vectors.sum(axis=1)
             return ended(jnp.where(weights < 0, 0.0, weights), tail)
 
@@ -227,7 +232,7 @@ def _pass(model: Any, bins: PaddedCounts, states: int, nodes: int) -> Pass:
     # The factors that a bin's events shed are constants, but for the width, and sum to its scale.
     shed = jnp.cumsum(jnp.where(events, jnp.log(factors), 0.0))
     shed -= jnp.append(0.0, shed)[np.arange(rows) - bins.counts]
-    immigrants = model.immigration.rate * bins.widths
+    immigrants = model.constant_immigration_rate() * bins.widths
     level = jnp.where(occupied, shed + path.apex, 0.0) - immigrants
     ends = ~events & (bins.kinds != PADDING)
     terms = jnp.where(occupied & (immigrants == 0), -jnp.inf, level + jnp.log(factors))

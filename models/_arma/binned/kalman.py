@@ -18,19 +18,22 @@ from pplx._numerics.truncation import Required, Truncation, merge, refine
 from pplx._types import Key, Rows
 from pplx.models._arma.binned.moments import MomentFilter
 from pplx.models._arma.filters.observed import HiddenState
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.counts import PADDING, PaddedCounts, bin_integrals, padded_counts
 
 _SQUARINGS, _GENERATIONS = 28, 24
 
 
-def _drift(model: Any, trends: Array, vector: Array) -> Array:
+def _drift(model: ARMAParts, trends: Array, vector: Array) -> Array:
     """The rate of change of two inflows, and of the mean and covariance of (MA, AR, count).
 
     MA and AR are the numbers of offspring that the events so far are still expected to have.
     """
     (immigration, background), mean, covariance = vector[:2], vector[2:5], vector[5:].reshape(3, 3)
     sides = (model.ma_term, model.ar_term)
-    decay = jnp.array([0.0 if s.kernel is None else 1 / s.kernel.scale for s in sides] + [0.0])
+    decay = jnp.array(
+        [0.0 if s.optional_kernel is None else 1 / s.kernel.scale for s in sides] + [0.0]
+    )
     jump = jnp.append(trends * jnp.array([side.mean_offspring() for side in sides]), 1.0)
     marks = jnp.array([side.mark_moments()[1] for side in sides] + [1.0])
     square = jnp.outer(jump, jump) + jnp.diag(jump**2 * (marks - 1))
@@ -48,7 +51,7 @@ def _drift(model: Any, trends: Array, vector: Array) -> Array:
 
 
 @eqx.filter_checkpoint
-def _propagator(model: Any, setting: Array) -> Float[Array, "14 14"]:
+def _propagator(model: ARMAParts, setting: Array) -> Float[Array, "14 14"]:
     """The exponential of the drift over a bin, less the identity."""
     drift = jax.vmap(lambda vector: _drift(model, setting[1:], vector), out_axes=1)(jnp.eye(14))
     small = drift * setting[0] / 2.0**_SQUARINGS
@@ -56,7 +59,7 @@ def _propagator(model: Any, setting: Array) -> Float[Array, "14 14"]:
     return lax.scan(lambda x, _: (2 * x + x @ x, None), start, length=_SQUARINGS)[0]
 
 
-def kalman_rows(model: Any, bins: PaddedCounts, sizes: Truncation) -> tuple[Any, Required]:
+def kalman_rows(model: ARMAParts, bins: PaddedCounts, sizes: Truncation) -> tuple[Any, Required]:
     """What each step needs to know of its bin. A trend counts as flat within a bin."""
     means, required = [], []
     for name, absent in (("immigration", 0), ("background", 0), ("ma_trend", 1), ("ar_trend", 1)):
@@ -70,7 +73,7 @@ def kalman_rows(model: Any, bins: PaddedCounts, sizes: Truncation) -> tuple[Any,
     return (jnp.column_stack(means[:2]), settings, changed, bins.kinds != PADDING), merge(*required)
 
 
-def kalman_step(model: Any, carry: Any, row: Any, count_from: Callable[..., Array]) -> Any:
+def kalman_step(model: ARMAParts, carry: Any, row: Any, count_from: Callable[..., Array]) -> Any:
     """Predict a bin's clusters and their branching ratio, get its count from those, and update."""
     inflows, setting, changed, real = row
 
@@ -104,7 +107,7 @@ def _draw_generalized_poisson(key: Key, clusters: Array, branching: Array) -> Ar
 
 @compiled
 def _draw_ahead(
-    model: Any, bins: PaddedCounts, state: Any, keys: Key, sizes: Truncation
+    model: ARMAParts, bins: PaddedCounts, state: Any, keys: Key, sizes: Truncation
 ) -> tuple[Array, Required]:
     """Each count is drawn as the filter predicts it, so the cost does not grow with the events."""
     rows, required = kalman_rows(model, bins, sizes)
@@ -124,7 +127,7 @@ class KalmanFilter(MomentFilter):
     name: ClassVar[str] = "approximate: Kalman filter on the moments of counts"
 
     def cluster_counts(
-        self, model: Any, bins: PaddedCounts, sizes: Truncation
+        self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation
     ) -> tuple[Rows, Rows, Required, Any]:
         rows, required = kalman_rows(model, bins, sizes)
         state, (_, clusters, branching) = lax.scan(
@@ -135,7 +138,7 @@ class KalmanFilter(MomentFilter):
         return clusters, branching, required, state
 
     def predictive_draws(
-        self, model: Any, history: Counts, edges: np.ndarray, paths: int, key: Key
+        self, model: ARMAParts, history: Counts, edges: np.ndarray, paths: int, key: Key
     ) -> Array:
         state = self.read(model, self.pad(model, history), key, "state").state
         ahead = padded_counts(Counts(np.zeros(len(edges) - 1, int), edges))
@@ -143,7 +146,7 @@ class KalmanFilter(MomentFilter):
         return refine(draw, Truncation())[0][:, : len(edges) - 1]
 
     def draw_hidden_state(
-        self, model: Any, padded: PaddedCounts, state: Any, key: Key
+        self, model: ARMAParts, padded: PaddedCounts, state: Any, key: Key
     ) -> HiddenState:
         pending = jnp.maximum(
             random.multivariate_normal(key, state[0], state[1], method="svd"), 0.0

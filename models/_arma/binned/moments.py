@@ -24,6 +24,7 @@ from pplx._numerics.special import draw_poisson
 from pplx._numerics.truncation import Required, Truncation, TruncationExceeded, refine
 from pplx._types import Key, Rows
 from pplx.models._arma.filters.observed import HiddenState
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.counts import (
     APPROXIMATE,
     PADDING,
@@ -64,25 +65,25 @@ class MomentFilter(CountFilter):
     def default_method(self) -> str:
         return "moments"
 
-    def pad(self, model: Any, observed: Counts) -> PaddedCounts:
+    def pad(self, model: ARMAParts, observed: Counts) -> PaddedCounts:
         if self.approximate and not observed.approximate:
             warn(APPROXIMATE)
         return self.every_bin(observed)
 
     @abc.abstractmethod
     def cluster_counts(
-        self, model: Any, bins: PaddedCounts, sizes: Truncation
+        self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation
     ) -> tuple[Rows, Rows, Required, Any]:
         """The clusters, their branching ratio, the needs and the final state."""
 
-    def run(self, model: Any, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
+    def run(self, model: ARMAParts, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
         clusters, branching, required, state = self.cluster_counts(model, padded, sizes)
         rows = (padded.counts, jnp.where(padded.inside, clusters, 1.0), branching)
         at_least = lax.map(_log_at_least, lax.stop_gradient(rows), batch_size=32)
         return Predicted(_log_pmf(*rows), at_least, required, state)
 
     def draw_hidden_state(
-        self, model: Any, padded: PaddedCounts, state: Any, key: Key
+        self, model: ARMAParts, padded: PaddedCounts, state: Any, key: Key
     ) -> HiddenState:
         nothing = jnp.zeros(1)
         return HiddenState(nothing, nothing, nothing, nothing[0], ar_times=nothing)
@@ -98,13 +99,13 @@ class PoissonCountFilter(MomentFilter):
         return "mle"
 
     def cluster_counts(
-        self, model: Any, bins: PaddedCounts, sizes: Truncation
+        self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation
     ) -> tuple[Rows, Rows, Required, Any]:
         means, required = bin_integrals(model.immigration, bins, sizes)
         return means, jnp.zeros_like(means), required, None
 
     def predictive_draws(
-        self, model: Any, history: Counts, edges: np.ndarray, paths: int, key: Key
+        self, model: ARMAParts, history: Counts, edges: np.ndarray, paths: int, key: Key
     ) -> Array:
         ahead = padded_counts(Counts(np.zeros(len(edges) - 1, int), edges))
         means = refine(partial(compiled(bin_integrals), model.immigration, ahead), Truncation())[0]
@@ -127,7 +128,7 @@ class UniformSpreadFilter(MomentFilter):
     name: ClassVar[str] = "approximate: events spread evenly over their bins"
 
     def cluster_counts(
-        self, model: Any, bins: PaddedCounts, sizes: Truncation
+        self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation
     ) -> tuple[Rows, Rows, Required, Any]:
         rows, (lags, shares) = len(bins.times), _spread(bins)
         if model.ma is not None or model.is_renewal or model.ar_term.latent:
@@ -163,7 +164,7 @@ class UniformSpreadFilter(MomentFilter):
         return clusters, branching, required, parents
 
     def draw_hidden_state(
-        self, model: Any, padded: PaddedCounts, state: Any, key: Key
+        self, model: ARMAParts, padded: PaddedCounts, state: Any, key: Key
     ) -> HiddenState:
         lags, shares = _spread(padded)
         times, now = (padded.times - padded.span)[:, None] - lags, jnp.zeros(1)

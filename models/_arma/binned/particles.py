@@ -21,6 +21,7 @@ from pplx.kernels._base import Kernel
 from pplx.kernels._running_sum import KernelState, events_in_memory, kernel_sum, needs_buffer
 from pplx.models._arma.filters.first_offspring import first_offspring_compensator, propose_parents
 from pplx.models._arma.filters.observed import HiddenState
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.counts import (
     CountFilter,
     PaddedCounts,
@@ -61,21 +62,21 @@ class BinnedParticleFilter(CountFilter):
     def every_bin(self, observed: Counts) -> PaddedCounts:
         return padded_counts(observed, by_event=True)
 
-    def sizes(self, model: Any, padded: PaddedCounts) -> Truncation:
+    def sizes(self, model: ARMAParts, padded: PaddedCounts) -> Truncation:
         return with_buffer_for(
             model.ar, padded, self.traced_sizes(model, padded).but(band=16, terms=80)
         )
 
-    def traced_sizes(self, model: Any, padded: PaddedCounts) -> Truncation:
+    def traced_sizes(self, model: ARMAParts, padded: PaddedCounts) -> Truncation:
         costly = any(needs_buffer(kernel) for kernel in model.present_kernels().values())
         particles = 8192 if len(padded.times) <= 32 else 128 if costly else 512
         return Truncation(band=256, terms=160, particles=particles)
 
-    def run(self, model: Any, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
+    def run(self, model: ARMAParts, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
         return replicated(_Run(model, padded, sizes), padded, key)
 
     def draw_hidden_state(
-        self, model: Any, padded: PaddedCounts, state: Any, key: Key
+        self, model: ARMAParts, padded: PaddedCounts, state: Any, key: Key
     ) -> HiddenState:
         chosen = random.randint(key, (), 0, len(state[1]))
         line, last_immigrant = jax.tree.map(lambda x: x[chosen], state)
@@ -94,7 +95,7 @@ def with_buffer_for(kernel: Kernel | None, bins: PaddedCounts, sizes: Truncation
     return sizes.grown({"band": events_in_memory(kernel, bins.times, counts, bins.longest_lag)})
 
 
-def shortest_median(model: Any, span: Array) -> Array:
+def shortest_median(model: ARMAParts, span: Array) -> Array:
     """The median lag of the fastest kernel, and at most `span`."""
     kernels = model.present_kernels().values()
     medians = jnp.array([span, *(k.inverse(k.integral_to(span) / 2) for k in kernels)])
@@ -116,7 +117,7 @@ def _propose_wait(
 class _Run:
     """The steps of one run, traced once."""
 
-    def __init__(self, model: Any, bins: PaddedCounts, sizes: Truncation) -> None:
+    def __init__(self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation) -> None:
         self.model, self.bins, self.count = model, bins, sizes.particles
         kernels = model.present_kernels()
         self.sums = {name: kernel_sum(k, bins.longest_lag, sizes) for name, k in kernels.items()}

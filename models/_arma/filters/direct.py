@@ -11,6 +11,7 @@ from pplx._numerics.scans import previous
 from pplx._numerics.streaming import logs_and_spent
 from pplx._numerics.truncation import Truncation, merge
 from pplx._types import Key, Rows
+from pplx.immigration._renewal import RenewalImmigration
 from pplx.models._arma.filters.observed import (
     ClusterFilter,
     HiddenState,
@@ -19,6 +20,7 @@ from pplx.models._arma.filters.observed import (
     positive_wait,
     split_by_cause,
 )
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.base import Score
 from pplx.models._filter.events import Filtered
 
@@ -28,7 +30,9 @@ def last_immigrant(padded: PaddedEvents, labels: Array) -> Rows:
     return lax.cummax(jnp.where(labels, padded.times, padded.times[0]))
 
 
-def renewal_rates(hazard: Any, padded: PaddedEvents, labels: Array) -> tuple[Rows, Rows]:
+def renewal_rates(
+    hazard: RenewalImmigration, padded: PaddedEvents, labels: Array
+) -> tuple[Rows, Rows]:
     """The hazard at each row and its integral over each gap, given which rows are immigrants."""
     since = previous(last_immigrant(padded, labels), padded.times[0])
     wait = padded.times - since
@@ -48,7 +52,7 @@ class DirectFilter(ClusterFilter):
 
     def complete(
         self,
-        model: Any,
+        model: ARMAParts,
         padded: PaddedEvents,
         known: ObservedIntensity,
         sizes: Truncation,
@@ -71,7 +75,7 @@ class DirectFilter(ClusterFilter):
             parts=split_by_cause(model, known, immigration=immigration, ma=ma),
         )
 
-    def score(self, model: Any, padded: PaddedEvents, sizes: Truncation, key: Key) -> Score:
+    def score(self, model: ARMAParts, padded: PaddedEvents, sizes: Truncation, key: Key) -> Score:
         plain = (
             "immigrants" not in padded.columns
             and model.background is None
@@ -91,7 +95,7 @@ class DirectFilter(ClusterFilter):
         return Score(value, jnp.zeros(()), merge(flow.required, mixture.required))
 
     def draw_hidden_state(
-        self, model: Any, padded: PaddedEvents, state: Any, key: Key
+        self, model: ARMAParts, padded: PaddedEvents, state: Any, key: Key
     ) -> HiddenState:
         return HiddenState(
             padded.times - padded.span,

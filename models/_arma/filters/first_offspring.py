@@ -4,8 +4,6 @@ Those first offspring are a Poisson process. A particle learns of a hidden immig
 takes an event for one of them, so it never carries an immigrant that has had no effect.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,12 +16,13 @@ from pplx._numerics.scans import previous
 from pplx._numerics.truncation import Required, Truncation
 from pplx._types import Key, Rows
 from pplx.marks._unobserved import poisson_pmf
+from pplx.models._arma.parts import ARMAParts
 
 Particles = Float[Array, " particles"]
 
 
 def propose_parents(
-    model: Any, padded: PaddedEvents, time: Array, key: Key, particles: int
+    model: ARMAParts, padded: PaddedEvents, time: Array, key: Key, particles: int
 ) -> tuple[Particles, Particles, Particles]:
     """Hidden parents of a first offspring at `time`: their lags, multipliers and importance.
 
@@ -52,7 +51,7 @@ def propose_parents(
 
 
 def first_offspring_compensator(
-    model: Any, padded: PaddedEvents, sizes: Truncation
+    model: ARMAParts, padded: PaddedEvents, sizes: Truncation
 ) -> tuple[Rows, Required]:
     """The expected number of first offspring in each gap, by checked quadrature."""
     side, kernel = model.ma_term, model.ma

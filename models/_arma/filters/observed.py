@@ -9,14 +9,14 @@ from jaxtyping import Array, Float
 from pplx._data.padded import PaddedEvents
 from pplx._numerics.truncation import Required, Truncation, merge
 from pplx._types import Key, Rows
-from pplx.models._arma.parts import Excitation
+from pplx.models._arma.parts import ARMAParts, Excitation
 from pplx.models._base.marks import depend_on_past
 from pplx.models._filter.base import Score
 from pplx.models._filter.events import Filter, Filtered, Layout
 
 
 class ObservedIntensity(NamedTuple):
-    """Intensities at each row that hang on no hidden state; zero where a part is absent or does."""
+    """Intensities at each row that depend on no hidden state; zero where a part is absent or does."""
 
     immigration: Rows
     background: Rows
@@ -45,7 +45,7 @@ def excitation(
     side: Excitation, padded: PaddedEvents, weights: Rows, sizes: Truncation
 ) -> tuple[Rows, Rows, Array, Required]:
     """The intensity and compensator at each row, and the window's total, of weighted parents."""
-    if side.kernel is None:
+    if side.optional_kernel is None:
         return jnp.zeros_like(weights), jnp.zeros_like(weights), jnp.zeros(()), {}
     intensity, compensator, required = side.kernel.sum_over_past(padded, weights, sizes)
     return (
@@ -56,7 +56,9 @@ def excitation(
     )
 
 
-def observed_intensity(model: Any, padded: PaddedEvents, sizes: Truncation) -> ObservedIntensity:
+def observed_intensity(
+    model: ARMAParts, padded: PaddedEvents, sizes: Truncation
+) -> ObservedIntensity:
     """All of a model's rates but the MA bursts, a renewal hazard and AR with unobserved marks."""
     zero = jnp.zeros_like(padded.times)
     absent: Any = (zero, zero, jnp.zeros(()), {})
@@ -81,7 +83,9 @@ def observed_intensity(model: Any, padded: PaddedEvents, sizes: Truncation) -> O
     )
 
 
-def split_by_cause(model: Any, known: ObservedIntensity, **hidden_parts: Rows) -> dict[str, Rows]:
+def split_by_cause(
+    model: ARMAParts, known: ObservedIntensity, **hidden_parts: Rows
+) -> dict[str, Rows]:
     """The intensity of each part that the model has, given what a filter found of the rest."""
     parts = {"immigration": known.immigration, "background": known.background, "ar": known.ar}
     parts |= hidden_parts
@@ -97,9 +101,9 @@ def positive_wait(wait: Array, padded: PaddedEvents) -> Array:
 
 
 class ClusterFilter(Filter):
-    """A filter of the ARMA family, which adds to the known rates what hangs on hidden state."""
+    """A filter of the ARMA family, which adds to the known rates what depends on hidden state."""
 
-    def layout(self, model: Any, events: Any) -> Layout:
+    def layout(self, model: ARMAParts, events: Any) -> Layout:
         laws = model.mark_distributions().values()
         read = {"immigrants", *(law.column for law in laws)}
         columns = tuple(name for name in events.columns if name in read)
@@ -111,15 +115,15 @@ class ClusterFilter(Filter):
             lead = 1e-12 * (events.end - events.onset)
         return Layout(columns, tuple(t for t in breaks if events.onset < t < events.end), lead)
 
-    def run(self, model: Any, padded: PaddedEvents, sizes: Truncation, key: Key) -> Filtered:
+    def run(self, model: ARMAParts, padded: PaddedEvents, sizes: Truncation, key: Key) -> Filtered:
         return self.complete(model, padded, observed_intensity(model, padded, sizes), sizes, key)
 
-    def score(self, model: Any, padded: PaddedEvents, sizes: Truncation, key: Key) -> Score:
+    def score(self, model: ARMAParts, padded: PaddedEvents, sizes: Truncation, key: Key) -> Score:
         return self.score_given(model, padded, observed_intensity(model, padded, sizes), sizes, key)
 
     def score_given(
         self,
-        model: Any,
+        model: ARMAParts,
         padded: PaddedEvents,
         known: ObservedIntensity,
         sizes: Truncation,
@@ -131,7 +135,7 @@ class ClusterFilter(Filter):
     @abc.abstractmethod
     def complete(
         self,
-        model: Any,
+        model: ARMAParts,
         padded: PaddedEvents,
         known: ObservedIntensity,
         sizes: Truncation,
@@ -141,6 +145,6 @@ class ClusterFilter(Filter):
 
     @abc.abstractmethod
     def draw_hidden_state(
-        self, model: Any, padded: PaddedEvents, state: Any, key: Key
+        self, model: ARMAParts, padded: PaddedEvents, state: Any, key: Key
     ) -> HiddenState:
         """Draw the hidden state at the record's end from `Filtered.state`."""

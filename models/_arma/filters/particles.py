@@ -30,6 +30,7 @@ from pplx.models._arma.filters.observed import (
     positive_wait,
     split_by_cause,
 )
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.events import Filtered
 
 # Independent runs, whose spread gives the Monte Carlo error.
@@ -51,11 +52,11 @@ class _Ancestry(NamedTuple):
     ar_marks: Float[Array, "*rows particles"]
 
 
-def _is_discrete(model: Any) -> bool:
+def _is_discrete(model: ARMAParts) -> bool:
     return not (model.hidden or model.ma_term.latent or model.ar_term.latent)
 
 
-def _remembered(model: Any) -> dict[str, Any]:
+def _remembered(model: ARMAParts) -> dict[str, Any]:
     """The kernels whose parents' weights differ between particles."""
     return model.present_parts(("ma", "ar") if model.ar_term.latent else ("ma",))
 
@@ -66,7 +67,7 @@ class ParticleFilter(ClusterFilter):
     name: ClassVar[str] = "particle filter"
     exact: ClassVar[bool] = False
 
-    def sizes(self, model: Any, padded: PaddedEvents) -> Truncation:
+    def sizes(self, model: ARMAParts, padded: PaddedEvents) -> Truncation:
         sizes = self.traced_sizes(model, padded).but(band=32, states=16, terms=80, panels=256)
         for name, kernel in _remembered(model).items():
             if needs_buffer(kernel) and not (model.hidden and name == "ma"):
@@ -74,14 +75,14 @@ class ParticleFilter(ClusterFilter):
                 sizes = sizes.grown({"band": most + 2})
         return sizes
 
-    def traced_sizes(self, model: Any, padded: PaddedEvents) -> Truncation:
+    def traced_sizes(self, model: ARMAParts, padded: PaddedEvents) -> Truncation:
         # So many hold every labelling of a dozen events.
         particles = 4096 if len(padded.times) <= 32 else 512 if _is_discrete(model) else 1024
         return Truncation.generous(32).but(particles=particles)
 
     def complete(
         self,
-        model: Any,
+        model: ARMAParts,
         padded: PaddedEvents,
         known: ObservedIntensity,
         sizes: Truncation,
@@ -128,7 +129,7 @@ class ParticleFilter(ClusterFilter):
         )
 
     def draw_hidden_state(
-        self, model: Any, padded: PaddedEvents, state: Any, key: Key
+        self, model: ARMAParts, padded: PaddedEvents, state: Any, key: Key
     ) -> HiddenState:
         weights, last_immigrant, ancestry = state
 
@@ -179,7 +180,7 @@ def _resample(children: Array, discrete: bool, key: Key) -> tuple[Array, Particl
 
 
 def _run(
-    model: Any, padded: PaddedEvents, known: ObservedIntensity, sizes: Truncation, key: Key
+    model: ARMAParts, padded: PaddedEvents, known: ObservedIntensity, sizes: Truncation, key: Key
 ) -> Any:
     """One run: its sums at each row, its needs, and its final state."""
     count, discrete = sizes.particles, _is_discrete(model)

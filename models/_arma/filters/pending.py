@@ -28,15 +28,10 @@ from pplx.models._arma.filters.observed import (
     ObservedIntensity,
     split_by_cause,
 )
-from pplx.models._arma.parts import Excitation
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.events import Filtered, checked_by_doubling
 
 Weights = Float[Array, " states"]
-
-
-def pool(model: Any) -> Excitation:
-    """The side whose scale the unborn offspring wait by."""
-    return model.ar_term if model.ma is None else model.ma_term
 
 
 class PendingOffspringFilter(ClusterFilter):
@@ -44,17 +39,17 @@ class PendingOffspringFilter(ClusterFilter):
 
     name: ClassVar[str] = "exact filter on unborn offspring"
 
-    def sizes(self, model: Any, padded: PaddedEvents) -> Truncation:
+    def sizes(self, model: ARMAParts, padded: PaddedEvents) -> Truncation:
         # Doubling detects too few states only if a single burst fits into them.
         largest = float(np.nan_to_num(_largest_burst(model, padded), posinf=1e9))
         return Truncation().grown({"states": jnp.asarray(min(largest, 2048.0))})
 
-    def traced_sizes(self, model: Any, padded: PaddedEvents) -> Truncation:
+    def traced_sizes(self, model: ARMAParts, padded: PaddedEvents) -> Truncation:
         return Truncation.generous(512 if model.ma_marks or model.ar_term.latent else 128)
 
     def complete(
         self,
-        model: Any,
+        model: ARMAParts,
         padded: PaddedEvents,
         known: ObservedIntensity,
         sizes: Truncation,
@@ -69,7 +64,7 @@ class PendingOffspringFilter(ClusterFilter):
         return filtered._replace(required=merge(filtered.required, {"states": burst}))
 
     def draw_hidden_state(
-        self, model: Any, padded: PaddedEvents, state: Weights, key: Key
+        self, model: ARMAParts, padded: PaddedEvents, state: Weights, key: Key
     ) -> HiddenState:
         nothing = jnp.zeros_like(padded.times)
         ar_weights = nothing if model.ar_term.latent else model.ar_term.weights(padded)
@@ -83,11 +78,11 @@ class PendingOffspringFilter(ClusterFilter):
 
 
 @compiled
-def _largest_burst(model: Any, padded: PaddedEvents) -> Array:
+def _largest_burst(model: ARMAParts, padded: PaddedEvents) -> Array:
     """A count that the burst of a parent without an unobserved mark seldom exceeds."""
-    side = pool(model)
+    side = model.pending_offspring_term()
     weights = side.known_weight(padded.clock) if model.hidden else side.weights(padded)
-    mean = lax.stop_gradient(side.kernel.mass * jnp.max(weights))
+    mean = lax.stop_gradient(side.exponential.mass * jnp.max(weights))
     return mean + 5 * jnp.sqrt(mean)
 
 
@@ -117,9 +112,9 @@ def _step(litters: dict[str, Array], gauged: Any, alpha: Weights) -> Weights:
 
 
 def _filter(
-    model: Any, padded: PaddedEvents, known: ObservedIntensity, sizes: Truncation
+    model: ARMAParts, padded: PaddedEvents, known: ObservedIntensity, sizes: Truncation
 ) -> Filtered:
-    states, scale = sizes.states, pool(model).kernel.scale
+    states, scale = sizes.states, model.pending_offspring_scale()
     count = np.arange(float(states))
     fertile = {"ma": model.ma is not None and not model.hidden, "ar": model.ar_term.latent}
     sides = {name: model.excitation_of(name) for name in fertile if fertile[name]}
@@ -163,10 +158,10 @@ def _filter(
 
 
 def pending_filtered(
-    model: Any, padded: PaddedEvents, known: ObservedIntensity, pending: Rows, waited: Rows
+    model: ARMAParts, padded: PaddedEvents, known: ObservedIntensity, pending: Rows, waited: Rows
 ) -> Filtered:
     """From the mean number of offspring pending at each row, and their compensator in each gap."""
-    unborn = pending / pool(model).kernel.scale
+    unborn = pending / model.pending_offspring_scale()
     immigration = 0.0 if model.hidden else known.immigration
     # One pool of both kinds cannot say which is which.
     causes = {"ar": unborn} if model.ma is None else {"ma": unborn}
@@ -183,19 +178,19 @@ def pending_filtered(
 
 
 def _hidden_arrivals(
-    model: Any, clock: Array, gap: Array, sizes: Truncation
+    model: ARMAParts, clock: Array, gap: Array, sizes: Truncation
 ) -> tuple[Float[Array, "rows states"], Array]:
     """How many hidden immigrants a gap expects whose m offspring are all unborn at its end.
 
     Returns that for each m, and the distance from a coarser quadrature.
     """
     side, count = model.ma_term, jnp.arange(sizes.states)
-    scale = side.kernel.scale
+    scale = side.exponential.scale
     if model.immigration.is_constant and side.trend is None:
         decayed = -jnp.expm1(-count * (gap / scale)[:, None]) * scale / jnp.maximum(count, 1)
         exposure = jnp.where(count == 0, gap[:, None], decayed)
         pmf = side.offspring_pmf(jnp.ones(()), sizes.states)
-        return model.immigration.rate * pmf * exposure, jnp.zeros_like(gap)
+        return model.constant_immigration_rate() * pmf * exposure, jnp.zeros_like(gap)
 
     # Panels are even in the log of the lag, down to the mean wait for the first of many births.
     shortest = lax.stop_gradient(scale) / sizes.states

@@ -18,6 +18,7 @@ from pplx.models._arma.filters.observed import (
     positive_wait,
     split_by_cause,
 )
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.events import Filtered, checked_by_doubling
 
 Table = Float[Array, "rows band"]
@@ -30,7 +31,7 @@ class LastImmigrantFilter(ClusterFilter):
 
     def complete(
         self,
-        model: Any,
+        model: ARMAParts,
         padded: PaddedEvents,
         known: ObservedIntensity,
         sizes: Truncation,
@@ -41,7 +42,7 @@ class LastImmigrantFilter(ClusterFilter):
         )
 
     def draw_hidden_state(
-        self, model: Any, padded: PaddedEvents, state: Any, key: Key
+        self, model: ARMAParts, padded: PaddedEvents, state: Any, key: Key
     ) -> HiddenState:
         times, weights = state
         nothing = jnp.zeros(1)
@@ -74,7 +75,7 @@ def _step(_: None, gauged: Any, alpha: Array) -> Array:
 
 
 def renewal_filter(
-    model: Any,
+    model: ARMAParts,
     padded: PaddedEvents,
     known: ObservedIntensity,
     band: int,

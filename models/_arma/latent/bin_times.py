@@ -1,6 +1,6 @@
 """A Markov move of the times inside the bins, given the labels and the marks.
 
-Every event draws its parent. Given that forest, an event's time hangs only on its parent and its
+Every event draws its parent. Given that forest, an event's time depends only on its parent and its
 children, so all events of even generations can move at once, and then all of odd ones.
 """
 
@@ -20,6 +20,7 @@ from pplx._types import Key, Rows
 from pplx.models._arma.binned.particles import shortest_median
 from pplx.models._arma.filters.observed import observed_intensity
 from pplx.models._arma.latent.state import LatentState, causes
+from pplx.models._arma.parts import ARMAParts
 
 _ROUNDS, _STRIDE = 3, 8
 
@@ -62,7 +63,7 @@ def _marks(latent: LatentState, side: str) -> Any:
 
 
 def _forest(
-    model: Any, padded: PaddedEvents, latent: LatentState, sizes: Truncation, key: Key
+    model: ARMAParts, padded: PaddedEvents, latent: LatentState, sizes: Truncation, key: Key
 ) -> _Forest:
     found = causes(model, padded, observed_intensity(model, padded, sizes), latent, sizes)
     rows, times = jnp.arange(len(padded.times)), padded.times
@@ -100,7 +101,7 @@ def _odd(parent: Array) -> Bool[Array, " rows"]:
 
 
 def _log_density(
-    model: Any, padded: PaddedEvents, latent: LatentState, forest: _Forest, times: Rows
+    model: ARMAParts, padded: PaddedEvents, latent: LatentState, forest: _Forest, times: Rows
 ) -> tuple[Rows, Rows]:
     """Each row's terms of the log-likelihood: of its cause, and of having no further children."""
     clock, rest, origin = padded.start + times, padded.span - times, times[forest.parent]
@@ -122,7 +123,7 @@ def _log_density(
         rate += model.immigration.intensity_at(clock)
     for name, chosen, fertile in (("ar", forest.ar, True), ("ma", forest.ma, forest.immigrant)):
         side = model.excitation_of(name)
-        if side.kernel is None:
+        if side.optional_kernel is None:
             continue
         unseen = name == "ma" and model.hidden
         born = forest.hidden_parent if unseen else origin
@@ -139,7 +140,12 @@ def _log_density(
 
 
 def move_times(
-    model: Any, padded: PaddedEvents, latent: LatentState, bounds: Any, sizes: Truncation, key: Key
+    model: ARMAParts,
+    padded: PaddedEvents,
+    latent: LatentState,
+    bounds: Any,
+    sizes: Truncation,
+    key: Key,
 ) -> tuple[PaddedEvents, LatentState]:
     """Move every event of a whole record within `bounds`, the edges of its bin."""
     (low, high), (forest_key, key) = bounds, random.split(key)

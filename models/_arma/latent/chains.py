@@ -1,7 +1,5 @@
 """An ensemble of chains, run together under `vmap` and carried on from one call to the next."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,11 +18,12 @@ from pplx.models._arma.latent.labels import birth_death, pair_sweep
 from pplx.models._arma.latent.marks import mark_sweep
 from pplx.models._arma.latent.state import LatentState, causes, first_state
 from pplx.models._arma.latent.updates import CHAINS
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.ensemble import draws_of_one_size
 
 
 def sweep(
-    model: Any,
+    model: ARMAParts,
     padded: PaddedEvents,
     known: ObservedIntensity,
     latent: LatentState,
@@ -62,7 +61,7 @@ def sweep(
 
 @compiled
 def advance_chains(
-    model: Any,
+    model: ARMAParts,
     records: PaddedEvents,
     states: LatentState,
     sizes: Truncation,
@@ -101,7 +100,7 @@ def advance_chains(
 
 
 @compiled
-def _first_states(model: Any, records: PaddedEvents, chains: int, key: Key) -> LatentState:
+def _first_states(model: ARMAParts, records: PaddedEvents, chains: int, key: Key) -> LatentState:
     keys = random.split(key, (len(records.times), chains))
     each_chain = jax.vmap(lambda record, key: first_state(model, record, key), (None, 0))
     return jax.vmap(each_chain)(records, keys)
@@ -111,7 +110,7 @@ class Chains:
     """Chains over whole records of one shape, stacked along a first axis."""
 
     def __init__(
-        self, model: Any, records: PaddedEvents, chains: int, sampler: str, key: Key
+        self, model: ARMAParts, records: PaddedEvents, chains: int, sampler: str, key: Key
     ) -> None:
         if sampler == "birth-death" and model.is_renewal:
             raise PplxError(
@@ -141,7 +140,7 @@ class Chains:
             ma_marks=None if marks is None else jnp.pad(marks, more, constant_values=1.0),
         )
 
-    def advance(self, model: Any, sweeps: int) -> LatentState:
+    def advance(self, model: ARMAParts, sweeps: int) -> LatentState:
         """Move every chain on. Sweeps that ran out of room are repeated with more."""
         if self.idle:
             return self.states
@@ -154,7 +153,7 @@ class Chains:
         self.states, self.sizes = refine(run, self.sizes)
         return self.states
 
-    def draws(self, model: Any, count: int, spacing: int) -> LatentState:
+    def draws(self, model: ARMAParts, count: int, spacing: int) -> LatentState:
         """So many states of every chain, with the axes [records, draws, chains]."""
         drawn = draws_of_one_size(lambda: self.advance(model, spacing), count)
         return jax.tree.map(lambda *x: jnp.stack(x, axis=1), *drawn)

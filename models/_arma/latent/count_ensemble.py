@@ -20,12 +20,18 @@ from pplx.models._arma.filters.observed import observed_intensity
 from pplx.models._arma.latent.bin_times import move_times
 from pplx.models._arma.latent.chains import Chains
 from pplx.models._arma.latent.state import LatentState, complete_terms
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.count_ensemble import CountChains
 
 
 @compiled
 def _move_lanes(
-    model: Any, records: PaddedEvents, states: LatentState, bounds: Any, sizes: Truncation, key: Any
+    model: ARMAParts,
+    records: PaddedEvents,
+    states: LatentState,
+    bounds: Any,
+    sizes: Truncation,
+    key: Any,
 ) -> Any:
     def one(lane: Any) -> Any:
         record, state, bounds, key = lane
@@ -40,7 +46,7 @@ def _move_lanes(
 class TimeChains(CountChains):
     """Moves of the times alternate with the sweeps that a record of events would get."""
 
-    def __init__(self, model: Any, lanes: list[Counts], sampler: str, key: Key) -> None:
+    def __init__(self, model: ARMAParts, lanes: list[Counts], sampler: str, key: Key) -> None:
         built = [self._lane(counts, random.fold_in(key, i)) for i, counts in enumerate(lanes)]
         records, self.bounds = stack(built)
         self.chains = Chains(model, records, 1, sampler, key)
@@ -63,7 +69,7 @@ class TimeChains(CountChains):
 
     @staticmethod
     def row_terms(
-        model: Any, padded: PaddedEvents, hidden: LatentState, sizes: Truncation
+        model: ARMAParts, padded: PaddedEvents, hidden: LatentState, sizes: Truncation
     ) -> Array:
         known = observed_intensity(model, padded, sizes)
         terms = complete_terms(model, padded, known, hidden, sizes)
@@ -73,7 +79,7 @@ class TimeChains(CountChains):
         shares = model.ar_term.weights(padded) * model.ar.integrate_over_window(padded)
         return (terms - shares).at[0].add(shares.sum() - known.total)
 
-    def advance(self, model: Any, sweeps: int, key: Key) -> tuple[PaddedEvents, LatentState]:
+    def advance(self, model: ARMAParts, sweeps: int, key: Key) -> tuple[PaddedEvents, LatentState]:
         chains = self.chains
         for sweep in range(sweeps):
             lanes = (model, chains.records, chains.advance(model, 1), self.bounds)
@@ -82,12 +88,12 @@ class TimeChains(CountChains):
         self.sizes = chains.sizes
         return chains.records, jax.tree.map(lambda x: x[:, 0], chains.states)
 
-    def reach(self, model: Any) -> float:
+    def reach(self, model: ARMAParts) -> float:
         return self.crowd + self.rate * float(_longest_lag(model, self.chains.records.times))
 
 
 @compiled
-def _longest_lag(model: Any, times: Array) -> Array:
+def _longest_lag(model: ARMAParts, times: Array) -> Array:
     kernels = model.present_kernels().values()
     return jnp.nanmax(
         jnp.array([0.0, *(k.inverse(0.95 * k.integral_to(times.max())) for k in kernels)])

@@ -16,6 +16,7 @@ from pplx._types import Key
 from pplx.models._arma.filters.observed import observed_intensity
 from pplx.models._arma.latent.chains import Chains
 from pplx.models._arma.latent.state import LatentState, complete_terms, excitations, whole_record
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.ensemble import BLOCK_ROWS, Ensemble, Sample
 
 _whole_record = compiled(whole_record)
@@ -27,7 +28,7 @@ class _EventSample(Sample):
     weights: tuple[np.ndarray, ...]
     sizes: tuple[Truncation, ...]
 
-    def terms(self, model: Any) -> tuple[Array, Array]:
+    def terms(self, model: ARMAParts) -> tuple[Array, Array]:
         shared, blocks = [], []
         for *lanes, sizes in zip(self.records, self.states, self.weights, self.sizes, strict=True):
 
@@ -72,7 +73,7 @@ def stacked_whole(records: list[tuple[PaddedEvents, bool]]) -> PaddedEvents:
 
 
 @compiled
-def _neighbours(model: Any, records: PaddedEvents) -> Array:
+def _neighbours(model: ARMAParts, records: PaddedEvents) -> Array:
     """The mean number of events that lie within most of the reach of a sampled parent."""
 
     def count(padded: PaddedEvents) -> Array:
@@ -96,7 +97,7 @@ class EventEnsemble(Ensemble):
     history gets chains of its own, whose terms are subtracted.
     """
 
-    def __init__(self, model: Any, data: Any, chains: int, sampler: str, key: Key) -> None:
+    def __init__(self, model: ARMAParts, data: Any, chains: int, sampler: str, key: Key) -> None:
         groups: dict[Any, list[tuple[PaddedEvents, bool]]] = {}
         for events in data:
             record = model.filter_for(events).pad(model, events)
@@ -108,7 +109,7 @@ class EventEnsemble(Ensemble):
             for index, group in enumerate(groups.values())
         ]
 
-    def draw(self, model: Any, burn_in: int, draws: int, spacing: int) -> Sample:
+    def draw(self, model: ARMAParts, burn_in: int, draws: int, spacing: int) -> Sample:
         states = []
         for group in self.groups:
             group.advance(model, burn_in)
@@ -116,5 +117,5 @@ class EventEnsemble(Ensemble):
         records, sizes = zip(*((group.records, group.sizes) for group in self.groups), strict=True)
         return _EventSample(records, tuple(states), self.weights, sizes)
 
-    def dependence(self, model: Any) -> float:
+    def dependence(self, model: ARMAParts) -> float:
         return max(2 * float(_neighbours(model, g.records)) / BLOCK_ROWS + 1 for g in self.groups)

@@ -13,6 +13,7 @@ from pplx._types import Key, Rows
 from pplx.models._arma.latent.marks import stretched_marks
 from pplx.models._arma.latent.state import LatentState
 from pplx.models._arma.latent.updates import ParentUpdates, pad_column
+from pplx.models._arma.parts import ARMAParts
 
 _BLOCK = 64  # steps whose random numbers are drawn together
 
@@ -41,7 +42,7 @@ class _Births:
 
 
 def hidden_moves(
-    model: Any, padded: PaddedEvents, latent: LatentState, field: Rows, key: Key
+    model: ARMAParts, padded: PaddedEvents, latent: LatentState, field: Rows, key: Key
 ) -> tuple[LatentState, Rows, Array]:
     """About six steps for each hidden immigrant. Also returns the room that the chain asked for."""
     assert latent.hidden is not None
@@ -92,7 +93,7 @@ def hidden_moves(
             step, state, (*draws, births.draw(keys[2]), side.draw_latent(keys[3], (_BLOCK,)))
         )[0]
 
-    # The number of steps must not hang on the chain's state.
+    # The number of steps must not depend on the chain's state.
     expected = padded.span * jnp.mean(
         model.immigration.intensity_at(padded.start + jnp.linspace(0.01, 0.99, 50) * padded.span)
     )

@@ -11,9 +11,11 @@ from pplx._data.padded import PaddedEvents
 from pplx._numerics.special import TINY
 from pplx._numerics.xla import fused, log, overwritten_in_chains
 from pplx._types import Key, Rows
+from pplx.immigration._renewal import RenewalImmigration
 from pplx.models._arma.filters.observed import ObservedIntensity, positive_wait
 from pplx.models._arma.latent.state import LatentState
 from pplx.models._arma.latent.updates import ParentUpdates, pad_column, tile
+from pplx.models._arma.parts import ARMAParts
 
 # The four labellings of a pair.
 _PAIRS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], dtype=bool)
@@ -24,7 +26,7 @@ def _log(intensity: Array) -> Array:
 
 
 def _renewal_prior(
-    hazard: Any, padded: PaddedEvents, last: Array, pair: Array, following: Array
+    hazard: RenewalImmigration, padded: PaddedEvents, last: Array, pair: Array, following: Array
 ) -> Array:
     """The log density of the waits that each labelling of a pair makes between its neighbours."""
     end = jnp.minimum(following, padded.span)
@@ -38,7 +40,7 @@ def _renewal_prior(
 
 
 def pair_sweep(
-    model: Any,
+    model: ARMAParts,
     padded: PaddedEvents,
     known: ObservedIntensity,
     latent: LatentState,
@@ -114,7 +116,7 @@ def pair_sweep(
 
 
 def birth_death(
-    model: Any,
+    model: ARMAParts,
     padded: PaddedEvents,
     known: ObservedIntensity,
     latent: LatentState,

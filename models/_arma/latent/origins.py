@@ -23,6 +23,7 @@ from pplx.models._arma.filters.observed import observed_intensity
 from pplx.models._arma.latent.chains import Chains
 from pplx.models._arma.latent.event_ensemble import stacked_whole
 from pplx.models._arma.latent.parents import draw_tree, likeliest_parents, origin_shares
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.capabilities import Origins
 from pplx.models._base.likelihood import Likelihood
 
@@ -34,7 +35,7 @@ def _first(tree: Any) -> Any:
 
 
 @compiled
-def _exact_shares(filter: Any, model: Any, padded: PaddedEvents, sizes: Truncation) -> Array:
+def _exact_shares(filter: Any, model: ARMAParts, padded: PaddedEvents, sizes: Truncation) -> Array:
     """The log-likelihood's derivative by the log of a cause's rate is that cause's probability."""
     known = observed_intensity(model, padded, sizes)
 
@@ -51,7 +52,7 @@ def _exact_shares(filter: Any, model: Any, padded: PaddedEvents, sizes: Truncati
 class ARMAOrigins(Origins):
     """Chains over one record, which are started only when something needs them."""
 
-    def __init__(self, model: Any, events: Events, sampler: str, key: Key) -> None:
+    def __init__(self, model: ARMAParts, events: Events, sampler: str, key: Key) -> None:
         self.model, self.events, self.sampler, self.key = model, events, sampler, key
         self.original = model.filter_for(events).pad(model, events)
         self.scored = np.flatnonzero(np.asarray(self.original.scored))
@@ -126,7 +127,7 @@ class ARMAOrigins(Origins):
         chains, draws = self.chains, int(np.clip(2**18 // len(self.original.times), 2, 32))
         states = self.chains.states
         if not chains.idle:
-            # A copy of the chains, so that `draw_tree` does not hang on whether this was asked for.
+            # A copy of the chains, so that `draw_tree` does not depend on whether this was asked for.
             drawn = copy.copy(chains).draws(self.model, draws, 2)
             states = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), drawn)
         (probability, rows), _ = refine(

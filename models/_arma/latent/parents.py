@@ -19,10 +19,11 @@ from pplx._types import Key, Rows
 from pplx.kernels._base import pair_intensity
 from pplx.models._arma.filters.observed import observed_intensity
 from pplx.models._arma.latent.state import LatentState, ar_parents, causes, ma_parents
+from pplx.models._arma.parts import ARMAParts
 
 
 def _shares(
-    model: Any, padded: PaddedEvents, latent: LatentState, sizes: Truncation
+    model: ARMAParts, padded: PaddedEvents, latent: LatentState, sizes: Truncation
 ) -> tuple[Array, Rows, Required]:
     """Each origin's probability at each row, and a parent's for each unit of its intensity."""
     found = causes(model, padded, observed_intensity(model, padded, sizes), latent, sizes)
@@ -37,7 +38,7 @@ def _shares(
     return jnp.stack([shares[origin] for origin in sorted(shares)]), unit, found.required
 
 
-def _each(function: Callable[[LatentState], Any], model: Any, states: LatentState) -> Any:
+def _each(function: Callable[[LatentState], Any], model: ARMAParts, states: LatentState) -> Any:
     if not jax.tree.leaves(states):
         return jax.tree.map(lambda x: x[None], function(states))
     return map_batch(function, states) if model.hidden else jax.vmap(function)(states)
@@ -45,7 +46,7 @@ def _each(function: Callable[[LatentState], Any], model: Any, states: LatentStat
 
 @compiled
 def origin_shares(
-    model: Any, padded: PaddedEvents, states: LatentState, sizes: Truncation
+    model: ARMAParts, padded: PaddedEvents, states: LatentState, sizes: Truncation
 ) -> Float[Array, "chains origins rows"]:
     """The probability of each origin, given each chain's state."""
     return _each(lambda latent: _shares(model, padded, latent, sizes)[0], model, states)
@@ -74,7 +75,7 @@ def _strongest(
 
 @compiled
 def likeliest_parents(
-    model: Any, padded: PaddedEvents, states: LatentState, sizes: Truncation
+    model: ARMAParts, padded: PaddedEvents, states: LatentState, sizes: Truncation
 ) -> tuple[tuple[Rows, Int[Array, " rows"]], Required]:
     """The probability and the row of each row's likeliest parent among the events."""
     finders = {"ar": ar_parents} | ({} if model.hidden else {"ma": ma_parents})
@@ -102,7 +103,7 @@ def likeliest_parents(
 
 @compiled
 def draw_tree(
-    model: Any, padded: PaddedEvents, latent: LatentState, sizes: Truncation, key: Key
+    model: ARMAParts, padded: PaddedEvents, latent: LatentState, sizes: Truncation, key: Key
 ) -> tuple[tuple[Int[Array, " rows"], Int[Array, " rows"], Rows], Required]:
     """Given one state: each row's origin, its parent's row or -1, and its parent's time."""
     shares, _, required = _shares(model, padded, latent, sizes)

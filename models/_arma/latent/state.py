@@ -13,6 +13,7 @@ from pplx._parameters import replace
 from pplx._types import Key, Rows
 from pplx.models._arma.filters.direct import renewal_rates
 from pplx.models._arma.filters.observed import ObservedIntensity
+from pplx.models._arma.parts import ARMAParts
 
 
 class LatentState(NamedTuple):
@@ -37,7 +38,7 @@ def whole_record(padded: PaddedEvents, history_only: bool = False) -> PaddedEven
     )
 
 
-def first_state(model: Any, padded: PaddedEvents, key: Key) -> LatentState:
+def first_state(model: ARMAParts, padded: PaddedEvents, key: Key) -> LatentState:
     """A random state in which no event lacks a cause."""
     shape, keys = padded.times.shape, random.split(key, 4)
     labels, hidden = padded.columns.get("immigrants"), None
@@ -72,12 +73,12 @@ def _times(weights: Rows, factor: Array | None) -> Rows:
     return weights if factor is None else weights * factor
 
 
-def ar_parents(model: Any, padded: PaddedEvents, latent: LatentState) -> ParentRows:
+def ar_parents(model: ARMAParts, padded: PaddedEvents, latent: LatentState) -> ParentRows:
     """Every event, with its mark."""
     return ParentRows(padded, _times(model.ar_term.weights(padded), latent.ar_marks))
 
 
-def ma_parents(model: Any, padded: PaddedEvents, latent: LatentState) -> ParentRows:
+def ma_parents(model: ARMAParts, padded: PaddedEvents, latent: LatentState) -> ParentRows:
     """The immigrants, with their marks; hidden ones are merged into the record."""
     if latent.hidden is None:
         weights = _times(_times(model.ma_term.weights(padded), latent.labels), latent.ma_marks)
@@ -116,7 +117,7 @@ class Causes(NamedTuple):
 
 
 def _sampled_parents(
-    model: Any, padded: PaddedEvents, latent: LatentState
+    model: ARMAParts, padded: PaddedEvents, latent: LatentState
 ) -> dict[str, ParentRows]:
     finders = {"ma": ma_parents} if model.ma is not None else {}
     finders |= {"ar": ar_parents} if model.ar_term.latent else {}
@@ -124,7 +125,7 @@ def _sampled_parents(
 
 
 def excitations(
-    model: Any, padded: PaddedEvents, latent: LatentState, sizes: Truncation
+    model: ARMAParts, padded: PaddedEvents, latent: LatentState, sizes: Truncation
 ) -> tuple[dict[str, Array], Required]:
     """The intensity of each kernel with sampled parents. Unless immigrants are hidden, the state
     may have first axes of draws."""
@@ -139,14 +140,14 @@ def excitations(
 
 
 def causes(
-    model: Any,
+    model: ARMAParts,
     padded: PaddedEvents,
     known: ObservedIntensity,
     latent: LatentState,
     sizes: Truncation,
     excited: dict[str, Array] | None = None,
 ) -> Causes:
-    """Add to the known rates those that hang on the hidden state; `excited` may give some."""
+    """Add to the known rates those that depend on the hidden state; `excited` may give some."""
     zero = spent = jnp.zeros_like(padded.times)
     excited, required = (
         excitations(model, padded, latent, sizes) if excited is None else (excited, {})
@@ -173,7 +174,7 @@ def causes(
 
 
 def complete_terms(
-    model: Any,
+    model: ARMAParts,
     padded: PaddedEvents,
     known: ObservedIntensity,
     latent: LatentState,

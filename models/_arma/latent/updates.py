@@ -30,7 +30,7 @@ class ParentUpdates:
 
     A move visits the rows that its parents reach, a tile at a time, so a burst costs only the moves
     near it. `field` is the padded intensity that explains each row, and `counted` marks the rows
-    whose terms hang on it. Chains that are `in_step` all move the same parents.
+    whose terms depend on it. Chains that are `in_step` all move the same parents.
     """
 
     def __init__(self, kernel: Any, padded: PaddedEvents, in_step: bool = False) -> None:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pplx.marks import GutenbergRichter, Observed
+from pplx.models._arma.parts import ARMAParts
 
 
 class Rates(NamedTuple):
@@ -38,7 +39,7 @@ def _expected_product(law: Any, parts: list[Any]) -> float:
     return area * np.exp(slope * floor - shift) / float(law.area(law.beta))
 
 
-def _multipliers(model: Any) -> tuple[np.ndarray, np.ndarray]:
+def _multipliers(model: ARMAParts) -> tuple[np.ndarray, np.ndarray]:
     if len(model.observed_marks()) == 2 and not (
         model.ma_term.dependent or model.ar_term.dependent
     ):
@@ -54,7 +55,7 @@ def _multipliers(model: Any) -> tuple[np.ndarray, np.ndarray]:
     return means * levels, squares * np.outer(levels, levels)
 
 
-def stationary_rates(model: Any) -> Rates:
+def stationary_rates(model: ARMAParts) -> Rates:
     """The rates, or an error that says why the model does not settle."""
     if model.is_renewal:
         immigrants = 1 / float(model.immigration.mean_wait())

@@ -7,8 +7,6 @@ AR kernel times their mean marks, and `v` one unless immigrants are hidden, the 
     (|v + a|**2 * immigrants' spectrum + marks' noise + rate of other events) / |1 - b|**2
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import expm, solve_continuous_lyapunov
 
@@ -16,6 +14,7 @@ from pplx._errors import PplxError, warn
 from pplx.models._arma.moments.panels import octaves, resolve
 from pplx.models._arma.moments.rates import stationary_rates
 from pplx.models._arma.moments.transforms import KernelTransform, WaitTransform
+from pplx.models._arma.parts import ARMAParts
 
 # Time scales further apart than this cost a matrix exponential too many digits.
 _STIFFEST = 1e6
@@ -26,7 +25,7 @@ _REACH, _DOUBTFUL = 2.0**60, 1e-3
 class ClusterMoments:
     """The second-order moments of one stationary model."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: ARMAParts) -> None:
         self.rates = stationary_rates(model)
         if not np.isfinite(self.rates.squares).all():
             raise PplxError(

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._errors import warn
+from pplx.immigration._renewal import RenewalImmigration
 from pplx.kernels import Exponential
 from pplx.kernels._tabulated import Tabulated
 from pplx.models._arma.moments.panels import Function, Panels, octaves, resolve
@@ -23,7 +24,7 @@ def _kernel_values(kernel: Any, lag: Array) -> tuple[Array, Array]:
     return kernel.intensity_at(lag), kernel.integral_to(lag)
 
 
-def _wait_values(hazard: Any, wait: Array) -> tuple[Array, Array, Array]:
+def _wait_values(hazard: RenewalImmigration, wait: Array) -> tuple[Array, Array, Array]:
     spent = hazard.integral_to(wait)
     # Far beyond the last survivor, a hazard may overflow.
     alive = (spent < 700) | (wait < hazard.guess_time_scale())
@@ -105,7 +106,7 @@ class KernelTransform:
 class WaitTransform:
     """The spectrum of a stationary renewal process, from the density `f` of its waits."""
 
-    def __init__(self, hazard: Any, mean: float) -> None:
+    def __init__(self, hazard: RenewalImmigration, mean: float) -> None:
         self.density, cdf, survival = (partial(_on_host, _wait_values, hazard, i) for i in range(3))
         self.scales = [float(hazard.guess_time_scale()), mean]
         self.waits = _resolved(hazard, self.density, cdf, 1.0, self.scales[0])

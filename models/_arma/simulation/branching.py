@@ -11,15 +11,14 @@ from pplx._data.tree import AR, BACKGROUND, IMMIGRANT, MA
 from pplx._numerics.truncation import Required, merge
 from pplx._types import Key, Scalar
 from pplx.models._arma.filters.observed import HiddenState
-from pplx.models._arma.filters.pending import pool
-from pplx.models._arma.parts import Excitation
+from pplx.models._arma.parts import ARMAParts, Excitation
 from pplx.models._base.simulator import Request
 from pplx.models._simulation.baseline import mean_baseline
 from pplx.models._simulation.cluster import ClusterAlgorithm, EventBuffer
 
 
 @compiled
-def rate_and_doubling(model: Any, request: Request) -> tuple[Array, Array]:
+def rate_and_doubling(model: ARMAParts, request: Request) -> tuple[Array, Array]:
     """A guess at the rate of events, and twice the lag within which they are supercritical."""
     if model.is_renewal:
         rate = 1 / model.immigration.inverse(1.0)
@@ -40,7 +39,7 @@ class ARMAClusters(ClusterAlgorithm[Any]):
     """The buffer holds each event's weights as an MA and as an AR parent."""
 
     @classmethod
-    def growth(cls, model: Any, request: Request) -> tuple[Scalar, Scalar]:
+    def growth(cls, model: ARMAParts, request: Request) -> tuple[Scalar, Scalar]:
         return rate_and_doubling(model, request)
 
     @property
@@ -61,7 +60,7 @@ class ARMAClusters(ClusterAlgorithm[Any]):
             ("ma", model.ma_term, origin == IMMIGRANT, keys[1]),
             ("ar", model.ar_term, seen, keys[2]),
         ):
-            if side.kernel is not None:
+            if side.optional_kernel is not None:
                 weight = side.known_weight(clock, rows) * side.draw_latent(subkey, shape)
                 rows[name] = weight if fertile else jnp.zeros(shape)
         return rows | self.lineage(times, origin, parents)
@@ -128,7 +127,7 @@ class ARMAClusters(ClusterAlgorithm[Any]):
         """Append the offspring that the history left unborn."""
 
         def place(positions: Array, key: Key) -> tuple[Array, float]:
-            return side.kernel.scale * random.exponential(key, positions.shape), jnp.nan
+            return side.exponential.scale * random.exponential(key, positions.shape), jnp.nan
 
         origin = AR if self.model.ma is None else MA
         return self.stream(
@@ -163,5 +162,5 @@ class ARMAClusters(ClusterAlgorithm[Any]):
             return buffer, None, request.onset
         past = request.filter.draw_hidden_state(self.model, request.past, request.state, key)
         if past.unborn is not None:
-            buffer = self.release(buffer, past.unborn, pool(self.model))
+            buffer = self.release(buffer, past.unborn, self.model.pending_offspring_term())
         return buffer, past, past.last_immigrant

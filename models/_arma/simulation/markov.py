@@ -16,10 +16,11 @@ from pplx._numerics.xla import fused, log
 from pplx._types import Key
 from pplx.immigration import Constant
 from pplx.kernels import Exponential
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.simulator import UNLIMITED, Request, SamplePath, Simulator, buffer_for
 
 
-def is_markov(model: Any) -> bool:
+def is_markov(model: ARMAParts) -> bool:
     """Whether the model is a constant rate with an exponential AR kernel, and nothing else."""
     kinds = {name: type(part) for name, part in model.present_parts().items()}
     return kinds == {"immigration": Constant, "ar": Exponential}
@@ -31,16 +32,16 @@ class MarkovSimulator(Simulator):
     def suits(self, request: Request) -> bool:
         return request.past is None and not request.tree
 
-    def sizes(self, model: Any, request: Request) -> Truncation:
-        calm = max(1 - float(model.ar.mass), 0.02)
+    def sizes(self, model: ARMAParts, request: Request) -> Truncation:
+        calm = max(1 - float(model.ar_term.exponential.mass), 0.02)
         timed = float((request.span if request.wanted == UNLIMITED else 0.0) - request.onset)
-        random_part = min(float(model.immigration.rate) / calm * timed, 2.0**24)
+        random_part = min(float(model.constant_immigration_rate()) / calm * timed, 2.0**24)
         expected = random_part + request.wanted % UNLIMITED
         spare = min(6 * np.sqrt(random_part) / calm, 2 * random_part)
         chunk = 32 if expected < 200 else 128 if expected < 2e4 else 1024
         return Truncation(capacity=buffer_for(expected + spare), chunk=chunk)
 
-    def draw(self, model: Any, request: Request, sizes: Truncation, key: Key) -> SamplePath:
+    def draw(self, model: ARMAParts, request: Request, sizes: Truncation, key: Key) -> SamplePath:
         def step(state: Any) -> Any:
             times, drawn, early, now, pending = state
             chunk, pending = _next_events(model, now, pending, sizes, random.fold_in(key, drawn))
@@ -62,12 +63,12 @@ class MarkovSimulator(Simulator):
 
 
 def _next_events(
-    model: Any, now: Array, pending: Array, sizes: Truncation, key: Key
+    model: ARMAParts, now: Array, pending: Array, sizes: Truncation, key: Key
 ) -> tuple[Array, Array]:
     """A chunk of event times, and the expected offspring still to come after the last."""
-    mass, scale = model.ar.mass, model.ar.scale
+    mass, scale = model.ar_term.exponential.mass, model.ar_term.exponential.scale
     own, immigrant = -log(random.uniform(key, (2, sizes.chunk), minval=2.0**-54))
-    wait = immigrant / model.immigration.rate
+    wait = immigrant / model.constant_immigration_rate()
 
     def born(pending: Array, draws: tuple[Array, Array]) -> tuple[Array, Array]:
         # Whichever comes first, an offspring or an immigrant, leaves more of them pending.

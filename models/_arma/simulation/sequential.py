@@ -12,7 +12,7 @@ from pplx._numerics.truncation import Required, Truncation, merge
 from pplx._types import Key
 from pplx.kernels._running_sum import KernelState, kernel_sum
 from pplx.models._arma.filters.observed import HiddenState
-from pplx.models._arma.filters.pending import pool
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._arma.simulation.branching import rate_and_doubling
 from pplx.models._base.marks import depend_on_past, draw_marks
 from pplx.models._base.simulator import Request
@@ -33,7 +33,9 @@ class _State(NamedTuple):
 class ClusterIntensity(ConditionalIntensity):
     """Given the complete state, the intensity is a plain sum."""
 
-    def __init__(self, model: Any, request: Request, sizes: Truncation, horizon: Array) -> None:
+    def __init__(
+        self, model: ARMAParts, request: Request, sizes: Truncation, horizon: Array
+    ) -> None:
         super().__init__(model, request, sizes, horizon)
         terms = [
             (n, t) for n, kernel in model.present_kernels().items() for t in kernel.split_terms()
@@ -45,7 +47,7 @@ class ClusterIntensity(ConditionalIntensity):
         self.release_rate: Any = 0.0
 
     @classmethod
-    def typical_rate(cls, model: Any, request: Request) -> Array:
+    def typical_rate(cls, model: ARMAParts, request: Request) -> Array:
         return rate_and_doubling(model, request)[0]
 
     def init(self, key: Key) -> _State:
@@ -57,7 +59,7 @@ class ClusterIntensity(ConditionalIntensity):
             )
             ar_times = record.times - record.span if past.ar_times is None else past.ar_times
         if past.unborn is not None:
-            self.release_rate = 1 / pool(self.model).kernel.scale
+            self.release_rate = 1 / self.model.pending_offspring_scale()
         parents = {"ma": (-past.ma_times, past.ma_weights), "ar": (-ar_times, past.ar_weights)}
         return _State(
             tuple(

@@ -24,12 +24,7 @@ from pplx.models._arma.filters.grid.terms import (
     unit,
 )
 from pplx.models._arma.filters.observed import ObservedIntensity
-from pplx.models._arma.filters.pending import (
-    PendingOffspringFilter,
-    Weights,
-    pending_filtered,
-    pool,
-)
+from pplx.models._arma.filters.pending import PendingOffspringFilter, Weights, pending_filtered
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.base import Score
 from pplx.models._filter.events import Filtered, checked_by_doubling
@@ -88,7 +83,7 @@ class GridFilter(PendingOffspringFilter):
         def up_to(end: Array, padded: PaddedEvents) -> Array:
             terms = terms_of(model, padded, known, nodes)
             grid = Grid.reaching(nodes, highest_state(model, padded, terms))
-            left = jnp.maximum(end - padded.times, 0.0) / pool(model).kernel.scale
+            left = jnp.maximum(end - padded.times, 0.0) / model.pending_offspring_scale()
             value = backward.log_likelihood(grid, terms.charged(-unit(model) * jnp.expm1(-left)))
             if model.hidden:
                 value -= expected_first_offspring(model, end - padded.times[0], nodes)

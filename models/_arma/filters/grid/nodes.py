@@ -91,7 +91,7 @@ class Decay(NamedTuple):
         """For the factors `exp(-exponent)`."""
         shift = jnp.minimum(exponent / spacing(count), count)
         cells = jnp.ceil(shift)
-        # HiddenState the grid's width all nodes lie where the function is linear in the state.
+        # Past the grid's width all nodes lie where the function is linear in the state.
         beyond = jnp.exp(shift * spacing(count) - exponent)
         return cls(cells.astype(jnp.int32), (beyond * lagrange(_BEFORE + cells - shift)).T)
 

@@ -14,7 +14,6 @@ from pplx._numerics.scans import decayed_sums
 from pplx._numerics.xla import log
 from pplx._types import Rows
 from pplx.models._arma.filters.observed import ObservedIntensity
-from pplx.models._arma.filters.pending import pool
 from pplx.models._arma.parts import ARMAParts, Excitation
 
 # Stand in for zero where a logarithm is taken, and where one is divided by.
@@ -77,7 +76,11 @@ def is_mixture(model: ARMAParts) -> bool:
 def unit(model: ARMAParts) -> Array:
     """The expected number of offspring that the state 1 stands for."""
     both = model.ma is not None and model.ar_term.latent
-    return pool(model).kernel.mass + (model.ar.mass if both else 0.0) + _LEAST_MASS
+    return (
+        model.pending_offspring_term().exponential.mass
+        + (model.ar_term.exponential.mass if both else 0.0)
+        + _LEAST_MASS
+    )
 
 
 def _parents(model: ARMAParts, side: Excitation, padded: PaddedEvents, nodes: int) -> Jumps:
@@ -87,7 +90,7 @@ def _parents(model: ARMAParts, side: Excitation, padded: PaddedEvents, nodes: in
         return Jumps(blank, None, True)
     marks, log_weights = side.marks.quadrature(nodes // 4) if side.latent else (1.0, 0.0)
     known = side.weights(padded)[:, None] if side.varies else blank + 1
-    sizes = known * marks * (side.kernel.mass / unit(model))
+    sizes = known * marks * (side.exponential.mass / unit(model))
     return Jumps(blank + log_weights, sizes, not side.varies)
 
 
@@ -107,22 +110,22 @@ def _first_offspring(model: ARMAParts, padded: PaddedEvents, nodes: int) -> Jump
 
     One that comes when the mass `b` is spent does so at the rate `immigration * exp(-b) db`.
     """
-    elapsed = (padded.times - padded.times[0]) / model.ma.scale
-    spent, log_weights = _spent_before(model.ma.mass, elapsed, nodes // 8)
-    return Jumps(log_weights, (model.ma.mass - spent) / unit(model), False)
+    elapsed = (padded.times - padded.times[0]) / model.ma_term.exponential.scale
+    spent, log_weights = _spent_before(model.ma_term.exponential.mass, elapsed, nodes // 8)
+    return Jumps(log_weights, (model.ma_term.exponential.mass - spent) / unit(model), False)
 
 
 def expected_first_offspring(model: ARMAParts, duration: Array, nodes: int) -> Array:
     """The number of hidden immigrants that have an offspring within this time of the onset."""
-    mass, scale = model.ma.mass + _LEAST_MASS, model.ma.scale
+    mass, scale = model.ma_term.exponential.mass + _LEAST_MASS, model.ma_term.exponential.scale
     spent, log_weights = _spent_before(mass, duration / scale, min(nodes // 2, 128))
     waiting = jnp.exp(log_weights) @ (jnp.expm1(spent - mass) / (spent - mass))
-    return model.immigration.rate * (-duration * jnp.expm1(-mass) - scale * waiting)
+    return model.constant_immigration_rate() * (-duration * jnp.expm1(-mass) - scale * waiting)
 
 
 def terms_of(model: ARMAParts, padded: PaddedEvents, known: ObservedIntensity, nodes: int) -> Terms:
     """The terms, with quadratures that refine with the grid. Probes get those of no change."""
-    occurred, scale = padded.occurred, pool(model).kernel.scale
+    occurred, scale = padded.occurred, model.pending_offspring_scale()
     rate = known.immigration * (1.0 if model.hidden else known.may_immigrate)
     steady = known.background + known.ar
     immigrant = None
@@ -150,7 +153,7 @@ def is_possible(model: ARMAParts, padded: PaddedEvents, known: ObservedIntensity
     """Whether every event has a cause, which the stand-ins for zero would hide."""
     rows, rate = jnp.arange(len(padded.times)), known.immigration
     if model.hidden:
-        rate *= (model.ma.mass > 0) & (padded.times > padded.times[0])
+        rate *= (model.ma_term.exponential.mass > 0) & (padded.times > padded.times[0])
     caused = padded.occurred & (rate + known.background + known.ar > 0)
     fertile = padded.occurred & ((rate > 0) | model.ar_term.latent) & (unit(model) > _LEAST_MASS)
     first_parent = jnp.min(jnp.where(fertile, rows, len(rows)))
@@ -164,7 +167,7 @@ def highest_state(model: ARMAParts, padded: PaddedEvents, terms: Terms) -> Array
     it is not much above the decayed count of events, or a few jumps.
     """
     model, terms = lax.stop_gradient((model, terms))
-    scale, occurred = pool(model).kernel.scale, 1.0 * padded.occurred
+    scale, occurred = model.pending_offspring_scale(), 1.0 * padded.occurred
     largest = jnp.max(occurred * sum(j.amounts().max(axis=1) for j in terms.jumps().values()))
     count = 1 + jnp.max(decayed_sums(padded.gaps, occurred, 1 / scale))
     seen = (20 + 4 * count * (1 + scale / padded.longest_lag)) / unit(model)
