@@ -9,12 +9,12 @@ import numpy as np
 
 from pplx._data.bins import common_width
 from pplx._data.clock import Clock
-from pplx._data.counts import Counts
+from pplx._data.counts import counts_in
 from pplx._data.edges import tolerance
-from pplx._data.events import Events
+from pplx._data.events import Events, events_in
 from pplx._data.record import Record
 from pplx._errors import PplxError, warn
-from pplx.models._base.model import Model, as_model
+from pplx.models._base.model import Model, ModelLike, as_model
 
 R = TypeVar("R", bound=Record)
 
@@ -28,10 +28,8 @@ def fitted_records(source: object) -> list[Record]:
 def _clock(records: Sequence[Record]) -> Clock:
     """That of the records' earliest origin, so that their order does not matter."""
     dated = [record.clock for record in records if record.origin is not None]
-    clocks = sorted(
-        dated, key=lambda clock: np.array(clock.origin).astype("M8[us]").astype(int).item()
-    )
-    return next((c for c in [*clocks, *(r.clock for r in records)] if c.unit), Clock())
+    dated.sort(key=lambda clock: np.array(clock.origin).astype("M8[us]").astype(int).item())
+    return next((c for c in [*dated, *(r.clock for r in records)] if c.unit), Clock())
 
 
 def fitted_clock(source: object) -> Clock:
@@ -41,11 +39,11 @@ def fitted_clock(source: object) -> Clock:
 
 def fitted_width(source: object) -> float | None:
     """The width of the bins that were fitted, if they have one width."""
-    records = [record for record in fitted_records(source) if isinstance(record, Counts)]
+    records = counts_in(fitted_records(source))
     return common_width(*records) if records else None
 
 
-def on_one_clock(source: object, records: Sequence[R]) -> list[R]:
+def on_one_clock(source: ModelLike | None, records: Sequence[R]) -> list[R]:
     """The records on the clock of a fit, or else on one of their own.
 
     A model that is the same at all times needs no origin, so there each record keeps its own.
@@ -59,9 +57,7 @@ def on_one_clock(source: object, records: Sequence[R]) -> list[R]:
         clock = dataclasses.replace(_clock(records), unit=clock.unit)
     if source is None or not as_model(source).process_traits().needs_origin:
         clock = Clock(clock.unit)
-    fitted = (
-        x for x in fitted_records(source) if isinstance(x, Events) and x.all_recorded_times.size
-    )
+    fitted = (x for x in events_in(fitted_records(source)) if x.all_recorded_times.size)
     earlier = [seen for seen in fitted if seen.onset < seen.all_recorded_times[0]]
     return [_with_fitted_onset(record.on_clock(clock), earlier) for record in records]
 
@@ -81,18 +77,20 @@ def _with_fitted_onset(record: R, fitted: Sequence[Events]) -> R:
     return record
 
 
-def check_width(source: object, records: Sequence[Record]) -> None:
+def check_width(source: ModelLike, records: Sequence[Record]) -> None:
     """Refuse bins of another width than the fitted ones, if the parameters are those of a bin."""
     model, fitted = as_model(source), fitted_width(source)
     traits = model.process_traits()
-    for record in records if traits.per_bin and fitted else ():
-        width = common_width(record) if isinstance(record, Counts) else None
-        if width is None or fitted is None or abs(width / fitted - 1) < 1e-6:
+    if not (traits.per_bin and fitted):
+        return
+    for record in counts_in(records):
+        if (width := common_width(record)) is None or abs(width / fitted - 1) < 1e-6:
             continue
         unit = fitted_clock(source).unit
+        shown = f"{fitted:g} {unit}" if unit else f"{fitted:g}"
         message = (
-            f"{model.display_name()} was fitted to bins of width {fitted:g}{f' {unit}' if unit else ''}, "
-            f"and its parameters hold for those alone; these are {width:g} wide."
+            f"{model.display_name()} was fitted to bins of width {shown}, and its parameters "
+            f"hold for those alone; these are {width:g} wide."
         )
         if width == 1 and unit and not record.unit and not traits.needs_origin:
             warn(f"{message} They have no unit, so each is taken for one of the fitted bins.")

@@ -1,7 +1,8 @@
-"""An ensemble of chains over what records of counts leave hidden, whatever the family."""
+"""Markov chains over the missing data of counts. Records of one shape are sampled in a batch."""
 
 import abc
 import itertools
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,28 +19,27 @@ from pplx._numerics.batching import map_batch, stack
 from pplx._numerics.truncation import Truncation
 from pplx._types import Key
 from pplx.models._base.ensemble import BLOCK_ROWS, Ensemble, Sample, draws_of_one_size
+from pplx.models._base.model import Model
 
 
 class _CountSample(Sample):
     """For each group of records of one shape, states with the axes [draws, records * chains]."""
 
-    states: tuple[Any, ...]
+    states: tuple[tuple[Any, Any], ...]
     weights: tuple[np.ndarray, ...]
     sizes: tuple[Truncation, ...]
-    row_terms: Any = eqx.field(static=True)
+    row_terms: Callable[..., Array] = eqx.field(static=True)
 
-    def terms(self, model: Any) -> tuple[Array, Array]:
+    def terms(self, model: Model) -> tuple[Array, Array]:
         blocks = []
         for states, weights, sizes in zip(self.states, self.weights, self.sizes, strict=True):
 
-            def one(state: Any, sizes: Truncation = sizes) -> Array:
+            def one(state: tuple[object, object], sizes: Truncation = sizes) -> Array:
                 return self.row_terms(model, *state, sizes).reshape(-1, BLOCK_ROWS).sum(axis=1)
 
-            terms = lax.map(jax.checkpoint(lambda lanes, one=one: map_batch(one, lanes)), states)
-            terms = (
-                terms.reshape(len(terms), len(weights), -1, terms.shape[-1])
-                * weights[:, None, None]
-            )
+            terms = lax.map(jax.checkpoint(partial(map_batch, one)), states)
+            terms = terms.reshape(len(terms), len(weights), -1, terms.shape[-1])
+            terms *= weights[:, None, None]
             blocks.append(jnp.moveaxis(terms, 1, 2).reshape(len(terms), terms.shape[2], -1))
         return jnp.zeros(()), jnp.concatenate(blocks, axis=2)
 
@@ -49,7 +49,7 @@ class _CountSample(Sample):
 
 
 class CountChains(abc.ABC):
-    """Chains over whole records of one shape, with a lane for each record and chain."""
+    """A batch of chains over whole records of one shape: a member for each record and chain."""
 
     sizes: Truncation
 
@@ -61,22 +61,22 @@ class CountChains(abc.ABC):
     @staticmethod
     @abc.abstractmethod
     def row_terms(model: Any, record: Any, hidden: Any, sizes: Truncation) -> Array:
-        """The complete-data log-likelihood of one lane, row by row."""
+        """The complete-data log-likelihood of one member, row by row."""
 
     @abc.abstractmethod
     def advance(self, model: Any, sweeps: int, key: Key) -> tuple[Any, Any]:
-        """Move every lane on, and give its record and its hidden state."""
+        """Move every member on, and give its padded record and its hidden state."""
 
     @abc.abstractmethod
     def reach(self, model: Any) -> float:
-        """Over how many rows the missing data hang together."""
+        """Over how many rows the missing data are dependent."""
 
 
 class CountEnsemble(Ensemble):
     """A history gets chains of its own, whose terms are subtracted."""
 
     def __init__(
-        self, kind: Any, model: Any, data: Any, chains: int, sampler: str, key: Any
+        self, kind: Any, model: Model, data: Sequence[Counts], chains: int, sampler: str, key: Key
     ) -> None:
         shapes: dict[int, list[tuple[Counts, float]]] = {}
         for counts, sign in signed_wholes(data):
@@ -88,11 +88,11 @@ class CountEnsemble(Ensemble):
             for group, key in zip(shapes.values(), keys, strict=True)
         ]
 
-    def _advance(self, group: CountChains, model: Any, sweeps: int) -> Any:
+    def _advance(self, group: CountChains, model: Model, sweeps: int) -> tuple[Any, Any]:
         self.key, key = random.split(self.key)
         return group.advance(model, sweeps, key)
 
-    def draw(self, model: Any, burn_in: int, draws: int, spacing: int) -> Sample:
+    def draw(self, model: Model, burn_in: int, draws: int, spacing: int) -> Sample:
         states = []
         for group in self.groups:
             sweeps = itertools.chain([burn_in + spacing], itertools.repeat(spacing))
@@ -101,5 +101,5 @@ class CountEnsemble(Ensemble):
         all_sizes = tuple(group.sizes for group in self.groups)
         return _CountSample(tuple(states), self.weights, all_sizes, self.groups[0].row_terms)
 
-    def dependence(self, model: Any) -> float:
+    def dependence(self, model: Model) -> float:
         return max(2 * group.reach(model) / BLOCK_ROWS + 1 for group in self.groups)

@@ -40,7 +40,7 @@ class Ensemble(abc.ABC):
         """After `burn_in` sweeps, so many draws, each `spacing` sweeps after the one before."""
 
     def dependence(self, model: Model) -> float:
-        """Over how many blocks the missing data hang together, given the observed."""
+        """Over how many blocks the missing data are dependent, given the observed."""
         return np.inf
 
 

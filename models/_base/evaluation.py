@@ -1,38 +1,47 @@
 """The verbs that evaluate a model on a record: its log-likelihood, intensity and compensator."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import lax
+from jaxtyping import Array
 
 from pplx._data import timeline
 from pplx._data.edges import tolerance
 from pplx._data.events import Events
-from pplx._data.padded import probe_rows
+from pplx._data.padded import PaddedEvents, probe_rows
 from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable, require
 from pplx._numerics.truncation import Required, Truncation, refine
 from pplx._parameters import is_traced
-from pplx._types import Key
-from pplx.models._base.likelihood import Likelihood, compiled_score, monte_carlo_diagnostics
-from pplx.models._base.model import Model, emit_warnings
-from pplx.models._base.preparation import prepare
+from pplx._types import Key, KeyLike
+from pplx.models._base.likelihood import (
+    Likelihood,
+    compiled_score,
+    event_filter,
+    monte_carlo_diagnostics,
+)
+from pplx.models._base.model import Model, ModelLike, emit_warnings
+from pplx.models._base.preparation import Data, prepare
 from pplx.models._base.weights import WeightsLike, as_weights
 from pplx.models._filter.base import run_for_fields
+from pplx.models._filter.events import Filtered
 
 T = TypeVar("T")
 
 
 def _checked(
-    compute: Callable[[Model, Truncation], tuple[T, Required]],
+    compute: Callable[[Model, Key, Truncation], tuple[T, Required]],
     likelihood: Likelihood,
     model: Model,
     key: Key,
-    states: int | None,
+    states: int | None = None,
     particles: int | None = None,
 ) -> T:
     """Grow the sizes where the model's values are known. Elsewhere, too small a size gives NaN."""
@@ -50,18 +59,18 @@ def _checked(
         particles = affordable("particles", whole_number("particles", particles, least=2), 100)
         sizes = sizes.but(particles=particles)
     if traced:
-        result, required = compute(model, sizes)
+        result, required = compute(model, key, sizes)
         return jax.tree.map(lambda x: x * jnp.where(sizes.suffice(required), 1.0, jnp.nan), result)
     emit_warnings(known)
-    result, sizes = refine(lambda sizes: compute(known, sizes), sizes)
-    return compute(model, sizes)[0] if is_traced(model) else result
+    result, sizes = refine(partial(compute, known, key), sizes)
+    return compute(model, key, sizes)[0] if is_traced(model) else result
 
 
 def log_likelihood(
-    model: Any,
-    data: Any,
+    model: ModelLike,
+    data: Data,
     *,
-    key: Any = None,
+    key: KeyLike | None = None,
     states: int | None = None,
     particles: int | None = None,
     include_marks: bool = False,
@@ -94,10 +103,8 @@ def log_likelihood(
     model, records = prepare(model, data)
     likelihood = Likelihood(model, records, as_weights(weights, data, records))
     key = as_key(0 if key is None else key)
-    value, variance = _checked(
-        lambda model, sizes: compiled_score(likelihood, model, key, sizes),
-        *(likelihood, model, key, states, particles),
-    )
+    score = partial(compiled_score, likelihood)
+    value, variance = _checked(score, likelihood, model, key, states, particles)
     if not (likelihood.exact or with_error or is_traced(variance)):
         for diagnostic in monte_carlo_diagnostics(float(variance) ** 0.5):
             warn(diagnostic.text)
@@ -106,8 +113,10 @@ def log_likelihood(
     return (value, jnp.sqrt(variance)) if with_error else value
 
 
-def probed(model: Any, events: Any, at: Any, key: Any, *fields: str) -> tuple[Any, Any, Any]:
-    """Fields of the filter, with the record and the rows of probes at the times `at`."""
+def probed(
+    model: ModelLike, events: Events, at: npt.ArrayLike, key: KeyLike | None, *fields: str
+) -> tuple[tuple[Any, ...], PaddedEvents, np.ndarray]:
+    """Fields of the filter, with the padded record and the rows of probes at the times `at`."""
     if not isinstance(events, Events):
         raise PplxError(f"Expected one record of Events; got {type(events).__name__}.")
     at, clock = timeline.points_on("at", at, events.clock, events.times), events.clock
@@ -121,19 +130,26 @@ def probed(model: Any, events: Any, at: Any, key: Any, *fields: str) -> tuple[An
         )
     model, (events,) = prepare(model, events)
     at = np.clip(clock.move_to(events.clock)(at), events.start, events.end)
-    key = as_key(0 if key is None else key)
-    filter = model.filter_for(events)
-    record = filter.pad(model, events, at)
-    values = _checked(
-        lambda model, sizes: run_for_fields(filter, model, record, key, fields, sizes),
-        *(Likelihood(model, [events]), model, key, None),
-    )
-    values = tuple(getattr(values, field) for field in fields)
+    filter = event_filter(model, events)
+    padded = filter.pad(model, events, at)
+
+    def run(model: Model, key: Key, sizes: Truncation) -> tuple[Filtered, Required]:
+        return run_for_fields(filter, model, padded, key, fields, sizes)
+
+    found = _checked(run, Likelihood(model, [events]), model, as_key(0 if key is None else key))
+    values = tuple(getattr(found, field) for field in fields)
     values = values if is_traced(values) else jax.device_get(values)
-    return values, record, probe_rows(record, at).reshape(shape)
+    return values, padded, probe_rows(padded, at).reshape(shape)
 
 
-def intensity(model: Any, events: Events, at: Any, *, key: Any = None, split: bool = False) -> Any:
+def intensity(
+    model: ModelLike,
+    events: Events,
+    at: npt.ArrayLike,
+    *,
+    key: KeyLike | None = None,
+    split: bool = False,
+) -> Any:
     """The conditional intensity at each time or date in `at`, given the events strictly before it.
 
     A model with types gives a further last axis, one entry for each. With `split`, the result is
@@ -143,15 +159,16 @@ def intensity(model: Any, events: Events, at: Any, *, key: Any = None, split: bo
     >>> intensity(pplx.Hawkes(), pplx.Events([1.0], end=2.0), [1.0, 2.0]).round(3)
     array([1.   , 1.184])
     """
-    (total, by_type, parts), _, rows = probed(
-        model, events, at, key, "intensity", "by_type", "parts"
-    )
+    fields = ("intensity", "by_type", "parts")
+    (total, by_type, parts), _, rows = probed(model, events, at, key, *fields)
     if split:
         return {name: part[rows] for name, part in (parts or {"total": total}).items()}
     return total[rows] if by_type is None else by_type[0][rows]
 
 
-def compensator(model: Any, events: Events, at: Any, *, key: Any = None) -> Any:
+def compensator(
+    model: ModelLike, events: Events, at: npt.ArrayLike, *, key: KeyLike | None = None
+) -> np.ndarray | Array:
     """The integral of the conditional intensity from the window's start to each time in `at`.
 
     A model with types gives a further last axis, one entry for each.
@@ -160,7 +177,7 @@ def compensator(model: Any, events: Events, at: Any, *, key: Any = None) -> Any:
     >>> compensator(pplx.Hawkes(), pplx.Events([1.0], end=2.0), [1.0, 2.0]).round(3)
     array([1.   , 2.316])
     """
-    (total, by_type), record, rows = probed(model, events, at, key, "compensator", "by_type")
+    (total, by_type), padded, rows = probed(model, events, at, key, "compensator", "by_type")
     pieces = total if by_type is None else by_type[1]
     xp = jnp if is_traced(pieces) else np
-    return xp.cumsum(xp.where(np.asarray(record.inside), pieces.T, 0.0).T, axis=0)[rows]
+    return xp.cumsum(xp.where(np.asarray(padded.inside), pieces.T, 0.0).T, axis=0)[rows]

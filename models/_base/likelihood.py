@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jax import random
 from jaxtyping import Array, Float
 
 from pplx._compiled import Module, compiled
+from pplx._data.events import Events
 from pplx._data.padded import PaddedEvents, on_device
 from pplx._data.record import Record
 from pplx._errors import Diagnostic, PplxError
@@ -19,7 +20,8 @@ from pplx._numerics.batching import map_batch, stack
 from pplx._numerics.truncation import Required, Truncation, merge, refine
 from pplx._parameters import is_traced, replace
 from pplx._types import Key, Rows, Scalar, Weights
-from pplx.models._base.marks import log_densities
+from pplx.marks._observed import IndependentMarks
+from pplx.models._base.marks import at_scored_events
 from pplx.models._base.model import Model
 from pplx.models._filter.base import Score, SomeFilter
 from pplx.models._filter.events import Filter
@@ -36,12 +38,19 @@ def monte_carlo_diagnostics(error: float) -> list[Diagnostic]:
     return [Diagnostic("monte-carlo-error", text)] * (error > 0.5)
 
 
+def event_filter(model: Model, events: Events) -> Filter[Model]:
+    """The filter of a prepared model, which `check_kind` has found to take events."""
+    return cast(Filter[Model], model.filter_for(events))
+
+
 def has_mark_density(model: Model) -> bool:
     """Whether the model gives a density to anything that the events carry."""
     return any(law.has_density for law in model.mark_distributions().values())
 
 
-def _with_weights(padded: PaddedEvents, weights: Float[Array, " events"]) -> PaddedEvents:
+def _with_weights(
+    padded: PaddedEvents, weights: Float[Array | np.ndarray, " events"]
+) -> PaddedEvents:
     with jax.ensure_compile_time_eval():
         rows = np.flatnonzero(padded.scored)
     if is_traced(weights):
@@ -107,7 +116,7 @@ class Likelihood(Module):
     def score(self, model: Model, sizes: Truncation, key: Key) -> Score:
         """The sum over the records, on the device."""
 
-        def one(filter: SomeFilter, padded: Any, key: Key) -> Score:
+        def one(filter: SomeFilter, padded: PaddedEvents, key: Key) -> Score:
             if self.weighted:  # a filter's short cuts to the sum know no weights
                 return filter.run(model, padded, sizes, key).score(padded)
             return filter.score(model, padded, sizes, key)
@@ -167,6 +176,12 @@ def compiled_score(
 @compiled
 def mark_terms(filter: Filter[Model], model: Model, padded: PaddedEvents) -> Rows:
     """The log density of each scored event's marks."""
-    laws = list(model.mark_distributions().values())
-    laws = [law for law in laws if law.has_density] or laws  # without any, its error is raised
-    return log_densities(laws, padded, filter.pasts(model, padded))
+    laws, pasts = list(model.mark_distributions().values()), filter.pasts(model, padded)
+    total = jnp.zeros_like(padded.times)
+    # If none has a density, the first raises its own error.
+    for law in [law for law in laws if law.has_density] or laws:
+        if isinstance(law, IndependentMarks):
+            total += jnp.where(padded.scored, law.log_pdf(padded.columns[law.column]), 0.0)
+        elif (terms := at_scored_events(law.log_density, law, padded, pasts)) is not None:
+            total += terms
+    return total

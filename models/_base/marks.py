@@ -52,34 +52,24 @@ def depend_on_past(laws: Iterable[Marks]) -> bool:
 
 
 def at_scored_events(
-    function: Callable[[Array, Scalar, Past, Array], Array | None],
+    function: Callable[..., Array | None],
     law: Marks,
     padded: PaddedEvents,
     pasts: Past,
+    *more: Rows | np.ndarray,
 ) -> Rows | None:
-    """`function(mark, t, past, row)` at each scored event, and zero at the other rows."""
+    """`function(mark, t, past, *more)` at each scored event, and zero at the other rows."""
     # Other rows repeat a scored one, as a NaN there would reach the gradient through the mask.
     rows = jnp.where(padded.scored, jnp.arange(len(padded.times)), jnp.argmax(padded.scored))
     marks, clock = padded.columns[law.column] * 1.0, padded.clock
 
-    def at(row: Array) -> Array | None:
-        return function(marks[row], clock[row], past_at(pasts, row), row)
+    def at(row: Array) -> Any:
+        return function(marks[row], clock[row], past_at(pasts, row), *(x[row] for x in more))
 
     if jax.eval_shape(at, rows[0]) is None:
         return None
     values = lax.cond(padded.scored.any(), lambda: map_rows(at, rows), lambda: 0 * clock)
     return jnp.where(padded.scored, values, 0.0)
-
-
-def log_densities(laws: Iterable[Marks], padded: PaddedEvents, pasts: Past) -> Rows:
-    """The log density of all that each scored event carries."""
-    total = jnp.zeros_like(padded.times)
-    for law in laws:
-        if isinstance(law, IndependentMarks):
-            total += jnp.where(padded.scored, law.log_pdf(padded.columns[law.column]), 0.0)
-        else:
-            total += at_scored_events(lambda *x, f=law.log_density: f(*x[:3]), law, padded, pasts)
-    return total
 
 
 def draw_marks(laws: Iterable[Marks], key: Key, time: Scalar, past: Any) -> Columns:
@@ -101,9 +91,7 @@ def mark_diagnostics(laws: Mapping[str, Marks], data: Sequence[Record]) -> list[
     found = []
     for path, law in laws.items():
         if isinstance(law, IndependentMarks):
-            past = np.concatenate(
-                [r.all_columns[law.column][: len(r.history)] for r in events_in(data)]
-            )
-            texts = law.fit_warnings(marks_in(data, law.column), past)
+            past = [r.all_columns[law.column][: len(r.history)] for r in events_in(data)]
+            texts = law.fit_warnings(marks_in(data, law.column), np.concatenate(past))
             found += [Diagnostic("marks", text, (path,)) for text in texts]
     return found

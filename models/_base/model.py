@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, Self, TypeAlias, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from pplx._data.record import Record
 from pplx._errors import Diagnostic, PplxError, warn
@@ -184,23 +184,13 @@ class Model(Part):
         """
         scales = time_scales(data)
         powers, gap = [p.time for p in parameters(self).values() if p.time], 1 / scales.rate
-
-        def at(lag: float, gap: float) -> Self:
-            def moved(path: str, parameter: Parameter) -> Array:
-                value, power = np.asarray(parameter.value), parameter.time
-                size = np.max(np.abs(value), initial=0.0)
-                if not power or not size:
-                    return parameter.value
-                return as_array(value / size * (lag if power > 0 else gap) ** power)
-
-            return map_parameters(moved, self)
-
         if not powers:
             return []
         if max(powers) > 0:
-            return [at(lag, 2 * gap) for lag in (*scales.lags, scales.span / 2)]
+            return [_rescaled(self, lag, 2 * gap) for lag in (*scales.lags, scales.span / 2)]
         # Some of several rates may be rates of decay.
-        return [at(gap, gap * factor) for factor in ((1, 0.1, 10) if len(powers) > 1 else (1,))]
+        factors = (1, 0.1, 10) if len(powers) > 1 else (1,)
+        return [_rescaled(self, gap, gap * factor) for factor in factors]
 
     def neighbouring_modes(self, data: Sequence[Record], lower: bool = False) -> list[Self]:
         """For a model at a local maximum, starts near the others that are likely to lie beside it.
@@ -215,6 +205,18 @@ class Model(Part):
 
 
 M = TypeVar("M", bound=Model)
+
+
+def _rescaled(model: M, lag: ArrayLike, gap: ArrayLike) -> M:
+    """The model with its lengths of time near `lag`, and its rates near `1 / gap`."""
+
+    def moved(path: str, parameter: Parameter) -> Array:
+        value, power = np.asarray(parameter.value), parameter.time
+        if not power or not (size := np.max(np.abs(value), initial=0.0)):
+            return parameter.value
+        return as_array(value / size * (lag if power > 0 else gap) ** power)
+
+    return map_parameters(moved, model)
 
 
 class HasModel(Protocol):

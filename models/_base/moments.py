@@ -1,8 +1,10 @@
 """The verbs that give a stationary model's moments."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
+import numpy.typing as npt
+from jaxtyping import Float
 
 from pplx._data import checks, timeline
 from pplx._errors import PplxError
@@ -24,13 +26,15 @@ def _known(model: ModelLike, verb: str) -> StationaryModel:
     return tied(model)
 
 
-def _at(function: Any, name: str, points: Any) -> Any:
+def _at(
+    function: Callable[[np.ndarray], np.ndarray], name: str, points: npt.ArrayLike
+) -> np.ndarray:
     """An even function at points of any shape."""
     flat = np.abs(checks.numbers(name, np.ravel(points)))
     return (function(flat) if flat.size else flat).reshape(np.shape(points))[()]
 
 
-def mean_rate(model: Any) -> Any:
+def mean_rate(model: ModelLike) -> float | Float[np.ndarray, " types"]:
     """The events per unit of time in the long run; for a model with types, those of each.
 
     For `ARMA` it is `rate * (1 + ma.mass) / (1 - ar.mass)`.
@@ -42,7 +46,7 @@ def mean_rate(model: Any) -> Any:
     return _known(model, "mean_rate").stationary_rate()
 
 
-def covariance(model: Any, lag: Any) -> Any:
+def covariance(model: ModelLike, lag: npt.ArrayLike) -> np.ndarray:
     """The density of `Cov(dN(t), dN(t + lag))`, without the spike of weight `mean_rate` at zero.
 
     It is even in the lag. At zero it is the limit from above, which may be infinite.
@@ -55,7 +59,7 @@ def covariance(model: Any, lag: Any) -> Any:
     return _at(_known(model, "covariance").second_order().covariance, "lag", lag)
 
 
-def palm_intensity(model: Any, lag: Any) -> Any:
+def palm_intensity(model: ModelLike, lag: npt.ArrayLike) -> np.ndarray:
     """The mean rate of other events at a lag from an event: `mean_rate + covariance / mean_rate`.
 
     >>> import pplx
@@ -69,7 +73,7 @@ def palm_intensity(model: Any, lag: Any) -> Any:
     return rate + _at(moments.covariance, "lag", lag) / rate
 
 
-def spectrum(model: Any, omega: Any) -> Any:
+def spectrum(model: ModelLike, omega: npt.ArrayLike) -> np.ndarray:
     """`mean_rate + integral(covariance(lag) * exp(-1j * omega * lag))`, over all lags.
 
     `omega` is in radians per unit of time. There is no factor of `2 pi`, so a Poisson process has

@@ -7,7 +7,8 @@ import numpy as np
 from jax import random
 
 from pplx._compiled import compiled
-from pplx._data.counts import Counts
+from pplx._data.counts import counts_in
+from pplx._data.events import Events, events_in
 from pplx._data.padded import PaddedEvents
 from pplx._data.record import Record, event_count
 from pplx._errors import PplxError, warn
@@ -15,7 +16,12 @@ from pplx._keys import as_key, generator
 from pplx._parameters import is_traced
 from pplx._types import Key, KeyLike, Rows
 from pplx.marks._observed import IndependentMarks
-from pplx.models._base.likelihood import has_mark_density, mark_terms, monte_carlo_diagnostics
+from pplx.models._base.likelihood import (
+    event_filter,
+    has_mark_density,
+    mark_terms,
+    monte_carlo_diagnostics,
+)
 from pplx.models._base.marks import at_scored_events, marks_in
 from pplx.models._base.model import Model, ModelLike, emit_warnings
 from pplx.models._base.preparation import Data, as_records, prepare
@@ -59,13 +65,13 @@ def pointwise_log_likelihood(model: ModelLike, data: Data, *, key: KeyLike = 0) 
     for index, (record, given) in enumerate(zip(records, as_records(data), strict=True)):
         filter = model.filter_for(record)
         found = filter.pointwise(model, record, random.fold_in(as_key(key), index))
-        if isinstance(filter, Filter) and has_mark_density(model):
+        if isinstance(filter, Filter) and isinstance(record, Events) and has_mark_density(model):
             padded = filter.pad(model, record)
             terms = np.asarray(mark_terms(filter, model, padded))
             found.terms["mark"] = terms[np.asarray(padded.scored)]
-        times = given.edges[:-1] if isinstance(given, Counts) else given.recorded_times
-        times = pd.Index(times[len(given) - len(record) :], name="time")
-        tables.append(pd.DataFrame(found.terms, times))
+        times = given.recorded_times if isinstance(given, Events) else counts_in([given])[0].edges
+        scored = pd.Index(times[len(given) - len(record) : len(given)], name="time")
+        tables.append(pd.DataFrame(found.terms, scored))
         censored, variance = censored + found.censored, variance + found.variance
     for diagnostic in monte_carlo_diagnostics(variance**0.5):
         warn(diagnostic.text)
@@ -77,10 +83,10 @@ def pointwise_log_likelihood(model: ModelLike, data: Data, *, key: KeyLike = 0) 
 
 @compiled
 def _transforms(
-    filter: Filter[Model], model: Model, path: str, padded: PaddedEvents, jitter: Rows
+    filter: Filter[Model], model: Model, path: str, padded: PaddedEvents, jitter: np.ndarray
 ) -> Rows | None:
     law, pasts = model.mark_distributions()[path], filter.pasts(model, padded)
-    return at_scored_events(lambda *x: law.transform(*x[:3], jitter[x[3]]), law, padded, pasts)
+    return at_scored_events(law.transform, law, padded, pasts, jitter)
 
 
 def mark_transforms(model: Model, data: Sequence[Record], key: Key) -> np.ndarray | None:
@@ -91,10 +97,10 @@ def mark_transforms(model: Model, data: Sequence[Record], key: Key) -> np.ndarra
             each = [law.to_uniform(marks_in(data, law.column), draws.random(event_count(data)))]
         else:
             each = []
-            for record in data:
-                padded = (filter := model.filter_for(record)).pad(model, record)
+            for record in events_in(data):
+                padded = (filter := event_filter(model, record)).pad(model, record)
                 found = _transforms(filter, model, path, padded, draws.random(len(padded.times)))
                 each.append(None if found is None else np.asarray(found)[np.asarray(padded.scored)])
-        if each[0] is not None:
-            return np.hstack(each)
+        if uniform := [x for x in each if x is not None]:
+            return np.hstack(uniform)
     return None

@@ -1,7 +1,7 @@
 """Checking a model and its records, and binding each to the other."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 
@@ -14,7 +14,7 @@ from pplx._numerics.curves import Curve
 from pplx._parameters import Part, covers, map_parts, parameters, replace, users_parts
 from pplx.immigration._smoothed import KernelSmoothed
 from pplx.marks._unobserved import Multiplier
-from pplx.models._base.clocks import check_width, on_one_clock
+from pplx.models._base.clocks import R, check_width, on_one_clock
 from pplx.models._base.marks import mark_diagnostics
 from pplx.models._base.model import Model, ModelLike, Summary, as_model, tied
 from pplx.models._base.typed import TypedModel
@@ -23,12 +23,12 @@ from pplx.models._filter.base import BaseFilter
 Data: TypeAlias = Record | Sequence[Record]
 
 
-def as_records(data: Data) -> list[Record]:
+def as_records(data: R | Sequence[R]) -> list[R]:
     """One record, or several, as a list."""
-    records = list(data) if isinstance(data, list | tuple | Paths) else [data]
-    strangers = [record for record in records if not isinstance(record, Record)]
-    if strangers or not records:
-        got = type(strangers[0]).__name__ if strangers else "an empty list"
+    records: list[Any] = list(data) if isinstance(data, list | tuple | Paths) else [data]
+    others = [type(record).__name__ for record in records if not isinstance(record, Record)]
+    if others or not records:
+        got = others[0] if others else "an empty list"
         raise PplxError(
             f"Expected Events, Counts or a list of them; got {got}. Wrap plain times as "
             "pplx.Events(times, end=...)."
@@ -51,7 +51,7 @@ def check_kind(model: Model, record: Record) -> None:
         raise PplxError(f"{model.display_name()} {kinds}.{remedy}")
 
 
-def _after_first_event(record: Record) -> Record:
+def _after_first_event(record: R) -> R:
     """The record with an event at its very onset as history, and a warning."""
     if not (isinstance(record, Events) and record.onset in record.times[:1]):
         return record
@@ -67,7 +67,7 @@ def _after_first_event(record: Record) -> Record:
     return record.cache["conditioned"]
 
 
-def prepare(model: ModelLike, data: Data) -> tuple[Model, list[Record]]:
+def prepare(model: ModelLike, data: R | Sequence[R]) -> tuple[Model, list[R]]:
     """A model and a list of records, checked and made ready for each other.
 
     Records come onto the clock of a `Fit`, so rates and log-likelihoods are in its unit.
@@ -97,8 +97,8 @@ def _has_times(model: Model) -> bool:
 
 
 def prepare_to_fit(
-    source: ModelLike, data: Data, fixed: Sequence[str] = (), warm: bool = False
-) -> tuple[Model, list[Record]]:
+    source: ModelLike, data: R | Sequence[R], fixed: Sequence[str] = (), warm: bool = False
+) -> tuple[Model, list[R]]:
     """`prepare`, with each part taking anew what it takes from a record.
 
     A curve with a `fixed` parameter stays as it is. With `warm`, the model's values are all that
@@ -110,9 +110,8 @@ def prepare_to_fit(
         held = any(not path or covers(name, path) or covers(path, name) for name in fixed)
         # A smoother is estimated only as the immigration. Elsewhere it is a known curve.
         held |= isinstance(part, KernelSmoothed) and path != "immigration"
-        return (
-            part if held and isinstance(part, Curve | TypedModel) else part.unbound(records, warm)
-        )
+        held &= isinstance(part, Curve | TypedModel)
+        return part if held else part.unbound(records, warm)
 
     model = map_parts(unbound, as_model(source))
     # Values that are only one start among several need no record converted for their sake.
@@ -125,7 +124,7 @@ def prepare_to_fit(
 
 
 def describe(model: Model, data: Sequence[Record]) -> Summary:
-    """The derived values of a model as an estimate, with all the diagnostics of it and its parts."""
+    """An estimate's derived values, with the diagnostics of the model and of its parts."""
     derived, own = model.summarize_fit(data)
     marks = mark_diagnostics(model.mark_distributions(), data)
     return Summary(derived, [*model.numerical_diagnostics(), *marks, *own])

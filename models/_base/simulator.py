@@ -1,4 +1,4 @@
-"""What a simulator must do."""
+"""The protocols for simulators of events and of counts, with their arguments and results."""
 
 import abc
 import dataclasses
@@ -94,9 +94,8 @@ class Simulator(Module, Generic[M]):
 
     def sizes(self, model: M, request: Request) -> Truncation:
         """A first guess, on the host."""
-        return Truncation(
-            capacity=buffer_for(256 if request.wanted == UNLIMITED else request.wanted)
-        )
+        events = 256 if request.wanted == UNLIMITED else request.wanted
+        return Truncation(capacity=buffer_for(events))
 
     @abc.abstractmethod
     def draw(self, model: M, request: Request, sizes: Truncation, key: Key) -> SamplePath:
@@ -116,8 +115,8 @@ class CountSimulator(Module, Generic[M]):
 SomeSimulator: TypeAlias = Simulator[Any] | CountSimulator[Any]
 
 
-def buffer_for(events: Any) -> int:
+def buffer_for(events: float | Array) -> int:
     """A capacity from a short list, so that similar requests reuse compiled code."""
-    events = max(int(min(events, 2**24)), 256)
+    events = max(int(min(float(events), 2**24)), 256)
     power = 1 << (events - 1).bit_length()
     return power * 3 // 4 if events <= power * 3 // 4 else power

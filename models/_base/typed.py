@@ -1,4 +1,4 @@
-"""What the models that tell types of event apart share: their labels."""
+"""The base class of multivariate models: the number of types of event, and their labels."""
 
 import re
 from collections.abc import Sequence
@@ -8,10 +8,12 @@ import equinox as eqx
 import numpy as np
 
 from pplx._data import checks
-from pplx._data.events import Events
+from pplx._data.events import Events, events_in
+from pplx._data.record import Record
 from pplx._errors import Diagnostic, PplxError, whole_number
 from pplx._memory import require
 from pplx._parameters import names_from_record, replace
+from pplx._types import Label
 from pplx.models._base.model import Model, Traits
 from pplx.models._filter.events import Filter, Layout
 
@@ -22,7 +24,7 @@ class TypedModel(Model):
     """`types` is the number of types, or `None` until a record tells; `labels` are their names."""
 
     types: int | None = eqx.field(static=True, default=None, repr=False)
-    labels: tuple[Any, ...] | None = eqx.field(static=True, default=None)
+    labels: tuple[Label, ...] | None = eqx.field(static=True, default=None)
     from_record: tuple[str, ...] = names_from_record()
 
     def _set_types(self, types: Any, **implied: int | None) -> None:
@@ -49,11 +51,8 @@ class TypedModel(Model):
         """The fields with each parameter given once, as before the number of types was known."""
         raise NotImplementedError
 
-    def unbound(self, data: Sequence[Any], warm: bool) -> Self:
-        if not self.from_record or any("types" not in getattr(r, "all_columns", ()) for r in data):
-            return self
-        seen = {label for record in data for label in record.distinct_types[0]}
-        if seen == set(self.labels or ()):
+    def unbound(self, data: Sequence[Record], warm: bool) -> Self:
+        if not self.from_record or _labels_in(data) in (None, set(self.labels or ())):
             return self
         fields = self._for_one_type() | {"types": None} if "types" in self.from_record else {}
         return replace(self, **fields, labels=None, from_record=())
@@ -68,27 +67,27 @@ class TypedModel(Model):
             return Traits(self.labels)
         return Traits(tuple(range(self.types)))
 
-    def _types_for(self, data: Sequence[Any]) -> dict[str, Any]:
+    def _types_for(self, data: Sequence[Record]) -> dict[str, Any]:
         """The fields `types`, `labels` and `from_record` for these records."""
-        if any("types" not in record.all_columns for record in data):
+        if (seen := _labels_in(data)) is None:
             if self.types == 1 and self.labels is None:
                 return {"types": 1, "labels": None}
             raise PplxError(
-                f"{self.display_name()} reads each event's type, but the record has none. Pass types= to "
-                "Events, name the column when reading the file, or give the model types=1."
+                f"{self.display_name()} reads each event's type, but the record has none. Pass "
+                "types= to Events, name the column when reading the file, or give the model "
+                "types=1."
             )
-        seen = {label for record in data for label in record.distinct_types[0]}
         labels = self.labels or self._inferred(seen)
-        if strangers := sorted(map(repr, seen - set(labels))):
+        if unknown := sorted(map(repr, seen - set(labels))):
             raise PplxError(
-                f"The record has the type {', '.join(strangers[:5])}, but the model's are "
+                f"The record has the type {', '.join(unknown[:5])}, but the model's are "
                 f"{list(labels)!r:.200}. Give the model all the labels, as types=[...]."
             )
         _check_pairs(len(labels))
         missing = tuple(name for name in ("labels", "types") if getattr(self, name) is None)
         return {"types": len(labels), "labels": labels, "from_record": self.from_record or missing}
 
-    def _inferred(self, seen: set[Any]) -> tuple[Any, ...]:
+    def _inferred(self, seen: set[Label]) -> tuple[Label, ...]:
         if self.types is not None and seen <= set(range(self.types)):
             return tuple(range(self.types))
         if len({isinstance(label, str) for label in seen}) > 1:
@@ -101,7 +100,7 @@ class TypedModel(Model):
             )
         return tuple(sorted(seen))
 
-    def _scarce_types(self, data: Sequence[Any]) -> list[Diagnostic]:
+    def _scarce_types(self, data: Sequence[Record]) -> list[Diagnostic]:
         """A diagnostic for the types that have too few events to say anything about them."""
         if not data or self.labels is None:
             return []
@@ -111,20 +110,26 @@ class TypedModel(Model):
             for label, count in zip(self.labels, counts, strict=True)
             if count < 2
         ]
-        if not scarce:
-            return []
         text = (
             f"Type {', and type '.join(scarce)}, so the parameters that involve it mean little. "
             "Merge it with another type, or leave it out."
         )
-        return [Diagnostic("scarce-type", text)]
+        return [Diagnostic("scarce-type", text)] if scarce else []
+
+
+def _labels_in(data: Sequence[Record]) -> set[Label] | None:
+    """The labels that occur; `None` unless all the records have types."""
+    typed = [record for record in events_in(data) if "types" in record.all_columns]
+    if len(typed) < len(data):
+        return None
+    return {label for record in typed for label in record.distinct_types[0]}
 
 
 def _check_pairs(types: int) -> None:
     require(48.0 * types**2, f"A model of {types:,} types", "Merge some, or leave out the rare.")
 
 
-def labelled(entry: str, labels: Sequence[Any] | None) -> str:
+def labelled(entry: str, labels: Sequence[Label] | None) -> str:
     """An entry's name with the types' labels in place of their positions."""
     if labels is None:
         return entry
@@ -137,10 +142,10 @@ def labelled(entry: str, labels: Sequence[Any] | None) -> str:
     return f"{match[1]}[{','.join(named)}]{match[3]}"
 
 
-def type_counts(model: Any, data: Sequence[Any]) -> np.ndarray:
+def type_counts(model: TypedModel, data: Sequence[Record]) -> np.ndarray:
     """The number of events of each type in the windows."""
-    codes = [record.type_codes(model.labels or ())[len(record.history) :] for record in data]
-    return np.bincount(np.concatenate(codes), minlength=model.types)
+    codes = [r.type_codes(model.labels or ())[len(r.history) :] for r in events_in(data)]
+    return np.bincount(np.concatenate(codes), minlength=model.count_types())
 
 
 class TypedFilter(Filter[T]):

@@ -1,1 +1,1 @@
-"""Filters: the conditional law of a record given its observed past, with hidden state summed out."""
+"""Filters: the distribution of a record given its observed past, with hidden state summed out."""

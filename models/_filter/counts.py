@@ -1,14 +1,14 @@
 """Counts as the filters see them, and what every filter of counts has in common."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from pplx._compiled import Module
 from pplx._data.counts import Counts
@@ -17,12 +17,14 @@ from pplx._data.record import Record
 from pplx._errors import warn
 from pplx._keys import generator
 from pplx._numerics.truncation import Required, Truncation, merge
-from pplx._types import Key, Label, Rows
+from pplx._types import Key, Label, RowMask, Rows, Scalar
+from pplx.immigration._base import Immigration
+from pplx.immigration._constant import Constant
 from pplx.models._filter.base import BaseFilter, M, Pointwise, Score
 
 # What a row stands for, in a record that has a row for each event.
 EVENT, CLOSE, EMPTY, PADDING = range(4)
-# Independent runs of a particle filter, from whose spread its error is told.
+# Independent runs of a particle filter, whose spread gives its error.
 _RUNS = 4
 APPROXIMATE = (
     "The likelihood is approximate: it matches only the mean and the variance of each count, as "
@@ -34,26 +36,26 @@ class PaddedCounts(Module):
     """Padded rows in time order: one for each bin, perhaps after one for each of its events."""
 
     counts: Int[Array, " rows"]  # of the row's bin
-    times: Float[Array, " rows"]  # where that bin ends, since the window's start
-    widths: Float[Array, " rows"]
+    times: Rows  # where that bin ends, since the window's start
+    widths: Rows
     kinds: Int[Array, " rows"]
     left: Int[Array, " rows"]  # events of the bin from this row on
-    inside: Bool[Array, " rows"]  # the row ends a bin of the window
-    start: Float[Array, ""]
-    horizon: Float[Array, ""]  # how far past the end the final state will be carried
+    inside: RowMask  # the row ends a bin of the window
+    start: Scalar
+    horizon: Scalar  # how far past the end the final state will be carried
 
     @property
-    def span(self) -> Float[Array, ""]:
+    def span(self) -> Scalar:
         """The length of the window."""
         return self.times[-1]
 
     @property
-    def onset(self) -> Float[Array, ""]:
+    def onset(self) -> Scalar:
         """When the process began, empty."""
         return self.times[0] - self.widths[0]
 
     @property
-    def longest_lag(self) -> Float[Array, ""]:
+    def longest_lag(self) -> Scalar:
         """The longest lag at which a kernel will be needed."""
         return self.span - self.onset + self.horizon
 
@@ -87,10 +89,12 @@ def padded_counts(
     return observed.cache.setdefault(name, PaddedCounts(**on_device(fields)))
 
 
-def bin_integrals(part: Any, bins: PaddedCounts, sizes: Truncation) -> tuple[Rows, Required]:
+def bin_integrals(
+    part: Immigration, bins: PaddedCounts, sizes: Truncation
+) -> tuple[Rows, Required]:
     """The integral of an immigration over each row's bin."""
     if part.is_constant:
-        return part.rate * bins.widths, {}
+        return cast(Constant, part).rate * bins.widths, {}
     integral, required = part.integral_from(bins.start, bins.onset, bins.span, sizes)
     return jnp.maximum(integral(bins.times) - integral(bins.times - bins.widths), 0.0), required
 

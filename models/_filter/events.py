@@ -79,7 +79,7 @@ class Layout(NamedTuple):
     lead: float = 0.0  # by which the process begins before the record
     labels: tuple[Label, ...] | None = None  # with these, `types` holds positions among them
 
-    def pad(self, events: Events, probes: ArrayLike = ()) -> PaddedEvents:
+    def pad(self, events: Events, probes: np.ndarray | tuple[float, ...] = ()) -> PaddedEvents:
         """The padded record, on the host."""
         columns = {name: events.all_columns[name] for name in self.columns}
         if self.labels is not None:
@@ -101,7 +101,9 @@ class Filter(BaseFilter[M, PaddedEvents, Filtered]):
         """What the padded record must hold; by default every column of numbers."""
         return Layout(events.numeric_columns())
 
-    def pad(self, model: M, record: Events, probes: ArrayLike = ()) -> PaddedEvents:
+    def pad(
+        self, model: M, record: Events, probes: np.ndarray | tuple[float, ...] = ()
+    ) -> PaddedEvents:
         layout = self.layout(model, record)
         if np.size(probes):
             return on_device(layout.pad(record, probes))

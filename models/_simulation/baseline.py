@@ -1,37 +1,40 @@
 """A rate that is a known function of time, on one segment of a simulation."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from pplx._numerics.bounds import checked_bounds
-from pplx._numerics.truncation import Truncation, merge
+from pplx._numerics.truncation import Required, Truncation, merge
+from pplx.immigration._base import Immigration
+from pplx.immigration._constant import Constant
 from pplx.models._base.simulator import Request
 
 
-def mean_baseline(part: Any, request: Request) -> Array:
+def mean_baseline(part: Immigration, request: Request) -> Array:
     """About the mean of an immigration over the request's window."""
     span = jnp.where(jnp.isfinite(request.span), request.span, 0.0)
     return jnp.mean(part.intensity_at(request.start + span * np.linspace(0.01, 1, 33)))
 
 
 class BaselineIntensity:
-    """An immigration between `start` and `end`. Its methods are those of a `ConditionalIntensity`."""
+    """An immigration between `start` and `end`, with the methods of a `ConditionalIntensity`."""
 
     def __init__(
         self,
-        part: Any,
+        part: Immigration,
         request: Request,
         sizes: Truncation,
         start: Array,
         end: Array,
         thinning: bool,
     ) -> None:
-        self.part, self.origin, self.required = part, request.start, {}
-        if part.is_constant:
+        self.part, self.origin, self.required = part, request.start, Required()
+        self.rate = cast(Constant, part).rate if part.is_constant else None
+        if self.rate is not None:
             return
         self.integral, self.required = part.integral_from(request.start, start, end, sizes)
         if thinning:
@@ -39,28 +42,26 @@ class BaselineIntensity:
             edges = jnp.linspace(start, end, sizes.panels + 1)
             table, holds = checked_bounds(self.intensity, self.integral, edges)
             # A stretch of one cell's width also touches the next cell.
-            self.heights = jnp.maximum(table.heights, jnp.append(table.heights[1:], 0.0))
+            self.bounds = jnp.maximum(table.heights, jnp.append(table.heights[1:], 0.0))
             self.required = merge(self.required, sizes.doubled_unless("panels", holds))
 
     def intensity(self, time: Array) -> Array:
-        return (
-            self.part.rate if self.part.is_constant else self.part.intensity_at(self.origin + time)
-        )
+        return self.part.intensity_at(self.origin + time) if self.rate is None else self.rate
 
     def compensator(self, now: Array, low: Array, high: Array) -> Array:
-        if self.part.is_constant:
-            return self.part.rate * (high - low)
+        if self.rate is not None:
+            return self.rate * (high - low)
         rise = jnp.diff(self.integral(now + jnp.stack([low, high])))[0]
         # Over so short a time the difference would be mostly rounding.
         brief = high - low < 1e-11 * jnp.abs(now)
         return jnp.where(brief, self.intensity(now + high) * (high - low), jnp.maximum(rise, 0.0))
 
     def bound(self, now: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        if self.part.is_constant:
-            return jnp.sum(self.part.rate), high
+        if self.rate is not None:
+            return jnp.sum(self.rate), high
         cell = ((now + low - self.start) / self.width).astype(int)
-        height = self.heights[jnp.clip(cell, 0, len(self.heights) - 1)]
-        return height, jnp.minimum(high, low + self.width)
+        bound = self.bounds[jnp.clip(cell, 0, len(self.bounds) - 1)]
+        return bound, jnp.minimum(high, low + self.width)
 
 
 def joint_bound(
@@ -69,6 +70,6 @@ def joint_bound(
     """A bound on their sum, and the wait up to which it holds."""
     bound = jnp.zeros(())
     for baseline in baselines:
-        height, high = baseline.bound(now, low, high)
-        bound += height
+        own, high = baseline.bound(now, low, high)
+        bound += own
     return bound, high

@@ -1,4 +1,4 @@
-"""The driver that batches a simulator and grows its buffers."""
+"""Draws many paths of events in batches, and repeats with larger buffers those that overflow."""
 
 import dataclasses
 from functools import partial
@@ -11,8 +11,9 @@ from jax import random
 from jaxtyping import Array
 
 from pplx._compiled import compiled
+from pplx._data.events import Events
 from pplx._data.paths import Paths
-from pplx._data.tree import tree_of
+from pplx._data.tree import Tree, tree_of
 from pplx._errors import PplxError
 from pplx._memory import affordable
 from pplx._memory import limit as memory_limit
@@ -34,14 +35,19 @@ from pplx.models._filter.base import SomeFilter
 # For an event's time, mark and family, on the device and once more on the host.
 BYTES_FOR_EACH_SLOT = 32
 
-_Drawn = tuple[SamplePath, Array, Array]
+_Drawn = tuple[SamplePath, Array, Array]  # paths, with the number of events in each and its span
 
 
 @compiled
 def draw_paths(
-    simulator: Simulator, model: Any, request: Request, sizes: Truncation, key: Key, lanes: Any
+    simulator: Simulator,
+    model: Model,
+    request: Request,
+    sizes: Truncation,
+    key: Key,
+    indices: np.ndarray,
 ) -> _Drawn:
-    """These paths, on the request's clock, with the number of events in each and its end."""
+    """The paths with these indices, on the user's clock."""
 
     def one(index: Array) -> _Drawn:
         path = simulator.draw(model, request, sizes, random.fold_in(key, index))
@@ -51,7 +57,7 @@ def draw_paths(
         parents = None if path.parent_time is None else request.start + path.parent_time
         return path._replace(times=request.start + times, parent_time=parents), count, end
 
-    return map_devices(one, lanes)
+    return map_devices(one, indices)
 
 
 def final_state(filter: SomeFilter, model: Model, padded: object, key: Key) -> Any:
@@ -62,13 +68,11 @@ def final_state(filter: SomeFilter, model: Model, padded: object, key: Key) -> A
     return state
 
 
-def _request(model: Any, settings: SimulationSettings, key: Key) -> Request:
+def _request(model: Model, settings: SimulationSettings, key: Key) -> Request:
     span = np.inf if settings.end is None else settings.end - settings.start
-    numbers: Any = (
-        *np.array([settings.start, -settings.burn_in, span]),
-        np.int64(settings.n or UNLIMITED),
-    )
-    request = dataclasses.replace(Request(*numbers), tree=settings.tree)
+    start, onset, span = np.array([settings.start, -settings.burn_in, span])
+    wanted: Any = np.int64(settings.n or UNLIMITED)
+    request = Request(start, onset, span, wanted, tree=settings.tree)
     if settings.history is None:
         return request
     filter = model.filter_for(settings.history)
@@ -79,17 +83,18 @@ def _request(model: Any, settings: SimulationSettings, key: Key) -> Request:
     return replace(request, past=past, state=state, filter=filter)
 
 
-def _simulator(model: Any, method: str, request: Request) -> Simulator:
-    simulators = {name: s for name, s in model.simulators().items() if s.suits(request)}
+def _simulator(model: Model, method: str, request: Request) -> Simulator:
+    offered = model.simulators().items()
+    simulators = {name: s for name, s in offered if isinstance(s, Simulator) and s.suits(request)}
     if method != "auto" and method not in simulators:
         raise PplxError(
-            f"{model.display_name()} has no simulation method {method!r} for this request. Choose from "
-            f"{', '.join(map(repr, ['auto', *simulators]))}."
+            f"{model.display_name()} has no simulation method {method!r} for this request. "
+            f"Choose from {', '.join(map(repr, ['auto', *simulators]))}."
         )
     return simulators.get(method) or next(iter(simulators.values()))
 
 
-def usual_capacity(model: Any, settings: SimulationSettings) -> int:
+def usual_capacity(model: Model, settings: SimulationSettings) -> int:
     """The room that a path is first given, which most paths fit."""
     if model.process_traits().per_bin:
         return settings.n or buffer_for(0)
@@ -98,68 +103,58 @@ def usual_capacity(model: Any, settings: SimulationSettings) -> int:
 
 
 def _all_paths(
-    simulator: Simulator, model: Any, request: Request, settings: SimulationSettings, key: Any
+    simulator: Simulator, model: Model, request: Request, settings: SimulationSettings, key: Key
 ) -> _Drawn:
     """Every path. Only those that overflow are drawn again, and fewer at a time as buffers grow.
 
     So one explosive path among many is found at the cost of that path alone.
     """
-    lanes, sizes, leap = settings.paths or 1, simulator.sizes(model, request), 4
-    affordable("paths", lanes, BYTES_FOR_EACH_SLOT * min(sizes.capacity, settings.max_events))
-    limit = min(settings.max_events, int(memory_limit()[0] / BYTES_FOR_EACH_SLOT / lanes))
+    paths, sizes, growth = settings.paths or 1, simulator.sizes(model, request), 4
+    affordable("paths", paths, BYTES_FOR_EACH_SLOT * min(sizes.capacity, settings.max_events))
+    limit = min(settings.max_events, int(memory_limit()[0] / BYTES_FOR_EACH_SLOT / paths))
     if (settings.n or 0) > limit:
         raise PplxError(_too_many(model, settings, limit))
-    waiting, room = np.arange(lanes), max(lanes * sizes.capacity, 2**20)
+    waiting, room = np.arange(paths), max(paths * sizes.capacity, 2**20)
     pieces: list[tuple[np.ndarray, _Drawn]] = []
+
+    def draw(batch: np.ndarray, sizes: Truncation) -> tuple[tuple[_Drawn, np.ndarray], Required]:
+        """The paths with the capacity that each needs, and what all need of the other sizes."""
+        drawn = draw_paths(simulator, model, request, sizes, key, settings.first + batch)
+        required = jax.device_get(drawn[0].required)
+        return (drawn, required.pop("capacity")), required
+
     while waiting.size:
         sizes = sizes.but(capacity=min(sizes.capacity, limit))
         # Each length compiles anew, so a short batch is filled up with repeats.
-        length = min(lanes, max(room // sizes.capacity, 1))
+        length = min(paths, max(room // sizes.capacity, 1))
         batch = np.resize(waiting, length)
-        draw = partial(_draw_batch, simulator, model, request, key, settings.first + batch)
-        (drawn, events), sizes = refine(draw, sizes)
+        (drawn, events), sizes = refine(partial(draw, batch), sizes)
         if (full := events > sizes.capacity).any() and sizes.capacity == limit:
             raise PplxError(_too_many(model, settings, limit))
-        if not pieces and length == lanes and not full.any():
+        if not pieces and length == paths and not full.any():
             return drawn
         done = np.flatnonzero(~full[: len(waiting)])
         pieces.append((batch[done], _chosen(drawn, done)))
         waiting = np.delete(waiting, done)
         if full.any():
-            sizes, leap = sizes.but(capacity=sizes.capacity * leap), 2 * leap
-    return _joined(pieces, lanes)
+            sizes, growth = sizes.but(capacity=sizes.capacity * growth), 2 * growth
+    return _joined(pieces, paths)
 
 
-def _draw_batch(
-    simulator: Simulator[Model],
-    model: Model,
-    request: Request,
-    key: Key,
-    indices: np.ndarray,
-    sizes: Truncation,
-) -> tuple[tuple[_Drawn, np.ndarray], Required]:
-    """The paths with the capacity that each needs, and what all need of the other sizes."""
-    drawn = draw_paths(simulator, model, request, sizes, key, indices)
-    required = jax.device_get(drawn[0].required)
-    return (drawn, required.pop("capacity")), required
-
-
-def _chosen(drawn: _Drawn, lanes: np.ndarray) -> _Drawn:
+def _chosen(drawn: _Drawn, rows: np.ndarray) -> _Drawn:
     """Some of the paths, on the host and without their spare room."""
     path, counts, spans = jax.device_get(drawn)
-    width = counts[lanes].max(initial=0)
-    return jax.tree.map(
-        lambda x: x[lanes, :width] if x.ndim > 1 else x[lanes],
-        (path._replace(required={}), counts, spans),
-    )
+    width = counts[rows].max(initial=0)
+    drawn = path._replace(required={}), counts, spans
+    return jax.tree.map(lambda x: x[rows, :width] if x.ndim > 1 else x[rows], drawn)
 
 
-def _joined(pieces: list[tuple[np.ndarray, _Drawn]], lanes: int) -> _Drawn:
+def _joined(pieces: list[tuple[np.ndarray, _Drawn]], paths: int) -> _Drawn:
     places, drawn = zip(*pieces, strict=True)
     width = max(buffer_for(0), *(path.times.shape[1] for path, _, _ in drawn))
 
     def gathered(*arrays: np.ndarray) -> np.ndarray:
-        whole = np.zeros((lanes, width)[: arrays[0].ndim] + arrays[0].shape[2:], arrays[0].dtype)
+        whole = np.zeros((paths, width)[: arrays[0].ndim] + arrays[0].shape[2:], arrays[0].dtype)
         for place, array in zip(places, arrays, strict=True):
             whole[(place, *map(slice, array.shape[1:]))] = array
         return whole
@@ -169,33 +164,28 @@ def _joined(pieces: list[tuple[np.ndarray, _Drawn]], lanes: int) -> _Drawn:
     return jax.device_put((path, counts, spans))
 
 
-def draw_events(model: Any, settings: SimulationSettings) -> Any:
-    """Draw records of events."""
+def draw_events(
+    model: Model, settings: SimulationSettings
+) -> Events | Paths | tuple[Events, Tree] | tuple[Paths, list[Tree]]:
+    """Draw records of events, with their family trees if those are wanted."""
     filter_key, key = random.split(settings.key)
     request = _request(model, settings, filter_key)
-    simulator, lanes = _simulator(model, settings.method, request), settings.paths or 1
+    simulator = _simulator(model, settings.method, request)
     path, counts, spans = _all_paths(simulator, model, request, settings, key)
     if fault := int(np.max(np.asarray(path.fault))):
         raise PplxError(simulator.faults()[fault])
     if settings.n is not None and (fewest := np.min(np.asarray(counts))) < settings.n:
         raise PplxError(
-            f"The process died out after {fewest} of the {settings.n} events. Simulate up to a time, "
-            "with end=."
+            f"The process died out after {fewest} of the {settings.n} events. Simulate up to a "
+            "time, with end=."
         )
-    ends = (
-        np.full(lanes, settings.end)
-        if settings.end is not None
-        else settings.start + np.asarray(spans)
-    )
-    model.check_window(settings.start, ends.max())
-    # Adding the start back must not round an event past the end.
-    times = (
-        path.times
-        if settings.end is None or not settings.start
-        else _capped(path.times, settings.end)
-    )
+    start, end, times = settings.start, settings.end, path.times
+    ends = start + np.asarray(spans) if end is None else np.full(len(spans), end)
+    model.check_window(start, ends.max())
+    if end is not None and start:  # adding the start back must not round an event past the end
+        times = _capped(times, end)
     paths = Paths(
-        *(times, counts, settings.start, jnp.asarray(ends)),
+        *(times, counts, start, jnp.asarray(ends)),
         labels=model.process_traits().labels,
         columns=path.columns,
         history=settings.history,
@@ -205,12 +195,8 @@ def draw_events(model: Any, settings: SimulationSettings) -> Any:
         return paths if settings.paths else paths[0]
     if path.origin is None:
         raise PplxError("This model or method draws no family tree. Leave tree= out.")
-    trees = [
-        tree_of(events, origin[: len(events)], parents[: len(events)])
-        for events, origin, parents in zip(
-            paths, np.asarray(path.origin), np.asarray(path.parent_time), strict=True
-        )
-    ]
+    each = zip(paths, np.asarray(path.origin), np.asarray(path.parent_time), strict=True)
+    trees = [tree_of(x, origin[: len(x)], parents[: len(x)]) for x, origin, parents in each]
     return (paths, trees) if settings.paths else (paths[0], trees[0])
 
 
@@ -224,7 +210,7 @@ def explosion_causes(model: Model) -> str:
     return " ".join(diagnostic.text for diagnostic in model.summarize_fit([]).diagnostics)
 
 
-def _too_many(model: Any, settings: SimulationSettings, limit: int) -> str:
+def _too_many(model: Model, settings: SimulationSettings, limit: int) -> str:
     causes = explosion_causes(model) or "The model may be explosive."
     remedy = "raise max_events"
     if limit < settings.max_events:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from pplx._data.tree import AR, IMMIGRANT
 from pplx._numerics.truncation import Required, Truncation
@@ -28,9 +28,17 @@ _MAX_SEGMENTS = 100_000
 
 
 class EventBuffer(NamedTuple):
-    columns: dict[str, Array]
+    """The events drawn so far, in no order."""
+
+    columns: Columns
     filled: Array
     key: Key
+
+
+# The buffer, the last immigrant's time, the time reached, its events, sizes and segments.
+_Progress = tuple[EventBuffer, Scalar, Scalar, Array | int, Required, Array | int]
+# The buffer, the walk's position, whether it goes on, and whether this is its first chunk.
+_Stream = tuple[EventBuffer, Array, Array, Any]
 
 
 class ClusterAlgorithm(abc.ABC, Generic[M]):
@@ -38,7 +46,7 @@ class ClusterAlgorithm(abc.ABC, Generic[M]):
 
     def __init__(self, model: M, request: Request, sizes: Truncation) -> None:
         self.model, self.request, self.sizes = model, request, sizes
-        self.lanes, self.hidden = jnp.arange(sizes.chunk), model.process_traits().hidden_immigrants
+        self.slots, self.hidden = jnp.arange(sizes.chunk), model.process_traits().hidden_immigrants
 
     @classmethod
     @abc.abstractmethod
@@ -77,7 +85,7 @@ class ClusterAlgorithm(abc.ABC, Generic[M]):
     def fits(self, buffer: EventBuffer) -> Array:
         return buffer.filled <= self.sizes.capacity
 
-    def lineage(self, times: Array, origin: int, parents: Any) -> dict[str, Array]:
+    def lineage(self, times: Array, origin: int, parents: ArrayLike) -> Columns:
         rows, shape = {}, times.shape
         if self.request.tree or self.hidden:
             rows["origin"] = jnp.full(shape, origin, jnp.int8)
@@ -99,10 +107,10 @@ class ClusterAlgorithm(abc.ABC, Generic[M]):
         With unit exponential steps, that is a Poisson number. Returns the last such position too.
         """
 
-        def step(state: Any) -> Any:
+        def step(state: _Stream) -> _Stream:
             buffer, position, _, first = state
             key, *keys = random.split(buffer.key, 4)
-            draws = random.exponential(keys[0], self.lanes.shape)
+            draws = random.exponential(keys[0], self.slots.shape)
             positions = position + jnp.cumsum(stride(draws, first))
             taken = jnp.sum(positions < limit)
             times, parents = place(jnp.where(positions < limit, positions, position), keys[1])
@@ -112,12 +120,8 @@ class ClusterAlgorithm(abc.ABC, Generic[M]):
                 for name, column in buffer.columns.items()
             }
             position = jnp.where(taken > 0, positions[taken - 1], position)
-            return (
-                EventBuffer(columns, buffer.filled + taken, key),
-                position,
-                taken == len(draws),
-                False,
-            )
+            buffer = EventBuffer(columns, buffer.filled + taken, key)
+            return buffer, position, taken == len(draws), False
 
         state = (buffer, position, position < limit, True)
         return lax.while_loop(lambda s: s[2] & self.fits(s[0]), step, state)[:2]
@@ -127,10 +131,9 @@ class ClusterAlgorithm(abc.ABC, Generic[M]):
 
         def step(state: tuple[EventBuffer, Array]) -> tuple[EventBuffer, Array]:
             buffer, done = state
-            waiting = done + self.lanes < buffer.filled
-            rows = {
-                k: lax.dynamic_slice(v, (done,), waiting.shape) for k, v in buffer.columns.items()
-            }
+            waiting = done + self.slots < buffer.filled
+            columns = buffer.columns.items()
+            rows = {name: lax.dynamic_slice(x, (done,), waiting.shape) for name, x in columns}
             return self.all_offspring(buffer, rows, waiting, low, high), done + jnp.sum(waiting)
 
         start = (buffer, jnp.zeros((), int))
@@ -141,16 +144,16 @@ class ClusterAlgorithm(abc.ABC, Generic[M]):
         shown = (jnp.arange(len(times)) < buffer.filled) & (times > 0) & (times <= high)
         return shown & (buffer.columns["origin"] != IMMIGRANT) if self.hidden else shown
 
-    def run(self, key: Key, rate: Array, doubling: Array) -> SamplePath:
+    def run(self, key: Key) -> SamplePath:
         request, sizes = self.request, self.sizes
+        rate, doubling = self.growth(self.model, request)
         past_key, key = random.split(key)
-        shapes = jax.eval_shape(
-            lambda: self.rows(key, jnp.zeros(sizes.capacity + sizes.chunk), AR, 0.0)
-        )
+        room = sizes.capacity + sizes.chunk
+        shapes = jax.eval_shape(lambda: self.rows(key, jnp.zeros(room), AR, 0.0))
         buffer = EventBuffer(jax.tree.map(jnp.zeros_like, shapes), jnp.zeros((), int), key)
         buffer, past, last = self.inherit(buffer, past_key)
 
-        def step(state: Any) -> Any:
+        def step(state: _Progress) -> _Progress:
             buffer, last, low, have, required, segments = state
             # Aim just past the wanted number, at the rate so far; an empty path doubles its time.
             elapsed = jnp.maximum(low, 0.0)
@@ -164,18 +167,17 @@ class ClusterAlgorithm(abc.ABC, Generic[M]):
             required = {name: jnp.maximum(v, needed.get(name, 0)) for name, v in required.items()}
             return buffer, last, high, have, required, segments + 1
 
-        def unfinished(state: Any) -> Array:
+        def unfinished(state: _Progress) -> Array:
             buffer, _, low, have, required, segments = state
             short = (low < jnp.minimum(request.span, 1e100)) & (have < request.wanted)
             return short & self.fits(buffer) & sizes.suffice(required) & (segments < _MAX_SEGMENTS)
 
-        state = (buffer, last, request.onset, 0, {"panels": jnp.zeros((), int)}, 0)
+        state: _Progress = (buffer, last, request.onset, 0, {"panels": jnp.zeros((), int)}, 0)
         buffer, _, high, _, required, _ = lax.while_loop(unfinished, step, state)
         names = [*self.carried(), *("origin", "parent") * request.tree]
         times = jnp.where(self.visible(buffer, high), buffer.columns["times"], jnp.inf)
-        bits, *others = lax.sort(
-            (sort_key(times), *(buffer.columns[name] for name in names)), is_stable=False
-        )
+        unsorted = (sort_key(times), *(buffer.columns[name] for name in names))
+        bits, *others = lax.sort(unsorted, is_stable=False)
         columns = {k: v[: sizes.capacity] for k, v in zip(names, others, strict=True)}
         origin, parent_time = columns.pop("origin", None), columns.pop("parent", None)
         times, required = bits.view(float)[: sizes.capacity], required | {"capacity": buffer.filled}
@@ -196,6 +198,4 @@ class ClusterSimulator(Simulator[M]):
         return Truncation(capacity=buffer_for(1.1 * expected + 25 * np.sqrt(expected)), chunk=chunk)
 
     def draw(self, model: M, request: Request, sizes: Truncation, key: Key) -> SamplePath:
-        return self.algorithm(model, request, sizes).run(
-            key, *self.algorithm.growth(model, request)
-        )
+        return self.algorithm(model, request, sizes).run(key)

@@ -39,15 +39,11 @@ def draw_counts(
         raise PplxError(
             f"{model.display_name()} draws counts in one way only. Leave method= and tree= out."
         )
-    past, paths, (filter_key, key) = (
-        settings.history,
-        settings.paths or 1,
-        random.split(settings.key),
-    )
+    past = settings.history if isinstance(settings.history, Counts) else None
+    paths, (filter_key, key) = settings.paths or 1, random.split(settings.key)
     width = settings.width if past is None else float(past.widths.mean())
-    bins = settings.n or _bins_in(
-        "The time to simulate", (settings.end or 0.0) - settings.start, width
-    )
+    span = (settings.end or 0.0) - settings.start
+    bins = settings.n or _bins_in("The time to simulate", span, width)
     skipped = _bins_in("burn_in", settings.burn_in, width)
     check_cells(bins + skipped, paths)
     edges = settings.start + width * np.arange(-skipped, bins + 1)

@@ -1,6 +1,6 @@
 """The counts that follow a record of counts, under any model."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,9 @@ from pplx._data.counts import Counts
 from pplx._data.paths import CountPaths
 from pplx._errors import PplxError, whole_number
 from pplx._types import Key
-from pplx.models._base.model import ModelLike, emit_warnings
+from pplx.models._base.model import Model, ModelLike, emit_warnings
 from pplx.models._base.preparation import prepare
+from pplx.models._filter.counts import CountFilter
 from pplx.models._simulation.counts import check_cells
 from pplx.models._simulation.simulate import simulate
 
@@ -31,10 +32,12 @@ def continue_counts(
     model, (history,) = prepare(model, history)
     edges = history.end + history.widths[-1] * np.arange(n + 1)
     model.check_window(edges[0], edges[-1])
-    bins = model.filter_for(history).predictive_draws(model, history, edges, paths, key)
+    filter = cast(CountFilter[Model], model.filter_for(history))
+    bins = filter.predictive_draws(model, history, edges, paths, key)
     if bins is None:
-        options: dict[str, Any] = {"history": history, "max_events": max_events}
-        drawn = simulate(model, end=edges[-1], paths=paths, key=key, **options)
+        drawn = simulate(
+            model, end=edges[-1], paths=paths, key=key, history=history, max_events=max_events
+        )
         if isinstance(drawn, CountPaths):
             return drawn
         return CountPaths(_tallied(drawn.times, edges[1:-1]), edges, history, history.clock)

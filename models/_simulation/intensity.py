@@ -23,8 +23,6 @@ S = TypeVar("S")  # the state
 # One entry for each kind of event that can come next.
 Channels = Float[Array, " channels"]
 
-EXCEEDED, UNBOUNDED, INVALID = 1, 2, 3
-
 
 class Event(NamedTuple):
     """What the record shows of an event, besides its time.
@@ -36,16 +34,6 @@ class Event(NamedTuple):
 
     visible: Bool[Array, ""] | bool = True
     columns: Columns = {}
-
-
-class Next(NamedTuple):
-    """The outcome of looking for the next event."""
-
-    wait: Array
-    found: Array  # if not, `wait` is the limit of the search
-    shares: Channels  # proportional to the probability of each channel
-    reach: Array  # how far the next search should look at first
-    fault: Array
 
 
 class ConditionalIntensity(abc.ABC, Generic[M, S]):
@@ -96,7 +84,7 @@ class ConditionalIntensity(abc.ABC, Generic[M, S]):
 
     @classmethod
     def typical_rate(cls, model: M, request: Request, /) -> Scalar:
-        """A guess at the rate of events, which sizes the first buffer; by default from the units."""
+        """A guess at the rate of events, to size the first buffer; by default from the units."""
         timed = [p for p in parameters(model).values() if p.time]
         logs = [-jnp.mean(jnp.log(jnp.abs(p.value))) / p.time for p in timed]
         return jnp.exp(jnp.mean(jnp.array(logs or [0.0])))

@@ -4,6 +4,7 @@ Time is covered in segments that double in length, so that a number of events ca
 well as a span, and a process that has ended is noticed.
 """
 
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -17,10 +18,16 @@ from pplx._compiled import compiled
 from pplx._data.past import Past, either_past
 from pplx._numerics.truncation import Required, Truncation, merge
 from pplx._types import Key
+from pplx.models._base.model import Model
 from pplx.models._base.simulator import UNLIMITED, Request, SamplePath, Simulator, buffer_for
-from pplx.models._simulation.intensity import EXCEEDED, INVALID, UNBOUNDED, ConditionalIntensity
-from pplx.models._simulation.inversion import by_inversion
-from pplx.models._simulation.thinning import by_thinning
+from pplx.models._simulation.intensity import ConditionalIntensity
+from pplx.models._simulation.next_event import (
+    EXCEEDED,
+    INVALID,
+    UNBOUNDED,
+    by_inversion,
+    by_thinning,
+)
 
 S = TypeVar("S")
 
@@ -31,13 +38,13 @@ _UNSEEN_A_SLOT = 4
 
 def sequential_simulators(process: type[ConditionalIntensity]) -> dict[str, Simulator]:
     """Inversion and thinning for a `ConditionalIntensity`, as `Model.simulators` returns them."""
-    return {
-        "inversion": SequentialSimulator(process, False),
-        "thinning": SequentialSimulator(process, True),
-    }
+    inversion, thinning = (SequentialSimulator(process, thins) for thins in (False, True))
+    return {"inversion": inversion, "thinning": thinning}
 
 
 class _Walk(NamedTuple):
+    """A path as far as it has been drawn."""
+
     state: Any
     now: Array
     reach: Array
@@ -53,12 +60,12 @@ class _Walk(NamedTuple):
 
 
 @compiled
-def _usual_rate(process: type[ConditionalIntensity], model: Any, request: Request) -> Array:
+def _usual_rate(process: type[ConditionalIntensity], model: Model, request: Request) -> Array:
     rate = process.typical_rate(model, request)
     return jnp.where((rate > 0) & (rate < jnp.inf), rate, 1 / jnp.minimum(request.span, 1.0))
 
 
-class SequentialSimulator(Simulator):
+class SequentialSimulator(Simulator[Model]):
     """Inversion or thinning."""
 
     process: type[ConditionalIntensity] = eqx.field(static=True)
@@ -73,13 +80,13 @@ class SequentialSimulator(Simulator):
             "integrated. Check the model's intensity, and whether its parameters are explosive.",
         }
 
-    def sizes(self, model: Any, request: Request) -> Truncation:
+    def sizes(self, model: Model, request: Request) -> Truncation:
         if request.wanted != UNLIMITED:
             return super().sizes(model, request)
-        expected = float(_usual_rate(self.process, model, request)) * request.span
+        expected = float(_usual_rate(self.process, model, request)) * float(request.span)
         return Truncation(capacity=buffer_for(min(1.1 * expected + 25 * np.sqrt(expected), 2**21)))
 
-    def draw(self, model: Any, request: Request, sizes: Truncation, key: Key) -> SamplePath:
+    def draw(self, model: Model, request: Request, sizes: Truncation, key: Key) -> SamplePath:
         gap = 1 / _usual_rate(self.process, model, request)
         open_ended = request.wanted != UNLIMITED
         first_end = jnp.where(open_ended, request.wanted * gap / 8, request.span)
@@ -94,7 +101,7 @@ class SequentialSimulator(Simulator):
             for name, column in shape.columns.items()
         }
 
-        def used(state: Any) -> Required:
+        def used(state: object) -> Required:
             # A `Past` also holds the events of a burn-in, which the path's buffer does not.
             pairs = zip(_pasts(state), _pasts(first), strict=True)
             grown = ({"capacity": past.count - before.count} for past, before in pairs)
@@ -108,28 +115,18 @@ class SequentialSimulator(Simulator):
         def segment(carry: tuple[_Walk, Required, Array]) -> tuple[_Walk, Required, Array]:
             walk, required, end = carry
             required = merge(required, process.prepare(walk.now, end, self.thins))
-            walk = lax.while_loop(
-                lambda walk: going(walk, required, end),
-                lambda walk: self._step(process, walk, end),
-                walk,
-            )
+            step = partial(self._step, process, end=end)
+            walk = lax.while_loop(lambda walk: going(walk, required, end), step, walk)
             return walk, required, 2 * end
 
         reach = jnp.minimum(gap, first_end / 16)
         walk = _Walk(first, request.onset, reach, columns, zero, zero, zero, key)
         last = jnp.where(open_ended, _END_OF_TIME, request.span)
-        walk, required, _ = lax.while_loop(
-            lambda carry: going(carry[0], carry[1], last),
-            segment,
-            (walk, {"panels": zero}, first_end),
-        )
+        carry = (walk, {"panels": zero}, first_end)
+        walk, required, _ = lax.while_loop(lambda c: going(c[0], c[1], last), segment, carry)
         columns = {name: column[:-1] for name, column in walk.columns.items()}
-        return SamplePath(
-            times=columns.pop("times"),
-            required=merge(required, used(walk.state), {"capacity": walk.slots}),
-            columns=columns,
-            fault=walk.fault,
-        )
+        required = merge(required, used(walk.state), {"capacity": walk.slots})
+        return SamplePath(columns.pop("times"), required, columns, fault=walk.fault)
 
     def _step(self, process: ConditionalIntensity, walk: _Walk, end: Array) -> _Walk:
         """Move on to the next event, or to the segment's end."""
@@ -142,16 +139,10 @@ class SequentialSimulator(Simulator):
         updated, event = process.update(advanced, now, _pick(ahead.shares, channel_key), event_key)
         kept = ahead.found & event.visible & (now > 0)
         row = {"times": jnp.where(kept, now, jnp.inf)} | event.columns
-        return _Walk(
-            _either(ahead.found, updated, advanced),
-            now,
-            ahead.reach,
-            {name: column.at[walk.filled].set(row[name]) for name, column in walk.columns.items()},
-            walk.filled + kept,
-            walk.unseen + (ahead.found & ~kept),
-            ahead.fault,
-            key,
-        )
+        state = _either(ahead.found, updated, advanced)
+        columns = {name: x.at[walk.filled].set(row[name]) for name, x in walk.columns.items()}
+        filled, unseen = walk.filled + kept, walk.unseen + (ahead.found & ~kept)
+        return _Walk(state, now, ahead.reach, columns, filled, unseen, ahead.fault, key)
 
 
 def _is_past(node: object) -> bool:
@@ -165,7 +156,7 @@ def _pasts(state: object) -> list[Past]:
 def _either(found: Array, updated: S, advanced: S) -> S:
     """The state with the event if one was found, and otherwise that without."""
 
-    def choose(a: Any, b: Any) -> Any:
+    def choose(a: Any, b: Any) -> Past | Array:
         return either_past(found, a, b) if isinstance(a, Past) else jnp.where(found, a, b)
 
     return jax.tree.map(choose, updated, advanced, is_leaf=_is_past)

@@ -9,8 +9,9 @@ from pplx._data.tree import Tree
 from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._parameters import is_traced
+from pplx._types import KeyLike
 from pplx.models._base.clocks import fitted_clock, fitted_width
-from pplx.models._base.model import Model, as_model, emit_warnings, tied
+from pplx.models._base.model import Model, ModelLike, as_model, emit_warnings, tied
 from pplx.models._base.preparation import prepare
 from pplx.models._base.simulator import CountSimulator, SimulationSettings
 from pplx.models._simulation.batches import draw_events
@@ -18,14 +19,14 @@ from pplx.models._simulation.counts import draw_counts
 
 
 def simulate(
-    model: Any,
+    model: ModelLike,
     *,
     end: Any = None,
     n: int | None = None,
     start: Any = 0.0,
-    key: Any,
+    key: KeyLike,
     paths: int | None = None,
-    history: Any = None,
+    history: Record | None = None,
     method: str = "auto",
     burn_in: Any = 0.0,
     tree: bool = False,
@@ -52,11 +53,9 @@ def simulate(
     >>> len(simulate(pplx.Hawkes(), n=100, key=0))
     100
     """
-    window: Any = {"end": end, "n": n, "start": start, "history": history, "burn_in": burn_in}
-    model, settings = checked_settings(
-        model, **window, key=key, paths=paths, max_events=max_events, method=method, tree=tree
-    )
-    drawn = draw_records(model, settings)
+    window = {"end": end, "n": n, "start": start, "history": history, "burn_in": burn_in}
+    model, settings = checked_settings(model, **window, key=key, paths=paths, max_events=max_events)
+    drawn = draw_records(model, dataclasses.replace(settings, method=method, tree=tree))
     if history is None or settings.clock == history.clock:
         return drawn
     return _on_clock_of(history, drawn, settings, end)
@@ -85,18 +84,17 @@ def _on_clock_of(history: Record, drawn: Any, settings: SimulationSettings, end:
 
 
 def checked_settings(
-    model: Any,
+    model: ModelLike,
     *,
     end: float | None,
     n: int | None,
-    key: Any,
+    key: KeyLike,
     start: float = 0.0,
     paths: int | None = None,
-    history: Any = None,
+    history: Record | None = None,
     burn_in: float = 0.0,
     max_events: int = SimulationSettings.max_events,
     width: float | None = None,
-    **others: Any,
 ) -> tuple[Model, SimulationSettings]:
     """The arguments of `simulate`, checked, and the model made ready for any history."""
     source, model, clock = model, tied(as_model(model)), fitted_clock(model)
@@ -141,5 +139,4 @@ def checked_settings(
         max_events=whole_number("max_events", max_events),
         clock=clock,
         width=width or fitted_width(source) or 1.0,
-        **others,
     )
