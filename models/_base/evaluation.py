@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpy.typing as npt
 from jax import lax
 from jaxtyping import Array
 
@@ -20,7 +19,7 @@ from pplx._keys import as_key
 from pplx._memory import affordable, require
 from pplx._numerics.truncation import Required, Truncation, refine
 from pplx._parameters import is_traced
-from pplx._types import Key, KeyLike
+from pplx._types import Key, KeyLike, TimesLike
 from pplx.models._base.likelihood import (
     Likelihood,
     compiled_score,
@@ -114,7 +113,7 @@ def log_likelihood(
 
 
 def probed(
-    model: ModelLike, events: Events, at: npt.ArrayLike, key: KeyLike | None, *fields: str
+    model: ModelLike, events: Events, at: TimesLike, key: KeyLike | None, *fields: str
 ) -> tuple[tuple[Any, ...], PaddedEvents, np.ndarray]:
     """Fields of the filter, with the padded record and the rows of probes at the times `at`."""
     if not isinstance(events, Events):
@@ -145,7 +144,7 @@ def probed(
 def intensity(
     model: ModelLike,
     events: Events,
-    at: npt.ArrayLike,
+    at: TimesLike,
     *,
     key: KeyLike | None = None,
     split: bool = False,
@@ -167,7 +166,7 @@ def intensity(
 
 
 def compensator(
-    model: ModelLike, events: Events, at: npt.ArrayLike, *, key: KeyLike | None = None
+    model: ModelLike, events: Events, at: TimesLike, *, key: KeyLike | None = None
 ) -> np.ndarray | Array:
     """The integral of the conditional intensity from the window's start to each time in `at`.
 

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
-import numpy.typing as npt
 from jaxtyping import Float
 
 from pplx._data import checks, timeline
 from pplx._errors import PplxError
 from pplx._parameters import is_traced
+from pplx._types import Numbers, TimesLike
 from pplx.models._base.capabilities import StationaryModel, as_capable
 from pplx.models._base.clocks import fitted_clock
 from pplx.models._base.model import ModelLike, as_model, emit_warnings, tied
@@ -26,9 +26,7 @@ def _known(model: ModelLike, verb: str) -> StationaryModel:
     return tied(model)
 
 
-def _at(
-    function: Callable[[np.ndarray], np.ndarray], name: str, points: npt.ArrayLike
-) -> np.ndarray:
+def _at(function: Callable[[np.ndarray], np.ndarray], name: str, points: Numbers) -> np.ndarray:
     """An even function at points of any shape."""
     flat = np.abs(checks.numbers(name, np.ravel(points)))
     return (function(flat) if flat.size else flat).reshape(np.shape(points))[()]
@@ -46,7 +44,7 @@ def mean_rate(model: ModelLike) -> float | Float[np.ndarray, " types"]:
     return _known(model, "mean_rate").stationary_rate()
 
 
-def covariance(model: ModelLike, lag: npt.ArrayLike) -> np.ndarray:
+def covariance(model: ModelLike, lag: TimesLike) -> np.ndarray:
     """The density of `Cov(dN(t), dN(t + lag))`, without the spike of weight `mean_rate` at zero.
 
     It is even in the lag. At zero it is the limit from above, which may be infinite.
@@ -55,25 +53,26 @@ def covariance(model: ModelLike, lag: npt.ArrayLike) -> np.ndarray:
     >>> covariance(pplx.Hawkes(), [0.0, 2.0]).round(4)
     array([1.5   , 0.5518])
     """
-    lag = timeline.lags_on("lag", lag, fitted_clock(model))
-    return _at(_known(model, "covariance").second_order().covariance, "lag", lag)
+    lags = timeline.lags_on("lag", lag, fitted_clock(model))
+    return _at(_known(model, "covariance").second_order().covariance, "lag", lags)
 
 
-def palm_intensity(model: ModelLike, lag: npt.ArrayLike) -> np.ndarray:
+def palm_intensity(model: ModelLike, lag: TimesLike) -> np.ndarray:
     """The mean rate of other events at a lag from an event: `mean_rate + covariance / mean_rate`.
 
     >>> import pplx
     >>> print(f"{palm_intensity(pplx.Hawkes(), 0.0):.2f}")
     2.75
     """
-    lag, model = timeline.lags_on("lag", lag, fitted_clock(model)), _known(model, "palm_intensity")
+    lags = timeline.lags_on("lag", lag, fitted_clock(model))
+    model = _known(model, "palm_intensity")
     moments, rate = model.second_order(), model.stationary_rate()
     if rate == 0:
         raise PplxError("This model has no events, so no palm intensity. Give it a positive rate.")
-    return rate + _at(moments.covariance, "lag", lag) / rate
+    return rate + _at(moments.covariance, "lag", lags) / rate
 
 
-def spectrum(model: ModelLike, omega: npt.ArrayLike) -> np.ndarray:
+def spectrum(model: ModelLike, omega: Numbers) -> np.ndarray:
     """`mean_rate + integral(covariance(lag) * exp(-1j * omega * lag))`, over all lags.
 
     `omega` is in radians per unit of time. There is no factor of `2 pi`, so a Poisson process has

@@ -76,7 +76,7 @@ def padded_counts(
     left = np.cumsum(repeats)[owner] - 1 - np.arange(len(owner))
     padding = (0, bucket(len(owner)) - len(owner))
     kinds = np.where(left > 0, EVENT, np.where(counts[owner] > 0, CLOSE, EMPTY))
-    fields = {
+    fields: dict[str, Any] = {
         "counts": np.pad(counts[owner], padding),
         "times": np.pad(edges[1:][owner], padding, "edge"),
         "widths": np.pad(np.diff(edges)[owner], padding, "edge"),

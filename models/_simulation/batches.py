@@ -57,7 +57,7 @@ def draw_paths(
         parents = None if path.parent_time is None else request.start + path.parent_time
         return path._replace(times=request.start + times, parent_time=parents), count, end
 
-    return map_devices(one, indices)
+    return map_devices(one, jnp.asarray(indices))
 
 
 def final_state(filter: SomeFilter, model: Model, padded: object, key: Key) -> Any:

@@ -9,7 +9,7 @@ from pplx._data.tree import Tree
 from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._parameters import is_traced
-from pplx._types import KeyLike
+from pplx._types import KeyLike, TimeLike
 from pplx.models._base.clocks import fitted_clock, fitted_width
 from pplx.models._base.model import Model, ModelLike, as_model, emit_warnings, tied
 from pplx.models._base.preparation import prepare
@@ -21,14 +21,14 @@ from pplx.models._simulation.counts import draw_counts
 def simulate(
     model: ModelLike,
     *,
-    end: Any = None,
+    end: TimeLike | None = None,
     n: int | None = None,
-    start: Any = 0.0,
+    start: TimeLike = 0.0,
     key: KeyLike,
     paths: int | None = None,
     history: Record | None = None,
     method: str = "auto",
-    burn_in: Any = 0.0,
+    burn_in: TimeLike = 0.0,
     tree: bool = False,
     max_events: int = 10_000_000,
 ) -> Any:
@@ -53,8 +53,10 @@ def simulate(
     >>> len(simulate(pplx.Hawkes(), n=100, key=0))
     100
     """
-    window = {"end": end, "n": n, "start": start, "history": history, "burn_in": burn_in}
-    model, settings = checked_settings(model, **window, key=key, paths=paths, max_events=max_events)
+    window: dict[str, Any] = {"end": end, "n": n, "start": start, "burn_in": burn_in}
+    model, settings = checked_settings(
+        model, **window, key=key, paths=paths, history=history, max_events=max_events
+    )
     drawn = draw_records(model, dataclasses.replace(settings, method=method, tree=tree))
     if history is None or settings.clock == history.clock:
         return drawn
@@ -71,7 +73,9 @@ def draw_records(model: Model, settings: SimulationSettings) -> Any:
     return draw_events(model, settings)
 
 
-def _on_clock_of(history: Record, drawn: Any, settings: SimulationSettings, end: Any) -> Any:
+def _on_clock_of(
+    history: Record, drawn: Any, settings: SimulationSettings, end: TimeLike | None
+) -> Any:
     """What was drawn on a fit's clock, on that of the history."""
     move = settings.clock.move_to(history.clock)
     if isinstance(drawn, tuple | list):
@@ -86,13 +90,13 @@ def _on_clock_of(history: Record, drawn: Any, settings: SimulationSettings, end:
 def checked_settings(
     model: ModelLike,
     *,
-    end: float | None,
+    end: TimeLike | None,
     n: int | None,
     key: KeyLike,
-    start: float = 0.0,
+    start: TimeLike = 0.0,
     paths: int | None = None,
     history: Record | None = None,
-    burn_in: float = 0.0,
+    burn_in: TimeLike = 0.0,
     max_events: int = SimulationSettings.max_events,
     width: float | None = None,
 ) -> tuple[Model, SimulationSettings]:
@@ -119,18 +123,19 @@ def checked_settings(
                 "out, or give the history another end."
             )
         start = history.end
-    if end is not None and (end := timeline.bound("end", end, clock)) <= start:
-        raise PplxError(f"end={end:.15g} must lie after the start, {start:.15g}.")
+    until = None if end is None else timeline.bound("end", end, clock)
+    if until is not None and until <= start:
+        raise PplxError(f"end={until:.15g} must lie after the start, {start:.15g}.")
     if history is not None:
         model, (history,) = prepare(source, history)
-        end = None if end is None else clock.move_to(history.clock)(end)
+        until = None if until is None else clock.move_to(history.clock)(until)
         start, clock = history.end, history.clock
-    if end is not None:
-        model.check_window(start, end)
+    if until is not None:
+        model.check_window(start, until)
     emit_warnings(model)
     return model, SimulationSettings(
         start=start,
-        end=end,
+        end=until,
         n=None if n is None else whole_number("n", n),
         key=as_key(key),
         paths=None if paths is None else whole_number("paths", paths),
