@@ -1,15 +1,14 @@
-"""The sampler for a likelihood that is not exact: the hidden state and the parameters in turn."""
-
-from typing import Any, ClassVar
+"""Data augmentation, for a Monte Carlo likelihood: hidden state and parameters drawn in turn."""
 
 import jax
 import numpy as np
 from jax import random
 
+from pplx._data.counts import counts_in
+from pplx._data.events import events_in
 from pplx.inference._bayes.density import Density, Prior
-from pplx.inference._bayes.mixture import Mixture
-from pplx.inference._bayes.moves import Tuning, nuts
-from pplx.inference._bayes.sampler import Sampler, local_covariance
+from pplx.inference._bayes.moves import Proposal, Tuning, nuts
+from pplx.inference._bayes.sampler import Draws, Sampler, local_covariance
 from pplx.inference._mcem.method import log_likelihoods_at
 from pplx.inference._optimize.multistart import is_nested, starting_points
 from pplx.inference._optimize.step import maximize_objective
@@ -25,14 +24,14 @@ def _starts(problem: Problem) -> list[np.ndarray]:
     """The starts that are about as likely as the best. The hidden state ties a chain to one."""
     points = starting_points(problem)
     points = [point for point in points if not is_nested(problem, point)] or points
-    heights = log_likelihoods_at(problem, points)
-    return [points[i] for i in np.argsort(-heights) if not heights[i] < heights.max() - _FAR_BELOW]
+    values = log_likelihoods_at(problem, points)
+    return [points[i] for i in np.argsort(-values) if not values[i] < values.max() - _FAR_BELOW]
 
 
 class Augmented(Sampler):
     """Gibbs sampling: the chains of Monte Carlo EM for the hidden state, and NUTS given that."""
 
-    name: ClassVar[str] = "NUTS in turn with sweeps over the hidden state"
+    name = "NUTS in turn with sweeps over the hidden state"
 
     def __init__(self, problem: Problem, prior: Prior, chains: int) -> None:
         super().__init__(problem, prior)
@@ -45,12 +44,13 @@ class Augmented(Sampler):
             for chain, model in enumerate(models)
         ]
         for chain in range(chains):
-            # NUTS is slow to climb from far away.
+            # NUTS is slow to reach the mode from far away.
             density = self._given_hidden(chain, _BURN_IN)
             self.points[chain] = maximize_objective(density, self.points[chain], 0.1).point
-        self.renew(np.array(self.points))
+        self.adapt(np.array(self.points))
         self.tuning = Tuning.first(1, len(self.points[0]))
-        if any(len(record.history) > hasattr(record, "times") for record in problem.data):
+        events, counts = events_in(problem.data), counts_in(problem.data)
+        if any(len(x.history) > 1 for x in events) or any(len(x.history) for x in counts):
             self.warnings.append(
                 "The hidden state of the history is sampled apart from the window's, so this "
                 "posterior is approximate, and too wide if the history is long."
@@ -62,7 +62,7 @@ class Augmented(Sampler):
         sample = ensemble.draw(self.prior.unpack(self.points[chain]), 0, 1, sweeps)
         return Density(self.problem.size, self.prior, self.problem.likelihood, None, sample)
 
-    def advance(self, chain: int, iterations: int) -> tuple[Any, Any]:
+    def advance(self, chain: int, iterations: int) -> Draws:
         points, diverged = [], []
         for seed in self.random.integers(2**63, size=iterations):
             given = (self._given_hidden(chain, _SWEEPS), self.metrics[chain], self.points[chain])
@@ -70,12 +70,10 @@ class Augmented(Sampler):
             self.points[chain] = here.point
             points.append(here.point)
             diverged.append(here.diverged)
-        return points, diverged
+        return Draws(np.array(points), np.array(diverged))
 
-    def renew(self, points: np.ndarray) -> None:
-        self.metrics = [
-            Mixture.of(
-                np.ones(1), point[None], local_covariance(self._given_hidden(chain, 1), point)[None]
-            )
-            for chain, point in enumerate(self.points)
-        ]
+    def adapt(self, points: np.ndarray) -> None:
+        self.metrics = []
+        for chain, point in enumerate(self.points):
+            covariance = local_covariance(self._given_hidden(chain, 1), point)
+            self.metrics.append(Proposal.of(np.ones(1), point[None], covariance[None]))

@@ -1,7 +1,6 @@
 """The log posterior density, as a function of one unconstrained vector."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import Distribution, biject_to, constraints
+from numpyro.distributions.transforms import Transform
 
 from pplx._compiled import Module, compiled
 from pplx._errors import PplxError
 from pplx._numerics.truncation import Truncation
 from pplx._parameters import Parameter, parameters, with_values
+from pplx._types import Scalar
 from pplx.inference._bayes.priors import bounds
 from pplx.inference._coordinates import Coordinates, Point
 from pplx.inference._optimize.objective import Objective
@@ -34,7 +35,7 @@ def free_entries(coordinates: Coordinates) -> dict[str, np.ndarray]:
     return found
 
 
-def _domain(path: str, parameter: Parameter, prior: Distribution) -> Any:
+def _domain(path: str, parameter: Parameter, prior: Distribution) -> constraints.Constraint:
     """Where both the parameter and its prior may lie."""
     own, allowed = bounds(prior.support), bounds(parameter.constraint)
     if own is None or allowed is None:
@@ -42,41 +43,34 @@ def _domain(path: str, parameter: Parameter, prior: Distribution) -> Any:
     low, high = np.maximum(own[0], allowed[0]), np.minimum(own[1], allowed[1])
     if np.any(low >= high):
         raise PplxError(f"The prior of {path} gives no weight to the values that it may take.")
+    bounded_below = np.isfinite(low).all()
     if np.isfinite(high).all():
-        return (
-            constraints.interval(low, high)
-            if np.isfinite(low).all()
-            else constraints.less_than(high)
-        )
-    return constraints.greater_than(low) if np.isfinite(low).all() else constraints.real
-
-
-def _on_device(leaf: Any) -> Any:
-    return jax.device_put(np.asarray(leaf))
+        return constraints.interval(low, high) if bounded_below else constraints.less_than(high)
+    return constraints.greater_than(low) if bounded_below else constraints.real
 
 
 class _Block(Module):
-    """One parameter's share of the vector."""
+    """One parameter's coordinates, with its prior."""
 
     path: str = eqx.field(static=True)
     prior: Distribution
-    transform: Any
+    transform: Transform
     shape: tuple[int, ...] = eqx.field(static=True)  # unconstrained
     free: tuple[int, ...] = eqx.field(static=True)  # flat positions within that
 
-    def value(self, own: Array, held: Array) -> tuple[Array, Array]:
+    def value(self, own: Array, held: Array) -> tuple[Array, Scalar]:
         """The parameter, and the log of its prior density in these coordinates."""
         size, where = int(np.prod(self.shape)), np.array(self.free)
         raw = jnp.zeros(size).at[where].set(own).reshape(self.shape)
         moved = self.transform(raw)
-        stretch = self.transform.log_abs_det_jacobian(raw, moved)
+        log_jacobian = self.transform.log_abs_det_jacobian(raw, moved)
         if len(where) == size:
-            return moved, jnp.sum(self.prior.log_prob(moved)) + jnp.sum(stretch)
+            return moved, jnp.sum(self.prior.log_prob(moved)) + jnp.sum(log_jacobian)
         free = np.isin(np.arange(size), where).reshape(self.shape)
         value = jnp.where(free, moved, held)
         if self.prior.event_dim:
-            return value, jnp.sum(self.prior.log_prob(value)) + jnp.sum(free * stretch)
-        return value, jnp.sum(jnp.where(free, self.prior.log_prob(moved) + stretch, 0.0))
+            return value, jnp.sum(self.prior.log_prob(value)) + jnp.sum(free * log_jacobian)
+        return value, jnp.sum(jnp.where(free, self.prior.log_prob(moved) + log_jacobian, 0.0))
 
 
 class Prior(Module):
@@ -96,11 +90,11 @@ class Prior(Module):
                 raise PplxError(f"The prior of {path} ties its entries together; fix all or none.")
             where = np.flatnonzero(np.ones(shape) if free[path].all() else free[path])
             # As arrays, other priors of the same kinds compile nothing.
-            prior, transform = jax.tree.map(_on_device, (prior, transform))
+            prior, transform = jax.device_put(jax.tree.map(np.asarray, (prior, transform)))
             blocks.append(_Block(path, prior, transform, shape, tuple(where.tolist())))
         self.model, self.blocks = model, tuple(blocks)
 
-    def __call__(self, point: Point) -> tuple[Model, Array]:
+    def __call__(self, point: Point) -> tuple[Model, Scalar]:
         """The model at a point, and the log prior density there."""
         held, values, total, position = parameters(self.model), {}, jnp.zeros(()), 0
         for block in self.blocks:
@@ -123,23 +117,21 @@ class Prior(Module):
     def pack(self, model: Model) -> Point:
         """The point of a model. A value outside its prior's support moves to the middle of it."""
         values = parameters(model)
-        raw = [
-            jnp.ravel(b.transform.inv(values[b.path].value))[np.array(b.free)] for b in self.blocks
-        ]
-        point = jnp.concatenate(raw)
+        raw = [(b.transform.inv(values[b.path].value), np.array(b.free)) for b in self.blocks]
+        point = jnp.concatenate([jnp.ravel(each)[free] for each, free in raw])
         return jnp.where(jnp.abs(point) < 100, point, 0.0)
 
 
 class Density(Objective):
     """With a `sample` of the hidden state, the density given that; otherwise with it summed out."""
 
-    events: Any
+    events: np.ndarray
     prior: Prior
     likelihood: Likelihood
     sizes: Truncation | None = None
     sample: Sample | None = None
 
-    def __call__(self, point: Point) -> Array:
+    def __call__(self, point: Point) -> Scalar:
         model, value = self.prior(point)
         if self.sample is not None:
             shared, blocks = self.sample.terms(model)
@@ -152,6 +144,6 @@ class Density(Objective):
         return jnp.where(value < jnp.inf, value, -jnp.inf)
 
     @compiled
-    def at(self, point: Point) -> Array:
+    def at(self, point: Point) -> Scalar:
         """The value, compiled."""
         return self(point)

@@ -1,17 +1,17 @@
 """The sampler for an exact likelihood: NUTS within the modes, and jumps between them."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from pplx._numerics.truncation import Required, Truncation, TruncationExceeded
 from pplx._parameters import replace
+from pplx._types import Key
 from pplx.inference._bayes.density import Density, Prior
-from pplx.inference._bayes.mixture import Mixture
-from pplx.inference._bayes.moves import BLOCK, Position, Tuning, jumps_and_nuts
-from pplx.inference._bayes.sampler import Sampler, local_covariance
+from pplx.inference._bayes.moves import BLOCK, Position, Proposal, Tuning, jumps_and_nuts
+from pplx.inference._bayes.sampler import Draws, Sampler, local_covariance
 from pplx.inference._optimize.multistart import impossible, search
 from pplx.inference._optimize.result import ROUGH
 from pplx.inference._optimize.step import maximize_objective
@@ -32,7 +32,7 @@ class _Mode(NamedTuple):
     sizes: Truncation
 
 
-def _mode_above(density: Density, point: np.ndarray, key: jax.Array) -> _Mode | None:
+def _nearest_mode(density: Density, point: np.ndarray, key: Key) -> _Mode | None:
     while True:
         found = maximize_objective(density, point, ROUGH)
         if found.value == -np.inf:
@@ -50,7 +50,7 @@ def _mode_above(density: Density, point: np.ndarray, key: jax.Array) -> _Mode | 
 
 
 def _find_modes(problem: Problem, prior: Prior) -> list[_Mode]:
-    """The modes above the likelihood's local maxima, and above the neighbours of the best."""
+    """The modes reached from the likelihood's local maxima, and from the neighbours of the best."""
     modes: list[_Mode] = []
     optima = search(problem, ROUGH)
     starts = [(problem.coordinates.unpack(optimum.point), optimum.sizes) for optimum in optima]
@@ -59,7 +59,7 @@ def _find_modes(problem: Problem, prior: Prior) -> list[_Mode]:
         starts += [(near, sizes) for near in best.neighbouring_modes(problem.data, lower=True)]
     for model, sizes in starts:
         density = Density(problem.size, prior, problem.likelihood, sizes)
-        mode = _mode_above(density, np.asarray(prior.pack(model)), problem.key)
+        mode = _nearest_mode(density, np.asarray(prior.pack(model)), problem.key)
         if mode and _is_new(mode, modes):
             modes.append(mode)
     if not modes:
@@ -75,7 +75,7 @@ def _is_new(mode: _Mode, known: list[_Mode]) -> bool:
 class Marginal(Sampler):
     """The hidden state is summed out. Chains start in different modes, so that R-hat can tell."""
 
-    name: ClassVar[str] = "NUTS with jumps between modes"
+    name = "NUTS with jumps between modes"
 
     def __init__(self, problem: Problem, prior: Prior, chains: int) -> None:
         super().__init__(problem, prior)
@@ -83,18 +83,18 @@ class Marginal(Sampler):
         self.points = [self.found[chain % len(self.found)].point for chain in range(chains)]
         self.jumps, self.done = list[float](), [0] * chains
         self._use(Truncation.largest([mode.sizes for mode in self.found]))
-        # The size on which the cost hangs, if the likelihood sums out a hidden state.
-        required = self._needs(self.points[0])
+        # The size on which the cost depends, if the likelihood sums out a hidden state.
+        required = self._required(self.points[0])
         self.costly = next((name for name in ("grid", "states") if name in required), None)
-        self._economise()
-        self._space(1.0)
+        self._shrink_truncation()
+        self._space_nuts(1.0)
 
     def _propose(self, modes: list[_Mode]) -> None:
         modes = sorted(modes, key=lambda mode: -mode.log_mass)
         self.found = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
         masses, centres, covariances, _ = zip(*self.found, strict=True)
         self.weights = np.exp(np.subtract(masses, masses[0]))
-        self.mixture = Mixture.of(self.weights, np.array(centres), np.array(covariances))
+        self.mixture = Proposal.of(self.weights, np.array(centres), np.array(covariances))
         self.tuning = Tuning.first(*self.mixture.centres.shape)
 
     def _use(self, sizes: Truncation) -> None:
@@ -102,25 +102,19 @@ class Marginal(Sampler):
         self.density = Density(self.problem.size, self.prior, self.problem.likelihood, sizes)
         self.values = [np.asarray(self.density.at(point)) for point in self.points]
 
-    def _needs(self, point: np.ndarray) -> Required:
-        problem = self.problem
-        return compiled_score(
-            problem.likelihood, self.prior.unpack(point), problem.key, self.sizes
-        )[1]
+    def _required(self, point: np.ndarray) -> Required:
+        model = self.prior.unpack(point)
+        return compiled_score(self.problem.likelihood, model, self.problem.key, self.sizes)[1]
 
     def _errors(self, points: Sequence[np.ndarray], others: Sequence[Truncation]) -> np.ndarray:
-        """By what share other sizes at some draws change the density, but for a common factor."""
-        changes = np.array(
-            [
-                float(replace(self.density, sizes=other).at(point) - self.density.at(point))
-                for point, other in zip(points, others, strict=True)
-            ]
-        )
-        changes = np.nan_to_num(changes, nan=0.0, posinf=50.0, neginf=-50.0)
+        """The relative change of the density at each point under other sizes, up to a factor."""
+        pairs = zip(points, others, strict=True)
+        logs = [float(replace(self.density, sizes=s).at(x) - self.density.at(x)) for x, s in pairs]
+        changes = np.nan_to_num(logs, nan=0.0, posinf=50.0, neginf=-50.0)
         return np.abs(np.expm1(np.minimum(changes - np.median(changes), 50.0)))
 
-    def _economise(self) -> None:
-        """A fit wants its likelihood to many more digits than a posterior does."""
+    def _shrink_truncation(self) -> None:
+        """Halve the costly size while it is harmless: a posterior needs fewer digits than a fit."""
         while self.costly and getattr(self.sizes, self.costly) > getattr(Truncation(), self.costly):
             fewer = self.sizes.but(**{self.costly: getattr(self.sizes, self.costly) // 2})
             modes = self.random.choice(len(self.found), 16, p=self.weights / self.weights.sum())
@@ -129,13 +123,13 @@ class Marginal(Sampler):
                 return
             self._use(fewer)
 
-    def _space(self, acceptance: float) -> None:
+    def _space_nuts(self, acceptance: float) -> None:
         """A jump costs a thirtieth of a NUTS transition, which is rationed while jumps succeed."""
         costs = {"grid": 64 * self.sizes.grid, "states": self.sizes.states**2, None: 0}
         work = self.problem.size * costs[self.costly] / 2e5
         self.spacing = int(np.clip(round(min(work, 100 * acceptance)), 1, _RAREST_NUTS))
 
-    def advance(self, chain: int, iterations: int) -> tuple[Any, Any]:
+    def advance(self, chain: int, iterations: int) -> Draws:
         rows = np.arange(BLOCK)
         plan = (rows < iterations) * (1 + ((self.done[chain] + rows) % self.spacing == 0))
         here = Position(self.points[chain], self.values[chain], np.asarray(False))
@@ -146,26 +140,26 @@ class Marginal(Sampler):
         self.points[chain], self.values[chain] = points[-1], np.asarray(values[-1])
         self.done[chain] += iterations
         self.jumps += list(chances[:iterations])
-        return points[:iterations], diverged[:iterations]
+        return Draws(points[:iterations], diverged[:iterations])
 
-    def renew(self, points: np.ndarray) -> None:
+    def adapt(self, points: np.ndarray) -> None:
         acceptance = float(np.mean(self.jumps[-len(points) :]))
-        self._grown(points, 15)
-        self._space(acceptance)
+        self._grow_truncation(points, 15)
+        self._space_nuts(acceptance)
         if acceptance < 0.4:
-            # The chains may have walked into a mode that no start led to.
+            # The chains may have reached a mode that no start led to.
             for point in self.points:
-                mode = _mode_above(self.density, point, self.problem.key)
+                mode = _nearest_mode(self.density, point, self.problem.key)
                 if mode and _is_new(mode, self.found):
                     self._propose([*self.found, mode])
         self.mixture = self.mixture.refitted(points)
 
-    def _grown(self, points: np.ndarray, count: int) -> bool:
-        """Check the likelihood at so many even draws, and grow the sizes if it is off."""
+    def _grow_truncation(self, points: np.ndarray, count: int) -> bool:
+        """Check the likelihood at so many evenly spaced draws, and grow the sizes if it is off."""
         chosen, needed = points[:: -(-len(points) // count)], []
         for point in chosen:
             try:
-                needed.append(self.sizes.grown(self._needs(point)))
+                needed.append(self.sizes.grown(self._required(point)))
             except TruncationExceeded as limit:
                 self.warnings.append(f"The likelihood could not be checked at some draws. {limit}")
                 needed.append(self.sizes)
@@ -175,8 +169,8 @@ class Marginal(Sampler):
         self._use(needed[int(np.argmax(np.where(short, errors, -1.0)))])
         return True
 
-    def holds(self, points: np.ndarray) -> bool:
-        return not self._grown(points, 100)
+    def check_truncation(self, points: np.ndarray) -> bool:
+        return not self._grow_truncation(points, 100)
 
     def modes(self, points: np.ndarray) -> np.ndarray:
         found = self.mixture.shares(points).argmax(axis=1)

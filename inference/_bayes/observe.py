@@ -1,7 +1,6 @@
 """A record as one statement in a user's own NumPyro model."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +10,8 @@ from jax import lax
 from pplx._errors import PplxError, warn, whole_number
 from pplx._parameters import is_traced
 from pplx.models._base.likelihood import Likelihood, compiled_score
-from pplx.models._base.preparation import prepare
+from pplx.models._base.model import ModelLike
+from pplx.models._base.preparation import Data, prepare
 
 
 def _report(name: str, states: int, holds: np.ndarray) -> np.ndarray:
@@ -24,7 +24,12 @@ def _report(name: str, states: int, holds: np.ndarray) -> np.ndarray:
 
 
 def observe(
-    name: str, model: Any, data: Any, *, states: int | None = None, include_marks: bool = False
+    name: str,
+    model: ModelLike,
+    data: Data,
+    *,
+    states: int | None = None,
+    include_marks: bool = False,
 ) -> None:
     """Add the log-likelihood of the data to a NumPyro model, for NUTS, SVI or any other method.
 
@@ -56,8 +61,9 @@ def observe(
     likelihood, key = Likelihood(model, records), jax.random.key(0)
     if not likelihood.exact:
         raise PplxError(
-            f"The likelihood of {model.display_name()} comes from particles and has no usable gradient. "
-            "Use pplx.posterior, which samples the hidden state, or an exponential MA kernel."
+            f"The likelihood of {model.display_name()} comes from particles and has no usable "
+            "gradient. Use pplx.posterior, which samples the hidden state, or an exponential MA "
+            "kernel."
         )
     known = lax.stop_gradient(model)
     sizes = likelihood.sizes(known, traced=True)

@@ -2,18 +2,19 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from numpyro import distributions as dist
 from numpyro.distributions import Distribution, biject_to, constraints
 
+from pplx._data.record import Record
 from pplx._errors import PplxError
 from pplx._parameters import Parameter, parameters
+from pplx.models._base.model import Model
 from pplx.models._base.time_scales import time_scales
 
 
-def bounds(constraint: Any) -> tuple[Any, Any] | None:
+def bounds(constraint: constraints.Constraint) -> tuple[np.ndarray, np.ndarray] | None:
     """The ends of a constraint that is an interval for each entry, and otherwise `None`."""
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
@@ -22,7 +23,7 @@ def bounds(constraint: Any) -> tuple[Any, Any] | None:
     return (np.asarray(ends[0], float), np.asarray(ends[1], float)) if is_interval else None
 
 
-def _default(parameter: Parameter, data: Sequence[Any], typical: float | None) -> Distribution:
+def _default(parameter: Parameter, data: Sequence[Record], typical: float | None) -> Distribution:
     scales, power, ends = time_scales(data), parameter.time, bounds(parameter.constraint)
     if parameter.constraint is constraints.real:
         return dist.Normal(0.0, 5.0 * (scales.span if power > 0 else 1 / scales.rate) ** power)
@@ -44,7 +45,7 @@ def _default(parameter: Parameter, data: Sequence[Any], typical: float | None) -
     return dist.TransformedDistribution(normal, transform)
 
 
-def _check(path: str, prior: Any, parameter: Parameter) -> None:
+def _check(path: str, prior: object, parameter: Parameter) -> None:
     if not isinstance(prior, Distribution) or prior.support.is_discrete:
         raise PplxError(
             f"The prior of {path} must be a continuous NumPyro distribution, such as "
@@ -59,7 +60,10 @@ def _check(path: str, prior: Any, parameter: Parameter) -> None:
 
 
 def chosen_priors(
-    model: Any, data: Sequence[Any], free: Sequence[str], given: Any
+    model: Model,
+    data: Sequence[Record],
+    free: Sequence[str],
+    given: Mapping[str, Distribution] | None,
 ) -> dict[str, Distribution]:
     """A prior for each of the paths that are free."""
     given, declared = {} if given is None else given, parameters(model)
@@ -81,18 +85,16 @@ def chosen_priors(
     }
 
 
-def swayed(priors: Mapping[str, Distribution], samples: Mapping[str, np.ndarray]) -> list[str]:
+def tail_warnings(priors: Mapping[str, Distribution], samples: dict[str, np.ndarray]) -> list[str]:
     """A warning for the default priors whose far tail holds the posterior."""
     paths = []
     for path, prior in priors.items():
         if isinstance(prior, dist.Normal | dist.LogNormal):
-            shares = np.asarray(prior.cdf(np.median(samples[path], axis=0)))
-            paths += [path] * bool(
-                np.any((np.abs(shares - 0.5) > 0.4998) & (np.ptp(samples[path], axis=0) > 0))
-            )
-    if not paths:
-        return []
-    return [
+            levels = np.asarray(prior.cdf(np.median(samples[path], axis=0)))
+            if np.any((np.abs(levels - 0.5) > 0.4998) & (np.ptp(samples[path], axis=0) > 0)):
+                paths.append(path)
+    text = (
         f"The posterior of {', '.join(paths)} lies far in the tail of the default prior, which may "
         "pull on it. Give one that suits, as priors=."
-    ]
+    )
+    return [text] if paths else []

@@ -1,4 +1,4 @@
-"""Draws from a posterior, and how far to trust them."""
+"""Draws from a posterior, with their summaries and convergence diagnostics."""
 
 import dataclasses
 from functools import cached_property
@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from numpyro.distributions import Distribution
 
+from pplx._data.record import Record
 from pplx._errors import PplxError, probability
 from pplx._parameters import as_array, with_values
 from pplx.inference._display import as_html, as_text
@@ -33,13 +35,13 @@ class Posterior(Estimated):
         sampler: How the draws were made.
         diverged: Whether each draw's trajectory diverged, with the axes [chains, draws].
         mode: For each draw, the mode that it lies in; 0 is the one with the most.
-        warnings: Every reason to doubt the draws.
+        warnings: Every reason to distrust the draws.
     """
 
     samples: dict[str, np.ndarray]
-    model: Any
-    data: Any
-    priors: dict[str, Any]
+    model: Model
+    data: Record | list[Record]
+    priors: dict[str, Distribution]
     sampler: str
     diverged: np.ndarray
     mode: np.ndarray
@@ -53,10 +55,6 @@ class Posterior(Estimated):
     @cached_property
     def _flat(self) -> np.ndarray:
         return np.hstack([draws.reshape(len(draws), -1) for draws in self.samples.values()])
-
-    @cached_property
-    def _names(self) -> list[str]:
-        return row_names(self.model)
 
     @cached_property
     def _diagnostics(self) -> tuple[np.ndarray, np.ndarray]:
@@ -86,13 +84,13 @@ class Posterior(Estimated):
         columns = {"mean": self._flat.mean(axis=0), "sd": self._flat.std(axis=0, ddof=1)}
         columns |= {name: np.quantile(self._flat, q, axis=0) for name, q in shares.items()}
         columns |= {"ess": self._diagnostics[1].round(), "r_hat": self._diagnostics[0]}
-        return pd.DataFrame(columns, index=pd.Index(self._names, name="parameter"))
+        return pd.DataFrame(columns, index=pd.Index(row_names(self.model), name="parameter"))
 
     def modes(self) -> "pd.DataFrame":
         """A row for each mode that was visited: its share of the draws, and their medians."""
         import pandas as pd
 
-        groups = pd.DataFrame(self._flat, columns=self._names).groupby(self.mode)
+        groups = pd.DataFrame(self._flat, columns=row_names(self.model)).groupby(self.mode)
         shares = (groups.size() / len(self.mode)).rename("share")
         return pd.concat([shares, groups.median()], axis=1).rename_axis("mode")
 
@@ -102,61 +100,25 @@ class Posterior(Estimated):
             import arviz
         except ImportError:
             raise PplxError("to_arviz needs ArviZ: pip install arviz.") from None
-        shape = self.diverged.shape
-        groups: Any = {
-            "posterior": {
-                path: self.samples[path].reshape(shape + self.samples[path].shape[1:])
-                for path in self.priors
-            },
-            "sample_stats": {"diverging": self.diverged},
-        }
+        free = {path: self.samples[path] for path in self.priors}
+        by_chain = {path: x.reshape(self.diverged.shape + x.shape[1:]) for path, x in free.items()}
+        groups: Any = {"posterior": by_chain, "sample_stats": {"diverging": self.diverged}}
         is_old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
 
-    def mixing_warnings(self) -> list[str]:
-        """What the draws themselves show to be wrong."""
-        doubts, (r_hat, size) = [], self._diagnostics
-        shares = np.bincount(self.mode) / len(self.mode)
-        if (notable := shares[shares >= _NOTABLE]).size > 1:
-            listed = ", ".join(f"{share:.0%}" for share in notable)
-            doubts.append(
-                f"The posterior has {len(notable)} modes, with {listed} of the draws. Means and "
-                "intervals mix them: see .modes()."
-            )
-        if np.isnan(r_hat).all():
-            doubts.append("The chains never moved. Check that the priors suit the data.")
-        elif np.nanmax(r_hat) > 1.05 or np.nanmin(size) < 100:
-            doubts.append(
-                f"The chains mix poorly: R-hat is {np.nanmax(r_hat):.2f} for "
-                f"{self._names[np.nanargmax(r_hat)]}, and the effective sample size "
-                f"{np.nanmin(size):.0f} for {self._names[np.nanargmin(size)]}; they should be "
-                "under 1.05 and over 100. Use more draws, tighter priors or a simpler model."
-            )
-        if self.divergences:
-            doubts.append(
-                f"{self.divergences} of {self.diverged.size} draws diverged, so a part of the "
-                "posterior may be under-explored. Use tighter priors or a simpler model."
-            )
-        return doubts
-
     def _heading(self) -> list[str]:
-        chains, draws = self.diverged.shape
+        name, (chains, draws) = self.model.display_name(), self.diverged.shape
         return [
-            f"Posterior of {self.model.display_name()}: {chains} x {draws:,} draws, with 90% intervals",
+            f"Posterior of {name}: {chains} x {draws:,} draws, with 90% intervals",
             f"sampler: {self.sampler}; {self.divergences} divergences",
         ]
 
-    def _footing(self) -> list[str]:
-        return [f"Warning: {warning}" for warning in self.warnings]
-
     def __repr__(self) -> str:
-        table = self.summary().to_string(
-            float_format="{:.4g}".format, na_rep="-", index_names=False
-        )
-        return as_text(self._heading(), table, self._footing())
+        text = self.summary().to_string(float_format="{:.4g}".format, na_rep="-", index_names=False)
+        return as_text(self._heading(), text, [f"Warning: {x}" for x in self.warnings])
 
     def _repr_html_(self) -> str:
-        return as_html(self._heading(), self.summary(), self._footing())
+        return as_html(self._heading(), self.summary(), [f"Warning: {x}" for x in self.warnings])
 
 
 def spaced_models(posterior: Posterior, count: int) -> list[Model]:
@@ -164,3 +126,31 @@ def spaced_models(posterior: Posterior, count: int) -> list[Model]:
     total, samples = len(posterior.mode), posterior.samples.items()
     draws = (int((i + 0.5) * total / min(count, total)) for i in range(min(count, total)))
     return [with_values(posterior.model, {k: as_array(v[i]) for k, v in samples}) for i in draws]
+
+
+def mixing_warnings(posterior: Posterior) -> list[str]:
+    """Warnings of several modes, poor mixing and divergences."""
+    r_hat, size = posterior._diagnostics  # noqa: SLF001
+    found, names = [], row_names(posterior.model)
+    shares = np.bincount(posterior.mode) / len(posterior.mode)
+    if (notable := shares[shares >= _NOTABLE]).size > 1:
+        listed = ", ".join(f"{share:.0%}" for share in notable)
+        found.append(
+            f"The posterior has {len(notable)} modes, with {listed} of the draws. Means and "
+            "intervals mix them: see .modes()."
+        )
+    if np.isnan(r_hat).all():
+        found.append("The chains never moved. Check that the priors suit the data.")
+    elif np.nanmax(r_hat) > 1.05 or np.nanmin(size) < 100:
+        found.append(
+            f"The chains mix poorly: R-hat is {np.nanmax(r_hat):.2f} for "
+            f"{names[np.nanargmax(r_hat)]}, and the effective sample size "
+            f"{np.nanmin(size):.0f} for {names[np.nanargmin(size)]}; they should be "
+            "under 1.05 and over 100. Use more draws, tighter priors or a simpler model."
+        )
+    if posterior.divergences:
+        found.append(
+            f"{posterior.divergences} of {posterior.diverged.size} draws diverged, so a part of "
+            "the posterior may be under-explored. Use tighter priors or a simpler model."
+        )
+    return found

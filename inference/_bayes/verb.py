@@ -1,22 +1,23 @@
-"""The verb that samples any model's posterior."""
+"""The verb `posterior`: Markov chain Monte Carlo over the parameters of any model."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import jax
 import numpy as np
+from numpyro.distributions import Distribution
 
 from pplx._data.record import Record
 from pplx._errors import PplxError, silenced, warn, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
 from pplx._parameters import is_traced, parameters, users_parts
-from pplx._progress import progress_bar
+from pplx._types import KeyLike
 from pplx.inference._bayes.augmented import Augmented
 from pplx.inference._bayes.density import Prior, free_entries
 from pplx.inference._bayes.marginal import Marginal
-from pplx.inference._bayes.priors import chosen_priors, swayed
-from pplx.inference._bayes.result import Posterior, spaced_models
+from pplx.inference._bayes.priors import chosen_priors, tail_warnings
+from pplx.inference._bayes.result import Posterior, mixing_warnings, spaced_models
 from pplx.inference._bayes.sampler import Draws, Sampler
 from pplx.inference._coordinates import entries
 from pplx.inference._fit import check_size, fit
@@ -25,20 +26,20 @@ from pplx.inference._own_code import check_formulas, is_negative
 from pplx.inference._problem import Problem
 from pplx.inference._sieve import sized_models
 from pplx.inference._smoothing import is_smoothed
-from pplx.models._base.model import ordered
-from pplx.models._base.preparation import describe, prepare_to_fit
+from pplx.models._base.model import ModelLike, ordered
+from pplx.models._base.preparation import Data, describe, prepare_to_fit
 
 
 def posterior(
-    model: Any,
-    data: Any,
+    model: ModelLike,
+    data: Data,
     *,
-    priors: Any = None,
+    priors: Mapping[str, Distribution] | None = None,
     draws: int = 1000,
     warmup: int = 500,
     chains: int = 2,
-    key: Any,
-    fixed: Any = (),
+    key: KeyLike,
+    fixed: str | Iterable[str] = (),
     progress: bool | None = None,
 ) -> Posterior:
     """Sample the parameters given the data, by NUTS.
@@ -71,22 +72,20 @@ def posterior(
     check_size(model)
     for name, count in (("draws", draws), ("warmup", warmup)):
         affordable(name, count, 100 * chains * (len(entries(model)) + 1))
-    problem, notes = _with_sizes_chosen(
-        Problem(model, records, as_key(key), progress=progress), fixed
-    )
+    problem = Problem(model, records, as_key(key), progress=progress)
+    problem, notes = _with_sizes_chosen(problem, fixed)
     check_formulas(problem, problem.model)
     if not (free := free_entries(problem.coordinates)):
         raise PplxError("The model has no free parameter, so there is nothing to sample.")
     chosen = chosen_priors(problem.model, records, list(free), priors)
     kind = Marginal if problem.likelihood.exact else Augmented
     sampler = kind(problem, Prior(problem.model, free, chosen), chains)
-    with progress_bar(f"Sampling {model.display_name()}", warmup + draws, progress) as bar:
-        drawn = sampler.run(warmup, draws, bar)
+    drawn = sampler.run(warmup, draws, f"Sampling {model.display_name()}")
     found = _assembled(sampler, drawn, chosen, records[0] if isinstance(data, Record) else records)
     if not priors and not problem.fixed:
         found = _in_order(found)
     defaults = {path: prior for path, prior in chosen.items() if path not in (priors or {})}
-    notes += [*found.mixing_warnings(), *sampler.warnings, *swayed(defaults, found.samples)]
+    notes += [*mixing_warnings(found), *sampler.warnings, *tail_warnings(defaults, found.samples)]
     # A penalty acts as a prior, so the intervals allow for it.
     notes += [x.text for x in describe(found.model, records).diagnostics if x.code != "penalised"]
     if users_parts(model) and any(is_negative(problem, each) for each in spaced_models(found, 200)):
@@ -94,20 +93,20 @@ def posterior(
             "At some draws an intensity of your own is negative in part of the window, so the "
             "posterior is wrong. Write it so that it cannot be, as with jnp.exp."
         )
-    notes += [doubt for record in records for doubt in record.warnings]
+    notes += [text for record in records for text in record.warnings]
     for note in dict.fromkeys(notes):
         found.warnings.append(note)
         warn(note)
     return found
 
 
-def _with_sizes_chosen(problem: Problem, fixed: Any) -> tuple[Problem, list[str]]:
-    """The problem with what is no parameter, such as a histogram's edges, taken from a fit."""
+def _with_sizes_chosen(problem: Problem, fixed: str | Iterable[str]) -> tuple[Problem, list[str]]:
+    """The problem with what is not a parameter, such as a histogram's edges, taken from a fit."""
     (model, *others), notes = sized_models(problem), []
     if others or is_smoothed(problem):
         with silenced():
-            options: Any = {"fixed": fixed, "key": problem.key, "progress": problem.progress}
-            model = fit(problem.model, problem.data, **options).model
+            key, progress = problem.key, problem.progress
+            model = fit(problem.model, problem.data, fixed=fixed, key=key, progress=progress).model
         notes.append(
             "A fit chose the size or the curve of a non-parametric part, which is then held. The "
             "posterior leaves out the uncertainty of that choice."
@@ -115,7 +114,9 @@ def _with_sizes_chosen(problem: Problem, fixed: Any) -> tuple[Problem, list[str]
     return problem.but(model=model, fixed=checked_names(model, fixed)), notes
 
 
-def _assembled(sampler: Sampler, drawn: Draws, priors: dict[str, Any], data: Any) -> Posterior:
+def _assembled(
+    sampler: Sampler, drawn: Draws, priors: dict[str, Distribution], data: Record | list[Record]
+) -> Posterior:
     points, prior = drawn.points.reshape(-1, drawn.points.shape[-1]), sampler.prior
     modes = sampler.modes(points)
     modes = np.argsort(np.argsort(-np.bincount(modes), kind="stable"))[modes]

@@ -1,1 +1,1 @@
-"""Methods for counts in bins."""
+"""Estimators for counts in bins, most of them particular to the Hawkes process."""

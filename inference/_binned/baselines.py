@@ -1,9 +1,7 @@
-"""Published ways to fit counts that place the events in their bins: uniformly, and by BH-EM."""
+"""Two published estimators that impute times in the bins: uniform placement, and BH-EM."""
 
 import dataclasses
-from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax, random
@@ -11,17 +9,19 @@ from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._data.bins import uniform_events
+from pplx._data.counts import Counts, counts_in
 from pplx._data.events import Events
 from pplx._numerics.batching import map_batch
 from pplx._numerics.truncation import Required, Truncation, merge
 from pplx._types import Key
 from pplx.inference._binned.correction import Bin, Slots, fill_bins
-from pplx.inference._binned.imputation import Imputation, buffer_sizes, rebuilt
+from pplx.inference._binned.imputation import Imputation, buffer_sizes, imputed
 from pplx.inference._binned.records import cluster_model
 from pplx.inference._count_diagnostics import placement_diagnostics
 from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE
 from pplx.inference._problem import Estimate, Method, Problem
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.counts import PaddedCounts, padded_counts
 
 _PATHS, _PLACEMENTS = 4, 16
@@ -31,10 +31,11 @@ _PATHS, _PLACEMENTS = 4, 16
 class Uniform(Method):
     """Place the events uniformly in their bins, and fit them as if they had been observed."""
 
-    name: ClassVar[str] = "uniform"
+    name = "uniform"
 
     def estimate(self, problem: Problem) -> Estimate:
-        model, events = cluster_model(problem, self.name), uniform_events(problem.data, problem.key)
+        model = cluster_model(problem, self.name)
+        events = uniform_events(counts_in(problem.data), problem.key)
         method = MLE if model.filter_for(events[0]).exact else MCEM
         estimate = method().estimate(problem.but(data=events, whole=problem))
         estimate.covariance = estimate.log_likelihood = None
@@ -45,7 +46,7 @@ class Uniform(Method):
 
 @compiled
 def _sequential_paths(
-    model: Any, bins: PaddedCounts, key: Key, sizes: Truncation
+    model: ARMAParts, bins: PaddedCounts, key: Key, sizes: Truncation
 ) -> tuple[Array, Required]:
     """Each bin takes one of several uniform placements, by its density given the earlier bins."""
 
@@ -62,14 +63,12 @@ def _sequential_paths(
             return rates + jnp.where(lags > 0, added, 0.0)
 
         rates = lax.fori_loop(0, here.wanted, excite, here.rate(times))
-        logs = jnp.log(jnp.where(used, rates, 1.0)) - weights * model.ar.integral_to(
-            here.high - times
-        )
+        compensators = weights * model.ar.integral_to(here.high - times)
+        logs = jnp.log(jnp.where(used, rates, 1.0)) - compensators
         return times[random.categorical(keys[1], logs.sum(axis=1))]
 
-    paths, required = map_batch(
-        partial(fill_bins, model, bins, sizes, fill), random.split(key, _PATHS)
-    )
+    one_path = partial(fill_bins, model, bins, sizes, fill)
+    paths, required = map_batch(one_path, random.split(key, _PATHS))
     return paths, merge(required)
 
 
@@ -81,19 +80,14 @@ class BinnedHawkesEM(Imputation):
     max_iterations: int = 20
     early_stopping: bool = False
 
-    name: ClassVar[str] = "bh-em"
+    name = "bh-em"
 
-    def _rebuild(
-        self, problem: Problem, model: Any, previous: Sequence[Events], key: Key
-    ) -> Sequence[Events]:
-        each = [
-            rebuilt(
-                counts,
-                partial(
-                    _sequential_paths, model, padded_counts(counts), random.fold_in(key, index)
-                ),
-                buffer_sizes(model, counts, counts.all_counts.max(), counts.all_counts.sum()),
-            )
-            for index, counts in enumerate(problem.data)
-        ]
+    def _impute(
+        self, model: ARMAParts, data: list[Counts], previous: list[Events], key: Key
+    ) -> list[Events]:
+        each = []
+        for index, counts in enumerate(data):
+            bins, own_key = padded_counts(counts), random.fold_in(key, index)
+            sizes = buffer_sizes(model, counts, counts.all_counts.max(), counts.all_counts.sum())
+            each.append(imputed(counts, partial(_sequential_paths, model, bins, own_key), sizes))
         return [path for paths in zip(*each, strict=True) for path in paths]

@@ -1,7 +1,11 @@
-"""Sample correction: simulated events are removed or added until every bin has its count."""
+"""The sample correction of RISC (Schneider and Weber, 2023).
+
+Bin by bin, simulated events are removed (thinning) or added (thickening) until the bin has its
+observed count. Both moves are guided by the integral of the intensity over the gaps between events.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,16 +19,17 @@ from pplx._numerics.truncation import Required, Truncation, merge
 from pplx._numerics.xla import fused
 from pplx._types import Key, Scalar
 from pplx.kernels._running_sum import KernelState, kernel_sum
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.counts import PaddedCounts
 
-Slots = Float[Array, " slots"]
-
-
-_Carry = tuple[Array, KernelState, Scalar]  # the path so far, and its kernel's sum at some time
+Slots: TypeAlias = Float[Array, " slots"]
+_Carry: TypeAlias = tuple[
+    Array, KernelState, Scalar
+]  # the path so far, its kernel's state, and when
 
 
 class Bin(NamedTuple):
-    """One bin of a path that is being rebuilt, with what the earlier bins bring to it."""
+    """One bin of a path that is being imputed, with what the earlier bins bring to it."""
 
     number: Array
     low: Array
@@ -35,39 +40,38 @@ class Bin(NamedTuple):
 
 
 def fill_bins(
-    model: Any, bins: PaddedCounts, sizes: Truncation, fill: Callable[[Bin, Key], Slots], key: Key
+    model: ARMAParts,
+    bins: PaddedCounts,
+    sizes: Truncation,
+    fill: Callable[[Bin, Key], Slots],
+    key: Key,
 ) -> tuple[Float[Array, " capacity"], Required]:
     """Build a path bin by bin. `fill` gives `sizes.chunk` sorted times; `wanted` are used."""
     kernel = kernel_sum(model.ar, bins.longest_lag, sizes)
     arrivals, required = model.immigration.integral_from(bins.start, bins.onset, bins.span, sizes)
-    offsets, occupied = (
-        jnp.cumsum(bins.counts) - bins.counts,
-        jnp.flatnonzero(bins.counts, size=len(bins.counts)),
-    )
+    offsets = jnp.cumsum(bins.counts) - bins.counts
+    occupied = jnp.flatnonzero(bins.counts, size=len(bins.counts))
 
     def step(position: Array, carry: _Carry) -> _Carry:
         (path, past, now), index = carry, occupied[position]
         high, count = bins.times[index], bins.counts[index]
-        here = Bin(
-            *(index, high - bins.widths[index], high, count),
-            lambda t: (
-                model.immigration.intensity_at(bins.start + t) + kernel.intensity(past, t - now)
-            ),
-            lambda t: arrivals(t) + kernel.compensator(past, 0.0, t - now),
-        )
+
+        def rate(t: Array) -> Array:
+            return model.immigration.intensity_at(bins.start + t) + kernel.intensity(past, t - now)
+
+        def integral(t: Array) -> Array:
+            return arrivals(t) + kernel.compensator(past, 0.0, t - now)
+
+        here = Bin(index, high - bins.widths[index], high, count, rate, integral)
         used = jnp.arange(sizes.chunk) < count
         times = jnp.where(used, fill(here, random.fold_in(key, index)), high)
         weights, ages = model.ar_term.known_weight(bins.start + times), high - times
-        later = lax.fori_loop(
-            0,
-            count,
-            lambda i, x: kernel.update(x, weights[i], ages[i]),
-            kernel.advance(past, high - now),
-        )
+        state = kernel.advance(past, high - now)
+        later = lax.fori_loop(0, count, lambda i, x: kernel.update(x, weights[i], ages[i]), state)
         return lax.dynamic_update_slice(path, times, (offsets[index],)), later, high
 
-    start, busy = (jnp.zeros(sizes.capacity), kernel.empty(), bins.onset), jnp.sum(bins.counts > 0)
-    path, past, _ = fused(lambda: lax.fori_loop(0, busy, step, start))
+    start, steps = (jnp.zeros(sizes.capacity), kernel.empty(), bins.onset), jnp.sum(bins.counts > 0)
+    path, past, _ = fused(lambda: lax.fori_loop(0, steps, step, start))
     return path, merge(required, kernel.required(past))
 
 
@@ -76,13 +80,13 @@ class _Draft(NamedTuple):
 
     times: Slots
     weights: Slots
-    spent: Slots  # an antiderivative of the intensity, at each time
+    compensator: Slots  # at each time, up to a constant
 
 
 class _Corrector:
-    """The moves within one bin, traced once."""
+    """Thinning and thickening within one bin."""
 
-    def __init__(self, model: Any, start: Array, here: Bin, slots: int) -> None:
+    def __init__(self, model: ARMAParts, start: Array, here: Bin, slots: int) -> None:
         self.kernel, self.here, self.slots = model.ar, here, jnp.arange(slots)
         self.weight = lambda times: model.ar_term.known_weight(start + times)
         self.origin = here.integral(here.low)
@@ -91,18 +95,18 @@ class _Corrector:
         times = jnp.where(self.slots < count, times, self.here.high)
         weights = (self.slots < count) * self.weight(times)
 
-        def add(index: Array, spent: Slots) -> Slots:
-            return spent + weights[index] * self.kernel.integral_to(times - times[index])
+        def add(index: Array, total: Slots) -> Slots:
+            return total + weights[index] * self.kernel.integral_to(times - times[index])
 
         return _Draft(times, weights, lax.fori_loop(0, count, add, self.here.integral(times)))
 
-    def spent(self, draft: _Draft, times: Array) -> Array:
+    def compensator(self, draft: _Draft, times: Array) -> Array:
         own = draft.weights * self.kernel.integral_to(jnp.expand_dims(times, -1) - draft.times)
         return self.here.integral(times) + own.sum(axis=-1)
 
     def areas(self, draft: _Draft) -> Slots:
         """The integral of the intensity over the gap before each slot."""
-        return jnp.diff(draft.spent, prepend=self.origin)
+        return jnp.diff(draft.compensator, prepend=self.origin)
 
     def thin(self, draft: _Draft, count: Array, at_once: bool) -> Slots:
         """Remove the events that were least likely to have arrived by their times."""
@@ -114,33 +118,32 @@ class _Corrector:
             lost = draft.weights[slot] * self.kernel.integral_to(draft.times - draft.times[slot])
             *columns, areas = (
                 jnp.where(self.slots < slot, x, jnp.append(x[1:], x[-1]))
-                for x in (draft.times, draft.weights, draft.spent - lost, areas)
+                for x in (draft.times, draft.weights, draft.compensator - lost, areas)
             )
             return _Draft(*columns), areas
 
-        return lax.fori_loop(0, count - self.here.wanted, remove, (draft, self.areas(draft)))[
-            0
-        ].times
+        draft, _ = lax.fori_loop(0, count - self.here.wanted, remove, (draft, self.areas(draft)))
+        return draft.times
 
     def gap(self, draft: _Draft, slot: Array) -> tuple[Array, Array, Array]:
-        """The ends of the gap before a slot, and the antiderivative at the first of them."""
+        """The ends of the gap before a slot, and the compensator at the first of them."""
         low = jnp.where(slot > 0, draft.times[slot - 1], self.here.low)
-        return low, draft.times[slot], jnp.where(slot > 0, draft.spent[slot - 1], self.origin)
+        before = jnp.where(slot > 0, draft.compensator[slot - 1], self.origin)
+        return low, draft.times[slot], before
 
-    def reached(self, draft: _Draft, slot: Array, area: Array) -> Array:
-        """The time in the gap before a slot at which the intensity has swept this area."""
+    def time_at(self, draft: _Draft, slot: Array, area: Array) -> Array:
+        """The time in the gap before a slot at which the compensator has grown by `area`."""
         low, high, before = self.gap(draft, slot)
-        time = low + invert(
-            lambda wait: self.spent(draft, low + wait) - before,
-            area,
-            jnp.stack([0.0, high - low]),
-            tolerance=1e-7,
-        )
-        return jnp.clip(time, low, high)
+
+        def growth(wait: Array) -> Array:
+            return self.compensator(draft, low + wait) - before
+
+        wait = invert(growth, area, jnp.stack([0.0, high - low]), tolerance=1e-7)
+        return jnp.clip(low + wait, low, high)
 
     def insert(self, draft: _Draft, slot: Array, time: Array, weight: Array) -> _Draft:
-        raised = draft.spent + weight * self.kernel.integral_to(draft.times - time)
-        new = (time, weight, self.spent(draft, time))
+        raised = draft.compensator + weight * self.kernel.integral_to(draft.times - time)
+        new = (time, weight, self.compensator(draft, time))
         columns = (
             jnp.where(self.slots < slot, x, jnp.where(self.slots == slot, y, jnp.roll(x, 1)))
             for x, y in zip((draft.times, draft.weights, raised), new, strict=True)
@@ -150,12 +153,12 @@ class _Corrector:
     def order_statistics(self, draft: _Draft, count: Array) -> Slots:
         """All at once, at even steps of the integrated intensity, which they leave as it is."""
         missing = self.here.wanted - count
-        stride = (draft.spent[-1] - self.origin) / (missing + 1)
+        stride = (draft.compensator[-1] - self.origin) / (missing + 1)
 
         def add(done: Array, draft: _Draft) -> _Draft:
             level = self.origin + (done + 1) * stride
-            slot = jnp.minimum(jnp.sum(draft.spent < level), count + done)
-            time = self.reached(draft, slot, level - self.gap(draft, slot)[2])
+            slot = jnp.minimum(jnp.sum(draft.compensator < level), count + done)
+            time = self.time_at(draft, slot, level - self.gap(draft, slot)[2])
             return self.insert(draft, slot, time, jnp.zeros(()))
 
         return lax.fori_loop(0, missing, add, draft).times
@@ -165,14 +168,14 @@ class _Corrector:
         low, high, before = self.gap(draft, slot)
 
         def survival(times: Array) -> Array:
-            return 1 - jnp.expm1(before - self.spent(draft, times)) / jnp.expm1(-area)
+            return 1 - jnp.expm1(before - self.compensator(draft, times)) / jnp.expm1(-area)
 
         edges = low + (high - low) * np.array([0, 1 / 32, 1 / 6, 1])
         return low + integrate(survival, edges[:-1], edges[1:], order=5).sum()
 
     def exact(self, draft: _Draft, slot: Array, area: Array, u: Array) -> Array:
         """A draw of that time."""
-        return self.reached(draft, slot, -jnp.log1p(u * jnp.expm1(-area)))
+        return self.time_at(draft, slot, -jnp.log1p(u * jnp.expm1(-area)))
 
     def offspring(self, draft: _Draft, slot: Array, area: Array, u: Array) -> Array:
         """A draw of the first child of a parent at the gap's start."""
@@ -193,10 +196,9 @@ class _Corrector:
             slot = jnp.argmax(jnp.where(self.slots <= have, areas, -jnp.inf))
             low, high, _ = self.gap(draft, slot)
             time = locate(draft, slot, areas[slot], u)
-            # The first event of an empty bin is uniform, lest all of them crowd the bins' starts.
-            time = jnp.where(
-                (have > 0) & (time > low) & (time < high), time, low + u * (high - low)
-            )
+            # The first event of an empty bin is uniform, or all would crowd the bins' starts.
+            usable = (have > 0) & (time > low) & (time < high)
+            time = jnp.where(usable, time, low + u * (high - low))
             return self.insert(draft, slot, time, self.weight(time))
 
         return lax.fori_loop(count, self.here.wanted, add, draft).times
@@ -204,7 +206,7 @@ class _Corrector:
 
 @compiled
 def correct(
-    model: Any,
+    model: ARMAParts,
     bins: PaddedCounts,
     simulated: Float[np.ndarray, "paths capacity"],
     firsts: Int[np.ndarray, "paths edges"],
@@ -215,8 +217,8 @@ def correct(
 ) -> tuple[Float[Array, "paths capacity"], Required]:
     """Correct simulated paths. `firsts` holds the position of each bin's first simulated event."""
 
-    def one_path(lane: tuple[Array, Array, Key]) -> tuple[Array, Required]:
-        times, firsts, key = lane
+    def one_path(member: tuple[Array, Array, Key]) -> tuple[Array, Required]:
+        times, firsts, key = member
 
         def fill(here: Bin, key: Key) -> Slots:
             corrector = _Corrector(model, bins.start, here, sizes.chunk)

@@ -1,11 +1,15 @@
-"""What `fit` runs on counts by default, where their likelihood is smooth."""
+"""The default estimator for counts with a smooth likelihood, and the two that it falls back on.
+
+It is the maximum likelihood estimate, unless the bins hide the time scale (the posterior mean) or
+the exact likelihood is too costly (a likelihood that matches two moments).
+"""
 
 import dataclasses
-from typing import Any, ClassVar
 
 import numpy as np
 
 from pplx._data.bins import typical_width
+from pplx._data.counts import counts_in
 from pplx._errors import PplxError
 from pplx._numerics.truncation import TruncationExceeded
 from pplx._parameters import as_array, parameters, with_values
@@ -17,6 +21,8 @@ from pplx.inference._optimize.local import local_maximum, start_at
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._arma.binned.exact import BinnedFilter
 from pplx.models._arma.binned.moments import MomentFilter
+from pplx.models._arma.parts import ARMAParts
+from pplx.models._base.model import Model
 from pplx.models._filter.counts import by_moments
 
 # The posterior's standard deviation of the log of the scale, below which the maximum serves.
@@ -25,15 +31,13 @@ _SHARP = 0.2
 _TOLERANCE = 0.05
 
 
-def _is_plain_hawkes(problem: Problem) -> bool:
-    exact = all(
-        isinstance(problem.model.filter_for(record), BinnedFilter) for record in problem.data
-    )
-    plain = tuple(parameters(problem.model)) == NAMES and len(problem.model.present_parts()) == 2  # type: ignore[attr-defined]
+def _is_plain_hawkes(problem: Problem, model: ARMAParts) -> bool:
+    exact = all(isinstance(model.filter_for(record), BinnedFilter) for record in problem.data)
+    plain = tuple(parameters(model)) == NAMES and len(model.present_parts()) == 2
     return exact and plain and bool(problem.coordinates.free.all())
 
 
-def _at(problem: Problem, values: np.ndarray) -> Any:
+def _at(problem: Problem, values: np.ndarray) -> Model:
     return with_values(problem.model, dict(zip(NAMES, map(as_array, values), strict=True)))
 
 
@@ -44,7 +48,7 @@ def _posterior_mean(problem: Problem, quadrature: Quadrature, found: ScalePoster
     quick = quadrature.likelihoods(np.tile(found.mean, (5, 1)), found.states)[0]
     sound = abs(quick[0, quick.shape[1] // 2] - value) < _TOLERANCE
     if not sound and not quadrature.careful:
-        quadrature = Quadrature(problem.model, problem.data, careful=True)
+        quadrature = Quadrature(quadrature.model, quadrature.data, careful=True)
         return _posterior_mean(problem, quadrature, quadrature.posterior())
     estimate = Estimate(model, sound and not found.cut_off, found.covariance)
     estimate.log_likelihood, estimate.method = (value, 0.0), PosteriorMean.name
@@ -75,16 +79,16 @@ def _posterior_mean(problem: Problem, quadrature: Quadrature, found: ScalePoster
 class PosteriorMean(Method):
     """The mean of an exponential Hawkes process's parameters given counts, under flat priors."""
 
-    name: ClassVar[str] = "posterior-mean"
+    name = "posterior-mean"
 
     def estimate(self, problem: Problem) -> Estimate:
-        cluster_model(problem, self.name)
-        if not _is_plain_hawkes(problem):
+        model = cluster_model(problem, self.name)
+        if not _is_plain_hawkes(problem, model):
             raise PplxError(
                 f"method={self.name!r} takes pplx.Hawkes() with nothing fixed, on counts small "
                 "enough for the exact likelihood. Leave method out, or use pplx.posterior."
             )
-        quadrature = Quadrature(problem.model, problem.data)
+        quadrature = Quadrature(model, counts_in(problem.data))
         return _posterior_mean(problem, quadrature, quadrature.posterior())
 
 
@@ -92,12 +96,12 @@ class PosteriorMean(Method):
 class BinnedDefault(Method):
     """The posterior mean where the bins blur the time scale, and else the maximum."""
 
-    name: ClassVar[str] = "binned"
+    name = "binned"
 
     def estimate(self, problem: Problem) -> Estimate:
-        cluster_model(problem, self.name)
+        model = cluster_model(problem, self.name)
         try:
-            return self._exact(problem)
+            return self._exact(problem, model)
         except TruncationExceeded:
             estimate = Moments().estimate(problem)
             estimate.note(
@@ -107,20 +111,23 @@ class BinnedDefault(Method):
             )
             return estimate
 
-    def _exact(self, problem: Problem) -> Estimate:
-        if _is_plain_hawkes(problem) and problem.optimizer is None and problem.starts is None:
-            quadrature = Quadrature(problem.model, problem.data)
+    def _exact(self, problem: Problem, model: ARMAParts) -> Estimate:
+        if (
+            _is_plain_hawkes(problem, model)
+            and problem.optimizer is None
+            and problem.starts is None
+        ):
+            quadrature = Quadrature(model, counts_in(problem.data))
             found = quadrature.posterior()
             problem.reached(point := np.asarray(problem.coordinates.pack(_at(problem, found.best))))
             sharp = found.log_scale_spread < _SHARP and found.allowed[1] < 10 * found.allowed[0]
-            resolved = found.best[2] > typical_width(problem.data)
+            resolved = found.best[2] > typical_width(quadrature.data)
             if not (sharp or resolved or found.cut_off):
                 return _posterior_mean(problem, quadrature, found)
             sizes = problem.likelihood.refined(_at(problem, found.best), problem.key).sizes
             inverse = found.covariance / np.outer(found.mean, found.mean) * problem.size
-            start = start_at(problem, point, sizes)._replace(
-                inverse_hessian=inverse if sharp else None
-            )
+            start = start_at(problem, point, sizes)
+            start = start._replace(inverse_hessian=inverse if sharp else None)
             estimate = estimate_at(problem, [local_maximum(problem, start, 1e-6)])
             if sharp:
                 estimate.details["intervals"] = {"ar.scale": list(found.allowed)}
@@ -134,11 +141,11 @@ class BinnedDefault(Method):
 class Moments(Method):
     """The maximum of a likelihood that matches each count's predicted mean and variance."""
 
-    name: ClassVar[str] = "moments"
+    name = "moments"
 
     def estimate(self, problem: Problem) -> Estimate:
         model = cluster_model(problem, self.name)
-        rough = problem.but(data=[by_moments(record) for record in problem.data], whole=problem)
+        rough = problem.but(data=list(map(by_moments, counts_in(problem.data))), whole=problem)
         # A model that no filter of moments takes is refused here, with the reason.
         rough.likelihood.refined(model, problem.key)
         estimate = MLE().estimate(rough)

@@ -8,34 +8,38 @@ process would have the data's mean rate.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._data.bins import signed_wholes
 from pplx._data.counts import Counts
-from pplx._data.record import observed_time
+from pplx._data.record import event_count, observed_time
 from pplx._numerics.truncation import Required, Truncation, TruncationExceeded, refine
 from pplx._parameters import with_values
 from pplx.inference._optimize.information import HALF_CHI2_95
 from pplx.models._arma.binned.exact import BinnedFilter, run_pass
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.counts import PaddedCounts
 
 NAMES = ("immigration.rate", "ar.mass", "ar.scale")
 _NODES, _FINE = np.polynomial.chebyshev.chebpts2(5), np.linspace(-1, 1, 81)
 _INTERPOLATE = np.vander(_FINE, 5) @ np.linalg.inv(np.vander(_NODES))
 _FACTORS = np.linspace(-7, 7, 57)  # in standard deviations of the log of the common factor
-# Nats below the top at which a range of depths ends, and at which the walk over scales does.
-_RIM, _NEGLIGIBLE = 5.0, 8.0
+# Nats below the maximum at which a range of depths ends, and at which the range of scales does.
+_DROP, _NEGLIGIBLE = 5.0, 8.0
 _CAREFUL_NODES = 40
 
 
 @compiled
-def _passes(model: Any, values: Any, bins: PaddedCounts, states: int, nodes: int) -> Any:
-    def one(values: Any) -> Any:
+def _passes(
+    model: ARMAParts, values: np.ndarray, bins: PaddedCounts, states: int, nodes: int
+) -> tuple[Array, ...]:
+    def one(values: np.ndarray) -> tuple[Array, ...]:
         at = with_values(model, dict(zip(NAMES, values, strict=True)))
         found = run_pass(at, bins, states, nodes, repeated=True)
         return jnp.sum(found.log_probability), found.weights, found.crowding
@@ -51,7 +55,7 @@ class _Slice(NamedTuple):
     profile: float  # the highest log-likelihood
     best: np.ndarray  # the rate and the mass there
     moments: np.ndarray  # of the rate and the mass: means, logs of standard deviations, correlation
-    depths: tuple[float, float]  # the range that holds it
+    depths: np.ndarray  # the range that holds it
     states: int
     cut_off: bool  # the common factor would leave its grid, as for a process that explodes
 
@@ -71,12 +75,12 @@ class ScalePosterior(NamedTuple):
 
 
 class Quadrature:
-    """A walk over scales, in steps of a factor of two, that adapts the depths as it goes."""
+    """A grid of scales, in steps of a factor of two, with a range of depths adapted to each."""
 
-    def __init__(self, model: Any, data: Sequence[Counts], careful: bool = False) -> None:
+    def __init__(self, model: ARMAParts, data: Sequence[Counts], careful: bool = False) -> None:
         self.model, self.data, self.careful = model, data, careful
         self.nodes, self.crowding = (_CAREFUL_NODES, 1e-6) if careful else (12, 0.03)
-        self.events = float(sum(record.counts.sum() for record in data))
+        self.events = float(event_count(data))
         self.rate = self.events / observed_time(data)
         self.wholes = [(BinnedFilter().pad(model, r), sign) for r, sign in signed_wholes(data)]
         self.limits = (1e-3, np.log(self.events) + 3)
@@ -91,15 +95,14 @@ class Quadrature:
         states = sizes.states
         total, crowding = np.zeros((len(values), len(self.factors))), np.zeros(len(values))
         for bins, sign in self.wholes:
-            logs, weights, crowded = jax.device_get(
-                _passes(self.model, values, bins, states, self.nodes)
-            )
+            passes = _passes(self.model, values, bins, states, self.nodes)
+            logs, weights, crowded = jax.device_get(passes)
             events = np.sum(np.asarray(bins.left) > 0)
             exposure = values[:, 1] * events + values[:, 0] * np.asarray(bins.times)[-1]
             powers = np.log(self.factors) * np.arange(states)[:, None]
-            unborn = np.log(weights @ np.exp(np.minimum(powers, 600)))
-            changes = events * np.log(self.factors) - np.outer(exposure, self.factors - 1) + unborn
-            total += sign * (logs[:, None] + changes)
+            pending = np.log(weights @ np.exp(np.minimum(powers, 600)))
+            change = events * np.log(self.factors) - np.outer(exposure, self.factors - 1) + pending
+            total += sign * (logs[:, None] + change)
             crowding = np.maximum(crowding, crowded)
         if np.isnan(total).any():
             # Few nodes lose every digit of a count that is all but impossible.
@@ -107,13 +110,13 @@ class Quadrature:
                 raise TruncationExceeded("A count is all but impossible at these parameters.")
             self.nodes = _CAREFUL_NODES
             return self._likelihoods(values, sizes)
-        roomy = crowding[np.argmax(total.max(axis=1))] < self.crowding
-        return total, {} if roomy else sizes.doubled_unless("states", False)
+        enough = crowding[np.argmax(total.max(axis=1))] < self.crowding
+        return total, {} if enough else sizes.doubled_unless("states", False)
 
     def _parameters(self, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.rate * np.exp(-depths), -np.expm1(-depths)
 
-    def _slice(self, scale: float, depths: Any, states: int, floor: float) -> _Slice:
+    def _slice(self, scale: float, depths: np.ndarray, states: int, floor: float) -> _Slice:
         """The range of depths is moved until it holds the peak, unless that is below `floor`."""
         for _ in range(12):
             low, high = np.clip(depths, *self.limits)
@@ -121,44 +124,45 @@ class Quadrature:
             middle, half = (low + high) / 2, (high - low) / 2
             values = np.column_stack([*self._parameters(middle + half * _NODES), [scale] * 5])
             logs, states = self.likelihoods(values, states)
-            tops = logs.max(axis=1)
-            bend, slope, level = np.polyfit(_NODES, np.nan_to_num(tops, neginf=-1e12), 2)
-            bend = min(bend, -0.5)
-            peak = np.clip(-slope / (2 * bend), *(np.array(self.limits) - middle) / half)
-            height = level + peak * (slope + bend * peak)
-            reach = np.sqrt(1.5 * _RIM / -bend)
+            profiles = logs.max(axis=1)
+            # The parabola `a x^2 + b x + c` through the profile locates its peak.
+            a, b, c = np.polyfit(_NODES, np.nan_to_num(profiles, neginf=-1e12), 2)
+            a = min(a, -0.5)
+            peak = np.clip(-b / (2 * a), *(np.array(self.limits) - middle) / half)
+            maximum = c + peak * (b + a * peak)
+            radius = np.sqrt(1.5 * _DROP / -a)
             if peak * half + middle <= self.limits[0] + 1e-9:
-                reach = min(reach, 1.5 * _RIM / abs(slope + 2 * bend * peak))
-            depths = middle + half * (np.clip(peak, -3, 3) + np.array([-reach, reach]))
-            drops = (_INTERPOLATE @ tops).max() - tops[[0, -1]]
-            closed = (drops > 0.8 * _RIM) | np.isclose((low, high), self.limits)
-            if (closed.all() and drops.max() < 8 * _RIM) or height < floor:
+                radius = min(radius, 1.5 * _DROP / abs(b + 2 * a * peak))
+            depths = middle + half * (np.clip(peak, -3, 3) + np.array([-radius, radius]))
+            drops = (_INTERPOLATE @ profiles).max() - profiles[[0, -1]]
+            closed = (drops > 0.8 * _DROP) | np.isclose((low, high), self.limits)
+            if (closed.all() and drops.max() < 8 * _DROP) or maximum < floor:
                 break
             if not closed.all() and abs(peak) < 0.7:
                 depths = np.where(closed, (low, high), middle + 1.6 * half * np.array([-1, 1]))
         grid = middle + half * _FINE
         fine = _INTERPOLATE @ logs
         rate, mass = (np.outer(x, self.factors) for x in self._parameters(grid))
-        top = np.unravel_index(np.argmax(fine), fine.shape)
+        mode = np.unravel_index(np.argmax(fine), fine.shape)
         # The prior is flat in the rate and in the mass, which is below one.
         allowed = np.clip(-np.log(mass) / np.log(self.factors[1] / self.factors[0]) + 0.5, 0, 1)
-        weights = np.exp(fine - fine[top]) * rate * self.factors * allowed + 1e-300
+        weights = np.exp(fine - fine[mode]) * rate * self.factors * allowed + 1e-300
         weights[[0, -1]] /= 2
         pair, shares = np.array([rate.ravel(), mass.ravel()]), weights.ravel() / weights.sum()
         within = np.cov(pair, aweights=shares, ddof=0)
         spreads = np.sqrt(np.maximum(np.diag(within), 1e-200))
         return _Slice(
             scale,
-            fine[top] + np.log(half * weights.sum()),
-            fine[top],
-            np.array([rate[top], mass[top]]),
+            fine[mode] + np.log(half * weights.sum()),
+            fine[mode],
+            np.array([rate[mode], mass[mode]]),
             np.array([*pair @ shares, *np.log(spreads), within[0, 1] / spreads.prod()]),
-            (depths[0], depths[1]),
+            depths,
             states,
-            top[1] in (0, len(self.factors) - 1),
+            mode[1] in (0, len(self.factors) - 1),
         )
 
-    def _walk(self) -> tuple[list[_Slice], float]:
+    def _slices(self) -> tuple[list[_Slice], float]:
         widths = np.concatenate([record.widths for record in self.data])
         counts = np.concatenate([record.counts for record in self.data])
         width, span = np.median(widths), max(record.end - record.start for record in self.data)
@@ -166,27 +170,27 @@ class Quadrature:
         dispersion = np.mean((counts - self.rate * widths) ** 2 / (self.rate * widths))
         depth = np.log(max(dispersion, 1.5)) / 2
         start = min(max(width / 8, 1 / self.rate if width * self.rate < 2 else 0), bound / 4)
-        slices = [self._slice(start, (depth - 0.3, depth + 0.9), 32, -np.inf)]
+        slices = [self._slice(start, depth + np.array([-0.3, 0.9]), 32, -np.inf)]
         stopped: TruncationExceeded | None = None
         for step in (2.0, 0.5):
-            line = slices[:1]
-            while line[-1].scale < bound if step > 1 else line[-1].scale > widths.min() / 64:
-                last, before = line[-1], line[max(len(line) - 2, 0)]
+            series = slices[:1]
+            while series[-1].scale < bound if step > 1 else series[-1].scale > widths.min() / 64:
+                last, before = series[-1], series[max(len(series) - 2, 0)]
                 highest = max(s.log_mass + np.log(s.scale) for s in slices)
-                top = max(s.profile for s in slices)
-                faded = last.log_mass + np.log(last.scale) < highest - _NEGLIGIBLE
-                if faded and last.profile < top - 2 * HALF_CHI2_95 and last is not before:
+                best = max(s.profile for s in slices)
+                negligible = last.log_mass + np.log(last.scale) < highest - _NEGLIGIBLE
+                if negligible and last.profile < best - 2 * HALF_CHI2_95 and last is not before:
                     break
                 scale = bound if last.scale * step > bound / 1.3 else last.scale * step
                 depths = np.add(last.depths, np.mean(last.depths) - np.mean(before.depths))
                 try:
-                    line.append(self._slice(scale, depths, last.states, top - 2 * _NEGLIGIBLE))
+                    series.append(self._slice(scale, depths, last.states, best - 2 * _NEGLIGIBLE))
                 except TruncationExceeded as error:
                     if step < 1:
                         raise
                     bound, stopped = last.scale, error
                     break
-                slices.append(line[-1])
+                slices.append(series[-1])
         slices.sort(key=lambda s: s.scale)
         # The prior may end early only where the likelihood has clearly fallen.
         if stopped and slices[-1].profile > max(s.profile for s in slices) - 2 * HALF_CHI2_95:
@@ -194,10 +198,10 @@ class Quadrature:
         return slices, bound
 
     def posterior(self) -> ScalePosterior:
-        """Walk over the scales, and integrate between them."""
+        """Integrate over the scale, with cubic splines between the slices."""
         from scipy.interpolate import CubicSpline
 
-        slices, bound = self._walk()
+        slices, bound = self._slices()
         knots = np.log([s.scale for s in slices])
         table = np.array([[s.log_mass, s.profile, *s.best, *s.moments] for s in slices])
         grid = np.linspace(knots[0], knots[-1], 2001)
@@ -213,22 +217,21 @@ class Quadrature:
         spreads, correlation = np.exp(log_spreads), np.clip(correlation, -1, 1)
         alike = np.where(np.eye(2)[..., None], 1.0, correlation)
         covariance[:2, :2] += (spreads[:, None] * spreads * alike) @ weights
-        top = np.argmax(profile)
+        mode = np.argmax(profile)
         # The profile may go on rising, about linearly, from the shortest scale to zero.
-        highest = max(profile[top], 2 * slices[0].profile - slices[1].profile)
-        inside = scales[profile >= min(highest - HALF_CHI2_95, profile[top])]
+        highest = max(profile[mode], 2 * slices[0].profile - slices[1].profile)
+        inside = scales[profile >= min(highest - HALF_CHI2_95, profile[mode])]
+        shortest = 0.0 if inside[0] == scales[0] else float(inside[0])
+        longest = np.inf if inside[-1] == scales[-1] else float(inside[-1])
         low, high = np.interp([0.025, 0.975], np.cumsum(weights), scales)
         nearest = slices[np.argmin(np.abs(knots - np.log(mean[2])))]
         return ScalePosterior(
             mean,
             covariance,
-            np.array([*np.maximum([rest[0][top], rest[1][top]], 1e-3 * mean[:2]), scales[top]]),
+            np.array([*np.maximum([rest[0][mode], rest[1][mode]], 1e-3 * mean[:2]), scales[mode]]),
             float(np.sqrt(weights @ (grid - weights @ grid) ** 2)),
             (float(low), float(high)),
-            (
-                0.0 if inside[0] == scales[0] else float(inside[0]),
-                np.inf if inside[-1] == scales[-1] else float(inside[-1]),
-            ),
+            (shortest, longest),
             float(bound),
             nearest.states,
             nearest.cut_off,

@@ -1,8 +1,10 @@
-"""What the methods for counts need of their records."""
+"""The checks that a method for counts makes of its model and its records."""
 
-from typing import Any
+from typing import cast
 
-from pplx._data.counts import Counts
+import numpy as np
+
+from pplx._data.counts import counts_in
 from pplx._errors import PplxError
 from pplx.inference._problem import Problem
 from pplx.models._arma.model import ClusterModel
@@ -10,13 +12,13 @@ from pplx.models._arma.model import ClusterModel
 
 def check_counts(problem: Problem, method: str) -> None:
     """Refuse events."""
-    if not isinstance(problem.data[0], Counts):
+    if not counts_in(problem.data):
         raise PplxError(
             f"method={method!r} is for Counts. Leave it out, or bin the events with Events.bin."
         )
 
 
-def cluster_model(problem: Problem, method: str) -> Any:
+def cluster_model(problem: Problem, method: str) -> ClusterModel:
     """The model, if it is of the ARMA family and the data are counts."""
     check_counts(problem, method)
     if not isinstance(problem.model, ClusterModel):
@@ -25,3 +27,8 @@ def cluster_model(problem: Problem, method: str) -> Any:
             f"{problem.model.display_name()}, leave it out."
         )
     return problem.model
+
+
+def model_at(problem: Problem, point: np.ndarray) -> ClusterModel:
+    """The model at a point, for a problem that has passed `cluster_model`."""
+    return cast(ClusterModel, problem.coordinates.unpack(point))

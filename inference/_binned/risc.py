@@ -1,8 +1,6 @@
-"""Recursive identification with sample correction, after Schneider and Weber (2023)."""
+"""Recursive identification with sample correction: Schneider and Weber (2023), Algorithm 1."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +14,8 @@ from pplx._memory import affordable
 from pplx._parameters import replace
 from pplx._types import Key
 from pplx.inference._binned.correction import correct
-from pplx.inference._binned.imputation import Imputation, buffer_sizes, rebuilt
-from pplx.inference._problem import Problem
+from pplx.inference._binned.imputation import Imputation, buffer_sizes, imputed
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.likelihood import Likelihood
 from pplx.models._base.simulator import SimulationSettings
 from pplx.models._filter.counts import padded_counts
@@ -31,7 +29,7 @@ _MOST_BRANCHING = 0.99
 
 
 @compiled
-def _subcritical(model: Any, edges: Any) -> Any:
+def _subcritical(model: ARMAParts, edges: np.ndarray) -> ARMAParts:
     """The model with no more offspring than can be simulated over the window."""
     weight = model.ar_term.known_weight(jnp.linspace(edges[0], edges[1], 257)).mean()
     branching = weight * model.ar.integral_to(edges[1] - edges[0])
@@ -75,7 +73,7 @@ class RISC(Imputation):
     max_iterations: int = 20
     early_stopping: bool = True
 
-    name: ClassVar[str] = "risc"
+    name = "risc"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,39 +86,36 @@ class RISC(Imputation):
         if self.thinning not in _THINNINGS:
             raise PplxError(f"thinning must be one of {_THINNINGS}; got {self.thinning!r}.")
 
-    def _candidates(self, model: Any, counts: Counts, key: Key) -> list[Events]:
+    def _candidates(self, model: ARMAParts, counts: Counts, key: Key) -> list[Events]:
         """Simulated paths, corrected to the counts."""
         bins, edges, keys = padded_counts(counts), counts.all_edges, random.split(key)
-        order = SimulationSettings(edges[0], edges[-1], None, keys[0], int(self.paths))
-        drawn = np.asarray(draw_records(_subcritical(model, edges[[0, -1]]), order).times)
+        settings = SimulationSettings(edges[0], edges[-1], None, keys[0], int(self.paths))
+        drawn = np.asarray(draw_records(_subcritical(model, edges[[0, -1]]), settings).times)
         firsts = np.array([np.searchsorted(times, edges) for times in drawn])
         firsts = np.pad(firsts, ((0, 0), (0, len(bins.counts) + 1 - len(edges))), "edge")
         simulated = np.diff(firsts) * (np.asarray(bins.counts) > 0)
-        largest, events = (
-            max(simulated.max(), counts.all_counts.max()),
-            max(firsts.max(), counts.all_counts.sum()),
-        )
-        sizes = buffer_sizes(model, counts, largest, events)
+        largest = max(simulated.max(), counts.all_counts.max())
+        sizes = buffer_sizes(model, counts, largest, max(firsts.max(), counts.all_counts.sum()))
         times = np.zeros((len(drawn), sizes.capacity))
         times[:, : firsts.max()] = drawn[:, : firsts.max()] - counts.start
         options = (self.thickening, self.thinning == "at-once", keys[1])
-        return rebuilt(counts, lambda s: correct(model, bins, times, firsts, s, *options), sizes)
+        return imputed(counts, lambda s: correct(model, bins, times, firsts, s, *options), sizes)
 
-    def _rebuild(
-        self, problem: Problem, model: Any, previous: Sequence[Events], key: Key
-    ) -> Sequence[Events]:
-        def height(events: Events) -> float:
+    def _impute(
+        self, model: ARMAParts, data: list[Counts], previous: list[Events], key: Key
+    ) -> list[Events]:
+        def score(events: Events) -> float:
             return float(Likelihood(model, [events]).refined(model, key).value)
 
         def chosen(counts: Counts, old: Events, key: Key) -> Events:
-            least = height(old) if self.monotone else None
+            least = score(old) if self.monotone else None
             for attempt in range(_ATTEMPTS):
                 candidates = self._candidates(model, counts, random.fold_in(key, attempt))
-                best = max(candidates, key=height) if len(candidates) > 1 else candidates[0]
-                if least is None or height(best) >= least:
+                best = max(candidates, key=score) if len(candidates) > 1 else candidates[0]
+                if least is None or score(best) >= least:
                     return best
             return old
 
         keys = random.split(key, len(previous))
-        events = [chosen(*each) for each in zip(problem.data, previous, keys, strict=True)]
+        events = [chosen(*each) for each in zip(data, previous, keys, strict=True)]
         return previous if all(a is b for a, b in zip(events, previous, strict=True)) else events

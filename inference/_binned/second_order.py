@@ -1,8 +1,8 @@
-"""Published ways to fit counts by their autocovariance: INAR least squares, and Whittle's."""
+"""Two published estimators that use the autocovariance of counts: INAR, and Whittle's."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._data.bins import equal_width
-from pplx._data.counts import Counts
+from pplx._data.counts import Counts, counts_in
 from pplx._errors import PplxError, whole_number
 from pplx._memory import affordable
 from pplx.inference._binned.records import check_counts, cluster_model
@@ -18,6 +18,7 @@ from pplx.inference._count_diagnostics import placement_diagnostics
 from pplx.inference._optimize.information import uncertainty
 from pplx.inference._optimize.multistart import starting_points
 from pplx.inference._problem import Estimate, Method, Problem
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.capabilities import StationaryModel, as_capable
 from pplx.models._inarma.model import INARMA
 
@@ -30,12 +31,13 @@ def _width(problem: Problem, method: str) -> float:
         raise PplxError(f"method={method!r} solves by least squares. Leave optimizer out.")
     if problem.size < 4 * problem.coordinates.free.sum():
         raise PplxError(f"method={method!r} needs at least four bins for each parameter.")
-    return equal_width(f"method={method!r}", "Leave method out, or use 'risc'.", *problem.data)
+    remedy = "Leave method out, or use 'risc'."
+    return equal_width(f"method={method!r}", remedy, *counts_in(problem.data))
 
 
 def _least_squares(problem: Problem, residuals: Callable[[Any], np.ndarray]) -> Estimate:
     """The model whose residuals, in standard deviations, are least. It has no standard errors."""
-    from scipy.optimize import least_squares
+    from scipy.optimize import OptimizeResult, least_squares
 
     coordinates, free = problem.coordinates, problem.coordinates.free
     if not free.any():
@@ -49,7 +51,7 @@ def _least_squares(problem: Problem, residuals: Callable[[Any], np.ndarray]) -> 
             found = residuals(coordinates.unpack(point(values)))
         return np.nan_to_num(found, nan=1e9).clip(-1e9, 1e9)
 
-    def descend(start: np.ndarray, nats: float, steps: int) -> Any:
+    def descend(start: np.ndarray, nats: float, steps: int) -> OptimizeResult:
         share = np.clip(nats / max(np.sum(errors(start) ** 2) / 2, nats), 1e-13, 1e-4)
         return least_squares(errors, start, ftol=share, xtol=1e-10, max_nfev=steps)
 
@@ -59,8 +61,8 @@ def _least_squares(problem: Problem, residuals: Callable[[Any], np.ndarray]) -> 
         raise PplxError("No start is a stationary model. Check the fixed parameters.")
     # A true minimum is polished in a few steps. Along a ridge, more would gain nothing.
     converged, best = best.success, descend(best.x, 1e-11, 15)
-    slopes = best.jac @ np.eye(len(free))[free]
-    matrix = slopes.T @ slopes
+    jacobian = best.jac @ np.eye(len(free))[free]
+    matrix = jacobian.T @ jacobian
     loose = {int(i): "both" for i in np.flatnonzero(free & (np.diag(matrix) < 1e-4))}
     found = uncertainty(coordinates, point(best.x), matrix, loose).diagnostics
     estimate = Estimate(coordinates.unpack(point(best.x)), True, None, found)
@@ -69,7 +71,7 @@ def _least_squares(problem: Problem, residuals: Callable[[Any], np.ndarray]) -> 
     return estimate
 
 
-def _regression(data: Sequence[Counts], lags: int) -> Any:
+def _regression(data: Sequence[Counts], lags: int) -> np.ndarray:
     """The triangular factor of the columns: ones, the lagged counts, and the counts."""
     blocks = []
     for record in data:
@@ -80,7 +82,7 @@ def _regression(data: Sequence[Counts], lags: int) -> Any:
 
 
 @compiled
-def _binned_coefficients(model: Any, edges: np.ndarray) -> Array:
+def _binned_coefficients(model: ARMAParts, edges: np.ndarray) -> Array:
     return jnp.append(model.immigration.rate * edges[1], jnp.diff(model.ar.integral_to(edges)))
 
 
@@ -88,18 +90,15 @@ def _binned_coefficients(model: Any, edges: np.ndarray) -> Array:
 class InarLeastSquares(Method):
     """Regress each count on the earlier ones, after Kirchner. It suits only narrow bins."""
 
-    name: ClassVar[str] = "inar"
+    name = "inar"
 
     def estimate(self, problem: Problem) -> Estimate:
-        discrete, bins = isinstance(problem.model, INARMA), int(problem.size)
-        model: Any = problem.model if discrete else cluster_model(problem, self.name)
-        if discrete:
-            plain = model.p and not model.q and model.immigration is None
+        model, bins = problem.model, int(problem.size)
+        if isinstance(model, INARMA):
+            order, plain = model.p, model.p > 0 and not model.q and model.immigration is None
         else:
-            plain = {*model.present_parts()} == {
-                "immigration",
-                "ar",
-            } and model.immigration.is_constant
+            parts = cluster_model(problem, self.name).present_parts()
+            order, plain = 0, {*parts} == {"immigration", "ar"} and parts["immigration"].is_constant
         if not plain:
             raise PplxError(
                 "method='inar' needs an AR part alone, with a constant rate and no marks. For "
@@ -107,37 +106,37 @@ class InarLeastSquares(Method):
             )
         width, least = _width(problem, self.name), int(problem.coordinates.free.sum())
         most = max(int(min(bins / 8, _MOST_LAGS, _MOST_CELLS / bins)), least)
-        factor = _regression(problem.data, model.p if discrete else most)
+        factor = _regression(counts_in(problem.data), order or most)
         # The squared error that is left with 0, 1, 2, ... lags.
         left = np.cumsum(factor[::-1, -1] ** 2)[-2::-1] + 1e-9
         aic = bins * np.log(left) + 2 * np.arange(len(left))
-        lags = model.p if discrete else least + int(np.argmin(aic[least:]))
+        lags = order or least + int(np.argmin(aic[least:]))
         design, target = factor[: lags + 1, : lags + 1], factor[: lags + 1, -1]
         edges, noise = width * np.arange(lags + 1), np.sqrt(left[lags] / bins)
 
         def residuals(at: Any) -> np.ndarray:
-            values = np.append(at.rate, at.ar) if discrete else _binned_coefficients(at, edges)
+            values = np.append(at.rate, at.ar) if order else _binned_coefficients(at, edges)
             return (design @ np.asarray(values) - target) / noise
 
         estimate = _least_squares(problem, residuals)
         estimate.details["coefficients"] = np.linalg.lstsq(design, target)[0]
-        if not discrete:
+        if not isinstance(model, INARMA):
             # It leaves out the offspring in their parent's bin, so is biased far sooner.
-            estimate.diagnostics += placement_diagnostics(
-                problem, estimate.model, self.name, share=0.2
-            )
+            estimate.diagnostics += placement_diagnostics(problem, estimate.model, self.name, 0.2)
         return estimate
 
 
-def binned_spectrum(model: Any, width: float, angles: np.ndarray, aliases: int | None) -> Any:
+def binned_spectrum(
+    model: StationaryModel, width: float, angles: np.ndarray, aliases: int | None
+) -> np.ndarray:
     """The spectrum of the counts: each frequency with all that the bins fold onto it."""
     spectrum, kept = model.second_order().spectrum, _ALIASES if aliases is None else aliases
     folded = np.abs(angles[:, None] + 2 * np.pi * np.arange(-kept, kept + 1))
     total = np.sum(spectrum(folded.ravel() / width).reshape(folded.shape) / folded**2, axis=1)
     if aliases is None:
         # The rest of the sum is an integral over the inverse of the frequency, to about 1e-5.
-        (nodes, weights), top = _TAIL_RULE, 1 / (np.pi * (2 * kept + 1))
-        total += top / (2 * np.pi) * weights @ spectrum(2 / (top * (nodes + 1) * width))
+        (nodes, weights), end = _TAIL_RULE, 1 / (np.pi * (2 * kept + 1))
+        total += end / (2 * np.pi) * weights @ spectrum(2 / (end * (nodes + 1) * width))
     return 4 * width * np.sin(angles / 2) ** 2 * total
 
 
@@ -154,7 +153,7 @@ class Whittle(Method):
 
     aliases: int | None = None
 
-    name: ClassVar[str] = "whittle"
+    name = "whittle"
 
     def __post_init__(self) -> None:
         if self.aliases is not None:
@@ -168,26 +167,24 @@ class Whittle(Method):
             raise PplxError(
                 f"method='whittle' needs a stationary model, not {model.display_name()}."
             )
-        series = [record.counts for record in problem.data]
+        series = [record.counts for record in counts_in(problem.data)]
         angles = np.concatenate([2 * np.pi * np.fft.rfftfreq(len(x))[1:] for x in series])
-        power = np.concatenate(
-            [np.abs(np.fft.rfft(x - x.mean())[1:]) ** 2 / len(x) for x in series]
-        )
+        periodograms = [np.abs(np.fft.rfft(x - x.mean())[1:]) ** 2 / len(x) for x in series]
+        power = np.concatenate(periodograms)
         if not power.any():
             raise PplxError("The counts do not vary, so they have no spectrum. Leave method out.")
 
-        def ratios(at: Any) -> np.ndarray:
+        def deviances(at: StationaryModel) -> np.ndarray:
             try:
                 spectrum = binned_spectrum(at, width, angles, self.aliases)
             except PplxError:  # not stationary
                 return np.full(len(angles), np.nan)
-            return np.maximum(power, 1e-12 * power.mean()) / spectrum
-
-        def deviances(at: Any) -> np.ndarray:
-            ratio = ratios(at)
+            ratio = np.maximum(power, 1e-12 * power.mean()) / spectrum
             return np.sign(ratio - 1) * np.sqrt(2 * np.maximum(ratio - 1 - np.log(ratio), 0.0))
 
         estimate = _least_squares(problem, deviances)
-        spectrum = binned_spectrum(estimate.model, width, angles, self.aliases)
+        spectrum = binned_spectrum(
+            cast(StationaryModel, estimate.model), width, angles, self.aliases
+        )
         estimate.details["objective"] = float(np.sum(np.log(spectrum) + power / spectrum))
         return estimate

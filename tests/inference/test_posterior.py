@@ -18,7 +18,8 @@ import pplx
 from pplx import immigration, kernels
 from pplx.inference._bayes.density import Prior, free_entries
 from pplx.inference._bayes.marginal import _find_modes
-from pplx.inference._bayes.priors import chosen_priors, swayed
+from pplx.inference._bayes.priors import chosen_priors, tail_warnings
+from pplx.inference._bayes.result import mixing_warnings
 from pplx.inference._coordinates import Coordinates
 from pplx.inference._problem import Problem
 
@@ -79,9 +80,8 @@ def test_arviz_agrees_on_the_diagnostics(poisson):
 
 def test_poor_mixing_and_divergences_are_reported(poisson):
     apart = {RATE: poisson.samples[RATE] + np.repeat([0.0, 1.0], 1000)}
-    doubts = dataclasses.replace(
-        poisson, samples=apart, diverged=np.eye(2, 1000) > 0
-    ).mixing_warnings()
+    poor = dataclasses.replace(poisson, samples=apart, diverged=np.eye(2, 1000) > 0)
+    doubts = mixing_warnings(poor)
     assert "mix poorly" in doubts[0] and "2 of 2000 draws diverged" in doubts[1]
 
 
@@ -172,8 +172,8 @@ def test_the_default_priors_follow_the_unit_of_time():
     one, other = (chosen_priors(pplx.Hawkes(), [r], paths, None) for r in (DOZEN, stretched))
     shifts = [float(other[path].loc - one[path].loc) for path in paths]
     np.testing.assert_allclose(shifts, np.log(1e6) * np.array([-1, 0, 1]), atol=1e-9)
-    assert not swayed({RATE: one[RATE]}, {RATE: np.array([1.0, 2.0])})
-    assert "tail of the default prior" in swayed({RATE: one[RATE]}, {RATE: np.array([1e6, 2e6])})[0]
+    assert not tail_warnings({RATE: one[RATE]}, {RATE: np.array([1.0, 2.0])})
+    assert "tail of the default prior" in tail_warnings({RATE: one[RATE]}, {RATE: np.array([1e6, 2e6])})[0]
 
 
 @pytest.mark.parametrize(
