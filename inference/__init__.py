@@ -13,14 +13,12 @@ from pplx.inference._compare import compare
 from pplx.inference._decluster import Declustering, decluster
 from pplx.inference._em import EM
 from pplx.inference._fit import FitInterrupted, fit
-from pplx.inference._forecast.result import Forecast
-from pplx.inference._forecast.verb import forecast
-from pplx.inference._immigrant_test import monte_carlo_pvalue
+from pplx.inference._forecast import Forecast, forecast
 from pplx.inference._load import load
 from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE
 from pplx.inference._palm import empirical_palm_intensity
-from pplx.inference._residuals import Residuals, residuals
+from pplx.inference._residuals import Residuals, monte_carlo_pvalue, residuals
 from pplx.inference._result import Fit
 from pplx.inference._study.checkpoint import load_study
 from pplx.inference._study.table import study_summary

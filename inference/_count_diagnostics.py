@@ -1,15 +1,14 @@
-"""Reasons to doubt a fit to counts: a time scale that the bins hide, and a model that misfits."""
+"""Diagnostics of a fit to counts: a time scale that the bins hide, and lack of fit."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 from jax import random
+from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._data.bins import typical_width
 from pplx._data.counts import counts_in
-from pplx._errors import Diagnostic
 from pplx._numerics.truncation import TruncationExceeded
 from pplx._parameters import child_parts, parameters
 from pplx.inference._coordinates import entries
@@ -17,8 +16,9 @@ from pplx.inference._intervals import optimum_at
 from pplx.inference._optimize.information import HALF_CHI2_95
 from pplx.inference._optimize.profile import profile_intervals
 from pplx.inference._problem import Estimate, Problem
-from pplx.inference._residuals import Residuals
+from pplx.inference._residuals import Residuals, gaps_of
 from pplx.kernels._base import Kernel
+from pplx.models._base.model import Model
 from pplx.models._filter.counts import APPROXIMATE, CountFilter
 
 _MISFIT_PVALUE = 1e-6
@@ -38,9 +38,9 @@ def hidden_scale(name: str, low: float, high: float) -> str:
     )
 
 
-def _hidden_kernels(problem: Problem, model: Any, share: float) -> list[str]:
+def _hidden_kernels(problem: Problem, model: Model, share: float) -> list[str]:
     """A phrase for each kernel of which more than this share lies within one bin."""
-    lags, found = np.array([typical_width(problem.data), problem.coordinates.unit]), []
+    lags, found = np.array([typical_width(counts_in(problem.data)), problem.coordinates.unit]), []
     for name, kernel in child_parts(model, Kernel).items():
         within, mass = np.asarray(_cumulative(kernel, lags))
         if mass > 0.01 and within > share * mass:
@@ -48,22 +48,18 @@ def _hidden_kernels(problem: Problem, model: Any, share: float) -> list[str]:
     return found
 
 
-def placement_diagnostics(
-    problem: Problem, model: Any, method: str, share: float = 0.85
-) -> list[Diagnostic]:
-    """Warnings for a method that guesses or ignores what happens inside bins this wide."""
-    return [
-        Diagnostic(
+def note_wide_bins(problem: Problem, estimate: Estimate, method: str, share: float = 0.85) -> None:
+    """Warn of a method that guesses or ignores what happens inside bins this wide."""
+    for phrase in _hidden_kernels(problem, estimate.model, share):
+        estimate.note(
             "wide-bins",
             f"The bins are too wide for method={method!r}: {phrase}, so its time scale owes more "
             "to the method than to the data. Leave method out.",
         )
-        for phrase in _hidden_kernels(problem, model, share)
-    ]
 
 
 @compiled
-def _cumulative(kernel: Any, lags: np.ndarray) -> Any:
+def _cumulative(kernel: Kernel, lags: np.ndarray) -> Array:
     return kernel.integral_to(lags)
 
 
@@ -81,10 +77,8 @@ def note_scale_intervals(problem: Problem, estimate: Estimate) -> None:
         if kernel.total_mass() < 1e-4 or error < 0.5 * float(parameters(model)[name].value):
             continue
         try:
-            optimum = optimum_at(problem, model)
-            found = profile_intervals(
-                problem, [optimum], [names.index(name)], HALF_CHI2_95, 0.05, limits=limits
-            )
+            optima, indices = [optimum_at(problem, model)], [names.index(name)]
+            found = profile_intervals(problem, optima, indices, HALF_CHI2_95, 0.05, limits=limits)
             low, high = np.where(np.isnan(found.ends[0]), (0.0, np.inf), found.ends[0]).tolist()
         except TruncationExceeded:
             low, high = 0.0, np.inf
@@ -93,25 +87,25 @@ def note_scale_intervals(problem: Problem, estimate: Estimate) -> None:
             estimate.note("wide-bins", hidden_scale(name, low, high), name)
 
 
-def _misfit(problem: Problem, model: Any) -> list[str]:
-    """A warning if the randomised residuals reject the model beyond reasonable doubt."""
+def _note_misfit(problem: Problem, estimate: Estimate) -> None:
+    """Warn if the randomised residuals reject the model decisively."""
+    model, key, data = estimate.model, problem.key, problem.data
     try:
-        each = [
-            model.filter_for(record).gaps(model, record, random.fold_in(problem.key, index))[0][:-1]
-            for index, record in enumerate(problem.data)
-        ]
+        each = [gaps_of(model, x, random.fold_in(key, i))[0][:-1] for i, x in enumerate(data)]
     except TruncationExceeded:
-        return []
+        return
     found = Residuals(np.concatenate(each))
     tests = {
         "are not spread as it predicts (Kolmogorov-Smirnov": found.ks_pvalue,
         "depend on one another (Ljung-Box": found.ljung_box_pvalue,
     }
-    failed = [f"{what} p = {p:.1g})" for what, p in tests.items() if p < _MISFIT_PVALUE]
-    return [
-        f"The model suits these counts badly: its residuals {' and '.join(failed)}. The standard "
-        "errors are then too small. Look for a trend, a weekly or seasonal pattern, or outbreaks."
-    ] * bool(failed)
+    if failed := [f"{what} p = {p:.1g})" for what, p in tests.items() if p < _MISFIT_PVALUE]:
+        estimate.note(
+            "misfit",
+            f"The model suits these counts badly: its residuals {' and '.join(failed)}. The "
+            "standard errors are then too small. Look for a trend, a weekly or seasonal pattern, "
+            "or outbreaks.",
+        )
 
 
 def diagnose_counts(problem: Problem, estimate: Estimate) -> None:
@@ -123,13 +117,11 @@ def diagnose_counts(problem: Problem, estimate: Estimate) -> None:
         return
     if problem.likelihood.exact and "intervals" not in estimate.details:
         note_scale_intervals(problem, estimate)
-    for phrase in (
-        () if problem.likelihood.exact else _hidden_kernels(problem, estimate.model, 0.95)
-    ):
+    hidden = [] if problem.likelihood.exact else _hidden_kernels(problem, estimate.model, 0.95)
+    for phrase in hidden:
         estimate.note(
             "wide-bins",
             f"The bins are too wide to show the time scale: {phrase}, so its standard errors are "
             "only a rough guide. pplx.Hawkes() gives the interval that the data allow.",
         )
-    for text in _misfit(problem, estimate.model):
-        estimate.note("misfit", text)
+    _note_misfit(problem, estimate)

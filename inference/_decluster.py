@@ -1,8 +1,9 @@
-"""Declustering: where each event came from, given the whole record."""
+"""Stochastic declustering: the probability of each event's origin, given the whole record."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jax import random
@@ -13,10 +14,11 @@ from pplx._data.tree import ORIGINS, Tree
 from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
+from pplx._types import KeyLike
 from pplx.models._base.capabilities import BranchingModel, Origins, as_capable
 from pplx.models._base.clocks import as_given
 from pplx.models._base.ensemble import SAMPLERS
-from pplx.models._base.model import emit_warnings
+from pplx.models._base.model import ModelLike, emit_warnings
 from pplx.models._base.preparation import as_records, prepare
 
 if TYPE_CHECKING:
@@ -63,12 +65,12 @@ class Declustering:
         """The probability of that parent, which is sampled where the model has hidden state."""
         return self._likeliest[1]
 
-    def sample(self, key: Any) -> Tree:
+    def sample(self, key: KeyLike) -> Tree:
         """Draw a family tree, given the whole record."""
         tree, move = self._origins.draw_tree(as_key(key)), self._clock.move_to(self.events.clock)
         return dataclasses.replace(tree, parent_time=move(tree.parent_time))
 
-    def sample_immigrants(self, key: Any, draws: int = 1) -> np.ndarray:
+    def sample_immigrants(self, key: KeyLike, draws: int = 1) -> np.ndarray:
         """Draw which events are immigrants, given the whole record: a row for each draw."""
         draws = affordable("draws", whole_number("draws", draws), 16 * (len(self.events) + 32))
         drawn = self._origins.draw_immigrants(draws, as_key(key))
@@ -82,16 +84,19 @@ class Declustering:
         return pd.DataFrame({"time": self.events.recorded_times} | columns)
 
     def __repr__(self) -> str:
-        shares = {
-            origin: np.sum(getattr(self, origin)) / max(len(self.events), 1) for origin in ORIGINS
-        }
+        shares = {name: np.sum(getattr(self, name)) / max(len(self.events), 1) for name in ORIGINS}
         listed = "".join(f", {share:.1%} {origin}" for origin, share in shares.items() if share)
         return f"Declustering({len(self.events)} events{listed})"
 
 
 def decluster(
-    model: Any, events: Any, *, method: str = "auto", key: Any = 0, progress: bool | None = None
-) -> Any:
+    model: ModelLike,
+    events: Events | Sequence[Events],
+    *,
+    method: str = "auto",
+    key: KeyLike = 0,
+    progress: bool | None = None,
+) -> Declustering | list[Declustering]:
     """Each event's probability of being an immigrant, MA or AR offspring, as a `Declustering`.
 
     Args:
@@ -107,22 +112,24 @@ def decluster(
     array([0.   , 0.155])
     """
     model, records = prepare(model, events)
-    model = as_capable(
-        model, BranchingModel, "decluster", "Use a model of the ARMA family, such as Hawkes."
-    )
+    remedy = "Use a model of the ARMA family, such as Hawkes."
+    model = as_capable(model, BranchingModel, "decluster", remedy)
     if not events_in(records):
         raise PplxError(
-            "decluster takes Events, and counts have no family tree to show. Pass the events' times."
+            "decluster takes Events, and counts have no family tree to show. Pass the events' "
+            "times."
         )
     if method not in ("auto", *SAMPLERS):
         raise PplxError(f"method must be one of {('auto', *SAMPLERS)}; got {method!r}.")
     emit_warnings(model)
-    key = as_key(key)
-    found = []
-    for index, (record, given) in enumerate(zip(records, as_records(events), strict=True)):
+    key, found = as_key(key), []
+    pairs = zip(events_in(records), events_in(as_records(events)), strict=True)
+    for index, (record, given) in enumerate(pairs):
         origins = model.origins_of(record, method, random.fold_in(key, index))
         shares, error = origins.probabilities(progress)
         if not np.allclose(shares.sum(axis=0), 1.0, atol=0.05):
             raise PplxError("The record is impossible under this model: some event has no cause.")
-        found.append(Declustering(*shares, error, as_given(record, given), origins, record.clock))
+        (immigrant, ma, ar, background), shown = shares, as_given(record, given)
+        each = Declustering(immigrant, ma, ar, background, error, shown, origins, record.clock)
+        found.append(each)
     return found[0] if isinstance(events, Events) else found

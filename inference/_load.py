@@ -2,12 +2,14 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping
-from typing import Any
+import os
+from collections.abc import Callable, Mapping
+from typing import IO, Any
 
 import jax
 import numpy as np
 
+from pplx._data.events import events_in
 from pplx._errors import Diagnostic, PplxError
 from pplx._io.files.source import damaged, read_bytes
 from pplx._parameters import Part, map_parts, replace
@@ -17,8 +19,7 @@ from pplx.inference._coordinates import entries
 from pplx.inference._names import with_labels
 from pplx.inference._problem import Estimate
 from pplx.inference._result import Fit
-from pplx.inference._saving.file import FORMAT, VERSION
-from pplx.inference._saving.values import decoded
+from pplx.inference._saving.file import FORMAT, VERSION, check_version, decoded
 from pplx.marks._observed import Observed
 from pplx.models._base.clocks import fitted_records
 from pplx.models._base.preparation import as_records, check_kind
@@ -34,25 +35,24 @@ def _from_version_1(fit: Fit) -> Fit:
     def noted(path: str, part: Part) -> Part:
         if (name := _FILLED_IN.get(type(part))) is None:
             return part
-        marks = [record.all_columns["marks"] for record in records if name == "values"]
-        anew = replace(part, **{name: None}).bind_to(np.concatenate(marks) if marks else records)  # type: ignore[attr-defined]
+        marks = [record.all_columns["marks"] for record in events_in(records) if name == "values"]
+        blank: Any = replace(part, **{name: None})
+        anew = blank.bind_to(np.concatenate(marks) if marks else records)
         same = map(np.array_equal, jax.tree.leaves(anew), jax.tree.leaves(part))
         return anew if all(same) else part
 
     model = map_parts(noted, fit.model)
     named = Estimate(model, fit.converged, None, fit.diagnostics, vars(fit)["_trace"], fit.details)
     fixed, texts = with_labels(named, fit.fixed), [each.text for each in named.diagnostics]
-    return dataclasses.replace(
-        fit,
-        model=model,
-        fixed=fixed,
-        warnings=texts,
-        diagnostics=named.diagnostics,
-        _trace=named.trace,
-    )
+    fit = dataclasses.replace(fit, model=model, fixed=fixed, _trace=named.trace)
+    return dataclasses.replace(fit, warnings=texts, diagnostics=named.diagnostics)
 
 
-def load(path: Any, *, functions: Mapping[str, Any] | None = None) -> Fit:
+def load(
+    path: str | os.PathLike[str] | IO[str] | IO[bytes],
+    *,
+    functions: Mapping[str, Callable[..., object]] | None = None,
+) -> Fit:
     """Read a fit that `Fit.save` wrote, with its record.
 
     It runs no code from the file and imports nothing that the file names. A class of your own must
@@ -69,17 +69,9 @@ def load(path: Any, *, functions: Mapping[str, Any] | None = None) -> Fit:
         content = json.loads(text)
         if not isinstance(content, dict) or content.get("format") != FORMAT:
             raise PplxError(f"{source} is not a saved fit. Write one with fit.save, or --save.")
-        if content["version"] > VERSION:
-            raise PplxError(
-                f"{source} is in format version {content['version']}, and this pplx reads up to "
-                f"{VERSION}. Upgrade pplx."
-            )
+        check_version(source, content["version"], VERSION)
         keys = {field.name: field.name.lstrip("_") for field in dataclasses.fields(Fit)}
-        fields = {
-            name: decoded(content[key], functions or {})
-            for name, key in keys.items()
-            if key in content
-        }
+        fields = {n: decoded(content[k], functions or {}) for n, k in keys.items() if k in content}
         uncoded = [("unknown", text, ()) for text in fields["warnings"]]
         fields["diagnostics"] = [Diagnostic(*each) for each in fields.get("diagnostics", uncoded)]
         fit = Fit(**fields)

@@ -1,14 +1,15 @@
-"""The palm intensity of a record, to set beside a model's."""
+"""The empirical Palm intensity: the rate of events at each lag after an event."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from pplx._data import timeline
 from pplx._data.edges import tolerance
-from pplx._data.events import Events
+from pplx._data.events import Events, events_in
 from pplx._errors import PplxError
 from pplx._numerics.arguments import increasing
+from pplx._types import TimesLike
 from pplx.models._base.clocks import on_one_clock
 from pplx.models._base.preparation import as_records
 
@@ -39,7 +40,7 @@ def _exposure(times: np.ndarray, end: float, edges: np.ndarray) -> np.ndarray:
     return cut_short + (len(left) - cuts[1:]) * np.diff(edges)
 
 
-def empirical_palm_intensity(events: Any, edges: Any) -> np.ndarray:
+def empirical_palm_intensity(events: Events | Sequence[Events], edges: TimesLike) -> np.ndarray:
     """The rate of later events at each bin of lags from an event, which estimates `palm_intensity`.
 
     It is the number of pairs with `edges[k] <= lag < edges[k+1]`, over the time for which those
@@ -54,11 +55,10 @@ def empirical_palm_intensity(events: Any, edges: Any) -> np.ndarray:
     >>> empirical_palm_intensity(pplx.Events([1.0, 1.5, 3.0], end=4.0), [0, 1, 3]).round(3)
     array([0.333, 0.571])
     """
-    records = on_one_clock(None, as_records(events))
-    if not isinstance(records[0], Events):
-        raise PplxError(
-            f"The palm intensity needs the times of Events; got {type(records[0]).__name__}."
-        )
+    given = on_one_clock(None, as_records(events))
+    if not (records := events_in(given)):
+        kind = type(given[0]).__name__
+        raise PplxError(f"The palm intensity needs the times of Events; got {kind}.")
     edges = timeline.lags_on("edges", () if edges is None else edges, records[0].clock)
     edges = np.asarray(increasing("edges", edges))
     if edges[0] < 0:

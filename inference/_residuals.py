@@ -1,18 +1,28 @@
-"""Time-rescaled residuals, and tests of them."""
+"""Residual analysis by time rescaling.
+
+Under the true model, the increments of the compensator between events are independent and unit
+exponential. The Monte Carlo p-value is equation (34) of Wheatley, Filimonov and Sornette.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
-import jax
 import numpy as np
+from jax import random
 
-from pplx._errors import PplxError
+from pplx._data.events import Events, events_in
+from pplx._data.record import Record
+from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
-from pplx.models._base.model import emit_warnings
+from pplx._memory import affordable
+from pplx._types import Key, KeyLike, Label
+from pplx.models._base.capabilities import BranchingModel, as_capable
+from pplx.models._base.model import Model, ModelLike, emit_warnings
 from pplx.models._base.pointwise import mark_transforms
-from pplx.models._base.preparation import prepare
+from pplx.models._base.preparation import Data, prepare
+
+_IMPOSSIBLE = "The record is impossible under this model, so it has no residuals."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +41,7 @@ class Residuals:
     """
 
     gaps: np.ndarray
-    by_type: dict[Any, "Residuals"] = dataclasses.field(default_factory=dict)
+    by_type: dict[Label, "Residuals"] = dataclasses.field(default_factory=dict)
     marks: "Residuals | None" = None
     censored: float = 0.0
 
@@ -50,9 +60,8 @@ class Residuals:
 
         if not len(self.gaps):
             return np.nan
-        return float(
-            min(stats.kstest(self.uniform, "uniform").pvalue, 1e3 * np.exp(-self.censored))
-        )
+        pvalue = stats.kstest(self.uniform, "uniform").pvalue
+        return float(min(pvalue, 1e3 * np.exp(-self.censored)))
 
     @cached_property
     def ljung_box_pvalue(self) -> float:
@@ -73,7 +82,12 @@ class Residuals:
         )
 
 
-def joined(each: Sequence[np.ndarray]) -> Residuals:
+def gaps_of(model: Model, record: Record, key: Key) -> tuple[np.ndarray, dict[Label, np.ndarray]]:
+    """The residuals of all events, and of each type. The last of each is censored."""
+    return model.filter_for(record).gaps(model, record, key)
+
+
+def _joined(each: Sequence[np.ndarray]) -> Residuals:
     """Records end to end on the compensator's clock, where they make one Poisson process.
 
     Each record's last gap is censored, and the next record's first completes it. Leaving those out
@@ -87,7 +101,7 @@ def joined(each: Sequence[np.ndarray]) -> Residuals:
     return Residuals(np.concatenate(pieces), censored=censored)
 
 
-def residuals(model: Any, data: Any, *, key: Any = 0) -> Residuals:
+def residuals(model: ModelLike, data: Data, *, key: KeyLike = 0) -> Residuals:
     """The gaps between events on the clock of the compensator, given the observed past alone.
 
     Several records are laid end to end, so that the time after each one's last event counts.
@@ -100,14 +114,45 @@ def residuals(model: Any, data: Any, *, key: Any = 0) -> Residuals:
     model, records = prepare(model, data)
     emit_warnings(model)
     key = as_key(key)
-    each = [
-        model.filter_for(record).gaps(model, record, jax.random.fold_in(key, index))
-        for index, record in enumerate(records)
-    ]
-    found = joined([gaps for gaps, _ in each])
+    each = [gaps_of(model, record, random.fold_in(key, i)) for i, record in enumerate(records)]
+    found = _joined([gaps for gaps, _ in each])
     if np.isnan(found.gaps).any():
-        raise PplxError("The record is impossible under this model, so it has no residuals.")
-    by_type = {label: joined([typed[label] for _, typed in each]) for label in each[0][1]}
+        raise PplxError(_IMPOSSIBLE)
+    by_type = {label: _joined([typed[label] for _, typed in each]) for label in each[0][1]}
     uniform = mark_transforms(model, records, key)
     marks = None if uniform is None else Residuals(-np.log1p(-np.minimum(uniform, 1 - 1e-16)))
     return dataclasses.replace(found, by_type=by_type, marks=marks)
+
+
+def monte_carlo_pvalue(
+    model: ModelLike, events: Events, *, draws: int = 100, key: KeyLike = 0
+) -> float:
+    """The mean Kolmogorov-Smirnov p-value of the residuals given a draw of who is an immigrant.
+
+    Each draw's p-value is uniform under the model, but their mean gathers around 0.5, so the test
+    errs on the side of accepting. `residuals` sums the immigrants out, and holds its level.
+
+    Args:
+        model: A model of the ARMA family whose immigrants are in the record, or its `Fit`.
+        events: One record.
+        draws: How many vectors of immigrants to draw, each given the whole record.
+        key: For the draws.
+    """
+    model, records = prepare(model, events)
+    remedy = "For any other model than one of the ARMA family, use residuals."
+    model = as_capable(model, BranchingModel, "monte_carlo_pvalue", remedy)
+    if model.process_traits().hidden_immigrants or not isinstance(events, Events):
+        raise PplxError(
+            "monte_carlo_pvalue takes one record of Events, and a model of the ARMA family whose "
+            "immigrants are not hidden. For any other, use residuals."
+        )
+    emit_warnings(model)
+    (events,), keys = events_in(records), random.split(as_key(key), 3)
+    if not np.isfinite(gaps_of(model, events, keys[2])[0]).all():
+        raise PplxError(_IMPOSSIBLE)
+    sampler, pvalues = model.origins_of(events, "sweep", keys[0]), []
+    draws = affordable("draws", whole_number("draws", draws), 16 * (len(events) + 32))
+    for labels in sampler.draw_immigrants(draws, keys[1]):
+        labelled = events.with_columns({"immigrants": labels})
+        pvalues.append(_joined([gaps_of(model, labelled, keys[2])[0]]).ks_pvalue)
+    return float(np.mean(pvalues))

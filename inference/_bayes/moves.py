@@ -108,6 +108,7 @@ class Position(NamedTuple):
 
 
 _State: TypeAlias = tuple[Position, Tuning]
+_Row: TypeAlias = tuple[np.ndarray, np.ndarray]  # of the plan, and of the seeds
 
 
 def _jump(density: Density, mixture: Proposal, here: Position, key: Key) -> tuple[Position, Scalar]:
@@ -163,9 +164,7 @@ def jumps_and_nuts(
 ) -> tuple[Position, Array, Tuning]:
     """A block of iterations. `plan` has a 0 for none, 1 for a jump, and 2 for a jump and NUTS."""
 
-    def iterate(
-        state: _State, row: tuple[np.ndarray, ...]
-    ) -> tuple[_State, tuple[Position, Scalar]]:
+    def iterate(state: _State, row: _Row) -> tuple[_State, tuple[Position, Scalar]]:
         (here, tuning), (moves, seeds) = state, row
         here, chance = lax.cond(
             moves > 0,

@@ -17,7 +17,7 @@ from pplx._types import Key
 from pplx.inference._binned.correction import Bin, Slots, fill_bins
 from pplx.inference._binned.imputation import Imputation, buffer_sizes, imputed
 from pplx.inference._binned.records import cluster_model
-from pplx.inference._count_diagnostics import placement_diagnostics
+from pplx.inference._count_diagnostics import note_wide_bins
 from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE
 from pplx.inference._problem import Estimate, Method, Problem
@@ -39,7 +39,7 @@ class Uniform(Method):
         method = MLE if model.filter_for(events[0]).exact else MCEM
         estimate = method().estimate(problem.but(data=events, whole=problem))
         estimate.covariance = estimate.log_likelihood = None
-        estimate.diagnostics += placement_diagnostics(problem, estimate.model, self.name)
+        note_wide_bins(problem, estimate, self.name)
         estimate.details["events"] = events if len(events) > 1 else events[0]
         return estimate
 
@@ -59,11 +59,13 @@ def _sequential_paths(
 
         def excite(parent: Array, rates: Array) -> Array:
             lags = times - times[:, parent, None]
-            added = weights[:, parent, None] * model.ar.intensity_at(jnp.where(lags > 0, lags, 1.0))
+            added = weights[:, parent, None] * model.ar_term.kernel.intensity_at(
+                jnp.where(lags > 0, lags, 1.0)
+            )
             return rates + jnp.where(lags > 0, added, 0.0)
 
         rates = lax.fori_loop(0, here.wanted, excite, here.rate(times))
-        compensators = weights * model.ar.integral_to(here.high - times)
+        compensators = weights * model.ar_term.kernel.integral_to(here.high - times)
         logs = jnp.log(jnp.where(used, rates, 1.0)) - compensators
         return times[random.categorical(keys[1], logs.sum(axis=1))]
 

@@ -47,7 +47,7 @@ def fill_bins(
     key: Key,
 ) -> tuple[Float[Array, " capacity"], Required]:
     """Build a path bin by bin. `fill` gives `sizes.chunk` sorted times; `wanted` are used."""
-    kernel = kernel_sum(model.ar, bins.longest_lag, sizes)
+    kernel = kernel_sum(model.ar_term.kernel, bins.longest_lag, sizes)
     arrivals, required = model.immigration.integral_from(bins.start, bins.onset, bins.span, sizes)
     offsets = jnp.cumsum(bins.counts) - bins.counts
     occupied = jnp.flatnonzero(bins.counts, size=len(bins.counts))
@@ -87,7 +87,7 @@ class _Corrector:
     """Thinning and thickening within one bin."""
 
     def __init__(self, model: ARMAParts, start: Array, here: Bin, slots: int) -> None:
-        self.kernel, self.here, self.slots = model.ar, here, jnp.arange(slots)
+        self.kernel, self.here, self.slots = model.ar_term.kernel, here, jnp.arange(slots)
         self.weight = lambda times: model.ar_term.known_weight(start + times)
         self.origin = here.integral(here.low)
 

@@ -4,6 +4,7 @@ import abc
 import itertools
 from collections.abc import Callable, Iterator
 
+import jax.numpy as jnp
 import numpy as np
 from jax import random
 from jaxtyping import Array
@@ -19,7 +20,7 @@ from pplx._parameters import replace
 from pplx._progress import progress_bar
 from pplx._types import Key, Scalar
 from pplx.inference._binned.records import cluster_model, model_at
-from pplx.inference._count_diagnostics import placement_diagnostics
+from pplx.inference._count_diagnostics import note_wide_bins
 from pplx.inference._mle import conclude
 from pplx.inference._optimize.local import local_maximum
 from pplx.inference._optimize.multistart import impossible, search
@@ -76,7 +77,7 @@ def _score(likelihood: Likelihood, model: Model, sizes: Truncation, key: Key) ->
 @compiled
 def _exponential(model: ARMAParts, span: np.ndarray) -> ARMAParts:
     """The model with an exponential kernel of the same mass and median lag."""
-    mass, median = model.ar.integral_to(span), shortest_median(model, span)
+    mass, median = model.ar_term.kernel.integral_to(span), shortest_median(model, jnp.asarray(span))
     return replace(model, ar=Exponential(mass, median / np.log(2)))
 
 
@@ -184,7 +185,7 @@ class Imputation(Method):
                 f"method={self.name!r} did not converge: its estimates still drift after "
                 f"{self.max_iterations} iterations. Allow more, or leave method out."
             )
-        estimate.diagnostics += placement_diagnostics(problem, estimate.model, self.name)
+        note_wide_bins(problem, estimate, self.name)
         records, events = len(problem.data), iterates[kept][0].data
         scores = [optimum.value * records / len(each.data) for each, optimum in iterates]
         estimate.trace = trace_of(problem.coordinates, points, log_likelihood_of_events=scores)

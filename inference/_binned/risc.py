@@ -32,8 +32,10 @@ _MOST_BRANCHING = 0.99
 def _subcritical(model: ARMAParts, edges: np.ndarray) -> ARMAParts:
     """The model with no more offspring than can be simulated over the window."""
     weight = model.ar_term.known_weight(jnp.linspace(edges[0], edges[1], 257)).mean()
-    branching = weight * model.ar.integral_to(edges[1] - edges[0])
-    return replace(model, ar=model.ar.scaled_by(jnp.minimum(_MOST_BRANCHING / branching, 1.0)))
+    branching = weight * model.ar_term.kernel.integral_to(edges[1] - edges[0])
+    return replace(
+        model, ar=model.ar_term.kernel.scaled_by(jnp.minimum(_MOST_BRANCHING / branching, 1.0))
+    )
 
 
 @dataclasses.dataclass(frozen=True)

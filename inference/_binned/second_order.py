@@ -14,7 +14,7 @@ from pplx._data.counts import Counts, counts_in
 from pplx._errors import PplxError, whole_number
 from pplx._memory import affordable
 from pplx.inference._binned.records import check_counts, cluster_model
-from pplx.inference._count_diagnostics import placement_diagnostics
+from pplx.inference._count_diagnostics import note_wide_bins
 from pplx.inference._optimize.information import uncertainty
 from pplx.inference._optimize.multistart import starting_points
 from pplx.inference._problem import Estimate, Method, Problem
@@ -78,12 +78,14 @@ def _regression(data: Sequence[Counts], lags: int) -> np.ndarray:
         padded = np.pad(record.all_counts * 1.0, (lags, 0))
         rows = np.lib.stride_tricks.sliding_window_view(padded, lags + 1)[-len(record) :]
         blocks.append(np.column_stack([np.ones(len(rows)), rows[:, -2::-1], rows[:, -1]]))
-    return np.linalg.qr(np.vstack([*blocks, np.zeros((lags + 2, lags + 2))]), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack([*blocks, np.zeros((lags + 2, lags + 2))]), mode="r"))
 
 
 @compiled
 def _binned_coefficients(model: ARMAParts, edges: np.ndarray) -> Array:
-    return jnp.append(model.immigration.rate * edges[1], jnp.diff(model.ar.integral_to(edges)))
+    return jnp.append(
+        model.immigration.rate * edges[1], jnp.diff(model.ar_term.kernel.integral_to(edges))
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,7 +124,7 @@ class InarLeastSquares(Method):
         estimate.details["coefficients"] = np.linalg.lstsq(design, target)[0]
         if not isinstance(model, INARMA):
             # It leaves out the offspring in their parent's bin, so is biased far sooner.
-            estimate.diagnostics += placement_diagnostics(problem, estimate.model, self.name, 0.2)
+            note_wide_bins(problem, estimate, self.name, share=0.2)
         return estimate
 
 

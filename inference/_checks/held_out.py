@@ -1,27 +1,28 @@
-"""How well a fit predicts what came after its window."""
-
-from typing import Any
+"""The predictive log-likelihood of the data that follow a fitted window."""
 
 import numpy as np
 
 from pplx._data import windows
 from pplx._data.counts import Counts
 from pplx._data.edges import tolerance
+from pplx._data.events import events_in
+from pplx._data.record import Record
 from pplx._errors import PplxError, warn
+from pplx._types import KeyLike, TimeLike
 from pplx.inference._result import Fit
 from pplx.models._base.clocks import fitted_records
 from pplx.models._base.evaluation import log_likelihood
-from pplx.models._base.preparation import as_records
+from pplx.models._base.preparation import Data, as_records
 
 
-def _later(seen: Any, given: Any, start: Any, has_memory: bool) -> Any:
+def _later(seen: Record, given: Record, begin: TimeLike | None, has_memory: bool) -> Record:
     """The window to score, with all that is known to have come before it as its history."""
     record = given.on_clock(seen.clock)
     slack = tolerance(seen.end, seen.end - seen.start)
-    if start is None:
+    if begin is None:
         start = max(seen.end, record.start)
     else:
-        start = given.clock.move_to(seen.clock)(given.to_time("start", start))
+        start = given.clock.move_to(seen.clock)(given.to_time("start", begin))
     if not seen.end - slack <= start < record.end - slack:
         raise PplxError(
             f"The fit saw the record up to {seen.end:.15g}, which leaves nothing held out on "
@@ -34,8 +35,9 @@ def _later(seen: Any, given: Any, start: Any, has_memory: bool) -> Any:
             f"Neither record covers the time from {seen.end:.15g} to {onset:.15g}, so what "
             "happened then is missing from the history. Cut both from one record, with window."
         )
-    if isinstance(record, Counts):
+    if isinstance(record, Counts) and isinstance(seen, Counts):
         return record.window(start=start).with_history(seen)
+    seen, record = events_in([seen, record])
     # An event at the very end of the fitted window was seen.
     was_seen = bool(np.any(seen.all_recorded_times >= start - slack))
     on_start = record.all_recorded_times[np.abs(record.all_recorded_times - start) <= slack]
@@ -44,7 +46,9 @@ def _later(seen: Any, given: Any, start: Any, has_memory: bool) -> Any:
     return windows.with_history(later, seen) if seen.onset < onset - slack else later
 
 
-def held_out_log_likelihood(fit: Fit, data: Any, *, start: Any = None, key: Any = 0) -> float:
+def held_out_log_likelihood(
+    fit: Fit, data: Data, *, start: TimeLike | None = None, key: KeyLike = 0
+) -> float:
     """The log-likelihood of what follows the fitted window, given all that came before it.
 
     Higher is better. The difference between two models, over the number of held-out events, is
@@ -63,9 +67,9 @@ def held_out_log_likelihood(fit: Fit, data: Any, *, start: Any = None, key: Any 
     >>> print(f"{held_out_log_likelihood(fit, events):.3f}")
     -3.000
     """
-    if not fitted_records(fit):
+    if not (seen := fitted_records(fit)):
         raise PplxError(f"Expected the result of pplx.fit; got {type(fit).__name__}.")
-    seen, records = fitted_records(fit), as_records(data)
+    records = as_records(data)
     if len(seen) != len(records) or type(seen[0]) is not type(records[0]):
         raise PplxError(
             f"data must continue the records that were fitted, with one {type(seen[0]).__name__} "

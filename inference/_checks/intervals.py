@@ -1,11 +1,13 @@
-"""Confidence intervals that do not take the likelihood to be quadratic."""
+"""Profile-likelihood and parametric bootstrap confidence intervals."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pplx._errors import PplxError, probability, warn, whole_number
 from pplx._parameters import covers, users_parts
+from pplx._types import KeyLike
 from pplx.inference._checks.replicates import replicated
 from pplx.inference._coordinates import entries, entry_values
 from pplx.inference._intervals import optimum_at, profile_ends
@@ -25,12 +27,12 @@ if TYPE_CHECKING:
 
 def confidence_intervals(
     fit: Fit,
-    parameters: Any = None,
+    parameters: str | Iterable[str] | None = None,
     *,
     method: str = "profile",
     level: float = 0.95,
     replications: int = 199,
-    key: Any = 0,
+    key: KeyLike = 0,
     progress: bool | None = None,
 ) -> "pd.DataFrame":
     """A table of the estimates with the ends of their intervals.
@@ -74,17 +76,17 @@ def confidence_intervals(
     if method == "profile":
         ends = _profile(problem, rows, stats.chi2.ppf(level, 1) / 2)
     else:
-        ends = _bootstrap(fit, level, replications, problem.key, progress)[rows]
+        ends = _bootstrap(fit, problem, level, replications)[rows]
     table = {"estimate": entry_values(fit.model)[rows], "lower": ends[:, 0], "upper": ends[:, 1]}
     return pd.DataFrame(table, pd.Index(np.array(row_names(fit.model))[rows], name="parameter"))
 
 
-def _profile(problem: Problem, rows: list[int], fall: float) -> np.ndarray:
+def _profile(problem: Problem, rows: list[int], drop: float) -> np.ndarray:
     coordinates, names = problem.coordinates, entries(problem.model)
     if not problem.likelihood.exact:
         raise PplxError(
-            f"The likelihood of {problem.model.display_name()} comes from particles, so it cannot be "
-            "profiled. Use method='bootstrap', or pplx.posterior."
+            f"The likelihood of {problem.model.display_name()} comes from particles, so it cannot "
+            "be profiled. Use method='bootstrap', or pplx.posterior."
         )
     if is_smoothed(problem):
         warn(
@@ -94,22 +96,21 @@ def _profile(problem: Problem, rows: list[int], fall: float) -> np.ndarray:
     if users_parts(problem.model) and (jumps := missed_by_gradient(problem, problem.model)):
         warn(f"The likelihood jumps in {jumps[0]}, which misleads a profile. Use the bootstrap.")
     if coordinates.names() != names:
-        raise PplxError("Some parameters' entries hang together. Use method='bootstrap'.")
-    # A fit by another method may lie a little below the top.
-    top = optimum_at(problem, problem.model).restarted()
-    if (top := local_maximum(problem, top, 1e-5)).value == -np.inf:
+        raise PplxError("Some parameters' entries are tied together. Use method='bootstrap'.")
+    # A fit by another method may lie a little below the maximum.
+    best = optimum_at(problem, problem.model).restarted()
+    if (best := local_maximum(problem, best, 1e-5)).value == -np.inf:
         raise impossible(problem)
-    others = [x for x in search(problem, ROUGH) if abs(x.value - top.value) > DISTINCT]
+    others = [x for x in search(problem, ROUGH) if abs(x.value - best.value) > DISTINCT]
     chosen = [names[row] for row in rows]
 
-    def held_maxima(lane: OptimizeResult) -> list[np.ndarray]:
-        model, fixed = coordinates.unpack(lane.point), (*problem.fixed, names[lane.held])
-        return [
-            x.point for x in search(problem.but(model=model, fixed=fixed, progress=False), None)
-        ]
+    def held_maxima(start: OptimizeResult) -> list[np.ndarray]:
+        model, fixed = coordinates.unpack(start.point), (*problem.fixed, names[start.held])
+        held = problem.but(model=model, fixed=fixed, progress=False)
+        return [optimum.point for optimum in search(held, None)]
 
-    found = profile_ends(problem, [top, *others], chosen, fall, 0.01, held_maxima)
-    if found.rises.max() > DISTINCT and not top.at_bound.any():
+    found = profile_ends(problem, [best, *others], chosen, drop, 0.01, held_maxima)
+    if found.rises.max() > DISTINCT and not best.at_bound.any():
         warn(
             f"The profile of {chosen[found.rises.argmax()]} rises {found.rises.max():.2g} "
             "above the fit, which is not the highest maximum. Fit again with more starts=."
@@ -117,12 +118,10 @@ def _profile(problem: Problem, rows: list[int], fall: float) -> np.ndarray:
     return found.ends
 
 
-def _bootstrap(
-    fit: Fit, level: float, replications: int, key: Any, progress: bool | None
-) -> np.ndarray:
+def _bootstrap(fit: Fit, problem: Problem, level: float, replications: int) -> np.ndarray:
     tail = (1 - level) / 2
     whole_number(f"At level={level:g}, replications", replications, round(1 / tail) - 1)
-    rows, failed = replicated([fit], int(replications), key, progress)
+    rows, failed = replicated([fit], int(replications), problem.key, problem.progress)
     estimates = [outcome.table[0] for (outcome,) in rows]
     for failure in failed:
         warn(f"The intervals may be too narrow, as {failure}")

@@ -1,13 +1,14 @@
 """The likelihood-ratio test of one fit against another."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from numpyro.distributions import constraints
 
 from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
+from pplx._types import KeyLike
+from pplx.inference._batch.outcome import Outcome
 from pplx.inference._checks.replicates import replicated
 from pplx.inference._compare import comparable
 from pplx.inference._coordinates import Coordinates
@@ -26,7 +27,7 @@ class LikelihoodRatio:
         df: How many more parameters the larger model has.
         pvalue: The probability, under the null model, of so large a statistic.
         simulated: The statistics of the bootstrap's replications; empty for the chi-squared test.
-        warnings: Every reason to doubt the p-value.
+        warnings: Every reason to distrust the p-value.
     """
 
     statistic: float
@@ -42,7 +43,7 @@ class LikelihoodRatio:
         return "\n".join([head, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
-def _statistic(null: Any, alternative: Any) -> float:
+def _statistic(null: Fit | Outcome, alternative: Fit | Outcome) -> float:
     return 2 * (alternative.log_likelihood - null.log_likelihood)
 
 
@@ -53,18 +54,15 @@ def _may_vanish(fit: Fit) -> int:
     return sum(bool(free) and p.constraint is constraints.nonnegative for (_, p), free in pairs)
 
 
-def _doubts_of_chi_squared(null: Fit, alternative: Fit) -> list[str]:
-    doubts = []
+def _chi_squared_warnings(null: Fit, alternative: Fit) -> list[str]:
+    notes = []
     if _may_vanish(alternative) > _may_vanish(null):
-        doubts.append("If the null model sets a mass or a rate to zero, it lies on the boundary")
-    if (
-        {null.method, alternative.method} - {"mle", "em", "mcem"}
-        or any(map(penalty_warnings, (null, alternative)))
-        or null.weights
-    ):
-        doubts.append("A fit is not a maximum of the likelihood")
+        notes.append("If the null model sets a mass or a rate to zero, it lies on the boundary")
+    other_methods = {null.method, alternative.method} - {"mle", "em", "mcem"}
+    if other_methods or penalty_warnings(null) or penalty_warnings(alternative) or null.weights:
+        notes.append("A fit is not a maximum of the likelihood")
     remedy = "so the chi-squared p-value is not valid. Use the bootstrap, with replications=199."
-    return [f"{doubt}, {remedy}" for doubt in doubts]
+    return [f"{note}, {remedy}" for note in notes]
 
 
 def likelihood_ratio_test(
@@ -72,7 +70,7 @@ def likelihood_ratio_test(
     alternative: Fit,
     *,
     replications: int = 199,
-    key: Any = 0,
+    key: KeyLike = 0,
     progress: bool | None = None,
 ) -> LikelihoodRatio:
     """Test whether a larger model fits better than chance alone would let it.
@@ -90,10 +88,8 @@ def likelihood_ratio_test(
     """
     from scipy import stats
 
-    fits, replications = (
-        comparable([null, alternative]),
-        whole_number("replications", replications, 0),
-    )
+    fits = comparable([null, alternative])
+    replications = whole_number("replications", replications, 0)
     statistic, df = _statistic(*fits), alternative.df - null.df
     if df < 0 or (df == 0 and not replications):
         raise PplxError(
@@ -102,22 +98,19 @@ def likelihood_ratio_test(
         )
     if np.isnan(statistic):
         raise PplxError("A fit has no log-likelihood, so there is no ratio. See its warnings.")
-    doubts = [
-        f"The fit of {f.model.display_name()} did not converge." for f in fits if not f.converged
-    ]
+    unconverged = [fit.model.display_name() for fit in fits if not fit.converged]
+    notes = [f"The fit of {name} did not converge." for name in unconverged]
     if replications:
-        pairs, failed = replicated(list(fits), replications, as_key(key), progress)
+        pairs, failed = replicated(fits, replications, as_key(key), progress)
         simulated = np.array([_statistic(*pair) for pair in pairs])
         # A replication that failed counts against rejecting.
         pvalue = 1 - np.sum(simulated < statistic - _TIE) / (replications + 1)
-        doubts += failed
+        notes += failed
     else:
         simulated, pvalue = np.zeros(0), stats.chi2.sf(statistic, df)
-        doubts += _doubts_of_chi_squared(*fits)
+        notes += _chi_squared_warnings(*fits)
     if statistic < -_TIE - 6 * sum(each.log_likelihood_error for each in fits):
-        doubts.append(
-            "The larger model fits worse, so it does not contain the null, or it stalled."
-        )
-    for doubt in doubts:
-        warn(doubt)
-    return LikelihoodRatio(statistic, df, float(pvalue), simulated, doubts)
+        notes.append("The larger model fits worse, so it does not contain the null, or it stalled.")
+    for note in notes:
+        warn(note)
+    return LikelihoodRatio(statistic, df, float(pvalue), simulated, notes)

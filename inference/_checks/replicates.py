@@ -1,6 +1,6 @@
 """The parametric bootstrap: records like the fitted ones, drawn from a fit and fitted again."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,11 @@ from jax import random
 from pplx._data import windows
 from pplx._data.counts import Counts
 from pplx._data.events import Events
+from pplx._data.record import Record
 from pplx._errors import PplxError, silenced
 from pplx._keys import generator
 from pplx._memory import affordable
-from pplx._progress import progress_bar
+from pplx._progress import ProgressBar, progress_bar
 from pplx._types import Key
 from pplx.inference._batch.each import outcomes
 from pplx.inference._batch.outcome import Outcome
@@ -20,6 +21,7 @@ from pplx.inference._intervals import without_intervals
 from pplx.inference._methods import METHODS
 from pplx.inference._result import Fit
 from pplx.models._base.clocks import fitted_records
+from pplx.models._base.model import Model
 from pplx.models._base.preparation import with_choices_kept
 from pplx.models._simulation.simulate import simulate
 
@@ -31,28 +33,28 @@ def _limit(events: int) -> int:
     return 100 * int(events) + 10_000
 
 
-def _counts_like(model: Any, record: Counts, key: Key) -> Counts:
-    options: Any = {"key": key, "max_events": _limit(record.all_counts.sum())}
+def _counts_like(model: Model, record: Counts, key: Key) -> Counts:
+    limit, edges = _limit(record.all_counts.sum()), record.all_edges
     if not model.process_traits().per_bin:
-        events = simulate(model, start=record.all_edges[0], end=record.end, **options)
-        return events.bin(record.all_edges).window(start=record.start)
+        events = simulate(model, start=edges[0], end=record.end, key=key, max_events=limit)
+        return events.bin(edges).window(start=record.start)
     if record.history.size:
-        past = Counts(record.history, record.all_edges[: len(record.history) + 1])
+        past = Counts(record.history, edges[: len(record.history) + 1])
     else:
         # An empty bin before the first gives the width, and changes nothing.
         past = Counts([0], [record.start - record.widths[0], record.start])
-    drawn = simulate(model, history=past, n=len(record), **options)
-    return Counts(np.append(record.history, drawn.counts), record.all_edges, start=record.start)
+    drawn = simulate(model, history=past, n=len(record), key=key, max_events=limit)
+    return Counts(np.append(record.history, drawn.counts), edges, start=record.start)
 
 
-def _events_like(model: Any, record: Events, key: Key) -> Events:
-    options: Any = {"start": record.start, "end": record.end, "key": key}
+def _events_like(model: Model, record: Events, key: Key) -> Events:
+    options: dict[str, Any] = {"start": record.start, "end": record.end, "key": key}
     options["max_events"] = _limit(len(record))
     if record.history.size:
         before = max(record.start - windows.instant(record.start, record.end), record.onset)
         options["history"] = windows.cut(record, before, record.start, holds_end=False)
     elif record.onset < record.start:
-        options |= {"burn_in": record.start - record.onset}
+        options["burn_in"] = record.start - record.onset
     added, past = {}, len(record.history)
     if record.immigrants is None:
         drawn = simulate(model, **options)
@@ -63,9 +65,8 @@ def _events_like(model: Any, record: Events, key: Key) -> Events:
     if len(record):
         rows = generator(key).choice(len(record), len(drawn))
         added = {k: v[rows] for k, v in record.columns.items() if k not in drawn.columns} | added
-    return drawn.with_columns(
-        {k: np.concatenate([record.all_columns[k][:past], v]) for k, v in added.items()}
-    )
+    columns = {k: np.concatenate([record.all_columns[k][:past], v]) for k, v in added.items()}
+    return drawn.with_columns(columns)
 
 
 def replicated(
@@ -88,9 +89,9 @@ def replicated(
                 "dataclasses.replace(fit, estimator=your_method)."
             )
     records, done, failures = fitted_records(fits[0]), [], []
-    like: Any = _counts_like if isinstance(records[0], Counts) else _events_like
+    like: Callable[..., Record] = _counts_like if isinstance(records[0], Counts) else _events_like
 
-    def drawn(indices: range) -> Iterator[tuple[list[Any], Key]]:
+    def drawn(indices: range) -> Iterator[tuple[list[Record], Key]]:
         for index in indices:
             own, *keys = random.split(random.fold_in(key, index), len(records) + 1)
             try:
@@ -98,23 +99,18 @@ def replicated(
             except PplxError as error:
                 failures.append(str(error))
 
-    def again(fit: Fit, draws: list[Any], advance: Any) -> list[Outcome]:
-        options = {
-            "method": fit.estimator or fit.method,
-            "fixed": fit.fixed,
-            "include_marks": fit.include_marks,
-        }
+    def again(fit: Fit, draws: list[tuple[list[Record], Key]], bar: ProgressBar) -> list[Outcome]:
+        model, method = with_choices_kept(fit.model), fit.estimator or fit.method
+        options = {"method": method, "fixed": fit.fixed, "include_marks": fit.include_marks}
         data = [each for each, _ in draws]
         with without_intervals():
-            return outcomes(
-                with_choices_kept(fit.model), data, options, lambda index: draws[index][1], advance
-            )
+            return outcomes(model, data, options, lambda index: draws[index][1], bar.update)
 
     width = max(_EVENTS_AT_A_TIME // max(fits[0].observations, 1), 1)
     with progress_bar("Bootstrap", replications * len(fits), progress) as bar, silenced():
         for first in range(0, replications, width):
             draws = list(drawn(range(first, min(first + width, replications))))
-            for row in zip(*(again(fit, draws, bar.update) for fit in fits), strict=True):
+            for row in zip(*(again(fit, draws, bar) for fit in fits), strict=True):
                 if errors := [outcome.error for outcome in row if outcome.error]:
                     failures.append(errors[0])
                 elif len(row) > 1 and np.isnan([outcome.log_likelihood for outcome in row]).any():

@@ -17,13 +17,13 @@ def name_of(kind: type) -> dict[str, str]:
     return {"class": kind.__qualname__, "module": module}
 
 
-def _descendants(kind: Any) -> Iterator[type]:
+def _descendants(kind: type[Part]) -> Iterator[type[Part]]:
     for child in kind.__subclasses__():
         yield child
         yield from _descendants(child)
 
 
-def class_named(name: str, module: str) -> type:
+def class_named(name: str, module: str) -> type[Part]:
     """The part of that name. A user's own may have moved, as from a notebook to a module."""
     ours = module.startswith("pplx.")
     # A class that was defined again, as in a notebook's cell, takes the place of the older one.
@@ -49,7 +49,7 @@ def class_named(name: str, module: str) -> type:
     )
 
 
-def assembled(kind: type, values: dict[str, Any]) -> Any:
+def assembled(kind: type[Part], values: dict[str, Any]) -> Part:
     """A part from its fields, which its constructor need not take, checked as a new one is."""
     fields = {field.name: field for field in dataclasses.fields(kind)}
     # A setting that the class has gained since takes its default. A parameter must be in the file.
@@ -62,7 +62,7 @@ def assembled(kind: type, values: dict[str, Any]) -> Any:
             "fitted; if it is a class of pplx, upgrade pplx."
         )
     values |= {n: as_array(v) for n, v in values.items() if "constraint" in fields[n].metadata}
-    part: Any = unchecked(kind, values)
+    part = unchecked(kind, values)
     for base in kind.__mro__:
         if check := vars(base).get("__check_init__"):
             check(part)

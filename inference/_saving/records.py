@@ -15,7 +15,7 @@ from pplx._units import unit_named
 _NAMED = ("marks", "types", "immigrants")
 
 
-def _zone_name(zone: Any) -> str | None:
+def _zone_name(zone: object) -> str | None:
     if zone is None:
         return None
     try:
@@ -26,9 +26,9 @@ def _zone_name(zone: Any) -> str | None:
     return str(zone)
 
 
-def fields_of(record: Events | Counts) -> dict[str, Any]:
+def fields_of(record: Events | Counts) -> dict[str, object]:
     """All that a record holds, history included."""
-    own: dict[str, Any]
+    own: dict[str, object]
     if isinstance(record, Counts):
         own = {"counts": record.all_counts, "edges": record.all_edges}
     else:
@@ -61,10 +61,8 @@ def record_from(fields: dict[str, Any]) -> Events | Counts:
         if "recorded" in fields:
             recorded = checks.numbers("recorded", fields["recorded"]).reshape(len(fields["times"]))
             recorded.flags.writeable = False
-            record.all_columns["recorded"], record.tie_resolution = (
-                recorded,
-                float(fields["resolution"]),
-            )
+            record.all_columns["recorded"] = recorded
+            record.tie_resolution = float(fields["resolution"])
     origin = None if fields["origin"] is None else np.datetime64(fields["origin"])
     record.clock = Clock(unit_named(fields["unit"]), origin, fields["zone"])
     record.notes, record.warnings = (tuple(map(str, fields[key])) for key in ("notes", "doubts"))

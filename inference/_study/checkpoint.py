@@ -1,4 +1,7 @@
-"""A folder that holds a study's settings, and a file for each finished chunk."""
+"""A study's checkpoint: a folder with its settings as JSON, and a file for each finished chunk.
+
+The settings tell the folder's own study from any other.
+"""
 
 import json
 import os
@@ -7,21 +10,30 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pplx._data.counts import Counts
 from pplx._errors import PplxError
 from pplx._io.files.source import damaged
 from pplx._io.output import replacing
-from pplx.inference._study.plan import Chunk, TableColumns
+from pplx._numerics.curves import Curve, LagCurve
+from pplx._parameters import is_users
+from pplx._types import Label, Numbers
+from pplx.inference._problem import Method
+from pplx.inference._saving.file import Json, check_version, encoded
+from pplx.inference._study.plan import Chunk, Plan, TableColumns
 from pplx.inference._study.table import COLUMNS, table_of
+from pplx.models._base.model import Model
 from pplx.models._base.typed import labelled
+from pplx.models._simulation.simulate import simulate
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _FORMAT, _VERSION = "pplx study", 2
 _SETTINGS = "study.json"
+_PROBES = np.geomspace(1e-3, 1e3, 13)
 
 
-def _write(path: Path, content: dict[str, Any]) -> None:
+def _write(path: Path, content: dict[str, Json]) -> None:
     with replacing(path) as file:
         json.dump({"format": _FORMAT, "version": _VERSION} | content, file, allow_nan=False)
 
@@ -31,32 +43,26 @@ def _read(path: Path, field: str) -> tuple[Any, int]:
         content = json.loads(path.read_bytes())
         if content["format"] != _FORMAT:
             raise ValueError("it has another format")
-        if content["version"] > _VERSION:
-            raise PplxError(
-                f"{path} is in format version {content['version']}, and this pplx reads up to "
-                f"{_VERSION}. Upgrade pplx."
-            )
+        check_version(path, content["version"], _VERSION)
         return content[field], content["version"]
 
 
 def _with_labels(rows: TableColumns, settings: dict[str, Any]) -> np.ndarray:
     """The parameters' names in version 1, which gave types by position, with their labels."""
 
-    def labels(model: dict[str, Any] | None) -> list[Any] | None:
+    def labels(model: dict[str, Any] | None) -> list[Label] | None:
         return ((model or {}).get("fields", {}).get("fields", {}).get("labels") or {}).get("tuple")
 
     names = []
-    for setting, position, name in zip(
-        rows["setting"], rows["fit"], rows["parameter"], strict=True
-    ):
-        model, true = settings["fit"][position]["model"], labels(settings["truth"][setting])
+    for setting, fit, name in zip(rows["setting"], rows["fit"], rows["parameter"], strict=True):
+        model, true = settings["fit"][fit]["model"], labels(settings["truth"][setting])
         typed = model is not None and "labels" in model["fields"]["fields"]
         own = true if model is None else labels(model) or (sorted(true) if true and typed else None)
         names.append(labelled(name, own))
     return np.array(names, object)
 
 
-def _cells(column: np.ndarray) -> list[Any]:
+def _cells(column: np.ndarray) -> list[Json]:
     if column.dtype.kind != "f":
         return column.tolist()
     return [value if np.isfinite(value) else str(value) for value in column.tolist()]
@@ -65,7 +71,7 @@ def _cells(column: np.ndarray) -> list[Any]:
 class Checkpoint:
     """Files are only ever added, and each appears whole or not at all."""
 
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
         if not isinstance(path, str | os.PathLike):
             raise PplxError(f"A checkpoint is the name of a folder; got {type(path).__name__}.")
         self.folder = Path(path).expanduser()
@@ -79,11 +85,9 @@ class Checkpoint:
             )
         settings = _read(self.folder / _SETTINGS, "settings")[0]
         with damaged(str(self.folder / _SETTINGS), "a study's settings"):
-            return settings | {
-                name: list(settings[name]) for name in ("setting labels", "fit labels")
-            }
+            return settings | {key: list(settings[key]) for key in ("setting labels", "fit labels")}
 
-    def claim(self, settings: dict[str, Any]) -> None:
+    def claim(self, settings: dict[str, Json]) -> None:
         """Begin a study here, or make sure that the one here has these settings."""
         try:
             if not self.folder.exists():
@@ -108,9 +112,7 @@ class Checkpoint:
         for path in sorted(self.folder.glob("chunk-*.json")):
             rows, version = _read(path, "rows")
             with damaged(str(path), "a part of a study's checkpoint"):
-                chunk: TableColumns = {
-                    name: np.array(rows[name], kind) for name, kind in COLUMNS.items()
-                }
+                chunk = {name: np.array(rows[name], kind) for name, kind in COLUMNS.items()}
                 if len({column.shape for column in chunk.values()}) > 1:
                     raise ValueError("its columns differ in length")
                 for name in ("setting", "fit"):
@@ -127,8 +129,61 @@ class Checkpoint:
         _write(path, {"rows": {name: _cells(rows[name]) for name in COLUMNS}})
 
 
-def load_study(path: Any) -> "pd.DataFrame":
+def load_study(path: str | os.PathLike[str]) -> "pd.DataFrame":
     """The table of all that a study has finished, from its checkpoint, even while it runs."""
     checkpoint = Checkpoint(path)
     settings = checkpoint.settings()
     return table_of(checkpoint.chunks(), settings["setting labels"], settings["fit labels"])
+
+
+def _digits(values: Numbers) -> list[str]:
+    """Few enough that another machine's rounding does not show."""
+    return [f"{value:.6g}" for value in np.asarray(values)]
+
+
+def _model_settings(model: Model | None, end: float | None) -> Json:
+    """A model's fields, and what any code of the user's in it computes, as that may be edited."""
+    if model is None:
+        return None
+    described = {"fields": encoded(model, "")}
+    for name, curve in model.named_curves(Curve).items():
+        own = not type(curve).__module__.startswith("pplx.")
+        listed = is_users(model) and "[" in name  # such parts show in the events below
+        if (own or any(map(callable, vars(curve).values()))) and not listed:
+            lagged = isinstance(curve, LagCurve)
+            at = _PROBES if end is None or lagged else np.linspace(0.013, 0.99, 13) * end
+            described[name] = _digits(curve.intensity_at(at))
+    if is_users(model):
+        drawn = simulate(model, n=5, key=0)
+        described["events"] = _digits(drawn.counts if isinstance(drawn, Counts) else drawn.times)
+    return described
+
+
+def _method_settings(method: str | Method) -> Json:
+    if not isinstance(method, Method):
+        return method
+    return {"name": method.name} | {k: repr(v) for k, v in vars(method).items()}
+
+
+def settings_of(plan: Plan) -> dict[str, Json]:
+    """All that the results depend on, which leaves out the number of replications."""
+    end, window = plan.end, {"n": plan.n, "end": plan.end, "burn_in": plan.burn_in}
+    fits = [
+        {
+            "model": _model_settings(model, end),
+            "method": _method_settings(options["method"]),
+            "fixed": sorted(options["fixed"]),
+            "starts": options["starts"],
+            "edges": None if edges is None else edges.tolist(),
+        }
+        for model, options, edges in plan.recipes.values()
+    ]
+    return {
+        "setting labels": list(plan.truths),
+        "fit labels": list(plan.recipes),
+        "truth": [_model_settings(truth, end) for truth in plan.truths.values()],
+        "fit": fits,
+        **{name: None if value is None else float(value) for name, value in window.items()},
+        "key": plan.seed.tolist(),
+        "widths": None if set(plan.widths) == {1.0} else list(plan.widths),
+    }

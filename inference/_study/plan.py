@@ -1,14 +1,16 @@
-"""What a study does, and the work of one chunk of its replications."""
+"""The design of a simulation study, and the work on one chunk of its replications."""
 
-import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from jax import random
 
 from pplx._data.counts import increasing_edges
+from pplx._data.record import Record
 from pplx._errors import PplxError, silenced
+from pplx._types import KeyLike, Label
 from pplx.inference._batch.each import outcomes
 from pplx.inference._batch.outcome import FAILURES, Outcome, failure, tidy
 from pplx.inference._fit import check_options, check_size
@@ -22,7 +24,8 @@ from pplx.models._base.preparation import with_choices_kept
 from pplx.models._base.simulator import SimulationSettings
 from pplx.models._simulation.simulate import checked_settings, draw_records
 
-TableColumns = dict[str, np.ndarray]
+T = TypeVar("T")
+TableColumns: TypeAlias = dict[str, np.ndarray]
 _OPTIONS = ("method", "fixed", "starts", "edges")
 
 
@@ -48,16 +51,12 @@ class Chunk(NamedTuple):
     stop: int
 
 
-def _labels(given: Mapping[Any, Any]) -> list[Any]:
-    plain = [label.item() if isinstance(label, np.generic) else label for label in given]
-    return [label if isinstance(label, str | int | float) else str(label) for label in plain]
-
-
-def _labelled(given: Any, items: list[Any], made_up: list[str], argument: str) -> dict[Any, Any]:
+def _labelled(given: object, items: list[T], made_up: list[str], argument: str) -> dict[Label, T]:
     if not items:
         raise PplxError(f"{argument} is empty. Give a model, or a list or a dict of them.")
     if isinstance(given, Mapping):
-        labels = _labels(given)
+        plain = [label.item() if isinstance(label, np.generic) else label for label in given]
+        labels = [label if isinstance(label, str | int | float) else str(label) for label in plain]
     else:
         labels = [n if made_up.count(n) == 1 else f"{n} #{i}" for i, n in enumerate(made_up)]
     if len(set(labels)) < len(items):
@@ -65,19 +64,16 @@ def _labelled(given: Any, items: list[Any], made_up: list[str], argument: str) -
     return dict(zip(labels, items, strict=True))
 
 
-def _listed(given: Any) -> list[Any]:
+def _listed(given: object) -> list[Any]:
     if isinstance(given, Mapping):
         return list(given.values())
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def truths_of(truth: Any) -> dict[Any, Model]:
+def truths_of(truth: object) -> dict[Label, Model]:
     """The true models by label. Those in a list are named by the values in which they differ."""
     models = [with_choices_kept(as_model(each)) for each in _listed(truth)]
-    values, alike = (
-        list(map(values_of, models)),
-        len({model.display_name() for model in models}) == 1,
-    )
+    values, alike = list(map(values_of, models)), len({x.display_name() for x in models}) == 1
     varied = [n for n in values[0] if len({v.get(n) for v in values}) > 1] if alike else []
     names = [
         ", ".join(f"{name}={own[name]:g}" for name in varied if name in own) or model.display_name()
@@ -86,24 +82,24 @@ def truths_of(truth: Any) -> dict[Any, Model]:
     return _labelled(truth, models, names, "truth")
 
 
-def widths_of(truth: Any) -> tuple[float, ...]:
+def widths_of(truth: object) -> tuple[float, ...]:
     """The width of the bins that each true model draws: one, unless it is a fit of other bins."""
     return tuple(
         (as_model(x).process_traits().per_bin and fitted_width(x)) or 1.0 for x in _listed(truth)
     )
 
 
-def recipes_of(fit: Any, shared: dict[str, Any]) -> dict[Any, Recipe]:
+def recipes_of(fit: object, shared: Mapping[str, object]) -> dict[Label, Recipe]:
     """The ways to fit, by label. `shared` holds the options that an entry does not set itself."""
 
-    def recipe(entry: Any) -> Recipe:
+    def recipe(entry: object) -> Recipe:
         if not isinstance(entry, Mapping):
             entry = {"method" if isinstance(entry, str | Method) else "model": entry}
         if unknown := set(entry) - {"model", *_OPTIONS}:
             raise PplxError(
                 f"An entry of fit sets {unknown.pop()!r}. It may set model, {', '.join(_OPTIONS)}."
             )
-        options = shared | dict(entry)
+        options: dict[str, Any] = {**shared, **entry}
         model, edges = options.pop("model", None), options.pop("edges")
         return Recipe(
             None if model is None else with_choices_kept(as_model(model)),
@@ -117,44 +113,45 @@ def recipes_of(fit: Any, shared: dict[str, Any]) -> dict[Any, Recipe]:
     return _labelled(fit, recipes, [each.label() for each in recipes], "fit")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Plan:
-    """Everything on which a replication's result hangs, but for its index."""
+    """Everything on which a replication's result depends, apart from its index."""
 
-    truths: dict[Any, Model]
-    recipes: dict[Any, Recipe]
-    window: dict[str, Any]  # arguments of `simulate`
-    seed: Any  # the key's data
+    truths: dict[Label, Model]
+    recipes: dict[Label, Recipe]
+    n: int | None
+    end: float | None
+    burn_in: float
+    seed: np.ndarray  # the key's data
     widths: tuple[float, ...]  # of each true model's bins, if it draws counts
 
-    def order(self, setting: int, key: Any = 0) -> tuple[Model, SimulationSettings]:
+    def simulation(self, setting: int, key: KeyLike = 0) -> tuple[Model, SimulationSettings]:
         """A true model, and what to draw from it."""
-        truth = list(self.truths.values())[setting]
-        return checked_settings(truth, **self.window, key=key, width=self.widths[setting])
+        truth, width = list(self.truths.values())[setting], self.widths[setting]
+        n, end, burn_in = self.n, self.end, self.burn_in
+        return checked_settings(truth, n=n, end=end, burn_in=burn_in, key=key, width=width)
 
     def __post_init__(self) -> None:
         for setting, truth in enumerate(self.truths.values()):
-            self.order(setting)
+            self.simulation(setting)
             for model, options, _ in self.recipes.values():
                 check_size(model := model or truth)
                 # Names with types wait for the labels, if a record is to give those.
-                if (
-                    not lacks_size(model)
-                    and model.process_traits().labels == truth.process_traits().labels
-                ):
+                labels = truth.process_traits().labels
+                if not lacks_size(model) and model.process_traits().labels == labels:
                     checked_names(model, options["fixed"])
 
-    def _records(self, chunk: Chunk, width: int) -> list[Any]:
+    def _records(self, chunk: Chunk, width: int) -> list[Record | Exception]:
         """Each replication's record, or the error that stood in its way."""
         key = random.wrap_key_data(self.seed)
-        model, order = self.order(chunk.setting, key)
+        model, settings = self.simulation(chunk.setting, key)
         per_bin = model.process_traits().per_bin
 
-        def alone(index: int) -> Any:
+        def alone(index: int) -> Record | Exception:
             # A model of counts draws all its paths from one stream.
-            own = {"key": random.fold_in(key, index)} if per_bin else {"first": index}
+            own: Any = {"key": random.fold_in(key, index)} if per_bin else {"first": index}
             try:
-                return draw_records(model, dataclasses.replace(order, **own))
+                return draw_records(model, replace(settings, **own))
             except FAILURES as error:
                 return error
 
@@ -163,7 +160,7 @@ class Plan:
             return list(map(alone, indices))
         try:
             # A short chunk is drawn at full width too, as another width would compile anew.
-            paths = draw_records(model, dataclasses.replace(order, first=chunk.first, paths=width))
+            paths = draw_records(model, replace(settings, first=chunk.first, paths=width))
         except FAILURES:
             return list(map(alone, indices))
         return [paths[index] for index in range(len(indices))]
@@ -172,13 +169,11 @@ class Plan:
         self, model: Model, recipe: Recipe, drawn: list[Any], first: int
     ) -> list[Outcome]:
         key = random.fold_in(random.wrap_key_data(self.seed), 2)  # `simulate` uses 0 and 1
+        _, options, edges = recipe
         sound = [i for i, record in enumerate(drawn) if not isinstance(record, Exception)]
-        records = [drawn[i] if recipe.edges is None else drawn[i].bin(recipe.edges) for i in sound]
-        fitted = iter(
-            outcomes(
-                model, records, recipe.options, lambda i: random.fold_in(key, first + sound[i])
-            )
-        )
+        records = [drawn[i] if edges is None else drawn[i].bin(edges) for i in sound]
+        found = outcomes(model, records, options, lambda i: random.fold_in(key, first + sound[i]))
+        fitted = iter(found)
         return [failure(model, x) if isinstance(x, Exception) else next(fitted) for x in drawn]
 
     def run(self, chunk: Chunk, width: int) -> TableColumns:

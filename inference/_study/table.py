@@ -1,17 +1,18 @@
 """A study's rows as one table, and the summary of that table."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pplx._errors import PplxError
+from pplx._types import Label
 from pplx.inference._study.plan import TableColumns
 
 if TYPE_CHECKING:
     import pandas as pd
 
-COLUMNS = {
+COLUMNS: dict[str, type] = {
     **dict.fromkeys(("setting", "fit", "replication"), int),
     "parameter": object,
     **dict.fromkeys(("truth", "estimate", "stderr", "lower", "upper"), float),
@@ -24,7 +25,7 @@ CELL = ["setting", "fit"]
 
 
 def table_of(
-    chunks: Sequence[TableColumns], settings: list[Any], fits: list[Any]
+    chunks: Sequence[TableColumns], settings: list[Label], fits: list[Label]
 ) -> "pd.DataFrame":
     """The rows in order, each once, with labels for the positions of settings and fits."""
     import pandas as pd

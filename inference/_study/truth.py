@@ -37,11 +37,11 @@ def _kind(part: Part | None) -> tuple[type, list[float] | None]:
     return type(part), None if edges is None else np.asarray(edges).tolist()
 
 
-def _multipliers(parts: dict[str, Part], side: str) -> tuple[object, ...]:
+def _multipliers(parts: dict[str, Part], term: str) -> tuple[object, ...]:
     """What multiplies a kernel by other than one on average, and so changes what its mass means."""
-    marks = parts.get(f"{side}_marks")
+    marks = parts.get(f"{term}_marks")
     observed = isinstance(marks, Marks) and (type(marks), float(getattr(marks, "floor", 0)))
-    return observed, type(parts.get(f"{side}_trend"))
+    return observed, type(parts.get(f"{term}_trend"))
 
 
 def true_values(truth: Model, model: Model, ordered: bool = True) -> dict[str, float]:
@@ -65,9 +65,9 @@ def true_values(truth: Model, model: Model, ordered: bool = True) -> dict[str, f
         # One immigration may stand for that of each type, until a record tells their number.
         other = fitted.get(path, fitted.get(path.partition("[")[0]))
         alike = field.partition("[")[0] in ("mass", "rate") or _kind(own[path]) == _kind(other)
-        side = path.partition(".")[0]
+        term = path.partition(".")[0]
         if field.partition("[")[0] == getattr(own[path], "amplitude_name", None):
-            alike &= _multipliers(own, side) == _multipliers(fitted, side)
+            alike &= _multipliers(own, term) == _multipliers(fitted, term)
         if alike and not entry.startswith(tuple(unmatched)):
             found[name] = value
     return found

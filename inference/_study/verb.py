@@ -1,51 +1,56 @@
-"""The verb that simulates and fits many times."""
+"""The verb `study`: a Monte Carlo study of estimators, on records drawn from true models."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
 
 from pplx._data import timeline
-from pplx._errors import warn, whole_number
+from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
 from pplx._numerics.xla import on_cpu
 from pplx._progress import progress_bar
 from pplx._threads import in_threads
+from pplx._types import KeyLike, TimeLike, TimesLike
 from pplx.inference._coordinates import entries
 from pplx.inference._optimize.batch import batch_size
-from pplx.inference._study.checkpoint import Checkpoint
-from pplx.inference._study.cluster import check_client, on_cluster
+from pplx.inference._problem import Method
+from pplx.inference._study.checkpoint import Checkpoint, settings_of
 from pplx.inference._study.plan import Chunk, Plan, TableColumns, recipes_of, truths_of, widths_of
-from pplx.inference._study.settings import settings_of
 from pplx.inference._study.table import CELL, table_of
 from pplx.models._base.clocks import fitted_clock
+from pplx.models._base.model import ModelLike
 from pplx.models._simulation.batches import usual_capacity
 
 if TYPE_CHECKING:
     import pandas as pd
+    from distributed import Client
+
+_Entry: TypeAlias = ModelLike | Method | str | Mapping[str, object]
 
 # A wider chunk is no faster on a CPU, and more is lost with it.
 _CPU_CHUNK = 25
 
 
 def study(
-    truth: Any,
+    truth: ModelLike | Sequence[ModelLike] | Mapping[Any, ModelLike],
     *,
-    fit: Any,
+    fit: _Entry | Sequence[_Entry] | Mapping[Any, _Entry],
     replications: int,
     n: int | None = None,
-    end: Any = None,
-    key: Any,
-    method: Any = "auto",
-    fixed: Any = (),
+    end: TimeLike | None = None,
+    key: KeyLike,
+    method: str | Method = "auto",
+    fixed: str | Iterable[str] = (),
     starts: int | None = None,
-    edges: Any = None,
-    burn_in: Any = 0.0,
-    checkpoint: Any = None,
-    client: Any = None,
+    edges: TimesLike | None = None,
+    burn_in: TimeLike = 0.0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: "Client | None" = None,
     chunk: int | None = None,
     progress: bool | None = None,
 ) -> "pd.DataFrame":
@@ -53,7 +58,7 @@ def study(
 
     The table has a row for each setting, fit, replication and parameter; `study_summary` gives its
     bias, spread and coverage. A replication that fails keeps its rows, with the reason in `error`.
-    Results hang on the key and the replication's index, and not on chunks, devices or workers.
+    Results depend on the key and the replication's index, and not on chunks, devices or workers.
 
     Args:
         truth: A model, a list of them, or a dict of them by label. Each is one setting.
@@ -86,15 +91,17 @@ def study(
     burn_in = timeline.lag("burn_in", burn_in, clock)
     edges = None if edges is None else timeline.times_on("edges", edges, clock)
     shared = {"method": method, "fixed": fixed, "starts": starts, "edges": edges}
-    window = {"n": n, "end": end, "burn_in": burn_in}
     seed = np.asarray(jax.random.key_data(as_key(key)))
-    plan = Plan(truths_of(truth), recipes_of(fit, shared), window, seed, widths_of(truth))
-    height = len(plan.recipes) * sum(len(entries(truth)) + 1 for truth in plan.truths.values())
-    affordable("replications", replications, 400 * height)
+    plan = Plan(truths_of(truth), recipes_of(fit, shared), n, end, burn_in, seed, widths_of(truth))
+    rows_each = len(plan.recipes) * sum(len(entries(truth)) + 1 for truth in plan.truths.values())
+    affordable("replications", replications, 400 * rows_each)
     width = _width(plan) if chunk is None else whole_number("chunk", chunk)
     width, finished, store = min(width, replications), [], None
-    if client is not None:
-        check_client(client)
+    if client is not None and not (hasattr(client, "submit") and hasattr(client, "scheduler_info")):
+        raise PplxError(
+            f"client must be a dask.distributed.Client; got {type(client).__name__}. Install the "
+            "extra dask, and pass Client(cluster)."
+        )
     if checkpoint is not None:
         store = Checkpoint(checkpoint)
         store.claim(settings_of(plan))
@@ -104,11 +111,12 @@ def study(
         return chunk, plan.run(chunk, width)
 
     chunks = sorted(_missing(plan, finished, replications, width), key=lambda chunk: chunk.first)
-    results = (
-        in_threads(partial(work, chunk) for chunk in chunks)
-        if client is None
-        else on_cluster(client, plan, chunks, width)
-    )
+    if client is None:
+        results = in_threads(partial(work, chunk) for chunk in chunks)
+    else:
+        from pplx.inference._study.cluster import on_cluster  # it needs the extra dask
+
+        results = on_cluster(client, plan, chunks, width)
     with progress_bar("Study", sum(c.stop - c.first for c in chunks), progress) as bar:
         for done, rows in results:
             if store is not None:
@@ -123,8 +131,7 @@ def study(
 
 def _width(plan: Plan) -> int:
     """So many replications fit the devices' memory together."""
-    orders = map(plan.order, range(len(plan.truths)))
-    events = max(usual_capacity(*each) for each in orders)
+    events = max(usual_capacity(*plan.simulation(setting)) for setting in range(len(plan.truths)))
     most = _CPU_CHUNK * jax.local_device_count() if on_cpu() else 2**30
     return min(batch_size(events), most)
 

@@ -160,7 +160,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_table(tmp_path, monkeypatc
 
 
 def test_a_class_of_the_users_arrives_whole():
-    shipping = pytest.importorskip("pplx.inference._study.shipping")
+    shipping = pytest.importorskip("pplx.inference._study.cluster")
 
     class Drifting(pplx.Immigration):
         slope: float = pplx.param(default=0.1, time=-1)

@@ -1,1 +1,0 @@
-"""Forecasts: simulated futures of a record, and what they say."""
