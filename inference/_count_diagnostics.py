@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax.numpy as jnp
 import numpy as np
 from jax import random
 from jaxtyping import Array
@@ -60,7 +61,7 @@ def note_wide_bins(problem: Problem, estimate: Estimate, method: str, share: flo
 
 @compiled
 def _cumulative(kernel: Kernel, lags: np.ndarray) -> Array:
-    return kernel.integral_to(lags)
+    return kernel.integral_to(jnp.asarray(lags))
 
 
 def note_scale_intervals(problem: Problem, estimate: Estimate) -> None:

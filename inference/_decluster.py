@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypedDict, Unpack, overload
 
 import numpy as np
 from jax import random
@@ -89,6 +89,18 @@ class Declustering:
         return f"Declustering({len(self.events)} events{listed})"
 
 
+class _Options(TypedDict, total=False):
+    method: str
+    key: KeyLike
+    progress: bool | None
+
+
+@overload
+def decluster(model: ModelLike, events: Events, **options: Unpack[_Options]) -> Declustering: ...
+@overload
+def decluster(
+    model: ModelLike, events: Sequence[Events], **options: Unpack[_Options]
+) -> list[Declustering]: ...
 def decluster(
     model: ModelLike,
     events: Events | Sequence[Events],

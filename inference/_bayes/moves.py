@@ -4,7 +4,7 @@ Both use a mixture of Student distributions, one at each mode. It is the proposa
 independence sampler, and its components are the metrics of NUTS.
 """
 
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -108,7 +108,6 @@ class Position(NamedTuple):
 
 
 _State: TypeAlias = tuple[Position, Tuning]
-_Row: TypeAlias = tuple[np.ndarray, np.ndarray]  # of the plan, and of the seeds
 
 
 def _jump(density: Density, mixture: Proposal, here: Position, key: Key) -> tuple[Position, Scalar]:
@@ -164,7 +163,7 @@ def jumps_and_nuts(
 ) -> tuple[Position, Array, Tuning]:
     """A block of iterations. `plan` has a 0 for none, 1 for a jump, and 2 for a jump and NUTS."""
 
-    def iterate(state: _State, row: _Row) -> tuple[_State, tuple[Position, Scalar]]:
+    def iterate(state: _State, row: Any) -> tuple[_State, tuple[Position, Scalar]]:
         (here, tuning), (moves, seeds) = state, row
         here, chance = lax.cond(
             moves > 0,

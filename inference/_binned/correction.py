@@ -47,8 +47,9 @@ def fill_bins(
     key: Key,
 ) -> tuple[Float[Array, " capacity"], Required]:
     """Build a path bin by bin. `fill` gives `sizes.chunk` sorted times; `wanted` are used."""
+    immigration = model.poisson_immigration()
     kernel = kernel_sum(model.ar_term.kernel, bins.longest_lag, sizes)
-    arrivals, required = model.immigration.integral_from(bins.start, bins.onset, bins.span, sizes)
+    arrivals, required = immigration.integral_from(bins.start, bins.onset, bins.span, sizes)
     offsets = jnp.cumsum(bins.counts) - bins.counts
     occupied = jnp.flatnonzero(bins.counts, size=len(bins.counts))
 
@@ -57,7 +58,7 @@ def fill_bins(
         high, count = bins.times[index], bins.counts[index]
 
         def rate(t: Array) -> Array:
-            return model.immigration.intensity_at(bins.start + t) + kernel.intensity(past, t - now)
+            return immigration.intensity_at(bins.start + t) + kernel.intensity(past, t - now)
 
         def integral(t: Array) -> Array:
             return arrivals(t) + kernel.compensator(past, 0.0, t - now)
@@ -217,7 +218,7 @@ def correct(
 ) -> tuple[Float[Array, "paths capacity"], Required]:
     """Correct simulated paths. `firsts` holds the position of each bin's first simulated event."""
 
-    def one_path(member: tuple[Array, Array, Key]) -> tuple[Array, Required]:
+    def one_path(member: tuple[np.ndarray, np.ndarray, Key]) -> tuple[Array, Required]:
         times, firsts, key = member
 
         def fill(here: Bin, key: Key) -> Slots:

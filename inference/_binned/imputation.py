@@ -77,7 +77,8 @@ def _score(likelihood: Likelihood, model: Model, sizes: Truncation, key: Key) ->
 @compiled
 def _exponential(model: ARMAParts, span: np.ndarray) -> ARMAParts:
     """The model with an exponential kernel of the same mass and median lag."""
-    mass, median = model.ar_term.kernel.integral_to(span), shortest_median(model, jnp.asarray(span))
+    lag = jnp.asarray(span)
+    mass, median = model.ar_term.kernel.integral_to(lag), shortest_median(model, lag)
     return replace(model, ar=Exponential(mass, median / np.log(2)))
 
 

@@ -24,6 +24,7 @@ from pplx.models._inarma.model import INARMA
 
 _ALIASES, _TAIL_RULE = 16, np.polynomial.legendre.leggauss(64)
 _MOST_LAGS, _MOST_CELLS = 500, 2e7
+_HAWKES_PARTS = {"immigration", "ar"}
 
 
 def _width(problem: Problem, method: str) -> float:
@@ -99,8 +100,8 @@ class InarLeastSquares(Method):
         if isinstance(model, INARMA):
             order, plain = model.p, model.p > 0 and not model.q and model.immigration is None
         else:
-            parts = cluster_model(problem, self.name).present_parts()
-            order, plain = 0, {*parts} == {"immigration", "ar"} and parts["immigration"].is_constant
+            model, order = cluster_model(problem, self.name), 0
+            plain = {*model.present_parts()} == _HAWKES_PARTS and model.immigration.is_constant
         if not plain:
             raise PplxError(
                 "method='inar' needs an AR part alone, with a constant rate and no marks. For "

@@ -77,10 +77,10 @@ def encoded(value: object, path: str) -> Json:
     )
 
 
-def decoded(value: Json, functions: Mapping[str, object]) -> Any:
+def decoded(value: Any, functions: Mapping[str, object]) -> Any:
     """The value that `encoded` was given. Anything malformed raises some exception."""
 
-    def each(fields: dict[str, Json]) -> dict[str, Any]:
+    def each(fields: dict[str, object]) -> dict[str, Any]:
         return {name: decoded(item, functions) for name, item in fields.items()}
 
     match value:

@@ -112,7 +112,7 @@ class Checkpoint:
         for path in sorted(self.folder.glob("chunk-*.json")):
             rows, version = _read(path, "rows")
             with damaged(str(path), "a part of a study's checkpoint"):
-                chunk = {name: np.array(rows[name], kind) for name, kind in COLUMNS.items()}
+                chunk: TableColumns = {k: np.array(rows[k], kind) for k, kind in COLUMNS.items()}
                 if len({column.shape for column in chunk.values()}) > 1:
                     raise ValueError("its columns differ in length")
                 for name in ("setting", "fit"):

@@ -19,7 +19,7 @@ from pplx.inference._study.plan import Chunk, Plan, TableColumns
 if TYPE_CHECKING:
     from distributed import Client
 
-_MODULE_TYPE: type[type] = type(eqx.Module)
+_MODULE_TYPE: Any = type(eqx.Module)
 _MADE_ANEW = ("__dataclass_", "__annotat", "_abc_impl", "__dict__", "__weakref__")
 _FIELD_OPTIONS = ("default", "default_factory", "init", "repr", "kw_only")
 

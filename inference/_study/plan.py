@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import random
 
 from pplx._data.counts import increasing_edges
 from pplx._data.record import Record
 from pplx._errors import PplxError, silenced
-from pplx._types import KeyLike, Label
+from pplx._types import Key, Label
 from pplx.inference._batch.each import outcomes
 from pplx.inference._batch.outcome import FAILURES, Outcome, failure, tidy
 from pplx.inference._fit import check_options, check_size
@@ -125,11 +126,15 @@ class Plan:
     seed: np.ndarray  # the key's data
     widths: tuple[float, ...]  # of each true model's bins, if it draws counts
 
-    def simulation(self, setting: int, key: KeyLike = 0) -> tuple[Model, SimulationSettings]:
+    @property
+    def key(self) -> Key:
+        return random.wrap_key_data(jnp.asarray(self.seed))
+
+    def simulation(self, setting: int) -> tuple[Model, SimulationSettings]:
         """A true model, and what to draw from it."""
         truth, width = list(self.truths.values())[setting], self.widths[setting]
         n, end, burn_in = self.n, self.end, self.burn_in
-        return checked_settings(truth, n=n, end=end, burn_in=burn_in, key=key, width=width)
+        return checked_settings(truth, n=n, end=end, burn_in=burn_in, key=self.key, width=width)
 
     def __post_init__(self) -> None:
         for setting, truth in enumerate(self.truths.values()):
@@ -143,13 +148,12 @@ class Plan:
 
     def _records(self, chunk: Chunk, width: int) -> list[Record | Exception]:
         """Each replication's record, or the error that stood in its way."""
-        key = random.wrap_key_data(self.seed)
-        model, settings = self.simulation(chunk.setting, key)
+        model, settings = self.simulation(chunk.setting)
         per_bin = model.process_traits().per_bin
 
         def alone(index: int) -> Record | Exception:
             # A model of counts draws all its paths from one stream.
-            own: Any = {"key": random.fold_in(key, index)} if per_bin else {"first": index}
+            own: Any = {"key": random.fold_in(self.key, index)} if per_bin else {"first": index}
             try:
                 return draw_records(model, replace(settings, **own))
             except FAILURES as error:
@@ -168,7 +172,7 @@ class Plan:
     def _outcomes(
         self, model: Model, recipe: Recipe, drawn: list[Any], first: int
     ) -> list[Outcome]:
-        key = random.fold_in(random.wrap_key_data(self.seed), 2)  # `simulate` uses 0 and 1
+        key = random.fold_in(self.key, 2)  # `simulate` uses 0 and 1
         _, options, edges = recipe
         sound = [i for i, record in enumerate(drawn) if not isinstance(record, Exception)]
         records = [drawn[i] if edges is None else drawn[i].bin(edges) for i in sound]
