@@ -8,8 +8,7 @@ from pplx.inference._binned.risc import RISC
 from pplx.inference._binned.second_order import Whittle
 from pplx.inference._checks.held_out import held_out_log_likelihood
 from pplx.inference._checks.intervals import confidence_intervals
-from pplx.inference._checks.ratio import LikelihoodRatio, likelihood_ratio_test
-from pplx.inference._compare import compare
+from pplx.inference._compare import LikelihoodRatio, compare, likelihood_ratio_test
 from pplx.inference._decluster import Declustering, decluster
 from pplx.inference._em import EM
 from pplx.inference._fit import FitInterrupted, fit

@@ -299,11 +299,8 @@ def _batches(
     models: list[Model], paths: int, key: Key, draw: Callable[..., T], progress: bool | None
 ) -> list[T]:
     """Some paths of each model. Only the first warning about a single draw is passed on."""
-    batches = []
-    with (
-        progress_bar("Forecasting", len(models), progress) as bar,
-        warnings.catch_warnings(record=True) as caught,
-    ):
+    batches, shown = [], progress_bar("Forecasting", len(models), progress)
+    with shown as bar, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PplxWarning)
         for model, subkey in zip(models, jax.random.split(key, len(models)), strict=True):
             batches.append(draw(model, paths=paths, key=subkey))

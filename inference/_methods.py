@@ -6,8 +6,8 @@ import numpy as np
 
 from pplx._errors import Diagnostic, PplxError
 from pplx._parameters import covers
-from pplx.inference._binned.baselines import BinnedHawkesEM, Uniform
 from pplx.inference._binned.default import BinnedDefault, Moments, PosteriorMean
+from pplx.inference._binned.imputation import BinnedHawkesEM, Uniform
 from pplx.inference._binned.risc import RISC
 from pplx.inference._binned.second_order import InarLeastSquares, Whittle
 from pplx.inference._coordinates import entries, entry_values

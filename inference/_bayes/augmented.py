@@ -6,7 +6,7 @@ from jax import random
 
 from pplx._data.counts import counts_in
 from pplx._data.events import events_in
-from pplx.inference._bayes.density import Density, Prior
+from pplx.inference._bayes.density import LogPosterior, Prior
 from pplx.inference._bayes.moves import Proposal, Tuning, nuts
 from pplx.inference._bayes.sampler import Draws, Sampler, local_covariance
 from pplx.inference._mcem.method import log_likelihoods_at
@@ -56,11 +56,11 @@ class Augmented(Sampler):
                 "posterior is approximate, and too wide if the history is long."
             )
 
-    def _given_hidden(self, chain: int, sweeps: int) -> Density:
+    def _given_hidden(self, chain: int, sweeps: int) -> LogPosterior:
         ensemble = self.ensembles[chain]
         assert ensemble is not None
         sample = ensemble.draw(self.prior.unpack(self.points[chain]), 0, 1, sweeps)
-        return Density(self.problem.size, self.prior, self.problem.likelihood, None, sample)
+        return LogPosterior(self.problem.size, self.prior, self.problem.likelihood, sample=sample)
 
     def advance(self, chain: int, iterations: int) -> Draws:
         points, diverged = [], []

@@ -1,26 +1,122 @@
-"""The log posterior density, as a function of one unconstrained vector."""
+"""The priors, and the log posterior density as a function of one unconstrained vector.
 
-from collections.abc import Mapping
+A parameter's prior is the user's, or else a weak one on the scale of the data.
+"""
+
+import difflib
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpyro import distributions as dist
 from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
 from pplx._compiled import Module, compiled
+from pplx._data.record import Record
 from pplx._errors import PplxError
 from pplx._numerics.truncation import Truncation
 from pplx._parameters import Parameter, parameters, with_values
 from pplx._types import Scalar
-from pplx.inference._bayes.priors import bounds
 from pplx.inference._coordinates import Coordinates, Point
 from pplx.inference._optimize.objective import Objective
 from pplx.models._base.ensemble import Sample
 from pplx.models._base.likelihood import Likelihood
 from pplx.models._base.model import Model, tied
+from pplx.models._base.time_scales import time_scales
+
+
+def _bounds(constraint: constraints.Constraint) -> tuple[np.ndarray, np.ndarray] | None:
+    """The ends of a constraint that is an interval for each entry, and otherwise `None`."""
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    ends = getattr(constraint, "lower_bound", -np.inf), getattr(constraint, "upper_bound", np.inf)
+    is_interval = constraint is constraints.real or any(np.isfinite(end).any() for end in ends)
+    return (np.asarray(ends[0], float), np.asarray(ends[1], float)) if is_interval else None
+
+
+def _default_prior(
+    parameter: Parameter, data: Sequence[Record], typical: float | None
+) -> Distribution:
+    scales, power, ends = time_scales(data), parameter.time, _bounds(parameter.constraint)
+    if parameter.constraint is constraints.real:
+        return dist.Normal(0.0, 5.0 * (scales.span if power > 0 else 1 / scales.rate) ** power)
+    if ends is not None and np.all((ends[0] == 0) & (ends[1] > 100)):
+        if power > 0:
+            short, long = np.log([scales.lags[0] / 10, scales.span])
+            spread = max((long - short) / 4, 1.5)
+            return dist.LogNormal(power * (short + long) / 2, power * spread)
+        if power < 0:
+            return dist.LogNormal(-power * np.log(scales.rate / 2), -power * 2.5)
+        # A row of masses shares one offspring among its entries.
+        is_mass = parameter.constraint is constraints.nonnegative
+        entries = parameter.value.shape[-1] if is_mass and parameter.value.ndim else 1
+        return dist.LogNormal(np.log(typical or 1 / entries), 2.0)
+    if ends is not None and np.isfinite(ends).all():
+        return dist.Uniform(*ends)
+    transform = biject_to(parameter.constraint)
+    normal = dist.Normal(np.zeros(transform.inverse_shape(parameter.value.shape)), 2.0)
+    return dist.TransformedDistribution(normal, transform)
+
+
+def _check_prior(path: str, prior: object, parameter: Parameter) -> None:
+    if not isinstance(prior, Distribution) or prior.support.is_discrete:
+        raise PplxError(
+            f"The prior of {path} must be a continuous NumPyro distribution, such as "
+            f"dist.LogNormal(0, 1); got {prior!r:.100}. To hold a value, use fixed=."
+        )
+    shape, own = parameter.value.shape, tuple(prior.shape())
+    if len(own) > len(shape) or any(
+        size not in (wanted, 1) or (size != wanted and axis < prior.event_dim)
+        for axis, (size, wanted) in enumerate(zip(own[::-1], shape[::-1], strict=False))
+    ):
+        raise PplxError(f"The prior of {path} has shape {own}, but the parameter has {shape}.")
+
+
+def chosen_priors(
+    model: Model,
+    data: Sequence[Record],
+    free: Sequence[str],
+    given: Mapping[str, Distribution] | None,
+) -> dict[str, Distribution]:
+    """A prior for each of the paths that are free."""
+    given, declared = {} if given is None else given, parameters(model)
+    if not isinstance(given, Mapping):
+        raise PplxError("priors is a dict by path, such as {'ar.mass': dist.Beta(2, 2)}.")
+    for path, prior in given.items():
+        if path not in free:
+            near = difflib.get_close_matches(str(path), free, 1) if path not in declared else []
+            raise PplxError(
+                f"priors names {path!r}, which is no free parameter of this model. "
+                + (f"Did you mean {near[0]!r}? " if near else "")
+                + f"Those are {', '.join(free)}."
+            )
+        _check_prior(path, prior, declared[path])
+    typical = model.typical_values(data)
+    return {
+        path: given[path]
+        if path in given
+        else _default_prior(declared[path], data, typical.get(path))
+        for path in free
+    }
+
+
+def tail_warnings(priors: Mapping[str, Distribution], samples: dict[str, np.ndarray]) -> list[str]:
+    """A warning for the default priors whose far tail holds the posterior."""
+    paths = []
+    for path, prior in priors.items():
+        if isinstance(prior, dist.Normal | dist.LogNormal):
+            levels = np.asarray(prior.cdf(np.median(samples[path], axis=0)))
+            if np.any((np.abs(levels - 0.5) > 0.4998) & (np.ptp(samples[path], axis=0) > 0)):
+                paths.append(path)
+    text = (
+        f"The posterior of {', '.join(paths)} lies far in the tail of the default prior, which may "
+        "pull on it. Give one that suits, as priors=."
+    )
+    return [text] if paths else []
 
 
 def free_entries(coordinates: Coordinates) -> dict[str, np.ndarray]:
@@ -37,7 +133,7 @@ def free_entries(coordinates: Coordinates) -> dict[str, np.ndarray]:
 
 def _domain(path: str, parameter: Parameter, prior: Distribution) -> constraints.Constraint:
     """Where both the parameter and its prior may lie."""
-    own, allowed = bounds(prior.support), bounds(parameter.constraint)
+    own, allowed = _bounds(prior.support), _bounds(parameter.constraint)
     if own is None or allowed is None:
         return prior.support if own is None else parameter.constraint
     low, high = np.maximum(own[0], allowed[0]), np.minimum(own[1], allowed[1])
@@ -105,7 +201,6 @@ class Prior(Module):
 
     @compiled
     def unpack(self, point: Point) -> Model:
-        """The model at a point."""
         return self(point)[0]
 
     @compiled
@@ -122,13 +217,13 @@ class Prior(Module):
         return jnp.where(jnp.abs(point) < 100, point, 0.0)
 
 
-class Density(Objective):
+class LogPosterior(Objective):
     """With a `sample` of the hidden state, the density given that; otherwise with it summed out."""
 
     events: np.ndarray
     prior: Prior
     likelihood: Likelihood
-    sizes: Truncation | None = None
+    sizes: Truncation = Truncation()
     sample: Sample | None = None
 
     def __call__(self, point: Point) -> Scalar:
@@ -137,7 +232,6 @@ class Density(Objective):
             shared, blocks = self.sample.terms(model)
             value += shared + jnp.sum(blocks)
         else:
-            assert self.sizes is not None
             unchecked = self.sizes.but(check=False)
             value += self.likelihood.score(model, unchecked, jax.random.key(0)).value
         value += self.likelihood.beyond_times(model)
@@ -145,5 +239,4 @@ class Density(Objective):
 
     @compiled
     def at(self, point: Point) -> Scalar:
-        """The value, compiled."""
         return self(point)

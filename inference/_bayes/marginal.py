@@ -9,7 +9,7 @@ import numpy as np
 from pplx._numerics.truncation import Required, Truncation, TruncationExceeded
 from pplx._parameters import replace
 from pplx._types import Key
-from pplx.inference._bayes.density import Density, Prior
+from pplx.inference._bayes.density import LogPosterior, Prior
 from pplx.inference._bayes.moves import BLOCK, Position, Proposal, Tuning, jumps_and_nuts
 from pplx.inference._bayes.sampler import Draws, Sampler, local_covariance
 from pplx.inference._optimize.multistart import impossible, search
@@ -32,7 +32,7 @@ class _Mode(NamedTuple):
     sizes: Truncation
 
 
-def _nearest_mode(density: Density, point: np.ndarray, key: Key) -> _Mode | None:
+def _nearest_mode(density: LogPosterior, point: np.ndarray, key: Key) -> _Mode | None:
     while True:
         found = maximize_objective(density, point, ROUGH)
         if found.value == -np.inf:
@@ -58,7 +58,7 @@ def _find_modes(problem: Problem, prior: Prior) -> list[_Mode]:
         best, sizes = starts[0]
         starts += [(near, sizes) for near in best.neighbouring_modes(problem.data, lower=True)]
     for model, sizes in starts:
-        density = Density(problem.size, prior, problem.likelihood, sizes)
+        density = LogPosterior(problem.size, prior, problem.likelihood, sizes)
         mode = _nearest_mode(density, np.asarray(prior.pack(model)), problem.key)
         if mode and _is_new(mode, modes):
             modes.append(mode)
@@ -99,7 +99,7 @@ class Marginal(Sampler):
 
     def _use(self, sizes: Truncation) -> None:
         self.sizes = sizes
-        self.density = Density(self.problem.size, self.prior, self.problem.likelihood, sizes)
+        self.density = LogPosterior(self.problem.size, self.prior, self.problem.likelihood, sizes)
         self.values = [np.asarray(self.density.at(point)) for point in self.points]
 
     def _required(self, point: np.ndarray) -> Required:
@@ -134,9 +134,8 @@ class Marginal(Sampler):
         plan = (rows < iterations) * (1 + ((self.done[chain] + rows) % self.spacing == 0))
         here = Position(self.points[chain], self.values[chain], np.asarray(False))
         seeds = self.random.integers(2**63, size=(BLOCK, 2))
-        (points, values, diverged), chances, self.tuning = jax.device_get(
-            jumps_and_nuts(self.density, self.mixture, here, self.tuning, plan, seeds)
-        )
+        block = jumps_and_nuts(self.density, self.mixture, (here, self.tuning), plan, seeds)
+        (points, values, diverged), chances, self.tuning = jax.device_get(block)
         self.points[chain], self.values[chain] = points[-1], np.asarray(values[-1])
         self.done[chain] += iterations
         self.jumps += list(chances[:iterations])
@@ -144,7 +143,7 @@ class Marginal(Sampler):
 
     def adapt(self, points: np.ndarray) -> None:
         acceptance = float(np.mean(self.jumps[-len(points) :]))
-        self._grow_truncation(points, 15)
+        self.check_truncation(points, 15)
         self._space_nuts(acceptance)
         if acceptance < 0.4:
             # The chains may have reached a mode that no start led to.
@@ -154,8 +153,7 @@ class Marginal(Sampler):
                     self._propose([*self.found, mode])
         self.mixture = self.mixture.refitted(points)
 
-    def _grow_truncation(self, points: np.ndarray, count: int) -> bool:
-        """Check the likelihood at so many evenly spaced draws, and grow the sizes if it is off."""
+    def check_truncation(self, points: np.ndarray, count: int) -> bool:
         chosen, needed = points[:: -(-len(points) // count)], []
         for point in chosen:
             try:
@@ -165,12 +163,9 @@ class Marginal(Sampler):
                 needed.append(self.sizes)
         short = np.array([sizes != self.sizes for sizes in needed])
         if not short.any() or (errors := self._errors(list(chosen), needed)).mean() <= _TOLERANCE:
-            return False
+            return True
         self._use(needed[int(np.argmax(np.where(short, errors, -1.0)))])
-        return True
-
-    def check_truncation(self, points: np.ndarray) -> bool:
-        return not self._grow_truncation(points, 100)
+        return False
 
     def modes(self, points: np.ndarray) -> np.ndarray:
         found = self.mixture.shares(points).argmax(axis=1)

@@ -4,7 +4,7 @@ Both use a mixture of Student distributions, one at each mode. It is the proposa
 independence sampler, and its components are the metrics of NUTS.
 """
 
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from numpyro.infer.hmc_util import build_tree, euclidean_kinetic_energy, velocit
 
 from pplx._compiled import compiled
 from pplx._types import Key, Scalar
-from pplx.inference._bayes.density import Density
+from pplx.inference._bayes.density import LogPosterior
 from pplx.inference._coordinates import Point
 
 BLOCK = 25  # iterations between returns to the host
@@ -51,7 +51,6 @@ class Proposal(NamedTuple):
         return jnp.log(self.weights) - volumes - tails
 
     def draw(self, key: Key) -> Array:
-        """One point."""
         keys = random.split(key)
         mode = jnp.sum(jnp.cumsum(self.weights)[:-1] < random.uniform(keys[0]))
         normal = random.normal(keys[1], (_DEGREES + self.centres.shape[1],))
@@ -110,7 +109,9 @@ class Position(NamedTuple):
 _State: TypeAlias = tuple[Position, Tuning]
 
 
-def _jump(density: Density, mixture: Proposal, here: Position, key: Key) -> tuple[Position, Scalar]:
+def _jump(
+    density: LogPosterior, mixture: Proposal, here: Position, key: Key
+) -> tuple[Position, Scalar]:
     """A Metropolis-Hastings step to a draw from the mixture, with its chance of acceptance."""
     draw_key, test_key = random.split(key)
     trial = mixture.draw(draw_key)
@@ -125,7 +126,7 @@ def _jump(density: Density, mixture: Proposal, here: Position, key: Key) -> tupl
 
 @compiled
 def nuts(
-    density: Density, mixture: Proposal, point: Point, tuning: Tuning, seed: ArrayLike
+    density: LogPosterior, mixture: Proposal, point: Point, tuning: Tuning, seed: ArrayLike
 ) -> _State:
     """A NUTS transition, with the metric and the step size of a mode that is drawn for the point.
 
@@ -154,16 +155,13 @@ def nuts(
 
 @compiled
 def jumps_and_nuts(
-    density: Density,
-    mixture: Proposal,
-    here: Position,
-    tuning: Tuning,
-    plan: np.ndarray,
-    seeds: np.ndarray,
+    density: LogPosterior, mixture: Proposal, state: _State, plan: np.ndarray, seeds: np.ndarray
 ) -> tuple[Position, Array, Tuning]:
     """A block of iterations. `plan` has a 0 for none, 1 for a jump, and 2 for a jump and NUTS."""
 
-    def iterate(state: _State, row: Any) -> tuple[_State, tuple[Position, Scalar]]:
+    def iterate(
+        state: _State, row: tuple[np.ndarray, np.ndarray]
+    ) -> tuple[_State, tuple[Position, Scalar]]:
         (here, tuning), (moves, seeds) = state, row
         here, chance = lax.cond(
             moves > 0,
@@ -177,5 +175,5 @@ def jumps_and_nuts(
         )
         return state, (state[0], chance)
 
-    (_, tuning), (positions, chances) = lax.scan(iterate, (here, tuning), (plan, seeds))
+    (_, tuning), (positions, chances) = lax.scan(iterate, state, (plan, seeds))
     return positions, chances, tuning

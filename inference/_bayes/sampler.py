@@ -1,15 +1,14 @@
 """The loop that all samplers share: an adaptive warm-up, then draws with the tuning frozen."""
 
 import abc
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from pplx._keys import generator
-from pplx._progress import progress_bar
-from pplx.inference._bayes.density import Density, Prior
+from pplx._progress import ProgressBar, progress_bar
+from pplx.inference._bayes.density import LogPosterior, Prior
 from pplx.inference._bayes.moves import BLOCK, Tuning
 from pplx.inference._optimize.information import floored_inverse, information
 from pplx.inference._problem import Problem
@@ -25,7 +24,7 @@ class Draws(NamedTuple):
     diverged: Bool[np.ndarray, "*chains draws"]
 
 
-def local_covariance(density: Density, point: np.ndarray) -> np.ndarray:
+def local_covariance(density: LogPosterior, point: np.ndarray) -> np.ndarray:
     """The inverse curvature, made positive definite."""
     function = density.value_and_grad
     matrix = information(function, point, np.ones(len(point), bool), function(point)[1])
@@ -51,21 +50,21 @@ class Sampler(abc.ABC):
     def adapt(self, points: np.ndarray) -> None:
         """Adapt to a window of the warm-up."""
 
-    def check_truncation(self, points: np.ndarray) -> bool:
-        """Whether the likelihood was accurate at these draws. If not, its truncation grows."""
+    def check_truncation(self, points: np.ndarray, count: int) -> bool:
+        """Whether the likelihood is accurate at `count` of the draws. If not, its sizes grow."""
         return True
 
     def modes(self, points: np.ndarray) -> np.ndarray:
         """The mode to which each draw belongs."""
         return np.zeros(len(points), int)
 
-    def _advance_all(self, iterations: int, report: Callable[[int], object]) -> Draws:
+    def _advance_all(self, iterations: int, bar: ProgressBar) -> Draws:
         blocks = []
         for done in range(0, iterations, BLOCK):
             count = min(BLOCK, iterations - done)
             each = [self.advance(chain, count) for chain in range(len(self.points))]
             blocks.append([np.array(column) for column in zip(*each, strict=True)])
-            report(count)
+            bar.update(count)
         return Draws(*(np.concatenate(column, axis=1) for column in zip(*blocks, strict=True)))
 
     def run(self, warmup: int, draws: int, title: str) -> Draws:
@@ -75,14 +74,14 @@ class Sampler(abc.ABC):
         with progress_bar(title, warmup + draws, self.problem.progress) as bar:
             for window, length in enumerate(np.diff(ends)):
                 if length:
-                    points = self._advance_all(length, bar.update).points.reshape(-1, size)
+                    points = self._advance_all(length, bar).points.reshape(-1, size)
                     if window < len(_WINDOWS):
                         self.adapt(points)
                         self.tuning = Tuning(self.tuning.steps, np.minimum(self.tuning.updates, 10))
             self.tuning = Tuning(self.tuning.steps, np.inf + self.tuning.updates)
             while True:
-                found = self._advance_all(draws, bar.update)
-                if self.check_truncation(found.points.reshape(-1, size)):
+                found = self._advance_all(draws, bar)
+                if self.check_truncation(found.points.reshape(-1, size), 100):
                     return found
                 bar.reset(warmup // 5 + 1 + draws)
-                self._advance_all(warmup // 5 + 1, bar.update)
+                self._advance_all(warmup // 5 + 1, bar)

@@ -14,9 +14,8 @@ from pplx._memory import affordable
 from pplx._parameters import is_traced, parameters, users_parts
 from pplx._types import KeyLike
 from pplx.inference._bayes.augmented import Augmented
-from pplx.inference._bayes.density import Prior, free_entries
+from pplx.inference._bayes.density import Prior, chosen_priors, free_entries, tail_warnings
 from pplx.inference._bayes.marginal import Marginal
-from pplx.inference._bayes.priors import chosen_priors, tail_warnings
 from pplx.inference._bayes.result import Posterior, mixing_warnings, spaced_models
 from pplx.inference._bayes.sampler import Draws, Sampler
 from pplx.inference._coordinates import entries

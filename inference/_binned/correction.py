@@ -23,9 +23,7 @@ from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.counts import PaddedCounts
 
 Slots: TypeAlias = Float[Array, " slots"]
-_Carry: TypeAlias = tuple[
-    Array, KernelState, Scalar
-]  # the path so far, its kernel's state, and when
+_Carry: TypeAlias = tuple[Array, KernelState, Scalar]  # the path, its kernel's state, and its time
 
 
 class Bin(NamedTuple):
@@ -39,12 +37,11 @@ class Bin(NamedTuple):
     integral: Callable[[Array], Array]
 
 
+_Fill: TypeAlias = Callable[[Bin, Key], Slots]
+
+
 def fill_bins(
-    model: ARMAParts,
-    bins: PaddedCounts,
-    sizes: Truncation,
-    fill: Callable[[Bin, Key], Slots],
-    key: Key,
+    model: ARMAParts, bins: PaddedCounts, sizes: Truncation, fill: _Fill, key: Key
 ) -> tuple[Float[Array, " capacity"], Required]:
     """Build a path bin by bin. `fill` gives `sizes.chunk` sorted times; `wanted` are used."""
     immigration = model.poisson_immigration()

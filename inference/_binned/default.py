@@ -4,8 +4,6 @@ It is the maximum likelihood estimate, unless the bins hide the time scale (the 
 the exact likelihood is too costly (a likelihood that matches two moments).
 """
 
-import dataclasses
-
 import numpy as np
 
 from pplx._data.bins import typical_width
@@ -75,7 +73,6 @@ def _posterior_mean(problem: Problem, quadrature: Quadrature, found: ScalePoster
     return estimate
 
 
-@dataclasses.dataclass(frozen=True)
 class PosteriorMean(Method):
     """The mean of an exponential Hawkes process's parameters given counts, under flat priors."""
 
@@ -92,7 +89,6 @@ class PosteriorMean(Method):
         return _posterior_mean(problem, quadrature, quadrature.posterior())
 
 
-@dataclasses.dataclass(frozen=True)
 class BinnedDefault(Method):
     """The posterior mean where the bins blur the time scale, and else the maximum."""
 
@@ -137,7 +133,6 @@ class BinnedDefault(Method):
         return estimate
 
 
-@dataclasses.dataclass(frozen=True)
 class Moments(Method):
     """The maximum of a likelihood that matches each count's predicted mean and variance."""
 

@@ -1,12 +1,18 @@
-"""The loop that RISC and BH-EM share: impute the event times, fit them, and repeat."""
+"""Estimators that impute the event times within their bins, and fit those.
+
+`Uniform` imputes once. BH-EM and RISC impute from the last fit, and repeat.
+"""
 
 import abc
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
-from jax import random
+from jax import lax, random
 from jaxtyping import Array
 
 from pplx._compiled import compiled
@@ -15,13 +21,16 @@ from pplx._data.counts import Counts, counts_in
 from pplx._data.events import Events
 from pplx._data.record import event_count, observed_time
 from pplx._errors import PplxError, finite_number, whole_number
-from pplx._numerics.truncation import Required, Truncation, TruncationExceeded, refine
+from pplx._numerics.batching import map_batch
+from pplx._numerics.truncation import Required, Truncation, TruncationExceeded, merge, refine
 from pplx._parameters import replace
 from pplx._progress import progress_bar
-from pplx._types import Key, Scalar
-from pplx.inference._binned.records import cluster_model, model_at
+from pplx._types import Key
+from pplx.inference._binned.correction import Bin, Slots, fill_bins
+from pplx.inference._binned.records import cluster_model
 from pplx.inference._count_diagnostics import note_wide_bins
-from pplx.inference._mle import conclude
+from pplx.inference._mcem.method import MCEM
+from pplx.inference._mle import MLE, conclude
 from pplx.inference._optimize.local import local_maximum
 from pplx.inference._optimize.multistart import impossible, search
 from pplx.inference._optimize.result import OptimizeResult
@@ -29,13 +38,13 @@ from pplx.inference._problem import Estimate, Method, Problem, trace_of
 from pplx.kernels import Exponential
 from pplx.models._arma.binned.particles import shortest_median, with_buffer_for
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._base.likelihood import Likelihood
-from pplx.models._base.model import Model
-from pplx.models._filter.counts import padded_counts
+from pplx.models._base.likelihood import Likelihood, compiled_score
+from pplx.models._filter.counts import PaddedCounts, padded_counts
 
 # The most events times the largest count, which is about the work of imputing one path.
 _MOST_WORK = 2e8
 _PATIENCE = 3
+_PATHS, _PLACEMENTS = 4, 16  # of BH-EM
 
 
 def buffer_sizes(model: ARMAParts, counts: Counts, largest: int, events: int) -> Truncation:
@@ -70,11 +79,6 @@ def _has_no_drift(values: np.ndarray) -> bool:
 
 
 @compiled
-def _score(likelihood: Likelihood, model: Model, sizes: Truncation, key: Key) -> Scalar:
-    return likelihood.score(model, sizes, key).value
-
-
-@compiled
 def _exponential(model: ARMAParts, span: np.ndarray) -> ARMAParts:
     """The model with an exponential kernel of the same mass and median lag."""
     lag = jnp.asarray(span)
@@ -96,12 +100,14 @@ class _EarlyStopping:
     def should_stop(self, point: np.ndarray) -> bool:
         """Score one more iterate, and tell whether the best lies well behind."""
         problem, self.seen = self.problem, self.seen + 1
-        model = _exponential(model_at(problem, point), problem.coordinates.unit)
+        model = cast(ARMAParts, problem.coordinates.unpack(point))
+        model = _exponential(model, problem.coordinates.unit)
         self.likelihood = self.likelihood or Likelihood(model, problem.data)
         try:
             # Checking the sizes would cost more than an iteration, and `fit` checks its answer.
             self.sizes = self.sizes or self.likelihood.refined(model, problem.key).sizes
-            value = _score(self.likelihood, model, self.sizes.but(check=False), problem.key)
+            unchecked = self.sizes.but(check=False)
+            (value, _), _ = compiled_score(self.likelihood, model, problem.key, unchecked)
         except TruncationExceeded:
             return False
         if value > self.highest:
@@ -151,7 +157,7 @@ class Imputation(Method):
             raise impossible(problem)
         for index in itertools.count(1001):
             yield each, optimum
-            model, previous = model_at(problem, optimum.point), events
+            model, previous = cast(ARMAParts, problem.coordinates.unpack(optimum.point)), events
             events = self._impute(model, data, previous, random.fold_in(problem.key, index))
             if events is previous:
                 return
@@ -193,3 +199,69 @@ class Imputation(Method):
         paths = events[0] if records == 1 else events[:records]
         estimate.details = {"events": paths, "iteration": kept}
         return estimate
+
+
+class Uniform(Method):
+    """Place the events uniformly in their bins, and fit them as if they had been observed."""
+
+    name = "uniform"
+
+    def estimate(self, problem: Problem) -> Estimate:
+        model = cluster_model(problem, self.name)
+        events = uniform_events(counts_in(problem.data), problem.key)
+        method = MLE if model.filter_for(events[0]).exact else MCEM
+        estimate = method().estimate(problem.but(data=events, whole=problem))
+        estimate.covariance = estimate.log_likelihood = None
+        note_wide_bins(problem, estimate, self.name)
+        estimate.details["events"] = events if len(events) > 1 else events[0]
+        return estimate
+
+
+@compiled
+def _sequential_paths(
+    model: ARMAParts, bins: PaddedCounts, key: Key, sizes: Truncation
+) -> tuple[Array, Required]:
+    """Each bin takes one of several uniform placements, by its density given the earlier bins."""
+    kernel = model.ar_term.kernel
+
+    def fill(here: Bin, key: Key) -> Slots:
+        keys, used = random.split(key), jnp.arange(sizes.chunk) < here.wanted
+        arrivals = jnp.cumsum(random.exponential(keys[0], (_PLACEMENTS, sizes.chunk)), axis=1)
+        shares = jnp.minimum(arrivals / arrivals[:, here.wanted, None], 1.0)
+        times = here.low + (here.high - here.low) * shares
+        weights = used * model.ar_term.known_weight(bins.start + times)
+
+        def excite(parent: Array, rates: Array) -> Array:
+            lags = times - times[:, parent, None]
+            added = weights[:, parent, None] * kernel.intensity_at(jnp.where(lags > 0, lags, 1.0))
+            return rates + jnp.where(lags > 0, added, 0.0)
+
+        rates = lax.fori_loop(0, here.wanted, excite, here.rate(times))
+        compensators = weights * kernel.integral_to(here.high - times)
+        logs = jnp.log(jnp.where(used, rates, 1.0)) - compensators
+        return times[random.categorical(keys[1], logs.sum(axis=1))]
+
+    one_path = partial(fill_bins, model, bins, sizes, fill)
+    paths, required = map_batch(one_path, random.split(key, _PATHS))
+    return paths, merge(required)
+
+
+@dataclasses.dataclass(frozen=True)
+class BinnedHawkesEM(Imputation):
+    """Monte Carlo EM whose paths are built bin by bin, after Shlomovich and others."""
+
+    tolerance: float = 0.01
+    max_iterations: int = 20
+    early_stopping: bool = False
+
+    name = "bh-em"
+
+    def _impute(
+        self, model: ARMAParts, data: list[Counts], previous: list[Events], key: Key
+    ) -> list[Events]:
+        each = []
+        for index, counts in enumerate(data):
+            bins, own_key = padded_counts(counts), random.fold_in(key, index)
+            sizes = buffer_sizes(model, counts, counts.all_counts.max(), counts.all_counts.sum())
+            each.append(imputed(counts, partial(_sequential_paths, model, bins, own_key), sizes))
+        return [path for paths in zip(*each, strict=True) for path in paths]

@@ -1,9 +1,5 @@
 """The checks that a method for counts makes of its model and its records."""
 
-from typing import cast
-
-import numpy as np
-
 from pplx._data.counts import counts_in
 from pplx._errors import PplxError
 from pplx.inference._problem import Problem
@@ -27,8 +23,3 @@ def cluster_model(problem: Problem, method: str) -> ClusterModel:
             f"{problem.model.display_name()}, leave it out."
         )
     return problem.model
-
-
-def model_at(problem: Problem, point: np.ndarray) -> ClusterModel:
-    """The model at a point, for a problem that has passed `cluster_model`."""
-    return cast(ClusterModel, problem.coordinates.unpack(point))

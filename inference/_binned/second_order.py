@@ -84,12 +84,10 @@ def _regression(data: Sequence[Counts], lags: int) -> np.ndarray:
 
 @compiled
 def _binned_coefficients(model: ARMAParts, edges: np.ndarray) -> Array:
-    return jnp.append(
-        model.immigration.rate * edges[1], jnp.diff(model.ar_term.kernel.integral_to(edges))
-    )
+    masses = jnp.diff(model.ar_term.kernel.integral_to(jnp.asarray(edges)))
+    return jnp.append(model.constant_immigration_rate() * edges[1], masses)
 
 
-@dataclasses.dataclass(frozen=True)
 class InarLeastSquares(Method):
     """Regress each count on the earlier ones, after Kirchner. It suits only narrow bins."""
 
@@ -186,8 +184,7 @@ class Whittle(Method):
             return np.sign(ratio - 1) * np.sqrt(2 * np.maximum(ratio - 1 - np.log(ratio), 0.0))
 
         estimate = _least_squares(problem, deviances)
-        spectrum = binned_spectrum(
-            cast(StationaryModel, estimate.model), width, angles, self.aliases
-        )
+        model = cast(StationaryModel, estimate.model)
+        spectrum = binned_spectrum(model, width, angles, self.aliases)
         estimate.details["objective"] = float(np.sum(np.log(spectrum) + power / spectrum))
         return estimate

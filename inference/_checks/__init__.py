@@ -1,1 +1,1 @@
-"""Tests between models, intervals, and scores on later data."""
+"""Checks of a fit: intervals, the parametric bootstrap, and scores on later data."""

@@ -94,9 +94,8 @@ class Checkpoint:
                 self.folder.mkdir(parents=True)
             fresh = self.folder.is_dir() and not any(self.folder.glob("[!.]*"))
         except OSError as error:
-            raise PplxError(
-                f"Cannot make {self.folder}: {error.strerror}. Choose another."
-            ) from None
+            message = f"Cannot make {self.folder}: {error.strerror}. Choose another."
+            raise PplxError(message) from None
         if fresh:
             _write(self.folder / _SETTINGS, {"settings": settings})
         stored, settings = self.settings(), json.loads(json.dumps(settings))

@@ -169,11 +169,8 @@ class Plan:
             return list(map(alone, indices))
         return [paths[index] for index in range(len(indices))]
 
-    def _outcomes(
-        self, model: Model, recipe: Recipe, drawn: list[Any], first: int
-    ) -> list[Outcome]:
-        key = random.fold_in(self.key, 2)  # `simulate` uses 0 and 1
-        _, options, edges = recipe
+    def _fits(self, model: Model, recipe: Recipe, drawn: list[Any], first: int) -> list[Outcome]:
+        key, (_, options, edges) = random.fold_in(self.key, 2), recipe  # `simulate` uses 0 and 1
         sound = [i for i, record in enumerate(drawn) if not isinstance(record, Exception)]
         records = [drawn[i] if edges is None else drawn[i].bin(edges) for i in sound]
         found = outcomes(model, records, options, lambda i: random.fold_in(key, first + sound[i]))
@@ -186,8 +183,7 @@ class Plan:
         with silenced():
             drawn = self._records(chunk, width)
             for position, recipe in enumerate(self.recipes.values()):
-                model = recipe.model or truth
-                found = self._outcomes(model, recipe, drawn, chunk.first)
+                found = self._fits(recipe.model or truth, recipe, drawn, chunk.first)
                 rows = tidy(found, "replication", chunk.first)
                 rows["setting"] = np.full(len(rows["parameter"]), chunk.setting)
                 tables.append(rows | {"fit": np.full(len(rows["parameter"]), position)})

@@ -106,13 +106,10 @@ def study(
         store = Checkpoint(checkpoint)
         store.claim(settings_of(plan))
         finished = list(map(plan.with_truth, store.chunks()))
-
-    def work(chunk: Chunk) -> tuple[Chunk, TableColumns]:
-        return chunk, plan.run(chunk, width)
-
     chunks = sorted(_missing(plan, finished, replications, width), key=lambda chunk: chunk.first)
     if client is None:
-        results = in_threads(partial(work, chunk) for chunk in chunks)
+        tables = in_threads(partial(plan.run, chunk, width) for chunk in chunks)
+        results: Iterable[tuple[Chunk, TableColumns]] = zip(chunks, tables, strict=True)
     else:
         from pplx.inference._study.cluster import on_cluster  # it needs the extra dask
 

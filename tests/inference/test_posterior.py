@@ -16,9 +16,8 @@ from specimens import DOZEN, arma
 
 import pplx
 from pplx import immigration, kernels
-from pplx.inference._bayes.density import Prior, free_entries
+from pplx.inference._bayes.density import Prior, chosen_priors, free_entries, tail_warnings
 from pplx.inference._bayes.marginal import _find_modes
-from pplx.inference._bayes.priors import chosen_priors, tail_warnings
 from pplx.inference._bayes.result import mixing_warnings
 from pplx.inference._coordinates import Coordinates
 from pplx.inference._problem import Problem
@@ -173,7 +172,10 @@ def test_the_default_priors_follow_the_unit_of_time():
     shifts = [float(other[path].loc - one[path].loc) for path in paths]
     np.testing.assert_allclose(shifts, np.log(1e6) * np.array([-1, 0, 1]), atol=1e-9)
     assert not tail_warnings({RATE: one[RATE]}, {RATE: np.array([1.0, 2.0])})
-    assert "tail of the default prior" in tail_warnings({RATE: one[RATE]}, {RATE: np.array([1e6, 2e6])})[0]
+    assert (
+        "tail of the default prior"
+        in tail_warnings({RATE: one[RATE]}, {RATE: np.array([1e6, 2e6])})[0]
+    )
 
 
 @pytest.mark.parametrize(
