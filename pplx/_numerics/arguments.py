@@ -1,16 +1,16 @@
 """Checks on the edges and sizes that the non-parametric parts take."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Array
 
 from pplx._data.edges import as_float64
 from pplx._errors import PplxError
 from pplx._memory import affordable
 from pplx._parameters import as_array, is_traced
+from pplx._types import Numbers
 
 
-def _on_host(values: Any) -> np.ndarray:
+def _on_host(values: Numbers) -> np.ndarray:
     """Plain numbers as floats; NaN for anything else, such as dates, which would be miscounted."""
     try:
         return np.asarray(values).astype(float, casting="same_kind")
@@ -18,7 +18,9 @@ def _on_host(values: Any) -> np.ndarray:
         return np.full((), np.nan)
 
 
-def increasing(name: str, values: Any, least: int = 2, most: float = np.inf) -> Any:
+def increasing(
+    name: str, values: Numbers | None, least: int = 2, most: float = np.inf
+) -> Array | None:
     """`values` as an array, if they are finite times in increasing order. `None` stays."""
     if values is not None and not is_traced(values):
         host = _on_host(values)
@@ -32,7 +34,7 @@ def increasing(name: str, values: Any, least: int = 2, most: float = np.inf) -> 
     return as_array(values)
 
 
-def positive_time(name: str, value: Any) -> Any:
+def positive_time(name: str, value: Numbers | None) -> Array | None:
     """`value` as an array, if it is one positive length of time. `None` stays."""
     if value is not None and not is_traced(value):
         host = _on_host(value)
@@ -44,7 +46,9 @@ def positive_time(name: str, value: Any) -> Any:
     return as_array(value)
 
 
-def agreed_size(part: str, name: str, given: Any, least: int, **implied: int | None) -> int | None:
+def agreed_size(
+    part: str, name: str, given: int | None, least: int, **implied: int | None
+) -> int | None:
     """The one size on which the argument `name` and the sizes that others imply agree, if any."""
     if given is not None and (isinstance(given, bool) or not isinstance(given, int | np.integer)):
         raise PplxError(f"{part}: {name} must be a whole number; got {given!r}.")
@@ -58,7 +62,7 @@ def agreed_size(part: str, name: str, given: Any, least: int, **implied: int | N
     return size and affordable(f"{part}: {name}", size, 100)
 
 
-def length(name: str, values: Any, plus: int = 0) -> int | None:
+def length(name: str, values: Numbers | None, plus: int = 0) -> int | None:
     """The length of a flat list of numbers, plus a constant; `None` if it was left out."""
     if values is None:
         return None

@@ -34,7 +34,7 @@ def pointwise(function: Function, points: ArrayLike) -> Array:
         return jax.vmap(function)(points.ravel()).reshape(points.shape).astype(float)
 
 
-def slope(function: Function, points: ArrayLike) -> Array:
+def derivative(function: Function, points: ArrayLike) -> Array:
     """The derivative at each point."""
     return pointwise(lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1], points)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from pplx._compiled import compiled
 from pplx._data.record import Record
 from pplx._errors import Diagnostic, PplxError
-from pplx._numerics.calculus import Function, antiderivative, invert, pointwise, slope
+from pplx._numerics.calculus import Function, antiderivative, derivative, invert, pointwise
 from pplx._numerics.truncation import Required
 from pplx._parameters import Part, is_users, parameters
 from pplx._types import Rows, Scalar
@@ -50,7 +50,7 @@ class Curve(Part):
 
     def intensity(self, t: ArrayLike, /) -> Array:
         """The rate of events at `t`."""
-        return slope(self.integral, t)
+        return derivative(self.integral, t)
 
     def integral(self, t: ArrayLike, /) -> Array:
         """The integral of the intensity from 0 to `t`."""

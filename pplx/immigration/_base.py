@@ -1,4 +1,4 @@
-"""What every Poisson immigration can do, derived from its intensity or its integral."""
+"""Poisson immigration, whose compensator and sampler follow from its intensity or integral."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._data.padded import PaddedEvents
@@ -19,12 +19,13 @@ from pplx._numerics.curves import Curve, WindowIntensity, contradiction, disagre
 from pplx._numerics.scans import previous
 from pplx._numerics.truncation import Required, Truncation
 from pplx._parameters import drop_closed_forms, is_traced, is_users, parameters, with_values
+from pplx._types import Rows
 
 # Times across a window at which a user's formulas are checked.
 PROBES = 1021
 
 
-def over_gaps(cumulative: Float[Array, " rows"], padded: PaddedEvents) -> Float[Array, " rows"]:
+def over_gaps(cumulative: Rows, padded: PaddedEvents) -> Rows:
     """The rise of an integral over each gap: never negative, and exactly zero on an empty gap."""
     rises = cumulative - previous(cumulative)
     return jnp.where((padded.gaps > 0) & ~(rises < 0), rises, 0.0)
@@ -60,7 +61,7 @@ class Immigration(Curve):
         drop_closed_forms(cls, Immigration, ("intensity", "integral", *names))
 
     def _quadrature(self, t: Array) -> Array:
-        # Times outside a fit have no driver to grow the panels, so a failed check gives NaN.
+        # Times outside a fit have no loop to grow the panels, so a failed check gives NaN.
         edges = jnp.linspace(jnp.minimum(t.min(), 0), jnp.maximum(t.max(), 0), 4097)
         integral, error = antiderivative(self.intensity_at, edges)
         return jnp.where(error < 1e-6, integral(t) - integral(jnp.zeros(())), jnp.nan)
@@ -81,10 +82,8 @@ class Immigration(Curve):
     def along_rows(self, padded: PaddedEvents, sizes: Truncation) -> WindowIntensity:
         integral, required = self.integral_from(padded.start, padded.times[0], padded.span, sizes)
         cumulative = integral(padded.times)
-        total = cumulative[-1] - integral(jnp.zeros(()))
-        return WindowIntensity(
-            self.intensity_at(padded.clock), over_gaps(cumulative, padded), total, required
-        )
+        total, rates = cumulative[-1] - integral(jnp.zeros(())), self.intensity_at(padded.clock)
+        return WindowIntensity(rates, over_gaps(cumulative, padded), total, required)
 
     def invert_between(
         self, start: Array, low: Array, high: Array, sizes: Truncation
@@ -99,7 +98,7 @@ class Immigration(Curve):
         return np.empty(0)
 
     def sized_versions(self, data: Sequence[Record]) -> list[Self]:
-        """An open part filled in and adapted, coarse to fine."""
+        """The part bound to the records, with any missing size filled in, coarse to fine."""
         return [self.bind_to(data)]
 
     def check_window(self, start: float, end: float) -> None:
@@ -108,9 +107,8 @@ class Immigration(Curve):
         times = np.linspace(start, end, PROBES)
         with jax.ensure_compile_time_eval():
             rates, miss = map(np.asarray, _audit(known, times))
-        if np.nanmin(rates, initial=0.0) < -1e-4 * np.nanmax(
-            rates[np.isfinite(rates)], initial=0.0
-        ):
+        largest = np.max(rates[np.isfinite(rates)], initial=0.0)
+        if np.nanmin(rates, initial=0.0) < -1e-4 * largest:
             at = np.nanargmin(rates)
             name = "A trend" if hasattr(self, "function") else type(self).__name__
             raise PplxError(
@@ -137,7 +135,5 @@ def _audit(part: Immigration, times: np.ndarray) -> tuple[Array, Array]:
     middles = (times[1:] + times[:-1]) / 2
     step = jnp.maximum(1e-7 * (times[-1] - times[0]), 1e-12 * jnp.abs(times).max())
     step = (middles + step) - middles
-    integral = partial(pointwise, part.integral)
-    return part.intensity_at(times), disagreement(
-        integral, part.intensity_at(middles), middles, step
-    )
+    integral, rates = partial(pointwise, part.integral), part.intensity_at(middles)
+    return part.intensity_at(times), disagreement(integral, rates, middles, step)

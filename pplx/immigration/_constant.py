@@ -32,9 +32,8 @@ class Constant(Immigration):
         return self.rate * jnp.asarray(t)
 
     def along_rows(self, padded: PaddedEvents, sizes: Truncation) -> WindowIntensity:
-        return WindowIntensity(
-            self.intensity(padded.times), self.rate * padded.gaps, self.rate * padded.span, {}
-        )
+        rates = self.intensity(padded.times)
+        return WindowIntensity(rates, self.rate * padded.gaps, self.rate * padded.span, {})
 
     def invert_between(
         self, start: Array, low: Array, high: Array, sizes: Truncation

@@ -1,7 +1,7 @@
-"""Smooth immigration whose log is linear in its coefficients."""
+"""Log-linear immigration: the exponential of a cubic spline, or of a Fourier series."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from pplx._numerics.arguments import agreed_size, increasing, length, positive_t
 from pplx._numerics.splines import area_outside, b_spline
 from pplx._numerics.truncation import Truncation
 from pplx._parameters import as_array, names_from_record, param, replace
+from pplx._types import Numbers
 from pplx.immigration._shaped import Shaped, View, checked_area, trial_sizes
 
 
@@ -37,25 +38,29 @@ class Spline(Shaped):
     """
 
     df: int | None = eqx.field(default=None, static=True)
-    rate: Any = param(constraints.positive, default=1.0, time=-1)
-    coefficients: Any = param(constraints.real, default=None)
-    window: Any = eqx.field(default=None, converter=as_array)
+    rate: Array = param(constraints.positive, default=1.0, time=-1)
+    coefficients: Array | None = param(constraints.real, default=None)
+    window: Array | None = eqx.field(default=None, converter=as_array)
     from_record: tuple[str, ...] = names_from_record()
 
+    _remedy: ClassVar[str] = "Give window=(start, end), or let"
+
     def __init__(
-        self, df: int | None = None, rate: Any = 1.0, coefficients: Any = None, window: Any = None
+        self,
+        df: int | None = None,
+        rate: Numbers = 1.0,
+        coefficients: Numbers | None = None,
+        window: Numbers | None = None,
     ) -> None:
         given = length("Spline: coefficients", coefficients, 1)
-        self.df, self.rate = agreed_size("Spline", "df", df, 1, coefficients=given), rate
+        self.df = agreed_size("Spline", "df", df, 1, coefficients=given)
         free = (self.df or 1) - 1
-        self.coefficients = (np.zeros(free) if given is None else coefficients) if free else None
-        self.window = increasing("Spline: window", window, most=2)
-
-    def _window(self) -> Array:
-        return self._located(self.window, "Give window=(start, end), or let")
+        coefficients = np.zeros(free) if given is None else coefficients
+        self.coefficients = as_array(coefficients) if free else None
+        self.window, self.rate = increasing("Spline: window", window, most=2), as_array(rate)
 
     def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
-        window = self._window() - start
+        window = self._located(self.window) - start
         free = jnp.zeros(0) if self.coefficients is None else self.coefficients
         pieces = max(len(free) - 2, 1)
         spline = b_spline(jnp.linspace(window[0], window[1], pieces + 1), jnp.append(0.0, free))
@@ -73,7 +78,7 @@ class Spline(Shaped):
         return View(rate, area, required)
 
     def check_window(self, start: float, end: float) -> None:
-        self._window()
+        self._located(self.window)
 
     @property
     def lacks_size(self) -> bool:
@@ -116,30 +121,28 @@ class Periodic(Shaped):
     2.7183
     """
 
-    period: Any = eqx.field(converter=as_array)
+    period: Array = eqx.field(converter=as_array)
     harmonics: int = eqx.field(default=1, static=True)
-    rate: Any = param(constraints.positive, default=1.0, time=-1)
-    cosines: Any = param(constraints.real, default=None)
-    sines: Any = param(constraints.real, default=None)
+    rate: Array = param(constraints.positive, default=1.0, time=-1)
+    cosines: Array = param(constraints.real, default=None)
+    sines: Array = param(constraints.real, default=None)
 
     def __init__(
         self,
-        period: Any = None,
+        period: Numbers | None = None,
         harmonics: int | None = None,
-        rate: Any = 1.0,
-        cosines: Any = None,
-        sines: Any = None,
+        rate: Numbers = 1.0,
+        cosines: Numbers | None = None,
+        sines: Numbers | None = None,
     ) -> None:
-        if period is None:
+        if (period := positive_time("Periodic: period", period)) is None:
             raise PplxError("Periodic needs period=, the length of a cycle in the record's unit.")
-        self.period, self.rate = positive_time("Periodic: period", period), rate
-        implied = {
-            "cosines": length("Periodic: cosines", cosines),
-            "sines": length("Periodic: sines", sines),
-        }
+        given = {"cosines": cosines, "sines": sines}
+        implied = {name: length(f"Periodic: {name}", values) for name, values in given.items()}
         self.harmonics = agreed_size("Periodic", "harmonics", harmonics, 1, **implied) or 1
-        self.cosines = np.zeros(self.harmonics) if cosines is None else cosines
-        self.sines = np.zeros(self.harmonics) if sines is None else sines
+        self.period, self.rate = period, as_array(rate)
+        self.cosines = as_array(np.zeros(self.harmonics) if cosines is None else cosines)
+        self.sines = as_array(np.zeros(self.harmonics) if sines is None else sines)
 
     def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
         offset = jnp.mod(start, self.period)

@@ -1,4 +1,4 @@
-"""Immigrants whose waiting times are independent draws from one distribution."""
+"""Renewal immigration: the waits between immigrants are independent, with one distribution."""
 
 from functools import partial
 from typing import ClassVar, Self
@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln, log_ndtr, ndtr
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
-from pplx._numerics.calculus import slope
+from pplx._numerics.calculus import derivative
 from pplx._numerics.curves import LagCurve
 from pplx._numerics.special import gamma_hazard, gamma_log_survival, log_power
 from pplx._parameters import drop_closed_forms, param, stretched
@@ -55,11 +55,8 @@ class WeibullRenewal(RenewalImmigration):
     scale: Array = param(constraints.positive, default=1.0, time=1)
 
     def intensity(self, wait: ArrayLike) -> Array:
-        return (
-            self.shape
-            / self.scale
-            * jnp.exp(log_power(jnp.asarray(wait) / self.scale, self.shape - 1))
-        )
+        power = jnp.exp(log_power(jnp.asarray(wait) / self.scale, self.shape - 1))
+        return self.shape / self.scale * power
 
     def integral(self, wait: ArrayLike) -> Array:
         return jnp.exp(log_power(jnp.asarray(wait) / self.scale, self.shape))
@@ -103,7 +100,7 @@ class LogNormalRenewal(RenewalImmigration):
 
     def intensity(self, wait: ArrayLike) -> Array:
         # By name, as a subclass may change the integral and still call this.
-        return slope(partial(LogNormalRenewal.integral, self), wait)
+        return derivative(partial(LogNormalRenewal.integral, self), wait)
 
     def integral(self, wait: ArrayLike) -> Array:
         positive = jnp.asarray(wait) > 0

@@ -1,8 +1,8 @@
-"""What the built-in time-varying immigrations share."""
+"""The base of the built-in time-varying immigrations, which give a rate and its integral."""
 
 import abc
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,9 +26,15 @@ class View(NamedTuple):
     area: Function
     required: Required
 
+    @classmethod
+    def of(cls, pieces: Pieces) -> "View":
+        return cls(pieces.at, pieces.area, {})
+
 
 class Shaped(Immigration):
     """An immigration that can count time from any start, so that epochs cost it no precision."""
+
+    _remedy: ClassVar[str] = "Let"  # how the advice for a missing window begins
 
     @abc.abstractmethod
     def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
@@ -53,14 +59,14 @@ class Shaped(Immigration):
         total = jnp.diff(area(jnp.append(0.0, padded.span)))[0]
         return WindowIntensity(rate(padded.times), over_gaps(cumulative, padded), total, required)
 
-    def _located(self, window: Any, argument: str) -> Any:
-        """`window`, unless it is still missing."""
-        if window is None:
+    def _located(self, value: Array | None) -> Array:
+        """A field that a fit takes from the record, or an error if it is still missing."""
+        if value is None:
             raise PplxError(
-                f"This {type(self).__name__} immigration has no window yet. {argument} pplx.fit "
-                "take it from a record and use the fitted model."
+                f"This {type(self).__name__} immigration has no window yet. {self._remedy} "
+                "pplx.fit take it from a record and use the fitted model."
             )
-        return window
+        return value
 
 
 @compiled
@@ -70,16 +76,10 @@ def _intensity(part: Shaped, t: Array) -> Array:
 
 @compiled
 def _integral(part: Shaped, t: Array) -> Array:
-    # Times outside a fit have no driver to grow the panels, so a failed check gives NaN.
+    # Times outside a fit have no loop to grow the panels, so a failed check gives NaN.
     sizes = Truncation(panels=2048)
     _, area, required = part.shifted_by(0.0, sizes)
     return jnp.where(sizes.suffice(required), area(t) - area(jnp.zeros(())), jnp.nan)
-
-
-def exact_view(edges: Array, controls: Array) -> View:
-    """The view of a piecewise polynomial."""
-    pieces = Pieces(edges, controls)
-    return View(pieces.at, pieces.area, {})
 
 
 def checked_area(rate: Function, edges: Array, sizes: Truncation) -> tuple[Function, Required]:

@@ -24,13 +24,9 @@ class Smoother:
         self.share = positions - self.left
         self.exposure = self._exposure(windows)
         self.mean = max(weights.sum(), 1e-100) / self.exposure.sum()
-        binned = self._binned(self.left, self.share, weights)
+        shares = np.concatenate([(1 - self.share) * weights, self.share * weights])
+        binned = np.bincount(np.concatenate([self.left, self.left + 1]), shares, cells + 1)
         self.spectra = np.stack([self._spectrum(binned), self._spectrum(self.exposure)])
-
-    def _binned(self, left: np.ndarray, share: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        nodes = np.concatenate([left, left + 1])
-        shares = np.concatenate([(1 - share) * weights, share * weights])
-        return np.bincount(nodes, shares, self.cells + 1)
 
     def _exposure(self, windows: np.ndarray) -> np.ndarray:
         """The integral over all windows of each node's hat function."""

@@ -1,7 +1,7 @@
-"""Immigration that changes in steps."""
+"""Piecewise constant immigration: a free rate for each bin, or a regression on covariates."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,9 +13,11 @@ from pplx._data.edges import tolerance
 from pplx._data.record import Record, whole_window
 from pplx._errors import PplxError
 from pplx._numerics.arguments import agreed_size, increasing, length
+from pplx._numerics.splines import Pieces
 from pplx._numerics.truncation import Truncation
 from pplx._parameters import as_array, is_traced, names_from_record, param, replace
-from pplx.immigration._shaped import Shaped, View, exact_view, trial_sizes
+from pplx._types import Numbers
+from pplx.immigration._shaped import Shaped, View, trial_sizes
 
 
 class PiecewiseConstant(Shaped):
@@ -32,33 +34,33 @@ class PiecewiseConstant(Shaped):
     2.5
     """
 
-    edges: Any = eqx.field(default=None, converter=as_array)
-    rates: Any = param(constraints.nonnegative, default=None, time=-1)
+    edges: Array | None = eqx.field(default=None, converter=as_array)
+    rates: Array = param(constraints.nonnegative, default=None, time=-1)
     bins: int | None = eqx.field(default=None, static=True)
     from_record: tuple[str, ...] = names_from_record()
 
     level_name: ClassVar[str] = "rates"
+    _remedy: ClassVar[str] = "Give edges=, or let"
 
-    def __init__(self, edges: Any = None, rates: Any = None, bins: int | None = None) -> None:
+    def __init__(
+        self, edges: Numbers | None = None, rates: Numbers | None = None, bins: int | None = None
+    ) -> None:
         name = type(self).__name__
         if isinstance(edges, int):
             raise PplxError(f"{name}: edges are times. For the number of bins, pass bins=.")
         self.edges = increasing(f"{name}: edges", edges)
         implied = {"edges": length("edges", edges, -1), "rates": length(f"{name}: rates", rates)}
         self.bins = agreed_size(name, "bins", bins, 1, **implied)
-        self.rates = np.ones(self.bins or 1) if rates is None else rates
-
-    def _edges(self) -> Array:
-        return self._located(self.edges, "Give edges=, or let")
+        self.rates = as_array(np.ones(self.bins or 1) if rates is None else rates)
 
     def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
-        return exact_view(self._edges() - start, self.rates[:, None])
+        return View.of(Pieces(self._located(self.edges) - start, self.rates[:, None]))
 
     def list_jumps(self) -> np.ndarray:
-        return np.asarray(self._edges())[1:-1]
+        return np.asarray(self._located(self.edges))[1:-1]
 
     def check_window(self, start: float, end: float) -> None:
-        self._edges()
+        self._located(self.edges)
 
     @property
     def lacks_size(self) -> bool:
@@ -103,33 +105,35 @@ class Covariates(Shaped):
     16.0
     """
 
-    times: Any = eqx.field(converter=as_array, repr=False)
-    values: Any = eqx.field(converter=as_array, repr=False)
-    coefficients: Any = param(constraints.real, default=None)
-    rate: Any = param(constraints.positive, default=1.0, time=-1)
+    times: Array = eqx.field(converter=as_array, repr=False)
+    values: Array = eqx.field(converter=as_array, repr=False)
+    coefficients: Array = param(constraints.real, default=None)
+    rate: Array = param(constraints.positive, default=1.0, time=-1)
 
     def __init__(
-        self, times: Any = None, values: Any = None, coefficients: Any = None, rate: Any = 1.0
+        self,
+        times: Numbers | None = None,
+        values: Numbers | None = None,
+        coefficients: Numbers | None = None,
+        rate: Numbers = 1.0,
     ) -> None:
-        if times is None or values is None:
+        if values is None or (times := increasing("Covariates: times", times, least=1)) is None:
             raise PplxError("Covariates needs times=, and values= with a row for each time.")
-        times, values = increasing("Covariates: times", times, least=1), as_array(values)
-        if not is_traced(values):
-            values = np.asarray(values)
-            if not np.all(np.isfinite(values)):
-                raise PplxError("Covariates: values must be finite. Fill in or drop missing rows.")
+        values = as_array(values)
+        values = values if is_traced(values) else np.asarray(values)
+        if not is_traced(values) and not np.isfinite(values).all():
+            raise PplxError("Covariates: values must be finite. Fill in or drop missing rows.")
         if values.ndim not in (1, 2) or not values.size or len(times) - len(values) not in (0, 1):
             raise PplxError(
                 f"Covariates: values must have a row for each of the {len(times)} times (or all "
                 f"but the last), and a column for each covariate; got shape {values.shape}."
             )
-        self.times, self.values, self.rate = times, values.reshape(len(values), -1), rate
-        columns = self.values.shape[1]
-        given = length("Covariates: coefficients", coefficients)
-        agreed_size(
-            "Covariates", "the number of covariates", None, 1, values=columns, coefficients=given
-        )
-        self.coefficients = np.zeros(columns) if coefficients is None else coefficients
+        self.times, self.values = times, as_array(values.reshape(len(values), -1))
+        columns, given = self.values.shape[1], length("Covariates: coefficients", coefficients)
+        sizes = {"values": columns, "coefficients": given}
+        agreed_size("Covariates", "the number of covariates", None, 1, **sizes)
+        self.coefficients = as_array(np.zeros(columns) if coefficients is None else coefficients)
+        self.rate = as_array(rate)
 
     def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
         edges = self.times - start
@@ -137,7 +141,7 @@ class Covariates(Shaped):
             # Any end will do, since the last value holds beyond it.
             reach = jnp.maximum(jnp.abs(edges[0]), jnp.abs(edges[-1]))
             edges = jnp.append(edges, edges[-1] + jnp.where(reach > 0, reach, 1.0))
-        return exact_view(edges, self.rate * jnp.exp(self.values @ self.coefficients)[:, None])
+        return View.of(Pieces(edges, self.rate * jnp.exp(self.values @ self.coefficients)[:, None]))
 
     def list_jumps(self) -> np.ndarray:
         return np.asarray(self.times)[1 : len(self.values)]

@@ -1,7 +1,8 @@
 """The base class of kernels, which derives all else from an intensity or an integral; and sums."""
 
+from collections.abc import Iterable
 from functools import reduce
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from pplx._numerics.band import Tiles, band_sum
 from pplx._numerics.curves import LagCurve, RowIntensity
 from pplx._numerics.truncation import Required, Truncation, merge
 from pplx._parameters import drop_closed_forms, parameters, replace, stretched, with_values
+from pplx._types import Rows
 
 # The share of a kernel's mass that may lie beyond its memory.
 TAIL_TOLERANCE = 1e-12
@@ -52,16 +54,9 @@ class Kernel(LagCurve):
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        names = (
-            "total_mass",
-            "memory",
-            "inverse",
-            "make_lag_grid",
-            "as_mixture",
-            "sum_over_past",
-            "numerical_diagnostics",
-        )
-        drop_closed_forms(cls, Kernel, ("intensity", "integral", *names))
+        formulas = ("intensity", "integral", "total_mass", "memory", "inverse")
+        numerics = ("make_lag_grid", "as_mixture", "sum_over_past", "numerical_diagnostics")
+        drop_closed_forms(cls, Kernel, formulas + numerics)
 
     def total_mass(self) -> Array:
         """The expected number of direct offspring; infinite if the tail is too heavy."""
@@ -78,8 +73,8 @@ class Kernel(LagCurve):
         grid = self.make_lag_grid()
         table = self.integral_to(grid)
         total = jnp.nanmax(table)
-        spent = (total - table <= TAIL_TOLERANCE * total) & (total > 0)
-        return jnp.min(jnp.where(spent, grid, jnp.inf)[:-1])
+        exhausted = (total - table <= TAIL_TOLERANCE * total) & (total > 0)
+        return jnp.min(jnp.where(exhausted, grid, jnp.inf)[:-1])
 
     def formula_mismatches(self) -> dict[str, Array]:
         found, mass = super().formula_mismatches(), Kernel.total_mass(self)
@@ -99,33 +94,27 @@ class Kernel(LagCurve):
         return (self,)
 
     def sized_versions(self, scale: float, span: float, events: int) -> list["Kernel"]:
-        """An open kernel filled in, coarse to fine, from the scale of an exponential pilot fit."""
+        """The kernel with any missing size filled in, coarse to fine, by a pilot fit's scale."""
         return [self]
 
     def as_mixture(self, longest_lag: Array, sizes: Truncation) -> Mixture | None:
         """The kernel as a sum of exponentials, if it is one; that makes its cost linear."""
         return None
 
-    def sum_over_past(
-        self, padded: PaddedEvents, weights: Array, sizes: Truncation
-    ) -> RowIntensity:
+    def sum_over_past(self, padded: PaddedEvents, weights: Rows, sizes: Truncation) -> RowIntensity:
         """The sum over earlier events of their weight times this kernel."""
         memory = self.memory_within(padded.longest_lag)
-        return RowIntensity(
-            band_sum(pair_intensity, (self, memory), weights, padded, memory),
-            band_sum(_pair_compensator, (self, memory), weights, padded, memory),
-            {},
-        )
+        intensity = band_sum(pair_intensity, (self, memory), weights, padded, memory)
+        compensator = band_sum(_pair_compensator, (self, memory), weights, padded, memory)
+        return RowIntensity(intensity, compensator, {})
 
     def intensity_over_past(
         self, padded: PaddedEvents, weights: Array, sizes: Truncation
     ) -> tuple[Array, Required]:
         """The intensity of `sum_over_past` alone, for weights that may have first axes of draws."""
         if type(self).sum_over_past is not Kernel.sum_over_past:
-            rows = weights.reshape(-1, weights.shape[-1])
-            intensity, _, required = jax.vmap(lambda row: self.sum_over_past(padded, row, sizes))(
-                rows
-            )
+            each_draw = jax.vmap(lambda row: self.sum_over_past(padded, row, sizes))
+            intensity, _, required = each_draw(weights.reshape(-1, weights.shape[-1]))
             return intensity.reshape(weights.shape), merge(required)
         memory = self.memory_within(padded.longest_lag)
         return band_sum(pair_intensity, (self, memory), weights, padded, memory), {}
@@ -133,7 +122,7 @@ class Kernel(LagCurve):
     def memory_within(self, longest_lag: Array) -> Array:
         return lax.stop_gradient(jnp.minimum(self.memory(), longest_lag))
 
-    def integrate_over_window(self, padded: PaddedEvents) -> Float[Array, " rows"]:
+    def integrate_over_window(self, padded: PaddedEvents) -> Rows:
         """For an event of weight one at each row, the expected offspring inside the window."""
         # One call, as an integral can be slow to compile.
         ends, starts = self.integral_to(jnp.stack([padded.span - padded.times, -padded.times]))
@@ -148,12 +137,11 @@ class Kernel(LagCurve):
         masses = lax.stop_gradient(self).integral_to(lags)
         return jnp.min(jnp.where(masses >= share * masses[-1], lags, longest_lag))
 
-    def scaled_by(self, factor: Any) -> Self:
+    def scaled_by(self, factor: ArrayLike) -> Self:
         """The kernel times `factor`, if it has a parameter for that."""
         amplitude = parameters(self).get(self.amplitude_name)
-        return with_values(
-            self, {self.amplitude_name: amplitude.value * factor} if amplitude else {}
-        )
+        scaled = {self.amplitude_name: amplitude.value * factor} if amplitude else {}
+        return with_values(self, scaled)
 
     def find_median_lag(self) -> Array:
         return self.inverse(self.total_mass() / 2)
@@ -165,12 +153,18 @@ class Kernel(LagCurve):
             nonzero = jnp.where(amplitude.value > 0, amplitude.value, 1.0)
             kernel = with_values(self, {self.amplitude_name: nonzero})
         now = kernel.find_median_lag()
-        kernel = stretched(
-            kernel, median / jnp.where(jnp.isfinite(now), now, self.guess_time_scale())
-        )
+        now = jnp.where(jnp.isfinite(now), now, self.guess_time_scale())
+        kernel = stretched(kernel, median / now)
         total = kernel.total_mass()
         total = jnp.where(jnp.isfinite(total), total, kernel.integral_to(100 * median))
         return kernel.scaled_by(mass / total)
+
+
+class ClosedForm(Kernel):
+    """A built-in kernel. Its formulas are exact, so they need no numerical check."""
+
+    def numerical_diagnostics(self) -> list[Diagnostic]:
+        return []
 
 
 class Sum(Kernel):
@@ -183,7 +177,7 @@ class Sum(Kernel):
 
     terms: tuple[Kernel, ...]
 
-    def __init__(self, terms: Any) -> None:
+    def __init__(self, terms: Iterable[Kernel]) -> None:
         self.terms = tuple(terms)
         if not self.terms or not all(isinstance(term, Kernel) for term in self.terms):
             raise PplxError(f"Sum takes one or more kernels as its terms; got {terms!r}.")
@@ -223,16 +217,13 @@ class Sum(Kernel):
         amplitudes, rates, required = zip(*mixtures, strict=True)
         return Mixture(jnp.concatenate(amplitudes), jnp.concatenate(rates), merge(*required))
 
-    def sum_over_past(
-        self, padded: PaddedEvents, weights: Array, sizes: Truncation
-    ) -> RowIntensity:
+    def sum_over_past(self, padded: PaddedEvents, weights: Rows, sizes: Truncation) -> RowIntensity:
         each = [term.sum_over_past(padded, weights, sizes) for term in self.terms]
         intensities, compensators, required = zip(*each, strict=True)
-        return RowIntensity(
-            reduce(jnp.add, intensities), reduce(jnp.add, compensators), merge(*required)
-        )
+        intensity, compensator = reduce(jnp.add, intensities), reduce(jnp.add, compensators)
+        return RowIntensity(intensity, compensator, merge(*required))
 
-    def scaled_by(self, factor: Any) -> Self:
+    def scaled_by(self, factor: ArrayLike) -> Self:
         return replace(self, terms=tuple(term.scaled_by(factor) for term in self.terms))
 
     def matched_to(self, mass: Array, median: Array) -> Self:

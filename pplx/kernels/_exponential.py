@@ -1,19 +1,19 @@
-"""The exponential kernel."""
+"""The exponential kernel, whose sum over the past is a linear recursion."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
 from pplx._data.padded import PaddedEvents
-from pplx._errors import Diagnostic
 from pplx._numerics.curves import RowIntensity
 from pplx._numerics.scans import decayed_sums, previous
 from pplx._numerics.truncation import Truncation
 from pplx._parameters import param
-from pplx.kernels._base import TAIL_TOLERANCE, Kernel, Mixture
+from pplx._types import Rows
+from pplx.kernels._base import TAIL_TOLERANCE, ClosedForm, Mixture
 
 
-class Exponential(Kernel):
+class Exponential(ClosedForm):
     """`mass / scale * exp(-lag / scale)`: `mass` offspring, after `scale` on average.
 
     >>> print(Exponential(mass=0.5, scale=2.0).intensity(0.0))
@@ -42,12 +42,7 @@ class Exponential(Kernel):
     def as_mixture(self, longest_lag: Array, sizes: Truncation) -> Mixture:
         return Mixture((self.mass / self.scale)[None], 1 / self.scale[None], {})
 
-    def sum_over_past(
-        self, padded: PaddedEvents, weights: Array, sizes: Truncation
-    ) -> RowIntensity:
+    def sum_over_past(self, padded: PaddedEvents, weights: Rows, sizes: Truncation) -> RowIntensity:
         sums = decayed_sums(padded.gaps, weights, 1 / self.scale)
         compensator = previous(sums + weights) * self.integral(padded.gaps)
         return RowIntensity(self.mass / self.scale * sums, compensator, {})
-
-    def numerical_diagnostics(self) -> list[Diagnostic]:
-        return []

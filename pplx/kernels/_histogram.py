@@ -1,6 +1,7 @@
 """The histogram kernel, whose cost does not depend on how many pairs lie within its support."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from pplx._numerics.curves import RowIntensity
 from pplx._numerics.scans import linear_scan, previous
 from pplx._numerics.splines import Pieces
 from pplx._numerics.truncation import Truncation
+from pplx._types import Numbers, Rows
 from pplx.kernels._tabulated import Tabulated
 
 
@@ -34,28 +36,29 @@ class Histogram(Tabulated):
     _size_name: ClassVar[str] = "bins"
     _surplus: ClassVar[int] = 0
 
-    def __init__(self, edges: Any = None, masses: Any = None, bins: int | None = None) -> None:
+    def __init__(
+        self, edges: Numbers | None = None, masses: Numbers | None = None, bins: int | None = None
+    ) -> None:
         self.edges, self.masses, self.bins = self._arguments(edges, masses, bins)
 
     def piecewise_shape(self) -> Pieces:
-        return Pieces(self.edges, (self.masses / jnp.diff(self.edges))[:, None])
+        edges, masses = self._filled()
+        return Pieces(edges, (masses / jnp.diff(edges))[:, None])
 
     def _usual_size(self, events: int) -> float:
         return events ** (1 / 3) / 2
 
-    def sum_over_past(
-        self, padded: PaddedEvents, weights: Array, sizes: Truncation
-    ) -> RowIntensity:
+    def sum_over_past(self, padded: PaddedEvents, weights: Rows, sizes: Truncation) -> RowIntensity:
         """An event changes the intensity only as its lag crosses an edge: add up those changes.
 
         Running sums of changes stay small, where sums of weights times times would cancel.
         """
-        jumps = jnp.diff(jnp.pad(self._filled().piecewise_shape().controls[:, 0], 1))
-        edges, times = lax.stop_gradient((self.edges, padded.times))
+        jumps = jnp.diff(jnp.pad(self.piecewise_shape().controls[:, 0], 1))
+        edges, times = lax.stop_gradient((self._filled().edges, padded.times))
         weights = jnp.where(padded.occurred, weights, 0.0)
 
         @jax.checkpoint
-        def deposit(totals: Any, edge: Any) -> tuple[Any, None]:
+        def deposit(totals: Sequence[Array], edge: Sequence[Array]) -> tuple[Sequence[Array], None]:
             lag, jump, rows = edge
             since = times.at[rows].get(mode="clip") - times - lag
             changes = (jump * weights, jump * weights * since)
@@ -73,17 +76,16 @@ class Histogram(Tabulated):
         self, padded: PaddedEvents
     ) -> tuple[Float[Array, "rows bins"], Float[Array, " bins"]]:
         """At unit mass: what each bin adds to the intensity at each row, and to the compensator."""
-        widths, events = jnp.diff(self._filled().edges), padded.occurred.astype(jnp.int32)
-        crossed = _crossings(padded, self.edges)
+        edges, events = self._filled().edges, padded.occurred.astype(jnp.int32)
+        widths, crossed = jnp.diff(edges), _crossings(padded, edges)
         beyond = jax.vmap(lambda rows: jnp.zeros_like(events).at[rows].add(events, mode="drop"))
         counts = -jnp.diff(linear_scan(jnp.ones((1, 1)), beyond(crossed).T * 1.0), axis=1)
 
         def exposure(lags: Array) -> Array:
-            return (events * 1.0) @ jnp.clip(lags[:, None] - self.edges[:-1], 0, widths)
+            return (events * 1.0) @ jnp.clip(lags[:, None] - edges[:-1], 0, widths)
 
-        return counts / widths, (
-            exposure(padded.span - padded.times) - exposure(-padded.times)
-        ) / widths
+        exposures = exposure(padded.span - padded.times) - exposure(-padded.times)
+        return counts / widths, exposures / widths
 
 
 def _not_below_zero(values: Array) -> Array:

@@ -5,20 +5,16 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
-from pplx._errors import Diagnostic
 from pplx._numerics.special import gamma_log_density, gamma_log_survival, log_power
 from pplx._parameters import param
-from pplx.kernels._base import Kernel
+from pplx.kernels._base import ClosedForm
 
 
-class _Density(Kernel):
+class _Density(ClosedForm):
     """A field `mass` times a probability density."""
 
     def total_mass(self) -> Array:
         return getattr(self, self.amplitude_name)
-
-    def numerical_diagnostics(self) -> list[Diagnostic]:
-        return []
 
 
 class Gamma(_Density):
@@ -90,9 +86,8 @@ class LogNormal(_Density):
         positive = jnp.asarray(lag) > 0
         safe = jnp.where(positive, jnp.asarray(lag), self.scale)
         z = jnp.log(safe / self.scale) / self.sigma
-        return (
-            positive * self.mass * jnp.exp(-(z**2) / 2) / (safe * self.sigma * jnp.sqrt(2 * jnp.pi))
-        )
+        divisor = safe * self.sigma * jnp.sqrt(2 * jnp.pi)
+        return positive * self.mass * jnp.exp(-(z**2) / 2) / divisor
 
     def integral(self, lag: ArrayLike) -> Array:
         positive = jnp.asarray(lag) > 0

@@ -10,13 +10,13 @@ from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
 from pplx._data.padded import PaddedEvents
-from pplx._errors import Diagnostic
 from pplx._numerics.calculus import Function
 from pplx._numerics.curves import RowIntensity
 from pplx._numerics.scans import linear_scan, previous, scan_chunks
 from pplx._numerics.truncation import Truncation
 from pplx._parameters import param, replace
-from pplx.kernels._base import TAIL_TOLERANCE, Kernel, Mixture
+from pplx._types import Rows
+from pplx.kernels._base import TAIL_TOLERANCE, ClosedForm, Mixture
 
 
 def _ratio(function: Function, x: Array, linear: float, quadratic: float) -> Array:
@@ -26,37 +26,37 @@ def _ratio(function: Function, x: Array, linear: float, quadratic: float) -> Arr
     return jnp.where(small, 1 + x * (linear + quadratic * x), function(safe) / safe)
 
 
-class _PowerLaw(Kernel):
-    """`height * (1 + lag / scale) ** -power`."""
+class _PowerLaw(ClosedForm):
+    """`peak * (1 + lag / scale) ** -power`."""
 
     @abc.abstractmethod
     def _form(self) -> tuple[Array, Array, Array]:
-        """The height, the scale and the power."""
+        """The value at lag 0, the scale and the power."""
 
     def intensity(self, lag: ArrayLike) -> Array:
-        height, scale, power = self._form()
+        peak, scale, power = self._form()
         lag = jnp.asarray(lag)
-        return (lag >= 0) * height * jnp.exp(-power * jnp.log1p(jnp.abs(lag) / scale))
+        return (lag >= 0) * peak * jnp.exp(-power * jnp.log1p(jnp.abs(lag) / scale))
 
     def integral(self, lag: ArrayLike) -> Array:
-        height, scale, power = self._form()
+        peak, scale, power = self._form()
         log = jnp.log1p(jnp.maximum(jnp.asarray(lag), 0) / scale)
         endless = jnp.isinf(log)
         log = jnp.where(endless, 0.0, log)
-        within = height * scale * log * _ratio(jnp.expm1, (1 - power) * log, 1 / 2, 1 / 6)
+        within = peak * scale * log * _ratio(jnp.expm1, (1 - power) * log, 1 / 2, 1 / 6)
         return jnp.where(endless, lax.stop_gradient(_PowerLaw.total_mass(self)), within)
 
     def total_mass(self) -> Array:
-        height, scale, power = self._form()
-        return jnp.where(power > 1, height * scale / jnp.where(power > 1, power - 1, 1), jnp.inf)
+        peak, scale, power = self._form()
+        return jnp.where(power > 1, peak * scale / jnp.where(power > 1, power - 1, 1), jnp.inf)
 
     def memory(self) -> Array:
         _, scale, power = self._form()
         return scale * jnp.expm1(-jnp.log(TAIL_TOLERANCE) / jnp.maximum(power - 1, 0))
 
     def inverse(self, value: ArrayLike) -> Array:
-        height, scale, power = self._form()
-        reduced = value / (height * scale)
+        peak, scale, power = self._form()
+        reduced = value / (peak * scale)
         bent = jnp.maximum((1 - power) * reduced, -1)
         return scale * jnp.expm1(reduced * _ratio(jnp.log1p, bent, -1 / 2, 1 / 3))
 
@@ -65,12 +65,12 @@ class _PowerLaw(Kernel):
 
         The grid is constant to autodiff. Its step and range hold the error near 1e-9.
         """
-        height, scale, power = self._form()
+        peak, scale, power = self._form()
         c, p = lax.stop_gradient((scale, power))
         depth = 37 / p + jnp.sqrt(74 / p)
         high = jnp.log(p * (1 + depth))
         slowest = jnp.log(1e-4 * c / (c + longest_lag))
-        # A steep law is below 1e-30 of its height long before the record ends.
+        # A steep law is below 1e-30 of its peak long before the record ends.
         low = jnp.maximum(slowest, jnp.log(p) - depth - 70 / p)
         step = (high - low) / (sizes.terms - 2)
         u = low + step * jnp.arange(sizes.terms - 1)
@@ -78,33 +78,26 @@ class _PowerLaw(Kernel):
         lumped = jnp.exp(low - step) * jnp.expm1(-p * step) / jnp.expm1(-(p + 1) * step)
         rates = jnp.append(jnp.exp(u), lumped) / c
         stretch = jnp.log(scale / c)
-        log_weights = jnp.append(
-            power * (u + stretch),
-            power * (low + stretch - step) - jnp.log(-jnp.expm1(-power * step)),
-        )
-        amplitudes = height * step * jnp.exp(log_weights - rates * scale - gammaln(power))
+        log_lumped = power * (low + stretch - step) - jnp.log(-jnp.expm1(-power * step))
+        log_weights = jnp.append(power * (u + stretch), log_lumped)
+        amplitudes = peak * step * jnp.exp(log_weights - rates * scale - gammaln(power))
         needed = 2 + (high - low) * jnp.sqrt(13.5**2 + 45 * p) / (2 * jnp.pi)
         return Mixture(amplitudes, rates, {"terms": jnp.ceil(needed).astype(int)})
 
-    def sum_over_past(
-        self, padded: PaddedEvents, weights: Array, sizes: Truncation
-    ) -> RowIntensity:
+    def sum_over_past(self, padded: PaddedEvents, weights: Rows, sizes: Truncation) -> RowIntensity:
         amplitudes, rates, required = self.as_mixture(padded.longest_lag, sizes)
 
         def advance(carried: Array, rows: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             gaps, weights = (column[:, None] for column in rows)
             decay = jnp.exp(-rates * gaps)
-            inflow = jnp.broadcast_to(weights, decay.shape).at[0].add(decay[0] * carried)
-            after = linear_scan(decay, inflow)
+            forcing = jnp.broadcast_to(weights, decay.shape).at[0].add(decay[0] * carried)
+            after = linear_scan(decay, forcing)
             before = previous(after).at[0].set(carried)
-            spent = -jnp.expm1(-rates * gaps) / rates
-            return after[-1], ((before * decay) @ amplitudes, (before * spent) @ amplitudes)
+            integrals = -jnp.expm1(-rates * gaps) / rates
+            return after[-1], ((before * decay) @ amplitudes, (before * integrals) @ amplitudes)
 
         _, sums = scan_chunks(advance, jnp.zeros_like(rates), (padded.gaps, weights), 1024)
-        return RowIntensity(sums[0], sums[1], required)
-
-    def numerical_diagnostics(self) -> list[Diagnostic]:
-        return []
+        return RowIntensity(*sums, required)
 
 
 class Omori(_PowerLaw):

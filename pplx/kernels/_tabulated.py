@@ -1,22 +1,23 @@
-"""What the non-parametric kernels share: free masses on fixed edges."""
+"""Non-parametric kernels, which have free masses on fixed edges: their base, and the spline."""
 
 import abc
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
 from pplx._data.edges import tolerance
 from pplx._data.record import Record
-from pplx._errors import Diagnostic, PplxError
+from pplx._errors import PplxError
 from pplx._numerics.arguments import agreed_size, increasing, length
-from pplx._numerics.splines import Pieces
+from pplx._numerics.splines import Pieces, b_spline, clamped_knots
 from pplx._parameters import as_array, is_traced, names_from_record, param, replace, setting
-from pplx.kernels._base import Kernel
+from pplx._types import Numbers
+from pplx.kernels._base import ClosedForm, Kernel
 
 # The layouts that a fit tries, as (size, support, knee): the size relative to the usual one, the
 # others in the pilot's scale. Edges are even below the knee, and geometric above it. The last
@@ -24,11 +25,16 @@ from pplx.kernels._base import Kernel
 _LAYOUTS = ((0.6, 3.0, 2.0), (1.0, 6.0, 1.0), (2.0, 8.0, 1.0), (3.0, 60.0, 0.25))
 
 
-class Tabulated(Kernel):
+class _Table(NamedTuple):
+    edges: Float[Array, " edges"]
+    masses: Float[Array, " masses"]
+
+
+class Tabulated(ClosedForm):
     """A sum of fixed densities between `edges`, each with a fitted mass."""
 
-    edges: Any = eqx.field(default=None, converter=as_array)
-    masses: Any = param(constraints.nonnegative, default=None)
+    edges: Array | None = eqx.field(default=None, converter=as_array)
+    masses: Array | None = param(constraints.nonnegative, default=None)
     # Far from time 0 a record's lags are rounded, and may fall short of an edge by so much.
     rounding: Array | None = setting(converter=as_array, repr=False)
     from_record: tuple[str, ...] = names_from_record()
@@ -46,7 +52,9 @@ class Tabulated(Kernel):
         """About how many masses a record of this length supports."""
 
     @classmethod
-    def _arguments(cls, edges: Any, masses: Any, size: Any) -> tuple[Any, Any, int | None]:
+    def _arguments(
+        cls, edges: Numbers | None, masses: Numbers | None, size: int | None
+    ) -> tuple[Array | None, Array | None, int | None]:
         """The constructor's arguments, checked and completed."""
         name = cls.__name__
         if isinstance(edges, int):
@@ -54,44 +62,41 @@ class Tabulated(Kernel):
         edges = increasing(f"{name}: edges", edges)
         if edges is not None and not is_traced(edges) and np.asarray(edges)[0] < 0:
             raise PplxError(f"{name}: edges are lags, so they must be 0 or more; got {edges}.")
-        implied = {
-            "edges": length("edges", edges, cls._surplus - 1),
-            "masses": length(f"{name}: masses", masses),
-        }
+        by_edges = length("edges", edges, cls._surplus - 1)
+        implied = {"edges": by_edges, "masses": length(f"{name}: masses", masses)}
         size = agreed_size(name, cls._size_name, size, cls._surplus + 1, **implied)
         if masses is None and size is not None:
             masses = np.full(size, 0.5 / size)
-        return edges, masses, size
+        return edges, as_array(masses), size
 
     @property
     def lacks_size(self) -> bool:
         return self.edges is None
 
-    def _filled(self) -> Self:
-        if self.lacks_size:
+    def _filled(self) -> _Table:
+        if self.edges is None or self.masses is None:
             raise PplxError(
                 f"This {type(self).__name__} kernel has no edges yet. Give edges=, or let "
                 "pplx.fit choose them and use the fitted model."
             )
-        return self
+        return _Table(self.edges, self.masses)
 
     def intensity(self, lag: ArrayLike) -> Array:
-        lag, pieces = jnp.asarray(lag, dtype=float), self._filled().piecewise_shape()
+        lag, pieces = jnp.asarray(lag, dtype=float), self.piecewise_shape()
         edges, upper = pieces.lower_edges(), lag if self.rounding is None else lag + self.rounding
         heights = pieces.at(lag if self._surplus else upper)
         return jnp.where((upper < edges[0]) | (upper >= edges[-1]), 0.0, heights)
 
     def bind_to(self, data: Sequence[Record]) -> Self:
-        if self.lacks_size:
+        if self.edges is None:
             return self
         rounding = tolerance(max(abs(r.start) + abs(r.end - r.start) for r in data), 0.0)
-        fine = (
-            not is_traced(self.edges) and rounding < tolerance(0.0, np.diff(self.edges).min()) / 10
-        )
-        return replace(self, rounding=None if fine else as_array(rounding))
+        if not is_traced(self.edges) and rounding < tolerance(0.0, np.diff(self.edges).min()) / 10:
+            return replace(self, rounding=None)
+        return replace(self, rounding=as_array(rounding))
 
     def integral(self, lag: ArrayLike) -> Array:
-        return self._filled().piecewise_shape().integrated().at(jnp.asarray(lag, dtype=float))
+        return self.piecewise_shape().integrated().at(jnp.asarray(lag, dtype=float))
 
     def total_mass(self) -> Array:
         return jnp.sum(self._filled().masses)
@@ -125,22 +130,48 @@ class Tabulated(Kernel):
         if warm or not self.from_record:
             return self
         size = None if self._size_name in self.from_record else getattr(self, self._size_name)
-        masses = as_array(self._arguments(None, None, size)[1])
-        return replace(
-            self,
-            edges=None,
-            masses=masses,
-            rounding=None,
-            **{self._size_name: size},
-            from_record=(),
-        )
+        sized = {"masses": self._arguments(None, None, size)[1], self._size_name: size}
+        return replace(self, edges=None, rounding=None, from_record=(), **sized)
 
     def matched_to(self, mass: Array, median: Array) -> Self:
         # The edges stay. An even share keeps every mass away from zero, where a fit would stall.
-        cuts = jnp.pad(self._filled().edges - self.edges[0], self._surplus, mode="edge")
+        edges = self._filled().edges
+        cuts = jnp.pad(edges - edges[0], self._surplus, mode="edge")
         cuts = jnp.convolve(cuts, jnp.ones(self._surplus + 1), mode="valid") / (self._surplus + 1)
         shares = jnp.diff(-jnp.expm1(-np.log(2) * cuts / median))
         return replace(self, masses=mass * (0.9 * shares / shares.sum() + 0.1 / len(shares)))
 
-    def numerical_diagnostics(self) -> list[Diagnostic]:
-        return []
+
+class Spline(Tabulated):
+    """`sum(masses[k] * M[k](lag))`, for cubic M-splines `M[k]`: B-splines of unit area.
+
+    The kernel is smooth between the outer `edges`, falls to zero at the last, and is zero outside.
+
+    Args:
+        edges: The knots, ends included. If they are left out, `fit` chooses them by AIC.
+        masses: The expected offspring under each M-spline: one more than there are edges.
+        df: The number of masses, at least 3. If it is left out too, `fit` chooses it as well.
+
+    >>> print(f"{Spline(edges=[0, 2], masses=[0.5, 0, 0]).intensity(1.0):.3f}")
+    0.125
+    """
+
+    df: int | None = eqx.field(default=None, static=True)
+
+    _size_name: ClassVar[str] = "df"
+    _surplus: ClassVar[int] = 2
+
+    def __init__(
+        self, edges: Numbers | None = None, masses: Numbers | None = None, df: int | None = None
+    ) -> None:
+        self.edges, self.masses, self.df = self._arguments(edges, masses, df)
+
+    def piecewise_shape(self) -> Pieces:
+        edges, masses = self._filled()
+        knots = clamped_knots(edges, 3)
+        heights = 4 * masses / (knots[4:-1] - knots[:-5])
+        # The last B-spline is the only one that is not zero at the end.
+        return b_spline(edges, jnp.append(heights, 0.0))
+
+    def _usual_size(self, events: int) -> float:
+        return 1.2 * events ** (1 / 5)

@@ -116,11 +116,10 @@ class GutenbergRichter(IndependentMarks):
         return law
 
     def fit_warnings(self, marks: np.ndarray, history: np.ndarray) -> list[str]:
-        lowest, step = self._lowest() if "lowest" in self.from_record else self.floor, self.step
-        absent = _magnitudes.placeholders(np.append(history, marks), float(step or 0))
-        return absent or _magnitudes.doubts(
-            marks, float(self.floor), float(lowest), float(step or 0)
-        )
+        lowest = self._lowest() if "lowest" in self.from_record else self.floor
+        floor, step = float(self.floor), float(self.step or 0)
+        absent = _magnitudes.placeholders(np.append(history, marks), step)
+        return absent or _magnitudes.misfit_warnings(marks, floor, float(lowest), step)
 
     def multiplier(self, marks: Array) -> Array:
         return jnp.exp(self.alpha * (marks - self.floor))

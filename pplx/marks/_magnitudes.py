@@ -33,7 +33,7 @@ def _scale(marks: np.ndarray) -> float:
 
 
 def lies_above(marks: np.ndarray, lowest: float) -> bool:
-    """Whether it is beyond belief that magnitudes down to `lowest` were recorded."""
+    """Whether it is implausible that magnitudes down to `lowest` were recorded."""
     scale = max(_scale(marks), float(marks.mean() - marks.min()))
     empty = float(marks.min()) - lowest
     return len(marks) >= _FEWEST and empty > 1e-4 and len(marks) * empty > _SURPRISE * scale > 0
@@ -65,7 +65,7 @@ def _completeness(marks: np.ndarray, step: float) -> float | None:
 
 
 def _coarser(marks: np.ndarray, step: float) -> tuple[float, float] | None:
-    """The share of the marks that have a coarser step, and that step, if that sways the b-value."""
+    """The share of the marks that have a coarser step, and that step, if that biases the b-value."""
     excess, error = max(float(marks.mean() - marks.min()), 1e-9), len(marks) ** -0.5
     rate = np.log1p(step / excess) / step if step else 1 / excess
     coarse = np.array([each for each in _STEPS if each > 1.9 * step])
@@ -81,8 +81,8 @@ def _coarser(marks: np.ndarray, step: float) -> tuple[float, float] | None:
     surplus = held - chance
     k = int(np.argmax(surplus >= 0.85 * surplus.max()))
     clear = surplus[k] > 5 * error * np.sqrt(held[k] + chance[k])
-    sways = surplus[k] * rate * (coarse[k] - step) > error
-    return (float(surplus[k]), float(coarse[k])) if clear and sways else None
+    biases = surplus[k] * rate * (coarse[k] - step) > error
+    return (float(surplus[k]), float(coarse[k])) if clear and biases else None
 
 
 def placeholders(marks: np.ndarray, step: float) -> list[str]:
@@ -96,7 +96,7 @@ def placeholders(marks: np.ndarray, step: float) -> list[str]:
     ]
 
 
-def doubts(marks: np.ndarray, floor: float, lowest: float, step: float) -> list[str]:
+def misfit_warnings(marks: np.ndarray, floor: float, lowest: float, step: float) -> list[str]:
     """Reasons why a law that begins at `lowest` does not describe these magnitudes."""
     if len(marks) < _FEWEST:
         return []

@@ -1,7 +1,7 @@
 """Marks that are in the record: their distribution given the past, and independent ones."""
 
 import abc
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -121,7 +121,7 @@ class Observed(IndependentMarks):
     they are unit exponential.
     """
 
-    values: Any = eqx.field(default=None, converter=as_array, repr=False)
+    values: Array | None = eqx.field(default=None, converter=as_array, repr=False)
     from_record: tuple[str, ...] = names_from_record()
 
     has_density: ClassVar[bool] = False
