@@ -1,5 +1,6 @@
 """Equinox's modules and `filter_jit`, with less work on the host and a bound on what is kept."""
 
+import dataclasses
 import functools
 import math
 import threading
@@ -11,6 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.extend import core
+from jax.tree_util import PyTreeDef
 
 from pplx import _memory
 
@@ -30,15 +32,16 @@ class Module(eqx.Module):
     __getattribute__ = object.__getattribute__
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
 class _Split:
-    """A pytree's arrays, with all its other leaves held static."""
+    """A pytree's arrays, with its structure and all its other leaves held static."""
 
-    def __init__(self, static: Any, arrays: Any) -> None:
-        self.static, self.arrays = static, arrays
+    static: tuple[PyTreeDef, tuple[object, ...]] = dataclasses.field(metadata={"static": True})
+    arrays: Sequence[jax.Array]
 
     @classmethod
-    def of(cls, tree: Any) -> "_Split":
+    def of(cls, tree: object) -> "_Split":
         leaves, structure = jax.tree.flatten(tree)
         others = tuple(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
         arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
@@ -47,13 +50,6 @@ class _Split:
     def joined(self) -> Any:
         (structure, others), arrays = self.static, iter(self.arrays)
         return structure.unflatten([next(arrays) if leaf is None else leaf for leaf in others])
-
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return self.arrays, self.static
-
-    @classmethod
-    def tree_unflatten(cls, static: Any, arrays: Any) -> "_Split":
-        return cls(static, arrays)
 
 
 def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
@@ -66,7 +62,7 @@ def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 def _check_memory(
     traced: jax.stages.Traced, equations: list[core.JaxprEqn], arrays: Sequence[object]
 ) -> None:
-    """Refuse a program that the device cannot hold. The compiler is asked only where in doubt."""
+    """Refuse a program that the device cannot hold. The compiler is asked only near the limit."""
     shapes = (getattr(each.aval, "shape", ()) for e in equations for each in e.outvars)
     largest = 8.0 * max(map(math.prod, shapes), default=0)
     if largest < _memory.NEGLIGIBLE or any(isinstance(x, jax.core.Tracer) for x in arrays):
@@ -74,9 +70,8 @@ def _check_memory(
     own = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     most = (own * jax.local_device_count(), "the devices' memory") if own else _memory.limit()
     # The compiler may never store the largest array, or may need many of its size.
-    if most[0] / 64 < largest < 64 * most[0] and (
-        use := traced.lower().compile().memory_analysis()
-    ):
+    uncertain = most[0] / 64 < largest < 64 * most[0]
+    if uncertain and (use := traced.lower().compile().memory_analysis()):
         largest = use.temp_size_in_bytes + use.output_size_in_bytes
     remedy = "Use a shorter record, fewer types, or fewer paths, chains or points at a time."
     _memory.require(largest, "This computation", remedy, most)

@@ -37,18 +37,18 @@ def in_threads(jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
     if (count := thread_count()) == 1:
         yield from (job() for job in jobs)
         return
-    pool, stop, running = ThreadPoolExecutor(count), threading.Event(), deque[Future[T]]()
+    executor, stop, running = ThreadPoolExecutor(count), threading.Event(), deque[Future[T]]()
     # Libraries that change the filters for a moment could otherwise leave them changed.
     with warnings.catch_warnings():
         try:
             for job in jobs:
                 context = contextvars.copy_context()
                 context.run(_STOP.set, stop)
-                running.append(pool.submit(context.run, job))
+                running.append(executor.submit(context.run, job))
                 while running and (running[0].done() or len(running) > 16 * count):
                     yield running.popleft().result()
             while running:
                 yield running.popleft().result()
         finally:
             stop.set()
-            pool.shutdown(wait=False, cancel_futures=True)
+            executor.shutdown(wait=False, cancel_futures=True)

@@ -1,4 +1,4 @@
-"""This module defines the units of time and their names."""
+"""Units of time: their names and their lengths."""
 
 import numpy as np
 

@@ -25,7 +25,7 @@ def _day(events: EventColumns) -> float:
     return day if whole.all() and (len(times) > 2 or not local) else 0.0
 
 
-def _saving(events: EventColumns) -> float:
+def _daylight_saving(events: EventColumns) -> float:
     """The hour by which the midnights in a list of local dates may be off those of 24-hour days."""
     return 0.0 if events.clock.zone is None else _day(events) / 24
 
@@ -37,7 +37,7 @@ def covered_end(events: EventColumns) -> float:
         return events.end
     tied = ties.heavy(len(times) - len(np.unique(times)), len(times))
     step = ties.resolution(np.sort(times), events.unit, events.end - events.start) if tied else 0.0
-    return events.end + (_day(events) + _saving(events) or step)
+    return events.end + (_day(events) + _daylight_saving(events) or step)
 
 
 def binned(events: EventColumns, edges: np.ndarray) -> Counts:
@@ -51,12 +51,9 @@ def binned(events: EventColumns, edges: np.ndarray) -> Counts:
                 "window. Put an edge at the start."
             )
         first = at_start
-    times = (
-        np.sort(events.all_recorded_times)
-        if "recorded" in events.all_columns
-        else events.all_recorded_times
-    )
-    if (hour := _saving(events)) and np.diff(edges).min() > 22 * hour:
+    times = events.all_recorded_times
+    times = np.sort(times) if "recorded" in events.all_columns else times
+    if (hour := _daylight_saving(events)) and np.diff(edges).min() > 22 * hour:
         nearest = edges[np.searchsorted(edges, times - 1.01 * hour).clip(max=len(edges) - 1)]
         times = np.where(np.abs(nearest - times) < 1.01 * hour, nearest, times)
     slack = tolerance(float(np.abs(edges).max()), float(np.diff(edges).min()))

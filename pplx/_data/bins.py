@@ -1,4 +1,4 @@
-"""Helpers for records of counts: their widths, and times placed inside their bins."""
+"""The widths of bins, and event times that are placed inside the bins of a record of counts."""
 
 from collections.abc import Sequence
 
@@ -49,12 +49,9 @@ def signed_wholes(data: Sequence[Counts]) -> list[tuple[Counts, float]]:
 
 def bounds_of(counts: Counts) -> tuple[np.ndarray, np.ndarray]:
     """The edges of each event's bin, history included."""
-    checks.within_limit(
-        "events", int(counts.all_counts.sum()), checks.MAX_EVENTS, "Use method='auto'."
-    )
-    return np.repeat(counts.all_edges[:-1], counts.all_counts), np.repeat(
-        counts.all_edges[1:], counts.all_counts
-    )
+    edges, repeats = counts.all_edges, counts.all_counts
+    checks.within_limit("events", int(repeats.sum()), checks.MAX_EVENTS, "Use method='auto'.")
+    return np.repeat(edges[:-1], repeats), np.repeat(edges[1:], repeats)
 
 
 def as_events(counts: Counts, times: np.ndarray) -> Events:
@@ -69,8 +66,7 @@ def as_events(counts: Counts, times: np.ndarray) -> Events:
 def uniform_times(counts: Counts, key: Key) -> np.ndarray:
     """Sorted times, each uniform in its bin."""
     low, high = bounds_of(counts)
-    shares = generator(key).random(len(low))
-    return np.sort(low + (high - low) * shares)
+    return np.sort(low + (high - low) * generator(key).random(len(low)))
 
 
 def uniform_events(data: Sequence[Counts], key: Key) -> list[Events]:

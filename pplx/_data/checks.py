@@ -1,4 +1,4 @@
-"""What a record may hold."""
+"""Checks on the numbers, labels and columns that a record is built from."""
 
 import numpy as np
 

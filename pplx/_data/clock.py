@@ -10,13 +10,12 @@ from pplx._errors import PplxError
 from pplx._types import Numbers
 from pplx._units import NANOSECONDS, fine, tick
 
+Times = TypeVar("Times", np.ndarray, float)
+
 
 def spell(moment: np.datetime64) -> str:
-    """A date in ISO form, without idle zeros."""
+    """A date in ISO form, without trailing zeros."""
     return str(np.datetime_as_string(moment, unit="auto"))
-
-
-Times = TypeVar("Times", np.ndarray, float)
 
 
 class Move(NamedTuple):

@@ -82,8 +82,7 @@ class Counts(Record):
 
     def edge_index(self, name: str, value: TimeLike) -> int:
         time = self.to_time(name, value)
-        index = nearest_edge(self.all_edges, time)
-        if index is None:
+        if (index := nearest_edge(self.all_edges, time)) is None:
             near = self.all_edges[np.sort(np.argsort(np.abs(self.all_edges - time))[:2])]
             raise PplxError(
                 f"{name}={time:.15g} is not an edge of a bin. The nearest edges are "
@@ -188,8 +187,7 @@ def increasing_edges(values: object) -> np.ndarray:
     checks.within_limit("bins", len(edges) - 1, checks.MAX_BINS, "Use wider bins.")
     if len(edges) < 2:
         raise PplxError(f"One bin needs two edges; got {len(edges)}.")
-    wrong = np.flatnonzero(edges[1:] <= edges[:-1])
-    if wrong.size:
+    if (wrong := np.flatnonzero(edges[1:] <= edges[:-1])).size:
         at = wrong[0]
         raise PplxError(
             f"edges must increase, but edges[{at + 1}] = {edges[at + 1]:.15g} follows "

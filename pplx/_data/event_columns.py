@@ -98,15 +98,12 @@ class EventColumns(Record):
         past = len(self.history)
         super()._rescale(move)
         self.tie_resolution *= move.factor
-        moved = {
-            name: move(column) for name, column in self.all_columns.items() if name in TIME_COLUMNS
-        }
+        columns = self.all_columns = dict(self.all_columns)
         # Rounding must not bring an event of the history into the window.
-        history = np.arange(len(moved["times"])) < past
-        for name, column in moved.items():
-            moved[name] = np.minimum(column, np.where(history, just_before(self._start), np.inf))
-            moved[name].flags.writeable = False
-        self.all_columns = self.all_columns | moved
+        latest = np.where(np.arange(len(columns["times"])) < past, just_before(self._start), np.inf)
+        for name in columns.keys() & TIME_COLUMNS:
+            columns[name] = np.minimum(move(columns[name]), latest)
+            columns[name].flags.writeable = False
 
     @cached_property
     def distinct_types(self) -> tuple[list[Label], np.ndarray]:

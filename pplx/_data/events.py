@@ -73,11 +73,9 @@ class Events(EventColumns):
         self.notes = tuple(notes)
         given = {"marks": marks, "types": types, "immigrants": immigrants}
         self.all_columns = {"times": times} | _checked_columns(given, columns, len(times))
-        self._start, self._end = _window(
-            times,
-            self.to_time("start", start, 0.0),
-            None if end is None else self.to_time("end", end),
-        )
+        first = self.to_time("start", start, 0.0)
+        last = None if end is None else self.to_time("end", end)
+        self._start, self._end = _window(times, first, last)
         if not (times[1:] > times[:-1]).all():
             self._sort()
             self._resolve_ties(ties)
@@ -123,7 +121,7 @@ class Events(EventColumns):
             f"(first at time {times[repeats[0]]:.15g})"
         )
         advice = tie_rules.heavy(repeats.size, len(times)) * (
-            " With so many ties, the estimates of short time scales hang on this choice. Fit "
+            " With so many ties, the estimates of short time scales depend on this choice. Fit "
             "counts instead, from events.bin(edges), in bins no finer than the resolution; or if "
             "rows with one time are one event, pass ties='merge'."
         )
@@ -163,10 +161,12 @@ class Events(EventColumns):
         # Only when both sides of a cut have been asked for is anything counted twice.
         sides = self.cache.setdefault("cuts", {})
         for side, cut in (("start", narrowed.start), ("end", narrowed.end)):
-            shared = np.count_nonzero(self.all_recorded_times == cut) * (
-                cut not in (self._start, self._end)
-            )
-            if shared and sides.setdefault(cut, side) != side:
+            shared = np.count_nonzero(self.all_recorded_times == cut)
+            if (
+                shared
+                and cut not in (self._start, self._end)
+                and sides.setdefault(cut, side) != side
+            ):
                 warn(
                     f"{shared} events lie at {cut:.15g}, so they are both in the window that ends "
                     "there and in the one that starts there. For windows that sum to the whole, "
@@ -214,11 +214,8 @@ def _checked_columns(
         if not isinstance(name, str) or name in (*given, *TIME_COLUMNS):
             raise PplxError(f"columns has the name {name!r}, which is taken or no text. Rename it.")
         given[name] = column
-    checked: dict[str, Callable[..., np.ndarray]] = {
-        "marks": partial(checks.numbers, "marks"),
-        "types": checks.labels,
-    }
-    checked |= {"immigrants": _mask}
+    marks: Callable[[object], np.ndarray] = partial(checks.numbers, "marks")
+    checked = {"marks": marks, "types": checks.labels, "immigrants": _mask}
     columns = {k: checked.get(k, partial(checks.column, k))(v) for k, v in given.items()}
     for name, column in columns.items():
         if column.shape[: None if name in checked else 1] != (count,):
@@ -237,7 +234,7 @@ def _mask(values: object) -> np.ndarray:
 
 
 def _begins_late(times: np.ndarray) -> bool:
-    """Whether the wait from 0 to the first event is beyond belief, as it is with epochs."""
+    """Whether the wait from 0 to the first event is implausibly long, as it is with epochs."""
     if len(times) < 2 or (len(times) < 10 and times[0] < 1e8):
         return False
     span = times[-1] - times[0]
@@ -257,8 +254,7 @@ def _window(times: np.ndarray, start: float, end: float | None) -> tuple[float, 
         return start, float(times.max())
     if end <= start:
         raise PplxError(f"end={end:.15g} must lie after start={start:.15g}.")
-    late = np.flatnonzero(times > end)
-    if late.size:
+    if (late := np.flatnonzero(times > end)).size:
         raise PplxError(
             f"times[{late[0]}] = {times[late[0]]:.15g} lies after end={end:.15g} ({late.size} in "
             "all). Raise end, or leave those events out."

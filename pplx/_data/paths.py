@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, overload
+from typing import overload
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ class Paths(Sequence[Events]):
         """Which entries of `times` are events."""
         return jnp.isfinite(self.times)
 
-    def _arrays(self) -> dict[str, Any]:
+    def _arrays(self) -> dict[str, Array | Columns]:
         return {name: getattr(self, name) for name in ("times", "counts", "end", "columns")}
 
     @cached_property

@@ -1,4 +1,4 @@
-"""What records of events and of counts have in common."""
+"""The base of `Events` and `Counts`: a window of observation, and its clock."""
 
 import copy
 import dataclasses

@@ -1,7 +1,6 @@
-"""Events that share one time."""
+"""Tied events: the resolution in which times were recorded, and uniform jitter within it."""
 
 import numpy as np
-from jaxtyping import Float
 
 from pplx._units import NANOSECONDS
 
@@ -11,11 +10,11 @@ _SLACK = 0.02  # of a step, for times that were rounded after a change of unit
 
 
 def heavy(tied: int, events: int) -> bool:
-    """Whether so many events tie that a fit hangs on how they are treated."""
+    """Whether so many events tie that a fit depends on how they are treated."""
     return tied >= max(3, 0.05 * events)
 
 
-def resolution(times: Float[np.ndarray, " events"], unit: str | None, span: float) -> float:
+def resolution(times: np.ndarray, unit: str | None, span: float) -> float:
     """The step in which sorted times were recorded, as far as they show it.
 
     It is the coarsest grid that holds nine in ten of the times, or of the tied ones, which may
@@ -52,10 +51,8 @@ def _grid(gaps: np.ndarray, unit: str | None, finest: float, round_only: bool = 
         if step < max(finest, gaps[-1] * 1e-15):
             break
         multiples = gaps / step
-        on_grid = (abs(multiples - np.rint(multiples)) < (1e-4 if few else _SLACK)) & (
-            multiples > 0.5
-        )
-        if on_grid.mean() >= 0.9:
+        whole = abs(multiples - np.rint(multiples)) < (1e-4 if few else _SLACK)
+        if np.mean(whole & (multiples > 0.5)) >= 0.9:
             return float(step)
     return 0.0
 
@@ -72,12 +69,8 @@ def _refined(gaps: np.ndarray, step: float) -> float:
 
 
 def jitter(
-    times: Float[np.ndarray, " events"],
-    start: float,
-    end: float,
-    step: float,
-    onset: float = -np.inf,
-) -> Float[np.ndarray, " events"]:
+    times: np.ndarray, start: float, end: float, step: float, onset: float = -np.inf
+) -> np.ndarray:
     """Spread tied times over their recording step, in row order and on their side of `start`."""
     same = np.diff(times) == 0
     tied = np.append(same, False) | np.append(False, same)

@@ -1,4 +1,4 @@
-"""From what users call times to the plain numbers of a record."""
+"""Conversion of numbers, dates and durations to times on a record's clock."""
 
 import datetime
 from typing import Any, TypeVar
@@ -118,8 +118,7 @@ def on_clock(
 
 def times_on(name: str, values: T, clock: Clock) -> T | np.ndarray:
     """Numbers as they are, and dates as times on an existing clock."""
-    column = dated(name, values)
-    if column is None:
+    if (column := dated(name, values)) is None:
         return values
     if clock.unit is None or (clock.origin is None and column.values.dtype.kind == "M"):
         raise PplxError(f"{name} holds dates, but this record's times are plain numbers.")

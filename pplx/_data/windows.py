@@ -66,14 +66,11 @@ def with_history(events: E, earlier: EventColumns, whole: bool = False) -> E:
     slack = tolerance(abs(events._start), (events._end - events._start) / max(len(events), 1))
     first = events.all_recorded_times.min(initial=np.inf) - slack if events.history.size else np.inf
     rows = whole | (earlier.all_recorded_times < min(first, events.onset + slack))
-    older, own = (
-        r.all_columns | {"recorded": r.all_recorded_times}
-        if earlier.tie_resolution
-        else r.all_columns
-        for r in (earlier, events)
-    )
+    own = events.all_columns
+    if earlier.tie_resolution:
+        own = own | {"recorded": events.all_recorded_times}
     # An event at the very end of the earlier record must not fall into this window.
-    older = older | {"times": np.minimum(older["times"], latest)}
+    older = earlier.all_columns | {"times": np.minimum(earlier.all_columns["times"], latest)}
     older |= {"recorded": np.minimum(earlier.all_recorded_times, latest)}
     joined.all_columns = {k: np.concatenate([older[k][rows], own[k]]) for k in own if k in older}
     joined.onset = min(events.onset, earlier.onset)

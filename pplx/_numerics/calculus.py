@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -74,12 +73,12 @@ def invert(function: Function, targets: Array, grid: Array, tolerance: float = 1
     cell = jnp.clip(jnp.searchsorted(table, targets), 1, len(grid) - 1)
     reached = targets <= table[-1]
 
-    def step(state: Any) -> Any:
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         point, low, high, done, count = state
-        value, rate = jax.jvp(function, (point,), (jnp.ones_like(point),))
+        value, gradient = jax.jvp(function, (point,), (jnp.ones_like(point),))
         below = value < targets
         low, high = jnp.where(below, point, low), jnp.where(below, high, point)
-        newton = point - (value - targets) / rate
+        newton = point - (value - targets) / gradient
         trusted = (newton >= low) & (newton <= high) & (count < 20)
         moved = jnp.where(trusted, newton, (low + high) / 2)
         close = jnp.abs(value - targets) <= 4e-16 * jnp.abs(targets)
@@ -87,6 +86,6 @@ def invert(function: Function, targets: Array, grid: Array, tolerance: float = 1
         return jnp.where(done | close, point, moved), low, high, done | close | still, count + 1
 
     low, high = grid[cell - 1], grid[cell]
-    state = ((low + high) / 2, low, high, ~reached, 0)
+    state: tuple[Array, ...] = ((low + high) / 2, low, high, ~reached, jnp.asarray(0))
     root = lax.while_loop(lambda s: ~jnp.all(s[3]) & (s[4] < 100), step, state)[0]
     return jnp.where(reached, root, jnp.inf)

@@ -162,16 +162,13 @@ class LagCurve(Curve):
             found["inverse"] = jnp.abs(reached - targets).max() / (targets[-1] + 1e-300)
         return found
 
-    def _check_formulas(self) -> None:
-        for name, miss in compiled(type(self).formula_mismatches)(self).items():
-            if miss > 1e-3:
-                raise contradiction(self, name)
-
     def numerical_diagnostics(self) -> list[Diagnostic]:
         name = type(self).__name__
         lowest, error = _audit(self)
         if is_users(self):
-            self._check_formulas()
+            for formula, miss in compiled(type(self).formula_mismatches)(self).items():
+                if miss > 1e-3:
+                    raise contradiction(self, formula)
         if lowest < -1e-9:
             raise PplxError(f"{name} has a negative intensity at some lags; it must be 0 or more.")
         if error > 1e-7:

@@ -1,4 +1,4 @@
-"""The recursion of a hidden-state filter, with its derivatives taken outside the loop.
+"""The forward recursion of a hidden Markov filter, with its derivatives taken outside the loop.
 
 Each row maps the weights linearly. Differentiating the loop itself would push every parameter's
 derivative through each step. Here the rows' own derivatives are found all at once, and only one
@@ -16,8 +16,8 @@ from jaxtyping import Array, Float
 
 from pplx._numerics.xla import fused
 
-Weights = Float[Array, " states"]
-Table = Float[Array, "rows states"]
+Vector = Float[Array, " states"]
+Matrix = Float[Array, "rows states"]
 Shared = TypeVar("Shared")
 Row = TypeVar("Row")
 
@@ -26,23 +26,23 @@ class Recursion(NamedTuple, Generic[Shared, Row]):
     """Two functions that close over no array."""
 
     # `step(shared, (row, gauge), weights)`, which is linear in the weights.
-    step: Callable[[Shared, tuple[Row, Array], Weights], Weights]
+    step: Callable[[Shared, tuple[Row, Array], Vector], Vector]
     # `gauge(row, weights)`: a number that keeps the step from underflowing. Derivatives ignore it.
-    gauge: Callable[[Row, Weights], Array] = lambda row, weights: jnp.zeros(())
+    gauge: Callable[[Row, Vector], Array] = lambda row, weights: jnp.zeros(())
 
 
-def before_each(first: Weights, after: Table) -> Table:
+def before_each(first: Vector, after: Matrix) -> Matrix:
     """The weights before each row."""
     return jnp.concatenate([first[None], after[:-1]])
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def forward(
-    recursion: Recursion[Shared, Row], shared: Shared, rows: Row, first: Weights
+    recursion: Recursion[Shared, Row], shared: Shared, rows: Row, first: Vector
 ) -> tuple[Array, ...]:
     """The weights after each row, normalised; the sums by which they were divided; the gauges."""
 
-    def advance(weights: Weights, row: Row) -> tuple[Weights, tuple[Array, ...]]:
+    def advance(weights: Vector, row: Row) -> tuple[Vector, tuple[Array, ...]]:
         gauge = recursion.gauge(row, weights)
         moved = recursion.step(shared, (row, gauge), weights)
         total = jnp.sum(moved)
@@ -55,35 +55,33 @@ def forward(
 @forward.defjvp
 def _forward_jvp(
     recursion: Recursion[Shared, Row],
-    primals: tuple[Shared, Row, Weights],
-    tangents: tuple[Shared, Row, Weights],
+    primals: tuple[Shared, Row, Vector],
+    tangents: tuple[Shared, Row, Vector],
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     shared, rows, first = primals
     after, totals, gauges = forward(recursion, *primals)
     gauged, d_gauged = (rows, gauges), (tangents[1], jnp.zeros_like(gauges))
     step, scales = recursion.step, 1 / totals
 
-    def moved(shared: Shared, gauged: tuple[Row, Array], before: Table) -> Table:
+    def moved(shared: Shared, gauged: tuple[Row, Array], before: Matrix) -> Matrix:
         return jax.vmap(step, (None, 0, 0))(shared, gauged, before) * scales[:, None]
 
     def advance(
-        change: Weights, row: tuple[tuple[Row, Array], Array, Weights]
+        change: Vector, row: tuple[tuple[Row, Array], Array, Vector]
     ) -> tuple[Array, Array]:
         change = step(shared, row[0], change) * row[1] + row[2]
         return change, change
 
-    def retreat(
-        later: Weights, row: tuple[tuple[Row, Array], Array, Weights]
-    ) -> tuple[Array, Array]:
+    def retreat(later: Vector, row: tuple[tuple[Row, Array], Array, Vector]) -> tuple[Array, Array]:
         change = later + row[2]
         transposed = jax.linear_transpose(partial(step, shared, row[0]), first)
         return transposed(change * row[1])[0], change
 
-    def solve(_: object, sources: Table, reverse: bool = False) -> Table:
+    def solve(_: object, sources: Matrix, reverse: bool = False) -> Matrix:
         visit, rows = retreat if reverse else advance, (gauged, scales, sources)
         return fused(lambda: lax.scan(visit, jnp.zeros_like(first), rows, reverse=reverse)[1])
 
-    def unexplained(changes: Table) -> Table:
+    def unexplained(changes: Matrix) -> Matrix:
         return changes - moved(shared, gauged, before_each(jnp.zeros_like(first), changes))
 
     before = before_each(first, after)

@@ -33,21 +33,15 @@ class _Rule(NamedTuple):
             return self.function(fixed, inputs)
 
         @call.defjvp
-        def _(
-            primals: tuple[Arrays, Arrays], tangents: tuple[Arrays, Arrays]
-        ) -> tuple[Arrays, Arrays]:
+        def _(primals: Sequence[Arrays], tangents: Sequence[Arrays]) -> tuple[Arrays, Arrays]:
             return call(*primals), _tangent.bind(*primals[0], *primals[1], *tangents[1], rule=self)
 
         return call(fixed, inputs)
 
     def split(self, operands: Sequence[Inputs]) -> tuple[list[Inputs], ...]:
         """The operands of `_tangent`: the fixed arrays, the inputs and their tangents."""
-        count = self.inputs
-        return (
-            list(operands[: -2 * count]),
-            list(operands[-2 * count : -count]),
-            list(operands[-count:]),
-        )
+        n = self.inputs
+        return list(operands[: -2 * n]), list(operands[-2 * n : -n]), list(operands[-n:])
 
     def along(self, fixed: Arrays, inputs: Arrays, tangents: Arrays) -> Arrays:
         return jax.jvp(lambda x: self.function(fixed, x), (inputs,), (tangents,))[1]
@@ -116,10 +110,8 @@ def _batched(operands: Arrays, axes: list[int | None], *, rule: _Rule) -> tuple[
         for x, axis in zip(operands[count:], axes[count:], strict=True)
     ]
     fixed = list(axes[:count])
-    each = _Rule(
-        jax.vmap(rule.function, (fixed, 0)), jax.vmap(rule.pullback, (fixed, 0, 0)), rule.inputs
-    )
-    outputs = _tangent.bind(*operands[:count], *varied, rule=each)
+    function, pullback = jax.vmap(rule.function, (fixed, 0)), jax.vmap(rule.pullback, (fixed, 0, 0))
+    outputs = _tangent.bind(*operands[:count], *varied, rule=_Rule(function, pullback, rule.inputs))
     return outputs, [0] * len(outputs)
 
 
@@ -143,9 +135,8 @@ def with_pullback(
     (leaves, tree), (constants, others) = jax.tree.flatten(inputs), jax.tree.flatten(arrays)
 
     def arguments(constants: Arrays, leaves: Arrays) -> tuple[Inputs, Fixed]:
-        return jax.tree.unflatten(tree, leaves), eqx.combine(
-            jax.tree.unflatten(others, constants), rest
-        )
+        fixed = eqx.combine(jax.tree.unflatten(others, constants), rest)
+        return jax.tree.unflatten(tree, leaves), fixed
 
     rule = _Rule(
         lambda constants, leaves: function(*arguments(constants, leaves)),

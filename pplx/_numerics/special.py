@@ -1,4 +1,4 @@
-"""The incomplete gamma function, quick and twice differentiable in its shape."""
+"""Special functions whose derivatives stay finite: powers, and the gamma and Poisson laws."""
 
 from collections.abc import Callable, Sequence
 
@@ -12,6 +12,12 @@ from jaxtyping import Array, ArrayLike
 from pplx._numerics.xla import log
 from pplx._types import Key
 
+Binary = Callable[[Array, Array], Array]
+
+# Stands in for an intensity of zero, so that a chain can leave an impossible state.
+TINY = 1e-200
+# Beyond this mean, JAX's Poisson sampler, which works in float32, loses its shape.
+_LARGEST_EXACT_MEAN = 2.0**13
 # Beyond this the log density cancels to under nine digits, and the survival is NaN.
 LARGEST_SHAPE = 1e6
 _FRACTION_TERMS = 16
@@ -78,31 +84,23 @@ def _log_survival(shape: Array, x: Array) -> Array:
     return jnp.where(usable, logs, jnp.nan)
 
 
-Binary = Callable[[Array, Array], Array]
-
-
-def _slope_in_shape(function: Binary) -> Binary:
-    return lambda a, x: jax.jvp(lambda a: function(a, x), (a,), (jnp.ones_like(a),))[1]
-
-
-def _slope_in_x(function: Binary) -> Binary:
-    return lambda a, x: jax.jvp(lambda x: function(a, x), (x,), (jnp.ones_like(x),))[1]
-
-
 def _by_forward_mode(function: Binary, in_x: Binary | None = None) -> Binary:
-    """An elementwise function whose slopes are carried forward, so no loop is ever reversed."""
+    """An elementwise function whose derivatives are carried forward, so no loop is reversed."""
     wrapped = jax.custom_jvp(function)
+
+    def by_shape(a: Array, x: Array) -> Array:
+        return jax.jvp(lambda a: function(a, x), (a,), (jnp.ones_like(a),))[1]
+
+    def by_x(a: Array, x: Array) -> Array:
+        return jax.jvp(lambda x: function(a, x), (x,), (jnp.ones_like(x),))[1]
 
     def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
         value = wrapped(*primals)
-        slopes = (
-            _by_forward_mode(_slope_in_shape(function)),
-            in_x or _by_forward_mode(_slope_in_x(function)),
-        )
+        partials = _by_forward_mode(by_shape), in_x or _by_forward_mode(by_x)
         tangent = jnp.zeros_like(value)
-        for slope, change in zip(slopes, tangents, strict=True):
+        for derivative, change in zip(partials, tangents, strict=True):
             if not isinstance(change, SymbolicZero):
-                tangent += slope(*primals) * change
+                tangent += derivative(*primals) * change
         return value, tangent
 
     wrapped.defjvp(rule, symbolic_zeros=True)
@@ -124,19 +122,11 @@ def gamma_log_survival(shape: Array, x: ArrayLike) -> Array:
     return jnp.where(x <= 0, 0.0, _differentiable(jnp.asarray(shape, dtype=float), safe))
 
 
-# Beyond this mean, JAX's Poisson sampler, which works in float32, loses its shape.
-_LARGEST_EXACT_MEAN = 2.0**13
-
-
 def draw_poisson(key: Key, mean: Array) -> Array:
     """Poisson numbers; for a large mean, by a normal deviate corrected for skewness."""
     large, z = mean > _LARGEST_EXACT_MEAN, random.normal(random.fold_in(key, 1), mean.shape)
     exact = random.poisson(random.fold_in(key, 0), jnp.where(large, 0.0, mean))
     return jnp.where(large, jnp.round(mean + jnp.sqrt(mean) * z + (z**2 - 1) / 6), exact)
-
-
-# Stands in for an intensity of zero, so that a chain can leave an impossible state.
-TINY = 1e-200
 
 
 def log_poisson(count: Array | float, mean: Array) -> Array:

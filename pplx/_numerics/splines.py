@@ -30,7 +30,7 @@ class Pieces(NamedTuple):
         inner = (self.lower_edges() if self.controls.shape[1] == 1 else self.edges)[1:-1]
         piece = jnp.searchsorted(inner, x, side="right", method=method)
         low, high = self.edges[piece], self.edges[piece + 1]
-        # Not `clip`, whose slope is halved on an edge.
+        # Not `clip`, whose derivative is halved on an edge.
         u = jnp.where(x < low, 0.0, jnp.where(x > high, 1.0, (x - low) / (high - low)))
         degree, controls = self.controls.shape[1] - 1, self.controls[piece]
         value = controls[..., 0] * (1 - u) ** degree
@@ -42,10 +42,8 @@ class Pieces(NamedTuple):
         """The integral from the first edge, counting nothing outside the edges."""
         steps = self.controls * jnp.diff(self.edges)[:, None] / self.controls.shape[1]
         sums = jnp.cumsum(jnp.append(0.0, steps))
-        return Pieces(
-            self.edges,
-            jnp.column_stack([sums[: -1 : steps.shape[1]], sums[1:].reshape(steps.shape)]),
-        )
+        controls = jnp.column_stack([sums[: -1 : steps.shape[1]], sums[1:].reshape(steps.shape)])
+        return Pieces(self.edges, controls)
 
     def area(self, x: ArrayLike) -> Array:
         """The integral from the first edge to each point, which may lie outside the edges."""
@@ -54,7 +52,7 @@ class Pieces(NamedTuple):
 
 
 def area_outside(x: ArrayLike, edges: Array, first: Array, last: Array) -> Array:
-    """The signed area from the nearer end of the edges to `x`, at the heights of the two ends."""
+    """The signed area from the nearer end of the edges to `x`, at the values at the two ends."""
     before, after = x - edges[0], x - edges[-1]
     return jnp.where(before < 0, first * before, jnp.where(after > 0, last * after, 0.0))
 

@@ -1,13 +1,14 @@
 """The likelihood of self-excitation by a mixture of exponentials, in one pass over the record.
 
-The record goes through in chunks that fit the cache. A chunk is cut into lanes, which advance side
-by side: once from nothing, to find what each passes on to the next, and once more from those
+The record goes through in chunks that fit the cache. A chunk is cut into segments, which advance
+side by side: once from zero, to find what each passes on to the next, and once more from those
 starts. The derivatives are carried forward with the sums, so neither the value nor its gradient
 makes an array of the record's length.
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +23,15 @@ from pplx._numerics.xla import EXPONENT_BIAS, fused, log, on_cpu, split_exponent
 Terms = Float[Array, " terms"]
 # The sum of `exp(-rate * lag)` over earlier events and, for derivatives, of lag times that.
 Sums = tuple[Array, ...]
+# The sums, the product of the intensities so far, and the running totals by name.
+_State = tuple[Sums, Array, dict[str, Array] | None]
+_Inputs = tuple[Array, Terms, Terms, PaddedEvents]
+_Outputs = tuple[Array, Terms]
+_Columns = Sequence[Array | None]
 
 
-class _Rows(NamedTuple):
-    """A chunk, with the axes [steps, terms, lanes]."""
+class _Chunk(NamedTuple):
+    """A chunk, with the axes [steps, terms, segments]."""
 
     decay: Array
     gaps: Array
@@ -39,12 +45,12 @@ def _advanced(sums: Sums, decay: Array, gaps: Array) -> Sums:
     return level, *(decay * lagged + gaps * level for lagged in sums[1:])
 
 
-def _lane_starts(rows: _Rows, rates: Terms, first: Sums) -> Sums:
-    """The sums before each lane, given those before the first."""
+def _segment_starts(rows: _Chunk, rates: Terms, first: Sums) -> Sums:
+    """The sums before each segment, given those before the first."""
     if rows.gaps.shape[-1] == 1:
         return tuple(x[:, None] for x in first)
 
-    def step(state: tuple[Sums, Array], row: _Rows) -> tuple[tuple[Sums, Array], None]:
+    def step(state: tuple[Sums, Array], row: _Chunk) -> tuple[tuple[Sums, Array], None]:
         level, *lagged = _advanced(state[0], row.decay, row.gaps)
         return ((level + row.occurred, *lagged), state[1] + row.gaps), None
 
@@ -53,13 +59,13 @@ def _lane_starts(rows: _Rows, rates: Terms, first: Sums) -> Sums:
     decay, spans, own = jnp.exp(-rates * spans.T), spans.T, tuple(x.T for x in own)
     if on_cpu():
 
-        def join(sums: Sums, lane: Any) -> tuple[Sums, Sums]:
-            return tuple(map(jnp.add, _advanced(sums, *lane[1:]), lane[0])), sums
+        def join(sums: Sums, segment: tuple[Sums, Array, Array]) -> tuple[Sums, Sums]:
+            return tuple(map(jnp.add, _advanced(sums, *segment[1:]), segment[0])), sums
 
         return tuple(x.T for x in lax.scan(join, first, (own, decay, spans))[1])
 
-    def scanned(start: Array, inflow: Array) -> Array:
-        return linear_scan(jnp.vstack([start, decay]), jnp.vstack([start, inflow]))
+    def scanned(start: Array, forcing: Array) -> Array:
+        return linear_scan(jnp.vstack([start, decay]), jnp.vstack([start, forcing]))
 
     ends = [scanned(first[0], own[0])]
     ends += [scanned(start, own[1] + spans * decay * ends[0][:-1]) for start in first[1:]]
@@ -67,7 +73,7 @@ def _lane_starts(rows: _Rows, rates: Terms, first: Sums) -> Sums:
 
 
 def _layout(rows: int, terms: int) -> tuple[int, int]:
-    """The rows of a chunk, and its lanes. Many terms fill a CPU's vectors without any lanes."""
+    """The rows of a chunk, and its segments. Many terms fill a CPU's vectors in one segment."""
     if not on_cpu():
         size = math.gcd(rows, max(2**22 >> terms.bit_length(), 32))
         return size, size // 16
@@ -77,47 +83,48 @@ def _layout(rows: int, terms: int) -> tuple[int, int]:
 
 
 def _one_pass(
-    base: Array, amplitudes: Terms, rates: Terms, padded: PaddedEvents, slopes: bool
+    base: Array, amplitudes: Terms, rates: Terms, padded: PaddedEvents, gradient: bool
 ) -> tuple[dict[str, Array], Array | None]:
-    size, lanes = _layout(len(padded.gaps), len(rates))
+    size, segments = _layout(len(padded.gaps), len(rates))
 
-    def step(state: Any, row: _Rows) -> tuple[Any, Array | None]:
+    def step(state: _State, row: _Chunk) -> tuple[_State, Array | None]:
         before, product, totals = state
         level, *lagged = _advanced(before, row.decay, row.gaps)
         scored = row.occurred * row.inside
         excited = amplitudes * level if len(rates) == 1 else (amplitudes @ level)[None]
         intensity = jnp.where(scored > 0, (base if row.base is None else row.base) + excited, 1.0)
-        # One logarithm serves a whole lane, whose product is kept apart from its power of two.
+        # One logarithm serves a segment, whose product is kept apart from its power of two.
         product, twos = split_exponent(product * intensity)
         # A short series in place of expm1, which costs more than all the rest.
         x = rates[:, None] * row.gaps
-        lost = jnp.where(x < 1e-3, x * (1 + x * (x * (1 / 6 - x / 24) - 1 / 2)), 1 - row.decay)
-        terms, inverse = {"twos": twos, "spent": row.inside * before[0] * lost}, scored / intensity
-        if slopes:
+        decayed = jnp.where(x < 1e-3, x * (1 + x * (x * (1 / 6 - x / 24) - 1 / 2)), 1 - row.decay)
+        terms = {"twos": twos, "compensator": row.inside * before[0] * decayed}
+        inverse = scored / intensity
+        if gradient:
             terms |= {
                 "by_base": inverse,
                 "by_amplitude": inverse * level,
                 "by_rate": inverse * lagged[0],
-                "spent_by_rate": row.inside * (row.gaps * level - before[1] * lost),
+                "compensator_by_rate": row.inside * (row.gaps * level - before[1] * decayed),
             }
         totals = terms if totals is None else jax.tree.map(jnp.add, totals, terms)
         after = ((level + row.occurred, *lagged), product, totals)
-        return after, inverse if slopes and base.ndim else None
+        return after, inverse if gradient and base.ndim else None
 
-    def laid_out(columns: Any) -> _Rows:
-        gaps, *others = jax.tree.map(lambda x: x.reshape(lanes, -1).T[:, None] * 1.0, columns)
-        return _Rows(jnp.exp(-rates[:, None] * gaps), gaps, *others)
+    def laid_out(columns: _Columns) -> _Chunk:
+        gaps, *others = jax.tree.map(lambda x: x.reshape(segments, -1).T[:, None] * 1.0, columns)
+        return _Chunk(jnp.exp(-rates[:, None] * gaps), gaps, *others)
 
-    def chunk(state: Any, columns: Any) -> Any:
+    def chunk(state: _State, columns: _Columns) -> tuple[_State, Array | None]:
         rows = laid_out(columns)
-        starts = _lane_starts(rows, rates, state[0])
-        (ends, *sums), inverse = lax.scan(step, (starts, *state[1:]), rows)
+        starts = _segment_starts(rows, rates, state[0])
+        (ends, product, totals), inverse = lax.scan(step, (starts, *state[1:]), rows)
         last = tuple(x[:, -1] for x in ends)
-        return (last, *sums), None if inverse is None else inverse[:, 0].T.ravel()
+        return (last, product, totals), None if inverse is None else inverse[:, 0].T.ravel()
 
     columns = (padded.gaps, padded.occurred, padded.inside, base if base.ndim else None)
     chunks = jax.tree.map(lambda column: column.reshape(-1, size), columns)
-    sums, ones = (jnp.zeros_like(rates),) * (1 + slopes), jnp.ones((1, lanes))
+    sums, ones = (jnp.zeros_like(rates),) * (1 + gradient), jnp.ones((1, segments))
     row = jax.tree.map(lambda x: x[0], laid_out(jax.tree.map(lambda x: x[0], chunks)))
     shapes = jax.eval_shape(step, (tuple(x[:, None] for x in sums), ones, None), row)[0][2]
     start = (sums, ones, jax.tree.map(jnp.zeros_like, shapes))
@@ -125,8 +132,8 @@ def _one_pass(
     # Under a caller's `jit` the record is a constant.
     busy = ~ended | unfolded(chunks[1]).any(axis=1)
 
-    def unless_padding(state: Any, work: Any) -> Any:
-        idle = jnp.zeros(size) if slopes and base.ndim else None
+    def unless_padding(state: _State, work: tuple[Array, _Columns]) -> tuple[_State, Array | None]:
+        idle = jnp.zeros(size) if gradient and base.ndim else None
         return lax.cond(work[0], chunk, lambda state, _: (state, idle), state, work[1])
 
     (_, product, totals), inverse = fused(lambda: lax.scan(unless_padding, start, (busy, chunks)))
@@ -139,20 +146,19 @@ def _one_pass(
 @jax.custom_jvp
 def logs_and_spent(
     base: Float[Array, " *rows"], amplitudes: Terms, rates: Terms, padded: PaddedEvents
-) -> tuple[Array, Terms]:
+) -> _Outputs:
     """The sum of the log intensities, and for each term its compensator per unit of mass.
 
     The intensity is `base` plus `amplitudes * exp(-rates * lag)` for each earlier event.
     """
-    sums, _ = _one_pass(base, amplitudes, rates, padded, slopes=False)
-    return sums["logs"], sums["spent"]
+    sums, _ = _one_pass(base, amplitudes, rates, padded, gradient=False)
+    return sums["logs"], sums["compensator"]
 
 
 @logs_and_spent.defjvp
-def _logs_and_spent_jvp(primals: Any, tangents: Any) -> Any:
-    base, amplitudes, rates, record = primals
-    sums, inverse = _one_pass(base, amplitudes, rates, record, slopes=True)
-    d_base, d_amplitudes, d_rates, _ = tangents
+def _logs_and_spent_jvp(primals: _Inputs, tangents: _Inputs) -> tuple[_Outputs, _Outputs]:
+    sums, inverse = _one_pass(*primals, gradient=True)
+    amplitudes, (d_base, d_amplitudes, d_rates, _) = primals[1], tangents
     d_logs = sums["by_base"][0] * d_base if inverse is None else inverse @ d_base
     d_logs += sums["by_amplitude"] @ d_amplitudes - (amplitudes * sums["by_rate"]) @ d_rates
-    return (sums["logs"], sums["spent"]), (d_logs, sums["spent_by_rate"] * d_rates)
+    return (sums["logs"], sums["compensator"]), (d_logs, sums["compensator_by_rate"] * d_rates)

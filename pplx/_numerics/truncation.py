@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -38,9 +38,9 @@ class Truncation:
     chunk: int = 0  # events drawn at a time; it never grows, so a larger buffer repeats the draws
     check: bool = True  # off inside an optimiser's loop, whose answer is checked afterwards
 
-    def but(self, **changes: int | str) -> "Truncation":
+    def but(self, **changes: Any) -> "Truncation":
         """A copy with some sizes changed."""
-        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+        return dataclasses.replace(self, **changes)
 
     @classmethod
     def generous(cls, states: int = 128) -> "Truncation":
@@ -58,9 +58,8 @@ class Truncation:
 
     def suffice(self, required: Required) -> Bool[Array, ""]:
         """Whether every need is met, on the device."""
-        return jnp.all(
-            jnp.array([jnp.max(v) <= getattr(self, k) for k, v in required.items()], bool)
-        )
+        met = [jnp.max(needed) <= getattr(self, name) for name, needed in required.items()]
+        return jnp.all(jnp.array(met, bool))
 
     def grown(self, required: Required) -> "Truncation":
         """Sizes that meet the needs, in doublings so that compiled code is reused."""

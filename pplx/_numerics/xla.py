@@ -18,10 +18,14 @@ from jax.extend import core
 from jaxtyping import Array, Float, Int
 
 T = TypeVar("T")
+Starts = Int[Array, " windows"]
+Windows = Float[Array, "windows width"]
 
 # What goes to a library changes between releases. Those not tested run the same loops, more slowly.
 _TESTED = jax.__version_info__[:2] in {(0, 10), (0, 12)}
 _LIBRARY_SIZE = 4096
+# XLA would hand the sum over more windows than this to a library.
+_TILE = 512
 _REDUCTIONS = ("reduce_", "cum", "argm")
 _PLAIN = frozenset(
     """abs add add_any and axis_index bitcast_convert_type broadcast_in_dim ceil clamp closed_call
@@ -72,11 +76,11 @@ def fused(loop: Callable[[], T]) -> T:
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
     jaxpr = traced.jaxpr
 
-    def plain(*inputs: Any) -> list[Any]:
+    def plain(*inputs: Array) -> list[Array]:
         return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, inputs))()
 
     @custom_vmap
-    def whole(*inputs: Any) -> list[Any]:
+    def whole(*inputs: Array) -> list[Array]:
         # XLA aborts if the call has an unused argument. So none may be seen to be constant, and
         # an entry of each is returned.
         call = jax.jit(lambda *inputs: (plain(*inputs), [x.ravel()[0] for x in inputs]))
@@ -85,7 +89,7 @@ def fused(loop: Callable[[], T]) -> T:
         return lax.optimization_barrier(marked)[0]
 
     @whole.def_vmap
-    def _(size: int, batched: list[bool], *inputs: Any) -> Any:
+    def _(size: int, batched: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
         each = jax.vmap(plain, [0 if each else None for each in batched])
         results = fused(lambda: each(*inputs))
         return results, [True] * len(results)
@@ -115,7 +119,7 @@ def split_exponent(x: Array) -> tuple[Array, Array]:
 
 
 @split_exponent.defjvp
-def _split_exponent_jvp(primals: Any, tangents: Any) -> Any:
+def _split_exponent_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     mantissa, exponent = split_exponent(*primals)
     power = lax.stop_gradient(mantissa / primals[0])
     return (mantissa, exponent), (tangents[0] * power, np.zeros(exponent.shape, jax.dtypes.float0))
@@ -138,22 +142,14 @@ def log(x: Array) -> Array:
 
 
 @log.defjvp
-def _log_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return log(*primals), tangents[0] / primals[0]
-
-
-Starts = Int[Array, " windows"]
-Weights = Float[Array, "windows width"]
-
-# XLA would hand the sum over more windows than this to a library.
-_TILE = 512
 
 
 def window(vector: Array, start: Array | int, width: int) -> Array:
     """Consecutive entries, along the last axis."""
-    return lax.dynamic_slice_in_dim(
-        vector, start, width, vector.ndim - 1, allow_negative_indices=False
-    )
+    axis = vector.ndim - 1
+    return lax.dynamic_slice_in_dim(vector, start, width, axis, allow_negative_indices=False)
 
 
 def overwritten(vector: Array, start: Array | int, entries: Array) -> Array:
@@ -164,7 +160,7 @@ def overwritten(vector: Array, start: Array | int, entries: Array) -> Array:
     )
 
 
-def gather_windows(vector: Array, starts: Starts, weights: Weights) -> Float[Array, " windows"]:
+def gather_windows(vector: Array, starts: Starts, weights: Windows) -> Float[Array, " windows"]:
     """For each start, `weights @ vector[start : start + width]`."""
     count, width = weights.shape
 
@@ -184,7 +180,7 @@ def gather_windows(vector: Array, starts: Starts, weights: Weights) -> Float[Arr
     return found
 
 
-def scatter_windows(masses: Array, starts: Starts, weights: Weights, length: int) -> Array:
+def scatter_windows(masses: Array, starts: Starts, weights: Windows, length: int) -> Array:
     """The transpose of `gather_windows`. XLA's own scatter would keep a loop from being fused."""
     total, width = jnp.zeros(length), weights.shape[1]
     if not can_fuse():

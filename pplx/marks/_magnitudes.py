@@ -65,7 +65,7 @@ def _completeness(marks: np.ndarray, step: float) -> float | None:
 
 
 def _coarser(marks: np.ndarray, step: float) -> tuple[float, float] | None:
-    """The share of the marks that have a coarser step, and that step, if that biases the b-value."""
+    """The share of marks that have a coarser step, and that step, if it biases the b-value."""
     excess, error = max(float(marks.mean() - marks.min()), 1e-9), len(marks) ** -0.5
     rate = np.log1p(step / excess) / step if step else 1 / excess
     coarse = np.array([each for each in _STEPS if each > 1.9 * step])
