@@ -84,8 +84,8 @@ class Tabulated(ClosedForm):
     def intensity(self, lag: ArrayLike) -> Array:
         lag, pieces = jnp.asarray(lag, dtype=float), self.piecewise_shape()
         edges, upper = pieces.lower_edges(), lag if self.rounding is None else lag + self.rounding
-        heights = pieces.at(lag if self._surplus else upper)
-        return jnp.where((upper < edges[0]) | (upper >= edges[-1]), 0.0, heights)
+        values = pieces.at(lag if self._surplus else upper)
+        return jnp.where((upper < edges[0]) | (upper >= edges[-1]), 0.0, values)
 
     def bind_to(self, data: Sequence[Record]) -> Self:
         if self.edges is None:
@@ -169,9 +169,9 @@ class Spline(Tabulated):
     def piecewise_shape(self) -> Pieces:
         edges, masses = self._filled()
         knots = clamped_knots(edges, 3)
-        heights = 4 * masses / (knots[4:-1] - knots[:-5])
+        coefficients = 4 * masses / (knots[4:-1] - knots[:-5])
         # The last B-spline is the only one that is not zero at the end.
-        return b_spline(edges, jnp.append(heights, 0.0))
+        return b_spline(edges, jnp.append(coefficients, 0.0))
 
     def _usual_size(self, events: int) -> float:
         return 1.2 * events ** (1 / 5)
