@@ -1,12 +1,13 @@
 """This module computes the edges of bins from the times that label them."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pplx._data import checks
 from pplx._errors import PplxError
+from pplx._io.options import CountOptions
+from pplx._io.time_values import Times
 from pplx._io.values import dates
 from pplx._io.values.column import Column
 from pplx._units import fine
@@ -16,14 +17,14 @@ class Steps(NamedTuple):
     """Times as numbers on which months, or local days, are equal steps."""
 
     values: np.ndarray
-    to_times: Callable[[np.ndarray], np.ndarray]
+    times: Column
     unit: str | None = None  # "M" or "D", if the times are whole months or days
-    month_ends: bool = False  # then each value is that of the month after
+    shift: int = 0  # in days; 1 for the ends of months, whose values are of the months after
 
     @classmethod
     def of(cls, times: Column, months: bool = True) -> "Steps":
         if times.values.dtype.kind == "f":
-            return cls(times.values, np.asarray)
+            return cls(times.values, times)
         values = fine(times.values)
         if values.dtype.kind == "M":
             local, day = dates.local(times), np.timedelta64(1, "D")
@@ -33,16 +34,16 @@ class Steps(NamedTuple):
             for unit, shift in (("M", -into), ("M", 1), ("D", 0))[0 if months else 2 :]:
                 rounded = (local + shift * day).astype(f"datetime64[{unit}]")
                 if (rounded == local + shift * day).all():
+                    return cls(rounded.astype(np.int64), times, unit, shift)
+        return cls(values.astype(np.int64), times)
 
-                    def to_times(
-                        steps: np.ndarray, unit: str = unit, shift: int = shift
-                    ) -> np.ndarray:
-                        firsts = fine(steps.astype(f"datetime64[{unit}]"))
-                        edges = Column("edges", firsts + max(-shift, 0) * np.timedelta64(1, "D"))
-                        return dates.read_dates(edges, tz=times.zone).values
-
-                    return cls(rounded.astype(np.int64), to_times, unit, shift > 0)
-        return cls(values.astype(np.int64), lambda steps: steps.astype(values.dtype))
+    def to_times(self, steps: np.ndarray) -> np.ndarray:
+        if self.unit is None:
+            values = self.times.values
+            return steps if values.dtype.kind == "f" else steps.astype(fine(values).dtype)
+        firsts = fine(steps.astype(f"datetime64[{self.unit}]"))
+        local = firsts + max(-self.shift, 0) * np.timedelta64(1, "D")
+        return dates.read_dates(Column("edges", local), tz=self.times.zone).values
 
 
 def low_median(gaps: np.ndarray) -> float:
@@ -74,26 +75,20 @@ def _width(
 
 
 def edges_of(
-    shown: Column,
-    times: Column,
-    counts: np.ndarray,
-    *,
-    period: float | np.timedelta64 | None,
-    label: str | None,
-    running: bool,
-    missing: str,
-    warnings: list[str],
+    shown: Column, read: Times, counts: np.ndarray, options: CountOptions, warnings: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Counts and edges, from sorted times that are the bins' starts, or as `label` says.
+    """Counts and edges, from sorted times that are the bins' starts, or as `options.label` says.
 
-    `shown` holds the times as they were written. `running` counts are the differences of totals,
-    and so cover any gap before them.
+    `shown` holds the times as they were written. Counts that are the differences of running totals
+    cover any gap before them.
     """
+    times, period, missing, running = read.column, read.period, options.missing, options.cumulative
+    label = options.label if period is None else None
     steps = Steps.of(times)
     in_days = isinstance(period, np.timedelta64) and period.dtype == "m8[D]"
-    if in_days or (steps.month_ends and label == "start"):
+    if in_days or (steps.shift > 0 and label == "start"):
         steps = Steps.of(times, months=False)
-    at_end = label == "end" or steps.month_ends
+    at_end = label == "end" or steps.shift > 0
     labels, gaps, notes = steps.values, np.diff(steps.values), times.notes
     width = _width(shown, steps, period, missing)
     multiples = multiples_of(gaps, width) if gaps.size else np.ones(1)
@@ -105,14 +100,11 @@ def edges_of(
             )
         if missing == "error":
             sparse = multiples_of(gaps, gaps.min()) is not None
+            zero = "missing='zero' if absent rows had no events."
+            otherwise = zero if sparse else "give columns named start and end."
             warnings.append(
                 "The times are unevenly spaced, so each bin is taken to last until the next. Pass "
-                "missing='widen' to confirm it, or "
-                + (
-                    "missing='zero' if absent rows had no events."
-                    if sparse
-                    else "give columns named start and end."
-                )
+                f"missing='widen' to confirm it, or {otherwise}"
             )
     elif multiples.max() > 1 and missing != "widen":
         if missing == "error":
@@ -132,9 +124,8 @@ def edges_of(
     # The last day of a month closes its bin, as pandas labels them.
     if at_end:
         days = steps.unit == "D"
-        notes.append(
-            f"Each {'date is the last day' if steps.unit else 'time is the end'} of its bin."
-        )
+        meaning = "date is the last day" if steps.unit else "time is the end"
+        notes.append(f"Each {meaning} of its bin.")
         width = width if multiples is not None else gaps[0]
         return counts, steps.to_times(np.append(labels[0] - width, labels) + days)
     if period is None and label is None:
@@ -162,9 +153,8 @@ def between(
         for step in (day, np.timedelta64(1, "m"), np.timedelta64(1, "s")):
             later = last + step
             if step == day and ends.zone is not None:
-                later = dates.read_dates(
-                    Column("ends", dates.local(ends) + step), tz=ends.zone
-                ).values
+                local = Column("ends", dates.local(ends) + step)
+                later = dates.read_dates(local, tz=ends.zone).values
             if (first[1:] == later[:-1]).any() and not (first[1:] == last[:-1]).any():
                 starts.notes.append("Each bin holds the day, minute or second at which it ends.")
                 last = later
@@ -193,13 +183,10 @@ def padded(
     width = (edges[-1] - edges[0]) / len(counts)
     before = round((edges[0] - min([edges[0], *bounds])) / width)
     after = round((max([edges[-1], *bounds]) - edges[-1]) / width)
-    if not before + after or not np.allclose(np.diff(edges), width, rtol=1e-9, atol=0):
+    if not (added := before + after) or not np.allclose(np.diff(edges), width, rtol=1e-9, atol=0):
         return counts, edges
-    checks.within_limit("bins", before + len(counts) + after, checks.MAX_BINS, "Check the window.")
-    notes.append(
-        f"{before + after:,} bins of the window lie beyond the rows, and have a count of 0."
-    )
-    earlier, later = width * np.arange(-before, 0), width * np.arange(1, after + 1)
-    return np.pad(counts, (before, after)), np.concatenate(
-        [edges[0] + earlier, edges, edges[-1] + later]
-    )
+    checks.within_limit("bins", len(counts) + added, checks.MAX_BINS, "Check the window.")
+    notes.append(f"{added:,} bins of the window lie beyond the rows, and have a count of 0.")
+    earlier = edges[0] + width * np.arange(-before, 0)
+    later = edges[-1] + width * np.arange(1, after + 1)
+    return np.pad(counts, (before, after)), np.concatenate([earlier, edges, later])

@@ -1,23 +1,22 @@
 """This module chooses the columns that hold the counts and the times of their bins."""
 
 import re
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pplx._errors import PplxError
 from pplx._io import names
+from pplx._io.calendars import are_periods, period_columns
 from pplx._io.options import CountOptions
-from pplx._io.period_columns import are_periods, period_columns
 from pplx._io.row_kind import could_be_counts
-from pplx._io.series import codes_of
+from pplx._io.selection import codes_of
 from pplx._io.table import Table
-from pplx._io.time_columns import find_time, is_ordered
+from pplx._io.time_columns import find_time
 
 
-@dataclass(frozen=True)
-class CountColumns:
-    count: int
+class CountColumns(NamedTuple):
+    counts: int
     times: list[int]  # none if the bins follow the rows
     ends: list[int]  # where the bins have both edges
     periods: bool  # whether the times are weeks, months or the like
@@ -36,7 +35,7 @@ def count_columns(table: Table, options: CountOptions, besides: list[int]) -> Co
         whole = [i for i in found if table.kind(i) == "number"]
         found = [i for i in whole if not (table.sampled_numbers(i) % 1).any()] or found
     times, ends = _time_columns(table, options, [*besides, *found[: len(found) == 1]])
-    rest = [index for index in free if index not in times + ends and table.kind(index) == "number"]
+    rest = table.having("number", besides=besides + times + ends)
     rest = [index for index in rest if not names.period_in(table.names[index])]
     possible = could_be_counts(table, set(table.columns) - set(rest))
     found = found or (rest if len(rest) == 1 else possible)
@@ -45,9 +44,8 @@ def count_columns(table: Table, options: CountOptions, besides: list[int]) -> Co
         raise PplxError(f"No column plainly holds the counts. {table.listing()} Pass {choices}.")
     table.notes.append(f"The counts are from column {table.title(found[0])}.")
     if options.count is None and (others := [i for i in possible if i != found[0]]):
-        table.notes[-1] += (
-            f" For column {table.title(others[0])}, pass {table.option('count', others[0])}."
-        )
+        other = others[0]
+        table.notes[-1] += f" For column {table.title(other)}, pass {table.option('count', other)}."
     if times:
         table.notes.append(f"The times are from {table.titles(times + ends)}.")
     periods = bool(times) and not ends and are_periods(table, times, options.calendar)
@@ -68,7 +66,7 @@ def _time_columns(
     if len(starts) == len(ends) == 1:
         return starts, ends
     # The date of the download is the same in every row, unlike the bins' own.
-    dated = [index for index in free if table.kind(index) == "date"]
+    dated = table.having("date", besides=besides)
     fixed = [index for index in dated if table.distinct(index) == 1]
     fixed = [index for index in fixed if not codes_of(table.column(index).values).any()]
     periods = period_columns(table, besides)
@@ -95,16 +93,12 @@ def warn_of_unused_times(table: Table, count: int) -> None:
         name, steps = table.names[index], np.diff(table.sampled_numbers(index))
         unchecked = f"The bins follow the rows of {table.source}, but column {table.title(index)}"
         if names.period_in(name) and re.search(r"\d", "".join(table.cells(index))):
-            table.warnings.append(
-                f"{unchecked} cannot be read as periods. Write them like 2024-W05."
-            )
+            problem = "cannot be read as periods. Write them like 2024-W05."
+            table.warnings.append(f"{unchecked} {problem}")
         elif len(steps) > 2 and table.kind(index) == "number" and steps.all():
             usual = np.isclose(steps, np.median(steps))
-            if (
-                is_ordered(table, index)
-                and usual.mean() > 0.6
-                and (steps[0] < 0 or not usual.all())
-            ):
+            regular = table.is_ordered(index) and usual.mean() > 0.6
+            if regular and (steps[0] < 0 or not usual.all()):
                 table.warnings.append(
                     f"{unchecked} runs backwards or has gaps. If it holds their times, pass "
                     f"{table.option('time', index)}."

@@ -1,7 +1,8 @@
 """This module builds `Counts` from a table with one row for each bin."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,18 +10,18 @@ from pplx._data import checks, timeline
 from pplx._data.clock import spell
 from pplx._data.counts import Counts, count_fault
 from pplx._errors import PplxError, warn
-from pplx._io import bins, calendars, names, restarts, running_totals
+from pplx._io import bins, calendars, names, restarts
 from pplx._io.count_columns import CountColumns, count_columns, warn_of_unused_times
 from pplx._io.files.transposed import dates_along_header
-from pplx._io.joined_times import read_times
 from pplx._io.options import CountOptions
-from pplx._io.selection import Selection, sorting_note
-from pplx._io.series import codes_of, series_columns, several_series
+from pplx._io.selection import Selection, codes_of, series_columns, sorting_note
 from pplx._io.table import Table
-from pplx._io.time_values import Times
+from pplx._io.time_values import Times, read_times
 from pplx._io.values import dates, numerals
 from pplx._io.values.column import Column
 from pplx._io.values.periods import is_total
+
+_RISES = 5  # so many in a row come by chance to one series in 720
 
 
 def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
@@ -33,7 +34,7 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
     chosen = count_columns(table, options, selection.columns)
     if chosen.periods and chosen.times[1:]:
         table.fill_down(chosen.times[0])
-    _, *timed = selection.load([chosen.count, *chosen.times, *chosen.ends])
+    _, *timed = selection.load([chosen.counts, *chosen.times, *chosen.ends])
     for column, index in zip(timed, chosen.times, strict=False):
         if any(map(is_total, table.cells(index))):
             totals = [is_total(c) for c in selection.take(column).as_text().values]
@@ -47,7 +48,7 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
         groups, shared = selection.groups(), len(table.notes)
         span = _span(table, chosen, every, options) if selection.columns else None
         for name, rows in groups:
-            _refuse_several_series(table, selection, chosen, rows)
+            _refuse_several_series(selection, chosen, rows)
             earlier = len(table.warnings)
             record = _record(table, chosen, rows, span, options)
             record.notes = tuple(dict.fromkeys(filter(None, [name, *table.notes, *record.notes])))
@@ -55,25 +56,37 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
             record.warnings += tuple(dict.fromkeys(table.warnings))
             records.append(record)
             del table.notes[shared:], table.warnings[earlier:]
-    doubted = list(dict.fromkeys(doubt for record in records for doubt in record.warnings))
-    for warning in doubted[:4]:
+    warnings = list(dict.fromkeys(each for record in records for each in record.warnings))
+    for warning in warnings[:4]:
         warn(warning)
-    if doubted[4:]:
-        warn(f"The records have {len(doubted) - 4:,} more warnings, which a fit of them repeats.")
+    if warnings[4:]:
+        warn(f"The records have {len(warnings) - 4:,} more warnings, which a fit of them repeats.")
     return records if selection.by else records[0]
 
 
-def _refuse_several_series(
-    table: Table, selection: Selection, chosen: CountColumns, rows: np.ndarray
-) -> None:
-    used = [chosen.count, *chosen.times, *chosen.ends]
+def _refuse_several_series(selection: Selection, chosen: CountColumns, rows: np.ndarray) -> None:
+    """Refuse rows that hold several series, and name those to choose from."""
+    table, used = selection.table, [chosen.counts, *chosen.times, *chosen.ends]
     found = [i for i in selection.columns if codes_of(table.column(i).values[rows]).any()]
     if chosen.times:
         times = codes_of(*(column.values[rows] for column in table.peek(chosen.times)))
         found = series_columns(table, times, rows, used)[0]
-    if found:
-        only = {i: wanted for i, wanted in selection.only.items() if i not in found}
-        raise several_series(table, found, rows, only, selection.by)
+    if not found:
+        return
+    only = {table.name(i): wanted[0] for i, wanted in selection.only.items() if i not in found}
+    held = []
+    for index in found:
+        cells = table.column(index).take(rows).as_text().values
+        labels = list(dict.fromkeys(map(numerals.label, cells)))
+        shown = ", ".join([*map(repr, labels[:20]), *["..."] * (len(labels) > 20)])
+        held.append(f"column {table.title(index)} has {shown}")
+        only[table.name(index)] = labels[0]
+    typed = f"{table.option('type', *found)} and only={labels[0]!r}"
+    one = f"only={only!r}" if len(only) > 1 else typed
+    raise PplxError(
+        f"{table.source} holds several series: {'; '.join(held)}. Pass {one} for one of them, or "
+        f"{table.option('by', *selection.by, *found)} for a list of all."
+    )
 
 
 def _read(table: Table, chosen: CountColumns, rows: np.ndarray, options: CountOptions) -> Times:
@@ -81,8 +94,7 @@ def _read(table: Table, chosen: CountColumns, rows: np.ndarray, options: CountOp
     return reader(table, chosen.times, [c.take(rows) for c in table.peek(chosen.times)], options)
 
 
-@dataclass(frozen=True)
-class _Span:
+class _Span(NamedTuple):
     """The times of all series in a long table."""
 
     rows: np.ndarray
@@ -93,8 +105,7 @@ class _Span:
         """A series' rows, then one of another series for each time that it lacks; and the times."""
         own, times = np.searchsorted(self.rows, rows), self.read.column.values
         at = np.append(own, self.distinct[~np.isin(times[self.distinct], times[own])])
-        years = None if self.read.years is None else self.read.years[at]
-        return self.rows[at], replace(self.read, column=self.read.column.take(at), years=years)
+        return self.rows[at], self.read.take(at)
 
 
 def _span(
@@ -115,78 +126,51 @@ def _record(
     table: Table, chosen: CountColumns, rows: np.ndarray, span: _Span | None, options: CountOptions
 ) -> Counts:
     """The counts in these rows, with a count of 0 at any other times of the `span`."""
-    column = table.column(chosen.count).take(rows)
-    counts, start, end = _counts(table, column, options.decimal), options.start, options.end
+    column = table.column(chosen.counts).take(rows)
+    counts = _counts(table, column, options.decimal)
     if not chosen.times:
         table.notes.append("The bins have width 1, in the order of the rows.")
-        warn_of_unused_times(table, chosen.count)
-        counts, whole = running_totals.new_counts(
-            table, chosen.count, column, counts, None, options
-        )
-        record = Counts(counts[not whole :], unit=options.unit)
-    else:
-        rows, read = span.around(rows) if span else (rows, _read(table, chosen, rows, options))
-        timed = [each.take(rows) for each in table.peek(chosen.times + chosen.ends)]
-        order = _order(timed[-1] if chosen.periods else timed[0], read, len(counts), options)
-        own = order < len(counts)
-        years = None if (years := _years(read)) is None else years[order[own]]
-        new, whole = running_totals.new_counts(
-            table, chosen.count, column.take(order[own]), counts[order[own]], years, options
-        )
-        counts = np.zeros(len(order))
-        counts[own] = new
-        if not own.all():
-            table.notes.append(f"{(~own).sum():,} times of other series were given a count of 0.")
-        counts, edges = _bins(table, chosen, timed, read, order, counts, options)
-        start, end, first = read.as_bound(start), read.as_bound(end), int(own[0] and not whole)
-        moments = replace(read.column, values=edges[first:])
-        times, clock, notes = timeline.on_clock("edges", moments, start, read.unit)
-        counts = counts[first:]
-        if options.missing == "zero":
-            bounds = [
-                timeline.bound("start or end", b, clock) for b in (start, end) if b is not None
-            ]
-            counts, times = bins.padded(counts, times, bounds, notes)
-        record = Counts(counts, times)
-        record.clock, record.notes = clock, tuple(notes)
-    record = record.window(start, end)
-    record.notes += (_window_note(record),)
-    return record
-
-
-def _years(read: Times) -> np.ndarray | None:
-    if read.years is None and read.column.values.dtype.kind == "M":
-        return dates.local(read.column).astype("datetime64[Y]").astype(int)
-    return read.years
-
-
-def _bins(
-    table: Table,
-    chosen: CountColumns,
-    timed: list[Column],
-    read: Times,
-    order: np.ndarray,
-    counts: np.ndarray,
-    options: CountOptions,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The counts of all bins and their edges, from the counts of the rows in `order`."""
-    shown, times = timed[-1 if chosen.periods else 0].take(order), read.column.take(order)
+        warn_of_unused_times(table, chosen.counts)
+        counts, whole = _new_counts(table, chosen.counts, column, counts, None, options.cumulative)
+        return _windowed(Counts(counts[not whole :], unit=options.unit), options.start, options.end)
+    rows, read = span.around(rows) if span else (rows, _read(table, chosen, rows, options))
+    timed = [each.take(rows) for each in table.peek(chosen.times + chosen.ends)]
+    shown = timed[-1 if chosen.periods else 0]
+    order = _order(shown, read, len(counts), options)
+    shown, read, own = shown.take(order), read.take(order), order < len(counts)
+    years = read.years
+    if years is None and read.column.values.dtype.kind == "M":
+        years = dates.local(read.column).astype("datetime64[Y]").astype(int)
+    column, counts = column.take(order[own]), counts[order[own]]
+    years = None if years is None else years[own]
+    new, whole = _new_counts(table, chosen.counts, column, counts, years, options.cumulative)
+    counts = np.zeros(len(order))
+    counts[own] = new
+    if not own.all():
+        table.notes.append(f"{(~own).sum():,} times of other series were given a count of 0.")
     if chosen.ends:
         ends = read_times(table, chosen.ends, timed[-1:], replace(options, unit=read.unit))
-        edges, slots = bins.between(shown, times, ends.column.take(order), options.missing)
-        return np.bincount(slots, counts, len(edges) - 1), edges
-    ending = re.match(r"\s*(week end|w/?e\b)", "".join(table.cells(chosen.times[0])[:1]), re.I)
-    label = options.label or ("end" if ending else names.edge_in(table.names[chosen.times[0]]))
-    return bins.edges_of(
-        shown,
-        times,
-        counts,
-        period=read.period,
-        label=None if read.period is not None else label,
-        running=bool(options.cumulative),
-        missing=options.missing,
-        warnings=table.warnings,
-    )
+        edges, slots = bins.between(shown, read.column, ends.column.take(order), options.missing)
+        counts = np.bincount(slots, counts, len(edges) - 1)
+    else:
+        options = replace(options, label=options.label or _labelled_edge(table, chosen.times[0]))
+        counts, edges = bins.edges_of(shown, read, counts, options, table.warnings)
+    start, end = map(read.as_bound, (options.start, options.end))
+    first = int(own[0] and not whole)
+    counts, moments = counts[first:], replace(read.column, values=edges[first:])
+    times, clock, notes = timeline.on_clock("edges", moments, start, read.unit)
+    if options.missing == "zero":
+        bounds = [timeline.bound("start or end", b, clock) for b in (start, end) if b is not None]
+        counts, times = bins.padded(counts, times, bounds, notes)
+    record = Counts(counts, times)
+    record.clock, record.notes = clock, tuple(notes)
+    return _windowed(record, start, end)
+
+
+def _labelled_edge(table: Table, index: int) -> str | None:
+    """The edge of its bin that each time is, if the column's cells or its name tell."""
+    ending = re.match(r"\s*(week end|w/?e\b)", "".join(table.cells(index)[:1]), re.I)
+    return "end" if ending else names.edge_in(table.names[index])
 
 
 def _order(shown: Column, read: Times, own: int, options: CountOptions) -> np.ndarray:
@@ -205,7 +189,9 @@ def _order(shown: Column, read: Times, own: int, options: CountOptions) -> np.nd
     return order
 
 
-def _window_note(record: Counts) -> str:
+def _windowed(record: Counts, start: object, end: object) -> Counts:
+    """The record on this window, with a note that describes it."""
+    record = record.window(start, end)
     low, high = record.widths.min(), record.widths.max()
     width = f"{low:.6g}" if high - low < 1e-9 * high else f"{low:.6g} to {high:.6g}"
     bounds = [f"{record.start:.10g}", f"{record.end:.10g}"]
@@ -213,7 +199,8 @@ def _window_note(record: Counts) -> str:
         bounds = [spell(date) for date in record.to_dates([record.start, record.end])]
     unit = f" {record.unit}" if record.unit else ", in no known unit"
     span = " until ".join(bounds)
-    return f"The window is {len(record):,} bins of width {width}{unit}, from {span}."
+    record.notes += (f"The window is {len(record):,} bins of width {width}{unit}, from {span}.",)
+    return record
 
 
 def _counts(table: Table, column: Column, decimal: str | None) -> np.ndarray:
@@ -232,3 +219,56 @@ def _counts(table: Table, column: Column, decimal: str | None) -> np.ndarray:
     if fault := count_fault(counts):
         raise column.fault(*fault)
     return counts
+
+
+def _new_counts(
+    table: Table,
+    index: int,
+    column: Column,
+    counts: np.ndarray,
+    years: np.ndarray | None,
+    cumulative: bool | None,
+) -> tuple[np.ndarray, bool]:
+    """The counts of rows in order of time, and whether the first is that of its own bin alone."""
+    steps = np.diff(counts)
+    if not cumulative:
+        if cumulative is None and _look_cumulative(table.names[index], counts):
+            how = "seldom" if (steps < 0).any() else "never"
+            table.warnings.append(
+                f"The counts in column {column.name} {how} fall, as if they were cumulative. Pass "
+                "cumulative=True to take their differences, or cumulative=False if they are new."
+            )
+        return counts, True
+    turns = np.zeros(len(steps), bool) if years is None else np.diff(years) > 0
+    yearly = re.search(r"ytd|yeartodate", names.key(table.names[index]))
+    if turns.any() and (yearly or _resets(counts)[turns].any()):
+        steps = np.where(turns, counts[1:], steps)
+        table.notes.append("The totals begin anew each year.")
+    column.refuse(
+        np.append(False, steps < 0),
+        "is less than the total before it",
+        "If it corrects earlier totals, lower those; if they begin anew, subtract them yourself.",
+    )
+    table.notes.append("The counts are the differences of running totals.")
+    # The first total is that of all time before, which is one bin only if the series begins there.
+    whole = not steps.size or counts[0] <= 10 + 3 * steps[:7].max()
+    table.notes.append(
+        f"The first total, {counts[0]:,.0f}, is "
+        + ("the count of its bin." if whole else "of many earlier bins, and is left out.")
+    )
+    return np.append(counts[0], steps), bool(whole)
+
+
+def _resets(counts: np.ndarray) -> np.ndarray:
+    return counts[1:] < counts[:-1] / 3
+
+
+def _look_cumulative(name: str, counts: np.ndarray) -> bool:
+    steps = np.diff(counts)
+    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    if names.names_a_running_total(name) or ("total" in names.words(name) and rises > 1 > falls):
+        return bool(rises > falls)
+    # Agencies correct their totals now and then, and may reset them each year.
+    lowered = -steps[(steps < 0) & ~_resets(counts)].sum()
+    corrections = rises >= 10 * falls and 20 * lowered <= steps[steps > 0].sum()
+    return bool(rises >= _RISES and corrections)

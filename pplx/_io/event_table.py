@@ -1,22 +1,24 @@
-"""This module finds and reads the times in a table with one row for each event."""
+"""This module builds `Events` from a table with one row for each event."""
 
-import re
+from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 
-from pplx._data import checks
+from pplx._data import checks, timeline
+from pplx._data.clock import Clock
+from pplx._data.edges import at_least, near
 from pplx._data.events import Events
-from pplx._errors import PplxError
-from pplx._io import calendars, names, row_kind, time_parts
-from pplx._io.event_records import records_of
-from pplx._io.joined_times import read_times
-from pplx._io.options import EventOptions
-from pplx._io.period_columns import are_dated_periods, period_columns
+from pplx._errors import PplxError, finite_number, silenced, warn
+from pplx._io import calendars, restarts, row_kind
+from pplx._io.options import EventOptions, listed
 from pplx._io.row_kind import RowsAreBins
-from pplx._io.selection import Selection
+from pplx._io.selection import Selection, sorting_note
 from pplx._io.table import Table
-from pplx._io.time_columns import find_time, is_ordered
-from pplx._io.time_values import Times
+from pplx._io.time_columns import find_time, lone_numbers
+from pplx._io.time_parts import has_years
+from pplx._io.time_values import Times, read_times
+from pplx._io.values import dates, numerals
 from pplx._io.values.column import Column
 
 
@@ -30,109 +32,211 @@ def events_from(
     """
     if options.floor is not None and options.mark is None:
         raise PplxError(f"floor= needs mark=, the column that it applies to. {table.listing()}")
-    selection = Selection(table, options)
-    mark = [] if options.mark is None else [table.find("mark", options.mark)]
-    used = [*mark, *selection.columns]
-    check = options.rows is None
-    reason = row_kind.by_names(table) if check and not mark else None
+    rows = _EventRows(table, options)
+    carried = [*rows.mark, *rows.further.values()]
+    used, check = carried + rows.columns, options.rows is None
+    reason = row_kind.by_names(table) if check and not rows.mark else None
     if reason and refuse_bins:
         raise RowsAreBins(table.source, reason)
     try:
-        indices = _time_columns(table, options, selection, used)
-        columns = selection.load([*indices, *mark])[: len(indices)]
-        checks.within_limit("events", len(selection.kept), checks.MAX_EVENTS, "Split the record.")
-        groups = selection.groups()  # first, so that a trial whose one row has no time is kept
+        indices = rows.time_columns()
+        columns = rows.load(indices + carried)[: len(indices)]
+        checks.within_limit("events", len(rows.kept), checks.MAX_EVENTS, "Split the record.")
+        groups = rows.groups()  # first, so that a trial whose one row has no time is kept
         # All rows' times are read, so that a filter changes neither the window nor a guess.
-        with selection.requiring("time", columns):
-            read = _read(table, indices, list(map(selection.take, columns)), options)
+        with rows.requiring("time", columns):
+            read = _read(table, indices, list(map(rows.take, columns)), options)
     except PplxError:
-        if check and (reason := reason or _periods_with_counts(table, options, used)):
+        if check and (reason := reason or row_kind.by_periods(table, options, used)):
             raise RowsAreBins(table.source, reason) from None
         raise
-    timed = np.flatnonzero(selection.kept)
+    timed = np.flatnonzero(rows.kept)
     if check and (spaced := row_kind.by_spacing(table, read.column, timed, indices, used)):
-        if refuse_bins or not options.columns():
+        if refuse_bins or not options.asked():
             raise RowsAreBins(table.source, spaced)
         table.warnings.append(str(RowsAreBins(table.source, spaced)))
-    elif reason and not options.columns():
+    elif reason and not options.asked():
         table.warnings.append(str(RowsAreBins(table.source, reason)))
     elif check:
         row_kind.note_unread_counts(table, read.column, indices + used)
-    records = records_of(table, selection, read, groups, indices, mark, options)
-    return records if selection.by or selection.at_restarts else records[0]
-
-
-def _time_columns(
-    table: Table, options: EventOptions, selection: Selection, used: list[int]
-) -> list[int]:
-    # A number that is the mark or the type is no part of the time, unless it is all there is.
-    numbers = [
-        index for index in used if table.kind(index) == "number" and index not in selection.by
-    ]
-    indices = find_time(table, options.time, selection.by + numbers)
-    indices = indices or find_time(table, options.time, selection.by) or _only_numbers(table, used)
-    table.notes.append(f"The times are from {table.titles(indices)}.")
-    return indices
-
-
-def _only_numbers(table: Table, besides: list[int]) -> list[int]:
-    """The column of times in a table whose names do not tell."""
-    numbers = [i for i in table.columns if i not in besides and table.kind(i) == "number"]
-    found = list(table.columns) if len(table.names) == 1 else numbers
-    # Text with so many digits is a time in an unknown spelling more often than the number is one.
-    texts = [
-        table.cells(i)[0] for i in table.columns if table.kind(i) == "text" and i not in besides
-    ]
-    unread = any(
-        len(re.findall(r"\d", text)) > 7 and re.search(r"\d[ :/]\d", text) for text in texts
-    )
-    if len(found) != 1 or (len(table.names) > 1 and (any(table.names) or unread)):
-        varied = [i for i in numbers if table.distinct(i) > len(table.cells(i)) / 2]
-        ordered = [[i] for i in varied if is_ordered(table, i)]
-        ordered = ordered or [[i] for i in numbers if names.part_in(table.names[i]) == "day"]
-        likely = [parts] if (parts := time_parts.likely_parts(table)) else ordered[:4]
-        choices = " or ".join(table.option("time", *each) for each in likely) or "time="
-        raise PplxError(f"No column plainly holds the times. {table.listing()} Pass {choices}.")
-    if names.names_a_gap(table.names[found[0]]):
-        raise PplxError(
-            f"By its name, column {table.title(found[0])} of {table.source} does not hold times "
-            f"of events. Add up gaps to get their times; or if it does, pass "
-            f"{table.option('time', found[0])}."
-        )
-    return found
+    records = rows.records(read, indices, groups)
+    return records if rows.by or rows.at_restarts else records[0]
 
 
 def _read(table: Table, indices: list[int], columns: list[Column], options: EventOptions) -> Times:
-    if are_dated_periods(table, indices, options.calendar):
+    with_years = len(indices) > 1 or has_years(table, indices[0])
+    if with_years and calendars.are_periods(table, indices, options.calendar):
         read = calendars.read_periods(table, indices, columns, options)
         if read.column.values.dtype.kind == "M":
             return read
     return read_times(table, indices, columns, options)
 
 
-def _periods_with_counts(table: Table, options: EventOptions, used: list[int]) -> str | None:
-    """A reason to take rows for bins, where they have no times that events could have."""
-    counts, periods = row_kind.could_be_counts(table, used), period_columns(table, used)
-    # Beside the weeks, a column such as "Current week" holds their counts.
-    counts += [
-        index
-        for index in table.columns
-        if periods[1:] and index > periods[-1] and names.period_in(table.names[index]) == "week"
-    ]
-    named = any(names.names_what_is_counted(table.names[index]) for index in counts)
-    timed = [i for i in table.columns if names.names_a_time(table.names[i]) and i not in counts]
-    edges = {names.edge_in(table.names[index]) for index in timed} >= {"start", "end"}
-    if options.time is not None or not counts or (timed and not (named and edges)):
-        return None
-    # Days or years that lie far apart are those of events.
-    steps = np.abs(np.diff(table.sampled_numbers(periods[-1]))) if periods else np.empty(0)
-    dense = named or not steps.size or np.mean(steps <= 1) > 0.6
-    if periods and dense and not time_parts.likely_parts(table)[3:]:
-        return f"the periods in {table.titles(periods)} have whole numbers beside them"
-    if (
-        len(counts) == len(table.names)
-        and not time_parts.likely_parts(table)
-        and not any(is_ordered(table, i) for i in counts)
-    ):
-        return "every column holds whole numbers, and none is in order"
-    return None
+class _EventRows(Selection):
+    """The rows that are kept as events, and the columns that they carry."""
+
+    def __init__(self, table: Table, options: EventOptions) -> None:
+        super().__init__(table, options)
+        self.options = options
+        self.mark = [] if options.mark is None else [table.find("mark", options.mark)]
+        self.further = {str(name): table.find("columns", name) for name in listed(options.columns)}
+
+    def time_columns(self) -> list[int]:
+        table, wanted, used = self.table, self.options.time, self.mark + self.columns
+        # A number that is the mark or the type is no part of the time, unless it is all there is.
+        numbers = [index for index in used if table.kind(index) == "number"]
+        indices = find_time(table, wanted, self.by + numbers) or find_time(table, wanted, self.by)
+        indices = indices or lone_numbers(table, [*used, *self.further.values()])
+        table.notes.append(f"The times are from {table.titles(indices)}.")
+        return indices
+
+    def records(
+        self, read: Times, indices: list[int], groups: list[tuple[str, np.ndarray]]
+    ) -> list[Events]:
+        """A record of each group's rows that pass the filters. `indices` are the times' columns."""
+        table, timed = self.table, np.flatnonzero(self.kept)
+        start, end = map(read.as_bound, (self.options.start, self.options.end))
+        self.options = replace(self.options, start=start, end=end)
+        times, clock, _ = timeline.on_clock("times", read.column, start, read.unit)
+        if self.at_restarts:
+            runs = enumerate(restarts.runs(times), 1)
+            groups = [(f"This record is run {n} of the rows.", timed[run]) for n, run in runs]
+        elif self.options.by is not False:
+            restarts.check_for_restarts(self, read, times, indices + self.mark)
+        groups = [(name, rows[self.kept[rows]]) for name, rows in groups]
+        if end is not None and (len(groups) == 1 or clock.origin is None):
+            inside = ~_after(times, timeline.bound("end", end, clock))
+            self.keep(inside[self.kept[timed]], "lie after the end")
+        self._read_carried()
+        if end is None:
+            self.check_not_empty()
+        dated = clock.origin is not None
+        if dated and clock.zone is None and not dates.are_whole_days(read.column):
+            table.notes.append("The dates name no time zone. If their clocks change, pass tz=.")
+        # If the file's times count from 0, so do those of a record whose first event comes late.
+        from_zero = not dated and _guess_start(times) == 0
+        for warning in dict.fromkeys(table.warnings):
+            warn(warning)
+        records = []
+        for name, rows in groups:
+            own = read.take(np.searchsorted(timed, rows)) if name else read
+            with silenced() if name else nullcontext():
+                records.append(self._record(name, own, rows, from_zero))
+        if (tied := [record for record in records if record.tie_resolution]) and groups[0][0]:
+            first = tied[0].warnings[0]
+            warn(f"{len(tied):,} of {len(records):,} records have ties. In the first, {first}")
+        return records
+
+    def _read_carried(self) -> None:
+        """Apply `only` and `floor`, and read the other columns of the rows that are then kept."""
+        table, options = self.table, self.options
+        self._carried: dict[str, np.ndarray] = {}
+
+        def carry(name: str, values: np.ndarray) -> None:
+            if name in self._carried:
+                raise PplxError(f"The name {name!r} is taken. Give that column by its position.")
+            self._carried[name] = np.zeros(len(self.kept), values.dtype)
+            self._carried[name][self.kept] = values
+
+        self.apply_only()
+        if self.type is not None:
+            table.notes.append(f"The types are from column {table.title(self.type)}.")
+            carry("types", self.labels(self.type))
+        for column in table.peek(self.mark):
+            table.notes.append(f"The marks are from column {column.name}.")
+            with self.requiring("number", [column]):
+                carry("marks", marks := table.numbers(self.take(column), options.decimal))
+            if (floor := options.floor) is not None:
+                large = at_least(marks, finite_number("floor", floor))
+                self.keep(large, f"have a mark below {floor}")
+        for name, index in self.further.items():
+            carry(name, _numbers_or_text(table, self.take(table.column(index)), options.decimal))
+
+    def _record(self, name: str, read: Times, rows: np.ndarray, from_zero: bool) -> Events:
+        """The record of those `rows` that are kept, on the window that all of them span."""
+        table, options, kept = self.table, self.options, self.kept[rows]
+        dated = read.column.values.dtype.kind == "M"
+        if dated and not kept.size and not timeline.is_moment(options.start):
+            raise PplxError(f"No row has a date. {name} Pass start= and end= as dates.")
+        times, clock, notes = timeline.on_clock("times", read.column, options.start, read.unit)
+        first = 0.0 if from_zero or not times.size else _guess_start(times)
+        last = float(times.max(initial=first))
+        if options.start is not None:
+            first = timeline.bound("start", options.start, clock)
+        if options.end is not None:
+            last = timeline.bound("end", options.end, clock)
+            if (late := kept & _after(times, last)).any():
+                notes.append(f"{late.sum():,} rows lie after the end, and were left out.")
+                kept = kept & ~late
+        elif last <= first:
+            place = f"{table.source} lies after {first:.15g}{clock}."
+            raise PplxError(" ".join(filter(None, ["No event in", place, name, "Pass end=."])))
+        order = np.flatnonzero(kept)
+        if (times[1:] < times[:-1]).any():
+            newest_first = bool((times[1:] <= times[:-1]).all())
+            notes.append(sorting_note(newest_first))
+            if newest_first:  # so of rows with one time, the lowest came first
+                order = order[::-1]
+        columns = {key: values[rows[order]] for key, values in self._carried.items()}
+        events = Events(
+            times[order],
+            start=first,
+            end=last,
+            marks=columns.pop("marks", None),
+            types=columns.pop("types", None),
+            columns=columns,
+            ties=options.ties,
+            unit=clock.unit,
+        )
+        notes = [name, *table.notes, *notes, *_window_notes(times, first, last, clock, options)]
+        events.clock = clock
+        events.notes = tuple(dict.fromkeys(filter(None, [*notes, *events.notes])))
+        events.warnings += tuple(dict.fromkeys(table.warnings))
+        return events
+
+
+def _numbers_or_text(table: Table, column: Column, decimal: str | None) -> np.ndarray:
+    """Numbers, with NaN for a missing one, if every value is a number; otherwise text."""
+    if column.values.dtype.kind in "iufb":
+        return column.values
+    text = replace(column.as_text(), notes=[])  # notes on numbers hold only if all are numbers
+    present, numbers = ~numerals.missing(text), np.full(len(text.values), np.nan)
+    try:
+        numbers[present] = table.numbers(text.take(present), decimal)
+    except PplxError:
+        if all(map(numerals.decimal_marks, text.values[present])):
+            raise  # they are numbers, whose decimal mark is unclear
+        return np.where(numerals.unlabelled(text), "", list(map(numerals.label, text.values)))
+    table.notes += text.notes
+    return numbers
+
+
+def _after(times: np.ndarray, end: float) -> np.ndarray:
+    """Which times lie after the end by more than rounding."""
+    return times > near(times, end).max(initial=end)
+
+
+def _guess_start(times: np.ndarray) -> float:
+    """0, unless the times plainly do not count from the start of the observation."""
+    low, span = float(times.min()), float(times.max()) - float(times.min())
+    far = span > 0 and low > max(span / 2, 50 * span / len(times))
+    return low if low < 0 or far else 0.0
+
+
+def _window_notes(
+    times: np.ndarray, first: float, last: float, clock: Clock, options: EventOptions
+) -> list[str]:
+    """Notes on the unit and the window that were assumed."""
+    notes = [] if clock.unit else ["The times are plain numbers, in no known unit."]
+    guesses = {}
+    if options.start is None:
+        guesses["start="] = f"start at {first:.10g}" + " (the first event)" * bool(first in times)
+    if options.end is None:
+        guesses["end="] = f"end at {last:.10g} (the last event)"
+    taken, given = " and ".join(guesses.values()), " and ".join(guesses)
+    notes.append(
+        f"The window is taken to {taken}. Pass {given} to set it."
+        if guesses
+        else f"The window is [{first:.10g}, {last:.10g}]{clock}."
+    )
+    return notes

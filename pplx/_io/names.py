@@ -11,17 +11,8 @@ _TIME_WORDS = {*TIMES, *DATES, "ts", "epoch", "unix", "unixtime", "utc", "zeit",
 # Columns with these words hold some other time than the event's.
 _LENGTHS = {
     *("zone", "error", "err", "uncertainty", "delta", "diff", "duration", "durations", "gap"),
-    *(
-        "gaps",
-        "interval",
-        "intervals",
-        "waiting",
-        "wait",
-        "inter",
-        "interarrival",
-        "between",
-        "isi",
-    ),
+    *("gaps", "interval", "intervals", "waiting", "wait", "inter", "interarrival"),
+    *("between", "isi"),
 }
 _OTHER_TIMES = {*_LENGTHS, "updated", "update", "modified"}
 _SYMBOLS = ("H", "S", "Ms", "MS", "hours", "hrs")  # a depth, a wave, a magnitude or a length
@@ -36,16 +27,8 @@ PARTS = {
     "hour": ("hour", "hr", "hh", "ho", "hourofday", "stunde", "ora", "hora", "heure"),
     "minute": ("minute", "min", "mn", "mi", "minuto"),
     "second": (
-        "second",
-        "sec",
-        "seconds",
-        "ss",
-        "se",
-        "sc",
-        "sekunde",
-        "secondo",
-        "segundo",
-        "seg",
+        *("second", "sec", "seconds", "ss", "se", "sc"),
+        *("sekunde", "secondo", "segundo", "seg"),
     ),
 }
 _FRACTIONS = {"cs": "centi", "ms": "milli", "us": "micro", "ns": "nano"}
@@ -59,6 +42,7 @@ _PERIODS = {
     "ordinal": "^(" + "|".join(PARTS["ordinal"]) + ")$",
 }
 _RECORDS = r"(trial|sweep|patient|subject|participant|session|mouse|animal|run|path|replicate|rep)"
+_RUNNING_TOTALS = r"\b(cum|cumul\w*|kumul\w*|acumul\w*|ytd|to date)\b"
 _NO_COUNTS = r"\b(id|no|nr|index|code|fips|zip|age|pop|population|lat|lon|long|mag|magnitude)\b"
 
 
@@ -127,9 +111,7 @@ def names_no_count(name: str) -> bool:
 
 
 def names_a_running_total(name: str) -> bool:
-    return bool(
-        re.search(r"\b(cum|cumul\w*|kumul\w*|acumul\w*|ytd|to date)\b", " ".join(words(name)))
-    )
+    return bool(re.search(_RUNNING_TOTALS, " ".join(words(name))))
 
 
 def names_a_record(name: str) -> bool:

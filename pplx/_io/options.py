@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pplx._errors import PplxError
 from pplx._io.table import Name
 from pplx._io.values import dates, epochs
+from pplx._types import Label
 from pplx._units import NANOSECONDS
 
-Label = str | int | float
 Only = Label | Iterable[Label] | Mapping[Name, Label | Iterable[Label]]
 PACKED_CLOCKS = ("hhmm", "hhmmss", "hhmmssff", "hhmmssfff", "mmss")
 
@@ -63,9 +63,10 @@ class Options:
         if self.tz is not None:
             dates.check_zone(self.tz)
 
-    def columns(self) -> list[object]:
+    def asked(self) -> list[object]:
         """The names and positions of all columns that were asked for."""
-        asked = [getattr(self, name, None) for name in ("time", "mark", "type", "count", "by")]
+        naming = ("time", "mark", "type", "count", "by", "columns")
+        asked = [getattr(self, option, None) for option in naming]
         asked += list(self.only) if isinstance(self.only, Mapping) else []
         return [name for each in asked for name in listed(each)]
 
@@ -73,6 +74,7 @@ class Options:
 @dataclass(frozen=True, kw_only=True)
 class EventOptions(Options):
     mark: Name | None = None
+    columns: Name | Sequence[Name] | None = None
     floor: float | None = None
     ties: str = "jitter"
     rows: str | None = None

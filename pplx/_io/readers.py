@@ -34,6 +34,7 @@ def read_events(  # type: ignore[misc]
     time: Name | Sequence[Name] | None = None,
     mark: Name | None = None,
     type: Name | None = None,
+    columns: Name | Sequence[Name] | None = None,
     unit: str | None = None,
     start: object = None,
     end: object = None,
@@ -66,6 +67,9 @@ def read_events(  # type: ignore[misc]
             `["date", "time"]`. By default, the one plain candidate.
         mark: The column of marks, such as magnitudes.
         type: The column of types.
+        columns: A further column, or a list of them, to keep in `Events.columns` under the names
+            as given. Each holds numbers if all its values are numbers, with NaN for a missing
+            one, and otherwise text.
         unit: The record's unit of time; by default `"d"` for dates and `"s"` for epochs.
         start: A number or a date. Earlier rows become history. By default 0, or the first event
             if the times are dates, negative or far from 0.

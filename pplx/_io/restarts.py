@@ -4,13 +4,14 @@ import numpy as np
 
 from pplx._errors import PplxError
 from pplx._io import names
-from pplx._io.selection import RESTART, Selection
-from pplx._io.series import codes_of
+from pplx._io.selection import RESTART, Selection, codes_of
 from pplx._io.table import Table
 from pplx._io.time_values import Times
 from pplx._io.values.column import Column
 
 _SHORTEST_RUN = 3  # shuffled rows rise for two in a row, on average
+# Times in order of their groups; which steps stay within a group; and which of those fall back.
+_Steps = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def _forwards(steps: np.ndarray) -> np.ndarray:
@@ -23,23 +24,21 @@ def runs(times: np.ndarray) -> list[np.ndarray]:
     return np.split(np.arange(len(times)), np.flatnonzero(_forwards(np.diff(times)) < 0) + 1)
 
 
-def check_for_restarts(
-    table: Table, selection: Selection, read: Times, times: np.ndarray, own: list[int]
-) -> None:
+def check_for_restarts(selected: Selection, read: Times, times: np.ndarray, own: list[int]) -> None:
     """Warn if the rows that are kept, which have these `times`, seem to hold several records."""
-    rows = np.flatnonzero(selection.kept)
+    table, rows = selected.table, np.flatnonzero(selected.kept)
     # Rows of different types, or of records that are already apart, may well share their times.
-    apart = [column.values[rows] for column in table.peek(selection.columns)]
+    apart = [column.values[rows] for column in table.peek(selected.columns)]
     within = codes_of(*apart) if apart else np.zeros(len(rows), np.int64)
     order = np.argsort(within, kind="stable")
     same = np.diff(within[order]) == 0
     fallen = _forwards(np.diff(times[order]) * same) < 0
-    others = [index for index in table.columns if index not in (*own, *selection.columns)]
+    others = [index for index in table.columns if index not in (*own, *selected.columns)]
     dated = read.column.values.dtype.kind == "M"
-    index = _record_column(table, others, rows[order], times[order], fallen, same, dated)
+    index = _record_column(table, others, rows[order], (times[order], same, fallen), dated)
     pooled = "for a list of records, or by=False if they share one clock."
     if index is not None:
-        by = table.option("by", *selection.by, index)
+        by = table.option("by", *selected.by, index)
         warning = f"In {table.source}, the time restarts with each {table.title(index)}. Pass {by} "
         if read.of_day and fallen.any():
             raise PplxError(warning + pooled)
@@ -68,15 +67,10 @@ def refuse_past_midnight(
 
 
 def _record_column(
-    table: Table,
-    others: list[int],
-    rows: np.ndarray,
-    times: np.ndarray,
-    fallen: np.ndarray,
-    same: np.ndarray,
-    dated: bool,
+    table: Table, others: list[int], rows: np.ndarray, steps: _Steps, dated: bool
 ) -> int | None:
     """The column at whose changes the times restart, if there is one."""
+    times, same, fallen = steps
     named = [index for index in others if names.names_a_record(table.names[index])]
     # Where the rows are in order, or in none, only a name can tell.
     blocks = 0 < fallen.sum() < len(fallen) / 2
@@ -89,9 +83,8 @@ def _record_column(
         both = (fallen & changes).sum()
         restarts = both > 0 and both >= 0.9 * fallen.sum() and both >= 0.5 * changes.sum()
         # A column that changes with most rows would meet the falls of shuffled times by chance.
-        blocked = (
-            changes.sum() + (~same).sum() == codes_of(codes, np.cumsum(np.append(0, ~same))).max()
-        )
+        groups = np.cumsum(np.append(0, ~same))
+        blocked = changes.sum() + (~same).sum() == codes_of(codes, groups).max()
         in_blocks = blocked or changes.sum() < same.sum() / 4
         restarts = restarts and (in_blocks or index in named)
         if codes.max() + 1 > 0.7 * len(codes):

@@ -6,19 +6,17 @@ from collections.abc import Collection
 import numpy as np
 
 from pplx._errors import PplxError
-from pplx._io import names
+from pplx._io import names, time_parts
 from pplx._io.bins import Steps, low_median, multiples_of
+from pplx._io.calendars import period_columns
 from pplx._io.files.transposed import bins_in_header
-from pplx._io.series import codes_of, series_columns
+from pplx._io.options import EventOptions
+from pplx._io.selection import codes_of, series_columns
 from pplx._io.table import Table
 from pplx._io.values import dates
 from pplx._io.values.column import Column
 
-_STEP_NAMES: dict[tuple[str | None, float], str] = {
-    ("M", 1): "month",
-    ("D", 1): "day",
-    ("D", 7): "week",
-}
+_STEP_NAMES = {("M", 1.0): "month", ("D", 1.0): "day", ("D", 7.0): "week"}
 
 
 class RowsAreBins(PplxError):
@@ -38,9 +36,8 @@ class RowsAreBins(PplxError):
 def could_be_counts(table: Table, besides: Collection[int]) -> list[int]:
     """The columns of whole numbers that are no code, no running number and no part of a time."""
     found = []
-    for index in table.columns:
-        name = table.names[index]
-        if index in besides or table.kind(index) != "number" or names.names_no_count(name):
+    for index in table.having("number", besides=besides):
+        if names.names_no_count(name := table.names[index]):
             continue
         numbers = table.sampled_numbers(index)
         running = len(numbers) > 2 and set(np.diff(numbers)) in ({1}, {-1})
@@ -122,7 +119,7 @@ def by_spacing(
         return None
     if filled < steps_in_all and series * _log_chance_apart(filled, steps_in_all) > math.log(0.01):
         return None
-    step = _STEP_NAMES.get((steps.unit, width), "step of time")
+    step = _STEP_NAMES.get((steps.unit or "", width), "step of time")
     each = " and ".join([step, *map(table.title, columns)])
     return f"they are evenly spaced, with one for each {each}"
 
@@ -130,12 +127,32 @@ def by_spacing(
 def note_unread_counts(table: Table, times: Column, used: Collection[int]) -> None:
     """Days without events may have been left out of a table of counts, which nothing else shows."""
     if dates.are_whole_days(times.head(1000)) and (counts := could_be_counts(table, used)):
-        table.notes.append(
-            f"Each row is one event. If column {table.title(counts[0])} counts them, use "
-            "read_counts."
-        )
+        name = table.title(counts[0])
+        table.notes.append(f"Each row is one event. If column {name} counts them, use read_counts.")
 
 
 def _log_chance_apart(events: float, steps: int) -> float:
     """The log of the chance that no two events at random fall on the same step."""
     return math.lgamma(steps + 1) - math.lgamma(steps - events + 1) - events * math.log(steps)
+
+
+def by_periods(table: Table, options: EventOptions, used: list[int]) -> str | None:
+    """A reason to take rows for bins, where they have no times that events could have."""
+    counts, periods = could_be_counts(table, used), period_columns(table, used)
+    # Beside the weeks, a column such as "Current week" holds their counts.
+    later = table.columns[periods[-1] + 1 :] if periods[1:] else ()
+    counts += [index for index in later if names.period_in(table.names[index]) == "week"]
+    named = any(names.names_what_is_counted(table.names[index]) for index in counts)
+    timed = [i for i in table.columns if names.names_a_time(table.names[i]) and i not in counts]
+    edges = {names.edge_in(table.names[index]) for index in timed} >= {"start", "end"}
+    if options.time is not None or not counts or (timed and not (named and edges)):
+        return None
+    # Days or years that lie far apart are those of events.
+    steps = np.abs(np.diff(table.sampled_numbers(periods[-1]))) if periods else np.empty(0)
+    dense = named or not steps.size or np.mean(steps <= 1) > 0.6
+    if periods and dense and not time_parts.likely_parts(table)[3:]:
+        return f"the periods in {table.titles(periods)} have whole numbers beside them"
+    all_counts = len(counts) == len(table.names)
+    if all_counts and not time_parts.likely_parts(table) and not any(map(table.is_ordered, counts)):
+        return "every column holds whole numbers, and none is in order"
+    return None

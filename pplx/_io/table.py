@@ -2,7 +2,7 @@
 
 import abc
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Protocol, Self
 
@@ -96,13 +96,21 @@ class Table(abc.ABC):
         numbers = np.array([numerals.rough_number(cell) for cell in self.cells(index)])
         return numbers[np.abs(numbers) < 1e100]
 
+    def is_ordered(self, index: int) -> bool:
+        """Whether the first numbers of a column rise and never fall, or the reverse."""
+        steps = np.diff(self.sampled_numbers(index))
+        return bool((steps > 0).any() != (steps < 0).any())
+
+    def having(self, *kinds: Kind, besides: Collection[int] = ()) -> list[int]:
+        """The columns that hold one of these kinds of value."""
+        return [i for i in self.columns if i not in besides and self.kind(i) in kinds]
+
     def kind(self, index: int) -> Kind:
         """What a column holds."""
         if index not in self._kinds:
             kind = self._commonest_kind(index)
-            self._kinds[index] = (
-                "clock" if kind == "date" and self._is_clock_like_a_date(index) else kind
-            )
+            clock = kind == "date" and self._is_clock_like_a_date(index)
+            self._kinds[index] = "clock" if clock else kind
         return self._kinds[index]
 
     def _commonest_kind(self, index: int) -> Kind:
@@ -120,10 +128,9 @@ class Table(abc.ABC):
             others = others[:index] * ("dat" not in key(self.names[index]))
         elif not all(map(_DAY_0.match, cells)):
             return False
-        dated = [
-            i for i in others if names_a_time(self.names[i]) or self._commonest_kind(i) == "date"
-        ]
-        return any(not all(map(_DAY_0.match, self.cells(i))) for i in dated)
+        timed = [i for i in others if names_a_time(self.names[i])]
+        timed += [i for i in others if self._commonest_kind(i) == "date"]
+        return any(not all(map(_DAY_0.match, self.cells(i))) for i in timed)
 
     def fill_down(self, index: int) -> None:
         """Give each empty cell the value above it, as merged cells leave them."""
@@ -212,9 +219,8 @@ class FrameTable(Table):
         columns = [(str(name), values.array) for name, values in frame.items()]
         for level, name in enumerate(frame.index.names):
             values = frame.index.get_level_values(level)
-            if name in frame.columns:
-                continue
-            if name is not None or values.dtype.kind in "mM" or hasattr(values.dtype, "freq"):
+            timed = values.dtype.kind in "mM" or hasattr(values.dtype, "freq")
+            if name not in frame.columns and (name is not None or timed):
                 columns.append(("" if name is None else str(name), values))
         return cls(source, columns)
 

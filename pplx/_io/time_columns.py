@@ -9,9 +9,10 @@ from pplx._errors import PplxError
 from pplx._io import names, time_parts
 from pplx._io.files.lines import ZONE
 from pplx._io.options import listed
-from pplx._io.packed_clocks import packed_clock
 from pplx._io.table import Table
+from pplx._io.time_parts import packed_clock
 from pplx._io.values import epochs
+from pplx._io.values.kinds import Kind
 
 
 def find_time(table: Table, wanted: object, besides: Collection[int] = ()) -> list[int]:
@@ -107,8 +108,8 @@ def _candidates(table: Table, free: set[int]) -> list[list[int]]:
     """The best-ranked ways to get a time, each a list of columns."""
     free = {index for index in free if not names.names_a_gap(table.names[index])}
 
-    def having(*wanted: str) -> list[int]:
-        return [index for index in sorted(free) if table.kind(index) in wanted]
+    def having(*kinds: Kind) -> list[int]:
+        return [index for index in sorted(free) if table.kind(index) in kinds]
 
     def called(*keys: str) -> list[int]:
         return [index for index in table.named(*keys) if index in free]
@@ -190,11 +191,8 @@ def _with_clocks(table: Table, days: list[list[int]], clocks: list[int]) -> list
 def _time_of_day_in_parts(table: Table, free: set[int]) -> list[list[int]]:
     """Columns of minutes and hours or seconds, with any number of the day, but no date."""
     parts = {names.part_in(table.names[index]): index for index in free}
-    if (
-        "minute" not in parts
-        or not {"hour", "second"} & set(parts)
-        or {"year", "month"} & set(parts)
-    ):
+    clocked = "minute" in parts and {"hour", "second"} & set(parts)
+    if not clocked or {"year", "month"} & set(parts):
         return []
     return [[parts[part] for part in time_parts.CALENDAR[2:] if part in parts]]
 
@@ -203,12 +201,29 @@ def _is_epoch(table: Table, index: int) -> bool:
     return epochs.epoch_unit(table.sampled_numbers(index)) is not None
 
 
-def is_ordered(table: Table, index: int) -> bool:
-    """Whether the first numbers of a column rise and never fall, or the reverse."""
-    steps = np.diff(table.sampled_numbers(index))
-    return bool((steps > 0).any() != (steps < 0).any())
-
-
 def _runs_across_days(table: Table, index: int, days: list[int]) -> bool:
-    long = len(table.sampled_numbers(index)) > 10 and is_ordered(table, index)
+    long = len(table.sampled_numbers(index)) > 10 and table.is_ordered(index)
     return all(long and len(set(table.sample(day))) > 1 for day in days)
+
+
+def lone_numbers(table: Table, besides: list[int]) -> list[int]:
+    """The column of times in a table whose names do not tell."""
+    numbers = table.having("number", besides=besides)
+    found = list(table.columns) if len(table.names) == 1 else numbers
+    # Text with so many digits is a time in an unknown spelling more often than the number is one.
+    texts = [table.cells(index)[0] for index in table.having("text", besides=besides)]
+    unread = any(len(re.findall(r"\d", t)) > 7 and re.search(r"\d[ :/]\d", t) for t in texts)
+    if len(found) != 1 or (len(table.names) > 1 and (any(table.names) or unread)):
+        varied = [i for i in numbers if table.distinct(i) > len(table.cells(i)) / 2]
+        ordered = [[i] for i in varied if table.is_ordered(i)]
+        ordered = ordered or [[i] for i in numbers if names.part_in(table.names[i]) == "day"]
+        likely = [parts] if (parts := time_parts.likely_parts(table)) else ordered[:4]
+        choices = " or ".join(table.option("time", *each) for each in likely) or "time="
+        raise PplxError(f"No column plainly holds the times. {table.listing()} Pass {choices}.")
+    if names.names_a_gap(table.names[found[0]]):
+        raise PplxError(
+            f"By its name, column {table.title(found[0])} of {table.source} does not hold times "
+            f"of events. Add up gaps to get their times; or if it does, pass "
+            f"{table.option('time', found[0])}."
+        )
+    return found

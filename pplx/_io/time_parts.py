@@ -6,10 +6,10 @@ from itertools import takewhile
 import numpy as np
 
 from pplx._io import names
-from pplx._io.packed_clocks import digits_as_clock, packed_clock, unit_of_day
 from pplx._io.table import Table
 from pplx._io.values import dates, epochs
 from pplx._io.values.periods import is_month, parse_period
+from pplx._units import UNIT_SPELLINGS
 
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 FRACTIONS = {"cs": 10**2, "ms": 10**3, "us": 10**6, "ns": 10**9}  # in one second
@@ -64,9 +64,7 @@ def _run_from(table: Table, first: int, parts: tuple[str, ...], free: set[int]) 
 
 def _named_parts(table: Table, stems: set[str], free: set[int]) -> dict[str | None, int]:
     """The first column that is named for each part."""
-    found = [
-        index for index in sorted(free, reverse=True) if names.stem(table.names[index]) in stems
-    ]
+    found = [i for i in sorted(free, reverse=True) if names.stem(table.names[i]) in stems]
     return {names.part_in(table.names[index]): index for index in found}
 
 
@@ -84,13 +82,10 @@ def calendar_columns(table: Table, free: set[int]) -> list[list[int]]:
                 found.append([year, *(day if len(day) == 2 else [parts["ordinal"]])])
                 continue
         # Without names, only a long run of such values is unlikely to be chance.
-        if (
-            len(run) >= 3
-            if name
-            else (clocked or len(run) >= 5) and _within(table, year, 1000, 2200)
-        ):
+        unnamed_year = not name and _within(table, year, 1000, 2200)
+        if (name and len(run) >= 3) or (unnamed_year and (clocked or len(run) >= 5)):
             found.append(run[:3])
-        elif not name and _within(table, year, 1000, 2200):  # as in 6 Jul 2019 or Jul 6 2019
+        elif unnamed_year:  # as in 6 Jul 2019 or Jul 6 2019
             for month, number in ((year - 1, year - 2), (year - 2, year - 1)):
                 spelled = {month, number} <= free and table.kind(month) == "text"
                 if spelled and _holds(table, month, "month") and _holds(table, number, "day"):
@@ -217,14 +212,11 @@ def parts_of(table: Table, indices: list[int]) -> list[str]:
             before = {"date": "day", "ordinal": "day"}.get(parts[-1], parts[-1])
             part = (*CALENDAR, "ms")[CALENDAR.index(before) + 1] if before in CALENDAR else "clock"
         # A number right after the day holds the whole time of day, unless it can be an hour.
-        day = parts[-1:] in (["day"], ["ordinal"]) or (
-            parts == ["date"] and whole_days(table, indices[0])
-        )
-        if day and kind == "number":
+        dated = parts == ["date"] and whole_days(table, indices[0])
+        if kind == "number" and (dated or parts[-1:] in (["day"], ["ordinal"])):
             whole = not rest and part in ("second", *FRACTIONS) and "hour" not in named
-            part = (
-                "clock" if whole or (part == "hour" and not _is_hour(table, index, rest)) else part
-            )
+            if whole or (part == "hour" and not _is_hour(table, index, rest)):
+                part = "clock"
         parts.append("clock" if kind == "text" and part in CALENDAR[3:] else str(part))
     return parts
 
@@ -255,19 +247,62 @@ def left_out(table: Table, chosen: list[int], free: set[int]) -> list[int]:
             finer = (clock or kind == "clock") if days else _is_am_pm(table, index)
         elif days:
             packed = not name and beside and len(cells) > 2 and min(map(len, cells)) > 4
-            finer = names.hints_at_time_of_day(name) or (
-                packed and bool(digits_as_clock(table, index))
-            )
+            packed = packed and bool(_digits_as_clock(table, index))
+            finer = names.hints_at_time_of_day(name) or packed
             finer = finer or (beside and bool(found) and part in (*CALENDAR[4:], *FRACTIONS))
         else:
             finer = part in CALENDAR[4:] and part not in parts and "hour" in parts
             finer = finer or (beside and bool(re.match("frac|subsec", names.key(name))))
             # Without a name, seconds are told from magnitudes by their spread.
-            spread = (
-                not name
-                and _holds(table, index, "second")
-                and np.ptp(table.sampled_numbers(index)) > 15
-            )
+            seconds = not name and _holds(table, index, "second")
+            spread = seconds and np.ptp(table.sampled_numbers(index)) > 15
             finer = finer or (spread and beside and _lacks_seconds(table, chosen[-1]))
         found += [index] * bool(finer)
     return found
+
+
+def packed_clock(table: Table, index: int, surely: bool = True) -> str | None:
+    """The form in which numbers are times of day without colons, if they are.
+
+    Seconds after midnight would soon show a minute or a second above 59. With `surely`, there must
+    be too many values for chance, or another sign.
+    """
+    numbers, name = table.sampled_numbers(index), names.key(table.names[index])
+    lengths = {len(cell.partition(".")[0]) for cell in table.cells(index)}
+    padded = len(lengths) == 1 and any(re.match(r"0\d", cell) for cell in table.cells(index))
+    sizes = _digits_as_clock(table, index)
+    if len(sizes := sizes[:1] if padded else sizes) != 1:
+        return None
+    digits, clock = sizes[0], np.floor(numbers * 10.0 ** (6 - sizes[0]))
+    if not names.names_a_packed_clock(name):
+        if clock.max() < 10000 or (unit_of_day(table.names[index]) and "hour" not in name):
+            return None
+        many = len(set(numbers)) >= 20 and len(set(clock // 100 % 100)) >= 4
+        many = many and (digits == 4 or (clock % 10000).max() > 0)
+        beyond = digits == 4 or numbers.max() > 86400 * 10 ** (digits - 6) or digits == 8
+        if not (many or (padded and clock.max() >= 50000) or (not surely and (beyond or padded))):
+            return None
+    return "hhmmssfff"[:digits]
+
+
+def _digits_as_clock(table: Table, index: int) -> list[int]:
+    """With how many digits, from 4 for 09:30 to 9 for 09:30:00.250, numbers are times of day."""
+    numbers = table.sampled_numbers(index)
+    if table.kind(index) != "number" or not numbers.size or numbers.min() < 0:
+        return []
+    longest = max(len(cell.partition(".")[0]) for cell in table.cells(index))
+    sizes = [digits for digits in (4, 6, 8, 9) if digits >= longest]
+    if (numbers % 1).any() or ("hhmmss" in names.key(table.names[index]) and longest <= 6):
+        sizes = [6] * (longest <= 6)
+    clocks = {digits: numbers * 10.0 ** (6 - digits) for digits in sizes[: 1 + (longest > 6)]}
+    return [
+        digits
+        for digits, clock in clocks.items()
+        if ((clock <= 240000) & (clock // 100 % 100 < 60) & (clock % 100 < 60)).all()
+    ]
+
+
+def unit_of_day(name: str) -> str | None:
+    """The unit in a name such as "ms_of_day" or "seconds since midnight"."""
+    units = (UNIT_SPELLINGS.get(word) for word in names.words(name) if len(word) > 1 or word == "s")
+    return next((unit for unit in units if unit not in (None, "d", "w", "y")), None)

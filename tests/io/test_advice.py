@@ -179,6 +179,7 @@ CASES = [
     ),
     (events, "t\n1\n", {"encoding": "x"}, ("encoding='x' is unknown", "encoding='utf-8'"), [1]),
     (events, workbook(), {}, ("as sheet=", "sheet='b'"), [3, 4]),
+    (events, "t,x,x\n1,2,3\n", {"columns": "x"}, ("or columns=2", "columns=2"), [1]),
 ]
 
 

@@ -216,3 +216,9 @@ def test_the_layouts_of_five_agencies():
         "2003-01-02 19:45:00.250000",
         [2.3, 3.1, 2.05],
     )
+
+
+def test_values_along_lines_keep_the_warnings_of_their_file():
+    with pytest.warns(PplxWarning, match="may number the columns"):
+        trials = events("1,2,3,4,5\n0,2,5,7,9\n", by="line")
+    assert len(trials) == 2 and "may number the columns" in trials[0].warnings[0]

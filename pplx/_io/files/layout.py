@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+import numpy as np
+
 from pplx._errors import PplxError
-from pplx._io.files import header as headers
-from pplx._io.files.header import Known, are_units, is_malformed_value, row_of_names
 from pplx._io.files.lines import (
     BREAK,
     SPACES,
@@ -24,10 +25,13 @@ from pplx._io.files.lines import (
 from pplx._io.names import names_a_time
 from pplx._io.table import no_rows
 from pplx._io.values.kinds import kind_of
+from pplx._io.values.periods import parse_period
 from pplx._units import UNIT_SPELLINGS
 
 # Of two that do equally well, the earlier is taken.
 _SEPARATORS = ("\t", ";", "|", ",", SPACES, SPACES_WITHIN_DATES, UNSPLIT)
+Known = Callable[[str], bool]  # whether a column's name is a familiar one
+_UNIT = re.compile(r"-+|[(\[].*[)\]]|utc|units?|km|deg\w*|[ymdh]{2,4}([-/:. ][ymdhsf]+)+")
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ def _separator(lines: list[str], known: Known) -> str:
         usual = _usual(rows)
         if len(usual) < (1 if separator == UNSPLIT else 2):
             return False, 0, 0
-        header = row_of_names(rows, usual, known)
+        header = _row_of_names(rows, usual, known)
         names = [] if header is None else header.cells
         cells = next(row.cells for row in rows[::-1] if not row.comment and row.values == usual)
         if separator == SPACES and re.search(rf"\d:\d[\d.]* ({ZONE_NAME})\b", " ".join(cells)):
@@ -67,24 +71,17 @@ def _separator(lines: list[str], known: Known) -> str:
             return kind_of(cells[0]) in ("date", "clock", "duration") and alone, 2 * named, 1
         widths = data_widths(rows)
         fits = 2 if len(names) == len(usual) else int(1 < len(names) <= max(widths) > min(widths))
-        if (
-            separator == SPACES_WITHIN_DATES
-            and any(
-                names_a_time(first) and names_a_time(second) for first, second in pairwise(names)
-            )
-            and sum(kind_of(cell) == "date" for cell in cells) == 1
-        ):
-            return False, 0, 0  # the header names the date and the time apart
-        if separator == SPACES_WITHIN_DATES and fits < 2:
+        if separator == SPACES_WITHIN_DATES:
+            two_names = any(map(all, pairwise(map(names_a_time, names))))
+            if two_names and sum(kind_of(cell) == "date" for cell in cells) == 1:
+                return False, 0, 0  # the header names the date and the time apart
             # A date and its time are one column only where the header or the rows say so.
-            apart = data_widths(rows_of(lines, SPACES))
-            if len(apart) <= len(widths) or len(widths) > 1:
+            if fits < 2 and not len(widths) == 1 < len(data_widths(rows_of(lines, SPACES))):
                 return False, 0, 0
-        if not separator.strip(" ") and any(
-            re.search(r"^[,;]\d|\d[,;]$", c) for c in cells if is_value(c)
-        ):
+        values = list(filter(is_value, cells))
+        if not separator.strip(" ") and any(re.search(r"^[,;]\d|\d[,;]$", c) for c in values):
             return False, 0, 0  # the spaces only pad another separator
-        return False, fits, sum(len(cell.strip()) for cell in cells if is_value(cell))
+        return False, fits, sum(len(cell.strip()) for cell in values)
 
     scores = {separator: score(separator) for separator in _SEPARATORS}
     data = [line for line in lines[-5:] if could_be_data(line)]
@@ -113,34 +110,35 @@ def find_layout(
     if not plain:
         raise no_rows(source)
     usual = _usual(rows)
-    if header is not False and (named := row_of_names(rows, usual, known) if usual else plain[0]):
+    if header is not False and (named := _row_of_names(rows, usual, known) if usual else plain[0]):
         return _below_names(separator, named, plain, len(usual))
     width = len(usual) or len(plain[0].cells)
     begun = (
         row
         for row in plain
-        if not usual or _begins_data(row, usual) or (width == 1 and is_malformed_value(row, plain))
+        if not usual or _begins_data(row, usual) or (width == 1 and _is_malformed_value(row, plain))
     )
     at = plain.index(first := next(begun))
     below = plain[at + 1 :]
     if header is not False and at and separator == SPACES and any(map(known, plain[at - 1].cells)):
         line, body = plain[at - 1].line, [lines[row.line] for row in plain[at:]]
-        if aligned := headers.aligned_names(lines[line], body, width):
+        if aligned := _aligned_names(lines[line], body, width):
             return _below_names(separator, Row(line, aligned, False), plain, width)
     for row in plain[:at] if header is not False else ():
-        if _is_mismatched_header(row, separator, known):
+        worded = len(row.cells) > 1 and not re.search(r"\d", "".join(row.cells))
+        if worded and separator.strip(" ") and any(map(known, row.cells)):
             raise PplxError(
                 f"In {source}, line {row.line + 1} names {len(row.cells)} columns, but line "
                 f"{first.line + 1} has {width}. Give each column one name, and quote the cells "
                 "that hold the separator."
             )
-    if header or (header is None and headers.names_are_values(first, below, known)):
+    if header or (header is None and _names_are_values(first, below, known)):
         layout = _below_names(separator, first, plain, width)
         otherwise = "" if header else " If it is data, pass header=False."
         layout.notes.append(f"Line {first.line + 1} is taken for the header.{otherwise}")
         return layout
     layout = FileLayout(separator, [""] * width, first.line, at)
-    if header is None and headers.may_be_numbered(first, below):
+    if header is None and _may_be_numbered(first, below):
         layout.warnings.append(
             f"Line {first.line + 1} of {source} is read as data, but may number the columns. Pass "
             "header=True if it does, or header=False."
@@ -154,7 +152,7 @@ def _below_names(separator: str, header: Row, plain: list[Row], width: int) -> F
     below = [row for row in plain if row.line > header.line]
     if min(data_widths(below), default=width) >= width and data_widths(below[:5]) <= {width}:
         names += [""] * (width - len(names))
-    if len(below) > 1 and are_units(below[0].cells):
+    if len(below) > 1 and _are_units(below[0].cells):
         skip = below[0].line + 1
         for index, cell in enumerate(below[0].cells[: len(names)]):
             if (unit := cell.strip("()[] ").casefold()) in UNIT_SPELLINGS:
@@ -172,17 +170,132 @@ def _naming_row_names(lines: list[str]) -> list[str]:
     return lines
 
 
-def _is_mismatched_header(row: Row, separator: str, known: Known) -> bool:
-    """Whether a line is a row of names, though their number is not that of the columns."""
-    names = len(row.cells) > 1 and not re.search(r"\d", "".join(row.cells))
-    return names and bool(separator.strip(" ")) and any(map(known, row.cells))
-
-
 def _begins_data(row: Row, usual: tuple[bool, ...]) -> bool:
     """Whether a line is a row of data, valid or not, rather than a title."""
     possible = list(map(could_be_value, row.cells))
-    return (
-        (len(row.cells) == len(usual) and any(possible))
-        or all(possible)
-        or (possible[0] and usual[0])
+    aligned = len(row.cells) == len(usual) and any(possible)
+    return aligned or all(possible) or (possible[0] and usual[0])
+
+
+def _row_of_names(rows: list[Row], usual: tuple[bool, ...], known: Known) -> Row | None:
+    """The row of names above the first typical row, preferring one with a familiar name."""
+    body = next((i for i, r in enumerate(rows) if not r.comment and r.values == usual), len(rows))
+    needed = max((i + 1 for i, value in enumerate(usual) if value), default=0)
+    above = [row for row in rows[:body] if not any(map(could_be_value, row.cells))]
+    widths = data_widths(rows)
+    fitting = [row for row in above if needed <= len(row.cells) and row.filled <= len(usual)]
+    familiar = [row for row in fitting if any(map(known, row.cells))]
+    # Among ragged rows, the usual length need not be the header's.
+    familiar = familiar or [
+        row
+        for row in above[-1:]
+        if len(row.cells) > 1 and any(map(known, row.cells)) and not row.comment
+        if len(row.cells) in widths or (len(widths) > 1 and len(row.cells) < max(widths))
+    ]
+    if familiar:
+        return max(reversed(familiar), key=lambda row: (not row.comment, row.filled))
+    if body and not (last := rows[body - 1]).comment and len(last.cells) == len(usual):
+        named = [i for i, cell in enumerate(last.cells) if known(cell) and not could_be_value(cell)]
+        if named and all(usual[index] for index in named):
+            return last  # some of its names are numbers
+    plain = [row for row in fitting if row.filled >= needed and not row.comment]
+    plain = [row for row in plain if not _are_units(row.cells)] or plain
+    return plain[-1] if plain and not _is_malformed_value(plain[-1], rows[body:]) else None
+
+
+def _is_malformed_value(row: Row, below: list[Row]) -> bool:
+    """Whether the line above a single column is like "about 0.5", and so no name or title."""
+    touching = len(row.cells) == 1 and any(other.line == row.line + 1 for other in below)
+    return touching and len(parts := row.cells[0].split()) == 2 and any(map(is_value, parts))
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Whether a row is like "s, km, Mw"."""
+    cells = [cell.strip().casefold() for cell in cells]
+    units = [cell in UNIT_SPELLINGS or bool(_UNIT.fullmatch(cell)) for cell in cells]
+    others = [cell for cell, unit in zip(cells, units, strict=True) if not unit]
+    named = any(cell for cell, unit in zip(cells, units, strict=True) if unit)
+    return named and all(len(cell) <= 6 and not could_be_value(cell) for cell in others)
+
+
+def _columns(first: Row, below: list[Row]) -> list[list[str]]:
+    rows = [row.cells for row in below if len(row.cells) == len(first.cells)]
+    return [[cell.strip() for cell in column] for column in zip(*rows, strict=True)]
+
+
+def _names_are_values(first: Row, below: list[Row], known: Known) -> bool:
+    """Whether a row of codes, years or dates is unlike the numbers below it, and so their names."""
+    cells, columns = [cell.strip() for cell in first.cells], _columns(first, below)
+    at = [index for index, cell in enumerate(cells) if could_be_value(cell)]
+    names = [cells[index] for index in at]
+    if not names or len(set(names)) < len(names):
+        return False
+    columns = columns or [[] for _ in cells]
+    body = [[cell for cell in columns[index] if is_value(cell)] for index in at]
+    if not all(kind_of(cell) == "number" for column in body for cell in column):
+        return False
+    if all(names_a_bin(name) for name in names):
+        return len(names) > 2
+    if not all(name.isdecimal() and len(name) < 16 for name in names):
+        return False
+    others = [index for index in range(len(cells)) if index not in at]
+    pairs, codes = list(zip(names, body, strict=True)), np.array(list(map(int, names)))
+    padded = any(
+        re.match(r"0\d\d", name) and not any(c.isdigit() and len(c) == len(name) for c in column)
+        for name, column in pairs
     )
+    # A date or a running number has no value in this row, as it would in a row of data.
+    empty_corner = (len(names) > 1 or cells == ["", "0"]) and any(
+        columns[index] and all(map(is_value, columns[index])) for index in others
+    )
+    if padded or empty_corner or any(map(known, names)):
+        return True
+    if len(names) < 2 or not all(body):
+        return False
+    if len(columns[0]) > 2 and all(re.fullmatch(r"\d+\.0+", c) for col in body for c in col):
+        return True
+    if not all(re.fullmatch(r"\d+(\.0+)?", cell) for column in body for cell in column):
+        return False
+    largest = np.array([max(map(float, column)) for column in body])
+    digits = set(map(len, names))
+    listed = min(digits) > 3 and len(digits) == 1 and (np.diff(codes) > 0).all()
+    if listed and len(names) > 2 and (np.diff(codes) == 1).all():
+        return True
+    far_above = (codes > (2 if listed else 10) * largest).all()
+    return min(digits) > 2 and len(columns[0]) > 2 and far_above
+
+
+def names_a_bin(name: str) -> bool:
+    """Whether a name is a date, or a period with its year."""
+    period = parse_period(name := without_x(name))
+    return kind_of(name) == "date" or bool(period and period.year and period.kind)
+
+
+def without_x(name: str) -> str:
+    """A name without the X that R puts before one that begins with a digit."""
+    return re.sub(r"^X(?=\d)", "", name)
+
+
+def _may_be_numbered(first: Row, below: list[Row]) -> bool:
+    """Whether a row that reads 0, 1, 2 or 1, 2, 3 could as well be names as counts."""
+    cells, columns = [cell.strip() for cell in first.cells], _columns(first, below)
+    if len(cells) < 2 or not columns or not all(c.isdecimal() for col in columns for c in col):
+        return False
+    numbered = any(cells == [str(low + i) for i in range(len(cells))] for low in (0, 1))
+    return numbered and bool((np.diff([float(c) for c in [cells[0], *columns[0]]]) < 0).any())
+
+
+def _aligned_names(header: str, lines: list[str], width: int) -> list[str] | None:
+    """The words of a header, each given to the column of fixed width that it stands above."""
+    rows = [[word.span() for word in re.finditer(r"\S+", line)] for line in lines]
+    spans = np.array([row for row in rows if len(row) == width])
+    if not spans.size:
+        return None
+    left, right = spans[..., 0].min(axis=0), spans[..., 1].max(axis=0)
+    names, above = [""] * width, []
+    for word in re.finditer(r"\S+", header):
+        overlaps = np.minimum(right, word.end()) - np.maximum(left, word.start())
+        names[overlaps.argmax()] += f" {word[0]}"
+        above.append(overlaps.max() > 0)
+    apart = (left[1:] > right[:-1]).all() and re.search(r"\S  +\S", header)
+    return names if apart and np.mean(above) > 0.8 else None

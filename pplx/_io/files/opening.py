@@ -6,11 +6,11 @@ import re
 from pplx._data import checks
 from pplx._errors import PplxError
 from pplx._io import names
-from pplx._io.files import json_table, web_page, workbook
-from pplx._io.files.header import Known
+from pplx._io.files import conversion, json_table
+from pplx._io.files.layout import Known
 from pplx._io.files.lines import UNSPLIT
 from pplx._io.files.source import File, as_utf8, damaged, read_bytes
-from pplx._io.files.text import TextTable, as_csv
+from pplx._io.files.text import TextTable
 from pplx._io.files.transposed import values_along_lines
 from pplx._io.options import FileOptions, Options
 from pplx._io.table import FrameTable, Table
@@ -25,14 +25,14 @@ def open_table(path: File, file: FileOptions, options: Options) -> Table:
         raise PplxError(f"{source} is an old or encrypted workbook. Save it as xlsx or CSV.")
     sep, notes, guessed = file.sep, list[str](), False
     if data.startswith(b"PK\x03\x04"):
-        (data, notes), sep = workbook.sheet_as_csv(source, data, file.sheet), ","
+        (data, notes), sep = conversion.sheet_as_csv(source, data, file.sheet), ","
     else:
         data, guessed = as_utf8(source, data, file.encoding)
         notes += ["The file is not UTF-8, and is read as Windows-1252."] * guessed
-        if web_page.is_web_page(data):
+        if conversion.is_web_page(data):
             notes.append("The table is from a web page.")
-            if (text := web_page.preformatted_text(source, data)) is None:
-                text, sep = as_csv(source, web_page.table_rows(source, data)), ","
+            if (text := conversion.preformatted_text(source, data)) is None:
+                text, sep = conversion.page_as_csv(source, data), ","
             data = text
     if sep == file.sep and json_table.is_json(data):
         table: Table = json_table.json_table(source, data)
@@ -46,7 +46,7 @@ def open_table(path: File, file: FileOptions, options: Options) -> Table:
 def _text_table(
     source: str, data: bytes, sep: str | None, header: bool | None, options: Options
 ) -> Table:
-    asked = options.columns()
+    asked = options.asked()
     table = TextTable(source, data, sep, header, known := _known(asked))
     first_alone = all(name in (0, "0") for name in asked)
     if sep is None and _could_be_one_column(table):
@@ -65,9 +65,8 @@ def _text_table(
 
 def _known(asked: list[object]) -> Known:
     # A small number is a position, but 09102 or 2019 is a name.
-    keys = {
-        names.key(n) for n in asked if isinstance(n, str) and not re.fullmatch(r"0|[1-9]\d{0,2}", n)
-    }
+    texts = [name for name in asked if isinstance(name, str)]
+    keys = {names.key(name) for name in texts if not re.fullmatch(r"0|[1-9]\d{0,2}", name)}
 
     def known(name: str) -> bool:
         familiar = names.names_a_time(name) or names.names_a_count(name)

@@ -126,9 +126,8 @@ codecs.register_error("pplx-cp1252", _decode_as_cp1252)
 def as_utf8(source: str, data: bytes, encoding: str | None) -> tuple[bytes, bool]:
     """Text in UTF-8 with no byte-order mark, and whether Windows-1252 had to be assumed."""
     head, guessed = data[:2000], False
-    encoding = encoding or next(
-        (v for k, v in _BYTE_ORDER_MARKS.items() if head.startswith(k)), None
-    )
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark))
+    encoding = encoding or next(marked, None)
     for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if encoding is None and high_bytes.count(0) > 0.7 * len(high_bytes):
             encoding = name

@@ -1,7 +1,5 @@
 """This module reads tables of delimited text, whose layout it detects from a sample."""
 
-import csv
-import io
 import re
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -10,29 +8,30 @@ import numpy as np
 
 from pplx._data import checks
 from pplx._errors import PplxError
-from pplx._io.files import irregular_rows
-from pplx._io.files.body import Body
-from pplx._io.files.header import Known
-from pplx._io.files.layout import find_layout
-from pplx._io.files.lines import BREAK, COMMENT, UNIT_SEPARATOR, could_be_data, filled, lines_of
-from pplx._io.files.source import check_size
+from pplx._io.files.layout import Known, find_layout
+from pplx._io.files.lines import (
+    BREAK,
+    COMMENT,
+    UNIT_SEPARATOR,
+    Body,
+    could_be_data,
+    could_be_value,
+    filled,
+    lines_of,
+)
 from pplx._io.table import SAMPLE_ROWS, Table
 from pplx._io.values.column import Column
-from pplx._io.values.kinds import kind_of
+from pplx._io.values.kinds import VALUES, Kind, kind_of
 from pplx._io.values.numerals import decimal_marks
 
 _FIRST_LINES = 500
 _ONES = str.maketrans("023456789", "1" * 9)  # rows that differ only in digits are judged once
-
-
-def as_csv(source: str, rows: Sequence[Sequence[str]]) -> bytes:
-    """Rows of cells as text, so that sheets and web pages are read as CSV is."""
-    width, text = max(map(len, rows)), io.StringIO()
-    check_size(source, width * len(rows))
-    csv.writer(text, lineterminator="\n").writerows(
-        [*row, *[""] * (width - len(row))] for row in rows
-    )
-    return text.getvalue().encode(errors="replace")
+_TOTAL = re.compile(r"\s*((grand )?totals?|sum|summe|gesamt)\s*:?\s*", re.I)
+_CAPTION = re.compile(
+    r"\s*((stop|end|eof|notes?|sources?|copyright|generated|exported|downloaded|total)\b|[©*†]"
+    r"|[^\W\d][^\d:]*:(\s|$)|\(?\d+ +(rows?|records?|events?|lines?)\b)",
+    re.I,
+)
 
 
 def _first_lines(data: bytes) -> list[str]:
@@ -121,17 +120,14 @@ class TextTable(Table):
         body, rows = self._body, np.flatnonzero(self._kept)
         kinds, end = [self.kind(index) for index in self.columns], len(rows)
         # The first row below the last gap, if no data lie there.
-        set_apart = [
-            row
-            for row in rows[np.searchsorted(rows, self._blank[-1:])]
-            if irregular_rows.is_footer(body.cells(row), kinds, self.separator, True)
-        ]
+        below = rows[np.searchsorted(rows, self._blank[-1:])]
+        set_apart = [r for r in below if _is_footer(body.cells(r), kinds, self.separator, True)]
         while end > 1:
             cells = body.cells(row := rows[end - 1])
             apart = any(row >= first for first in set_apart)
             if self._is_total(cells):
                 self.notes.append(f"Line {body.lines[row]} holds totals, and was skipped.")
-            elif not irregular_rows.is_footer(cells, kinds, self.separator, apart):
+            elif not _is_footer(cells, kinds, self.separator, apart):
                 break
             end -= 1
         if footer := [row for row in rows[end:] if not self._is_total(body.cells(row))]:
@@ -148,7 +144,7 @@ class TextTable(Table):
 
     def _is_total(self, cells: list[str]) -> bool:
         # A label that occurs in other rows too is data.
-        labels = filter(irregular_rows.TOTAL.fullmatch, cells)
+        labels = filter(_TOTAL.fullmatch, cells)
         return any(self._body.data.count(label.encode()) == 1 for label in labels)
 
     def sample(self, index: int) -> np.ndarray:
@@ -156,9 +152,8 @@ class TextTable(Table):
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row's line and cells, one by one."""
-        return (
-            (self._body.lines[r], self._body.cells(r)) for r in np.flatnonzero(self._kept).tolist()
-        )
+        for row in np.flatnonzero(self._kept).tolist():
+            yield self._body.lines[row], self._body.cells(row)
 
     def _read(self, indices: list[int]) -> list[Column]:
         dtypes = dict.fromkeys(indices, "O")
@@ -167,11 +162,8 @@ class TextTable(Table):
                 dtypes[index] = f"S{min(max(map(len, self.sample(index))), 100) + 8}"
         read = self._cells(dtypes)
         # Bytes of a fixed width would cut a longer cell short.
-        full = [
-            i
-            for i, v in read.items()
-            if v.dtype != "O" and v.view(np.uint8)[v.itemsize - 1 :: v.itemsize].any()
-        ]
+        fixed = {index: values for index, values in read.items() if values.dtype != "O"}
+        full = [i for i, v in fixed.items() if v.view(np.uint8)[v.itemsize - 1 :: v.itemsize].any()]
         read |= self._cells(dict.fromkeys(full, "O")) if full else {}
         lines, place = self._body.lines[:-1][self._kept], f"In {self.source}, line"
         return [Column(self.title(i), read[i], lines, place, notes=self.notes) for i in indices]
@@ -199,7 +191,7 @@ class TextTable(Table):
 
         @cache
         def in_place(shape: str) -> int:
-            return irregular_rows.cells_in_place(shape.split(UNIT_SEPARATOR), kinds, self.separator)
+            return _cells_in_place(shape.split(UNIT_SEPARATOR), kinds, self.separator)
 
         for row, cells in ragged.items():
             # A download that broke off may have cut the last cell short.
@@ -213,3 +205,53 @@ class TextTable(Table):
         if ragged:
             self.notes.append(f"{len(ragged):,} rows of another length were read from the left.")
         return super().load(indices)
+
+
+def _is_footer(cells: list[str], kinds: Sequence[Kind], separator: str, apart: bool) -> bool:
+    """Whether a last row is a note, and not data, valid or malformed. `apart`: after a gap."""
+    text = separator.join(cells[: filled(cells)])
+    valued = [index for index, kind in enumerate(kinds) if kind in VALUES]
+    full = len(cells) == len(kinds)
+    if _CAPTION.match(text) and (0 in valued or not full):
+        return True
+    if len(kinds) == 1:
+        return not could_be_value(text) and (apart or len(text.split()) > 2)
+    possible = [index for index in valued if index < len(cells) and could_be_value(cells[index])]
+    if possible:
+        return 0 in valued and 0 not in possible and not full and 2 * len(possible) < len(valued)
+    prose = apart or len(cells[0].split()) > 2
+    return not full or (prose and (0 in valued or filled(cells) == 1))
+
+
+def _fit(cells: Sequence[str], kinds: Sequence[Kind]) -> bool:
+    def fits(found: Kind, kind: Kind) -> bool:
+        return found == kind or "nothing" in (found, kind) or {found, kind} == {"clock", "duration"}
+
+    return all(fits(kind_of(cell), kind) for cell, kind in zip(cells, kinds, strict=False))
+
+
+def _cells_in_place(cells: list[str], kinds: Sequence[Kind], separator: str) -> int:
+    """How many cells of a row of another length surely stand in their own columns.
+
+    A cell may have been split by a separator inside it, or, among spaces, have been left out.
+    The cells from the first place at which that would explain the row may be misplaced.
+    """
+    width, spaces = len(kinds), separator == " "
+    excess = len(cells) - width
+    if excess > 0 and filled(cells) <= width and _fit(cells, kinds):
+        return width
+    for at, kind in enumerate(kinds):
+        if excess > 0:
+            pieces = cells[at : at + excess + 1]
+            found = [kind_of(piece) for piece in pieces]
+            words = kind in ("text", "nothing") and set(found) <= {"text", "nothing"}
+            whole = kind in VALUES and kind_of(separator.join(pieces).strip()) == kind
+            stray = found[0] == "nothing" and found.count("nothing") == excess
+            if (words or whole or stray) and _fit(cells[at + excess + 1 :], kinds[at + 1 :]):
+                return at
+        elif spaces and _fit(cells[at:], kinds[at - excess :]):
+            return at
+        if not _fit(cells[at : at + 1], [kind]) and kind in VALUES:
+            # The fault may lie in the text before it.
+            return next((i for i in range(at - 1, -1, -1) if kinds[i] == "text"), at)
+    return width

@@ -4,7 +4,7 @@ from itertools import islice, pairwise
 
 import numpy as np
 
-from pplx._io.files.header import names_a_bin, without_x
+from pplx._io.files.layout import names_a_bin, without_x
 from pplx._io.files.lines import filled
 from pplx._io.files.text import TextTable
 from pplx._io.names import edge_in
@@ -34,14 +34,11 @@ def values_along_lines(table: TextTable, least: int) -> Table:
     rows = [(line, cell) for line, cells in table.rows() for cell in cells[: filled(cells)]]
     lines, values = np.array([line for line, _ in rows]), np.array([c for _, c in rows], object)
     columns = [("", values)] if len(head) == 1 else [("time", values), ("line", lines)]
-    transposed = FrameTable(table.source, columns, "line", lines)
-    transposed.likely_decimal = table.likely_decimal
+    note = "The values are read along the lines, not down a column."
+    new = _rearranged(table, columns, lines, note)
     if np.diff(lines).max() > 1:
-        transposed.warnings.append(
-            f"Empty lines in {table.source} were skipped, and give no record."
-        )
-    transposed.notes += [*table.notes, "The values are read along the lines, not down a column."]
-    return transposed
+        new.warnings.append(f"Empty lines in {table.source} were skipped, and give no record.")
+    return new
 
 
 def bins_in_header(table: Table) -> list[int]:
@@ -60,25 +57,21 @@ def dates_along_header(table: Table) -> Table:
     edges = [name for name in table.names if edge_in(name)]  # as in a corner "Week ended"
     name = edges[0] if edges else "date" if names_a_bin(table.names[dated[0]]) else "month"
     columns = table.load(table.columns)
-    rows = columns[0].rows
-    size = len(columns[0].values)
-    labels = [index for index in table.columns if index not in dated]
-    long = [
-        (
-            "series" if table.names[i] == name else table.names[i],
-            np.repeat(columns[i].values, len(dated)),
-        )
-        for i in labels
-    ]
+    rows, size = columns[0].rows, len(columns[0].values)
+    titles = {i: "series" if n == name else n for i, n in enumerate(table.names) if i not in dated}
+    long = [(title, np.repeat(columns[i].values, len(dated))) for i, title in titles.items()]
     long.append((name, np.tile(np.array([without_x(table.names[i]) for i in dated], object), size)))
     long.append(("count", np.stack([columns[i].values for i in dated], axis=1).ravel()))
     lines = np.repeat(np.arange(size) if rows is None else rows, len(dated))
-    transposed = FrameTable(
-        table.source, long, "line" if isinstance(table, TextTable) else "row", lines
-    )
-    transposed.likely_decimal, transposed.guessed_encoding = (
-        table.likely_decimal,
-        table.guessed_encoding,
-    )
-    transposed.notes += [*table.notes, "The header holds the dates, so each row is a series."]
-    return transposed
+    return _rearranged(table, long, lines, "The header holds the dates, so each row is a series.")
+
+
+def _rearranged(
+    table: Table, columns: list[tuple[str, np.ndarray]], lines: np.ndarray, note: str
+) -> Table:
+    """A table of these columns, with all that was guessed of the source."""
+    word = "line" if isinstance(table, TextTable) else "row"
+    new = FrameTable(table.source, columns, word, lines)
+    new.likely_decimal, new.guessed_encoding = table.likely_decimal, table.guessed_encoding
+    new.notes, new.warnings = [*table.notes, note], list(table.warnings)
+    return new

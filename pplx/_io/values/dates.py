@@ -33,6 +33,7 @@ _PACKED_CLOCK = (
 )
 _ZONE = r" ?(?P<zone>(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<offset>00?)(?::?(?P<offset_minute>00))?)?)"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_WEEK = r"(?:week (?:end(?:ing|ed)|of|commencing|beginning|starting)|w/?[ce])"
 _DATES = (
     r"(?P<year>0000)[-/.] ?(?P<month>00?)[-/.] ?(?P<day>00?)",
     r"(?P<left>00?)(?P<mark>[-/.]) ?(?P<right>00?)(?P=mark) ?(?P<year>0000|00)",
@@ -52,10 +53,7 @@ _SPELLINGS = (
     *(rf"{date}[t ](?=00?h|00?\.00\.00){_DOTTED_CLOCK}{_ZONE}" for date in _DATES[:2]),
     rf"{_WEEKDAY}{MONTH_NAME} +{_DAY} {_CLOCK}{_ZONE} (?P<year>0000)",
     # A week may be written by its first day, its last, or both.
-    *(
-        rf"(?:week (?:end(?:ing|ed)|of|commencing|beginning|starting)|w/?[ce]):? {d}"
-        for d in _DATES
-    ),
+    *(rf"{_WEEK}:? {date}" for date in _DATES),
     rf"{_DATES[0]}/0000-00-00",
     *(rf"{date} (?:to|-|\?) 0[0/.-]{{5,9}}" for date in _DATES[:2]),
     r"(?P<year>0000)-(?P<month>00)",
@@ -98,8 +96,7 @@ def _fields(column: Column, spellings: tuple[str, ...], expected: str) -> Fields
     fields = {name: np.zeros(size, np.int32) for name in (*numbered, "fraction", "offset")}
     fields |= {name: np.zeros(size, bool) for name in ("zoned", "unordered", "short")}
     for shape, at, characters in column.by_shape():
-        match = match_shape(shape, spellings)
-        if match is None:
+        if not (match := match_shape(shape, spellings)):
             raise column.fault(at[0], f"is not {expected}. Mend or remove it.")
         found = {name: text.lower() for name, text in match.groupdict().items() if text}
         read: dict[str, np.ndarray | int] = {"day": 1}
@@ -113,10 +110,9 @@ def _fields(column: Column, spellings: tuple[str, ...], expected: str) -> Fields
         if "am_pm" in found:
             read["hour"] = to_24_hour(np.asarray(read["hour"]), np.asarray(found["am_pm"] == "p"))
         if "sign" in found:
-            hours, minutes = (
-                integers(characters, match.span(k)) for k in ("offset", "offset_minute")
-            )
-            read["offset"] = (hours * 60 + minutes) * (1 if found["sign"] == "+" else -1)
+            minutes = 60 * integers(characters, match.span("offset"))
+            minutes += integers(characters, match.span("offset_minute"))
+            read["offset"] = minutes if found["sign"] == "+" else -minutes
         read |= {"zoned": "zone" in found, "unordered": "left" in found}
         for name, values in (read | {"short": found.get("year") == "00"}).items():
             if np.any(values):
@@ -190,17 +186,12 @@ def _resolve_day_month_order(column: Column, fields: Fields, dayfirst: bool | No
     if dayfirst is None:
         if (left > 12).any() and (right > 12).any():
             other = column.where(int((left > 12).argmax()))
-            raise column.fault(
-                (right > 12).argmax(),
-                f"has the month first, but {other} has the day. Use one order.",
-            )
+            problem = f"has the month first, but {other} has the day. Use one order."
+            raise column.fault((right > 12).argmax(), problem)
         dayfirst = bool((left > 12).any())
         if not dayfirst and right.max() <= 12:
-            column.refuse(
-                left != right,
-                "could have the day or the month first",
-                "Pass dayfirst=True or dayfirst=False.",
-            )
+            remedy = "Pass dayfirst=True or dayfirst=False."
+            column.refuse(left != right, "could have the day or the month first", remedy)
         column.notes.append(f"The dates have the {'day' if dayfirst else 'month'} first.")
     day, month = (left, right) if dayfirst else (right, left)
     fields["day"][unordered], fields["month"][unordered] = day[unordered], month[unordered]
@@ -302,9 +293,6 @@ def _from_zone(column: Column, wall: np.ndarray, tz: object) -> np.ndarray:
         if inferred is not None and inferred.is_monotonic_increasing:
             placed, unsure = inferred[::way], np.zeros_like(unsure)
             column.notes.append("The order of the rows settled the hour that the clocks repeat.")
-    column.refuse(
-        unsure,
-        f"is skipped or repeated when the clocks change in {tz}",
-        "Write its offset after it, as in 02:30+01:00.",
-    )
+    problem = f"is skipped or repeated when the clocks change in {tz}"
+    column.refuse(unsure, problem, "Write its offset after it, as in 02:30+01:00.")
     return placed.tz_convert(None).to_numpy().astype(wall.dtype)

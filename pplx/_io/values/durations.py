@@ -52,9 +52,8 @@ def read_durations(column: Column) -> np.ndarray:
     if of_day.any():
         clocks = column.take(of_day)
         fields = dates.clock_fields(clocks)
-        clocks.refuse(
-            fields["offset"] != fields["offset"][0], "is in another zone", "Add the dates."
-        )
+        moved = fields["offset"] != fields["offset"][0]
+        clocks.refuse(moved, "is in another zone", "Add the dates.")
         seconds[of_day] = dates.seconds_of_day(clocks, fields, 100)
         fractions[of_day] = fields["fraction"]
     column.refuse(np.abs(seconds) > 9e9, "is too long a time")

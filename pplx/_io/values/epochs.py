@@ -86,10 +86,8 @@ def _exact(column: Column) -> tuple[np.ndarray, np.ndarray]:
     whole, parts = np.zeros((2, len(column.values)), np.int64)
     for shape, at, characters in column.by_shape():
         if match := re.fullmatch(r"(0+)\.?(0*)", shape):
-            whole[at], parts[at] = (
-                integers(characters, match.span(1)),
-                billionths(characters, match.span(2)),
-            )
+            whole[at] = integers(characters, match.span(1))
+            parts[at] = billionths(characters, match.span(2))
         else:
             exact = [divmod(int(Decimal(cell).scaleb(9)), 10**9) for cell in column.values[at]]
             whole[at], parts[at] = np.array(exact, np.int64).T

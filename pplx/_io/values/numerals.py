@@ -11,20 +11,8 @@ from pplx._io.values.column import Column
 
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "<na>"})
 # Typed where a value is not known. Unlike those above, they may also be names of columns.
-_UNKNOWN = MISSING | {
-    "-",
-    "--",
-    ".",
-    "?",
-    "unknown",
-    "unk",
-    "missing",
-    "tbd",
-    "(blank)",
-    "n.a.",
-    "\\n",
-    "0000-00-00",
-}
+_UNKNOWN = MISSING | {"-", "--", ".", "?", "\\n", "0000-00-00"}
+_UNKNOWN |= {"unknown", "unk", "missing", "tbd", "(blank)", "n.a."}
 _CURRENCY = r"(?:[A-Z]{0,2}\$|[£¥€₹₩₽₺₪]|USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|INR|SEK|NOK|DKK|PLN|kr\.?)"
 _AMOUNT = re.compile(
     rf"(?P<open>\()?(?P<sign>[+-]?)(?P<before>{_CURRENCY})? *(?P<inner>\()?"
@@ -138,10 +126,8 @@ def _decimal_mark(column: Column, likely: str | None) -> str:
     if unsure is None:
         return "."
     if likely is None or (likely == "." and "," in column.values[unsure]):
-        raise column.fault(
-            unsure,
-            "could have a decimal mark or a thousands mark. Pass decimal='.' or decimal=','.",
-        )
+        problem = "could have a decimal mark or a thousands mark. Pass decimal='.' or decimal=','."
+        raise column.fault(unsure, problem)
     return likely
 
 

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -36,20 +35,15 @@ _IN_ENGLISH = {
     for spelling in spellings.split()
 }
 _YEAR, _NUMBER = r"(?P<year>(?:1[6-9]|2[01])\d\d)", r"(?P<number>\d\d?)"
-_SPELLINGS = tuple(
-    map(
-        re.compile,
-        (
-            rf"{_YEAR}(?:[-/_,. ]*{_MARK}|[-/_ ]+|\.(?=\d\d)|(?=\d\d)){_NUMBER}",
-            rf"(?:{_MARK})?{_NUMBER}(?:[-/_, ]+| of |\.(?=\d{{4}})){_YEAR}",
-            rf"(?:{_MARK})?(?P<number>\d{{1,9}})",
-            rf"(?:{_YEAR}[-/_, ]*)?{MONTH_NAME}",
-            rf"{MONTH_NAME}[-/_, ]*{_YEAR}",
-            rf"{MONTH_NAME}(?:-| ?')(?P<short>\d\d)",
-            rf"(?P<short>\d\d)-{MONTH_NAME}",
-            rf"(?P<short>\d\d)-?{_MARK}{_NUMBER}",
-        ),
-    )
+_SPELLINGS = (
+    rf"{_YEAR}(?:[-/_,. ]*{_MARK}|[-/_ ]+|\.(?=\d\d)|(?=\d\d)){_NUMBER}",
+    rf"(?:{_MARK})?{_NUMBER}(?:[-/_, ]+| of |\.(?=\d{{4}})){_YEAR}",
+    rf"(?:{_MARK})?(?P<number>\d{{1,9}})",
+    rf"(?:{_YEAR}[-/_, ]*)?{MONTH_NAME}",
+    rf"{MONTH_NAME}[-/_, ]*{_YEAR}",
+    rf"{MONTH_NAME}(?:-| ?')(?P<short>\d\d)",
+    rf"(?P<short>\d\d)-{MONTH_NAME}",
+    rf"(?P<short>\d\d)-?{_MARK}{_NUMBER}",
 )
 
 
@@ -72,7 +66,7 @@ def _plain(cell: str) -> str:
 def parse_period(cell: str) -> Period | None:
     """The period that is spelled like 2020-W48, 202048, 48/2020, "Week 48", Jul-20 or 2020Q3."""
     text = _plain(cell)
-    if not (match := next(filter(None, (s.fullmatch(text) for s in _SPELLINGS)), None)):
+    if not (match := next(filter(None, (re.fullmatch(s, text) for s in _SPELLINGS)), None)):
         return None
     found = {name: text for name, text in match.groupdict().items() if text}
     year = int(found["year"]) if "year" in found else None
@@ -94,9 +88,8 @@ def is_total(cell: str) -> bool:
 
 def parse_season(cell: str) -> int | None:
     """The first year of a season that is spelled like 2020/21 or 2020-2021."""
-    match = re.fullmatch(
-        r"\D{0,8}(\d\d|\d{4}) ?[-/_\N{EN DASH}] ?(\d\d|\d{4})\D{0,8}", _plain(cell)
-    )
+    year = r"(\d\d|\d{4})"
+    match = re.fullmatch(rf"\D{{0,8}}{year} ?[-/_\u2013] ?{year}\D{{0,8}}", _plain(cell))
     if not (match and str(int(match[1]) + 101)[-2:] == match[2][-2:]):
         return None
     return int(match[1]) if len(match[1]) == 4 else int(full_years(int(match[1])))
@@ -116,8 +109,7 @@ def turn_like_years(packed: np.ndarray) -> bool:
     return exact or bool(np.mean(np.diff(packed) == 1) > 0.7)
 
 
-@dataclass(frozen=True)
-class Numbered:
+class Numbered(NamedTuple):
     """A column of periods."""
 
     column: Column
