@@ -22,6 +22,11 @@ def _shape(parameter: Parameter) -> tuple[int, ...]:
     return tuple(biject_to(parameter.constraint).inverse_shape(np.shape(parameter.value)))
 
 
+def is_positive(parameter: Parameter) -> bool:
+    """Whether a parameter's coordinate is its logarithm."""
+    return any(parameter.constraint is x for x in (constraints.positive, constraints.nonnegative))
+
+
 def upper_bounds(powers: np.ndarray, longest_lag: float) -> np.ndarray:
     """Bounds that keep time scales, given by `Coordinates.kernel_powers`, within a lag."""
     return np.where(powers > 0, powers * np.log(longest_lag) - 1e-12, np.inf)

@@ -23,7 +23,7 @@ _MISSING = ("parents", "immigrants")
 # Nats left to gain at which a start is left.
 _ROUGH = 0.02
 _PILOT_EVENTS = 2000
-_LONGEST_LEAP = 2.0
+_LONGEST_EXTRAPOLATION = 2.0
 
 
 class _Expectation(Objective):
@@ -107,7 +107,7 @@ class _Run:
         if stride <= 1:
             return 0.0
         leap = first + 2 * stride * move + stride**2 * bend - third
-        landed = third + leap / max(1.0, np.abs(leap).max() / _LONGEST_LEAP)
+        landed = third + leap / max(1.0, np.abs(leap).max() / _LONGEST_EXTRAPOLATION)
         landed = np.minimum(landed, self.problem.upper)
         if self._height(landed) > -np.inf:
             landed = self._maximised(landed)

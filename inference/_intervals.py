@@ -16,7 +16,7 @@ from pplx.inference._coordinates import Coordinates, entries
 from pplx.inference._names import row_names
 from pplx.inference._optimize.batch import batch_of
 from pplx.inference._optimize.information import HALF_CHI2_95, floored_inverse, information
-from pplx.inference._optimize.linear import searched_function
+from pplx.inference._optimize.linear import searched_objective
 from pplx.inference._optimize.local import start_at
 from pplx.inference._optimize.profile import Intervals, Starts, profile_intervals
 from pplx.inference._optimize.result import OptimizeResult, Status
@@ -87,7 +87,7 @@ def optimum_at(problem: Problem, model: Model, sizes: Truncation | None = None) 
     upper = np.where(start.point > start.upper + 1e-6, np.inf, start.upper)
     start = start._replace(upper=upper, status=Status.CONVERGED)
     searched, function = (
-        searched_function(batch_of(problem)).searched,
+        searched_objective(batch_of(problem)).searched,
         batch_of(problem).value_and_grad(start),
     )
     matrix = information(function, start.point, searched, function(start.point)[1])
@@ -101,7 +101,7 @@ def profile_ends(
     names: Sequence[str],
     fall: float = HALF_CHI2_95,
     precision: float = _PRECISION,
-    more: Starts = lambda lane: (),
+    more: Starts = lambda run: (),
 ) -> Intervals:
     """`profile_intervals` of the named entries, with a bar and with warnings."""
     known = problem.coordinates.names()

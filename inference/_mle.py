@@ -18,14 +18,14 @@ from pplx.inference._optimize.information import (
     probe,
     uncertainty,
 )
-from pplx.inference._optimize.linear import LinearProfile, searched_function
+from pplx.inference._optimize.linear import LinearProfile, searched_objective
 from pplx.inference._optimize.local import checked, local_maximum
 from pplx.inference._optimize.multistart import impossible, is_nested, search
 from pplx.inference._optimize.result import FINE, OptimizeResult, Status
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
 
 # Nats left to gain, by Newton's step, at which a fit counts as converged, and is left as it is.
-_CONVERGED, AT_TOP = 1e-3, 1e-5
+_CONVERGED, AT_MAXIMUM = 1e-3, 1e-5
 
 
 def conclude(
@@ -36,7 +36,7 @@ def conclude(
     With `polish`, the search goes on wherever that check finds more to gain. So the optimum comes
     back too.
     """
-    coordinates, searched = problem.coordinates, searched_function(batch_of(problem))
+    coordinates, searched = problem.coordinates, searched_objective(batch_of(problem))
     (optimum,) = checked(batch_of(problem), [optimum])
     for attempt in range(6):
         function, point = batch_of(problem).value_and_grad(optimum), optimum.point
@@ -49,13 +49,18 @@ def conclude(
         else:
             costly = problem.size * optimum.sizes.grid >= 50_000 * Truncation().grid
             matrix = information(function, point, coordinates.free, gradient if costly else None)
-            probes = probe(function, coordinates, optimum, float(value), matrix, slack)
+            probes = probe(problem, optimum, float(value), matrix, slack)
         free = coordinates.free & ~optimum.at_bound
         inverse = floored_inverse(matrix * np.outer(free, free), 1e-2)
         held = np.where(np.isin(np.arange(len(point)), list(probes.loose)), 0.0, gradient)
         left = held @ inverse @ held / 2
         exceeded = optimum.log_likelihood is None
-        if not polish or attempt == 5 or exceeded or (probes.better is None and not left > AT_TOP):
+        if (
+            not polish
+            or attempt == 5
+            or exceeded
+            or (probes.better is None and not left > AT_MAXIMUM)
+        ):
             break
         block = np.ix_(searched.searched, searched.searched)
         warm = floored_inverse(matrix[block], 1e-2) * problem.size
@@ -115,10 +120,10 @@ def estimate_at(
 ) -> Estimate:
     """The estimate at the first of the optima, with what the others say of its uncertainty."""
     estimate, best = conclude(problem, optima[0], polish, slack)
-    others = [lane for lane in optima[1:] if lane.status is Status.CONVERGED]
-    falls = [(lane.point, best.value - lane.value) for lane in others]
+    others = [run for run in optima[1:] if run.status is Status.CONVERGED]
+    falls = [(run.point, best.value - run.value) for run in others]
     compare_optima(problem, estimate, falls)
-    estimate.details["local_maxima"] = [best.value, *(lane.value for lane in optima[1:])]
+    estimate.details["local_maxima"] = [best.value, *(run.value for run in optima[1:])]
     return estimate
 
 

@@ -150,10 +150,10 @@ def _jobs(source: Model | Fit, records: Any, options: dict[str, Any], keys: Any)
     # Two batches for each thread, so that none is left to finish alone.
     share = len(records) if thread_count() == 1 else -(-len(records) // (2 * thread_count()))
     for index, data in enumerate(records):
-        if template is None or (lane := _lane(template, source, data)) is None:
+        if template is None or (run := _lane(template, source, data)) is None:
             yield partial(alone, index, data)
             continue
-        kind, problem, record = lane
+        kind, problem, record = run
         groups.setdefault(kind, []).append((index, problem, record))
         if len(groups[kind]) == min(share, batch_size(len(record.times), share)):
             yield partial(together, groups.pop(kind))

@@ -17,11 +17,11 @@ from pplx.inference._batch.outcome import Outcome, attempted
 from pplx.inference._coordinates import Coordinates
 from pplx.inference._fit import as_fit, degrees_of_freedom, in_order
 from pplx.inference._intervals import is_far_from_quadratic, requested_intervals
-from pplx.inference._mle import AT_TOP, MLE
+from pplx.inference._mle import AT_MAXIMUM, MLE
 from pplx.inference._names import row_names
 from pplx.inference._optimize.batch import Batch, stacked
 from pplx.inference._optimize.information import FLAT, HALF_CHI2_95, SLACK, information
-from pplx.inference._optimize.multistart import search_each
+from pplx.inference._optimize.multistart import Multistart
 from pplx.inference._optimize.result import OptimizeResult, Status
 from pplx.inference._problem import Estimate, Problem, trace_of
 from pplx.inference._result import Fit, wald_intervals
@@ -37,7 +37,7 @@ def _stands_alone(optima: Sequence[OptimizeResult]) -> bool:
 
 @np.errstate(all="ignore")
 def _covariances(batch: Batch, best: Sequence[OptimizeResult]) -> tuple[np.ndarray, np.ndarray]:
-    """Of the free coordinates, and whether each lane is at a maximum that determines them all."""
+    """Of the free coordinates, and whether each run is at a maximum that determines them all."""
     free, first = batch.searched, batch.problems[0]
     points, gradients = np.array([x.point for x in best]), np.array([x.gradient for x in best])
     matrix = information(batch.value_and_grad(*best), points, free, gradients)[:, free][:, :, free]
@@ -53,7 +53,7 @@ def _covariances(batch: Batch, best: Sequence[OptimizeResult]) -> tuple[np.ndarr
     variances[:, free] = np.diagonal(covariance, axis1=1, axis2=2)
     loose = (variances[:, first.coordinates.logged()] > 1).any(axis=1)
     loose |= is_far_from_quadratic(first.coordinates, variances)
-    return covariance, clear & (left < AT_TOP) & ~loose
+    return covariance, clear & (left < AT_MAXIMUM) & ~loose
 
 
 @compiled
@@ -73,8 +73,8 @@ def _as_fit(problem: Problem, estimate: Estimate) -> Fit:
 
 
 def _doubtful_fit(batch: Batch, index: int, optima: Sequence[OptimizeResult]) -> Fit:
-    problem, lanes = batch.alone(index), [lane._replace(problem=0) for lane in optima]
-    fit = _as_fit(problem, MLE().estimate_from(problem, lanes))
+    problem, runs = batch.alone(index), [run._replace(problem=0) for run in optima]
+    fit = _as_fit(problem, MLE().estimate_from(problem, runs))
     if "profiled" in fit.details:
         fit.details["profile_intervals"] = requested_intervals(problem, fit.model, fit.details)
     return fit
@@ -83,7 +83,7 @@ def _doubtful_fit(batch: Batch, index: int, optima: Sequence[OptimizeResult]) ->
 def _clear_fit(problem: Problem, optima: Sequence[OptimizeResult], covariance: np.ndarray) -> Fit:
     coordinates, best = problem.coordinates, optima[0]
     trace = trace_of(coordinates, [best.point], log_likelihood=[best.value])
-    details = {"local_maxima": [lane.value for lane in optima]}
+    details = {"local_maxima": [run.value for run in optima]}
     model = coordinates.unpack(best.point)
     return _as_fit(
         problem, Estimate(model, True, covariance, [], trace, details, best.log_likelihood)
@@ -97,7 +97,7 @@ def _clear_outcomes(batch: Batch, found: list[list[OptimizeResult]]) -> dict[int
     covariances, clear = _covariances(batch, best)
     points = stacked([(optima or best)[0].point for optima in found], batch.width)
     estimates, jacobians, unremarkable = (
-        np.asarray(x)[[lane.problem for lane in best]]
+        np.asarray(x)[[run.problem for run in best]]
         for x in _described(batch.stack.coordinates, points)
     )
     with np.errstate(all="ignore"):
@@ -123,7 +123,7 @@ def _clear_outcomes(batch: Batch, found: list[list[OptimizeResult]]) -> dict[int
 
 def fit_batch(batch: Batch) -> list[Outcome]:
     """The outcome of each problem."""
-    found = search_each(batch)
+    found = Multistart(batch).search()
     clear = _clear_outcomes(batch, found)
     return [
         clear.get(index) or attempted(problem.model, partial(_doubtful_fit, batch, index, optima))

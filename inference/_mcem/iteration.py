@@ -18,7 +18,7 @@ from pplx.models._base.ensemble import Ensemble
 
 _DRAWS = 4
 _WIDEST_SPACING = 32
-_LONGEST_LEAP = 0.5
+_LONGEST_EXTRAPOLATION = 0.5
 
 
 class _Round(NamedTuple):
@@ -104,7 +104,7 @@ class Run:
         inverses = louis.inverses(*self.information(), free, most)
         gradient = np.mean([r.gradient for r in latest], axis=0)
         leap = (inverses.observed - inverses.complete) @ gradient
-        leap /= max(1.0, np.abs(leap).max() / _LONGEST_LEAP)
+        leap /= max(1.0, np.abs(leap).max() / _LONGEST_EXTRAPOLATION)
         self.point = np.mean([r.maximum for r in latest], axis=0) + leap
         self.point = np.minimum(self.point, self.problem.upper)
         self.error = self._noise(latest, inverses.observed)

@@ -1,1 +1,1 @@
-"""The one search for maxima. Starts, records and the ends of intervals are lanes of a batch."""
+"""Numerical maximization. Each start, record or end of an interval is one run of a batch."""

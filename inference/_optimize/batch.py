@@ -1,4 +1,4 @@
-"""Problems of one shape side by side on the devices, and their likelihoods in many lanes."""
+"""The log-likelihood at many points at once, for one problem or for a stack of similar ones."""
 
 import copy
 import time
@@ -20,24 +20,25 @@ from pplx._numerics.xla import fused, on_cpu
 from pplx._parameters import replace
 from pplx._threads import in_threads
 from pplx.inference._coordinates import Coordinates, Point
-from pplx.inference._optimize.bfgs import first_inverse
 from pplx.inference._optimize.objective import (
+    BatchObjective,
     Evaluate,
     Evaluation,
-    Function,
     LogLikelihood,
     ValueAndGrad,
     value_and_grad,
 )
-from pplx.inference._optimize.result import Check, OptimizeResult
+from pplx.inference._optimize.optimizers import Vectors, first_inverse
+from pplx.inference._optimize.result import Check, NeededSizes, OptimizeResult
 from pplx.inference._problem import Problem
 from pplx.models._base.likelihood import Likelihood
 
 T = TypeVar("T")
+_Job = Callable[[LogLikelihood, Point], T]
 
 # An allowance for a filter's tables and their derivatives.
 _BYTES_FOR_EACH_ROW = 2**14
-# Seconds for one lane, from which a CPU's cores repay the cost of starting threads.
+# Seconds for one run, from which a CPU's cores repay the cost of starting threads.
 _WORTH_THREADS = 1e-3
 
 
@@ -69,23 +70,25 @@ def _checked(objective: LogLikelihood, point: Point) -> tuple[Array, Array, Arra
 
 @compiled
 def in_batch(
-    job: Callable[[LogLikelihood, Point], T],
+    job: _Job[T],
     objective: LogLikelihood,
     rows: np.ndarray | None,
-    points: np.ndarray,
+    points: Vectors,
     active: np.ndarray,
 ) -> T:
     """A job at each point, for the objective in the given row of a stack, or for the only one."""
 
-    def one(lane: tuple[Array | None, Array, Array]) -> T:
+    def one(run: tuple[Array | None, Array, Array]) -> T:
+        row, point, is_active = run
+
         @jax.jit
         def work() -> T:
-            # The row is taken here, so that an idle lane does not copy it.
-            own = objective if lane[0] is None else jax.tree.map(lambda x: x[lane[0]], objective)
-            return job(own, lane[1])
+            # The row is taken here, so that an idle run does not copy it.
+            own = objective if row is None else jax.tree.map(lambda x: x[row], objective)
+            return job(own, point)
 
         idle = partial(jax.tree.map, jnp.zeros_like, work.eval_shape())
-        return lax.cond(lane[2], lambda: fused(work), idle)
+        return lax.cond(is_active, lambda: fused(work), idle)
 
     return map_devices(one, (rows, points, active))
 
@@ -99,11 +102,10 @@ class Batch:
         self.first_inverse = first_inverse(int(self.searched.sum()))
         self.events = np.array([problem.size for problem in problems])
         self.rows: np.ndarray | None = None
-        self.profile: Function | None = None  # over the linear parameters, once that is built
+        self.profile: BatchObjective | None = None  # over the linear parameters, once that is built
         if records is None:
             self.stack = LogLikelihood(first.size, first.coordinates, first.likelihood)
-            cpu = on_cpu()
-            self.width = 1 if cpu else min(batch_size(int(first.size)), 16)
+            self.width = 1 if on_cpu() else min(batch_size(int(first.size)), 16)
             return
         self.rows, self.width = np.arange(len(problems)), len(records.times)
         spans = [np.float64(p.data[0].end - p.data[0].start) for p in problems]
@@ -119,7 +121,7 @@ class Batch:
 
     @cached_property
     def first_sizes(self) -> Truncation | None:
-        """The sizes with which every start begins, unless they hang on the parameters."""
+        """The sizes with which every start begins, unless they depend on the parameters."""
         first = self.problems[0]
         # A stack may be one of very many, so it never counts as little work.
         events = float((first.whole or first).size) if self.records is None else np.inf
@@ -133,20 +135,12 @@ class Batch:
         problem.cache["batch"] = view
         return problem
 
-    def objective(self, lane: OptimizeResult) -> LogLikelihood:
-        """The function of one lane."""
-        problem = self.problems[lane.problem]
-        sizes = lane.sizes.but(check=False)
+    def objective(self, run: OptimizeResult) -> LogLikelihood:
+        problem, sizes = self.problems[run.problem], run.sizes.but(check=False)
         return LogLikelihood(problem.size, problem.coordinates, problem.likelihood, sizes)
 
-    def _run(
-        self,
-        job: Callable[[LogLikelihood, Point], T],
-        sizes: Truncation,
-        problems: np.ndarray,
-        points: np.ndarray,
-    ) -> T:
-        """The job's results, with a first axis of lanes."""
+    def _map(self, job: _Job[T], sizes: Truncation, problems: np.ndarray, points: Vectors) -> T:
+        """The job's results, with a first axis of runs."""
         objective, count, width = replace(self.stack, sizes=sizes), len(points), self.width
 
         def single(point: np.ndarray) -> T:
@@ -156,11 +150,11 @@ class Batch:
             return found
 
         def several(first: int) -> T:
-            # Each device gets its share of the lanes that are in use.
+            # Each device gets its share of the runs that are in use.
             order = np.arange(width).reshape(-1, jax.local_device_count()).T.ravel()
-            lanes = np.minimum(first + order, count - 1)
-            rows = None if self.rows is None else self.rows[problems[lanes]]
-            found = in_batch(job, objective, rows, points[lanes], first + order < count)
+            runs = np.minimum(first + order, count - 1)
+            rows = None if self.rows is None else self.rows[problems[runs]]
+            found = in_batch(job, objective, rows, points[runs], first + order < count)
             return jax.tree.map(lambda x: np.asarray(x)[np.argsort(order)[: count - first]], found)
 
         pieces: Iterator[T]
@@ -172,54 +166,51 @@ class Batch:
             pieces = map(single, points)
         return jax.tree.map(lambda *x: np.concatenate(x), *pieces)
 
-    def evaluator(self, lanes: Sequence[OptimizeResult]) -> Evaluate:
-        """The function of these lanes. Those with the same sizes are evaluated together."""
+    def evaluator(self, runs: Sequence[OptimizeResult]) -> Evaluate:
+        """The function of these runs. Those with the same sizes are evaluated together."""
         kinds: dict[Truncation, int] = {}
-        kind = np.array([kinds.setdefault(lane.sizes, len(kinds)) for lane in lanes])
-        problems, sizes = np.array([x.problem for x in lanes]), [s.but(check=False) for s in kinds]
+        kind = np.array([kinds.setdefault(run.sizes, len(kinds)) for run in runs])
+        problems, sizes = np.array([x.problem for x in runs]), [s.but(check=False) for s in kinds]
 
         def evaluate(chosen: np.ndarray, points: np.ndarray) -> Evaluation:
             values, gradients = np.empty(len(points)), np.empty_like(points)
             for each in np.unique(kind[chosen]):
                 same = kind[chosen] == each
-                values[same], gradients[same] = self._run(
-                    value_and_grad, sizes[each], problems[chosen[same]], points[same]
-                )
+                found = self._map(value_and_grad, sizes[each], problems[chosen[same]], points[same])
+                values[same], gradients[same] = found
             return Evaluation(values, gradients, points)
 
         return evaluate
 
-    def value_and_grad(self, *lanes: OptimizeResult) -> ValueAndGrad:
-        """For points whose last axis but one runs over these lanes, if there are several."""
-        evaluate = self.evaluator(lanes)
+    def value_and_grad(self, *runs: OptimizeResult) -> ValueAndGrad:
+        """For points whose last axis but one runs over these runs, if there are several."""
+        evaluate = self.evaluator(runs)
 
         def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             count = int(np.prod(points.shape[:-1]))
-            found = evaluate(np.arange(count) % len(lanes), points.reshape(count, points.shape[-1]))
+            found = evaluate(np.arange(count) % len(runs), points.reshape(count, points.shape[-1]))
             return found.values.reshape(points.shape[:-1]), found.gradients.reshape(points.shape)
 
         return at
 
-    def check(self, lanes: Sequence[OptimizeResult]) -> list[Check]:
-        """Compare each lane's likelihood with that at larger sizes."""
+    def check(self, runs: Sequence[OptimizeResult]) -> list[Check]:
+        """Compare each run's likelihood with that at larger sizes."""
         checks: dict[int, Check] = {}
-        for sizes in dict.fromkeys(lane.sizes for lane in lanes):
-            chosen = [index for index, lane in enumerate(lanes) if lane.sizes == sizes]
-            problems = np.array([lanes[index].problem for index in chosen])
-            points = np.array([lanes[index].point for index in chosen])
-            values, scores, variances, required = self._run(_checked, sizes, problems, points)
+        for sizes in dict.fromkeys(run.sizes for run in runs):
+            chosen = [index for index, run in enumerate(runs) if run.sizes == sizes]
+            problems = np.array([runs[index].problem for index in chosen])
+            points = np.array([runs[index].point for index in chosen])
+            values, scores, variances, required = self._map(_checked, sizes, problems, points)
             for row, index in enumerate(chosen):
-                larger: Truncation | TruncationExceeded
+                needed = {name: each[row] for name, each in required.items()}
                 try:
-                    larger = (
-                        sizes.grown({k: v[row] for k, v in required.items()}) if required else sizes
-                    )
+                    larger: NeededSizes = sizes.grown(needed) if needed else sizes
                 except TruncationExceeded as error:
                     larger = error
                 score = (float(scores[row]), float(np.sqrt(variances[row])))
                 value = float(values[row]) if values[row] < np.inf else -np.inf
-                checks[index] = Check(value, abs(value - lanes[index].value), score, larger)
-        return [checks[index] for index in range(len(lanes))]
+                checks[index] = Check(value, abs(value - runs[index].value), score, larger)
+        return [checks[index] for index in range(len(runs))]
 
 
 def batch_of(problem: Problem) -> Batch:

@@ -1,16 +1,22 @@
-"""What the curvature at a maximum says: standard errors, and what the data do not determine."""
+"""The observed information at a maximum, the covariance from it, and checks of identification.
+
+The covariance is `J inv(I) J'`, where `I` is minus the Hessian in the unconstrained coordinates and
+`J` is the Jacobian of the parameters by those (the delta method).
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpyro.distributions import constraints
 
 from pplx._errors import Diagnostic
 from pplx.inference._coordinates import Coordinates
+from pplx.inference._optimize.batch import batch_of
 from pplx.inference._optimize.objective import ValueAndGrad
+from pplx.inference._optimize.optimizers import Vectors
 from pplx.inference._optimize.result import OptimizeResult
+from pplx.inference._problem import Problem
 
-HALF_CHI2_95 = 1.920729  # the fall, in nats, at the ends of a 95% interval
+HALF_CHI2_95 = 1.920729  # the drop in log-likelihood at the ends of a 95% interval
 # Less curvature than this, and a coordinate is probed to see whether anything holds it in place.
 SLACK = 0.05
 FLAT = 1e-7  # the least eigenvalue of the scaled information that is not a ridge
@@ -19,10 +25,7 @@ _NOTHING = 1e-3
 
 
 def information(
-    function: ValueAndGrad,
-    points: np.ndarray,
-    free: np.ndarray,
-    gradients: np.ndarray | None = None,
+    function: ValueAndGrad, points: Vectors, free: np.ndarray, gradients: Vectors | None = None
 ) -> np.ndarray:
     """Minus the Hessian at each point, by differences of the gradient; zero where not `free`.
 
@@ -57,7 +60,7 @@ def floored_inverse(matrix: np.ndarray, floor: float) -> np.ndarray:
 
 
 class Probes(NamedTuple):
-    """What long moves along the slack coordinates found."""
+    """What long moves along the nearly flat coordinates found."""
 
     better: np.ndarray | None  # a higher point
     # The directions in which nothing is lost: "down", "up" or "both"; or "bound" for one on it.
@@ -65,16 +68,12 @@ class Probes(NamedTuple):
 
 
 def probe(
-    function: ValueAndGrad,
-    coordinates: Coordinates,
-    lane: OptimizeResult,
-    value: float,
-    matrix: np.ndarray,
-    slack: float,
+    problem: Problem, run: OptimizeResult, value: float, matrix: np.ndarray, slack: float
 ) -> Probes:
     """Tell a maximum on the boundary from a plateau that only looks like one in log coordinates."""
     loose, better, highest = {}, None, value + slack
-    described, point = coordinates.described(), lane.point
+    coordinates, function = problem.coordinates, batch_of(problem).value_and_grad(run)
+    described, point = coordinates.described(), run.point
     for index in np.flatnonzero(coordinates.free & ~(np.diag(matrix) > SLACK)).tolist():
         axis = np.arange(len(point)) == index
         # A far longer time scale would make a band span the record.
@@ -82,15 +81,15 @@ def probe(
         if described[index][1].time == 0:
             # A search can overshoot so far toward zero that these rises would not lead back.
             rises = [rise + max(-30.0 - point[index], 0.0) for rise in rises]
-        moved = np.minimum(point + np.outer([-5.0, *rises], axis), np.maximum(lane.upper, point))
+        moved = np.minimum(point + np.outer([-5.0, *rises], axis), np.maximum(run.upper, point))
         reached = function(moved)[0]
-        for there, height in zip(moved, reached, strict=True):
-            if highest < height < np.inf:
-                better, highest = there, height
+        for there, found in zip(moved, reached, strict=True):
+            if highest < found < np.inf:
+                better, highest = there, found
         down, up = reached[[0, -1]] > value - _NOTHING
         if down or up:
             loose[index] = "both" if down and up else "down" if down else "up"
-    for index in np.flatnonzero(lane.at_bound).tolist():
+    for index in np.flatnonzero(run.at_bound).tolist():
         loose[index] = "bound" if loose.get(index, "up") == "up" else loose[index]
     return Probes(better, loose)
 
@@ -141,19 +140,14 @@ def uncertainty(
     covariance = np.zeros_like(matrix)
     inverse = (vectors[:, ~flat] / values[~flat]) @ vectors[:, ~flat].T
     covariance[np.ix_(kept, kept)] = inverse / np.outer(size, size)
-    weak = [
-        i
-        for i in kept.tolist()
-        if covariance[i, i] > 1 and i not in ridge and not np.ndim(declared[i].value)
-        if declared[i].constraint is not constraints.real
-    ]
+    wide = coordinates.logged() & (np.diag(covariance) > 1)
+    weak = [i for i in np.setdiff1d(np.flatnonzero(wide), ridge) if not np.ndim(declared[i].value)]
     jacobian = np.asarray(coordinates.values(point)[1])
     with np.errstate(over="ignore", invalid="ignore"):  # an estimate that has run off
         natural = jacobian @ covariance @ jacobian.T
     sound = np.isin(np.arange(len(point)), np.setdiff1d(kept, ridge))
-    unknown = (jacobian[:, coordinates.free & ~sound] != 0).any(axis=1) | ~(
-        jacobian[:, sound] != 0
-    ).any(axis=1)
+    depends = jacobian != 0
+    unknown = depends[:, coordinates.free & ~sound].any(axis=1) | ~depends[:, sound].any(axis=1)
     natural[unknown], natural[:, unknown] = np.nan, np.nan
     kinds = loose | dict.fromkeys(ridge.tolist(), "ridge") | dict.fromkeys(weak, "weak")
     chosen = {kind: [names[i] for i, own in kinds.items() if own == kind] for kind in _LOOSE}

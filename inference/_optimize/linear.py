@@ -1,23 +1,23 @@
 """Maximum likelihood for a model whose intensities are linear in most of its parameters.
 
-Given the other parameters, the log-likelihood is concave in the linear ones and falls apart by
+Given the other parameters, the log-likelihood is concave in the linear ones and separates by
 type. Those are solved for exactly, zeros included, and only the few others are searched.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import constraints
+from jaxtyping import Float
 from scipy.special import softmax
 
 from pplx._compiled import compiled
 from pplx._numerics.truncation import Truncation
-from pplx.inference._coordinates import Coordinates, Point
+from pplx.inference._coordinates import Coordinates, Point, is_positive
 from pplx.inference._optimize.batch import Batch, batch_of
 from pplx.inference._optimize.information import Probes, information, probe
-from pplx.inference._optimize.objective import Evaluate, Evaluation, Function, Objective
+from pplx.inference._optimize.objective import BatchObjective, Evaluate, Evaluation, Objective
 from pplx.inference._optimize.result import OptimizeResult
 from pplx.inference._problem import Problem
 from pplx.models._base.capabilities import LinearIntensity
@@ -39,13 +39,12 @@ def _design(
     shape = designs[0].weights.shape[-2:]
     features = jnp.concatenate([d.features.reshape(-1, shape[1]) for d in designs])
     totals = jnp.concatenate([d.totals.reshape(-1, *shape) for d in designs]).sum(axis=0)
-    return Design(
-        features, totals + model.penalty_slopes(), designs[0].weights.reshape(-1, *shape)[0]
-    )
+    weights = designs[0].weights.reshape(-1, *shape)[0]
+    return Design(features, totals + model.penalty_slopes(), weights)
 
 
 def best_counts(features: np.ndarray, offset: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The `counts >= 0` that maximise `sum(log(offset + counts @ features)) - sum(counts)`.
+    """The `counts >= 0` that maximize `sum(log(offset + counts @ features)) - sum(counts)`.
 
     Newton steps from the given ones, each the solution of a non-negative least-squares problem.
     """
@@ -81,63 +80,63 @@ def best_counts(features: np.ndarray, offset: np.ndarray, counts: np.ndarray) ->
 def _table(problem: Problem) -> np.ndarray:
     """The coordinate behind each of `Design.weights`, or -1; empty if there is no profile."""
     model, usual = problem.model, problem.optimizer is None and problem.weights is None
-    if not (
-        usual
-        and isinstance(model, LinearIntensity)
-        and (names := model.linear_entries(problem.data))
-    ):
+    if not (usual and isinstance(model, LinearIntensity)):
         return np.zeros((0, 0), int)
-    coordinates, logged = problem.coordinates, (constraints.positive, constraints.nonnegative)
-    positions = {
-        name: index
-        for index, (name, parameter) in enumerate(coordinates.described())
-        if coordinates.free[index] and any(parameter.constraint is c for c in logged)
-    }
+    free, described = problem.coordinates.free, enumerate(problem.coordinates.described())
+    positions = {name: index for index, (name, p) in described if free[index] and is_positive(p)}
+    names = model.linear_entries(problem.data)
     return np.array([[positions.get(name or "", -1) for name in row] for row in names])
 
 
+class _Block(NamedTuple):
+    """The concave problem of one type of event."""
+
+    coordinates: np.ndarray  # the indices of those that are solved for
+    totals: np.ndarray  # the integrals of their features
+    features: Float[np.ndarray, "solved events"]  # divided by the totals
+    offset: np.ndarray  # the rest of the intensity at each event
+
+
 class LinearProfile:
-    """A problem's likelihood with its linear coordinates solved for, as a `Function`."""
+    """A problem's likelihood with its linear coordinates solved for, as a `BatchObjective`."""
 
     def __init__(self, problem: Problem, table: np.ndarray) -> None:
-        self.coordinates, self.likelihood = problem.coordinates, problem.likelihood
-        self.batch, self.events, self.table = batch_of(problem), batch_of(problem).events, table
-        self.linear = np.isin(np.arange(len(self.coordinates.free)), table)
-        self.searched = self.coordinates.free & ~self.linear
+        self.problem, self.batch, self.table = problem, batch_of(problem), table
+        self.events, free = self.batch.events, problem.coordinates.free
+        self.linear = np.isin(np.arange(len(free)), table)
+        self.searched = free & ~self.linear
         self.first_inverse = 5.0 * self.searched.sum() * np.eye(self.searched.sum())
-        records = self.likelihood.records
+        records = problem.likelihood.records
         scored = np.concatenate([np.ravel(np.logical_and(r.occurred, r.inside)) for r in records])
-        types: Any = 0
+        types: np.ndarray | int = 0
         if len(table) > 1:
             types = np.concatenate([np.ravel(record.columns["types"]) for record in records])
         self.rows = [np.flatnonzero(scored & (types == k)) for k in range(len(self.table))]
-        self.last: tuple[object, list[Any]] | None = None  # `_by_type`, and what it hangs on
+        self.last: tuple[Hashable, list[_Block]] | None = None  # `_by_type`, with its key
 
-    def _by_type(self, lane: OptimizeResult, point: np.ndarray) -> list[Any]:
-        """For each type: its coordinates, their totals, the features per event and the offset."""
-        given = ~self.linear | (np.arange(len(point)) == lane.held)
-        key = (lane.sizes, lane.held, point[given].tobytes())
+    def _by_type(self, run: OptimizeResult, point: np.ndarray) -> list[_Block]:
+        given = ~self.linear | (np.arange(len(point)) == run.held)
+        key = (run.sizes, run.held, point[given].tobytes())
         if self.last is not None and self.last[0] == key:
             return self.last[1]
-        self.last, found = None, []
-        design = _design(self.coordinates, self.likelihood, lane.sizes.but(check=False), point)
+        self.last, found, problem = None, [], self.problem
+        design = _design(problem.coordinates, problem.likelihood, run.sizes.but(check=False), point)
         features, totals, weights = map(np.asarray, design)
         for k, rows in enumerate(self.rows):
             own = features.take(rows, axis=0).T
-            solved = (self.table[k] >= 0) & (self.table[k] != lane.held) & (totals[k] > 1e-200)
+            solved = (self.table[k] >= 0) & (self.table[k] != run.held) & (totals[k] > 1e-200)
             offset = np.where(solved, 0.0, weights[k]) @ own
-            own = np.divide(
-                own if solved.all() else own[solved], totals[k, solved, None], order="C"
-            )
-            found.append((self.table[k, solved], totals[k, solved], own, offset))
+            own = own if solved.all() else own[solved]
+            own = np.divide(own, totals[k, solved, None], order="C")
+            found.append(_Block(self.table[k, solved], totals[k, solved], own, offset))
         self.last = (key, found)
         return found
 
-    def _solved(self, lane: OptimizeResult, point: np.ndarray) -> np.ndarray:
+    def _solved(self, run: OptimizeResult, point: np.ndarray) -> np.ndarray:
         """The point with its linear coordinates at their best."""
         best = point.copy()
         with np.errstate(all="ignore"):
-            for where, totals, features, offset in self._by_type(lane, point):
+            for where, totals, features, offset in self._by_type(run, point):
                 if not len(where):
                     continue
                 # At the solution, with no offset, the counts add up to the number of events.
@@ -147,33 +146,31 @@ class LinearProfile:
                 best[where] = np.log(np.maximum(counts, _NO_EVENTS) / totals)
         return best
 
-    def evaluator(self, lanes: Sequence[OptimizeResult]) -> Evaluate:
+    def evaluator(self, runs: Sequence[OptimizeResult]) -> Evaluate:
         """Solving for some coordinates leaves the gradient in the others as it is."""
-        evaluate = self.batch.evaluator(lanes)
+        evaluate = self.batch.evaluator(runs)
 
         def solved(chosen: np.ndarray, points: np.ndarray) -> Evaluation:
             pairs = zip(chosen, points, strict=True)
-            return evaluate(chosen, np.array([self._solved(lanes[i], x) for i, x in pairs]))
+            return evaluate(chosen, np.array([self._solved(runs[i], x) for i, x in pairs]))
 
         return solved
 
-    def objective(self, lane: OptimizeResult) -> Objective:
-        """The likelihood, with nothing solved."""
-        return self.batch.objective(lane)
+    def objective(self, run: OptimizeResult) -> Objective:
+        return self.batch.objective(run)
 
     def curvature(
-        self, lane: OptimizeResult, value: float, slack: float
+        self, run: OptimizeResult, value: float, slack: float
     ) -> tuple[np.ndarray, Probes]:
         """The information and the loose coordinates at a solved point, with few evaluations."""
-        point, function = lane.point, self.batch.value_and_grad(lane)
-        matrix = information(function, point, self.searched)
+        matrix = information(self.batch.value_and_grad(run), run.point, self.searched)
         # Only one of each mixed pair was measured, and then halved by symmetrising.
         matrix *= 1 + (self.linear[:, None] != self.linear)
         lifted = matrix + np.diag(self.linear * 1.0)
-        better, loose = probe(function, self.coordinates, lane, value, lifted, slack)
+        better, loose = probe(self.problem, run, value, lifted, slack)
         loose |= dict.fromkeys(np.flatnonzero(self.linear).tolist(), "both")
-        for where, totals, features, offset in self._by_type(lane, point):
-            counts = np.exp(point[where]) * totals
+        for where, totals, features, offset in self._by_type(run, run.point):
+            counts = np.exp(run.point[where]) * totals
             shares = counts[:, None] * features / (offset + counts @ features)
             matrix[np.ix_(where, where)] = shares @ shares.T - np.diag(shares.sum(axis=1) - counts)
             for index, count in zip(where.tolist(), counts, strict=True):
@@ -183,8 +180,8 @@ class LinearProfile:
         return matrix, Probes(better, dict(sorted(loose.items())))
 
 
-def searched_function(batch: Batch) -> Function:
-    """What the optimiser sees: a profile, if the model has linear parameters."""
+def searched_objective(batch: Batch) -> BatchObjective:
+    """What the optimizer sees: a profile, if the model has linear parameters."""
     if batch.profile is None and (table := _table(batch.problems[0])).size:
         batch.profile = LinearProfile(batch.problems[0], table)
     return batch.profile or batch

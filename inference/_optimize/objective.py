@@ -1,4 +1,4 @@
-"""Functions to maximise, and the form in which the search takes them."""
+"""Objective functions, and the interface through which the optimizer evaluates them."""
 
 import abc
 from collections.abc import Callable, Sequence
@@ -25,16 +25,16 @@ class Evaluation(NamedTuple):
     points: np.ndarray
 
 
-# Evaluates some of a list of lanes, given by their positions, each at a point.
+# Evaluates some of a list of runs, given by their positions, each at a point.
 Evaluate = Callable[[np.ndarray, np.ndarray], Evaluation]
 # The values and the gradients at points, which lie along the last axis.
 ValueAndGrad = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Objective(Module):
-    """A function to maximise, in nats. Its arrays are fields, so compiled code is reused."""
+    """A function to maximize, in nats. Its arrays are fields, so compiled code is reused."""
 
-    # Optimisers see the loss for each event, whatever the record.
+    # Optimizers see the loss per event, so that its scale does not depend on the record.
     events: eqx.AbstractVar[np.ndarray]
 
     @abc.abstractmethod
@@ -54,12 +54,17 @@ def value_and_grad(objective: Objective, point: Point) -> tuple[Array, Array]:
     return jax.value_and_grad(objective)(point)
 
 
-class LogLikelihood(Objective):
-    """The log-likelihood at fixed sizes, with the observed marks' and less any penalty."""
+class ModelObjective(Objective):
+    """A function of the model at a point, and of the records."""
 
     events: np.ndarray
     coordinates: Coordinates
     likelihood: Likelihood
+
+
+class LogLikelihood(ModelObjective):
+    """The log-likelihood at fixed sizes, with the observed marks' and less any penalty."""
+
     sizes: Truncation = Truncation()
 
     def score(self, point: Point) -> tuple[Array, Score]:
@@ -72,15 +77,15 @@ class LogLikelihood(Objective):
         return self.score(point)[0]
 
 
-class Function(Protocol):
+class BatchObjective(Protocol):
     """An objective for each problem of a batch."""
 
     events: np.ndarray  # of each problem
-    searched: np.ndarray  # the coordinates that the optimiser moves
+    searched: np.ndarray  # the coordinates that the optimizer moves
     first_inverse: np.ndarray  # BFGS's first guess, in those
 
-    def evaluator(self, lanes: Sequence[OptimizeResult]) -> Evaluate:
-        """The function of these lanes."""
+    def evaluator(self, runs: Sequence[OptimizeResult]) -> Evaluate:
+        """The function of these runs."""
 
-    def objective(self, lane: OptimizeResult) -> Objective:
-        """One lane's function on the device, for an optimiser with a line search of its own."""
+    def objective(self, run: OptimizeResult) -> Objective:
+        """One run's function on the device, for an optimizer with a line search of its own."""

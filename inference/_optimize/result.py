@@ -1,4 +1,4 @@
-"""One lane of a search: a start, and then the optimum that it led to."""
+"""One run of the optimizer: its starting point, and then the local maximum that it reached."""
 
 import enum
 from typing import NamedTuple
@@ -7,14 +7,16 @@ import numpy as np
 
 from pplx._numerics.truncation import Truncation, TruncationExceeded
 
-# Nats left to gain at which a start is left, and at which the best one is.
+# Tolerances, in nats left to gain: for any run, and for the best one.
 ROUGH, FINE = 1e-3, 1e-8
 # Nats by which two optima must differ to count as two.
 DISTINCT = 20 * ROUGH
 
+NeededSizes = Truncation | TruncationExceeded
+
 
 class Status(enum.Enum):
-    """Why a lane stopped."""
+    """Why a run stopped."""
 
     RUNNING = enum.auto()
     CONVERGED = enum.auto()
@@ -22,12 +24,12 @@ class Status(enum.Enum):
 
 
 class Check(NamedTuple):
-    """A lane's values at larger sizes than its own, and the sizes that it needs."""
+    """A run's values under a larger truncation than its own, and the truncation that it needs."""
 
     value: float
-    change: float  # by which that differs from the lane's value before
+    change: float  # by which that differs from the run's value before
     log_likelihood: tuple[float, float]  # with its error
-    sizes: Truncation | TruncationExceeded
+    sizes: NeededSizes
 
 
 class OptimizeResult(NamedTuple):
@@ -35,11 +37,11 @@ class OptimizeResult(NamedTuple):
 
     point: np.ndarray
     upper: np.ndarray  # bounds on the coordinates
-    problem: int = 0  # its position in the batch
-    group: int = 0  # lanes of one group maximise one function, so only the best of them matter
+    problem: int = 0  # the position of its problem in the batch
+    group: int = 0  # runs of one group maximize one function, so only the best of them matter
     sizes: Truncation = Truncation()
     held: int = -1  # a coordinate that stays as it is, for a profile
-    arbitrary: bool = False  # a start that owes nothing to the data
+    arbitrary: bool = False  # a start that was not derived from the data
     status: Status = Status.RUNNING
     value: float = -np.inf
     gradient: np.ndarray | None = None
@@ -54,7 +56,6 @@ class OptimizeResult(NamedTuple):
 
     @property
     def at_bound(self) -> np.ndarray:
-        """Which coordinates lie on their upper bounds."""
         return self.point > self.upper - 1e-6
 
     def restarted(self, point: np.ndarray | None = None) -> "OptimizeResult":

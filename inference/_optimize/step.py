@@ -1,5 +1,6 @@
-"""The loop that maximises in all lanes together, with one optax step and one stopping rule."""
+"""The optimization loop. All runs step together, and share the rules for stopping and pruning."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -7,9 +8,16 @@ import optax
 from scipy.sparse import csr_array
 
 from pplx._threads import stop_if_abandoned
-from pplx.inference._optimize.bfgs import BFGS, BFGSState, first_inverse
-from pplx.inference._optimize.foreign import ForeignState, over_batch
-from pplx.inference._optimize.objective import Evaluate, Evaluation, Function, Objective
+from pplx.inference._optimize.objective import BatchObjective, Evaluate, Evaluation, Objective
+from pplx.inference._optimize.optimizers import (
+    BFGS,
+    BFGSState,
+    Matrices,
+    UsersState,
+    Vectors,
+    first_inverse,
+    over_batch,
+)
 from pplx.inference._optimize.result import ROUGH, OptimizeResult, Status
 
 # In the coordinates, which are mostly logarithms.
@@ -17,30 +25,28 @@ _NEAR, _WITHIN_REACH = 0.1, 1.0
 # The share of its distance below the incumbent to which a lower optimum is located.
 _PRECISION = 1e-3
 
-# Is told of the best point so far, and of how many lanes have just stopped.
+# Called after each step with the best point so far, and the number of runs that just stopped.
 Watch = Callable[[np.ndarray, int], None]
 
 
-def leads_to(
-    way: np.ndarray, fall: np.ndarray, gradient: np.ndarray, inverse_hessian: np.ndarray
-) -> np.ndarray:
-    """Whether each lane would only find a point again that lies `way` off and `fall` nats higher.
+def leads_to(move: Vectors, gain: np.ndarray, gradient: Vectors, inverse: Matrices) -> np.ndarray:
+    """Whether each run would only find a known point again, `move` away and `gain` nats higher.
 
-    That is so right beside it, and wherever its own quadratic, if it is an optimum and so has one,
-    gives both the gradient and the value here.
+    That is so right beside the point. If it is an optimum, with this inverse Hessian, it is also so
+    wherever its quadratic approximation gives both the gradient and the value here.
     """
-    newton = np.einsum("lij,lj->li", inverse_hessian, gradient)
-    distance, miss = (np.abs(x).max(axis=1, initial=0.0) for x in (way, newton - way))
-    quadratic = (miss < _NEAR) & (np.abs(np.sum(gradient * way, axis=1) / 2 - fall) < fall / 4)
-    return (fall > 0) & ((distance < _NEAR) | ((distance < _WITHIN_REACH) & quadratic))
+    newton = np.einsum("rij,rj->ri", inverse, gradient)
+    distance, miss = (np.abs(x).max(axis=1, initial=0.0) for x in (move, newton - move))
+    quadratic = (miss < _NEAR) & (np.abs(np.sum(gradient * move, axis=1) / 2 - gain) < gain / 4)
+    return (gain > 0) & ((distance < _NEAR) | ((distance < _WITHIN_REACH) & quadratic))
 
 
-class _Lanes:
-    """The state of a search, in arrays with a first axis of lanes. A pruned lane has no value."""
+class _SearchState:
+    """The state of a search, in arrays with a first axis of runs. A pruned run has no value."""
 
     def __init__(
         self,
-        function: Function,
+        function: BatchObjective,
         starts: Sequence[OptimizeResult],
         optimizer: optax.GradientTransformation | None,
     ) -> None:
@@ -56,19 +62,19 @@ class _Lanes:
         values = np.where(self.running, -np.inf, [x.value for x in starts])
         self.best = Evaluation(values, np.zeros_like(self.trials), self.trials.copy())
         members = csr_array((np.ones(len(starts)), (np.arange(len(starts)), self.groups)))
-        self.pairs = np.array((members @ members.T).nonzero())  # of lanes in one group
+        self.pairs = np.array((members @ members.T).nonzero())  # of runs in one group
 
-        self.optimizer = BFGS
+        self.optimizer, self.traces = BFGS, defaultdict[int, list[tuple[np.ndarray, float]]](list)
         if optimizer is not None:
-            self.optimizer = over_batch(optimizer, lambda lane: function.objective(starts[lane]))
-        self.state: BFGSState | ForeignState = self.optimizer.init(self.trials[:, self.searched])
+            self.optimizer = over_batch(optimizer, lambda run: function.objective(starts[run]))
+        self.state: BFGSState | UsersState = self.optimizer.init(self.trials[:, self.searched])
         self.inverses = getattr(self.state, "inverse_hessian", None)
         if self.inverses is not None:
             known = (x.inverse_hessian for x in starts)
             self.inverses[:] = [function.first_inverse if x is None else x for x in known]
 
     def step(self) -> np.ndarray:
-        """Evaluate each running lane's trial, and choose its next. Returns the lanes that rose."""
+        """Evaluate each active run's trial, and choose its next. Returns the improved runs."""
         active, searched = np.flatnonzero(self.running), self.searched
         found, events = self.evaluate(active, self.trials[active]), self.events[active]
         better = (self.best.values[active] < found.values) & (found.values < np.inf)
@@ -82,7 +88,7 @@ class _Lanes:
             value=-found.values / events,
             held=self.held[active, None] == searched,
             upper=self.upper[cells],
-            lanes=active,
+            runs=active,
         )
         for field, new in zip(self.state, state, strict=True):
             field[active] = new
@@ -91,87 +97,85 @@ class _Lanes:
         return active[better]
 
     def stop(self, tolerance: float) -> None:
-        """End the lanes that have little left to gain, or that would find nothing new."""
+        """End the runs that have little left to gain, or that would find nothing new."""
         values, incumbents = self.best.values, np.full(self.groups.max() + 1, -np.inf)
         np.maximum.at(incumbents, self.groups, values)
         behind = incumbents[self.groups] - values
         enough = np.maximum(tolerance, np.maximum(ROUGH * (behind > 0), _PRECISION * behind))
-        left = self.state.promise * self.events if len(self.searched) else 0.0
+        left = self.state.remaining * self.events if len(self.searched) else 0.0
         self.converged |= self.running & (left < enough)
         values[self._repeating()] = -np.inf
-        # Default values in a foreign unit are this far below.
+        # Default values in the wrong unit of time are this far below.
         values[self.running & self.arbitrary & (behind > 2 * self.events + 20)] = -np.inf
         self.running &= ~self.converged & (values > -np.inf)
 
     def _repeating(self) -> np.ndarray:
-        """The running lanes that lead to another lane's point."""
+        """The active runs that lead to another run's point."""
         (values, gradients, points), searched = self.best, self.searched
         own, other = self.pairs = self.pairs[:, self.running[self.pairs[0]]]
-        way, fall = (points[other] - points[own])[:, searched], values[other] - values[own]
-        close = (fall > 0) & (np.abs(way).max(axis=1, initial=0.0) < _WITHIN_REACH)
+        move, gain = (points[other] - points[own])[:, searched], values[other] - values[own]
+        close = (gain > 0) & (np.abs(move).max(axis=1, initial=0.0) < _WITHIN_REACH)
         own, other = own[close], other[close]
         curvature = np.zeros((len(own), len(searched), len(searched)))
         if self.inverses is not None:
             curvature = self.inverses[other] * (self.converged / self.events)[other, None, None]
-        return own[leads_to(way[close], fall[close], gradients[own][:, searched], curvature)]
+        return own[leads_to(move[close], gain[close], gradients[own][:, searched], curvature)]
 
-    def result(self, lane: int, trace: Sequence[tuple[np.ndarray, float]]) -> OptimizeResult:
-        """What became of a lane."""
-        if (start := self.starts[lane]).status is not Status.RUNNING:
+    def result(self, run: int) -> OptimizeResult:
+        if (start := self.starts[run]).status is not Status.RUNNING:
             return start
         return start._replace(
-            point=self.best.points[lane],
-            value=float(self.best.values[lane]),
-            gradient=self.best.gradients[lane],
-            status=Status.CONVERGED if self.converged[lane] else Status.STEP_LIMIT,
-            inverse_hessian=None if self.inverses is None else self.inverses[lane],
-            trace=(*start.trace, *trace),
+            point=self.best.points[run],
+            value=float(self.best.values[run]),
+            gradient=self.best.gradients[run],
+            status=Status.CONVERGED if self.converged[run] else Status.STEP_LIMIT,
+            inverse_hessian=None if self.inverses is None else self.inverses[run],
+            trace=(*start.trace, *self.traces[run]),
             arbitrary=False,
         )
 
 
 def maximize(
-    function: Function,
+    function: BatchObjective,
     starts: Sequence[OptimizeResult],
     tolerance: float,
-    *,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
     watch: Watch | None = None,
 ) -> list[OptimizeResult]:
-    """Take each running lane uphill, until less than `tolerance` nats are left to gain.
+    """Maximize from each start, until less than `tolerance` nats are left to gain.
 
-    Lanes that are not the best of their group stop earlier. Those that find nothing new are left
-    out of the result: where the value is undefined, or on the way to another lane's point. The
-    lanes keep a trace only if there is a `watch`.
+    Runs that are not the best of their group stop earlier. Those that find nothing new are left
+    out of the result: where the value is undefined, or on the move to another run's point. The
+    runs keep a trace only if there is a `watch`.
     """
-    lanes, traces = _Lanes(function, starts, optimizer), dict[int, list[tuple[np.ndarray, float]]]()
-    values, points = lanes.best.values, lanes.best.points
-    for _ in range(max_steps or (200 + 10 * len(lanes.searched) if optimizer is None else 10_000)):
-        if not (running := int(lanes.running.sum())):
+    state = _SearchState(function, starts, optimizer)
+    values, points = state.best.values, state.best.points
+    for _ in range(max_steps or (200 + 10 * len(state.searched) if optimizer is None else 10_000)):
+        if not (running := int(state.running.sum())):
             break
         stop_if_abandoned()
         with np.errstate(invalid="ignore", over="ignore"):
-            risen = lanes.step()
-            lanes.stop(tolerance)
+            improved = state.step()
+            state.stop(tolerance)
         if watch is not None and values.max() > -np.inf:
-            for lane in risen.tolist():
-                traces.setdefault(lane, []).append((points[lane].copy(), float(values[lane])))
-            watch(points[values.argmax()].copy(), running - int(lanes.running.sum()))
-    return [lanes.result(i, traces.get(i, ())) for i in np.flatnonzero(values > -np.inf).tolist()]
+            for run in improved.tolist():
+                state.traces[run].append((points[run].copy(), float(values[run])))
+            watch(points[values.argmax()].copy(), running - int(state.running.sum()))
+    return [state.result(run) for run in np.flatnonzero(values > -np.inf).tolist()]
 
 
 class _Single:
-    """One objective as a `Function`."""
+    """One objective as a `BatchObjective`."""
 
     def __init__(self, objective: Objective, size: int) -> None:
         self.only, self.events = objective, np.atleast_1d(objective.events)
         self.searched, self.first_inverse = np.ones(size, bool), first_inverse(size)
 
-    def evaluator(self, lanes: Sequence[OptimizeResult]) -> Evaluate:
+    def evaluator(self, runs: Sequence[OptimizeResult]) -> Evaluate:
         return lambda _, points: Evaluation(*self.only.value_and_grad(points), points)
 
-    def objective(self, lane: OptimizeResult) -> Objective:
+    def objective(self, run: OptimizeResult) -> Objective:
         return self.only
 
 
@@ -189,6 +193,5 @@ def maximize_objective(
     point = np.asarray(point, dtype=float)
     upper = np.full_like(point, np.inf) if upper is None else upper
     start = OptimizeResult(point, upper, inverse_hessian=inverse_hessian)
-    function = _Single(objective, len(point))
-    found = maximize(function, [start], tolerance, optimizer=optimizer, max_steps=max_steps)
+    found = maximize(_Single(objective, len(point)), [start], tolerance, optimizer, max_steps)
     return found[0] if found else start
