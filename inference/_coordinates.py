@@ -1,7 +1,6 @@
-"""A model's parameters as one unconstrained vector."""
+"""A model's parameters as one unconstrained vector, with logarithms for positive ones."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Collection, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -34,16 +33,14 @@ def upper_bounds(powers: np.ndarray, longest_lag: float) -> np.ndarray:
 
 def entries(model: Model) -> list[str]:
     """The name of every number among the parameters, in order."""
-    return [
-        n for path, p in parameters(model).items() for n in entry_names(path, np.shape(p.value))
-    ]
+    found = parameters(model).items()
+    return [name for path, p in found for name in entry_names(path, np.shape(p.value))]
 
 
 def entry_values(model: Model) -> np.ndarray:
     """The value of each of the `entries`."""
-    return np.concatenate(
-        [[], *(np.ravel(np.asarray(p.value)) for p in parameters(model).values())]
-    )
+    values = [np.ravel(np.asarray(p.value)) for p in parameters(model).values()]
+    return np.concatenate([[], *values])
 
 
 class Coordinates(Module):
@@ -79,20 +76,16 @@ class Coordinates(Module):
         """Which coordinates are not the parameter itself, but its log or the like."""
         return np.array([p.constraint is not constraints.real for _, p in self.described()], bool)
 
+    def within(self, paths: Collection[str]) -> np.ndarray:
+        """Which coordinates belong to these parts or parameters."""
+        return np.array([any(covers(path, name) for path in paths) for name in self.names()], bool)
+
     def kernel_powers(self) -> np.ndarray:
         """For the log of each free time scale of a kernel, its power of time; zero for the rest."""
-        kernels = child_parts(self.model, Kernel)
-        logged = (constraints.positive, constraints.nonnegative)
-        return self.free * np.array(
-            [
-                max(p.time, 0)
-                * any(p.constraint is each for each in logged)
-                * any(covers(kernel, name) for kernel in kernels)
-                for name, p in self.described()
-            ]
-        )
+        powers = [max(p.time, 0) * is_positive(p) for _, p in self.described()]
+        return self.free * self.within(child_parts(self.model, Kernel)) * np.array(powers)
 
-    def _scale(self, parameter: Parameter) -> Any:
+    def _scale(self, parameter: Parameter) -> np.ndarray | float:
         return self.unit**parameter.time if parameter.constraint is constraints.real else 1.0
 
     @compiled

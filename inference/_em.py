@@ -1,7 +1,12 @@
-"""The EM iteration, its acceleration and its stopping rule."""
+"""The EM algorithm for branching processes, with an exact E-step.
+
+Each M-step maximizes `Q(new) = E[log p(record, missing | new) | record, old]` by BFGS. The missing
+data are the complete or the semi-complete data of Wheatley, Filimonov and Sornette (2014). Pairs of
+steps are extrapolated by Varadhan and Roland's SQUAREM.
+"""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Array
@@ -9,29 +14,25 @@ from jaxtyping import Array
 from pplx._errors import PplxError, finite_number, whole_number
 from pplx._numerics.truncation import Truncation, TruncationExceeded
 from pplx._progress import progress_bar
-from pplx.inference._coordinates import Coordinates, Point
+from pplx.inference._coordinates import Point
 from pplx.inference._mle import estimate_at
 from pplx.inference._optimize.multistart import impossible, pilot_of, starting_points
-from pplx.inference._optimize.objective import Objective
+from pplx.inference._optimize.objective import ModelObjective
 from pplx.inference._optimize.result import OptimizeResult, Status
 from pplx.inference._optimize.step import maximize_objective
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._base.capabilities import BranchingModel, ExpectedLogLikelihood, as_capable
-from pplx.models._base.likelihood import Likelihood
 
 _MISSING = ("parents", "immigrants")
-# Nats left to gain at which a start is left.
+# The tolerance of the runs that choose among starts, in nats.
 _ROUGH = 0.02
 _PILOT_EVENTS = 2000
 _LONGEST_EXTRAPOLATION = 2.0
 
 
-class _Expectation(Objective):
+class _Expectation(ModelObjective):
     """The objective of an M-step."""
 
-    events: np.ndarray
-    coordinates: Coordinates
-    likelihood: Likelihood
     expected: ExpectedLogLikelihood
 
     def __call__(self, point: Point) -> Array:
@@ -39,24 +40,24 @@ class _Expectation(Objective):
         return self.expected(model, self.likelihood) + self.likelihood.beyond_times(model)
 
 
-class _Run:
+class _EMRun:
     """EM from one start. `steps` holds each iterate with its exact log-likelihood."""
 
     def __init__(self, problem: Problem, settings: "EM", point: np.ndarray) -> None:
         self.problem, self.settings = problem, settings
         self.sizes: Truncation | None = None
         self.inverse_hessian: np.ndarray | None = None
-        self.left, self.stride = np.inf, 4.0
+        self.remaining, self.stride = np.inf, 4.0
         # The likelihood given a history is a ratio, which EM's own step may lower.
         self.guarded = any(record.onset < record.start for record in problem.data)
         point = np.minimum(point, problem.upper)
-        self.steps = [(point, self._height(point))]
+        self.steps = [(point, self._log_likelihood(point))]
 
     @property
-    def height(self) -> float:
+    def value(self) -> float:
         return self.steps[-1][1]
 
-    def _height(self, point: np.ndarray) -> float:
+    def _log_likelihood(self, point: np.ndarray) -> float:
         problem = self.problem
         model, likelihood = problem.coordinates.unpack(point), problem.likelihood
         try:
@@ -66,19 +67,18 @@ class _Run:
         marks = likelihood.beyond_times(model)
         return float(np.nan_to_num(float(value) + float(marks), nan=-np.inf, neginf=-np.inf))
 
-    def _maximised(self, point: np.ndarray) -> np.ndarray:
+    def _maximized(self, point: np.ndarray) -> np.ndarray:
         """An E-step and an M-step, with the band at which the likelihood was checked."""
         assert self.sizes is not None
         problem, sizes = self.problem, self.sizes.but(band=2 * self.sizes.band, check=False)
         model = problem.coordinates.unpack(point)
         assert isinstance(model, BranchingModel)
-        expected = model.expectation_step(
-            problem.likelihood, sizes, self.settings.missing == "parents"
-        )
+        parents = self.settings.missing == "parents"
+        expected = model.expectation_step(problem.likelihood, sizes, parents)
         found = maximize_objective(
             _Expectation(problem.size, problem.coordinates, problem.likelihood, expected),
             point,
-            min(self.left, 1.0) * 1e-4,
+            min(self.remaining, 1.0) * 1e-4,
             upper=problem.upper,
             optimizer=problem.optimizer,
             inverse_hessian=self.inverse_hessian,
@@ -89,52 +89,50 @@ class _Run:
     def _step(self) -> float:
         """One plain iteration; returns its gain."""
         point, before = self.steps[-1]
-        new = self._maximised(point)
-        height = self._height(new)
+        new = self._maximized(point)
+        value = self._log_likelihood(new)
         for _ in range(20 * self.guarded):
-            if height >= before:
+            if value >= before:
                 break
             new = (point + new) / 2
-            height = self._height(new)
-        self.steps.append((new, height))
-        return height - before
+            value = self._log_likelihood(new)
+        self.steps.append((new, value))
+        return value - before
 
-    def _leap(self) -> float:
+    def _extrapolate(self) -> float:
         """Varadhan and Roland's squared extrapolation of the last two steps, if that gains."""
         (first, _), (second, _), (third, before) = self.steps[-3:]
-        move, bend = second - first, third - 2 * second + first
-        stride = min(float(np.sqrt(move @ move / (bend @ bend + 1e-300))), self.stride)
+        move, change = second - first, third - 2 * second + first
+        stride = min(float(np.sqrt(move @ move / (change @ change + 1e-300))), self.stride)
         if stride <= 1:
             return 0.0
-        leap = first + 2 * stride * move + stride**2 * bend - third
-        landed = third + leap / max(1.0, np.abs(leap).max() / _LONGEST_EXTRAPOLATION)
-        landed = np.minimum(landed, self.problem.upper)
-        if self._height(landed) > -np.inf:
-            landed = self._maximised(landed)
-        height = self._height(landed)
-        if not height > before:
+        extra = first + 2 * stride * move + stride**2 * change - third
+        new = third + extra / max(1.0, np.abs(extra).max() / _LONGEST_EXTRAPOLATION)
+        new = np.minimum(new, self.problem.upper)
+        if self._log_likelihood(new) > -np.inf:
+            new = self._maximized(new)
+        value = self._log_likelihood(new)
+        if not value > before:
             self.stride = max(stride / 4, 4.0)
             return 0.0
         self.stride = max(self.stride, 4 * stride)
-        self.steps.append((landed, height))
-        return height - before
+        self.steps.append((new, value))
+        return value - before
 
-    def advance(self, tolerance: float, bar: Any, record: float = -np.inf) -> None:
+    def advance(self, tolerance: float, bar: "tqdm", incumbent: float = -np.inf) -> None:
         """Iterate until less than `tolerance` nats seem to be left, twice in a row."""
-        calm = 0
-        while (
-            calm < 2 and self.height > -np.inf and len(self.steps) <= self.settings.max_iterations
-        ):
+        streak, most = 0, self.settings.max_iterations
+        while streak < 2 and self.value > -np.inf and len(self.steps) <= most:
             first, second = self._step(), self._step()
             # Gains that shrink geometrically add up to this.
             ratio = np.clip(second / first, 0.0, 1 - 1e-4) if first > 0 else 0.0
-            self.left = max(second, 1e-12) / (1 - ratio)
-            if self.settings.accelerate and self.height > -np.inf:
-                self.left = max(self.left, self._leap())
-            calm = calm + 1 if self.left < tolerance else 0
-            if self.height > record:
+            self.remaining = max(second, 1e-12) / (1 - ratio)
+            if self.settings.accelerate and self.value > -np.inf:
+                self.remaining = max(self.remaining, self._extrapolate())
+            streak = streak + 1 if self.remaining < tolerance else 0
+            if self.value > incumbent:
                 self.problem.reached(self.steps[-1][0])
-            bar.set_postfix_str(f"log-likelihood {self.height:.4f}", refresh=False)
+            bar.set_postfix_str(f"log-likelihood {self.value:.4f}", refresh=False)
             bar.update()
 
 
@@ -166,15 +164,15 @@ class EM(Method):
         if self.missing not in _MISSING:
             raise PplxError(f"missing must be one of {_MISSING}; got {self.missing!r}.")
 
-    def _runs(self, problem: Problem, points: list[np.ndarray], bar: Any) -> list[_Run]:
-        """Rough runs from the starts that are not hopeless, best first."""
-        runs = sorted((_Run(problem, self, point) for point in points), key=lambda r: -r.height)
-        if runs[0].height == -np.inf:
+    def _runs(self, problem: Problem, points: list[np.ndarray], bar: "tqdm") -> list[_EMRun]:
+        """Rough runs from the starts that are not far below the best, best first."""
+        runs = sorted((_EMRun(problem, self, point) for point in points), key=lambda r: -r.value)
+        if runs[0].value == -np.inf:
             raise impossible(problem)
-        runs = [run for run in runs if run.height > runs[0].height - 2 * problem.size - 20]
+        runs = [run for run in runs if run.value > runs[0].value - 2 * problem.size - 20]
         for run in runs if len(runs) > 1 else ():
-            run.advance(max(_ROUGH, self.tolerance), bar, max(other.height for other in runs))
-        return sorted(runs, key=lambda run: -run.height)
+            run.advance(max(_ROUGH, self.tolerance), bar, max(other.value for other in runs))
+        return sorted(runs, key=lambda run: -run.value)
 
     def estimate(self, problem: Problem) -> Estimate:
         model = as_capable(problem.model, BranchingModel, "method='em'", "Leave method out.")
@@ -183,15 +181,14 @@ class EM(Method):
         with progress_bar(f"EM for {problem.model.display_name()}", None, problem.progress) as bar:
             if pilot and len(points) > 1:
                 runs = self._runs(pilot, points, bar)
-                gaps = -np.diff([run.height for run in runs], prepend=np.inf)
+                gaps = -np.diff([run.value for run in runs], prepend=np.inf)
                 points = [run.steps[-1][0] for run, gap in zip(runs, gaps, strict=True) if gap > 1]
             run = self._runs(problem, points, bar)[0]
             run.advance(self.tolerance, bar)
-        if run.height == -np.inf or run.sizes is None:
+        if run.value == -np.inf or run.sizes is None:
             raise impossible(problem)
-        optimum = OptimizeResult(run.steps[-1][0], problem.upper, sizes=run.sizes)._replace(
-            status=Status.CONVERGED, value=run.height, trace=tuple(run.steps)
-        )
+        optimum = OptimizeResult(run.steps[-1][0], problem.upper, sizes=run.sizes, value=run.value)
+        optimum = optimum._replace(status=Status.CONVERGED, trace=tuple(run.steps))
         estimate = estimate_at(problem, [optimum], False, max(1e-3, 10 * self.tolerance))
         if not estimate.converged and len(run.steps) > self.max_iterations:
             del estimate.diagnostics[0]

@@ -1,34 +1,36 @@
-"""The verb that fits any model by any method."""
+"""`fit`: it checks its arguments, runs a method, and makes a `Fit` of the estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+import optax
 
-from pplx._data.counts import Counts, counts_in
+from pplx._data.counts import counts_in
 from pplx._data.record import Record, event_count
 from pplx._errors import Diagnostic, PplxError, warn, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable, limit, require
 from pplx._numerics.truncation import TruncationExceeded
 from pplx._parameters import as_array, is_traced, parameters, users_parts, with_values
+from pplx._types import KeyLike
 from pplx.inference._coordinates import Coordinates, entries
 from pplx.inference._count_diagnostics import diagnose_counts
 from pplx.inference._methods import METHODS, check_method, checked_estimate, chosen_method
 from pplx.inference._names import as_names, checked_names, with_labels
-from pplx.inference._own_code import check_formulas, fit_own_code
+from pplx.inference._own_code import check_formulas, repaired
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.inference._result import Fit
 from pplx.inference._sieve import sized_models
 from pplx.inference._smoothing import fit_smoothed, is_smoothed
 from pplx.marks._observed import IndependentMarks
 from pplx.models._base.likelihood import compiled_score, monte_carlo_diagnostics
-from pplx.models._base.model import Model, ordered
+from pplx.models._base.model import Model, ModelLike, ordered
 from pplx.models._base.preparation import Data, describe, prepare_to_fit
 from pplx.models._base.weights import WeightsLike, as_weights
 
-# Of the size of the covariance, that a fit holds at once.
+# How many matrices of the size of the covariance a fit holds at once.
 _SQUARE_MATRICES = 10
 
 
@@ -39,14 +41,14 @@ class FitInterrupted(KeyboardInterrupt):
 
 
 def fit(
-    model: Any,
-    data: Any,
+    model: ModelLike,
+    data: Data,
     *,
-    method: Any = "auto",
-    fixed: Any = (),
+    method: str | Method = "auto",
+    fixed: Iterable[str] = (),
     starts: int | None = None,
-    optimizer: Any = None,
-    key: Any = 0,
+    optimizer: optax.GradientTransformation | None = None,
+    key: KeyLike = 0,
     progress: bool | None = None,
     include_marks: bool = False,
     weights: WeightsLike | None = None,
@@ -78,30 +80,19 @@ def fit(
     if is_traced((model, weights)):
         raise PplxError("fit cannot run under jit, grad or vmap. It is compiled already.")
     options = check_options(method, fixed, starts, optimizer)
-    model, records = prepare_to_fit(model, data, options["fixed"], options["starts"] == 1)
+    fixed, starts = options["fixed"], options["starts"]
+    model, records = prepare_to_fit(model, data, fixed, starts == 1)
     check_size(model)
     if not event_count(records):
         raise PplxError("There are no events in the window, so there is nothing to fit.")
-    if (each_weights := as_weights(weights, data, records)) and not any(map(np.any, each_weights)):
+    if (factors := as_weights(weights, data, records)) and not any(map(np.any, factors)):
         raise PplxError("All weights are zero, so there is nothing to fit.")
-    if (
-        sum(len(r) if isinstance(r, Counts) else 2 for r in records) == 1
-        and len(entries(model)) > 1
-    ):
+    if sum(map(len, counts_in(records))) == 1 and len(entries(model)) > 1:
         raise PplxError(
             f"A single bin shows a mean rate and nothing else, so it cannot determine "
             f"{model.display_name()}. Use more bins, or fit pplx.Poisson()."
         )
-    problem = Problem(
-        model,
-        records,
-        as_key(key),
-        (),
-        options["starts"],
-        optimizer,
-        progress,
-        weights=each_weights,
-    )
+    problem = Problem(model, records, as_key(key), (), starts, optimizer, progress, weights=factors)
     # AIC would let a trend grow fine enough to absorb the clusters.
     trend = getattr(getattr(model, "immigration", None), "lacks_size", False)
 
@@ -110,7 +101,7 @@ def fit(
 
     fits, FitInterrupted.fit = list[Fit](), None
     for candidate in sized_models(problem):
-        each = problem.but(model=candidate, fixed=checked_names(candidate, options["fixed"]))
+        each = problem.but(model=candidate, fixed=checked_names(candidate, fixed))
         if include_marks:
             each.likelihood.marks(candidate)
         chosen = chosen_method(each, method)
@@ -144,10 +135,10 @@ def check_size(model: Model) -> None:
 
 
 def check_options(
-    method: Any = "auto",
-    fixed: Any = (),
-    starts: Any = None,
-    optimizer: Any = None,
+    method: str | Method = "auto",
+    fixed: Iterable[str] = (),
+    starts: int | None = None,
+    optimizer: optax.GradientTransformation | None = None,
     include_marks: bool = False,
 ) -> dict[str, Any]:
     """These arguments of `fit`, checked as far as they can be without the data."""
@@ -156,25 +147,23 @@ def check_options(
         raise PplxError(
             f"optimizer must come from optax, as optax.adam(0.05) does; got {optimizer!r}."
         )
-    return {
-        "method": method,
-        "fixed": as_names(fixed),
-        "starts": None
-        if starts is None
-        else affordable("starts", whole_number("starts", starts), 5e3),
-        "optimizer": optimizer,
-        "include_marks": include_marks,
-    }
+    options = {"method": method, "fixed": as_names(fixed), "starts": starts, "optimizer": optimizer}
+    if starts is not None:
+        options["starts"] = affordable("starts", whole_number("starts", starts), 5e3)
+    return options | {"include_marks": include_marks}
 
 
 def _estimate(problem: Problem, method: Method) -> Estimate:
-    smoothed = is_smoothed(problem)
-    if method.name not in METHODS:
+    smoothed, own_formulas = is_smoothed(problem), users_parts(problem.model)
+    if own_formulas or method.name not in METHODS:
         check_formulas(problem, problem.model)
+    if method.name not in METHODS:
         return in_order(problem, checked_estimate(problem, method))
-    run = partial(fit_smoothed, problem, method) if smoothed else partial(method.estimate, problem)
-    own = users_parts(problem.model)
-    return in_order(problem, fit_own_code(problem, method, run) if own else run())
+    estimate = fit_smoothed(problem, method) if smoothed else method.estimate(problem)
+    if own_formulas:
+        estimate = repaired(problem, method, estimate)
+        check_formulas(problem, estimate.model)
+    return in_order(problem, estimate)
 
 
 def in_order(problem: Problem, estimate: Estimate) -> Estimate:
@@ -185,18 +174,13 @@ def in_order(problem: Problem, estimate: Estimate) -> Estimate:
     before, after = ([id(p.value) for p in parameters(m).values()] for m in (estimate.model, model))
     if before == after or any(".terms[" in name for name in problem.fixed):
         return estimate
-    order, names, columns = (
-        [i for each in after for i in positions[each]],
-        entries(model),
-        [*estimate.trace],
-    )
+    order = [i for each in after for i in positions[each]]
+    names, columns = entries(model), list(estimate.trace)
     if estimate.covariance is not None:
         estimate.covariance = estimate.covariance[np.ix_(order, order)]
     estimate.rename({names[old]: names[new] for new, old in enumerate(order)})
-    estimate.model, estimate.trace = (
-        model,
-        {k: estimate.trace[k] for k in columns if k in estimate.trace} | estimate.trace,
-    )
+    estimate.trace = {k: estimate.trace[k] for k in columns if k in estimate.trace} | estimate.trace
+    estimate.model = model
     return estimate
 
 
@@ -206,12 +190,8 @@ def _density_parameters(problem: Problem, model: Model) -> Iterator[str]:
         if isinstance(law, IndependentMarks):
             yield from (f"{path}.{name}" for name in law.density_parameters)
             continue
-        score = partial(
-            compiled_score,
-            problem.likelihood,
-            key=problem.key,
-            sizes=problem.likelihood.sizes(model),
-        )
+        sizes = problem.likelihood.sizes(model)
+        score = partial(compiled_score, problem.likelihood, key=problem.key, sizes=sizes)
         for name, p in parameters(law).items():
             # A value that is read spreads its NaN.
             blank = with_values(model, {f"{path}.{name}": as_array(np.nan * p.value)})
@@ -241,9 +221,8 @@ def as_fit(
         value += float(problem.likelihood.marks(model))
     df, observations = degrees_of_freedom(problem, model, include_marks), sum(map(len, records))
     if observations <= df:
-        estimate.note(
-            "few-observations", f"{observations} observations cannot determine {df:g} parameters."
-        )
+        text = f"{observations} observations cannot determine {df:g} parameters."
+        estimate.note("few-observations", text)
     summary, unknown = describe(model, records), np.full((len(entries(model)),) * 2, np.nan)
     estimate.diagnostics += [*summary.diagnostics, *monte_carlo_diagnostics(error)]
     estimate.diagnostics += [Diagnostic("record", text) for r in records for text in r.warnings]

@@ -10,7 +10,7 @@ import numpy as np
 from pplx._data.counts import Counts
 from pplx._errors import warn
 from pplx._numerics.truncation import Truncation
-from pplx._parameters import as_array, covers, parameters, with_values
+from pplx._parameters import as_array, parameters, with_values
 from pplx._progress import progress_bar
 from pplx.inference._coordinates import Coordinates, entries
 from pplx.inference._names import row_names
@@ -42,15 +42,12 @@ def without_intervals() -> Iterator[None]:
 
 def is_far_from_quadratic(coordinates: Coordinates, variances: np.ndarray) -> np.ndarray:
     """Whether parts that can stand in for each other are so loose, given the logs' variances."""
-    parts = coordinates.model.process_traits().confounded
-    chosen = np.array([any(covers(p, name) for p in parts) for name in coordinates.names()], bool)
+    chosen = coordinates.within(coordinates.model.process_traits().confounded)
     return np.asarray((variances[..., chosen & coordinates.logged()] > _WIDEST**2).any(axis=-1))
 
 
-def choose_intervals(
-    problem: Problem, estimate: Estimate, other_optima: Sequence[np.ndarray]
-) -> None:
-    """Ask for profiles in the details, if the estimate is at a bound, is loose or has rivals.
+def choose_intervals(problem: Problem, estimate: Estimate, other_optima: list[np.ndarray]) -> None:
+    """Ask for profiles in the details, if the estimate is at a bound, is loose or is not unique.
 
     Where there can be no profile, a scale at its bound still gets an interval that is open above.
     """
@@ -64,10 +61,9 @@ def choose_intervals(
         return
     with np.errstate(all="ignore"):
         variances = np.diag(estimate.covariance) / np.exp(2 * np.asarray(coordinates.pack(model)))
-    loose = is_far_from_quadratic(coordinates, variances) or (
-        other_optima and model.process_traits().confounded
-    )
-    # On counts, a walk along a ridge would take the exact filter to its most states.
+    multimodal = other_optima and model.process_traits().confounded
+    loose = is_far_from_quadratic(coordinates, variances) or multimodal
+    # On counts, following a ridge would take the exact filter to its most states.
     few = coordinates.free.sum() <= _MOST_PROFILES and not isinstance(problem.data[0], Counts)
     chosen = np.flatnonzero(coordinates.free).tolist() if few and (loose or at_bound) else at_bound
     if chosen:
@@ -82,24 +78,21 @@ def choose_intervals(
 
 def optimum_at(problem: Problem, model: Model, sizes: Truncation | None = None) -> OptimizeResult:
     """A maximum that is known as a model, with its checked value and its curvature."""
-    start = start_at(problem, problem.coordinates.pack(model), sizes)
+    start, batch = start_at(problem, problem.coordinates.pack(model), sizes), batch_of(problem)
     # An estimate that lies past a bound was found to be a maximum out there.
     upper = np.where(start.point > start.upper + 1e-6, np.inf, start.upper)
     start = start._replace(upper=upper, status=Status.CONVERGED)
-    searched, function = (
-        searched_objective(batch_of(problem)).searched,
-        batch_of(problem).value_and_grad(start),
-    )
+    searched, function = searched_objective(batch).searched, batch.value_and_grad(start)
     matrix = information(function, start.point, searched, function(start.point)[1])
     inverse = floored_inverse(matrix[np.ix_(searched, searched)], 1e-2) * problem.size
-    return start._replace(value=batch_of(problem).check([start])[0].value, inverse_hessian=inverse)
+    return start._replace(value=batch.check([start])[0].value, inverse_hessian=inverse)
 
 
 def profile_ends(
     problem: Problem,
     optima: Sequence[OptimizeResult],
     names: Sequence[str],
-    fall: float = HALF_CHI2_95,
+    drop: float = HALF_CHI2_95,
     precision: float = _PRECISION,
     more: Starts = lambda run: (),
 ) -> Intervals:
@@ -107,7 +100,7 @@ def profile_ends(
     known = problem.coordinates.names()
     with progress_bar("Profiling", None, problem.progress) as bar:
         indices = list(map(known.index, names))
-        found = profile_intervals(problem, optima, indices, fall, precision, more, bar.update)
+        found = profile_intervals(problem, optima, indices, drop, precision, more, bar.update)
     for index, reason in found.failures.items():
         warn(f"One end of the interval of {known[index]} could not be reached. {reason}")
     return found
@@ -119,9 +112,8 @@ def requested_intervals(
     """The 95% profile intervals that `choose_intervals` asked for."""
     other_optima = ({path: as_array(x) for path, x in each.items()} for each in details["rivals"])
     # Each end is checked and may grow its grid, so the coarsest is safe to begin with.
-    sizes = batch_of(problem).first_sizes and batch_of(problem).first_sizes.but(
-        grid=Truncation().grid
-    )
+    first = batch_of(problem).first_sizes
+    sizes = first and first.but(grid=Truncation().grid)
     optima = [optimum_at(problem, with_values(model, x), sizes) for x in ({}, *other_optima)]
     positions = dict(zip(row_names(model), entries(model), strict=True))
     found = profile_ends(problem, optima, [positions[name] for name in details["profiled"]])

@@ -1,4 +1,4 @@
-"""Maximum likelihood, where the likelihood is exact."""
+"""Maximum likelihood where that is exact, with standard errors from the observed information."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from pplx.inference._optimize.information import (
 )
 from pplx.inference._optimize.linear import LinearProfile, searched_objective
 from pplx.inference._optimize.local import checked, local_maximum
-from pplx.inference._optimize.multistart import impossible, is_nested, search
+from pplx.inference._optimize.multistart import Runs, impossible, is_nested, search
 from pplx.inference._optimize.result import FINE, OptimizeResult, Status
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
 
@@ -36,10 +36,10 @@ def conclude(
     With `polish`, the search goes on wherever that check finds more to gain. So the optimum comes
     back too.
     """
-    coordinates, searched = problem.coordinates, searched_objective(batch_of(problem))
-    (optimum,) = checked(batch_of(problem), [optimum])
+    coordinates, batch = problem.coordinates, batch_of(problem)
+    searched, (optimum,) = searched_objective(batch), checked(batch, [optimum])
     for attempt in range(6):
-        function, point = batch_of(problem).value_and_grad(optimum), optimum.point
+        function, point = batch.value_and_grad(optimum), optimum.point
         if optimum.trace and optimum.gradient is not None and optimum.status is Status.CONVERGED:
             value, gradient = np.asarray(optimum.trace[-1][1]), optimum.gradient
         else:
@@ -71,9 +71,8 @@ def conclude(
     converged = bool(left < slack and probes.better is None and found.maximum and not exceeded)
     points, values = zip(*(optimum.trace or [(point, float(value))]), strict=True)
     trace = trace_of(coordinates, points, log_likelihood=values)
-    estimate = Estimate(
-        coordinates.unpack(point), converged, found.covariance, found.diagnostics, trace
-    )
+    model = coordinates.unpack(point)
+    estimate = Estimate(model, converged, found.covariance, found.diagnostics, trace)
     if exceeded:
         limit = optimum.check and optimum.check.sizes
         estimate.fail(f"The likelihood at the estimate could not be checked. {limit}")
@@ -96,33 +95,29 @@ def compare_optima(
     """
     assert estimate.covariance is not None
     coordinates, errors = problem.coordinates, np.sqrt(np.diag(estimate.covariance))
-    other_optima = [(point, max(fall, 0.0)) for point, fall in others if fall < HALF_CHI2_95]
+    other_optima = [(point, max(drop, 0.0)) for point, drop in others if drop < HALF_CHI2_95]
     choose_intervals(problem, estimate, [point for point, _ in other_optima])
-    for point, fall in other_optima:
-        top = np.asarray(coordinates.pack(estimate.model))
-        far = np.abs(np.asarray(coordinates.values(top)[1]) @ (point - top)) > 3 * errors
+    for point, drop in other_optima:
+        best = np.asarray(coordinates.pack(estimate.model))
+        far = np.abs(np.asarray(coordinates.values(best)[1]) @ (point - best)) > 3 * errors
         if far.any() and not is_nested(problem, point):
             names, values = entries(estimate.model), np.asarray(coordinates.values(point)[0])
             there = ", ".join(f"{names[i]} = {values[i]:.3g}" for i in np.flatnonzero(far)[:6])
             estimate.note(
                 "other-maximum",
-                f"Another maximum fits about as well, {fall:.2g} nats lower, with {there}. The "
+                f"Another maximum fits about as well, {drop:.2g} nats lower, with {there}. The "
                 "standard errors ignore it. Use more data, or pplx.posterior, which weighs both.",
             )
             return
 
 
 def estimate_at(
-    problem: Problem,
-    optima: Sequence[OptimizeResult],
-    polish: bool = True,
-    slack: float = _CONVERGED,
+    problem: Problem, optima: Runs, polish: bool = True, slack: float = _CONVERGED
 ) -> Estimate:
     """The estimate at the first of the optima, with what the others say of its uncertainty."""
     estimate, best = conclude(problem, optima[0], polish, slack)
     others = [run for run in optima[1:] if run.status is Status.CONVERGED]
-    falls = [(run.point, best.value - run.value) for run in others]
-    compare_optima(problem, estimate, falls)
+    compare_optima(problem, estimate, [(run.point, best.value - run.value) for run in others])
     estimate.details["local_maxima"] = [best.value, *(run.value for run in optima[1:])]
     return estimate
 
@@ -150,11 +145,11 @@ class MLE(Method):
                 f"The likelihood of {problem.model.display_name()} comes from particles and is not "
                 "smooth, so method='mle' cannot maximise it. Use method='mcem'."
             )
-        # On a long record the last steps are dear, and move the estimate by under 0.002 errors.
+        # On a long record the last steps are costly, and move the estimate by under 0.002 errors.
         tolerance = FINE * float(np.clip(problem.size / 1000, 1, 100))
         return self.estimate_from(problem, search(problem, tolerance, self.max_steps))
 
-    def estimate_from(self, problem: Problem, optima: list[OptimizeResult]) -> Estimate:
+    def estimate_from(self, problem: Problem, optima: Runs) -> Estimate:
         if not optima:
             raise impossible(problem)
         polish = problem.optimizer is None and self.max_steps is None

@@ -46,12 +46,13 @@ def checked_names(model: Model, fixed: object, argument: str = "fixed") -> tuple
                 + (f"Did you mean {near[0]!r}? " if near else "")
                 + f"It has {', '.join(parameters(model))}."
             )
-    numbered = any(isinstance(label, int) for label in model.process_traits().labels or ())
+    labels = list(model.process_traits().labels or ())
+    numbered = any(isinstance(label, int) for label in labels)
     if numbered and not all(by_label.values()) and all(by_position.values()):
-        stranger = next(name for name in names if not by_label[name])
+        unknown = next(name for name in names if not by_label[name])
         warn(
-            f"No row is named {stranger!r}, so the indices in {argument} are taken as positions "
-            f"from 0, and not as the types' labels {list(model.process_traits().labels or ())!r:.100}."
+            f"No row is named {unknown!r}, so the indices in {argument} are taken as positions "
+            f"from 0, and not as the types' labels {labels!r:.100}."
         )
         return names
     same = {name: by_label[name] in ([], by_position[name]) for name in names}
@@ -67,7 +68,5 @@ def with_labels(estimate: Estimate, fixed: tuple[str, ...]) -> tuple[str, ...]:
     found: list[str] = []
     for name in fixed:
         covered = _covered(name, known, known)
-        found += (
-            [name] if covered == _covered(name, known, shown) else map(labels.__getitem__, covered)
-        )
+        found += [name] if covered == _covered(name, known, shown) else [labels[x] for x in covered]
     return tuple(found)

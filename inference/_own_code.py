@@ -1,6 +1,5 @@
 """Fits of models with a user's own formulas, which may turn negative or have jumps."""
 
-import dataclasses
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 
@@ -10,16 +9,15 @@ import numpy as np
 from jaxtyping import Array
 
 from pplx._compiled import compiled
-from pplx._data.events import Events
+from pplx._data.events import events_in
 from pplx._data.record import whole_window
 from pplx._errors import Diagnostic, PplxError
 from pplx._numerics.curves import Curve
 from pplx._parameters import covers, users_parts
 from pplx.immigration._base import PROBES, Immigration
-from pplx.inference._coordinates import Coordinates
+from pplx.inference._coordinates import Coordinates, Point
 from pplx.inference._mle import MLE
-from pplx.inference._optimize.batch import batch_of
-from pplx.inference._optimize.local import start_at
+from pplx.inference._optimize.local import likelihood_near
 from pplx.inference._optimize.multistart import starting_points
 from pplx.inference._optimize.objective import ValueAndGrad
 from pplx.inference._problem import Estimate, Method, Problem
@@ -28,10 +26,6 @@ from pplx.models._base.model import Model
 
 # Nats by which the likelihood and the integral of its gradient may differ over a stretch.
 _MISMATCH = 1e-3
-
-
-def _function(problem: Problem, point: np.ndarray) -> ValueAndGrad:
-    return batch_of(problem).value_and_grad(start_at(problem, point))
 
 
 def _rates(model: Model, times: np.ndarray) -> Array:
@@ -43,10 +37,10 @@ def _rates(model: Model, times: np.ndarray) -> Array:
 
 @compiled
 def _constraints(coordinates: Coordinates, point: np.ndarray, times: np.ndarray) -> list[Array]:
-    def rates(point: Array) -> Array:
+    def rates(point: Point) -> Array:
         return _rates(coordinates.model_at(point), times)
 
-    return [rates(jnp.asarray(point)), jax.jacfwd(rates)(point)]
+    return [rates(point), jax.jacfwd(rates)(point)]
 
 
 def _times(problem: Problem) -> np.ndarray:
@@ -66,7 +60,7 @@ def _constrained(problem: Problem) -> Estimate:
     coordinates, times, found = problem.coordinates, _times(problem), []
     free, upper = coordinates.free, problem.upper[coordinates.free]
     for start in starting_points(problem):
-        function = _function(problem, start)
+        function = likelihood_near(problem, start)
 
         def whole(x: np.ndarray, start: np.ndarray = start) -> np.ndarray:
             point = start.copy()
@@ -103,15 +97,18 @@ _NEGATIVE = (
 
 
 def _misses(line: Callable[[float], tuple[float, float]]) -> bool:
-    """Whether a slope fails to explain its function near zero: it is wrong, or there is a jump.
+    """Whether a derivative fails to explain its function near zero: it is wrong, or there is a jump.
 
-    Simpson's rule on the slope is compared with the rise. For a smooth function the difference
+    Simpson's rule on the derivative is compared with the rise. For a smooth function the difference
     vanishes as the stretch is halved; at a jump it stays.
     """
-    (behind, _), (here, slope), (ahead, _) = map(line, (-1e-6, 0.0, 1e-6))
+    (behind, _), (here, derivative), (ahead, _) = map(line, (-1e-6, 0.0, 1e-6))
     sides = np.array([here - behind, ahead - here]) / 1e-6
     allowed = 0.02 + 0.02 * np.abs(sides).max() + 1e-8 * abs(here)
-    if np.isfinite(sides).all() and not sides.min() - allowed <= slope <= sides.max() + allowed:
+    if (
+        np.isfinite(sides).all()
+        and not sides.min() - allowed <= derivative <= sides.max() + allowed
+    ):
         return True
 
     def mismatch(stretch: tuple[float, float]) -> float:
@@ -132,7 +129,7 @@ def missed_by_gradient(problem: Problem, model: Model) -> list[str]:
     """The free entries of a user's parts in which the gradient does not follow the likelihood."""
     coordinates, paths = problem.coordinates, users_parts(model)
     point = np.asarray(coordinates.pack(model))
-    function = _function(problem, point)
+    function = likelihood_near(problem, point)
 
     @cache
     def line(index: int, move: float) -> tuple[float, float]:
@@ -151,7 +148,7 @@ def _scanned(problem: Problem, model: Model, names: list[str]) -> tuple[Model, f
     """The best values of some entries on ever finer grids, with all others held; and the gain."""
     coordinates = problem.coordinates
     point, gain = np.asarray(coordinates.pack(model)), 0.0
-    function = _function(problem, point)
+    function = likelihood_near(problem, point)
     for index in map(coordinates.names().index, names):
         for reach in (3.0, 0.3, 0.01, 1e-4):
             moves = np.append(0.0, np.linspace(-reach, reach, 120))
@@ -163,12 +160,10 @@ def _scanned(problem: Problem, model: Model, names: list[str]) -> tuple[Model, f
 
 
 def _without_gradient(problem: Problem, method: Method, model: Model, names: list[str]) -> Estimate:
-    """Scan the named entries and maximise over the others, in turn."""
-    model, gain = _scanned(problem, model, names)
+    """Scan the named entries and maximize over the others, in turn."""
+    (model, gain), fixed = _scanned(problem, model, names), (*problem.fixed, *names)
     for _ in range(20):
-        estimate = method.estimate(
-            problem.but(model=model, fixed=(*problem.fixed, *names), starts=1)
-        )
+        estimate = method.estimate(problem.but(model=model, fixed=fixed, starts=1))
         if gain < _MISMATCH:
             break
         model, gain = _scanned(problem, estimate.model, names)
@@ -178,13 +173,10 @@ def _without_gradient(problem: Problem, method: Method, model: Model, names: lis
 
 def _stand_ins(problem: Problem, model: Model) -> Iterator[tuple[str, Problem]]:
     """Exact likelihoods that use the same formulas as one from particles, by the part's path."""
-    for path, part in users_parts(model).items() if isinstance(problem.data[0], Events) else ():
-        if (
-            isinstance(model, LatentModel)
-            and isinstance(part, Curve)
-            and (simple := model.exact_model_with(part))
-        ):
-            yield path, problem.but(model=simple, fixed=())
+    if isinstance(model, LatentModel) and events_in(problem.data):
+        for path, part in users_parts(model).items():
+            if isinstance(part, Curve) and (simple := model.exact_model_with(part)):
+                yield path, problem.but(model=simple, fixed=())
 
 
 def check_formulas(problem: Problem, model: Model) -> None:
@@ -195,18 +187,11 @@ def check_formulas(problem: Problem, model: Model) -> None:
         model.check_window(record.start, record.end)
 
 
-def fit_own_code(problem: Problem, method: Method, run: Callable[[], Estimate]) -> Estimate:
-    """`run()`, with the formulas checked before it and at its estimate."""
-    check_formulas(problem, problem.model)
-    estimate = _mended(problem, method, run())
-    check_formulas(problem, estimate.model)
-    return estimate
-
-
-def _mended(problem: Problem, method: Method, estimate: Estimate) -> Estimate:
-    mends = isinstance(method, MLE)
+def repaired(problem: Problem, method: Method, estimate: Estimate) -> Estimate:
+    """The estimate, or a better one if an intensity is negative there or the likelihood jumps."""
+    repairs = isinstance(method, MLE)
     if is_negative(problem, estimate.model):
-        if not mends:
+        if not repairs:
             raise PplxError(_NEGATIVE.format(f"and method={method.name!r} cannot prevent that"))
         return _constrained(problem)
     if problem.likelihood.exact:
@@ -215,18 +200,17 @@ def _mended(problem: Problem, method: Method, estimate: Estimate) -> Estimate:
         others = _stand_ins(problem, estimate.model)
         names = [path for path, each in others if missed_by_gradient(each, each.model)]
         names = [name for name in names if not any(covers(held, name) for held in problem.fixed)]
-    if names:
-        cause = (
-            f"The gradient does not follow the likelihood in {', '.join(names)}: a formula of your "
-            "own has a jump that moves with it, or a wrong derivative. "
-        )
-        if mends:
-            estimate = _without_gradient(problem, method, estimate.model, names)
-            cause += (
-                "It was scanned instead, and has no standard error; the others take it as known."
-            )
-        else:
-            estimate = dataclasses.replace(estimate, converged=False)
-            cause += "The estimate cannot be trusted. Fix that parameter, or smooth the jump."
-        estimate.diagnostics.insert(0, Diagnostic("gradient", cause, tuple(names)))
+    if not names:
+        return estimate
+    cause = (
+        f"The gradient does not follow the likelihood in {', '.join(names)}: a formula of your "
+        "own has a jump that moves with it, or a wrong derivative. "
+    )
+    if repairs:
+        estimate = _without_gradient(problem, method, estimate.model, names)
+        cause += "It was scanned instead, and has no standard error; the others take it as known."
+    else:
+        estimate.converged = False
+        cause += "The estimate cannot be trusted. Fix that parameter, or smooth the jump."
+    estimate.diagnostics.insert(0, Diagnostic("gradient", cause, tuple(names)))
     return estimate

@@ -7,6 +7,8 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+import optax
+from numpy.typing import ArrayLike
 
 from pplx._data.events import Events
 from pplx._data.record import Record
@@ -34,7 +36,7 @@ class Problem:
     key: Key
     fixed: tuple[str, ...] = ()
     starts: int | None = None
-    optimizer: Any = None
+    optimizer: optax.GradientTransformation | None = None
     progress: bool | None = False
     # The best point so far, which is all that survives an interruption.
     best: np.ndarray | None = dataclasses.field(default=None, init=False)
@@ -61,14 +63,12 @@ class Problem:
     @property
     def longest_lag(self) -> float:
         """The longest time that a record covers, with its history."""
-        return max(
-            r.end - (r.onset if isinstance(r, Events) else r.start)
-            for r in (self.whole or self).data
-        )
+        data = (self.whole or self).data
+        return max(r.end - (r.onset if isinstance(r, Events) else r.start) for r in data)
 
     @cached_property
     def upper(self) -> np.ndarray:
-        """The bounds on the coordinates: a record cannot tell a scale longer than itself."""
+        """The bounds on the coordinates: a record cannot identify a scale longer than itself."""
         return upper_bounds(self.coordinates.kernel_powers(), self.longest_lag)
 
     def but(self, **changes: Any) -> "Problem":
@@ -97,7 +97,7 @@ class Estimate:
     converged: bool
     covariance: np.ndarray | None = None
     diagnostics: list[Diagnostic] = dataclasses.field(default_factory=list)
-    trace: dict[str, Any] = dataclasses.field(default_factory=dict)
+    trace: dict[str, ArrayLike] = dataclasses.field(default_factory=dict)
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
     # With its Monte Carlo error. If `None`, `fit` computes it; NaN if it cannot be had.
     log_likelihood: tuple[float, float] | None = None
@@ -143,8 +143,8 @@ class Method(abc.ABC):
 
 
 def trace_of(
-    coordinates: Coordinates, points: Sequence[np.ndarray], **columns: Any
-) -> dict[str, Any]:
+    coordinates: Coordinates, points: Sequence[np.ndarray], **columns: ArrayLike
+) -> dict[str, ArrayLike]:
     """The columns of a trace: those given, then every entry on its natural scale."""
     names = entries(coordinates.model)
     values = np.array([np.asarray(coordinates.values(point)[0]) for point in points])

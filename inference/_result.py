@@ -2,39 +2,38 @@
 
 import dataclasses
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
-from numpyro.distributions import constraints
+from numpy.typing import ArrayLike
 
 from pplx._data.counts import counts_in
 from pplx._errors import Diagnostic
 from pplx._keys import as_key
 from pplx._parameters import parameters
 from pplx._types import KeyLike
-from pplx.inference._coordinates import entry_values
+from pplx.inference._coordinates import entry_values, is_positive
 from pplx.inference._display import as_html, as_text
 from pplx.inference._intervals import requested_intervals
 from pplx.inference._names import checked_names, row_names
 from pplx.inference._problem import Method, Problem
 from pplx.inference._saving.file import write_fit
 from pplx.models._base.clocks import Estimated, fitted_records
+from pplx.models._base.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 _Z95 = 1.959963984540054
+TABLE_COLUMNS = ("estimate", "stderr", "lower", "upper")
 
 
-def wald_intervals(model: Any, estimate: np.ndarray, stderr: np.ndarray) -> list[np.ndarray]:
+def wald_intervals(model: Model, estimate: np.ndarray, stderr: np.ndarray) -> list[np.ndarray]:
     """The ends of the 95% intervals, on the log scale for positive entries (the last axis)."""
-    logged = [
-        p.constraint is constraints.positive or p.constraint is constraints.nonnegative
-        for p in parameters(model).values()
-        for _ in range(p.value.size)
-    ]
+    logged = [is_positive(p) for p in parameters(model).values() for _ in range(p.value.size)]
     with np.errstate(all="ignore"):
         return [
             np.where(logged, estimate * np.exp(z * stderr / estimate), estimate + z * stderr)
@@ -71,7 +70,7 @@ class Fit(Estimated):
         width: For counts in equal bins, their width.
     """
 
-    model: Any
+    model: Any  # users read the fields of its own class, such as `fit.model.ar.mass`
     data: Any
     method: str
     filter: str
@@ -86,18 +85,16 @@ class Fit(Estimated):
     include_marks: bool
     derived: dict[str, float]
     details: dict[str, Any]
-    _trace: dict[str, Any]
+    _trace: dict[str, ArrayLike]
     diagnostics: list[Diagnostic] = dataclasses.field(default_factory=list)
     weights: list[np.ndarray] | None = None
     estimator: Method | None = None
 
     def _by_path(self, flat: np.ndarray) -> dict[str, Any]:
         found, position = {}, 0
-        for path, parameter in parameters(self.model).items():
-            piece = flat[position : (position := position + parameter.value.size)]
-            found[path] = (
-                piece.reshape(parameter.value.shape) if parameter.value.ndim else float(piece[0])
-            )
+        for path, p in parameters(self.model).items():
+            piece = flat[position : (position := position + p.value.size)]
+            found[path] = piece.reshape(p.value.shape) if p.value.ndim else float(piece[0])
         return found
 
     @property
@@ -136,9 +133,7 @@ class Fit(Estimated):
         """
         import pandas as pd
 
-        columns = dict(
-            zip(("estimate", "stderr", "lower", "upper"), estimate_table(self), strict=True)
-        )
+        columns = dict(zip(TABLE_COLUMNS, estimate_table(self), strict=True))
         return pd.DataFrame(columns, index=pd.Index(row_names(self.model), name="parameter"))
 
     def plot(self) -> "Figure":
@@ -146,7 +141,7 @@ class Fit(Estimated):
         # By name, as the plots are built on this module and Matplotlib is slow to load.
         return importlib.import_module("pplx.plot").overview(self)
 
-    def save(self, path: Any) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its record as JSON, for `pplx.load`. A failure changes no file."""
         write_fit({k.lstrip("_"): v for k, v in vars(self).items() if k != "estimator"}, path)
 
@@ -164,24 +159,17 @@ class Fit(Estimated):
 
     def _footing(self) -> list[str]:
         error = f" +/- {self.log_likelihood_error:.2g}" if self.log_likelihood_error else ""
-        lines = [
-            f"log-likelihood {self.log_likelihood:.3f}{error}, "
-            f"AIC {self.aic:.2f}, BIC {self.bic:.2f}"
-        ]
-        if self.derived:
-            lines.append(
-                ", ".join(f"{k.replace('_', ' ')} {v:.4g}" for k, v in self.derived.items())
-            )
-        return lines + [f"Warning: {warning}" for warning in self.warnings]
+        criteria = f"AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+        derived = ", ".join(f"{k.replace('_', ' ')} {v:.4g}" for k, v in self.derived.items())
+        lines = [f"log-likelihood {self.log_likelihood:.3f}{error}, {criteria}", derived]
+        return [*filter(None, lines), *(f"Warning: {warning}" for warning in self.warnings)]
 
     def __repr__(self) -> str:
-        names = row_names(self.model)
+        names, errors = row_names(self.model), np.sqrt(np.diag(self.covariance))
         width = max(map(len, names), default=0)
         table = [f"{'':{width}}  {'estimate':>12}  {'stderr':>10}"] + [
             f"{name:{width}}  {value:12.6g}  {'-' if np.isnan(error) else format(error, '.3g'):>10}"
-            for name, value, error in zip(
-                names, entry_values(self.model), np.sqrt(np.diag(self.covariance)), strict=True
-            )
+            for name, value, error in zip(names, entry_values(self.model), errors, strict=True)
         ]
         return as_text(self._heading(), "\n".join(table), self._footing())
 

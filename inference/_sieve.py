@@ -1,6 +1,6 @@
 """The sieve: a part whose size is left to the data is fitted at several sizes, coarse to fine."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from pplx.models._base.capabilities import LatentModel
 from pplx.models._base.model import Model
 from pplx.models._base.time_scales import time_scales
 
-_Sized = Mapping[str, Sequence[Part]]
+_Sized = dict[str, Sequence[Part]]
 
 
 def lacks_size(model: Model) -> bool:
@@ -36,9 +36,7 @@ def sized_models(problem: Problem) -> list[Model]:
     if not lacks_size(model):
         return [model]
     trends, kernels = child_parts(model, Immigration), child_parts(model, Kernel)
-    versions: dict[str, Sequence[Part]] = {
-        path: x.sized_versions(data) for path, x in trends.items() if x.lacks_size
-    }
+    versions: _Sized = {path: x.sized_versions(data) for path, x in trends.items() if x.lacks_size}
     if kernels := {path: kernel for path, kernel in kernels.items() if kernel.lacks_size}:
         pilot = _at_level(problem, {**versions, **{path: [Exponential()] for path in kernels}}, 0)
         if isinstance(pilot, LatentModel) and not pilot.filter_for(data[0]).exact:
@@ -48,9 +46,8 @@ def sized_models(problem: Problem) -> list[Model]:
         for path, kernel in kernels.items():
             # The median of the lags that fit into the window, which also a vast scale has.
             scale = float(fitted[f"{path}.scale"].value)
-            median = max(
-                -scale * np.log1p(np.expm1(-scales.span / scale) / 2), scales.lags[0] / 100
-            )
+            median = -scale * np.log1p(np.expm1(-scales.span / scale) / 2)
+            median = max(median, scales.lags[0] / 100)
             versions[path] = kernel.sized_versions(float(median / np.log(2)), scales.span, events)
     levels = max(map(len, versions.values()), default=1)
     return [_at_level(problem, versions, level) for level in range(levels)]

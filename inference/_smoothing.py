@@ -1,22 +1,25 @@
-"""Immigration that is smoothed from the immigrants, in turn with fitting the other parameters."""
+"""Fits with a `KernelSmoothed` immigration, `sum(p[i] * normal_pdf(t, t[i], bandwidth))`.
 
-from typing import Any
+`p[i]` is the probability that event `i` is an immigrant, which depends on the other parameters. So
+smoothing alternates with fitting those, until the probabilities converge.
+"""
 
 import numpy as np
+from jaxtyping import Array
 
 from pplx._data.events import events_in
 from pplx._data.record import whole_window
 from pplx._errors import PplxError, silenced
-from pplx._parameters import as_array, child_parts, replace
+from pplx._parameters import as_array, child_parts, parameters, replace
 from pplx.immigration import Constant, KernelSmoothed
 from pplx.inference._coordinates import entries
 from pplx.inference._decluster import decluster
-from pplx.inference._optimize.batch import batch_of
-from pplx.inference._optimize.local import local_maximum, start_at
+from pplx.inference._optimize.local import likelihood_near, local_maximum, start_at
 from pplx.inference._optimize.multistart import impossible, maxima_of
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.kernels._base import Kernel
-from pplx.models._base.capabilities import BranchingModel, as_capable
+from pplx.models._base.capabilities import BranchingModel, LatentModel, as_capable
+from pplx.models._base.model import Model
 
 _MOST_ROUNDS, _MOST_SAMPLED_ROUNDS = 300, 6
 # Nats below the best bandwidth so far, at which narrower ones are not tried.
@@ -43,56 +46,58 @@ def is_smoothed(problem: Problem) -> bool:
     return True
 
 
-def _resmoothed(problem: Problem, model: Any, part: Any) -> tuple[Any, np.ndarray, float]:
-    """The next immigration, the weights behind it, and their Monte Carlo error."""
+def _smoother(model: Model) -> KernelSmoothed:
+    return child_parts(model, KernelSmoothed)["immigration"]
+
+
+def _with_smoother(model: Model, **changes: Array | bool) -> Model:
+    return replace(model, immigration=replace(_smoother(model), **changes))
+
+
+def _resmoothed(problem: Problem, model: Model) -> tuple[Model, np.ndarray, float]:
+    """The model with its next immigration, the weights behind that, and their Monte Carlo error."""
     with silenced():
         found = decluster(model, problem.data, key=problem.key, progress=False)
     weights = [each.immigrant for each in found]
-    return part.smoothed_from(problem.data, weights), np.concatenate(weights), found[0].error
+    part = _smoother(model).smoothed_from(problem.data, weights)
+    return replace(model, immigration=part), np.concatenate(weights), found[0].error
 
 
-def _alternate(problem: Problem, model: Any, tolerance: float = 2e-5) -> tuple[Any, bool, float]:
-    """Smooth and maximise in turn, with an exact likelihood, until the weights stand still.
+def _alternate(problem: Problem, model: Model, tolerance: float) -> tuple[Model, bool, float]:
+    """Smooth and maximize in turn, with an exact likelihood, until the weights converge.
 
     Gives the model, whether they did, and the log-likelihood.
     """
     before = np.array(np.inf)
     for _ in range(_MOST_ROUNDS):
-        part, weights, _ = _resmoothed(problem, model, model.immigration)
-        each = problem.but(model=replace(model, immigration=part), optimizer=None)
-        found = local_maximum(each, start_at(each, each.coordinates.pack(each.model)), 1e-6)
+        model, weights, _ = _resmoothed(problem, model)
+        each = problem.but(model=model, optimizer=None)
+        found = local_maximum(each, start_at(each, each.coordinates.pack(model)), 1e-6)
         if found.value == -np.inf:
             raise impossible(problem)
         model = each.coordinates.unpack(found.point)
-        if steady := bool(np.mean(np.abs(weights - before)) < tolerance):
+        if converged := bool(np.mean(np.abs(weights - before)) < tolerance):
             break
         before = weights
-    return model, steady, found.value
+    return model, converged, found.value
 
 
-def _with_bandwidth(model: Any, bandwidth: float) -> Any:
-    part = replace(model.immigration, bandwidth=as_array(bandwidth), automatic=False)
-    return replace(model, immigration=part)
+def _with_bandwidth(model: Model, bandwidth: float) -> Model:
+    return _with_smoother(model, bandwidth=as_array(bandwidth), automatic=False)
 
 
-def _median_lag(model: Any) -> float:
-    return max(
-        (float(k.find_median_lag()) for k in child_parts(model, Kernel).values()), default=0.0
-    )
-
-
-def _best_bandwidth(problem: Problem, model: Any) -> Any:
+def _best_bandwidth(problem: Problem, model: Model) -> Model:
     """The fit at the bandwidth whose log-likelihood, less twice its degrees of freedom, is highest.
 
     Leaving out one event at a time would not do, as the rest of its cluster predicts it. A narrow
     smoother then absorbs the clusters, and so it does under Akaike's penalty, which is half this.
     """
     start, end = whole_window(problem.data)
-    fits: dict[float, tuple[float, Any]] = {}
+    fits: dict[float, tuple[float, Model]] = {}
 
-    def fitted(model: Any, bandwidth: float) -> Any:
+    def fitted(model: Model, bandwidth: float) -> Model:
         model, _, value = _alternate(problem, _with_bandwidth(model, bandwidth), 5e-4)
-        fits[bandwidth] = (value - 2 * model.immigration.extra_df(), model)
+        fits[bandwidth] = (value - 2 * _smoother(model).extra_df(), model)
         return model
 
     bandwidth = end - start
@@ -111,13 +116,11 @@ def _score(problem: Problem, point: np.ndarray, bandwidth: float) -> np.ndarray:
     """The gradient at a point, once the smoother has followed the other parameters there."""
     model, before = _with_bandwidth(problem.coordinates.unpack(point), bandwidth), np.array(np.inf)
     for _ in range(_MOST_ROUNDS):
-        part, weights, _ = _resmoothed(problem, model, model.immigration)
-        model = replace(model, immigration=part)
+        model, weights, _ = _resmoothed(problem, model)
         if np.mean(np.abs(weights - before)) < 1e-5:
             break
         before = weights
-    each = problem.but(model=model)
-    return batch_of(each).value_and_grad(start_at(each, point))(point)[1]
+    return likelihood_near(problem.but(model=model), point)(point)[1]
 
 
 def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> bool:
@@ -126,8 +129,8 @@ def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> bool:
     The errors come from the derivative of `_score`, which is the curvature of a profile. The result
     says whether it warned of the bandwidth.
     """
-    model: Any = estimate.model
-    problem, bandwidth = problem.but(model=model), float(model.immigration.bandwidth)
+    model = estimate.model
+    problem, bandwidth = problem.but(model=model), float(_smoother(model).bandwidth)
     coordinates, held = problem.coordinates, estimate.covariance
     if held is None or not (known := np.isfinite(np.diag(held))).any():
         return False
@@ -139,8 +142,8 @@ def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> bool:
         )
         return False
     point, axes = np.asarray(coordinates.pack(model)), np.eye(len(known))[known]
-    slopes, here = np.diag(coordinates.values(point)[1])[known], _score(problem, point, bandwidth)
-    steps = np.sqrt(np.diag(held)[known]) / np.abs(slopes) / 4
+    jacobian, here = np.diag(coordinates.values(point)[1])[known], _score(problem, point, bandwidth)
+    steps = np.sqrt(np.diag(held)[known]) / np.abs(jacobian) / 4
     moved = [_score(problem, point + move, bandwidth) for move in steps[:, None] * axes]
     matrix = ((here - np.array(moved)) / steps[:, None])[:, known]
     matrix, block = (matrix + matrix.T) / 2, np.ix_(known, known)
@@ -153,7 +156,7 @@ def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> bool:
         )
         return False
     inverse = np.linalg.inv(matrix)
-    held[block] = inverse * np.outer(slopes, slopes)
+    held[block] = inverse * np.outer(jacobian, jacobian)
     estimate.details.pop("profiled", None)
     # Halving removes nearly all the bias of a wide smoother, and doubles that of a narrow one. So
     # either way it moves the estimate by about its bias.
@@ -168,56 +171,51 @@ def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> bool:
             "they should. Compare with immigration.Spline.",
         )
         return True
-    held[block] += np.outer(change * slopes, change * slopes)
+    held[block] += np.outer(change * jacobian, change * jacobian)
     return False
 
 
-def _estimate(problem: Problem, method: Method, model: Any) -> tuple[Estimate, bool]:
+def _estimate(problem: Problem, method: Method, model: Model) -> tuple[Estimate, bool]:
     """The estimate at this model's bandwidth, and whether that biases it."""
-    given, exact = problem.model, problem.likelihood.exact
-    model, steady, _ = _alternate(problem, model)
-    each = (
-        problem.but(model=model, starts=1)
-        if exact
-        else problem.but(model=replace(given, immigration=model.immigration))
-    )
+    model, converged, _ = _alternate(problem, model, 2e-5)
+    if exact := problem.likelihood.exact:
+        each = problem.but(model=model, starts=1)
+    else:
+        each = problem.but(model=replace(problem.model, immigration=_smoother(model)))
     estimate, before = method.estimate(each), np.array(np.inf)
     for _ in range(0 if exact else _MOST_SAMPLED_ROUNDS):
-        model = estimate.model
-        part, weights, error = _resmoothed(problem, model, model.immigration)
-        if steady := abs(np.mean(weights - before)) < max(error, 0.01 * np.mean(weights)):
+        model, weights, error = _resmoothed(problem, estimate.model)
+        if converged := abs(np.mean(weights - before)) < max(error, 0.01 * np.mean(weights)):
             break
-        estimate = method.estimate(problem.but(model=replace(model, immigration=part), starts=1))
+        estimate = method.estimate(problem.but(model=model, starts=1))
         before = weights
-    if not steady:
+    if not converged:
         estimate.fail("The smoothed immigration did not settle. Try a wider bandwidth=.")
     return estimate, _allow_for_smoothing(problem, estimate)
 
 
 def fit_smoothed(problem: Problem, method: Method) -> Estimate:
     """The method's estimate at the immigration that it reproduces."""
-    given: Any = problem.model
-    exact = problem.likelihood.exact
-    flat: Any = maxima_of(
-        replace(given if exact else given.exact_counterpart(), immigration=Constant()), problem
-    )[0]
-    level = as_array(np.full(given.immigration.rates.shape, flat.immigration.rate))
-    model: Any = replace(flat, immigration=replace(given.immigration, rates=level))
-    if given.immigration.automatic and child_parts(model, Kernel):
+    model, given = problem.model, _smoother(problem.model)
+    if isinstance(model, LatentModel) and not problem.likelihood.exact:
+        model = model.exact_counterpart()
+    flat = maxima_of(replace(model, immigration=Constant()), problem)[0]
+    level = as_array(np.full(given.rates.shape, parameters(flat)["immigration.rate"].value))
+    model = replace(flat, immigration=replace(given, rates=level))
+    if given.automatic and child_parts(model, Kernel):
         model = _best_bandwidth(problem, model)
     estimate, biased = _estimate(problem, method, model)
-    if biased and given.immigration.automatic:
+    if biased and given.automatic:
         # The best curve is smoother than the one that is best for the other parameters.
-        finer = _with_bandwidth(model, float(model.immigration.bandwidth) / 2)
+        finer = _with_bandwidth(model, float(_smoother(model).bandwidth) / 2)
         other, biased = _estimate(problem, method, finer)
         estimate = estimate if biased or other.diagnostics else other
-    model = estimate.model
-    part = replace(model.immigration, automatic=given.immigration.automatic)
-    estimate.model = replace(model, immigration=part)
-    if float(part.bandwidth) < 5 * (reach := _median_lag(model)) < np.inf:
+    estimate.model = model = _with_smoother(estimate.model, automatic=given.automatic)
+    lag = max((float(k.find_median_lag()) for k in child_parts(model, Kernel).values()), default=0)
+    if (bandwidth := float(_smoother(model).bandwidth)) < 5 * lag < np.inf:
         estimate.note(
             "smoothing",
-            f"The bandwidth, {float(part.bandwidth):.3g}, is not much longer than the "
-            f"median lag of offspring, {reach:.3g}, so trend and clusters cannot be told apart.",
+            f"The bandwidth, {bandwidth:.3g}, is not much longer than the median lag of "
+            f"offspring, {lag:.3g}, so trend and clusters cannot be told apart.",
         )
     return estimate

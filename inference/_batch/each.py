@@ -1,21 +1,22 @@
-"""The verb that fits one model to each of many records."""
+"""`fit_each`, which groups records of one shape into batches and fits the others one by one."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import jax
+import optax
 
 from pplx._data.events import Events
-from pplx._data.padded import on_device
-from pplx._data.paths import Paths
+from pplx._data.padded import PaddedEvents, on_device
 from pplx._data.record import Record
 from pplx._errors import PplxError, silenced, warn
 from pplx._keys import as_key
 from pplx._parameters import users_parts
 from pplx._progress import progress_bar
 from pplx._threads import in_threads, thread_count
+from pplx._types import KeyLike
 from pplx.inference._batch.finish import fit_batch
 from pplx.inference._batch.outcome import FAILURES, Outcome, attempted, tidy
 from pplx.inference._fit import check_options, check_size, fit
@@ -24,22 +25,24 @@ from pplx.inference._names import checked_names
 from pplx.inference._optimize.batch import Batch, batch_size, stacked
 from pplx.inference._optimize.multistart import LONG_RECORD
 from pplx.inference._own_code import check_formulas, is_negative, missed_by_gradient
-from pplx.inference._problem import Problem
+from pplx.inference._problem import Method, Problem
 from pplx.inference._result import Fit
 from pplx.inference._sieve import lacks_size
 from pplx.inference._smoothing import is_smoothed
 from pplx.models._base.capabilities import LinearIntensity
-from pplx.models._base.model import Model, as_model
-from pplx.models._base.preparation import prepare_to_fit
+from pplx.models._base.model import Model, ModelLike, as_model
+from pplx.models._base.preparation import Data, prepare_to_fit
 from pplx.models._filter.events import Filter
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_Job = Callable[[], tuple[list[int], list[Outcome]]]
+# Gives the outcomes of some records, by their positions.
+_Job = Callable[[], dict[int, Outcome]]
+_Member = tuple[int, Problem, PaddedEvents]
 
 
-class Fits(Sequence[Any]):
+class Fits(Sequence[Fit | None]):
     """The fits of many records. They index and iterate as `Fit`; a failed one is `None`.
 
     Attributes:
@@ -53,7 +56,11 @@ class Fits(Sequence[Any]):
     def __len__(self) -> int:
         return len(self._outcomes)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Fit | None: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Fits": ...
+    def __getitem__(self, index: int | slice) -> "Fit | Fits | None":
         if isinstance(index, slice):
             return Fits(self._outcomes[index])
         index = range(len(self))[index]
@@ -68,19 +75,19 @@ class Fits(Sequence[Any]):
         return pd.DataFrame(tidy(self._outcomes, "record") if self._outcomes else None)
 
     def __repr__(self) -> str:
-        doubted = sum(bool(outcome.warnings) for outcome in self._outcomes)
-        return f"Fits({len(self)} records, {len(self.errors)} failed, {doubted} with warnings)"
+        warned = sum(bool(outcome.warnings) for outcome in self._outcomes)
+        return f"Fits({len(self)} records, {len(self.errors)} failed, {warned} with warnings)"
 
 
 def fit_each(
-    model: Any,
-    records: Any,
+    model: ModelLike,
+    records: Sequence[Data],
     *,
-    method: Any = "auto",
-    fixed: Any = (),
+    method: str | Method = "auto",
+    fixed: Iterable[str] = (),
     starts: int | None = None,
-    optimizer: Any = None,
-    key: Any = 0,
+    optimizer: optax.GradientTransformation | None = None,
+    key: KeyLike = 0,
     progress: bool | None = None,
     include_marks: bool = False,
 ) -> Fits:
@@ -106,58 +113,56 @@ def fit_each(
         raise PplxError(f"No record could be fitted. {fits.errors[0]}")
     for index, error in list(fits.errors.items())[:1]:
         warn(f"{len(fits.errors)} of {len(fits)} records have no fit. Record {index}: {error}")
-    doubted = [(index, each.warnings) for index, each in enumerate(found) if each.warnings]
-    for index, warnings in doubted[:1]:
-        warn(f"{len(doubted)} of {len(fits)} fits have warnings. Record {index}: {warnings[0]}")
+    warned = [(index, each.warnings) for index, each in enumerate(found) if each.warnings]
+    for index, warnings in warned[:1]:
+        warn(f"{len(warned)} of {len(fits)} fits have warnings. Record {index}: {warnings[0]}")
     return fits
 
 
 def outcomes(
-    model: Model | Fit,
-    records: Sequence[Any] | Paths,
-    options: dict[str, Any],
-    keys: Callable[[int], Any],
-    advance: Callable[[int], Any] = lambda count: None,
+    source: ModelLike,
+    records: Sequence[Data],
+    options: Mapping[str, Any],
+    keys: Callable[[int], KeyLike],
+    advance: Callable[[int], object] = lambda count: None,
 ) -> list[Outcome]:
-    """`fit(model, record, **options)` for each record, quietly, and with failures kept."""
-    options, found = check_options(**options), dict[int, Outcome]()
-    with silenced():
-        for indices, finished in in_threads(_jobs(model, records, options, keys)):
-            found.update(zip(indices, finished, strict=True))
-            advance(len(indices))
-    return [found[index] for index in range(len(records))]
+    """`fit(source, record, **options)` for each record, quietly, and with failures kept."""
+    options, model, found = check_options(**options), as_model(source), dict[int, Outcome]()
+    # Two batches for each thread, so that none is left to finish alone.
+    share = len(records) if thread_count() == 1 else -(-len(records) // (2 * thread_count()))
 
-
-def _jobs(source: Model | Fit, records: Any, options: dict[str, Any], keys: Any) -> Iterator[_Job]:
-    model = as_model(source)
-
-    def alone(index: int, data: Any) -> tuple[list[int], list[Outcome]]:
+    def alone(index: int, data: Data) -> dict[int, Outcome]:
         made = partial(fit, source, data, **options, key=keys(index), progress=False)
-        return [index], [attempted(model, made)]
+        return {index: attempted(model, made)}
 
-    def together(members: list[Any]) -> tuple[list[int], list[Outcome]]:
+    def together(members: list[_Member]) -> dict[int, Outcome]:
         indices, problems, padded = zip(*members, strict=True)
         with contextlib.suppress(*FAILURES):
             if problems[0].coordinates.free.any():
                 arrays = on_device(stacked(padded, batch_size(len(padded[0].times), share)))
-                found = fit_batch(Batch(problems, arrays))
-                if not users_parts(model) or _are_sound(problems, found):
-                    return list(indices), found
+                fitted = fit_batch(Batch(problems, arrays))
+                if not users_parts(model) or _are_sound(problems, fitted):
+                    return dict(zip(indices, fitted, strict=True))
         # Each record's own fit tells whether the fault is its own.
-        return list(indices), [alone(index, records[index])[1][0] for index in indices]
+        return {index: alone(index, records[index])[index] for index in indices}
 
-    template, groups = _template(model, options), dict[Any, list[Any]]()
-    # Two batches for each thread, so that none is left to finish alone.
-    share = len(records) if thread_count() == 1 else -(-len(records) // (2 * thread_count()))
-    for index, data in enumerate(records):
-        if template is None or (run := _lane(template, source, data)) is None:
-            yield partial(alone, index, data)
-            continue
-        kind, problem, record = run
-        groups.setdefault(kind, []).append((index, problem, record))
-        if len(groups[kind]) == min(share, batch_size(len(record.times), share)):
-            yield partial(together, groups.pop(kind))
-    yield from (partial(together, members) for members in groups.values())
+    def jobs() -> Iterator[_Job]:
+        template, groups = _template(model, options), dict[Hashable, list[_Member]]()
+        for index, data in enumerate(records):
+            if template is None or (member := _member(template, source, data)) is None:
+                yield partial(alone, index, data)
+                continue
+            kind, problem, padded = member
+            groups.setdefault(kind, []).append((index, problem, padded))
+            if len(groups[kind]) == min(share, batch_size(len(padded.times), share)):
+                yield partial(together, groups.pop(kind))
+        yield from (partial(together, members) for members in groups.values())
+
+    with silenced():
+        for finished in in_threads(jobs()):
+            found |= finished
+            advance(len(finished))
+    return [found[index] for index in range(len(records))]
 
 
 def _are_sound(problems: Sequence[Problem], found: Sequence[Outcome]) -> bool:
@@ -170,7 +175,7 @@ def _are_sound(problems: Sequence[Problem], found: Sequence[Outcome]) -> bool:
     return not any(is_negative(*each) for each in fits)
 
 
-def _template(model: Model, options: dict[str, Any]) -> Problem | None:
+def _template(model: Model, options: Mapping[str, Any]) -> Problem | None:
     """A problem without its data, if the model and the options suit a batch."""
     usual = options["method"] in ("auto", MLE.name, MLE()) and options["starts"] in (None, 1)
     if not usual or options["optimizer"] or options["include_marks"] or lacks_size(model):
@@ -178,18 +183,15 @@ def _template(model: Model, options: dict[str, Any]) -> Problem | None:
     return Problem(model, (), as_key(0), options["fixed"], options["starts"])
 
 
-def _lane(template: Problem, source: Model | Fit, data: Any) -> tuple[Any, Problem, Any] | None:
+def _member(
+    template: Problem, source: ModelLike, data: Data
+) -> tuple[Hashable, Problem, PaddedEvents] | None:
     """What must match within a batch, the problem and its padded record; if it suits a batch."""
     try:
-        model, (events, *others) = prepare_to_fit(
-            source, data, template.fixed, template.starts == 1
-        )
-        if (
-            others
-            or lacks_size(model)
-            or not isinstance(events, Events)
-            or not 0 < len(events) < LONG_RECORD
-        ):
+        model, records = prepare_to_fit(source, data, template.fixed, template.starts == 1)
+        if len(records) > 1 or not isinstance(events := records[0], Events):
+            return None
+        if lacks_size(model) or not 0 < len(events) < LONG_RECORD:
             return None
         fixed, filter = checked_names(model, template.fixed), model.filter_for(events)
         problem = template.but(model=model, data=[events], fixed=fixed)
@@ -200,8 +202,8 @@ def _lane(template: Problem, source: Model | Fit, data: Any) -> tuple[Any, Probl
     linear = isinstance(model, LinearIntensity) and model.linear_entries([events])
     if linear or not isinstance(filter, Filter) or (events.warnings and events.has_ties):
         return None
-    record = filter.layout(model, events).pad(events)
-    leaves, structure = jax.tree.flatten((model, filter, record))
+    padded = filter.layout(model, events).pad(events)
+    leaves, structure = jax.tree.flatten((model, filter, padded))
     if not all(hasattr(leaf, "shape") for leaf in leaves):
         return None
-    return (structure, events.marks is None, *(leaf.shape for leaf in leaves)), problem, record
+    return (structure, events.marks is None, *(leaf.shape for leaf in leaves)), problem, padded

@@ -4,7 +4,6 @@ Those with one clear maximum are concluded together. Whatever may call for a war
 likelihood goes the way of a single fit, so that both say the same.
 """
 
-from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -21,14 +20,14 @@ from pplx.inference._mle import AT_MAXIMUM, MLE
 from pplx.inference._names import row_names
 from pplx.inference._optimize.batch import Batch, stacked
 from pplx.inference._optimize.information import FLAT, HALF_CHI2_95, SLACK, information
-from pplx.inference._optimize.multistart import Multistart
-from pplx.inference._optimize.result import OptimizeResult, Status
+from pplx.inference._optimize.multistart import Multistart, Runs
+from pplx.inference._optimize.result import Status
 from pplx.inference._problem import Estimate, Problem, trace_of
 from pplx.inference._result import Fit, wald_intervals
 from pplx.models._base.capabilities import VectorizedModel
 
 
-def _stands_alone(optima: Sequence[OptimizeResult]) -> bool:
+def _has_clear_maximum(optima: Runs) -> bool:
     if not optima or optima[0].status is not Status.CONVERGED or optima[0].at_bound.any():
         return False
     clear = len(optima) == 1 or optima[0].value - optima[1].value > HALF_CHI2_95
@@ -36,7 +35,7 @@ def _stands_alone(optima: Sequence[OptimizeResult]) -> bool:
 
 
 @np.errstate(all="ignore")
-def _covariances(batch: Batch, best: Sequence[OptimizeResult]) -> tuple[np.ndarray, np.ndarray]:
+def _covariances(batch: Batch, best: Runs) -> tuple[np.ndarray, np.ndarray]:
     """Of the free coordinates, and whether each run is at a maximum that determines them all."""
     free, first = batch.searched, batch.problems[0]
     points, gradients = np.array([x.point for x in best]), np.array([x.gradient for x in best])
@@ -57,22 +56,19 @@ def _covariances(batch: Batch, best: Sequence[OptimizeResult]) -> tuple[np.ndarr
 
 
 @compiled
-def _described(coordinates: Coordinates, points: np.ndarray) -> tuple[Array, Array, Array]:
+@jax.vmap
+def _described(coordinates: Coordinates, point: np.ndarray) -> tuple[Array, Array, Array]:
     """The entries, their derivatives by the coordinates, and `has_no_diagnostics`."""
-
-    def one(coordinates: Coordinates, point: np.ndarray) -> tuple[Array, Array, Array]:
-        model = coordinates.model_at(point)
-        quiet = isinstance(model, VectorizedModel) and model.has_no_diagnostics()
-        return *coordinates.values(point), jnp.asarray(quiet)
-
-    return jax.vmap(one)(coordinates, points)
+    model = coordinates.model_at(point)
+    quiet = isinstance(model, VectorizedModel) and model.has_no_diagnostics()
+    return *coordinates.values(point), jnp.asarray(quiet)
 
 
 def _as_fit(problem: Problem, estimate: Estimate) -> Fit:
     return as_fit(problem, MLE(), in_order(problem, estimate), problem.data[0], False)
 
 
-def _doubtful_fit(batch: Batch, index: int, optima: Sequence[OptimizeResult]) -> Fit:
+def _single_fit(batch: Batch, index: int, optima: Runs) -> Fit:
     problem, runs = batch.alone(index), [run._replace(problem=0) for run in optima]
     fit = _as_fit(problem, MLE().estimate_from(problem, runs))
     if "profiled" in fit.details:
@@ -80,26 +76,23 @@ def _doubtful_fit(batch: Batch, index: int, optima: Sequence[OptimizeResult]) ->
     return fit
 
 
-def _clear_fit(problem: Problem, optima: Sequence[OptimizeResult], covariance: np.ndarray) -> Fit:
+def _clear_fit(problem: Problem, optima: Runs, covariance: np.ndarray) -> Fit:
     coordinates, best = problem.coordinates, optima[0]
     trace = trace_of(coordinates, [best.point], log_likelihood=[best.value])
     details = {"local_maxima": [run.value for run in optima]}
     model = coordinates.unpack(best.point)
-    return _as_fit(
-        problem, Estimate(model, True, covariance, [], trace, details, best.log_likelihood)
-    )
+    estimate = Estimate(model, True, covariance, [], trace, details, best.log_likelihood)
+    return _as_fit(problem, estimate)
 
 
-def _clear_outcomes(batch: Batch, found: list[list[OptimizeResult]]) -> dict[int, Outcome]:
-    first, best = batch.problems[0], [optima[0] for optima in found if _stands_alone(optima)]
+def _clear_outcomes(batch: Batch, found: list[Runs]) -> dict[int, Outcome]:
+    first, best = batch.problems[0], [optima[0] for optima in found if _has_clear_maximum(optima)]
     if not best:
         return {}
     covariances, clear = _covariances(batch, best)
     points = stacked([(optima or best)[0].point for optima in found], batch.width)
-    estimates, jacobians, unremarkable = (
-        np.asarray(x)[[run.problem for run in best]]
-        for x in _described(batch.stack.coordinates, points)
-    )
+    described, rows = _described(batch.stack.coordinates, points), [run.problem for run in best]
+    estimates, jacobians, unremarkable = (np.asarray(x)[rows] for x in described)
     with np.errstate(all="ignore"):
         jacobians = jacobians[:, :, batch.searched]
         known = np.where((jacobians != 0).any(axis=2), 1.0, np.nan)
@@ -126,6 +119,6 @@ def fit_batch(batch: Batch) -> list[Outcome]:
     found = Multistart(batch).search()
     clear = _clear_outcomes(batch, found)
     return [
-        clear.get(index) or attempted(problem.model, partial(_doubtful_fit, batch, index, optima))
+        clear.get(index) or attempted(problem.model, partial(_single_fit, batch, index, optima))
         for index, (problem, optima) in enumerate(zip(batch.problems, found, strict=True))
     ]

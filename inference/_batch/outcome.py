@@ -1,13 +1,14 @@
-"""What became of one record among many, and the table of all of them."""
+"""The result of fitting one record among many, and the table of all such results."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pplx._errors import PplxError
 from pplx.inference._names import row_names
-from pplx.inference._result import Fit, estimate_table
+from pplx.inference._result import TABLE_COLUMNS, Fit, estimate_table
+from pplx.models._base.model import Model
 
 # What a record can cause. Anything else is a fault in the code, and ends the work.
 FAILURES = (PplxError, ArithmeticError, np.linalg.LinAlgError)
@@ -27,14 +28,14 @@ class Outcome(NamedTuple):
     error: str = ""
 
 
-def failure(model: Any, error: Exception) -> Outcome:
+def failure(model: Model, error: Exception) -> Outcome:
     """The outcome of a record that could not be drawn or fitted."""
     names = row_names(model) or [""]
     table, reason = np.full((4, len(names)), np.nan), str(error) or type(error).__name__
     return Outcome(names, table, False, np.nan, np.nan, 0, lambda: None, (), reason)
 
 
-def attempted(model: Any, make: Callable[[], Fit]) -> Outcome:
+def attempted(model: Model, make: Callable[[], Fit]) -> Outcome:
     """The outcome of making a fit."""
     try:
         fit = make()
@@ -48,7 +49,7 @@ def tidy(outcomes: Sequence[Outcome], index: str, first: int = 0) -> dict[str, n
     """Columns with a row for each outcome and parameter. The column `index` counts outcomes."""
     repeats = [len(outcome.names) for outcome in outcomes]
 
-    def each(values: Any, dtype: Any = None) -> np.ndarray:
+    def each(values: Iterable[float | str], dtype: type | None = None) -> np.ndarray:
         return np.repeat(np.array(list(values), dtype), repeats)
 
     table = np.concatenate([outcome.table for outcome in outcomes], axis=1)
@@ -56,7 +57,7 @@ def tidy(outcomes: Sequence[Outcome], index: str, first: int = 0) -> dict[str, n
     return {
         index: each(range(first, first + len(outcomes))),
         "parameter": np.array([name for outcome in outcomes for name in outcome.names], object),
-        **dict(zip(("estimate", "stderr", "lower", "upper"), table, strict=True)),
+        **dict(zip(TABLE_COLUMNS, table, strict=True)),
         **{name: each(getattr(outcome, name) for outcome in outcomes) for name in scalars},
         "warnings": each((" ".join(outcome.warnings) for outcome in outcomes), object),
         "error": each((outcome.error for outcome in outcomes), object),

@@ -1,10 +1,11 @@
 """One run of Monte Carlo EM from one start.
 
-EM alone creeps where much information is missing, so each M-step is lengthened by the ratio of the
-complete to the observed information. Near the top the steps of the latest iterations are averaged,
-until the spread between chains shows that the Monte Carlo error is small.
+EM alone is slow where much information is missing, so each M-step is lengthened by the ratio of the
+complete to the observed information. Near the maximum the steps of the latest iterations are
+averaged, until the spread between chains shows that the Monte Carlo error is small.
 """
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -30,22 +31,20 @@ class _Round(NamedTuple):
     missing: np.ndarray
 
 
-class Run:
+class MCEMRun:
     """The state of a run, which `step` moves on by one iteration."""
 
     def __init__(self, problem: Problem, ensemble: Ensemble, point: np.ndarray) -> None:
         self.problem, self.ensemble, self.point = problem, ensemble, point
         self.spacing, self.rounds = 2, list[_Round]()
         self.error = self.remaining = self.r_hat = np.inf
-        self.log: list[dict[str, float]] = []
-        self.points: list[np.ndarray] = []
+        self.points, self.trace = list[np.ndarray](), defaultdict[str, list[float]](list)
         self.measured = 0  # blocks of draws behind the information, since the averaging began
 
     def _round(self) -> tuple[_Round, float]:
-        problem, point = self.problem, self.point
-        coordinates = problem.coordinates
+        problem, point, coordinates = self.problem, self.point, self.problem.coordinates
         model = coordinates.unpack(point)
-        burn_in = (2 if self.log else 8) * self.spacing if len(self.rounds) < 3 else 0
+        burn_in = (2 if self.points else 8) * self.spacing if len(self.rounds) < 3 else 0
         sample = self.ensemble.draw(model, burn_in, _DRAWS, self.spacing)
         expected = louis.SampledExpectation(problem.size, coordinates, problem.likelihood, sample)
         value, gradient = expected.value_and_grad(point)
@@ -56,7 +55,7 @@ class Run:
             complete = information(expected.value_and_grad, point, coordinates.free, gradient)
             missing = louis.covariance(added) - louis.covariance(subtracted)
             self.measured += added[..., 0].size
-        if louis.persistence(added, complete) > 0.6:
+        if louis.autocorrelation(added, complete) > 0.6:
             self.spacing = min(2 * self.spacing, _WIDEST_SPACING)
         inverse = louis.inverses(complete, missing, coordinates.free, 0.0).complete
         found = maximize_objective(
@@ -92,20 +91,18 @@ class Run:
         if not all(np.isfinite(field).all() for field in new):
             raise FloatingPointError
         inverse = louis.inverses(new.complete, new.missing, free, 0.9).observed
-        # Far from the top, earlier iterations say nothing about where it is.
-        patience = 1.0 if len(self.rounds) < 3 else 3.0
-        if new.gradient @ inverse @ new.gradient / 2 > patience * (
-            0.3 + 4 * self._noise([new], inverse)
-        ):
+        # Far from the maximum, earlier iterations say nothing about where it is.
+        allowed = (1.0 if len(self.rounds) < 3 else 3.0) * (0.3 + 4 * self._noise([new], inverse))
+        if new.gradient @ inverse @ new.gradient / 2 > allowed:
             self.rounds, self.measured = [], 0
         self.rounds.append(new)
         latest = self._latest()
         most = 0.9 if len(latest) < 3 else 0.98
         inverses = louis.inverses(*self.information(), free, most)
         gradient = np.mean([r.gradient for r in latest], axis=0)
-        leap = (inverses.observed - inverses.complete) @ gradient
-        leap /= max(1.0, np.abs(leap).max() / _LONGEST_EXTRAPOLATION)
-        self.point = np.mean([r.maximum for r in latest], axis=0) + leap
+        extra = (inverses.observed - inverses.complete) @ gradient
+        extra /= max(1.0, np.abs(extra).max() / _LONGEST_EXTRAPOLATION)
+        self.point = np.mean([r.maximum for r in latest], axis=0) + extra
         self.point = np.minimum(self.point, self.problem.upper)
         self.error = self._noise(latest, inverses.observed)
         self.remaining = float(gradient @ inverses.observed @ gradient / 2)
@@ -114,17 +111,26 @@ class Run:
         with np.errstate(all="ignore"):
             self.r_hat = float(np.max(split_gelman_rubin(draws[..., varying]), initial=1.0))
         self.points.append(self.point)
-        self.log.append(
-            {
-                "expected_log_likelihood": value,
-                "monte_carlo_error": self.error,
-                "r_hat": self.r_hat,
-                "draws_averaged": draws[..., 0].size,
-                "spacing": self.spacing,
-            }
-        )
+        self.trace["expected_log_likelihood"].append(value)
+        self.trace["monte_carlo_error"].append(self.error)
+        self.trace["r_hat"].append(self.r_hat)
+        self.trace["draws_averaged"].append(draws[..., 0].size)
+        self.trace["spacing"].append(self.spacing)
 
-    def settled(self, tolerance: float) -> bool:
-        """Whether the averaged steps are at the top, to within the tolerance."""
+    def converged(self, tolerance: float) -> bool:
+        """Whether the averaged steps are at the maximum, to within the tolerance."""
         steady = self.error < tolerance and self.remaining < 3 * tolerance
         return len(self.rounds) >= 5 and steady and self.r_hat < 1.1
+
+    def advance(self, iterations: int, tolerance: float, bar: "tqdm") -> bool:
+        """Step until the run converges or has had its iterations. False if it broke down."""
+        while len(self.points) < iterations and not self.converged(tolerance):
+            try:
+                self.step()
+            except FloatingPointError:
+                return False
+            self.problem.reached(self.point)
+            status = f"error {self.error:.2g} nats, R-hat {self.r_hat:.2f}"
+            bar.set_postfix_str(status, refresh=False)
+            bar.update()
+        return True

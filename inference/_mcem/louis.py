@@ -1,6 +1,10 @@
-"""The observed information from complete-data scores, by Louis' identity, and the step it gives."""
+"""The observed information from complete-data scores, by Louis' identity.
 
-from typing import Any, NamedTuple
+`observed = complete - missing`, where `complete` is minus the mean Hessian of the complete-data
+log-likelihood and `missing` is the covariance of its score, both given the record.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,22 +12,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from pplx._compiled import compiled
-from pplx.inference._coordinates import Coordinates, Point
+from pplx.inference._coordinates import Point
 from pplx.inference._optimize.information import floored_inverse
-from pplx.inference._optimize.objective import Objective
+from pplx.inference._optimize.objective import ModelObjective
 from pplx.models._base.ensemble import Sample
-from pplx.models._base.likelihood import Likelihood
 
 _STEP = 1e-6
 Scores = Float[np.ndarray, "draws chains blocks coordinates"]
 
 
-class SampledExpectation(Objective):
+class SampledExpectation(ModelObjective):
     """The ensemble's mean of the complete-data log-likelihood."""
 
-    events: Any
-    coordinates: Coordinates
-    likelihood: Likelihood
     sample: Sample
 
     def __call__(self, point: Point) -> Array:
@@ -38,34 +38,29 @@ class SampledExpectation(Objective):
     def scores(self, point: np.ndarray, dependence: float) -> Scores:
         """Each draw's score less the mean, in blocks so long that only neighbours are dependent.
 
-        A first axis parts the likelihoods that are added from those that are subtracted.
+        A first axis separates the likelihoods that are added from those that are subtracted.
         """
         free = np.flatnonzero(self.coordinates.free)
-        blocks = np.asarray(
-            self._blocks(np.vstack([point, point + _STEP * np.eye(len(point))[free]]))
-        )
-        slopes = np.moveaxis(blocks[1:] - blocks[0], 0, -1) / _STEP
-        scores = np.zeros((*slopes.shape[:-1], len(point)))
-        scores[..., free] = slopes - slopes.mean(axis=(0, 1))
+        moved = point + _STEP * np.eye(len(point))[free]
+        blocks = np.asarray(self._blocks(np.vstack([point, moved])))
+        gradients = np.moveaxis(blocks[1:] - blocks[0], 0, -1) / _STEP
+        scores = np.zeros((*gradients.shape[:-1], len(point)))
+        scores[..., free] = gradients - gradients.mean(axis=(0, 1))
         signs = np.broadcast_to(self.sample.signs(), scores.shape[2])
         starts = np.arange(0, len(signs), int(min(np.ceil(dependence), len(signs))))
-        return np.stack(
-            [np.add.reduceat(scores * (signs == s)[:, None], starts, axis=2) for s in (1, -1)]
-        )
+        by_sign = [scores * (signs == sign)[:, None] for sign in (1, -1)]
+        return np.stack([np.add.reduceat(each, starts, axis=2) for each in by_sign])
 
 
 def covariance(scores: Scores) -> np.ndarray:
     """The covariance of the whole score. Leaving out distant pairs of blocks removes most noise."""
     flat = scores.reshape(-1, *scores.shape[2:])
-    near = (
-        flat
-        + np.pad(flat[:, 1:], ((0, 0), (0, 1), (0, 0)))
-        + np.pad(flat[:, :-1], ((0, 0), (1, 0), (0, 0)))
-    )
+    padded = np.pad(flat, ((0, 0), (1, 1), (0, 0)))
+    near = flat + padded[:, 2:] + padded[:, :-2]
     return np.tensordot(flat, near, axes=((0, 1), (0, 1))) / (len(flat) - 1)
 
 
-def persistence(scores: Scores, complete: np.ndarray) -> float:
+def autocorrelation(scores: Scores, complete: np.ndarray) -> float:
     """The largest correlation between a chain's successive draws, among scores that matter."""
     total = np.diag(covariance(scores))
     changes = np.diag(covariance(np.diff(scores, axis=0))) / 2

@@ -1,9 +1,13 @@
-"""Monte Carlo EM: its settings, its choice among starts, and its estimate."""
+"""Monte Carlo EM: its settings, its choice among starts, and its estimate.
+
+The E-step averages over Markov chains on the hidden state, as in section 4.2.3 of Wheatley, Schatz
+and Sornette, "The ARMA Point Process and its Estimation".
+"""
 
 import dataclasses
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jax import random
@@ -15,19 +19,20 @@ from pplx._numerics.truncation import Truncation, TruncationExceeded
 from pplx._progress import progress_bar
 from pplx._threads import in_threads
 from pplx._types import Key
-from pplx.inference._mcem.iteration import Run
+from pplx.inference._mcem.iteration import MCEMRun
 from pplx.inference._mle import MLE, compare_optima, estimate_at
 from pplx.inference._optimize.batch import batch_of, sizes_at
 from pplx.inference._optimize.information import uncertainty
 from pplx.inference._optimize.local import checked, start_at
 from pplx.inference._optimize.multistart import (
+    Runs,
     impossible,
     is_nested,
     pilot_of,
     search,
     starting_points,
 )
-from pplx.inference._optimize.result import ROUGH, OptimizeResult
+from pplx.inference._optimize.result import ROUGH
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
 from pplx.models._base.capabilities import LatentModel, as_capable
 from pplx.models._base.ensemble import SAMPLERS, Ensemble
@@ -36,7 +41,6 @@ from pplx.models._base.model import Model
 _TRIALS, _TRIAL_ITERATIONS, _ROUGH_ITERATIONS = 3, 4, 30
 # Nats: the tolerance of a rough run, and how far below the best a trial may be and still go on.
 _ROUGH, _CLOSE = 0.1, 5.0
-_PILOT_EVENTS = 4000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,39 +75,39 @@ class MCEM(Method):
         latent = as_capable(model, LatentModel, "method='mcem'", "Use method='mle'.")
         return latent.latent_chains(problem.data, int(self.chains), self.sampler, key)
 
-    def _start(self, problem: Problem, point: np.ndarray, index: int) -> Run:
+    def _start(self, problem: Problem, point: np.ndarray, index: int) -> MCEMRun:
         model = problem.coordinates.unpack(point)
         ensemble = self.ensemble(problem, model, random.fold_in(problem.key, index))
         assert ensemble is not None
-        return Run(problem, ensemble, point)
+        return MCEMRun(problem, ensemble, point)
 
-    def _contenders(
-        self, problem: Problem, points: list[np.ndarray], bar: Any
-    ) -> list[tuple[Run, float]]:
+    def _best_runs(
+        self, problem: Problem, points: list[np.ndarray], bar: "tqdm"
+    ) -> list[tuple[MCEMRun, float]]:
         """Runs from the likeliest starts, best first, each with the log-likelihood that it reached.
 
         Runs that are close after a few iterations go on until they are near their maxima.
         """
         if len(points) > 1:
-            heights = log_likelihoods_at(problem, points)
+            values = log_likelihoods_at(problem, points)
             reach = 10 + problem.size * (0.2 if problem.likelihood.exact else 0.005)
-            order = np.argsort(-heights)[:_TRIALS]
-            points = [points[i] for i in order if not heights[i] < heights.max() - reach]
+            order = np.argsort(-values)[:_TRIALS]
+            points = [points[i] for i in order if not values[i] < values.max() - reach]
         runs = [(self._start(problem, point, index), np.nan) for index, point in enumerate(points)]
         for iterations, tolerance in ((_TRIAL_ITERATIONS, 0.0), (_ROUGH_ITERATIONS, _ROUGH)):
             if len(runs) == 1:
                 break
             most = min(iterations, self.max_iterations)
-            held = in_threads(partial(_iterate, run, most, tolerance, bar) for run, _ in runs)
+            held = in_threads(partial(run.advance, most, tolerance, bar) for run, _ in runs)
             if not (sound := [run for (run, _), ok in zip(runs, list(held), strict=True) if ok]):
                 raise impossible(problem)
-            heights = log_likelihoods_at(problem, [run.point for run in sound])
-            close = [i for i in np.argsort(-heights) if not heights[i] < heights.max() - _CLOSE]
-            runs = [(sound[i], heights[i]) for i in close]
+            values = log_likelihoods_at(problem, [run.point for run in sound])
+            close = [i for i in np.argsort(-values) if not values[i] < values.max() - _CLOSE]
+            runs = [(sound[i], values[i]) for i in close]
         return runs
 
     def estimate(self, problem: Problem) -> Estimate:
-        pilot = pilot_of(problem, _PILOT_EVENTS)
+        pilot = pilot_of(problem)
         if not problem.coordinates.free.any():
             return Estimate(problem.model, True)
         if self.ensemble(pilot or problem, problem.model, problem.key) is None:
@@ -116,58 +120,36 @@ class MCEM(Method):
         # EM cannot leave a start at which a part has no mass.
         points = [x for x in points if not is_nested(problem, x)] or points[:1]
         points = [np.minimum(point, problem.upper) for point in (points[:1] if optima else points)]
-        with progress_bar(
-            f"MCEM for {problem.model.display_name()}", None, problem.progress
-        ) as bar:
-            (run, height), *others = self._contenders(pilot or problem, points, bar)
+        title = f"MCEM for {problem.model.display_name()}"
+        with progress_bar(title, None, problem.progress) as bar:
+            (run, value), *others = self._best_runs(pilot or problem, points, bar)
             if pilot:
-                _iterate(run, min(_ROUGH_ITERATIONS, self.max_iterations), _ROUGH, bar)
+                run.advance(min(_ROUGH_ITERATIONS, self.max_iterations), _ROUGH, bar)
                 spacing, run = run.spacing, self._start(problem, run.point, len(points))
                 run.spacing = spacing
-            sound = _iterate(run, self.max_iterations, self.tolerance, bar)
+            sound = run.advance(self.max_iterations, self.tolerance, bar)
         if not run.rounds:
             raise impossible(problem)
         estimate = _by_exact_likelihood(problem, run.point, optima, 0.1 + 10 * self.tolerance)
         if estimate is None:
-            # A pilot's falls say nothing of the whole record's.
-            falls = [] if pilot else [(other.point, height - there) for other, there in others]
-            estimate = _by_louis(problem, run, falls)
-        return self._reported(problem, estimate, run, sound and run.settled(self.tolerance))
-
-    def _reported(self, problem: Problem, estimate: Estimate, run: Run, settled: bool) -> Estimate:
-        if not settled:
+            # A pilot's differences in log-likelihood say nothing of the whole record's.
+            drops = [] if pilot else [(other.point, value - there) for other, there in others]
+            estimate = _by_louis(problem, run, drops)
+        if not (sound and run.converged(self.tolerance)):
             estimate.fail(
-                f"MCEM did not converge in {len(run.log)} iterations: its Monte Carlo error is "
+                f"MCEM did not converge in {len(run.points)} iterations: its Monte Carlo error is "
                 f"{run.error:.2g} nats, about {run.remaining:.2g} are left to gain, and R-hat is "
                 f"{run.r_hat:.2f}. Pass method=pplx.MCEM() with more chains or max_iterations."
             )
-        columns = {name: [row[name] for row in run.log] for name in run.log[0]}
-        estimate.trace = trace_of(problem.coordinates, run.points, **columns)
-        estimate.details |= {
-            "r_hat": run.r_hat,
-            "monte_carlo_error": run.error,
-            "chains": self.chains,
-        }
+        estimate.trace = trace_of(problem.coordinates, run.points, **run.trace)
+        estimate.details.update(r_hat=run.r_hat, monte_carlo_error=run.error, chains=self.chains)
         return estimate
-
-
-def _iterate(run: Run, iterations: int, tolerance: float, bar: Any) -> bool:
-    """Step until the run settles or has had its iterations. False if it broke down."""
-    while len(run.log) < iterations and not run.settled(tolerance):
-        try:
-            run.step()
-        except FloatingPointError:
-            return False
-        run.problem.reached(run.point)
-        bar.set_postfix_str(f"error {run.error:.2g} nats, R-hat {run.r_hat:.2f}", refresh=False)
-        bar.update()
-    return True
 
 
 def log_likelihoods_at(problem: Problem, points: Sequence[np.ndarray]) -> np.ndarray:
     """The log-likelihood at each point, or minus infinity where there is none."""
 
-    def height(point: np.ndarray, sizes: Truncation) -> float:
+    def value_at(point: np.ndarray, sizes: Truncation) -> float:
         try:
             model = problem.coordinates.unpack(point)
             return float(problem.likelihood.refined(model, problem.key, sizes).value)
@@ -176,24 +158,24 @@ def log_likelihoods_at(problem: Problem, points: Sequence[np.ndarray]) -> np.nda
 
     # With the same sizes, one program serves all points.
     sizes = Truncation.largest([sizes_at(problem, point) for point in points])
-    heights = list(in_threads(partial(height, point, sizes) for point in points))
-    return np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf)
+    values = list(in_threads(partial(value_at, point, sizes) for point in points))
+    return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf)
 
 
-def _by_louis(problem: Problem, run: Run, falls: list[tuple[np.ndarray, float]]) -> Estimate:
-    """The estimate with errors from Louis' identity, and a warning of any rival among `falls`."""
+def _by_louis(problem: Problem, run: MCEMRun, drops: list[tuple[np.ndarray, float]]) -> Estimate:
+    """The estimate with errors from Louis' identity, and a warning of any other optimum."""
     coordinates, (complete, missing) = problem.coordinates, run.information()
     # Averaging leaves an estimate that presses on a bound a little below it.
     bound = np.flatnonzero(run.point > problem.upper - 0.01).tolist()
     found = uncertainty(coordinates, run.point, complete - missing, dict.fromkeys(bound, "bound"))
     estimate = Estimate(coordinates.unpack(run.point), True, found.covariance, found.diagnostics)
     estimate.at_bound = bound
-    compare_optima(problem, estimate, falls)
+    compare_optima(problem, estimate, drops)
     return estimate
 
 
 def _by_exact_likelihood(
-    problem: Problem, point: np.ndarray, optima: Sequence[OptimizeResult], slack: float
+    problem: Problem, point: np.ndarray, optima: Runs, slack: float
 ) -> Estimate | None:
     """The estimate with the exact likelihood's errors, if there is one, beside its known optima.
 

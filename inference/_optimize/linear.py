@@ -80,11 +80,11 @@ def best_counts(features: np.ndarray, offset: np.ndarray, counts: np.ndarray) ->
 def _table(problem: Problem) -> np.ndarray:
     """The coordinate behind each of `Design.weights`, or -1; empty if there is no profile."""
     model, usual = problem.model, problem.optimizer is None and problem.weights is None
-    if not (usual and isinstance(model, LinearIntensity)):
+    names = usual and isinstance(model, LinearIntensity) and model.linear_entries(problem.data)
+    if not names:
         return np.zeros((0, 0), int)
     free, described = problem.coordinates.free, enumerate(problem.coordinates.described())
     positions = {name: index for index, (name, p) in described if free[index] and is_positive(p)}
-    names = model.linear_entries(problem.data)
     return np.array([[positions.get(name or "", -1) for name in row] for row in names])
 
 

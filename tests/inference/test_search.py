@@ -40,7 +40,7 @@ def test_bounded_maxima_are_those_of_bounded_least_squares(seed):
     assert found.value == pytest.approx(-peer.cost, abs=1e-8)
 
 
-def test_a_lane_ends_on_a_known_optimums_slope_but_not_at_an_optimum_of_its_own():
+def test_a_run_ends_on_its_way_to_a_known_optimum_but_not_at_an_optimum_of_its_own():
     curvature, point = np.array([[4.0, 1.0], [1.0, 2.0]]), np.array([0.5, -0.4])
     fall, gradient = point @ curvature @ point / 2, -curvature @ point
     ways, falls = -np.array([point, point, point, point / 10]), np.array([1, 1, 2, -0.1]) * fall
