@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from pplx._errors import PplxError, finite_number, whole_number
 from pplx._numerics.truncation import Truncation, TruncationExceeded
-from pplx._progress import progress_bar
+from pplx._progress import ProgressBar, progress_bar
 from pplx.inference._coordinates import Point
 from pplx.inference._mle import estimate_at
 from pplx.inference._optimize.multistart import impossible, pilot_of, starting_points
@@ -119,7 +119,7 @@ class _EMRun:
         self.steps.append((new, value))
         return value - before
 
-    def advance(self, tolerance: float, bar: "tqdm", incumbent: float = -np.inf) -> None:
+    def advance(self, tolerance: float, bar: ProgressBar, incumbent: float = -np.inf) -> None:
         """Iterate until less than `tolerance` nats seem to be left, twice in a row."""
         streak, most = 0, self.settings.max_iterations
         while streak < 2 and self.value > -np.inf and len(self.steps) <= most:
@@ -164,7 +164,7 @@ class EM(Method):
         if self.missing not in _MISSING:
             raise PplxError(f"missing must be one of {_MISSING}; got {self.missing!r}.")
 
-    def _runs(self, problem: Problem, points: list[np.ndarray], bar: "tqdm") -> list[_EMRun]:
+    def _runs(self, problem: Problem, points: list[np.ndarray], bar: ProgressBar) -> list[_EMRun]:
         """Rough runs from the starts that are not far below the best, best first."""
         runs = sorted((_EMRun(problem, self, point) for point in points), key=lambda r: -r.value)
         if runs[0].value == -np.inf:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpyro.diagnostics import split_gelman_rubin
 
+from pplx._progress import ProgressBar
 from pplx.inference._mcem import louis
 from pplx.inference._optimize.information import information
 from pplx.inference._optimize.step import maximize_objective
@@ -122,7 +123,7 @@ class MCEMRun:
         steady = self.error < tolerance and self.remaining < 3 * tolerance
         return len(self.rounds) >= 5 and steady and self.r_hat < 1.1
 
-    def advance(self, iterations: int, tolerance: float, bar: "tqdm") -> bool:
+    def advance(self, iterations: int, tolerance: float, bar: ProgressBar) -> bool:
         """Step until the run converges or has had its iterations. False if it broke down."""
         while len(self.points) < iterations and not self.converged(tolerance):
             try:

@@ -16,7 +16,7 @@ from pplx._data.events import events_in
 from pplx._errors import PplxError, finite_number, whole_number
 from pplx._memory import affordable
 from pplx._numerics.truncation import Truncation, TruncationExceeded
-from pplx._progress import progress_bar
+from pplx._progress import ProgressBar, progress_bar
 from pplx._threads import in_threads
 from pplx._types import Key
 from pplx.inference._mcem.iteration import MCEMRun
@@ -82,7 +82,7 @@ class MCEM(Method):
         return MCEMRun(problem, ensemble, point)
 
     def _best_runs(
-        self, problem: Problem, points: list[np.ndarray], bar: "tqdm"
+        self, problem: Problem, points: list[np.ndarray], bar: ProgressBar
     ) -> list[tuple[MCEMRun, float]]:
         """Runs from the likeliest starts, best first, each with the log-likelihood that it reached.
 
