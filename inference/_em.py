@@ -75,13 +75,10 @@ class _EMRun:
         assert isinstance(model, BranchingModel)
         parents = self.settings.missing == "parents"
         expected = model.expectation_step(problem.likelihood, sizes, parents)
+        objective = _Expectation(problem.size, problem.coordinates, problem.likelihood, expected)
+        tolerance = min(self.remaining, 1.0) * 1e-4
         found = maximize_objective(
-            _Expectation(problem.size, problem.coordinates, problem.likelihood, expected),
-            point,
-            min(self.remaining, 1.0) * 1e-4,
-            upper=problem.upper,
-            optimizer=problem.optimizer,
-            inverse_hessian=self.inverse_hessian,
+            objective, point, tolerance, problem.upper, self.inverse_hessian, problem.optimizer
         )
         self.inverse_hessian = found.inverse_hessian
         return found.point

@@ -20,8 +20,8 @@ from pplx.inference._optimize.information import (
 )
 from pplx.inference._optimize.linear import LinearProfile, searched_objective
 from pplx.inference._optimize.local import checked, local_maximum
-from pplx.inference._optimize.multistart import Runs, impossible, is_nested, search
-from pplx.inference._optimize.result import FINE, OptimizeResult, Status
+from pplx.inference._optimize.multistart import impossible, is_nested, search
+from pplx.inference._optimize.result import FINE, OptimizeResult, Runs, Status
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
 
 # Nats left to gain, by Newton's step, at which a fit counts as converged, and is left as it is.

@@ -97,7 +97,7 @@ _NEGATIVE = (
 
 
 def _misses(line: Callable[[float], tuple[float, float]]) -> bool:
-    """Whether a derivative fails to explain its function near zero: it is wrong, or at a jump.
+    """Whether a function jumps near zero, or its derivative there is wrong.
 
     Simpson's rule on the derivative is compared with the rise. For a smooth function the difference
     vanishes as the stretch is halved; at a jump it stays.

@@ -20,8 +20,8 @@ from pplx.inference._mle import AT_MAXIMUM, MLE
 from pplx.inference._names import row_names
 from pplx.inference._optimize.batch import Batch, stacked
 from pplx.inference._optimize.information import FLAT, HALF_CHI2_95, SLACK, information
-from pplx.inference._optimize.multistart import Multistart, Runs
-from pplx.inference._optimize.result import Status
+from pplx.inference._optimize.multistart import Multistart
+from pplx.inference._optimize.result import Runs, Status
 from pplx.inference._problem import Estimate, Problem, trace_of
 from pplx.inference._result import Fit, wald_intervals
 from pplx.models._base.capabilities import VectorizedModel

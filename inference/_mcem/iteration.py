@@ -59,14 +59,9 @@ class MCEMRun:
         if louis.autocorrelation(added, complete) > 0.6:
             self.spacing = min(2 * self.spacing, _WIDEST_SPACING)
         inverse = louis.inverses(complete, missing, coordinates.free, 0.0).complete
+        steps = 300 if problem.optimizer else 2 if len(self.rounds) > 1 else 12
         found = maximize_objective(
-            expected,
-            point,
-            1e-3,
-            upper=problem.upper,
-            optimizer=problem.optimizer,
-            inverse_hessian=inverse * problem.size,
-            max_steps=300 if problem.optimizer else 2 if len(self.rounds) > 1 else 12,
+            expected, point, 1e-3, problem.upper, inverse * problem.size, problem.optimizer, steps
         )
         deviations = (added + subtracted).sum(axis=2)
         return _Round(point, found.point, gradient, deviations, complete, missing), float(value)

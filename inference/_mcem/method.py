@@ -21,18 +21,11 @@ from pplx._threads import in_threads
 from pplx._types import Key
 from pplx.inference._mcem.iteration import MCEMRun
 from pplx.inference._mle import MLE, compare_optima, estimate_at
+from pplx.inference._optimize import multistart
 from pplx.inference._optimize.batch import batch_of, sizes_at
 from pplx.inference._optimize.information import uncertainty
 from pplx.inference._optimize.local import checked, start_at
-from pplx.inference._optimize.multistart import (
-    Runs,
-    impossible,
-    is_nested,
-    pilot_of,
-    search,
-    starting_points,
-)
-from pplx.inference._optimize.result import ROUGH
+from pplx.inference._optimize.result import ROUGH, Runs
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
 from pplx.models._base.capabilities import LatentModel, as_capable
 from pplx.models._base.ensemble import SAMPLERS, Ensemble
@@ -100,14 +93,14 @@ class MCEM(Method):
             most = min(iterations, self.max_iterations)
             held = in_threads(partial(run.advance, most, tolerance, bar) for run, _ in runs)
             if not (sound := [run for (run, _), ok in zip(runs, list(held), strict=True) if ok]):
-                raise impossible(problem)
+                raise multistart.impossible(problem)
             values = log_likelihoods_at(problem, [run.point for run in sound])
             close = [i for i in np.argsort(-values) if not values[i] < values.max() - _CLOSE]
             runs = [(sound[i], values[i]) for i in close]
         return runs
 
     def estimate(self, problem: Problem) -> Estimate:
-        pilot = pilot_of(problem)
+        pilot = multistart.pilot_of(problem)
         if not problem.coordinates.free.any():
             return Estimate(problem.model, True)
         if self.ensemble(pilot or problem, problem.model, problem.key) is None:
@@ -115,10 +108,10 @@ class MCEM(Method):
             return MLE().estimate(problem)
         optima = []
         if problem.likelihood.exact and problem.starts != 1 and events_in(problem.data):
-            optima = search(problem, ROUGH)
-        points = [x.point for x in optima] or starting_points(pilot or problem)
+            optima = multistart.search(problem, ROUGH)
+        points = [x.point for x in optima] or multistart.starting_points(pilot or problem)
         # EM cannot leave a start at which a part has no mass.
-        points = [x for x in points if not is_nested(problem, x)] or points[:1]
+        points = [x for x in points if not multistart.is_nested(problem, x)] or points[:1]
         points = [np.minimum(point, problem.upper) for point in (points[:1] if optima else points)]
         title = f"MCEM for {problem.model.display_name()}"
         with progress_bar(title, None, problem.progress) as bar:
@@ -129,7 +122,7 @@ class MCEM(Method):
                 run.spacing = spacing
             sound = run.advance(self.max_iterations, self.tolerance, bar)
         if not run.rounds:
-            raise impossible(problem)
+            raise multistart.impossible(problem)
         estimate = _by_exact_likelihood(problem, run.point, optima, 0.1 + 10 * self.tolerance)
         if estimate is None:
             # A pilot's differences in log-likelihood say nothing of the whole record's.
@@ -183,7 +176,7 @@ def _by_exact_likelihood(
     """
     if not problem.likelihood.exact:
         return None
-    if optima and is_nested(problem, optima[0].point):
+    if optima and multistart.is_nested(problem, optima[0].point):
         return estimate_at(problem, optima, False, slack)
     start = start_at(problem, point, optima[0].sizes if optima else None)
     (found,) = checked(batch_of(problem), [start])

@@ -20,16 +20,9 @@ from pplx._numerics.xla import fused, on_cpu
 from pplx._parameters import replace
 from pplx._threads import in_threads
 from pplx.inference._coordinates import Coordinates, Point
-from pplx.inference._optimize.objective import (
-    BatchObjective,
-    Evaluate,
-    Evaluation,
-    LogLikelihood,
-    ValueAndGrad,
-    value_and_grad,
-)
-from pplx.inference._optimize.optimizers import Vectors, first_inverse
-from pplx.inference._optimize.result import Check, NeededSizes, OptimizeResult
+from pplx.inference._optimize.objective import LogLikelihood, ValueAndGrad, Vectors, value_and_grad
+from pplx.inference._optimize.result import Check, NeededSizes, OptimizeResult, Runs
+from pplx.inference._optimize.step import BatchObjective, Evaluate, Evaluation
 from pplx.inference._problem import Problem
 from pplx.models._base.likelihood import Likelihood
 
@@ -78,7 +71,7 @@ def in_batch(
 ) -> T:
     """A job at each point, for the objective in the given row of a stack, or for the only one."""
 
-    def one(run: tuple[Array | None, Array, Array]) -> T:
+    def one(run: tuple[np.ndarray | None, np.ndarray, np.ndarray]) -> T:
         row, point, is_active = run
 
         @jax.jit
@@ -93,13 +86,12 @@ def in_batch(
     return map_devices(one, (rows, points, active))
 
 
-class Batch:
+class Batch(BatchObjective):
     """The likelihoods of one problem, or of many with one record each and one structure."""
 
     def __init__(self, problems: Sequence[Problem], records: PaddedEvents | None = None) -> None:
         self.problems, self.records, first = problems, records, problems[0]
         self.searched, self.seconds = first.coordinates.free, 0.0
-        self.first_inverse = first_inverse(int(self.searched.sum()))
         self.events = np.array([problem.size for problem in problems])
         self.rows: np.ndarray | None = None
         self.profile: BatchObjective | None = None  # over the linear parameters, once that is built
@@ -166,7 +158,7 @@ class Batch:
             pieces = map(single, points)
         return jax.tree.map(lambda *x: np.concatenate(x), *pieces)
 
-    def evaluator(self, runs: Sequence[OptimizeResult]) -> Evaluate:
+    def evaluator(self, runs: Runs) -> Evaluate:
         """The function of these runs. Those with the same sizes are evaluated together."""
         kinds: dict[Truncation, int] = {}
         kind = np.array([kinds.setdefault(run.sizes, len(kinds)) for run in runs])
@@ -184,7 +176,7 @@ class Batch:
 
     def value_and_grad(self, *runs: OptimizeResult) -> ValueAndGrad:
         """For points whose last axis but one runs over these runs, if there are several."""
-        evaluate = self.evaluator(runs)
+        evaluate = self.evaluator(list(runs))
 
         def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             count = int(np.prod(points.shape[:-1]))

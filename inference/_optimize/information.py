@@ -11,8 +11,7 @@ import numpy as np
 from pplx._errors import Diagnostic
 from pplx.inference._coordinates import Coordinates
 from pplx.inference._optimize.batch import batch_of
-from pplx.inference._optimize.objective import ValueAndGrad
-from pplx.inference._optimize.optimizers import Vectors
+from pplx.inference._optimize.objective import ValueAndGrad, Vectors
 from pplx.inference._optimize.result import OptimizeResult
 from pplx.inference._problem import Problem
 

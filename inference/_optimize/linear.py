@@ -4,7 +4,7 @@ Given the other parameters, the log-likelihood is concave in the linear ones and
 type. Those are solved for exactly, zeros included, and only the few others are searched.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,8 +17,9 @@ from pplx._numerics.truncation import Truncation
 from pplx.inference._coordinates import Coordinates, Point, is_positive
 from pplx.inference._optimize.batch import Batch, batch_of
 from pplx.inference._optimize.information import Probes, information, probe
-from pplx.inference._optimize.objective import BatchObjective, Evaluate, Evaluation, Objective
-from pplx.inference._optimize.result import OptimizeResult
+from pplx.inference._optimize.objective import Objective
+from pplx.inference._optimize.result import OptimizeResult, Runs
+from pplx.inference._optimize.step import BatchObjective, Evaluate, Evaluation
 from pplx.inference._problem import Problem
 from pplx.models._base.capabilities import LinearIntensity
 from pplx.models._base.likelihood import Likelihood
@@ -97,15 +98,15 @@ class _Block(NamedTuple):
     offset: np.ndarray  # the rest of the intensity at each event
 
 
-class LinearProfile:
-    """A problem's likelihood with its linear coordinates solved for, as a `BatchObjective`."""
+class LinearProfile(BatchObjective):
+    """A problem's likelihood with its linear coordinates solved for."""
 
     def __init__(self, problem: Problem, table: np.ndarray) -> None:
         self.problem, self.batch, self.table = problem, batch_of(problem), table
         self.events, free = self.batch.events, problem.coordinates.free
         self.linear = np.isin(np.arange(len(free)), table)
         self.searched = free & ~self.linear
-        self.first_inverse = 5.0 * self.searched.sum() * np.eye(self.searched.sum())
+        self.inverse_scale = 5.0 * self.searched.sum()
         records = problem.likelihood.records
         scored = np.concatenate([np.ravel(np.logical_and(r.occurred, r.inside)) for r in records])
         types: np.ndarray | int = 0
@@ -146,7 +147,7 @@ class LinearProfile:
                 best[where] = np.log(np.maximum(counts, _NO_EVENTS) / totals)
         return best
 
-    def evaluator(self, runs: Sequence[OptimizeResult]) -> Evaluate:
+    def evaluator(self, runs: Runs) -> Evaluate:
         """Solving for some coordinates leaves the gradient in the others as it is."""
         evaluate = self.batch.evaluator(runs)
 

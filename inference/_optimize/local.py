@@ -1,6 +1,6 @@
 """Local maxima of a likelihood, with truncations that grow until they hold there."""
 
-from collections.abc import Sequence
+import dataclasses
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from pplx.inference._coordinates import Point
 from pplx.inference._optimize.batch import Batch, batch_of, sizes_at
 from pplx.inference._optimize.linear import searched_objective
 from pplx.inference._optimize.objective import ValueAndGrad
-from pplx.inference._optimize.result import DISTINCT, OptimizeResult, Status
+from pplx.inference._optimize.result import DISTINCT, FINE, ROUGH, OptimizeResult, Runs, Status
 from pplx.inference._optimize.step import Watch, maximize
 from pplx.inference._problem import Problem
 
@@ -40,9 +40,9 @@ def likelihood_near(problem: Problem, point: Point) -> ValueAndGrad:
     return batch_of(problem).value_and_grad(start_at(problem, point))
 
 
-def distinct(runs: Sequence[OptimizeResult]) -> list[OptimizeResult]:
+def distinct(runs: Runs) -> Runs:
     """By problem and group, best first, with one run for each value."""
-    kept: list[OptimizeResult] = []
+    kept: Runs = []
     for run in sorted(runs, key=lambda run: (run.problem, run.group, -run.value)):
         alike = kept and (kept[-1].problem, kept[-1].group) == (run.problem, run.group)
         if not (alike and kept[-1].value - run.value < DISTINCT):
@@ -50,9 +50,7 @@ def distinct(runs: Sequence[OptimizeResult]) -> list[OptimizeResult]:
     return kept
 
 
-def checked(
-    batch: Batch, runs: Sequence[OptimizeResult], exploring: bool = False
-) -> list[OptimizeResult]:
+def checked(batch: Batch, runs: Runs, exploring: bool = False) -> Runs:
     """The runs with checked values. One whose sizes had to grow is a start again."""
     runs = list(runs)
     while True:
@@ -68,27 +66,33 @@ def checked(
             return runs
 
 
-def local_maxima(
-    batch: Batch,
-    runs: Sequence[OptimizeResult],
-    tolerance: float,
-    max_steps: int | None = None,
-    watch: Watch | None = None,
-    exploring: bool = False,
-) -> list[OptimizeResult]:
-    """Maximize, check, and go on wherever the sizes grew. The result is `distinct`."""
-    function, optimizer = searched_objective(batch), batch.problems[0].optimizer
-    while True:
-        if any(run.status is Status.RUNNING for run in runs):
-            runs = [x.restarted() if x.status is Status.RUNNING else x for x in runs]
-            runs = maximize(function, runs, tolerance, optimizer, max_steps, watch)
-        runs = [x for x in checked(batch, distinct(runs), exploring) if x.value > -np.inf]
-        if not any(run.status is Status.RUNNING for run in runs):
-            return distinct(runs)
+@dataclasses.dataclass
+class LocalSearch:
+    """The settings with which runs are taken to their maxima."""
+
+    batch: Batch
+    # In nats, for the best maximum. With `None` all are rough and unchecked, as serves for starts.
+    tolerance: float | None = FINE
+    max_steps: int | None = None
+    watch: Watch | None = None
+
+    def local_maxima(self, runs: Runs, exploring: bool = False) -> Runs:
+        """Maximize, check, and go on wherever the sizes grew. The result is `distinct`."""
+        function, optimizer = searched_objective(self.batch), self.batch.problems[0].optimizer
+        if self.tolerance is None:
+            return distinct(maximize(function, runs, ROUGH, watch=self.watch))
+        settings = (self.tolerance, optimizer, self.max_steps, self.watch)
+        while True:
+            if any(run.status is Status.RUNNING for run in runs):
+                runs = [x.restarted() if x.status is Status.RUNNING else x for x in runs]
+                runs = maximize(function, runs, *settings)
+            runs = [x for x in checked(self.batch, distinct(runs), exploring) if x.value > -np.inf]
+            if not any(run.status is Status.RUNNING for run in runs):
+                return distinct(runs)
 
 
 def local_maximum(problem: Problem, start: OptimizeResult, tolerance: float) -> OptimizeResult:
     """The maximum from one start. Its value is minus infinity if the likelihood is undefined."""
-    batch = batch_of(problem)
-    found = local_maxima(batch, [start], tolerance, watch=lambda best, _: problem.reached(best))
+    search = LocalSearch(batch_of(problem), tolerance, watch=lambda best, _: problem.reached(best))
+    found = search.local_maxima([start])
     return found[0] if found else start._replace(value=-np.inf)

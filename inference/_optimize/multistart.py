@@ -4,7 +4,6 @@ The starts are the model's own values, and those that it derives from the data a
 nested models. On a long record they are first tried on a pilot, which is the record's beginning.
 """
 
-import dataclasses
 import itertools
 from typing import cast
 
@@ -24,9 +23,9 @@ from pplx.inference._coordinates import Coordinates, upper_bounds
 from pplx.inference._optimize.batch import Batch, batch_of, sizes_at, stacked
 from pplx.inference._optimize.information import HALF_CHI2_95
 from pplx.inference._optimize.linear import searched_objective
-from pplx.inference._optimize.local import checked, distinct, local_maxima
-from pplx.inference._optimize.result import DISTINCT, FINE, ROUGH, OptimizeResult
-from pplx.inference._optimize.step import Watch, maximize
+from pplx.inference._optimize.local import LocalSearch, checked
+from pplx.inference._optimize.result import DISTINCT, FINE, ROUGH, OptimizeResult, Runs
+from pplx.inference._optimize.step import maximize
 from pplx.inference._problem import Problem
 from pplx.models._base.capabilities import VectorizedModel
 from pplx.models._base.model import Model
@@ -38,7 +37,6 @@ LONG_RECORD = 5 * _PILOT_EVENTS  # events from which a fit of its own is quicker
 # How many times its bound a time scale is followed, to see whether the likelihood falls again.
 _FURTHEST = 100.0
 
-Runs = list[OptimizeResult]
 _NestedFits = list[tuple[Coordinates, np.ndarray]]
 
 
@@ -129,15 +127,8 @@ def _starts(batch: Batch) -> Runs:
     return [run.restarted() for run in checked(batch, runs)] if first.starts == 1 else runs
 
 
-@dataclasses.dataclass
-class Multistart:
+class Multistart(LocalSearch):
     """The stages of a search. Each takes and gives runs, by problem and best first."""
-
-    batch: Batch
-    # In nats, for the best maximum. With `None` all are rough and unchecked, as serves for starts.
-    tolerance: float | None = FINE
-    max_steps: int | None = None
-    watch: Watch | None = None
 
     def search(self) -> list[Runs]:
         """The local maxima of each problem, best first."""
@@ -155,11 +146,7 @@ class Multistart:
         return [found.get(index, []) for index in range(len(self.batch.problems))]
 
     def _maxima(self, runs: Runs, exploring: bool = True) -> Runs:
-        batch, first = self.batch, self.batch.problems[0]
-        if self.tolerance is None:
-            found = distinct(maximize(searched_objective(batch), runs, ROUGH, watch=self.watch))
-        else:
-            found = local_maxima(batch, runs, self.tolerance, self.max_steps, self.watch, exploring)
+        first, found = self.batch.problems[0], self.local_maxima(runs, exploring)
         if any(r.warnings and r.has_ties for r in events_in(first.data)):
             # With ties, a time scale that shrinks to nothing is no maximum.
             times = np.array([p.time > 0 for _, p in first.coordinates.described()])

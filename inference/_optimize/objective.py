@@ -1,32 +1,21 @@
-"""Objective functions, and the interface through which the optimizer evaluates them."""
+"""Functions of the unconstrained coordinates that are maximized, and their gradients."""
 
 import abc
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from pplx._compiled import Module, compiled
 from pplx._numerics.truncation import Truncation
 from pplx.inference._coordinates import Coordinates, Point
-from pplx.inference._optimize.result import OptimizeResult
 from pplx.models._base.likelihood import Likelihood
 from pplx.models._filter.base import Score
 
-
-class Evaluation(NamedTuple):
-    """Values and gradients. The points differ from those asked for only where some are solved."""
-
-    values: np.ndarray
-    gradients: np.ndarray
-    points: np.ndarray
-
-
-# Evaluates some of a list of runs, given by their positions, each at a point.
-Evaluate = Callable[[np.ndarray, np.ndarray], Evaluation]
+Vectors = Float[np.ndarray, "runs coordinates"]
+Matrices = Float[np.ndarray, "runs coordinates coordinates"]
 # The values and the gradients at points, which lie along the last axis.
 ValueAndGrad = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -75,17 +64,3 @@ class LogLikelihood(ModelObjective):
 
     def __call__(self, point: Point) -> Array:
         return self.score(point)[0]
-
-
-class BatchObjective(Protocol):
-    """An objective for each problem of a batch."""
-
-    events: np.ndarray  # of each problem
-    searched: np.ndarray  # the coordinates that the optimizer moves
-    first_inverse: np.ndarray  # BFGS's first guess, in those
-
-    def evaluator(self, runs: Sequence[OptimizeResult]) -> Evaluate:
-        """The function of these runs."""
-
-    def objective(self, run: OptimizeResult) -> Objective:
-        """One run's function on the device, for an optimizer with a line search of its own."""

@@ -7,17 +7,16 @@ numbers for each run, so NumPy does it and nothing compiles.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from pplx._compiled import compiled
-from pplx.inference._optimize.objective import Objective
+from pplx.inference._optimize.objective import Matrices, Objective, Vectors
 
-Vectors = Float[np.ndarray, "runs coordinates"]
-Matrices = Float[np.ndarray, "runs coordinates coordinates"]
+Optimizer: TypeAlias = optax.GradientTransformation
 Masks = Bool[np.ndarray, "runs coordinates"]
 
 _LONGEST_MOVE = 2.0
@@ -38,14 +37,9 @@ class BFGSState(NamedTuple):
     remaining: np.ndarray  # the larger of the last decrease and the next one predicted
 
 
-def first_inverse(size: int) -> np.ndarray:
-    """The losses here are means over events, whose curvature is about a tenth."""
-    return 10 * np.eye(size)
-
-
 def _init(params: Vectors) -> BFGSState:
     (runs, size), zero = params.shape, np.zeros_like(params)
-    inverse, infinite = np.tile(first_inverse(size), (runs, 1, 1)), np.full(runs, np.inf)
+    inverse, infinite = np.tile(np.eye(size), (runs, 1, 1)), np.full(runs, np.inf)
     arrays = (params, infinite, zero, inverse, zero, np.ones(runs), infinite)
     return BFGSState(*map(np.array, arrays))
 
@@ -133,7 +127,7 @@ class UsersState(NamedTuple):
 
 @compiled
 def _step(
-    optimizer: optax.GradientTransformation,
+    optimizer: Optimizer,
     objective: Objective,
     state: optax.OptState,
     point: Array,
@@ -147,9 +141,7 @@ def _step(
     return update(gradient, state, point, value=value, grad=gradient, value_fn=loss)
 
 
-def over_batch(
-    optimizer: optax.GradientTransformation, objective: Callable[[int], Objective]
-) -> optax.GradientTransformationExtraArgs:
+def over_batch(optimizer: Optimizer, objective: Callable[[int], Objective]) -> Optimizer:
     """A user's optimizer for all runs, given each run's objective."""
 
     def init(params: Vectors) -> UsersState:

@@ -12,9 +12,8 @@ import numpy as np
 from pplx._numerics.truncation import TruncationExceeded
 from pplx.inference._optimize.batch import batch_of
 from pplx.inference._optimize.linear import searched_objective
-from pplx.inference._optimize.objective import BatchObjective
 from pplx.inference._optimize.result import DISTINCT, ROUGH, OptimizeResult
-from pplx.inference._optimize.step import maximize
+from pplx.inference._optimize.step import BatchObjective, maximize
 from pplx.inference._problem import Problem
 
 # How far past both the estimate and its natural size the log of a parameter is followed.

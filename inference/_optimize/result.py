@@ -62,3 +62,6 @@ class OptimizeResult(NamedTuple):
         """A start here, or at another point, which keeps the curvature and the sizes."""
         point = self.point if point is None else point
         return self._replace(point=point, status=Status.RUNNING, check=None)
+
+
+Runs = list[OptimizeResult]

@@ -1,24 +1,17 @@
 """The optimization loop. All runs step together, and share the rules for stopping and pruning."""
 
+import abc
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-import optax
 from scipy.sparse import csr_array
 
 from pplx._threads import stop_if_abandoned
-from pplx.inference._optimize.objective import BatchObjective, Evaluate, Evaluation, Objective
-from pplx.inference._optimize.optimizers import (
-    BFGS,
-    BFGSState,
-    Matrices,
-    UsersState,
-    Vectors,
-    first_inverse,
-    over_batch,
-)
-from pplx.inference._optimize.result import ROUGH, OptimizeResult, Status
+from pplx.inference._optimize.objective import Matrices, Objective, Vectors
+from pplx.inference._optimize.optimizers import BFGS, BFGSState, Optimizer, UsersState, over_batch
+from pplx.inference._optimize.result import ROUGH, OptimizeResult, Runs, Status
 
 # In the coordinates, which are mostly logarithms.
 _NEAR, _WITHIN_REACH = 0.1, 1.0
@@ -27,6 +20,36 @@ _PRECISION = 1e-3
 
 # Called after each step with the best point so far, and the number of runs that just stopped.
 Watch = Callable[[np.ndarray, int], None]
+
+
+class Evaluation(NamedTuple):
+    """Values and gradients. The points differ from those asked for only where some are solved."""
+
+    values: np.ndarray
+    gradients: Vectors
+    points: Vectors
+
+
+# Evaluates some of a list of runs, given by their positions, each at a point.
+Evaluate = Callable[[np.ndarray, Vectors], Evaluation]
+
+
+class BatchObjective(abc.ABC):
+    """An objective for each problem of a batch."""
+
+    events: np.ndarray  # of each problem
+    searched: np.ndarray  # the coordinates that the optimizer moves
+    # BFGS's first inverse Hessian is this times the identity. The losses are means over events,
+    # whose curvature is about a tenth.
+    inverse_scale = 10.0
+
+    @abc.abstractmethod
+    def evaluator(self, runs: Runs) -> Evaluate:
+        """The function of these runs."""
+
+    @abc.abstractmethod
+    def objective(self, run: OptimizeResult) -> Objective:
+        """One run's function on the device, for an optimizer with a line search of its own."""
 
 
 def leads_to(move: Vectors, gain: np.ndarray, gradient: Vectors, inverse: Matrices) -> np.ndarray:
@@ -44,12 +67,7 @@ def leads_to(move: Vectors, gain: np.ndarray, gradient: Vectors, inverse: Matric
 class _SearchState:
     """The state of a search, in arrays with a first axis of runs. A pruned run has no value."""
 
-    def __init__(
-        self,
-        function: BatchObjective,
-        starts: Sequence[OptimizeResult],
-        optimizer: optax.GradientTransformation | None,
-    ) -> None:
+    def __init__(self, function: BatchObjective, starts: Runs, optimizer: Optimizer | None) -> None:
         self.starts, self.evaluate = starts, function.evaluator(starts)
         self.searched = np.flatnonzero(function.searched | (optimizer is not None))
         problems, groups, self.held = np.array([(x.problem, x.group, x.held) for x in starts]).T
@@ -70,8 +88,8 @@ class _SearchState:
         self.state: BFGSState | UsersState = self.optimizer.init(self.trials[:, self.searched])
         self.inverses = getattr(self.state, "inverse_hessian", None)
         if self.inverses is not None:
-            known = (x.inverse_hessian for x in starts)
-            self.inverses[:] = [function.first_inverse if x is None else x for x in known]
+            first, known = np.eye(len(self.searched)), (x.inverse_hessian for x in starts)
+            self.inverses[:] = [function.inverse_scale * first if x is None else x for x in known]
 
     def step(self) -> np.ndarray:
         """Evaluate each active run's trial, and choose its next. Returns the improved runs."""
@@ -137,16 +155,16 @@ class _SearchState:
 
 def maximize(
     function: BatchObjective,
-    starts: Sequence[OptimizeResult],
+    starts: Runs,
     tolerance: float,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     max_steps: int | None = None,
     watch: Watch | None = None,
-) -> list[OptimizeResult]:
+) -> Runs:
     """Maximize from each start, until less than `tolerance` nats are left to gain.
 
     Runs that are not the best of their group stop earlier. Those that find nothing new are left
-    out of the result: where the value is undefined, or on the move to another run's point. The
+    out of the result: where the value is undefined, or on the way to another run's point. The
     runs keep a trace only if there is a `watch`.
     """
     state = _SearchState(function, starts, optimizer)
@@ -165,14 +183,12 @@ def maximize(
     return [state.result(run) for run in np.flatnonzero(values > -np.inf).tolist()]
 
 
-class _Single:
-    """One objective as a `BatchObjective`."""
-
+class _Single(BatchObjective):
     def __init__(self, objective: Objective, size: int) -> None:
         self.only, self.events = objective, np.atleast_1d(objective.events)
-        self.searched, self.first_inverse = np.ones(size, bool), first_inverse(size)
+        self.searched = np.ones(size, bool)
 
-    def evaluator(self, runs: Sequence[OptimizeResult]) -> Evaluate:
+    def evaluator(self, runs: Runs) -> Evaluate:
         return lambda _, points: Evaluation(*self.only.value_and_grad(points), points)
 
     def objective(self, run: OptimizeResult) -> Objective:
@@ -183,10 +199,9 @@ def maximize_objective(
     objective: Objective,
     point: np.ndarray,
     tolerance: float,
-    *,
     upper: np.ndarray | None = None,
     inverse_hessian: np.ndarray | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     max_steps: int | None = None,
 ) -> OptimizeResult:
     """`maximize` from one start. The value is minus infinity if it is undefined there."""
