@@ -55,8 +55,8 @@ class WeibullRenewal(RenewalImmigration):
     scale: Array = param(constraints.positive, default=1.0, time=1)
 
     def intensity(self, wait: ArrayLike) -> Array:
-        power = jnp.exp(log_power(jnp.asarray(wait) / self.scale, self.shape - 1))
-        return self.shape / self.scale * power
+        factor = self.shape / self.scale
+        return factor * jnp.exp(log_power(jnp.asarray(wait) / self.scale, self.shape - 1))
 
     def integral(self, wait: ArrayLike) -> Array:
         return jnp.exp(log_power(jnp.asarray(wait) / self.scale, self.shape))

@@ -78,8 +78,9 @@ class _PowerLaw(ClosedForm):
         lumped = jnp.exp(low - step) * jnp.expm1(-p * step) / jnp.expm1(-(p + 1) * step)
         rates = jnp.append(jnp.exp(u), lumped) / c
         stretch = jnp.log(scale / c)
+        log_on_grid = power * (u + stretch)
         log_lumped = power * (low + stretch - step) - jnp.log(-jnp.expm1(-power * step))
-        log_weights = jnp.append(power * (u + stretch), log_lumped)
+        log_weights = jnp.append(log_on_grid, log_lumped)
         amplitudes = peak * step * jnp.exp(log_weights - rates * scale - gammaln(power))
         needed = 2 + (high - low) * jnp.sqrt(13.5**2 + 45 * p) / (2 * jnp.pi)
         return Mixture(amplitudes, rates, {"terms": jnp.ceil(needed).astype(int)})
