@@ -33,7 +33,8 @@ def is_smoothed(problem: Problem) -> bool:
     model, parts = problem.model, child_parts(problem.model, KernelSmoothed)
     for path, part in parts.items():
         # Elsewhere, a user's model may hold one that is fitted already, as a known curve.
-        if path != "immigration" and (isinstance(model, BranchingModel) or not np.ptp(part.rates)):
+        rates = np.asarray(part.rates)
+        if path != "immigration" and (isinstance(model, BranchingModel) or not np.ptp(rates)):
             raise PplxError(f"KernelSmoothed cannot be fitted as {path}. Use immigration.Spline.")
     if "immigration" not in parts:
         return False
@@ -50,6 +51,10 @@ def _smoother(model: Model) -> KernelSmoothed:
     return child_parts(model, KernelSmoothed)["immigration"]
 
 
+def _bandwidth(model: Model) -> float:
+    return float(np.asarray(_smoother(model).bandwidth))
+
+
 def _with_smoother(model: Model, **changes: Array | bool) -> Model:
     return replace(model, immigration=replace(_smoother(model), **changes))
 
@@ -57,7 +62,7 @@ def _with_smoother(model: Model, **changes: Array | bool) -> Model:
 def _resmoothed(problem: Problem, model: Model) -> tuple[Model, np.ndarray, float]:
     """The model with its next immigration, the weights behind that, and their Monte Carlo error."""
     with silenced():
-        found = decluster(model, problem.data, key=problem.key, progress=False)
+        found = decluster(model, events_in(problem.data), key=problem.key, progress=False)
     weights = [each.immigrant for each in found]
     part = _smoother(model).smoothed_from(problem.data, weights)
     return replace(model, immigration=part), np.concatenate(weights), found[0].error
@@ -130,7 +135,7 @@ def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> bool:
     says whether it warned of the bandwidth.
     """
     model = estimate.model
-    problem, bandwidth = problem.but(model=model), float(_smoother(model).bandwidth)
+    problem, bandwidth = problem.but(model=model), _bandwidth(model)
     coordinates, held = problem.coordinates, estimate.covariance
     if held is None or not (known := np.isfinite(np.diag(held))).any():
         return False
@@ -200,19 +205,19 @@ def fit_smoothed(problem: Problem, method: Method) -> Estimate:
     if isinstance(model, LatentModel) and not problem.likelihood.exact:
         model = model.exact_counterpart()
     flat = maxima_of(replace(model, immigration=Constant()), problem)[0]
-    level = as_array(np.full(given.rates.shape, parameters(flat)["immigration.rate"].value))
-    model = replace(flat, immigration=replace(given, rates=level))
+    level = np.full(np.asarray(given.rates).shape, parameters(flat)["immigration.rate"].value)
+    model = replace(flat, immigration=replace(given, rates=as_array(level)))
     if given.automatic and child_parts(model, Kernel):
         model = _best_bandwidth(problem, model)
     estimate, biased = _estimate(problem, method, model)
     if biased and given.automatic:
         # The best curve is smoother than the one that is best for the other parameters.
-        finer = _with_bandwidth(model, float(_smoother(model).bandwidth) / 2)
+        finer = _with_bandwidth(model, _bandwidth(model) / 2)
         other, biased = _estimate(problem, method, finer)
         estimate = estimate if biased or other.diagnostics else other
     estimate.model = model = _with_smoother(estimate.model, automatic=given.automatic)
     lag = max((float(k.find_median_lag()) for k in child_parts(model, Kernel).values()), default=0)
-    if (bandwidth := float(_smoother(model).bandwidth)) < 5 * lag < np.inf:
+    if (bandwidth := _bandwidth(model)) < 5 * lag < np.inf:
         estimate.note(
             "smoothing",
             f"The bandwidth, {bandwidth:.3g}, is not much longer than the median lag of "
