@@ -26,10 +26,11 @@ def _known(model: ModelLike, verb: str) -> StationaryModel:
     return tied(model)
 
 
-def _at(function: Callable[[np.ndarray], np.ndarray], name: str, points: Numbers) -> np.ndarray:
+def _at(function: Callable[[np.ndarray], np.ndarray], name: str, points: TimesLike) -> np.ndarray:
     """An even function at points of any shape."""
-    flat = np.abs(checks.numbers(name, np.ravel(points)))
-    return (function(flat) if flat.size else flat).reshape(np.shape(points))[()]
+    given = np.asarray(points)
+    flat = np.abs(checks.numbers(name, given.ravel()))
+    return (function(flat) if flat.size else flat).reshape(given.shape)[()]
 
 
 def mean_rate(model: ModelLike) -> float | Float[np.ndarray, " types"]:

@@ -16,7 +16,7 @@ from pplx._data.record import Record, observed_time
 from pplx._errors import PplxError
 from pplx._numerics.truncation import Truncation
 from pplx._parameters import as_array, param, replace
-from pplx._types import Key
+from pplx._types import Key, Label, Numbers
 from pplx.models._base.model import Model, Summary, Traits, stationarity
 from pplx.models._base.simulator import Request, SomeSimulator
 from pplx.models._base.typed import TypedFilter, TypedModel, type_counts
@@ -45,18 +45,18 @@ class ACI(TypedModel):
     array([1.   , 1.649])
     """
 
-    rate: Any = param(constraints.positive, time=-1)
-    alpha: Any = param(constraints.real)
-    beta: Any = param(constraints.real)
+    rate: Array = param(constraints.positive, time=-1)
+    alpha: Array = param(constraints.real)
+    beta: Array = param(constraints.real)
     diagonal: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
-        types: Any = None,
+        types: int | Sequence[Label] | None = None,
         *,
-        rate: Any = 1.0,
-        alpha: Any = 0.05,
-        beta: Any = 0.8,
+        rate: Numbers = 1.0,
+        alpha: Numbers = 0.05,
+        beta: Numbers = 0.8,
         diagonal: bool | None = None,
     ) -> None:
         given = {"rate": as_array(rate), "alpha": as_array(alpha), "beta": as_array(beta)}
@@ -70,7 +70,7 @@ class ACI(TypedModel):
         self._set_types(types, **{name: len(v) for name, v in given.items() if v.ndim})
         self.rate, self.alpha, self.beta = self._expanded(self.types, **given).values()
 
-    def _expanded(self, types: int | None, **values: Any) -> dict[str, Any]:
+    def _expanded(self, types: int | None, **values: Array | float) -> dict[str, Any]:
         """The values with each plain number spread over the types, if their number is known."""
         if types is None:
             return values
@@ -85,12 +85,12 @@ class ACI(TypedModel):
         self.count_types()
         return sequential_simulators(_ACIIntensity)
 
-    def bind_to(self, data: Sequence[Any]) -> Self:
+    def bind_to(self, data: Sequence[Record]) -> Self:
         found = self._types_for(data)
         values = self._expanded(found["types"], rate=self.rate, alpha=self.alpha, beta=self.beta)
         return replace(self, **found, **values)
 
-    def _for_one_type(self) -> dict[str, Any]:
+    def _for_one_type(self) -> dict[str, Array]:
         return {name: jnp.ravel(getattr(self, name))[0] for name in ("rate", "alpha", "beta")}
 
     def process_traits(self) -> Traits:
@@ -124,7 +124,7 @@ class ACI(TypedModel):
 
 class _State(NamedTuple):
     phi: Float[Array, " types"]
-    spent: Float[Array, " types"]  # each type's compensator since its last event
+    compensator: Float[Array, " types"]  # of each type, since its last event
 
 
 def _first_state(model: ACI) -> _State:
@@ -134,35 +134,30 @@ def _first_state(model: ACI) -> _State:
 def _updated(model: ACI, state: _State, source: Array) -> _State:
     own = jnp.arange(len(state.phi)) == source
     kept = model.beta * state.phi if model.diagonal else jnp.sum(model.beta * state.phi, axis=1)
-    news = jnp.sum(model.alpha * jnp.where(own, 1 - state.spent, 0.0), axis=1)
-    return _State(news + kept, jnp.where(own, 0.0, state.spent))
+    shock = jnp.sum(model.alpha * jnp.where(own, 1 - state.compensator, 0.0), axis=1)
+    return _State(shock + kept, jnp.where(own, 0.0, state.compensator))
 
 
-class _ACIFilter(TypedFilter):
+class _ACIFilter(TypedFilter[ACI]):
     name: ClassVar[str] = "exact recursion of intensities"
 
     def run(self, model: ACI, padded: PaddedEvents, sizes: Truncation, key: Key) -> Filtered:
         def step(state: _State, row: tuple[Array, ...]) -> tuple[_State, Array]:
             gap, occurred, source = row
             rates = model.rate * jnp.exp(state.phi)
-            state = state._replace(spent=state.spent + rates * gap)
+            state = _State(state.phi, state.compensator + rates * gap)
             after = _updated(model, state, source)
             return jax.tree.map(lambda a, b: jnp.where(occurred, a, b), after, state), rates
 
         rows = (padded.gaps, padded.occurred, padded.columns["types"])
         state, rates = lax.scan(step, _first_state(model), rows)
-        spent = rates * padded.gaps[:, None]
-        return Filtered(
-            intensity=rates.sum(axis=1),
-            compensator=spent.sum(axis=1),
-            required={},
-            own=jnp.take_along_axis(rates, padded.columns["types"][:, None], axis=1)[:, 0],
-            by_type=(rates, spent) if model.process_traits().labels else None,
-            state=state,
-        )
+        areas = rates * padded.gaps[:, None]
+        own = jnp.take_along_axis(rates, padded.columns["types"][:, None], axis=1)[:, 0]
+        by_type = (rates, areas) if model.process_traits().labels else None
+        return Filtered(rates.sum(axis=1), areas.sum(axis=1), own=own, by_type=by_type, state=state)
 
 
-class _ACIIntensity(ConditionalIntensity):
+class _ACIIntensity(ConditionalIntensity[ACI, _State]):
     @classmethod
     def typical_rate(cls, model: ACI, request: Request) -> Array:
         return jnp.sum(model.rate)
@@ -180,7 +175,7 @@ class _ACIIntensity(ConditionalIntensity):
         return jnp.sum(self.intensity(state, now, low)), high
 
     def advance(self, state: _State, now: Array, wait: Array) -> _State:
-        return state._replace(spent=state.spent + self.intensity(state, now, wait) * wait)
+        return _State(state.phi, state.compensator + self.intensity(state, now, wait) * wait)
 
     def update(self, state: _State, now: Array, channel: Array, key: Key) -> tuple[_State, Event]:
         columns = {"types": channel} if self.model.process_traits().labels else {}

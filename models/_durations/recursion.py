@@ -1,8 +1,11 @@
-"""The recursion of expected durations, as a filter and as a process to simulate."""
+"""The recursion of expected durations `psi`, for the likelihood and for simulation.
+
+A wait `x` since the last event has the intensity `hazard(x / psi) / psi`, by the errors' hazard.
+"""
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +21,7 @@ from pplx._numerics.truncation import Required, Truncation
 from pplx._parameters import as_array, names_from_record, param
 from pplx._types import Key, Rows
 from pplx.immigration import Constant
+from pplx.immigration._base import Immigration
 from pplx.models._base.model import Model
 from pplx.models._base.simulator import Request
 from pplx.models._durations.errors import ERRORS, Errors
@@ -33,16 +37,16 @@ class DurationRecursion(Model):
     The level stands for the expected duration, and a subclass says how.
     """
 
-    omega: Any = None
-    alpha: Any = None
-    beta: Any = None
+    omega: Array = param(constraints.real)
+    alpha: Array = param(constraints.real)
+    beta: Array | None = param(constraints.real)
     errors: str = eqx.field(static=True, default="exponential")
-    shape: Any = param(constraints.positive, default=None)
-    sigma2: Any = param(constraints.positive, default=None)
+    shape: Array | None = param(constraints.positive, default=None)
+    sigma2: Array | None = param(constraints.positive, default=None)
     # Real durations often pull it towards infinity, the log-normal limit.
-    kappa: Any = param(constraints.interval(0.0, 1e4), default=None)
-    time_of_day: Any = None
-    initial: Any = eqx.field(default=None, converter=as_array)
+    kappa: Array | None = param(constraints.interval(0.0, 1e4), default=None)
+    time_of_day: Immigration | None = None
+    initial: Array | None = eqx.field(default=None, converter=as_array)
     from_record: tuple[str, ...] = names_from_record()
 
     @abc.abstractmethod
@@ -76,13 +80,16 @@ class Memory(NamedTuple):
     seen: Array
 
 
-def first_memory(model: Any, expected: Array) -> Memory:
+_State = tuple[Memory, Array]  # with the adjusted time since the last event
+
+
+def first_memory(model: DurationRecursion, expected: Array) -> Memory:
     """The memory before any duration."""
     p, q = model.orders
     return Memory(jnp.zeros(p), jnp.full(max(q, 1), model.level_for(expected)), jnp.zeros((), int))
 
 
-def remember(model: Any, memory: Memory, duration: Array) -> Memory:
+def remember(model: DurationRecursion, memory: Memory, duration: Array) -> Memory:
     """The memory after a further duration. The level stays until there are enough lags."""
     shocks = jnp.append(model.shock_from(duration, memory.levels[0]), memory.shocks[:-1])
     level = model.omega + jnp.sum(model.alpha * shocks)
@@ -92,7 +99,7 @@ def remember(model: Any, memory: Memory, duration: Array) -> Memory:
     return Memory(shocks, jnp.append(level, memory.levels[:-1]), memory.seen + 1)
 
 
-def _clock_speed(model: Any) -> Any:
+def _clock_speed(model: DurationRecursion) -> Immigration:
     return Constant() if model.time_of_day is None else model.time_of_day
 
 
@@ -101,10 +108,10 @@ class _Waits(NamedTuple):
     reduced: Rows  # the adjusted time since the last event, over its expectation
     begun: Rows  # the same at the beginning of the row's gap
     required: Required
-    state: tuple[Memory, Array]
+    state: _State
 
 
-def _waits(model: Any, padded: PaddedEvents, sizes: Truncation) -> _Waits:
+def _waits(model: DurationRecursion, padded: PaddedEvents, sizes: Truncation) -> _Waits:
     speed, gaps, _, required = _clock_speed(model).along_rows(padded, sizes)
     waits = linear_scan(1.0 - previous(padded.occurred), gaps)
     # An event at the very beginning only starts the clock.
@@ -122,23 +129,24 @@ def _waits(model: Any, padded: PaddedEvents, sizes: Truncation) -> _Waits:
     memory, levels = lax.scan(step, first_memory(model, first), (ends, durations))
     expected = model.duration_at(levels)
     begun = previous(jnp.where(padded.occurred, 0.0, waits))
-    return _Waits(
-        speed / expected, waits / expected, begun / expected, required, (memory, waits[-1])
-    )
+    state = memory, waits[-1]
+    return _Waits(speed / expected, waits / expected, begun / expected, required, state)
 
 
-class DurationFilter(Filter):
-    """The intensity is the errors' hazard at the wait over its expectation."""
-
+class DurationFilter(Filter[DurationRecursion]):
     name: ClassVar[str] = "exact recursion of expected durations"
 
-    def run(self, model: Any, padded: PaddedEvents, sizes: Truncation, key: Key) -> Filtered:
+    def run(
+        self, model: DurationRecursion, padded: PaddedEvents, sizes: Truncation, key: Key
+    ) -> Filtered:
         waits, errors = _waits(model, padded, sizes), model.error_distribution
         before, after = errors.integral_to(jnp.stack([waits.begun, waits.reduced]))
         hazard = errors.intensity_at(jnp.maximum(waits.reduced, 1e-30))
         return Filtered(waits.speed * hazard, after - before, waits.required, state=waits.state)
 
-    def score(self, model: Any, padded: PaddedEvents, sizes: Truncation, key: Key) -> Score:
+    def score(
+        self, model: DurationRecursion, padded: PaddedEvents, sizes: Truncation, key: Key
+    ) -> Score:
         """By densities, so that only the waits that the window cuts need a survival function."""
         waits, errors = _waits(model, padded, sizes), model.error_distribution
         densities = errors.log_density(jnp.where(padded.scored, waits.reduced, 1.0))
@@ -149,14 +157,12 @@ class DurationFilter(Filter):
         return Score(value, jnp.zeros(()), waits.required)
 
 
-class DurationIntensity(ConditionalIntensity):
-    """The state is the memory, and the adjusted time since the last event."""
-
+class DurationIntensity(ConditionalIntensity[DurationRecursion, _State]):
     @classmethod
-    def typical_rate(cls, model: Any, request: Request) -> Array:
+    def typical_rate(cls, model: DurationRecursion, request: Request) -> Array:
         return mean_baseline(_clock_speed(model), request) / model.usual_duration()
 
-    def init(self, key: Key) -> tuple[Memory, Array]:
+    def init(self, key: Key) -> _State:
         model = self.model
         self.errors, self.bounds = model.error_distribution, lag_bounds(model.error_distribution)
         if self.request.past is not None:
@@ -165,40 +171,38 @@ class DurationIntensity(ConditionalIntensity):
         return first_memory(model, first), jnp.zeros(())
 
     def prepare(self, start: Array, end: Array, thinning: bool) -> Required:
-        self.clock = BaselineIntensity(
-            _clock_speed(self.model), self.request, self.sizes, start, end, thinning
-        )
+        speed = _clock_speed(self.model)
+        self.clock = BaselineIntensity(speed, self.request, self.sizes, start, end, thinning)
         return self.clock.required
 
-    def _expected(self, state: Any) -> Array:
+    def _expected(self, state: _State) -> Array:
         return self.model.duration_at(state[0].levels[0])
 
-    def _reduced(self, state: Any, now: Array, *waits: Array) -> Array:
-        return jnp.stack([self.advance(state, now, wait)[1] for wait in waits]) / self._expected(
-            state
+    def _reduced(self, state: _State, now: Array, *waits: Array) -> Array:
+        adjusted = jnp.stack([self.advance(state, now, wait)[1] for wait in waits])
+        return adjusted / self._expected(state)
+
+    def intensity(self, state: _State, now: Array, wait: Array) -> Channels:
+        reduced = jnp.maximum(self._reduced(state, now, wait), SINGULAR_WAIT / 4)
+        return (
+            self.errors.intensity_at(reduced)
+            * self.clock.intensity(now + wait)
+            / self._expected(state)
         )
 
-    def intensity(self, state: Any, now: Array, wait: Array) -> Channels:
-        hazard = self.errors.intensity_at(
-            jnp.maximum(self._reduced(state, now, wait), SINGULAR_WAIT / 4)
-        )
-        return hazard * self.clock.intensity(now + wait) / self._expected(state)
-
-    def compensator(self, state: Any, now: Array, low: Array, high: Array) -> Channels:
+    def compensator(self, state: _State, now: Array, low: Array, high: Array) -> Channels:
         return jnp.diff(self.errors.integral_to(self._reduced(state, now, low, high)))
 
-    def bound(self, state: Any, now: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    def bound(self, state: _State, now: Array, low: Array, high: Array) -> tuple[Array, Array]:
         speed, high = self.clock.bound(now, low, high)
-        hazard = self.bounds.between(
-            *jnp.maximum(self._reduced(state, now, low, high), SINGULAR_WAIT / 2)
-        )
-        return hazard * speed / self._expected(state), high
+        reduced = jnp.maximum(self._reduced(state, now, low, high), SINGULAR_WAIT / 2)
+        return self.bounds.between(*reduced) * speed / self._expected(state), high
 
-    def singular_wait(self, state: Any) -> Array | None:
+    def singular_wait(self, state: _State) -> Array | None:
         return None if self.errors.regular else SINGULAR_WAIT * self._expected(state)
 
-    def advance(self, state: Any, now: Array, wait: Array) -> tuple[Memory, Array]:
+    def advance(self, state: _State, now: Array, wait: Array) -> _State:
         return state[0], state[1] + self.clock.compensator(now, jnp.zeros(()), wait)
 
-    def update(self, state: Any, now: Array, channel: Array, key: Key) -> tuple[Any, Event]:
+    def update(self, state: _State, now: Array, channel: Array, key: Key) -> tuple[_State, Event]:
         return (remember(self.model, *state), jnp.zeros(())), Event()

@@ -1,12 +1,12 @@
 """The filters of an INARMA model, whose hidden state is its last `q` innovations."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jax.scipy.special import gammainc, logsumexp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from pplx._numerics.scans import scan_chunks
 from pplx._numerics.special import log_poisson, split_poisson
@@ -20,7 +20,7 @@ from pplx.models._filter.counts import (
     replicated,
     resampled,
 )
-from pplx.models._inarma.parts import known_means
+from pplx.models._inarma.parts import INARMAParts, known_means
 
 
 def _log_at_least(count: Array, mean: Array) -> Array:
@@ -31,26 +31,26 @@ def _log_at_least(count: Array, mean: Array) -> Array:
     return jnp.where(count == 0, 0.0, jnp.where(tail > 1e-280, jnp.log(tail), far))
 
 
-class InnovationFilter(CountFilter):
+class InnovationFilter(CountFilter[INARMAParts]):
     """Sums over all values of the last `q` innovations, each of which is at most its count."""
 
     values: int  # more than the largest count
 
     name: ClassVar[str] = "exact filter on the last innovations"
 
-    def run(self, model: Any, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
+    def run(
+        self, model: INARMAParts, padded: PaddedCounts, sizes: Truncation, key: Key
+    ) -> Predicted:
         rates, offspring, required = known_means(model, padded, sizes)
         if model.ma is None:
             means = jnp.where(padded.inside, rates + offspring, 1.0)
-            logs = (f(padded.counts, means) for f in (log_poisson, _log_at_least))
-            return Predicted(
-                next(logs), next(logs), required, (jnp.ones(1), jnp.zeros((1, 0), int))
-            )
+            exactly, at_least = (f(padded.counts, means) for f in (log_poisson, _log_at_least))
+            return Predicted(exactly, at_least, required, (jnp.ones(1), jnp.zeros((1, 0), int)))
         # States are numbered with the latest innovation first, so the oldest varies fastest.
         states = np.indices((self.values,) * model.q).reshape(model.q, -1).T
         bursts, innovation = states @ model.ma, np.arange(self.values)[:, None]
 
-        def step(weights: Array, row: Any) -> tuple[Array, Any]:
+        def step(weights: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
             count, rate, offspring, real = row
             rest = jnp.maximum(count - innovation, 0)
             new, old = split_poisson(innovation, rate), split_poisson(rest, offspring + bursts)
@@ -72,21 +72,25 @@ class InnovationFilter(CountFilter):
         return Predicted(logs[0], logs[1], required, (weights, jnp.asarray(states)))
 
 
-class InnovationParticleFilter(CountFilter):
+class InnovationParticleFilter(CountFilter[INARMAParts]):
     """Each particle's next innovation is drawn given the count, so only the past is guessed."""
 
     name: ClassVar[str] = "particle filter on the last innovations"
     exact: ClassVar[bool] = False
 
-    def run(self, model: Any, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
+    def run(
+        self, model: INARMAParts, padded: PaddedCounts, sizes: Truncation, key: Key
+    ) -> Predicted:
         rates, offspring, required = known_means(model, padded, sizes)
         particles = 16 * sizes.particles if len(rates) <= 32 else sizes.particles
 
-        def step(recent: Int[Array, "particles q"], row: Any) -> tuple[Array, Any]:
+        def step(
+            recent: Int[Array, "particles q"], row: tuple[Array, ...]
+        ) -> tuple[Array, tuple[Array, Array]]:
             count, rate, offspring, real, key = row
 
-            def advance() -> tuple[Array, Any]:
-                means: Float[Array, " particles"] = rate + offspring + recent @ model.ma
+            def advance() -> tuple[Array, tuple[Array, Array]]:
+                means = rate + offspring + recent @ jnp.asarray(model.ma)
                 keys = random.split(key)
                 ancestors, exactly = resampled(log_poisson(count, means), keys[0])
                 share = lax.stop_gradient(rate / jnp.maximum(means[ancestors], 1e-300))

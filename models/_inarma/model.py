@@ -1,9 +1,10 @@
 """The integer-valued ARMA model with Poisson thinning."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from jaxtyping import Array
 
 from pplx._data.bins import equal_width
 from pplx._data.counts import Counts, counts_in
@@ -11,13 +12,14 @@ from pplx._data.record import Record
 from pplx._errors import PplxError, finite_number, warn, whole_number
 from pplx._memory import affordable
 from pplx._parameters import Part, as_array, child_parts, replace
-from pplx._types import Key
+from pplx._types import Key, Numbers
 from pplx.immigration import Immigration
 from pplx.immigration._constant import Constant
+from pplx.kernels._base import Kernel
 from pplx.models._base.capabilities import BranchingModel, LatentModel
 from pplx.models._base.count_ensemble import CountEnsemble
 from pplx.models._base.ensemble import Ensemble
-from pplx.models._base.model import Summary, Traits, as_model, stationarity
+from pplx.models._base.model import ModelLike, Summary, Traits, as_model, stationarity
 from pplx.models._base.simulator import SomeSimulator
 from pplx.models._filter.base import SomeFilter
 from pplx.models._inarma.filters import InnovationFilter, InnovationParticleFilter
@@ -47,10 +49,15 @@ class INARMA(INARMAParts, LatentModel):
     array([1.  , 0.5 , 0.25])
     """
 
-    def __init__(self, rate: Any = 1.0, ma: Any = None, ar: Any = None) -> None:
-        trend = isinstance(rate, Immigration)
-        self.rate, self.immigration = (None, rate) if trend else (rate, None)
-        if not trend and (rate is None or as_array(rate).ndim):
+    def __init__(
+        self,
+        rate: Numbers | Immigration = 1.0,
+        ma: Numbers | None = None,
+        ar: Numbers | None = None,
+    ) -> None:
+        self.immigration = rate if isinstance(rate, Immigration) else None
+        self.rate = None if isinstance(rate, Immigration) else as_array(rate)
+        if self.immigration is None and (self.rate is None or self.rate.ndim):
             raise PplxError(f"INARMA: rate must be one number, or an immigration; got {rate!r}.")
         for name, given in (("ma", as_array(ma)), ("ar", as_array(ar))):
             if given is not None and given.ndim > 1:
@@ -58,7 +65,7 @@ class INARMA(INARMAParts, LatentModel):
             setattr(self, name, None if given is None or not given.size else given.reshape(-1))
 
     @classmethod
-    def order(cls, p: int = 1, q: int = 0, rate: Any = 1.0) -> Self:
+    def order(cls, p: int = 1, q: int = 0, rate: Numbers | Immigration = 1.0) -> Self:
         """A model to fit, with `p` AR and `q` MA coefficients.
 
         >>> INARMA.order(2, 1)
@@ -69,7 +76,7 @@ class INARMA(INARMAParts, LatentModel):
 
     @classmethod
     def from_process(
-        cls, model: Any, width: float, p: int | None = None, q: int | None = None
+        cls, model: ModelLike, width: float, p: int | None = None, q: int | None = None
     ) -> Self:
         """The model that an ARMA point process in bins of this width tends to as they shrink.
 
@@ -88,25 +95,20 @@ class INARMA(INARMAParts, LatentModel):
         """
         process = as_model(model)
         parts = child_parts(process, Part)
-        plain = (
-            isinstance(process, BranchingModel) and not process.process_traits().hidden_immigrants
-        )
         immigration = parts.pop("immigration", None)
-        if not (
-            plain
-            and {*parts} <= {"ma", "ar"}
-            and isinstance(immigration, Constant)
-            and immigration.is_constant
-        ):
+        plain = isinstance(process, BranchingModel) and {*parts} <= {"ma", "ar"}
+        plain &= not process.process_traits().hidden_immigrants
+        if not (plain and isinstance(immigration, Constant) and immigration.is_constant):
             raise PplxError(
-                f"{process.display_name()} has no INARMA counterpart. That needs a model of the ARMA "
-                "family with constant immigration, observed immigrants, and no marks or trends."
+                f"{process.display_name()} has no INARMA counterpart. That needs a model of the "
+                "ARMA family with constant immigration, observed immigrants, and no marks or "
+                "trends."
             )
         if finite_number("width", width) <= 0:
             raise PplxError(f"width must be positive; got {width}.")
-        sides = (("ma", "q", q), ("ar", "p", p))
-        lists = (_coefficients(parts.get(side), width, *rest) for side, *rest in sides)
-        return cls(immigration.rate * width, *lists)
+        kernels = child_parts(process, Kernel)
+        ma = _coefficients(kernels.get("ma"), width, "q", q)
+        return cls(immigration.rate * width, ma, _coefficients(kernels.get("ar"), width, "p", p))
 
     def _autocovariance(self, lags: int) -> np.ndarray:
         """For a rate of one. The counts are a linear ARMA series driven by two white noises."""
@@ -167,28 +169,25 @@ class INARMA(INARMAParts, LatentModel):
         return CountEnsemble(InnovationChains, self, counts_in(data), chains, sampler, key)
 
     def bind_to(self, data: Sequence[Record]) -> Self:
-        equal_width(
-            "INARMA", "Leave edges out to count in steps, or use pplx.ARMA.", *counts_in(data)
-        )
+        remedy = "Leave edges out to count in steps, or use pplx.ARMA."
+        equal_width("INARMA", remedy, *counts_in(data))
         return super().bind_to(data)
 
     def process_traits(self) -> Traits:
-        return Traits(
-            per_bin=True, shift_invariant=self.immigration is None or self.immigration.is_constant
-        )
+        steady = self.immigration is None or self.immigration.is_constant
+        return Traits(per_bin=True, shift_invariant=steady)
 
-    def typical_values(self, data: Sequence[Any]) -> dict[str, float]:
-        return {"rate": max(np.concatenate([record.counts for record in data]).mean(), 0.01) / 2}
+    def typical_values(self, data: Sequence[Record]) -> dict[str, float]:
+        return {"rate": max(_mean_count(data), 0.01) / 2}
 
     def initial_values(self, data: Sequence[Record], nested: Sequence[list[Self]]) -> list[Self]:
-        """The data's mean, with the dependence put mostly on one side and then on the other."""
-        mean, first = np.concatenate([record.counts for record in data]).mean(), data[0]
+        """The data's mean, with the dependence mostly in the AR part and then in the MA part."""
+        mean, first = _mean_count(data), counts_in(data)[0]
         found = []
         for burst, branching in ((0.5, 0.6), (2.0, 0.15)):
-            sides = {"ma": (burst, self.q), "ar": (branching, self.p)}
-            changes = {
+            changes: dict[str, Array | Immigration] = {
                 name: as_array(total * 0.6 ** np.arange(lags) * 0.4 / (1 - 0.6**lags))
-                for name, (total, lags) in sides.items()
+                for name, total, lags in (("ma", burst, self.q), ("ar", branching, self.p))
                 if lags
             }
             rate = mean * (1 - branching * bool(self.p)) / (1 + burst * bool(self.q))
@@ -211,7 +210,13 @@ class INARMA(INARMAParts, LatentModel):
         return f"INARMA({self.p}, {self.q}{trend})"
 
 
-def _coefficients(kernel: Any, width: float, name: Any, lags: Any) -> np.ndarray | None:
+def _mean_count(data: Sequence[Record]) -> float:
+    return np.concatenate([record.counts for record in counts_in(data)]).mean()
+
+
+def _coefficients(
+    kernel: Kernel | None, width: float, name: str, lags: float | None
+) -> np.ndarray | None:
     if kernel is None:
         return None
     mass = float(kernel.total_mass())

@@ -1,7 +1,5 @@
 """The parameters of an INARMA model, and the means that follow from the counts alone."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -10,6 +8,7 @@ from numpyro.distributions import constraints
 from pplx._numerics.truncation import Required, Truncation
 from pplx._parameters import param
 from pplx._types import Rows
+from pplx.immigration._base import Immigration
 from pplx.models._base.model import Model
 from pplx.models._filter.counts import PaddedCounts, bin_integrals
 
@@ -17,10 +16,10 @@ from pplx.models._filter.counts import PaddedCounts, bin_integrals
 class INARMAParts(Model):
     """A mean innovation or an immigration, and the MA and AR coefficients."""
 
-    rate: Any = param(constraints.nonnegative, default=1.0)
-    ma: Any = param(constraints.nonnegative, default=None)
-    ar: Any = param(constraints.nonnegative, default=None)
-    immigration: Any = None
+    rate: Array | None = param(constraints.nonnegative, default=1.0)
+    ma: Array | None = param(constraints.nonnegative, default=None)
+    ar: Array | None = param(constraints.nonnegative, default=None)
+    immigration: Immigration | None = None
 
     @property
     def p(self) -> int:
@@ -43,9 +42,12 @@ def lagged_sum(coefficients: Array | None, series: Array) -> Array:
     return jnp.convolve(series * 1.0, jnp.append(0.0, coefficients))[: len(series)]
 
 
-def known_means(model: Any, bins: PaddedCounts, sizes: Truncation) -> tuple[Rows, Rows, Required]:
+def known_means(
+    model: INARMAParts, bins: PaddedCounts, sizes: Truncation
+) -> tuple[Rows, Rows, Required]:
     """The mean of each innovation, and the mean number of AR offspring in each bin."""
-    rates, required = model.rate, Required()
-    if model.immigration is not None:
+    if model.immigration is None:
+        rates, required = jnp.asarray(model.rate), Required()
+    else:
         rates, required = bin_integrals(model.immigration, bins, sizes)
     return jnp.broadcast_to(rates, bins.times.shape), lagged_sum(model.ar, bins.counts), required

@@ -1,7 +1,6 @@
-"""Simulation of an INARMA model."""
+"""Simulation of an INARMA model: the innovations, and then each count given the earlier ones."""
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,46 +13,48 @@ from pplx._numerics.special import draw_poisson
 from pplx._numerics.truncation import Required, Truncation, refine
 from pplx._types import Key
 from pplx.models._base.simulator import CountSimulator
+from pplx.models._inarma.parts import INARMAParts
+
+_State = tuple[Array | np.ndarray, Array | np.ndarray]  # weights, and the last `q` innovations
 
 
 @compiled
-def _rates(model: Any, edges: np.ndarray, sizes: Truncation) -> tuple[Array, Required]:
+def _rates(model: INARMAParts, edges: np.ndarray, sizes: Truncation) -> tuple[Array, Required]:
     if model.immigration is None:
-        return jnp.full(len(edges) - 1, model.rate), {}
+        return jnp.full(len(edges) - 1, jnp.asarray(model.rate)), {}
     since = edges - edges[0]
     integral, required = model.immigration.integral_from(edges[0], since[0], since[-1], sizes)
     return jnp.maximum(jnp.diff(integral(since)), 0.0), required
 
 
 @compiled
-def _draw(model: Any, rates: Array, counts: Any, state: Any, paths: int, key: Any) -> Array:
+def _draw(
+    model: INARMAParts, rates: Array, counts: np.ndarray, state: _State, paths: int, key: Key
+) -> Array:
     """Series that follow the last counts, and innovations drawn from the weighted `state`."""
     ma, ar = (jnp.zeros(0) if x is None else x for x in (model.ma, model.ar))
     keys = random.split(key, 3)
     innovations = draw_poisson(keys[0], jnp.broadcast_to(rates[:, None], (len(rates), paths)))
 
-    def step(recent: tuple[Array, Array], row: tuple[Array, Key]) -> Any:
-        new = (
-            row[0],
-            row[0] + draw_poisson(row[1], jnp.minimum(ma @ recent[0] + ar @ recent[1], 1e18)),
-        )
+    def step(recent: tuple[Array, ...], row: tuple[Array, Key]) -> tuple[tuple[Array, ...], Array]:
+        mean = jnp.minimum(ma @ recent[0] + ar @ recent[1], 1e18)
+        new = row[0], row[0] + draw_poisson(row[1], mean)
         return tuple(jnp.vstack([x, old])[:-1] for x, old in zip(new, recent, strict=True)), new[1]
 
     chosen = random.choice(keys[1], len(state[0]), (paths,), p=state[0] / state[0].sum())
-    recent = (state[1][chosen].T * 1.0, jnp.tile(counts[:, None] * 1.0, (1, paths)))
+    latest = jnp.tile(counts[:, None] * 1.0, (1, paths))
+    recent: tuple[Array, ...] = (jnp.asarray(state[1])[chosen].T * 1.0, latest)
     rows = (innovations, random.split(keys[2], len(rates)))
     return lax.scan(step, recent, rows)[1].T.astype(int)
 
 
-class ThinningSimulator(CountSimulator[Any]):
-    """Draws the innovations, and then each count given the earlier ones."""
-
+class ThinningSimulator(CountSimulator[INARMAParts]):
     def draw(
         self,
-        model: Any,
+        model: INARMAParts,
         edges: np.ndarray,
         history: Counts | None,
-        state: Any,
+        state: _State,
         paths: int,
         key: Key,
     ) -> Int[Array, "paths bins"]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from pplx._data.padded import PaddedEvents
 from pplx._data.past import Past, at_event, past_at, pasts_along
@@ -26,16 +26,16 @@ def as_state(state: Any) -> Any:
 
 
 def _integrand(
-    inputs: tuple[IntensityFormulas, PyTree], pasts: Past, row: Array, time: Array
+    inputs: tuple[IntensityFormulas, Any], pasts: Past, row: Array, time: Array
 ) -> Array:
     model, states = inputs
     return model.intensity_at(time, past_at(replace(pasts, state=states), row))
 
 
-def _states(model: IntensityFormulas, padded: PaddedEvents, pasts: Past) -> tuple[PyTree, PyTree]:
+def _states(model: IntensityFormulas, padded: PaddedEvents, pasts: Past) -> tuple[Any, Any]:
     """The user's state at the end, and before each row."""
 
-    def step(state: PyTree, row: Array) -> tuple[PyTree, PyTree]:
+    def step(state: Any, row: Array) -> tuple[Any, Any]:
         past = at_event(replace(past_at(pasts, row), state=state))
         after = as_state(model.next_state(padded.clock[row], past))
         return jax.tree.map(partial(jnp.where, padded.occurred[row]), after, state), state
@@ -61,7 +61,7 @@ class IntensityFilter(Filter[IntensityFormulas]):
         (final, states), low = _states(model, padded, pasts), previous(clock, clock[0])
 
         def rate(row: Array) -> Array:
-            # Padding lies at the last event, where the intensity and its slope may be infinite.
+            # Padding lies at the last event, where the intensity or its gradient may be infinite.
             idle = ~padded.occurred[row] & (clock[row] == pasts.last[row])
             time = clock[row] + jnp.where(idle, 1e-15 * (jnp.abs(clock[row]) + padded.span), 0.0)
             return _integrand((model, states), pasts, row, time)

@@ -30,7 +30,8 @@ class IntensityFormulas(Model):
 
         By default it is half as much again as the largest of 17 samples.
         """
-        return 1.5 * jnp.max(self._rates(jnp.linspace(low, high, 17), past))
+        rates = jnp.vectorize(lambda t: self.intensity_at(t, past))(jnp.linspace(low, high, 17))
+        return 1.5 * jnp.max(rates)
 
     def first_state(self) -> Any:
         """`past.state` before any event: a number, an array or a tuple of them."""
@@ -55,9 +56,6 @@ class IntensityFormulas(Model):
                 f"{rate.shape}. Sum over earlier events with past.sum(function)."
             )
         return rate
-
-    def _rates(self, times: Array, past: Past) -> Array:
-        return jnp.vectorize(lambda t: self.intensity_at(t, past))(times)
 
     def usual_rate(self, start: Array, past: Past) -> Array:
         """A guess at the rate of events, for a simulation's buffer."""

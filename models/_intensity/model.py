@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -42,8 +41,8 @@ class IntensityModel(IntensityFormulas):
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        names = ("bound", "process_traits", "summarize_fit")
-        drop_closed_forms(cls, IntensityModel, ("intensity", "integral", *names))
+        names = ("intensity", "integral", "bound", "process_traits", "summarize_fit")
+        drop_closed_forms(cls, IntensityModel, names)
 
     def __check_init__(self) -> None:
         if not self.defines_formula("intensity"):
@@ -63,36 +62,31 @@ class IntensityModel(IntensityFormulas):
     def numerical_diagnostics(self) -> list[Diagnostic]:
         return []
 
-    def check_formulas(self, data: Sequence[Any]) -> None:
+    def check_formulas(self, data: Sequence[Record]) -> None:
         if not self.defines_formula("integral"):
             return
         events = max(events_in(data), key=len)
         if len(events) > _CHECKED_EVENTS:
             events = windows.cut(events, events.start, events.times[_CHECKED_EVENTS])
         filters, key = (IntensityFilter(), IntensityFilter(quadrature=True)), jax.random.key(0)
-        record, factors = filters[0].pad(self, events), itertools.count(1.05, 0.02)
+        padded, factors = filters[0].pad(self, events), itertools.count(1.05, 0.02)
         # A wrong factor may be 1 at the default values, and then lead a fit far astray.
         moved = map_parameters(lambda _, p: as_array(p.value / next(factors)), self)
         for model in (self, moved):
-            given, found = (
-                np.asarray(
-                    run_for_fields(each, model, record, key, ("compensator",), Truncation())[
-                        0
-                    ].compensator
-                )
-                for each in filters
-            )
+            arguments = model, padded, key, ("compensator",), Truncation()
+            runs = (run_for_fields(each, *arguments)[0] for each in filters)
+            given, found = (np.asarray(run.compensator) for run in runs)
             negative = np.isnan(found) & np.isfinite(given)
             if model is self and negative.any() and not negative.all():
                 raise PplxError(
-                    f"{self.display_name()} has a negative intensity between some events. Write it so "
-                    "that it cannot be, as with jnp.exp or jnp.maximum(..., 0)."
+                    f"{self.display_name()} has a negative intensity between some events. Write "
+                    "it so that it cannot be, as with jnp.exp or jnp.maximum(..., 0)."
                 )
             if np.nansum(np.abs(given - found)) > 1e-4 * np.nansum(np.abs(found)) > 0:
                 raise PplxError(
-                    f"{self.display_name()}.integral does not agree with its intensity: for {model!r} it "
-                    f"gives {given.sum():.6g} over the record, and quadrature {found.sum():.6g}. "
-                    "Mend it, or leave it out to have it derived."
+                    f"{self.display_name()}.integral does not agree with its intensity: for "
+                    f"{model!r} it gives {given.sum():.6g} over the record, and quadrature "
+                    f"{found.sum():.6g}. Mend it, or leave it out to have it derived."
                 )
 
     def simulators(self) -> Mapping[str, SomeSimulator]:

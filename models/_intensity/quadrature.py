@@ -6,7 +6,8 @@ an intensity that decays quickly after an event would otherwise go unseen.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,9 +17,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from pplx._numerics.pullback import with_pullback
+from pplx._types import Rows
 
-# `integrand(inputs, fixed, row, time)`. It must close over no array.
-Integrand = Callable[[Any, Any, Array, Array], Array]
+T = TypeVar("T")
+X = TypeVar("X")  # the inputs, in which an integral is differentiable
+C = TypeVar("C")  # the constants
+# The integrand as a function of the row and the time.
+_Integrand = Callable[[Array, Array], Array]
 
 _TOLERANCE = 1e-9
 _DEPTH = 256
@@ -47,38 +52,31 @@ class _Panels(NamedTuple):
     def resolution(self) -> Array:
         return _EPSILON * jnp.maximum(jnp.abs(self.low), jnp.abs(self.high))
 
-    def values(self, integrand: Integrand, inputs: Any, fixed: Any) -> Float[Array, "panels nodes"]:
+    def values(self, integrand: _Integrand) -> Float[Array, "panels nodes"]:
         times = self.low[:, None] + (self.high - self.low)[:, None] * _NODES
         # Just inside the panel, as the intensity may be infinite at an event.
         times = jnp.maximum(times, (self.low + self.resolution)[:, None])
-        each = jax.vmap(lambda row, time: integrand(inputs, fixed, row, time), (None, 0))
-        return jax.vmap(each)(self.rows, times)
+        return jax.vmap(jax.vmap(integrand, (None, 0)))(self.rows, times)
 
 
 def _fold(
-    visit: Callable[[Any, _Panels, Array, Array], Any],
-    result: Any,
-    inputs: Any,
-    integrand: Integrand,
-    fixed: Any,
-    low: Array,
-    high: Array,
-) -> tuple[Any, Array]:
+    visit: Callable[[T, _Panels, Array, Array], T], result: T, f: _Integrand, low: Rows, high: Rows
+) -> tuple[T, Array]:
     """Pass `result` through batches of panels, with their integrals and which of them are final.
 
     Also returns whether all panels were dealt with.
     """
     gaps, batch = len(low), min(len(low), 32)
-    size, lanes = gaps + (_DEPTH + 2) * batch, jnp.arange(batch)
+    size, offsets = gaps + (_DEPTH + 2) * batch, jnp.arange(batch)
     (rows,) = jnp.nonzero(high > low, size=size)
     stack = _Panels(rows, low[rows], high[rows])
 
-    def step(carry: Any) -> Any:
+    def step(carry: tuple[T, _Panels, Array, int]) -> tuple[T, _Panels, Array, int]:
         result, stack, count, work = carry
         base = jnp.maximum(count - batch, 0)
-        live = base + lanes < count
-        panels = _Panels(*(column[jnp.where(live, base + lanes, base)] for column in stack))
-        values, width = panels.values(integrand, inputs, fixed), panels.high - panels.low
+        live = base + offsets < count
+        panels = _Panels(*(column[jnp.where(live, base + offsets, base)] for column in stack))
+        values, width = panels.values(f), panels.high - panels.low
         areas = jnp.where(jnp.min(values, axis=1) >= 0, width * (values @ _WEIGHTS), jnp.nan)
         error = jnp.abs(areas - width * (values[:, ::2] @ _COARSE_WEIGHTS))
         # No rule can do better than the rounding of the times allows.
@@ -88,15 +86,12 @@ def _fold(
         middle = panels.low + width / 2
         halves = (panels._replace(low=middle), panels._replace(high=middle))
         slots = jnp.concatenate([slots, slots + 1])
-        stack = jax.tree.map(
-            lambda column, *new: column.at[slots].set(jnp.concatenate(new), mode="drop"),
-            stack,
-            *halves,
-        )
+        new = jax.tree.map(lambda *x: jnp.concatenate(x), *halves)
+        stack = jax.tree.map(lambda column, x: column.at[slots].set(x, mode="drop"), stack, new)
         result = visit(result, panels, areas, live & ~split)
         return result, stack, base + 2 * jnp.sum(split), work + batch
 
-    def unfinished(carry: Any) -> Array:
+    def unfinished(carry: tuple[T, _Panels, Array, int]) -> Array:
         _, _, count, work = carry
         return (count > 0) & (count <= size) & (work < _PANELS_A_GAP * gaps + _SPARE_PANELS)
 
@@ -104,39 +99,46 @@ def _fold(
     return result, count == 0
 
 
-def _areas(inputs: Any, given: Any) -> list[Array]:
+class _Given(NamedTuple):
+    """All that an integral takes but the arrays in which it is differentiable."""
+
+    integrand: Callable[..., Array]
+    rest: object  # of the inputs
+    fixed: object
+    low: Rows
+    high: Rows
+
+    def at(self, arrays: object) -> _Integrand:
+        return partial(self.integrand, eqx.combine(arrays, self.rest), self.fixed)
+
+
+def _areas(arrays: object, given: _Given) -> list[Array]:
     def visit(sums: Array, panels: _Panels, areas: Array, final: Array) -> Array:
         return sums.at[panels.rows].add(jnp.where(final, areas, 0.0))
 
-    sums, complete = _fold(visit, jnp.zeros_like(given[-1]), inputs, *given)
+    zeros = jnp.zeros_like(given.high)
+    sums, complete = _fold(visit, zeros, given.at(arrays), given.low, given.high)
     return [jnp.where(complete, sums, jnp.nan), complete * 1.0]
 
 
-def _pullback(inputs: Any, given: Any, cotangents: list[Array]) -> Any:
-    integrand, fixed, low, high = given
-    zeros = jax.tree.map(jnp.zeros_like, inputs)
-
-    def visit(totals: Any, panels: _Panels, areas: Array, final: Array) -> Any:
+def _pullback(arrays: X, given: _Given, cotangents: list[Array]) -> X:
+    def visit(totals: X, panels: _Panels, areas: Array, final: Array) -> X:
         weights = jnp.where(final, cotangents[0][panels.rows] * (panels.high - panels.low), 0.0)
-        slopes = jax.grad(lambda x: weights @ panels.values(integrand, x, fixed) @ _WEIGHTS)(inputs)
-        return jax.tree.map(jnp.add, totals, slopes)
+        gradient = jax.grad(lambda x: weights @ panels.values(given.at(x)) @ _WEIGHTS)(arrays)
+        return jax.tree.map(jnp.add, totals, gradient)
 
-    return _fold(visit, zeros, inputs, integrand, fixed, low, high)[0]
-
-
-def _recombined(arrays: Any, fixed: Any, row: Array, time: Array) -> Array:
-    integrand, rest, constants = fixed
-    return integrand(eqx.combine(arrays, rest), constants, row, time)
+    zeros = jax.tree.map(jnp.zeros_like, arrays)
+    return _fold(visit, zeros, given.at(arrays), given.low, given.high)[0]
 
 
 def integrals(
-    integrand: Integrand, inputs: Any, fixed: Any, low: Array, high: Array
-) -> tuple[Float[Array, " rows"], Array]:
-    """Each row's integral from `low` to `high`, and whether the quadrature converged.
+    integrand: Callable[[X, C, Array, Array], Array], inputs: X, fixed: C, low: Rows, high: Rows
+) -> tuple[Rows, Array]:
+    """Each row's integral of `integrand(inputs, fixed, row, time)`, and whether they converged.
 
-    A negative integrand gives NaN. Differentiable in `inputs`.
+    The integrand must close over no array, and gives NaN if negative. Differentiable in `inputs`.
     """
     arrays, rest = eqx.partition(inputs, eqx.is_inexact_array)
-    given = (_recombined, (integrand, rest, fixed), low, high)
+    given = _Given(integrand, rest, fixed, low, high)
     sums, complete = with_pullback(_areas, _pullback, arrays, given)
     return sums, complete > 0

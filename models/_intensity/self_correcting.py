@@ -61,12 +61,9 @@ class SelfCorrecting(IntensityModel):
             rate *= slope
         behind = rate * times - counts
         correction = 1 / (np.var(behind) + 0.1)
-        return [
-            type(self)(
-                jnp.asarray(rate), c, rate * np.exp(np.clip(-c * np.mean(behind), -300, 300))
-            )
-            for c in (correction, correction / 30)
-        ]
+        corrections = np.array([correction, correction / 30])
+        initials = [rate * np.exp(np.clip(-c * np.mean(behind), -300, 300)) for c in corrections]
+        return [type(self)(jnp.asarray(rate), *x) for x in zip(corrections, initials, strict=True)]
 
     def summarize_fit(self, data: Sequence[Record]) -> Summary:
         return Summary({"growth_rate": float(self.correction) * float(self.rate)})

@@ -1,4 +1,4 @@
-"""A given intensity, as inversion and thinning see it."""
+"""Simulation of an `IntensityModel`, by inversion or thinning."""
 
 import jax.numpy as jnp
 from jax import random
@@ -47,8 +47,8 @@ class UserIntensity(ConditionalIntensity[IntensityFormulas, Past]):
         return integrals(_integrand, self.model, state, low[None], high[None])[0]
 
     def bound(self, state: Past, now: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        ends = (self.clock(state, now, wait) for wait in (low, high))
-        return jnp.asarray(self.model.bound(*ends, state), dtype=float), high
+        first, last = (self.clock(state, now, wait) for wait in (low, high))
+        return jnp.asarray(self.model.bound(first, last, state), dtype=float), high
 
     def update(self, state: Past, now: Array, channel: Array, key: Key) -> tuple[Past, Event]:
         longer, columns = self.record_event(state, now, key)

@@ -1,6 +1,6 @@
 """The intensities of all types. They are linear in the immigration rates and the masses."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,17 @@ from pplx._numerics.truncation import Required, Truncation, merge
 from pplx._numerics.xla import on_cpu
 from pplx._parameters import parameters, with_values
 from pplx._types import Key
+from pplx.immigration._base import Immigration
 from pplx.kernels import Exponential
+from pplx.kernels._base import Kernel
 from pplx.models._base.typed import TypedFilter
 from pplx.models._filter.base import Score
 from pplx.models._filter.events import Design, Filtered
 from pplx.models._multivariate import pairs
 from pplx.models._multivariate.markov import source_levels, typed_logs
+from pplx.models._multivariate.parts import MultivariateParts
+
+_Sums = tuple[list[Array], Required]  # intensities, compensators and integrals over the window
 
 
 class _Share(NamedTuple):
@@ -29,50 +34,48 @@ class _Share(NamedTuple):
     required: Required
 
 
-def level_of(part: Any) -> str | None:
+def level_of(part: Immigration) -> str | None:
     """The one number to which an immigration is proportional, if it has one."""
     level = parameters(part).get(part.level_name)
     return part.level_name if level is not None and not level.value.ndim else None
 
 
-def _immigration(model: Any, padded: PaddedEvents, is_type: Array, sizes: Truncation) -> _Share:
+def _immigration(
+    model: MultivariateParts, padded: PaddedEvents, is_type: Array, sizes: Truncation
+) -> _Share:
     required: Required = {}
     if isinstance(model.immigration, tuple):
-        flows, levels = [], []
+        bases, levels = [], []
         for part in model.immigration:
             name = level_of(part)
             levels.append(1.0 if name is None else parameters(part)[name].value)
-            flows.append(
-                with_values(part, {name: jnp.ones(())} if name else {}).along_rows(padded, sizes)
-            )
+            unit = with_values(part, {name: jnp.ones(())} if name else {})
+            bases.append(unit.along_rows(padded, sizes))
         rates = jnp.array(levels)
-        shapes, areas, totals = (jnp.stack(x, axis=-1) for x in list(zip(*flows, strict=True))[:3])
-        own, required = jnp.sum(shapes * is_type, axis=1), merge(*(flow.required for flow in flows))
+        shapes, areas, totals = (jnp.stack(x, axis=-1) for x in list(zip(*bases, strict=True))[:3])
+        own, required = jnp.sum(shapes * is_type, axis=1), merge(*(x.required for x in bases))
     else:
         rates, own = model.immigration.rate, jnp.ones_like(padded.gaps)
-        shapes, areas, totals = (
-            own[:, None],
-            padded.gaps[:, None],
-            jnp.full_like(rates, padded.span),
-        )
+        shapes, areas = own[:, None], padded.gaps[:, None]
+        totals = jnp.full_like(rates, padded.span)
     design = Design(own[:, None], totals[:, None], rates[:, None])
     return _Share(design, shapes * rates, areas * rates, required)
 
 
-def _excitation(term: Any, padded: PaddedEvents, is_type: Array, sizes: Truncation) -> _Share:
+def _excitation(term: Kernel, padded: PaddedEvents, is_type: Array, sizes: Truncation) -> _Share:
     types, _, bins = pairs.amplitudes(term).shape
     weights = pairs.amplitudes(term).reshape(types, -1)
     parents = is_type * padded.occurred[:, None]
 
-    def from_all_sources(target: Any) -> Any:
+    def from_all_sources(target: Array | int) -> _Sums:
         """The kernels' sums at unit amplitude, with a last axis of sources and bins."""
 
-        def one(source: Array, parents: Array, unit: Array) -> Any:
+        def one(source: Array, parents: Array, unit: Array) -> _Sums:
             kernel = pairs.of_pair(term, target, source, unit)
             *sums, required = kernel.sum_over_past(padded, parents, sizes)
             return [*sums, parents @ kernel.integrate_over_window(padded)], required
 
-        def by_source(unit: Array) -> Any:
+        def by_source(unit: Array) -> _Sums:
             return jax.vmap(one, (0, 1, None), (-1, 0))(jnp.arange(types), parents, unit)
 
         # Mapping over a single bin would hide that the sources share one kernel.
@@ -88,7 +91,7 @@ def _excitation(term: Any, padded: PaddedEvents, is_type: Array, sizes: Truncati
 
     # One target at a time, so that memory grows with the types and not with their square.
     @jax.checkpoint
-    def step(own: Array, target: Array) -> tuple[Array, Any]:
+    def step(own: Array, target: Array) -> tuple[Array, tuple[Array, Array, Array, Required]]:
         (sums, areas, totals), required = from_all_sources(target)
         own += jnp.where((jnp.asarray(padded.columns["types"]) == target)[:, None], sums, 0.0)
         return own, (sums @ weights[target], areas @ weights[target], totals, required)
@@ -98,36 +101,39 @@ def _excitation(term: Any, padded: PaddedEvents, is_type: Array, sizes: Truncati
     return _Share(Design(own, totals, weights), intensity.T, compensator.T, merge(required))
 
 
-def _shares(model: Any, padded: PaddedEvents, sizes: Truncation) -> tuple[list[_Share], Array]:
-    is_type = jax.nn.one_hot(padded.columns["types"], model.types, dtype=float)
+def _shares(
+    model: MultivariateParts, padded: PaddedEvents, sizes: Truncation
+) -> tuple[list[_Share], Array]:
+    is_type = jax.nn.one_hot(padded.columns["types"], model.count_types(), dtype=float)
     shares = [_excitation(term, padded, is_type, sizes) for term in model.ar.split_terms()]
     return [_immigration(model, padded, is_type, sizes), *shares], is_type
 
 
-def _streams(model: Any) -> bool:
-    """Whether one loop over the events serves. An accelerator does better with a tree."""
-    plain = type(model.ar) is Exponential and not isinstance(model.immigration, tuple)
-    return plain and not model.ar.scale.ndim and on_cpu()
+def _markov_parameters(model: MultivariateParts) -> tuple[Array, Array, Array] | None:
+    """The rates, masses and decay, if one loop serves. An accelerator does better with a tree."""
+    ar, immigration = model.ar, model.immigration
+    if type(ar) is not Exponential or isinstance(immigration, tuple) or ar.scale.ndim:
+        return None
+    return (immigration.rate, ar.mass, 1 / ar.scale) if on_cpu() else None
 
 
-def _streamed_totals(model: Any, padded: PaddedEvents) -> Float[Array, " terms"]:
-    shares = (
-        pairs.of_pair(model.ar, 0, 0, jnp.ones(1)).integrate_over_window(padded) * padded.occurred
-    )
-    return jnp.append(padded.span, jnp.zeros(model.types).at[padded.columns["types"]].add(shares))
+def _markov_totals(model: MultivariateParts, padded: PaddedEvents) -> Float[Array, " terms"]:
+    unit, zeros = pairs.of_pair(model.ar, 0, 0, jnp.ones(1)), jnp.zeros(model.count_types())
+    shares = unit.integrate_over_window(padded) * padded.occurred
+    return jnp.append(padded.span, zeros.at[padded.columns["types"]].add(shares))
 
 
-class MultivariateFilter(TypedFilter):
+class MultivariateFilter(TypedFilter[MultivariateParts]):
     """Sums each pair's kernel over the past."""
 
     name: ClassVar[str] = "exact sum over the past"
 
-    def run(self, model: Any, padded: PaddedEvents, sizes: Truncation, key: Key) -> Filtered:
+    def run(
+        self, model: MultivariateParts, padded: PaddedEvents, sizes: Truncation, key: Key
+    ) -> Filtered:
         shares, is_type = _shares(model, padded, sizes)
         designs, intensities, compensators, required = zip(*shares, strict=True)
-        intensity, compensator = (
-            jnp.sum(jnp.stack(x), axis=0) for x in (intensities, compensators)
-        )
+        intensity, compensator = (jnp.stack(x).sum(axis=0) for x in (intensities, compensators))
         own = [
             jnp.sum(jnp.where(padded.scored[:, None], d.features, 0.0) * (is_type @ d.weights), 1)
             for d in designs
@@ -144,20 +150,22 @@ class MultivariateFilter(TypedFilter):
             by_type=(intensity, compensator) if typed else None,
         )
 
-    def score(self, model: Any, padded: PaddedEvents, sizes: Truncation, key: Key) -> Score:
-        if not _streams(model):
+    def score(
+        self, model: MultivariateParts, padded: PaddedEvents, sizes: Truncation, key: Key
+    ) -> Score:
+        if (markov := _markov_parameters(model)) is None:
             return super().score(model, padded, sizes, key)
-        rates, masses, decay = model.immigration.rate, model.ar.mass, 1 / model.ar.scale
+        rates, masses, decay = markov
         logs = typed_logs(jnp.column_stack([rates, masses * decay]), decay, padded)
-        total = jnp.sum(jnp.column_stack([rates, masses]) * _streamed_totals(model, padded))
+        total = jnp.sum(jnp.column_stack([rates, masses]) * _markov_totals(model, padded))
         return Score(logs - total, jnp.zeros(()), {})
 
 
-def design(model: Any, padded: PaddedEvents, sizes: Truncation) -> Design:
+def design(model: MultivariateParts, padded: PaddedEvents, sizes: Truncation) -> Design:
     """The features in which the intensities are linear."""
-    if _streams(model):
-        weights = jnp.column_stack([model.immigration.rate, model.ar.mass])
-        totals = jnp.broadcast_to(_streamed_totals(model, padded), weights.shape)
-        return Design(source_levels(1 / model.ar.scale, padded, model.types), totals, weights)
+    if (markov := _markov_parameters(model)) is not None:
+        weights = jnp.column_stack(markov[:2])
+        totals = jnp.broadcast_to(_markov_totals(model, padded), weights.shape)
+        return Design(source_levels(markov[2], padded, len(weights)), totals, weights)
     designs = [share.design for share in _shares(model, padded, sizes)[0]]
     return Design(*(jnp.concatenate(x, axis=1) for x in zip(*designs, strict=True)))

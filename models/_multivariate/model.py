@@ -15,6 +15,7 @@ from pplx._errors import Diagnostic, PplxError, finite_number
 from pplx._numerics.curves import Curve
 from pplx._numerics.truncation import Truncation
 from pplx._parameters import as_array, entry_names, map_parameters, parameters, replace
+from pplx._types import Label, Numbers
 from pplx.immigration import Constant, Immigration, KernelSmoothed
 from pplx.kernels import Exponential, Kernel, Sum
 from pplx.models._base.capabilities import LinearIntensity, StationaryModel
@@ -32,6 +33,8 @@ from pplx.models._simulation.cluster import ClusterSimulator
 from pplx.models._simulation.sequential import sequential_simulators
 
 C = TypeVar("C", bound=Curve)
+
+_ImmigrationLike = Immigration | Numbers | Sequence[Immigration | float] | None
 
 _masses = compiled(pairs.masses)
 # A penalised mass below this has been set to zero, as nearly as a logarithm allows.
@@ -64,7 +67,12 @@ class MultivariateHawkes(MultivariateParts, LinearIntensity, StationaryModel):
     """
 
     def __init__(
-        self, immigration: Any = None, ar: Any = None, *, types: Any = None, penalty: Any = None
+        self,
+        immigration: _ImmigrationLike = None,
+        ar: Kernel | None = None,
+        *,
+        types: int | Sequence[Label] | None = None,
+        penalty: float | None = None,
     ) -> None:
         ar = Exponential() if ar is None else ar
         if not isinstance(ar, Kernel):
@@ -72,15 +80,15 @@ class MultivariateHawkes(MultivariateParts, LinearIntensity, StationaryModel):
                 f"MultivariateHawkes: ar must be one kernel, such as Exponential(mass=matrix); "
                 f"got {ar!r:.200}."
             )
-        immigration, count = _checked_immigration(immigration)
+        parts, count = _checked_immigration(immigration)
         self._set_types(types, immigration=count, **pairs.implied_types(ar))
         if penalty is not None and finite_number("penalty", penalty) < 0:
             raise PplxError(f"MultivariateHawkes: penalty must be 0 or more; got {penalty!r}.")
-        self.immigration, self.ar = _spread(immigration, ar, self.types)
-        self.penalty = penalty or None
+        self.immigration, self.ar = _spread(parts, ar, self.types)
+        self.penalty = as_array(penalty or None)
 
     @property
-    def type_labels(self) -> tuple[Any, ...]:
+    def type_labels(self) -> tuple[Label, ...]:
         """The labels in the order of the parameters; 0, 1, ... until a record gives others."""
         return self.labels or tuple(range(self.count_types()))
 
@@ -88,8 +96,8 @@ class MultivariateHawkes(MultivariateParts, LinearIntensity, StationaryModel):
         """The plain kernel of one pair, given by their positions among the labels."""
         if not all(position in range(self.count_types()) for position in (target, source)):
             raise PplxError(
-                f"target and source are positions from 0 to {self.count_types() - 1} in type_labels; "
-                f"got {target!r} and {source!r}."
+                f"target and source are positions from 0 to {self.count_types() - 1} in "
+                f"type_labels; got {target!r} and {source!r}."
             )
         return pairs.map_terms(lambda term: pairs.of_pair(term, target, source), self.ar)
 
@@ -101,11 +109,10 @@ class MultivariateHawkes(MultivariateParts, LinearIntensity, StationaryModel):
     def spectral_radius(self) -> float:
         """The largest eigenvalue of the mass matrix. The process is stationary below 1."""
         masses = np.asarray(self.mass_matrix())
-        return (
-            float(np.abs(np.linalg.eigvals(masses)).max()) if np.isfinite(masses).all() else np.inf
-        )
+        finite = np.isfinite(masses).all()
+        return float(np.abs(np.linalg.eigvals(masses)).max()) if finite else np.inf
 
-    def _varying(self) -> tuple[Any, ...]:
+    def _varying(self) -> tuple[Immigration, ...]:
         return self.immigration if isinstance(self.immigration, tuple) else ()
 
     def filter_for(self, record: Record) -> SomeFilter:
@@ -113,10 +120,8 @@ class MultivariateHawkes(MultivariateParts, LinearIntensity, StationaryModel):
 
     def simulators(self) -> Mapping[str, SomeSimulator]:
         self.count_types()
-        return {
-            "cluster": ClusterSimulator(TypedClusters),
-            **sequential_simulators(MultivariateIntensity),
-        }
+        sequential = sequential_simulators(MultivariateIntensity)
+        return {"cluster": ClusterSimulator(TypedClusters), **sequential}
 
     def bind_to(self, data: Sequence[Record]) -> Self:
         found, bound = self._types_for(data), super().bind_to(data)
@@ -127,14 +132,15 @@ class MultivariateHawkes(MultivariateParts, LinearIntensity, StationaryModel):
         for part in self._varying():
             part.check_window(start, end)
 
-    def _for_one_type(self) -> dict[str, Any]:
+    def _for_one_type(self) -> dict[str, Curve]:
         ar = pairs.map_terms(lambda x: x if x.lacks_size else pairs.of_pair(x, 0, 0), self.ar)
         return {"immigration": self.immigrations()[0], "ar": ar}
 
     def named_curves(self, kind: type[C]) -> dict[str, C]:
         if self.types is None:
             return super().named_curves(kind)
-        parts: dict[str, Any] = {f"immigration[{k}]": p for k, p in enumerate(self.immigrations())}
+        parts: dict[str, Curve]
+        parts = {f"immigration[{k}]": p for k, p in enumerate(self.immigrations())}
         if kind is Kernel:
             each = np.ndindex(self.count_types(), self.count_types())
             parts = {f"ar[{i},{j}]": self.kernel(i, j) for i, j in each}
@@ -157,37 +163,32 @@ class MultivariateHawkes(MultivariateParts, LinearIntensity, StationaryModel):
         return design(self, padded, sizes)
 
     def linear_entries(self, data: Sequence[Record]) -> list[list[str | None]]:
-        names: list[list[str | None]] = [
-            [f"immigration.rate[{k}]"] for k in range(self.count_types())
-        ]
+        types = self.count_types()
+        names: list[list[str | None]] = [[f"immigration.rate[{k}]"] for k in range(types)]
         for k, part in enumerate(self._varying()):
             names[k] = [level_of(part) and f"immigration[{k}].{level_of(part)}"]
         for index, term in enumerate(self.ar.split_terms()):
             path = f"ar.terms[{index}]" if isinstance(self.ar, Sum) else "ar"
             shape = parameters(term)[term.amplitude_name].value.shape
-            entries = np.reshape(
-                list(entry_names(f"{path}.{term.amplitude_name}", shape)), (shape[0], -1)
-            )
-            for row, own in zip(names, entries.tolist(), strict=True):
+            entries = list(entry_names(f"{path}.{term.amplitude_name}", shape))
+            for row, own in zip(names, np.reshape(entries, (types, -1)).tolist(), strict=True):
                 row += own
         return names
 
     def penalty_term(self) -> Array:
         return jnp.zeros(()) if self.penalty is None else self.penalty * jnp.sum(_masses(self.ar))
 
-    def penalty_slopes(self) -> Any:
+    def penalty_slopes(self) -> Float[Array, "types terms"] | float:
         if self.penalty is None:
             return 0.0
-        units = [pairs.unit_masses(term).reshape(self.types, -1) for term in self.ar.split_terms()]
+        units = [x.reshape(len(x), -1) for x in map(pairs.unit_masses, self.ar.split_terms())]
         return self.penalty * jnp.pad(jnp.concatenate(units, axis=1), ((0, 0), (1, 0)))
 
     def extra_df(self) -> float:
         if self.penalty is None:
             return 0.0
         # The lasso's degrees of freedom are its nonzero terms. An exact zero is a fixed one.
-        values = np.concatenate(
-            [np.ravel(pairs.amplitudes(term)) for term in self.ar.split_terms()]
-        )
+        values = np.concatenate([np.ravel(pairs.amplitudes(x)) for x in self.ar.split_terms()])
         return -float(np.sum((values > 0) & (values < _NO_MASS)))
 
     def numerical_diagnostics(self) -> list[Diagnostic]:
@@ -199,9 +200,8 @@ class MultivariateHawkes(MultivariateParts, LinearIntensity, StationaryModel):
     def summarize_fit(self, data: Sequence[Record]) -> Summary:
         radius = self.spectral_radius()
         found = stationarity("spectral radius", radius, "an immigration that varies", "ar")
-        found += [Diagnostic("penalised", _PENALISED, ("ar",))] * bool(
-            data and self.penalty is not None
-        )
+        if data and self.penalty is not None:
+            found.append(Diagnostic("penalised", _PENALISED, ("ar",)))
         return Summary({"spectral_radius": radius}, self._scarce_types(data) + found)
 
     def stationary_rate(self) -> np.ndarray:
@@ -211,26 +211,23 @@ class MultivariateHawkes(MultivariateParts, LinearIntensity, StationaryModel):
         return np.linalg.solve(np.eye(len(rates)) - np.asarray(self.mass_matrix()), rates)
 
     def display_name(self) -> str:
-        unusual = [
-            f"immigration={type(p).__name__}" for p in self._varying()[:1] if not p.is_constant
-        ]
+        first = self._varying()[:1]
+        unusual = [f"immigration={type(p).__name__}" for p in first if not p.is_constant]
         if self.ar is not None and not isinstance(self.ar, Exponential):
             unusual.append(f"ar={type(self.ar).__name__}")
         for term in () if self.ar is None else self.ar.split_terms()[:1]:
             targets, sources = (size > 1 for size in pairs.variety(term))
             if targets or sources:
-                unusual.append(
-                    f"per {'pair' if targets and sources else 'target' if targets else 'source'}"
-                )
+                axis = "pair" if targets and sources else "target" if targets else "source"
+                unusual.append(f"per {axis}")
         return type(self).__name__ + (f"({', '.join(unusual)})" if unusual else "")
 
 
-def _checked_immigration(given: Any) -> tuple[Any, int | None]:
+def _checked_immigration(given: Any) -> tuple[Immigration | tuple[Immigration, ...], int | None]:
     """A part or a tuple of them, and the number of types that it implies."""
     listed = isinstance(given, list | tuple) and any(isinstance(p, eqx.Module) for p in given)
-    constant: Any = Constant
     parts: list[Any] = [
-        part if isinstance(part, eqx.Module) else constant(1.0 if part is None else part)
+        part if isinstance(part, eqx.Module) else Constant(as_array(1.0 if part is None else part))
         for part in (given if listed else [given])
     ]
     for part in parts:
@@ -249,7 +246,7 @@ def _checked_immigration(given: Any) -> tuple[Any, int | None]:
     return parts[0], len(parts[0].rate) if parts[0].is_constant and parts[0].rate.ndim else None
 
 
-def _spread(immigration: Any, ar: Any, types: int | None) -> tuple[Any, Any]:
+def _spread(immigration: Any, ar: Kernel, types: int | None) -> tuple[Any, Kernel]:
     """The parts with whatever is given once repeated for each type, if their number is known."""
     if types is None:
         return immigration, ar

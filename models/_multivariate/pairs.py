@@ -5,7 +5,7 @@ one for each target, or such a matrix.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -25,26 +25,27 @@ from pplx._parameters import (
     with_values,
 )
 from pplx.kernels import Sum
+from pplx.kernels._base import Kernel
 from pplx.kernels._tabulated import Tabulated
 
 
-def map_terms(function: Callable[[Any], Any], kernel: Any) -> Any:
+def map_terms(function: Callable[[Kernel], Kernel], kernel: Kernel) -> Kernel:
     """The kernel with each term of a sum, or itself, replaced."""
     if isinstance(kernel, Sum):
         return replace(kernel, terms=tuple(map_terms(function, term) for term in kernel.terms))
     return function(kernel)
 
 
-def _amplitude(term: Any) -> Array:
+def _amplitude(term: Kernel) -> Array:
     return parameters(term)[term.amplitude_name].value
 
 
-def _own_axes(term: Any) -> int:
+def _own_axes(term: Kernel) -> int:
     """The amplitude's axes within one pair: that of a histogram's bins."""
     return int(isinstance(term, Tabulated))
 
 
-def implied_types(kernel: Any) -> dict[str, int]:
+def implied_types(kernel: Kernel) -> dict[str, int]:
     """The number of types by each parameter whose shape tells one. Other shapes are refused."""
     found = {}
     for index, term in enumerate(kernel.split_terms()):
@@ -69,10 +70,10 @@ def implied_types(kernel: Any) -> dict[str, int]:
     return found
 
 
-def spread(kernel: Any, types: int) -> Any:
+def spread(kernel: Kernel, types: int) -> Kernel:
     """The kernel with any amplitude that is given for one pair shared out among the targets."""
 
-    def each(term: Any) -> Any:
+    def each(term: Kernel) -> Kernel:
         if term.lacks_size or _amplitude(term).ndim > _own_axes(term):
             return term
         shares = np.full((types, types) + (1,) * _own_axes(term), 1 / types)
@@ -81,7 +82,7 @@ def spread(kernel: Any, types: int) -> Any:
     return map_terms(each, kernel)
 
 
-def amplitudes(term: Any) -> Float[Array, "targets sources bins"]:
+def amplitudes(term: Kernel) -> Float[Array, "targets sources bins"]:
     """The amplitudes, with one bin if the kernel has none."""
     amplitude = _amplitude(term)
     return amplitude.reshape(*amplitude.shape[:2], -1)
@@ -91,14 +92,16 @@ def _as_matrix(value: Array) -> Array:
     return value.reshape(value.shape + (1,) * (2 - value.ndim))
 
 
-def variety(term: Any) -> tuple[int, int]:
+def variety(term: Kernel) -> tuple[int, int]:
     """How many shapes there are among the targets, and among the sources: one, or one each."""
     others = [p.value for path, p in parameters(term).items() if path != term.amplitude_name]
     targets, sources = np.broadcast_shapes((1, 1), *(_as_matrix(v).shape for v in others))
     return targets, sources
 
 
-def of_pair(term: Any, target: Any, source: Any, bins: Array | None = None) -> Any:
+def of_pair(
+    term: Kernel, target: Array | int, source: Array | int, bins: Array | None = None
+) -> Kernel:
     """The plain kernel of one pair; with `bins` in place of its own amplitudes, if given."""
 
     def pick(path: str, parameter: Parameter) -> Array:
@@ -111,21 +114,22 @@ def of_pair(term: Any, target: Any, source: Any, bins: Array | None = None) -> A
     return map_parameters(pick, term)
 
 
-def for_all_pairs(function: Callable[[Any], Any], term: Any, bins: Array | None = None) -> Any:
+def for_all_pairs(
+    function: Callable[[Kernel], Array], term: Kernel, bins: Array | None = None
+) -> Array:
     """`function(kernel)` for each pair, with two leading axes."""
     types = jnp.arange(len(_amplitude(term)))
     by_source = eqx.filter_vmap(lambda i, j: function(of_pair(term, i, j, bins)), in_axes=(None, 0))
     return eqx.filter_vmap(by_source, in_axes=(0, None))(types, types)
 
 
-def unit_masses(term: Any) -> Float[Array, "targets sources bins"]:
+def unit_masses(term: Kernel) -> Float[Array, "targets sources bins"]:
     """The expected offspring for each unit of each amplitude."""
-    return jax.vmap(
-        lambda bins: for_all_pairs(lambda kernel: kernel.total_mass(), term, bins), out_axes=2
-    )(jnp.eye(amplitudes(term).shape[2]))
+    of_bin = partial(for_all_pairs, lambda kernel: kernel.total_mass(), term)
+    return jax.vmap(of_bin, out_axes=2)(jnp.eye(amplitudes(term).shape[2]))
 
 
-def masses(kernel: Any) -> Float[Array, "targets sources"]:
+def masses(kernel: Kernel) -> Float[Array, "targets sources"]:
     """The expected number of direct offspring."""
     by_term = [
         jnp.sum(amplitudes(t) * jnp.where(amplitudes(t) > 0, unit_masses(t), 0.0), axis=2)
@@ -134,11 +138,9 @@ def masses(kernel: Any) -> Float[Array, "targets sources"]:
     return sum(by_term[1:], by_term[0])
 
 
-def distinct_kernels(kernel: Any) -> Iterator[Any]:
+def distinct_kernels(kernel: Kernel) -> Iterator[Kernel]:
     """A plain kernel of unit amplitude for each shape of a user's kernel, to be checked."""
-    for term in kernel.split_terms():
-        if not is_users(term):
-            continue
+    for term in filter(is_users, kernel.split_terms()):
         for target, source in np.ndindex(variety(term)):
             unit, double = (of_pair(term, target, source, as_array([x])) for x in (1.0, 2.0))
             if not _doubles(unit, double):
@@ -150,8 +152,7 @@ def distinct_kernels(kernel: Any) -> Iterator[Any]:
 
 
 @compiled
-def _doubles(unit: Any, double: Any) -> Array:
+def _doubles(unit: Kernel, double: Kernel) -> Array:
     lags = unit.guess_time_scale() * np.array([0.1, 1.0, 10.0])
-    return jnp.allclose(
-        2 * unit.intensity_at(lags), double.intensity_at(lags), rtol=1e-9, atol=0, equal_nan=True
-    )
+    once, twice = unit.intensity_at(lags), double.intensity_at(lags)
+    return jnp.allclose(2 * once, twice, rtol=1e-9, atol=0, equal_nan=True)

@@ -1,6 +1,6 @@
 """The parts of a multivariate Hawkes process, as its filter and simulators read them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from pplx._parameters import as_array
 from pplx.immigration._base import Immigration
 from pplx.immigration._constant import Constant
+from pplx.kernels._base import Kernel
 from pplx.models._base.simulator import Request
 from pplx.models._base.typed import TypedModel
 
@@ -16,9 +17,10 @@ from pplx.models._base.typed import TypedModel
 class MultivariateParts(TypedModel):
     """An immigration for each type, and a kernel with a value for each pair of types."""
 
-    immigration: Any = None
-    ar: Any = None
-    penalty: Any = eqx.field(default=None, converter=as_array)
+    # Until the number of types is known, this may also be one part that varies.
+    immigration: Constant | tuple[Immigration, ...] = eqx.field(default=None)
+    ar: Kernel = eqx.field(default=None)
+    penalty: Array | None = eqx.field(default=None, converter=as_array)
 
     def immigrations(self) -> tuple[Immigration, ...]:
         """The immigration of each type."""
