@@ -173,7 +173,7 @@ def test_the_order_of_terms_does_not_matter():
 def test_pointwise_terms_add_up_and_match_the_intensity(name):
     fit, data = fitted(name), record(name)
     table = pplx.pointwise_log_likelihood(fit, data)
-    total = pplx.log_likelihood(fit, data, include_marks="mark" in table)
+    total = float(pplx.log_likelihood(fit, data, include_marks="mark" in table))
     assert table.to_numpy().sum() - table.attrs["censored"] == pytest.approx(total, abs=1e-3)
     if isinstance(data, pplx.Events):
         rates = pplx.intensity(fit, data, data.times).reshape(len(data), -1).sum(axis=1)
