@@ -1,13 +1,12 @@
-"""The program: its commands, and how it ends."""
+"""This module builds the program from its commands, and turns errors into exit codes."""
 
-import dataclasses
 import functools
 import inspect
 import os
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -32,11 +31,10 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-def _program(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
-    ] = False,
-) -> None:
+_VERSION = typer.Option("--version", callback=_print_version, help="Show the version.")
+
+
+def _program(version: Annotated[bool, _VERSION] = False) -> None:
     pass
 
 
@@ -59,24 +57,28 @@ def _use_compilation_cache() -> None:
 def _command(function: Callable[..., None]) -> Callable[..., None]:
     """The function as typer needs it, with each dataclass argument spread into its options."""
     own = inspect.signature(function).parameters
-    groups = {
-        name: inspect.signature(p.annotation).parameters
-        for name, p in own.items()
-        if dataclasses.is_dataclass(p.annotation) and isinstance(p.annotation, type)
-    }
 
     @functools.wraps(function)
-    def run(**values: Any) -> None:
-        for name, fields in groups.items():
-            values[name] = own[name].annotation(**{field: values.pop(field) for field in fields})
+    def run(**values: object) -> None:
+        for name, p in own.items():
+            if is_dataclass(p.annotation) and isinstance(p.annotation, type):
+                values[name] = p.annotation(**{f.name: values.pop(f.name) for f in _spread(p)})
         _use_compilation_cache()
         function(**values)
 
-    spread = [p for name in own for p in groups.get(name, {name: own[name]}).values()]
-    keywords = [p.replace(kind=p.KEYWORD_ONLY) for p in spread]
-    run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    spread = [p.replace(kind=p.KEYWORD_ONLY) for each in own.values() for p in _spread(each)]
+    run.__signature__ = inspect.Signature(spread)  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in spread}
     return run
+
+
+def _spread(parameter: inspect.Parameter) -> Iterator[inspect.Parameter]:
+    if not is_dataclass(parameter.annotation):
+        yield parameter
+        return
+    for field in fields(parameter.annotation):
+        typed = Annotated[field.type, field.metadata["option"]] if field.metadata else field.type
+        yield parameter.replace(name=field.name, default=field.default, annotation=typed)
 
 
 def _app() -> typer.Typer:
@@ -105,6 +107,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         messages.tell(f"Error: {error}")
         return 2
     except MemoryError:
-        print("Error: Out of memory. Use a shorter record, or fewer paths.", file=sys.stderr)
+        messages.tell("Error: Out of memory. Use a shorter record, or fewer paths.")
         return 2
     return 0

@@ -1,18 +1,25 @@
-"""The commands `fit` and `compare`."""
+"""This module defines the commands `fit` and `compare`."""
 
 import dataclasses
 import textwrap
 import warnings
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import pplx
-from pplx._cli import pictures, records, specs
+from pplx._cli import records, specs
 from pplx._cli.messages import in_flags, show, show_json, tell
 from pplx._cli.options import MODELS, Fitting, Json, ModelName, Parts, Plot, Source, option
+from pplx._cli.outputs import check_outputs, write_plot
 from pplx._errors import PplxError, silenced, warn
 
+if TYPE_CHECKING:
+    from pplx._data.record import Record
+    from pplx.models._base.model import Model
+    from pplx.models._base.preparation import Data
+
+_COMPARED = f"Repeat for each of {MODELS}. By default poisson, hawkes, neyman-scott and arma."
 _ORIGINS = {
     "immigrant": "immigrants (they came from outside)",
     "ma": "MA offspring (in the burst that an immigrant set off)",
@@ -21,41 +28,33 @@ _ORIGINS = {
 }
 
 
-def fitted(model: Any, record: Any, fitting: Fitting, *, shown: bool = False) -> Any:
+def fitted(model: "Model", data: "Data", fitting: Fitting, *, shown: bool = False) -> "pplx.Fit":
     """A fit. Its warnings go to standard error, unless it is to be `shown` with them."""
-    first = record[0] if isinstance(record, list) else record
+    first = records.each_of(data)[0]
     by_default = isinstance(first, pplx.Counts) and fitting.method == "auto"
     if by_default and not model.filter_for(first).exact:
         tell(f"Note: {model.display_name()} on counts needs Monte Carlo, which can take minutes.")
+    method, fixed, seed = specs.method(fitting.method), fitting.fixed or (), fitting.seed
     with warnings.catch_warnings(record=True) as caught:
-        result = pplx.fit(
-            model,
-            record,
-            method=specs.method(fitting.method),
-            fixed=fitting.fixed or (),
-            starts=fitting.starts,
-            key=fitting.seed,
-        )
+        result = pplx.fit(model, data, method=method, fixed=fixed, starts=fitting.starts, key=seed)
     for warning in caught:
         if not (shown and str(warning.message) in result.warnings):
             warnings.warn(warning.message, stacklevel=1)
     return result
 
 
-def _text(fit: Any) -> str:
+def _text(fit: "pplx.Fit") -> str:
     return repr(dataclasses.replace(fit, warnings=list(map(in_flags, fit.warnings))))
 
 
-def _object(fit: Any) -> dict[str, Any]:
-    sizes = [r.total for r in (fit.data if isinstance(fit.data, list) else [fit.data])]
+def _object(fit: "pplx.Fit") -> dict[str, object]:
     names = ("params", "stderr", "log_likelihood", "aic", "converged")
-    return {name: getattr(fit, name) for name in names} | {
-        "warnings": list(map(in_flags, fit.warnings)),
-        "events": int(sum(sizes)),
-    }
+    events = int(sum(record.total for record in records.each_of(fit.data)))
+    others = {"warnings": list(map(in_flags, fit.warnings)), "events": events}
+    return {name: getattr(fit, name) for name in names} | others
 
 
-def in_words(declustering: Any) -> str:
+def in_words(declustering: "pplx.Declustering") -> str:
     """The expected share of each origin among the events."""
     shares = {origin: float(getattr(declustering, origin).mean()) for origin in _ORIGINS}
     return "\n".join(f"  {s:6.1%} are {_ORIGINS[o]}" for o, s in shares.items() if s > 1e-9)
@@ -79,14 +78,15 @@ def fit(
       pplx fit quakes.csv --model etas --mark mag --floor 3
       pplx fit trades.csv --time time --model hawkes --ar exponential+exponential --json
     """
-    records.check_outputs({"--save": save, "--plot": plot}, source.file)
-    pictures.format_of(plot)
+    check_outputs({"--save": save, "--plot": plot}, source.file)
     record = records.read(source, counts=specs.is_for_counts(model))
     (start,) = specs.models([model or "arma"], parts, record, source.floor)
     interrupted = False
     try:
         result = fitted(start, record, fitting, shown=not as_json)
     except pplx.FitInterrupted as stop:
+        if stop.fit is None:
+            raise
         result, interrupted = stop.fit, True
     if as_json:
         show_json(_object(result))
@@ -96,32 +96,29 @@ def fit(
         result.save(save)
     if interrupted:
         raise typer.Exit(130)
-    if plot is not None:
-        pictures.write(plot, lambda figure: pplx.plot.overview(result, figure=figure))
+    write_plot(plot, lambda figure: pplx.plot.overview(result, figure=figure))
 
 
-def _common_window(models: list[Any], record: Any) -> Any:
+def _common_window(models: "list[Model]", record: "Record") -> "Record":
     """The record without a first event that one of the models can only condition on."""
     from pplx.models._base.preparation import prepare
 
-    if isinstance(record, list):
-        return [_common_window(models, each) for each in record]
     with silenced():
         start = max(prepare(model, record)[1][0].start for model in models)
-    if start == record.start:
+    if start == record.start or not isinstance(record, pplx.Events):
         return record
     tell("Note: The first event, at the very start of the window, is history for every model.")
     return record.window(start=start)
 
 
-def _ranking(fits: list[Any]) -> str:
+def _ranking(fits: "list[pplx.Fit]") -> str:
     table = pplx.compare(*fits).drop(columns=["delta_bic"])
     width = table["model"].str.len().max()
     formatters = {"model": f"{{:{width}}}".format, "converged": lambda yes: "yes" if yes else "NO"}
     return table.to_string(index=False, float_format="{:.2f}".format, formatters=formatters)
 
 
-def _verdict(best: Any, second: Any) -> str:
+def _verdict(best: "pplx.Fit", second: "pplx.Fit") -> str:
     lead, names = second.aic - best.aic, (best.model.display_name(), second.model.display_name())
     if not lead >= 0:
         return f"{names[0]} is the only model with a likelihood."
@@ -130,13 +127,7 @@ def _verdict(best: Any, second: Any) -> str:
 
 
 def compare(
-    model: Annotated[
-        list[str] | None,
-        option(
-            "SPEC",
-            f"Repeat for each of {MODELS}. By default poisson, hawkes, neyman-scott and arma.",
-        ),
-    ] = None,
+    model: Annotated[list[str] | None, option("SPEC", _COMPARED)] = None,
     *,
     parts: Parts,
     fitting: Fitting,
@@ -157,7 +148,8 @@ def compare(
         raise PplxError("compare needs --model twice or more. For one model, use pplx fit.")
     record = records.read(source, counts=any(map(specs.is_for_counts, names)))
     models = specs.models(names, parts, record, source.floor)
-    record = _common_window(models, record)
+    common = [_common_window(models, each) for each in records.each_of(record)]
+    record = common if isinstance(record, list) else common[0]
     fits = []
     for each in models:
         fits.append(fitted(each, record, fitting, shown=not as_json))

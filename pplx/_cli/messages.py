@@ -1,4 +1,4 @@
-"""What the commands print, in the command line's own terms."""
+"""This module prints results and messages, with flags in place of Python's arguments."""
 
 import ast
 import contextlib
@@ -10,7 +10,7 @@ import shlex
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TextIO
 
 from pplx._cli.options import Source
 from pplx._errors import PplxWarning
@@ -71,7 +71,7 @@ def in_flags(message: str) -> str:
     return _ARGUMENT.sub(flag, message)
 
 
-def show(text: str, file: Any = None) -> None:
+def show(text: str, file: TextIO | None = None) -> None:
     """Print text in which a label from a file can neither steer the terminal nor fail to encode."""
     file = file or sys.stdout
     text = _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
@@ -84,12 +84,12 @@ def tell(message: str) -> None:
     show(in_flags(message), sys.stderr)
 
 
-def show_json(value: Any) -> None:
+def show_json(value: object) -> None:
     """Print strict JSON, with null for a number that is not finite."""
     print(json.dumps(_plain(value), indent=2, allow_nan=False), flush=True)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}
@@ -103,7 +103,7 @@ def warnings_as_lines() -> Iterator[None]:
     """Print each warning once, without Python's file and line."""
     seen: set[str] = set()
 
-    def show_once(message: Any, *_: Any, **__: Any) -> None:
+    def show_once(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in seen:
             seen.add(str(message))
             tell(f"Warning: {message}")

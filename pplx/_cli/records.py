@@ -1,38 +1,37 @@
-"""From the options to a record, and the checks on where output goes."""
+"""This module reads the record that the options name."""
 
-import contextlib
 import dataclasses
 import math
-import os
 import re
-import sys
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import pplx
 from pplx._cli.messages import tell
 from pplx._cli.options import Source
 from pplx._errors import PplxError
 
+if TYPE_CHECKING:
+    from pplx._data.record import Record
+    from pplx.models._base.preparation import Data
+
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
-def read(source: Source, *, counts: bool = False, saved: Any = None) -> Any:
+def read(source: Source, *, counts: bool = False, saved: "Data | None" = None) -> "Data":
     """The record that the options name, or else `saved`. Its notes go to standard error."""
     given = {k: v for k, v in dataclasses.asdict(source).items() if v is not None}
     file, example, flagged = (given.pop(name, None) for name in ("file", "example", "counts"))
     if file is not None and example is not None:
         raise PplxError("Give either FILE or --example, not both.")
-    if file is None and example is None and saved is None:
-        raise PplxError("Give a FILE, or try --example ridgecrest.")
     given |= {name: time_from(given[name]) for name in ("start", "end") if name in given}
-    if file is None:
-        record = saved if example is None else pplx.datasets.load(example)
-        record = _narrowed(record, given | ({"counts": True} if flagged else {}))
-    else:
+    if file is not None:
         record = _from_file(file, given, counts and "bin" not in given, flagged)
-    records = record if isinstance(record, list) else [record]
+    elif (loaded := saved if example is None else pplx.datasets.load(example)) is not None:
+        record = _narrowed(loaded, given | ({"counts": True} if flagged else {}))
+    else:
+        raise PplxError("Give a FILE, or try --example ridgecrest.")
+    records = each_of(record)
     for note in records[0].notes:
         tell(f"Note: {note}")
     if isinstance(record, list):
@@ -42,7 +41,11 @@ def read(source: Source, *, counts: bool = False, saved: Any = None) -> Any:
     return records if isinstance(record, list) else records[0]
 
 
-def _from_file(file: str, given: Mapping[str, Any], counts: bool, flagged: bool | None) -> Any:
+def each_of(data: "Data") -> "Sequence[Record]":
+    return data if isinstance(data, Sequence) else [data]
+
+
+def _from_file(file: str, given: Mapping[str, Any], counts: bool, flagged: bool | None) -> "Data":
     """Counts or events as the flags say, or as the model needs, or else as the rows look."""
     from pplx._io.readers import FOR_COUNTS, FOR_EVENTS, read_either
 
@@ -58,7 +61,7 @@ def _from_file(file: str, given: Mapping[str, Any], counts: bool, flagged: bool 
     return read_either(file, {**given, **arguments})
 
 
-def _refuse(given: Mapping[str, Any], names: Any, reason: str) -> None:
+def _refuse(given: Mapping[str, object], names: Iterable[str], reason: str) -> None:
     for name in names:
         if name in given:
             raise PplxError(f"--{name} {reason}.")
@@ -103,9 +106,9 @@ def _only(labels: list[str], typed: str | None) -> list[str] | dict[str, list[st
     return wanted
 
 
-def _narrowed(record: Any, given: Mapping[str, Any]) -> Any:
+def _narrowed(record: "Data", given: Mapping[str, Any]) -> "Record":
     """A record that comes from no file takes a window, and no option of the readers."""
-    if isinstance(record, list):
+    if not isinstance(record, pplx.Events | pplx.Counts):
         raise PplxError(f"The saved fit is of {len(record)} records. Give one as FILE.")
     others = [name for name in given if name not in ("start", "end", "bin")]
     _refuse(given, others, "says how to read a FILE, and there is none. Leave it out")
@@ -114,7 +117,7 @@ def _narrowed(record: Any, given: Mapping[str, Any]) -> Any:
     return record
 
 
-def _binned(events: Any, width: float) -> Any:
+def _binned(events: "Record", width: float) -> "pplx.Counts":
     """Whole bins from the window's start; the history and a last part of a bin are left out."""
     import numpy as np
 
@@ -135,39 +138,3 @@ def _binned(events: Any, width: float) -> Any:
         + f" {left_out:,} lie outside the whole bins, and are left out." * bool(left_out)
     )
     return counts
-
-
-def check_outputs(outputs: Mapping[str, str | None], *inputs: str | None) -> None:
-    """Refuse, before any long work, a path that cannot be written or that holds an input."""
-    taken: dict[Path, str] = {}
-    for flag, name in outputs.items():
-        if name is None or (name == "-" and flag == "--output"):
-            continue
-        if name in ("", "-"):
-            raise PplxError(f"{flag} needs the name of a file.")
-        path = Path(os.path.realpath(os.path.expanduser(name)))
-        if any(_is_input(path, each) for each in inputs if each is not None):
-            raise PplxError(f"{flag} {name} would overwrite the input. Choose another name.")
-        if taken.setdefault(path, flag) != flag:
-            raise PplxError(f"{taken[path]} and {flag} both name {name}. Give each its own file.")
-        if fault := _fault(name, path):
-            raise PplxError(f"Cannot write {name}: {fault}. Choose another path for {flag}.")
-
-
-def _fault(name: str, path: Path) -> str | None:
-    if os.path.isdir(path) or name.endswith(os.sep):
-        return "it is a folder"
-    if os.path.exists(name) and not os.path.isfile(name):  # a pipe or a device
-        return None
-    if not os.path.isdir(path.parent):
-        return "its folder does not exist"
-    if not all(os.access(p, os.W_OK) for p in (path.parent, path) if os.path.exists(p)):
-        return "it, or its folder, is read-only"
-    return None
-
-
-def _is_input(path: Path, name: str) -> bool:
-    with contextlib.suppress(OSError, ValueError):
-        read = os.fstat(sys.stdin.fileno()) if name == "-" else os.stat(os.path.expanduser(name))
-        return path.is_file() and os.path.samestat(path.stat(), read)
-    return False

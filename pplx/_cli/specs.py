@@ -1,16 +1,25 @@
-"""Models, parts and methods, from text such as `omori:mass=0.5,tail=2`."""
+"""This module builds models, parts and methods from text such as `omori:mass=0.5,tail=2`."""
 
 import ast
 import dataclasses
 import inspect
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import partial
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeVar
 
 import pplx
 from pplx._cli.messages import tell
 from pplx._cli.options import Parts
+from pplx._cli.records import each_of
 from pplx._errors import PplxError
+
+if TYPE_CHECKING:
+    from pplx.immigration import Immigration
+    from pplx.inference._problem import Method
+    from pplx.models._base.model import Model
+    from pplx.models._base.preparation import Data
 
 # The module in which each argument of a model finds its parts.
 _HOMES = {
@@ -20,7 +29,9 @@ _HOMES = {
     **dict.fromkeys(("ma_marks", "ar_marks"), "marks"),
 }
 _NOT_BY_NAME = ("Kernel", "Sum", "Immigration", "RenewalImmigration", "IntensityModel")
-_Choices = Mapping[str, Callable[..., Any]]
+T = TypeVar("T")
+_Choices = Mapping[str, Callable[..., T]]
+_Floor = Callable[[], float] | None  # gives the least magnitude, if there is a record
 
 
 def _dashed(name: str) -> str:
@@ -31,7 +42,7 @@ def _letters(name: str) -> str:
     return re.sub(r"[-_ ]", "", name).lower()
 
 
-def choices(module: Any) -> _Choices:
+def _choices(module: ModuleType) -> dict[str, type]:
     """The module's parts or models, by the names that the command line gives them."""
     from pplx._parameters import Part
 
@@ -39,7 +50,7 @@ def choices(module: Any) -> _Choices:
     return {_dashed(n): c for n, c in found.items() if isinstance(c, type) and issubclass(c, Part)}
 
 
-def _parse(spec: str, known: _Choices, what: str) -> tuple[Callable[..., Any], dict[str, str]]:
+def _parse(spec: str, known: _Choices[T], what: str) -> tuple[Callable[..., T], dict[str, str]]:
     """What a spec names, and the text of each of its arguments."""
     name, _, rest = spec.partition(":")
     chosen = next((c for n, c in known.items() if _letters(n) == _letters(name)), None)
@@ -58,11 +69,11 @@ def _parse(spec: str, known: _Choices, what: str) -> tuple[Callable[..., Any], d
     return chosen, arguments
 
 
-def _takes(maker: Callable[..., Any]) -> list[str]:
+def _takes(maker: Callable[..., object]) -> list[str]:
     return list(inspect.signature(maker).parameters)
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> object:
     """A number, a list or a truth value; any other text stands for itself."""
     try:
         return ast.literal_eval(text.capitalize() if text in ("true", "false") else text)
@@ -70,7 +81,7 @@ def _value(text: str) -> Any:
         return text
 
 
-def _make(maker: Callable[..., Any], arguments: dict[str, Any], spec: str, floor: Any) -> Any:
+def _make(maker: Callable[..., T], arguments: dict[str, object], spec: str, floor: _Floor) -> T:
     # The magnitudes' floor is not fitted, and the record can tell it.
     if "floor" in _takes(maker) and "floor" not in arguments and "ar_marks" not in arguments:
         if floor is None:
@@ -84,30 +95,27 @@ def _make(maker: Callable[..., Any], arguments: dict[str, Any], spec: str, floor
         raise PplxError(f"Cannot build {spec}: {error}. Check its values.") from None
 
 
-def _argument(key: str, text: str, floor: Any) -> Any:
+def _argument(key: str, text: str, floor: _Floor) -> object:
     """An argument of a model: a part, a sum of kernels, or a plain value."""
     value = _value(text)
     if key not in _HOMES or not isinstance(value, str):
         return value
-    known, terms = choices(getattr(pplx, _HOMES[key])), []
+    known, terms = _choices(getattr(pplx, _HOMES[key])), []
     for spec in re.split(r"\+(?=\s*[A-Za-z])", text) if _HOMES[key] == "kernels" else [text]:
         maker, texts = _parse(spec, known, "--" + key.replace("_", "-"))
         terms.append(_make(maker, {k: _value(v) for k, v in texts.items()}, spec, floor))
     return sum(terms[1:], terms[0])
 
 
-def _floor_of(record: Any, given: float | None) -> Callable[[], float] | None:
-    def floor() -> float:
-        records = record if isinstance(record, list) else [record]
-        if getattr(records[0], "marks", None) is None:
-            raise PplxError("This model needs magnitudes. Name their column with --mark.")
-        if given is not None:
-            return given
-        least = min(float(each.all_columns["marks"].min(initial=float("inf"))) for each in records)
-        tell(f"Note: The floor of the magnitudes is taken to be the least of them, {least:g}.")
-        return least
-
-    return None if record is None else floor
+def _floor(data: "Data", given: float | None) -> float:
+    records = [each for each in each_of(data) if isinstance(each, pplx.Events)]
+    if not records or records[0].marks is None:
+        raise PplxError("This model needs magnitudes. Name their column with --mark.")
+    if given is not None:
+        return given
+    least = min(float(each.all_columns["marks"].min(initial=float("inf"))) for each in records)
+    tell(f"Note: The floor of the magnitudes is taken to be the least of them, {least:g}.")
+    return least
 
 
 def is_for_counts(spec: str | None) -> bool:
@@ -116,13 +124,13 @@ def is_for_counts(spec: str | None) -> bool:
 
 
 def _inarma(
-    p: Any = None,
-    q: Any = None,
-    rate: Any = 1.0,
-    ma: Any = None,
-    ar: Any = None,
-    immigration: Any = None,
-) -> Any:
+    p: int | None = None,
+    q: int | None = None,
+    rate: "float | Immigration" = 1.0,
+    ma: list[float] | None = None,
+    ar: list[float] | None = None,
+    immigration: "Immigration | None" = None,
+) -> "pplx.INARMA":
     """An INARMA model by its orders or by its coefficients; with neither, INARMA(1, 1)."""
     rate, ordered = rate if immigration is None else immigration, p is not None or q is not None
     if ma is None and ar is None:
@@ -133,11 +141,11 @@ def _inarma(
 
 
 def models(
-    specs: Sequence[str], parts: Parts, record: Any = None, floor: float | None = None
-) -> list[Any]:
+    specs: Sequence[str], parts: Parts, data: "Data | None" = None, floor: float | None = None
+) -> "list[Model]":
     """The models, each with those of the parts that it takes and that its spec leaves open."""
     flags = {key: str(value) for key, value in dataclasses.asdict(parts).items() if value}
-    known = {**choices(pplx.models), "inarma": _inarma}
+    known: _Choices[Model] = {**_choices(pplx.models), "inarma": _inarma}
     parsed = [_parse(spec, known, "--model") for spec in specs]
     for key in flags:
         if not any(key in _takes(maker) and key not in texts for maker, texts in parsed):
@@ -145,7 +153,7 @@ def models(
                 f"--{key.replace('_', '-')} does not apply to {' or '.join(specs)}. Leave it out, "
                 "or choose another --model."
             )
-    found, least = [], _floor_of(record, floor)
+    found, least = [], None if data is None else partial(_floor, data, floor)
     for spec, (maker, texts) in zip(specs, parsed, strict=True):
         texts = {key: text for key, text in flags.items() if key in _takes(maker)} | texts
         arguments = {key: _argument(key, text, least) for key, text in texts.items()}
@@ -153,9 +161,10 @@ def models(
     return found
 
 
-def method(spec: str) -> Any:
+def method(spec: str) -> "Method | str":
     """What `fit` takes as its method."""
     from pplx.inference._methods import METHODS
 
-    maker, texts = _parse(spec, {"auto": lambda: "auto"} | METHODS, "--method")
+    known: _Choices[Method | str] = {"auto": lambda: "auto", **METHODS}
+    maker, texts = _parse(spec, known, "--method")
     return _make(maker, {key: _value(text) for key, text in texts.items()}, spec, None)

@@ -1,10 +1,11 @@
-"""The commands that put a model to use: `simulate`, `decluster` and `forecast`."""
+"""This module defines the commands `simulate`, `decluster` and `forecast`."""
 
 import dataclasses
-from typing import Annotated, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import pplx
-from pplx._cli import pictures, records, specs
+from pplx._cli import records, specs
 from pplx._cli.fitting import fitted, in_words
 from pplx._cli.messages import show, show_json, tell
 from pplx._cli.options import (
@@ -19,10 +20,19 @@ from pplx._cli.options import (
     Source,
     option,
 )
+from pplx._cli.outputs import check_outputs, write_plot
 from pplx._errors import PplxError
 
+if TYPE_CHECKING:
+    import numpy as np
 
-def _columns(record: Any) -> dict[str, Any]:
+    from pplx._data.record import Record
+
+
+_ABOVE = "Also count the events with a mark of X or more."
+
+
+def _columns(record: "pplx.Events | pplx.Counts") -> "dict[str, np.ndarray]":
     """A record as a table that the readers take back."""
     if isinstance(record, pplx.Counts):
         return {"start": record.edges[:-1], "end": record.edges[1:], "count": record.counts}
@@ -30,35 +40,37 @@ def _columns(record: Any) -> dict[str, Any]:
     return {name: column for name, column in columns.items() if column is not None}
 
 
-def _write(output: str, columns: dict[str, Any]) -> None:
+def _write(output: str, columns: Mapping[str, object]) -> None:
     from pplx._io.output import write_csv
 
     write_csv(output, columns)
 
 
-def _loaded(load: str, model: str | None, parts: Parts, fitting: Fitting | None = None) -> Any:
+def _loaded(
+    load: str, model: ModelName, parts: Parts, fitting: Fitting | None = None
+) -> "pplx.Fit":
     """The saved fit, which leaves no use for the options that describe a model or its fitting."""
-    if model or parts != Parts() or (fitting and dataclasses.replace(fitting, seed=0) != Fitting()):
+    if model or parts != Parts() or (fitting and fitting != Fitting(seed=fitting.seed)):
         raise PplxError("--load gives a fitted model. Leave out the options that describe another.")
     return pplx.load(load)
 
 
 def _fit_and_record(
     model: str | None, load: str | None, parts: Parts, fitting: Fitting, source: Source
-) -> tuple[Any, Any]:
+) -> "tuple[pplx.Fit, Record]":
     """A new fit or a saved one, and the record: the one named, or else that which was saved."""
     if source.by not in (None, ["none"]):
         raise PplxError("--by gives several records, and this takes one. Use --only COL=LABEL.")
     if load is None:
         record = records.read(source, counts=specs.is_for_counts(model))
         (start,) = specs.models([model or "arma"], parts, record, source.floor)
-        return fitted(start, record, fitting), record
+        return fitted(start, record, fitting), records.each_of(record)[0]
     fit = _loaded(load, model, parts, fitting)
-    own = fit.data[0] if isinstance(fit.data, list) else fit.data
+    own = records.each_of(fit.data)[0]
     if source.file is not None and source.unit is None:
         source = dataclasses.replace(source, unit=own.unit)
     record = records.read(source, counts=isinstance(own, pplx.Counts), saved=fit.data)
-    return fit, record
+    return fit, records.each_of(record)[0]
 
 
 def simulate(
@@ -84,7 +96,7 @@ def simulate(
     """
     import numpy as np
 
-    records.check_outputs({"--output": output}, load)
+    check_outputs({"--output": output}, load)
     if (end is None) == (n is None):
         raise PplxError("Give either --end, a time, or -n, a number of events.")
     truth = _loaded(load, model, parts) if load else specs.models([model or "arma"], parts)[0]
@@ -113,16 +125,14 @@ def decluster(
     Examples:
       pplx decluster --example ridgecrest --model etas -o origins.csv
     """
-    records.check_outputs({"--output": output, "--plot": plot}, source.file, load)
-    pictures.format_of(plot)
+    check_outputs({"--output": output, "--plot": plot}, source.file, load)
     fit, record = _fit_and_record(model, load, parts, fitting, source)
-    found = pplx.decluster(fit, record, key=fitting.seed)
+    found = pplx.decluster(fit, cast(pplx.Events, record), key=fitting.seed)  # it refuses Counts
     events = found.events
     dates = {} if events.origin is None else {"date": events.to_dates(events.recorded_times)}
     _write(output, dates | _columns(events) | dict(found.summary().drop(columns="time").items()))
     tell(f"Under {fit.model.display_name()}, of the {len(events):,} events:\n{in_words(found)}")
-    if plot is not None:
-        pictures.write(plot, lambda figure: pplx.plot.decluster(found, ax=figure.add_subplot()))
+    write_plot(plot, lambda figure: pplx.plot.decluster(found, ax=figure.add_subplot()))
 
 
 def forecast(
@@ -131,9 +141,7 @@ def forecast(
     load: Load = None,
     horizon: Annotated[str, option("TIME", "How far to look ahead, or the last date.")],
     paths: Annotated[int, option("N", "How many futures to draw; by default 1000.")] = 1000,
-    above: Annotated[
-        list[float] | None, option("X", "Also count the events with a mark of X or more.")
-    ] = None,
+    above: Annotated[list[float] | None, option("X", _ABOVE)] = None,
     parts: Parts,
     fitting: Fitting,
     as_json: Json = False,
@@ -147,8 +155,7 @@ def forecast(
       pplx forecast --example ridgecrest --horizon 1
       pplx forecast --load fit.json --horizon 7 --above 5 --json
     """
-    records.check_outputs({"--plot": plot}, source.file, load)
-    pictures.format_of(plot)
+    check_outputs({"--plot": plot}, source.file, load)
     fit, record = _fit_and_record(model, load, parts, fitting, source)
     length = records.time_from(horizon)
     ahead = pplx.forecast(fit, record, horizon=length, paths=paths, key=fitting.seed)
@@ -158,5 +165,4 @@ def forecast(
         show_json({"start": ahead.start, "end": ahead.end, "paths": paths, "forecast": rows})
     else:
         show(f"Under {fit.model.display_name()}: {ahead}\n\n{table.to_string(index_names=False)}")
-    if plot is not None:
-        pictures.write(plot, lambda figure: pplx.plot.forecast(ahead, ax=figure.add_subplot()))
+    write_plot(plot, lambda figure: pplx.plot.forecast(ahead, ax=figure.add_subplot()))

@@ -20,6 +20,7 @@ from pplx._io.time_values import Times, read_times
 from pplx._io.values import dates, numerals
 from pplx._io.values.column import Column
 from pplx._io.values.periods import is_total
+from pplx._types import TimeLike
 
 _RISES = 5  # so many in a row come by chance to one series in 720
 
@@ -189,7 +190,7 @@ def _order(shown: Column, read: Times, own: int, options: CountOptions) -> np.nd
     return order
 
 
-def _windowed(record: Counts, start: object, end: object) -> Counts:
+def _windowed(record: Counts, start: TimeLike | None, end: TimeLike | None) -> Counts:
     """The record on this window, with a note that describes it."""
     record = record.window(start, end)
     low, high = record.widths.min(), record.widths.max()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pplx._errors import PplxError
 from pplx._io.table import Name
 from pplx._io.values import dates, epochs
-from pplx._types import Label
+from pplx._types import Label, TimeLike
 from pplx._units import NANOSECONDS
 
 Only = Label | Iterable[Label] | Mapping[Name, Label | Iterable[Label]]
@@ -45,8 +45,8 @@ class Options:
     by: Name | Sequence[Name] | None = None
     dropna: bool = False
     unit: str | None = None
-    start: object = None
-    end: object = None
+    start: TimeLike | None = None
+    end: TimeLike | None = None
     epoch: str | bool | None = None
     dayfirst: bool | None = None
     tz: object = None

@@ -14,6 +14,7 @@ from pplx._io.files.source import File
 from pplx._io.options import CountOptions, EventOptions, FileOptions, Only
 from pplx._io.row_kind import RowsAreBins
 from pplx._io.table import FrameTable, Name
+from pplx._types import TimeLike
 
 FOR_EVENTS = ("bin", "mark", "ties", "floor")
 FOR_COUNTS = ("count", "missing", "label", "cumulative")
@@ -36,8 +37,8 @@ def read_events(  # type: ignore[misc]
     type: Name | None = None,
     columns: Name | Sequence[Name] | None = None,
     unit: str | None = None,
-    start: object = None,
-    end: object = None,
+    start: TimeLike | None = None,
+    end: TimeLike | None = None,
     ties: str = "jitter",
     floor: float | None = None,
     only: Only | None = None,
@@ -118,8 +119,8 @@ def read_counts(  # type: ignore[misc]
     time: Name | Sequence[Name] | None = None,
     count: Name | None = None,
     unit: str | None = None,
-    start: object = None,
-    end: object = None,
+    start: TimeLike | None = None,
+    end: TimeLike | None = None,
     missing: str = "error",
     type: Name | None = None,
     only: Only | None = None,

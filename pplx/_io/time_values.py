@@ -14,6 +14,7 @@ from pplx._io.values import dates, durations, epochs, numerals
 from pplx._io.values.column import Column
 from pplx._io.values.kinds import kind_of
 from pplx._io.values.periods import Numbered
+from pplx._types import TimeLike
 from pplx._units import NANOSECONDS, fine, unit_named
 
 _PLAIN = "Pass epoch=False if they are plain numbers."
@@ -34,7 +35,7 @@ class Times:
         years = None if self.years is None else self.years[at]
         return replace(self, column=self.column.take(at), years=years)
 
-    def as_bound(self, value: object) -> object:
+    def as_bound(self, value: TimeLike | None) -> TimeLike | None:
         """A bound of the window, which may be written as the column's own values are."""
         timed = self.column.values.dtype.kind == "m"
         if timed and isinstance(value, str) and kind_of(value) in ("clock", "duration"):

@@ -1,16 +1,19 @@
-"""What the plots share: axes, their labels, colours, and the thinning of long series."""
+"""This module makes and labels axes, finds a plot's records, and thins long series."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 
 from pplx._data.clock import Clock
+from pplx._data.record import Record
 from pplx._errors import PplxError
+from pplx._types import Label, Numbers
 from pplx._units import unit_word
 from pplx.models._base.clocks import fitted_clock, on_one_clock
-from pplx.models._base.preparation import as_records
+from pplx.models._base.model import ModelLike
+from pplx.models._base.preparation import Data, as_records
 
 # The name and the colour of each cause, from Okabe and Ito's palette for the colour-blind.
 _CAUSES = {
@@ -24,6 +27,7 @@ _CAUSES = {
 INK, MODEL, BAND = "#222222", "#0072B2", "#DDDDDD"
 MOST_POINTS = 2000
 _MOST_KEYS = 12
+_Place = Literal["best", "upper left", "upper center", "upper right"]
 
 
 def axes(ax: Axes | None, wide: bool = False) -> Axes:
@@ -37,7 +41,7 @@ def axes(ax: Axes | None, wide: bool = False) -> Axes:
     return ax
 
 
-def records_of(model: Any, data: Any) -> list[Any]:
+def records_of(model: ModelLike, data: Data | None) -> list[Record]:
     """The records given, or else those that were fitted, on the clock of any fit."""
     data = getattr(model, "data", None) if data is None else data
     if data is None:
@@ -45,19 +49,19 @@ def records_of(model: Any, data: Any) -> list[Any]:
     return on_one_clock(model, as_records(data))
 
 
-def given_clock(model: Any, data: Any) -> Clock:
+def given_clock(model: ModelLike, data: Data | None) -> Clock:
     """The clock of the times that a caller gives with these arguments."""
     return fitted_clock(model) if data is None else as_records(data)[0].clock
 
 
-def one_record(records: list[Any]) -> Any:
-    """The only record."""
-    if len(records) > 1:
+def one_record(model: ModelLike, data: Data | None) -> Record:
+    """`records_of`, for a plot that shows one."""
+    if len(records := records_of(model, data)) > 1:
         raise PplxError(f"This plot shows one record, not {len(records)}. Pass fit.data[0], say.")
     return records[0]
 
 
-def text(label: Any) -> str:
+def text(label: Label) -> str:
     """A user's label, which matplotlib must not read as mathematics."""
     return str(label).replace("$", r"\$")
 
@@ -77,12 +81,12 @@ def per_unit(what: str, unit: str | None) -> str:
     return f"{what} per {unit_word(unit) if unit else 'unit of time'}"
 
 
-def on_clock(record: Any, times: Any) -> np.ndarray:
+def on_clock(record: Record, times: Numbers) -> np.ndarray:
     """Times as an axis shows them: as dates, if the record has those."""
     return np.asarray(times) if record.origin is None else record.to_dates(times)
 
 
-def time_axis(ax: Axes, record: Any, start: float, end: float) -> None:
+def time_axis(ax: Axes, record: Record, start: float, end: float) -> None:
     """Label and bound an axis of `on_clock` times."""
     ax.set_xlim(*on_clock(record, [start, end]))
     if record.origin is None:
@@ -96,7 +100,7 @@ def time_axis(ax: Axes, record: Any, start: float, end: float) -> None:
     ax.set_xlabel("date" if record.clock.zone is None else "date (UTC)")
 
 
-def legend(ax: Axes, place: Any = "upper right", columns: int = 1) -> None:
+def legend(ax: Axes, place: _Place = "upper right", columns: int = 1) -> None:
     """A legend, unless it would hide the plot."""
     if 0 < len(ax.get_legend_handles_labels()[0]) <= _MOST_KEYS:
         ax.legend(loc=place, ncols=columns, fontsize="small", framealpha=0.8, edgecolor="none")
@@ -105,11 +109,3 @@ def legend(ax: Axes, place: Any = "upper right", columns: int = 1) -> None:
 def evenly(length: int) -> np.ndarray:
     """Enough positions, the first and the last among them, to draw a rising series."""
     return np.unique(np.linspace(0, length - 1, min(length, MOST_POINTS)).round().astype(int))
-
-
-def extremes(values: np.ndarray) -> np.ndarray:
-    """The positions of the lowest and highest value in each short stretch, which look like all."""
-    size = -(-len(values) // MOST_POINTS)
-    blocks = np.pad(values, (0, -len(values) % size), "edge").reshape(-1, size)
-    found = np.stack([blocks.argmin(axis=1), blocks.argmax(axis=1)]) + size * np.arange(len(blocks))
-    return np.unique(np.append(found, [0, len(values) - 1]).clip(max=len(values) - 1))

@@ -1,49 +1,50 @@
-"""A record along its time axis, with what a model makes of it."""
+"""This module plots a record in time, with its intensity, its origins or its forecast."""
 
-from typing import Any
+from typing import Literal, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from pplx import inference
 from pplx._data.counts import Counts
+from pplx._data.edges import at_least
+from pplx._data.events import Events, events_in
 from pplx._data.tree import ORIGINS
-from pplx._errors import whole_number
+from pplx._errors import PplxError, whole_number
 from pplx._memory import affordable
+from pplx._types import KeyLike, Label
+from pplx.inference import Declustering, Forecast
 from pplx.models._base.evaluation import probed
-from pplx.models._base.preparation import prepare
+from pplx.models._base.model import Model, ModelLike
+from pplx.models._base.preparation import Data, prepare
 from pplx.plot import _axes
-from pplx.plot._axes import INK, MOST_POINTS
+from pplx.plot._axes import INK, MODEL, MOST_POINTS
 
 _FEW_EVENTS, _BINS = 150, 150
+_Layers = dict[str, np.ndarray]  # the series that are stacked, by cause
 
 
-def _probes(events: Any, edges: np.ndarray) -> np.ndarray:
-    """The edges, and a time just after each event; for a short record, several in each gap."""
-    gaps = np.diff(events.times, append=events.end)
-    shares = [1e-6] if len(events) > 20_000 else [1e-6, 1e-3, 0.01, 0.05, 0.2, 0.5]
-    return np.append(edges, events.times + np.outer(shares, gaps))
-
-
-def _split(model: Any, events: Any, edges: np.ndarray, key: Any) -> tuple[Any, Any, Any]:
+def _by_cause(
+    model: Model, events: Events, edges: np.ndarray, key: KeyLike
+) -> tuple[np.ndarray, _Layers, np.ndarray]:
     """Times, the intensity by cause just before each, and the compensator since the last."""
-    (total, parts, spent), record, _ = probed(
-        model, events, _probes(events, edges), key, "intensity", "parts", "compensator"
-    )
+    # The edges, and a time just after each event; for a short record, several in each gap.
+    shares = [1e-6] if len(events) > 20_000 else [1e-6, 1e-3, 0.01, 0.05, 0.2, 0.5]
+    at = np.append(edges, events.times + np.outer(shares, np.diff(events.times, append=events.end)))
+    fields = ("intensity", "parts", "compensator")
+    (total, parts, compensator), padded, _ = probed(model, events, at, key, *fields)
     # The padding repeats the last row, and a filter may skip it.
-    kept = np.asarray(record.inside) & (np.asarray(record.gaps) > 0)
-    parts = {
-        name: part.reshape(len(part), -1).sum(axis=1)[kept]
-        for name, part in (parts or {"intensity": total}).items()
-    }
-    order = [name for name in ("immigration", "background", "ma") if name in parts]
-    times = (float(record.start) + np.asarray(record.times))[kept]
-    return times, dict.fromkeys(order) | parts, spent[kept]
+    kept = np.asarray(padded.inside) & (np.asarray(padded.gaps) > 0)
+    parts = parts or {"intensity": total}
+    order = [name for name in ("immigration", "background", "ma", *parts) if name in parts]
+    layers = {name: parts[name].reshape(len(kept), -1).sum(axis=1)[kept] for name in order}
+    times = (float(padded.start) + np.asarray(padded.times))[kept]
+    return times, layers, compensator[kept]
 
 
 def _bin_means(
-    times: np.ndarray, parts: dict[str, np.ndarray], spent: np.ndarray, edges: np.ndarray
-) -> dict[str, np.ndarray]:
+    times: np.ndarray, parts: _Layers, compensator: np.ndarray, edges: np.ndarray
+) -> _Layers:
     """Each gap's exact compensator, shared out as if each cause were exponential within it."""
     rates = np.clip(np.array(list(parts.values())), 1e-300, 1e300)
     before = np.column_stack([rates[:, :1], rates[:, :-1]])
@@ -52,16 +53,16 @@ def _bin_means(
     middles = (times + np.append(edges[0], times[:-1])) / 2
     bins = np.clip(np.searchsorted(edges, middles) - 1, 0, len(edges) - 2)
     return {
-        name: np.bincount(bins, spent * share, len(edges) - 1) / np.diff(edges)
+        name: np.bincount(bins, compensator * share, len(edges) - 1) / np.diff(edges)
         for name, share in zip(parts, means / means.sum(axis=0), strict=True)
     }
 
 
-def _stack(ax: Axes, x: np.ndarray, layers: dict[str, np.ndarray], **options: Any) -> None:
+def _stack(ax: Axes, x: np.ndarray, layers: _Layers, step: Literal["post"] | None = None) -> None:
     below = np.zeros(len(x))
     for name, layer in layers.items():
         label, colour = _axes.style(name)
-        ax.fill_between(x, below, below + layer, label=label, fc=colour, lw=0, **options)
+        ax.fill_between(x, below, below + layer, label=label, fc=colour, lw=0, step=step)
         below = below + layer
 
 
@@ -73,7 +74,12 @@ def _observed_counts(ax: Axes, counts: Counts) -> None:
 
 
 def intensity(
-    model: Any, data: Any = None, *, bins: int | None = None, key: Any = 0, ax: Axes | None = None
+    model: ModelLike,
+    data: Data | None = None,
+    *,
+    bins: int | None = None,
+    key: KeyLike = 0,
+    ax: Axes | None = None,
 ) -> Axes:
     """The events, with the intensity given the past stacked by cause: immigration, MA and AR.
 
@@ -81,55 +87,109 @@ def intensity(
     averaged over equal bins, beside the observed rate. Types are added up. To look closer, pass
     `events.window(start, end)`. For `Counts`, only the observed rate is drawn.
     """
-    model, (record,) = prepare(model, _axes.one_record(_axes.records_of(model, data)))
+    model, (record,) = prepare(model, _axes.one_record(model, data))
     binned = bins is not None or len(record) > _FEW_EVENTS
     count = (_BINS if binned else MOST_POINTS) if bins is None else whole_number("bins", bins)
     affordable("bins", count, 1000)
     edges, ax = np.linspace(record.start, record.end, count + 1), _axes.axes(ax, wide=True)
     if isinstance(record, Counts):
         _observed_counts(ax, record)
-    elif binned:
-        means = _bin_means(*_split(model, record, edges, key), edges)
+    elif isinstance(record, Events) and binned:
+        means = _bin_means(*_by_cause(model, record, edges, key), edges)
         closed = {name: np.append(mean, mean[-1]) for name, mean in means.items()}
         _stack(ax, _axes.on_clock(record, edges), closed, step="post")
         middles = _axes.on_clock(record, (edges[1:] + edges[:-1]) / 2)
         observed = np.histogram(record.times, edges)[0] / np.diff(edges)
         ax.plot(middles, observed, ".", ms=3, c=INK, label="observed")
-    else:
-        times, parts, _ = _split(model, record, edges, key)
+    elif isinstance(record, Events):
+        times, parts, _ = _by_cause(model, record, edges, key)
         _stack(ax, _axes.on_clock(record, times), parts)
         # A hazard may be infinite just after an event.
         total = np.interp(edges, times, sum(parts.values()))
         ax.set_ylim(top=min(ax.get_ylim()[1], 3 * np.nanmax(total[1:])) or None)
-    top, rug = 1.1 * ax.get_ylim()[1], not isinstance(record, Counts) and len(record) <= MOST_POINTS
-    if rug:
-        x = _axes.on_clock(record, record.times)
+    top, bottom = 1.1 * ax.get_ylim()[1], 0.0
+    if isinstance(record, Events) and len(record) <= MOST_POINTS:
+        x, bottom = _axes.on_clock(record, record.times), -0.06 * top
         ax.plot(x, np.full(len(x), -0.03 * top), "|", ms=6, mew=0.5, c=INK)
-    ax.set(ylabel=_axes.per_unit("events", record.unit), ylim=(-0.06 * top * rug, top))
+    ax.set(ylabel=_axes.per_unit("events", record.unit), ylim=(bottom, top))
     _axes.time_axis(ax, record, record.start, record.end)
     _axes.legend(ax, columns=5)
     return ax
 
 
-def decluster(model: Any, events: Any = None, *, key: Any = 0, ax: Axes | None = None) -> Axes:
+def decluster(
+    model: ModelLike | Declustering,
+    events: Data | None = None,
+    *,
+    key: KeyLike = 0,
+    ax: Axes | None = None,
+) -> Axes:
     """The number of events so far, stacked by their expected origin given the whole record.
 
     It also takes the result of `pplx.decluster`.
     """
-    found = model
-    if not isinstance(model, inference.Declustering):
-        record = _axes.one_record(_axes.records_of(model, events))
-        found = inference.decluster(model, record, key=key)
-    record, ax = found.events, _axes.axes(ax, wide=True)
+    if not isinstance(model, Declustering):
+        given = cast(Events, _axes.one_record(model, events))  # the verb refuses Counts
+        model = inference.decluster(model, given, key=key)
+    record, ax = model.events, _axes.axes(ax, wide=True)
     kept = _axes.evenly(len(record) + 2)
     times = np.concatenate([[record.start], record.times, [record.end]])
-    layers = {
-        origin: np.cumsum(np.pad(getattr(found, origin), 1))[kept]
-        for origin in ORIGINS
-        if np.sum(getattr(found, origin)) > 1e-6
-    }
+    shares = {origin: getattr(model, origin) for origin in ORIGINS}
+    layers = {name: np.cumsum(np.pad(p, 1))[kept] for name, p in shares.items() if p.sum() > 1e-6}
     _stack(ax, _axes.on_clock(record, times[kept]), layers, step="post")
     ax.set(ylabel="events so far", ylim=(0, None))
     _axes.time_axis(ax, record, record.start, record.end)
+    _axes.legend(ax, "upper left")
+    return ax
+
+
+def _past(
+    ahead: Forecast, above: float | None, type: Label | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Times over the last two horizons of the record, and the count since the first of them."""
+    record = ahead.data
+    first = max(record.start, ahead.start - 2 * (ahead.end - ahead.start))
+    if isinstance(record, Counts):
+        kept = record.edges[1:] > first
+        return record.edges[np.append(kept, True)], np.append(0, np.cumsum(record.counts[kept]))
+    (events,) = events_in([record])
+    chosen = events.times > first
+    if above is not None and events.marks is not None:
+        chosen &= at_least(events.marks, above)
+    if type is not None:
+        chosen &= events.types == type
+    times = np.concatenate([[first], events.times[chosen], [events.end]])
+    return times, np.minimum(np.arange(len(times)), len(times) - 2)
+
+
+def forecast(
+    ahead: Forecast,
+    *,
+    above: float | None = None,
+    type: Label | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The count from the record's end: its recent past, and the future's median, 50% and 90%.
+
+    `above` and `type` choose among the events, as in `Forecast.count`.
+    """
+    if not isinstance(ahead, Forecast):
+        raise PplxError("This plot takes the result of pplx.forecast.")
+    record = ahead.data
+    at = np.linspace(ahead.start, ahead.end, 201) if ahead.edges is None else ahead.edges
+    at = at[_axes.evenly(len(at))]
+    counts = ahead.cumulative(at, above=above, type=type)
+    fan = np.quantile(counts, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, method="inverted_cdf")
+    (times, seen), ax = _past(ahead, above, type), _axes.axes(ax, wide=True)
+    kept, x = _axes.evenly(len(times)), _axes.on_clock(record, at)
+    past = (_axes.on_clock(record, times[kept]), seen[kept] - seen[-1])
+    ax.plot(*past, drawstyle="steps-post" if ahead.edges is None else None, c=INK, label="observed")
+    ax.plot(x, fan[2], c=MODEL, label="median")
+    ax.fill_between(x, fan[1], fan[3], fc=MODEL, alpha=0.35, lw=0, label="50%")
+    ax.fill_between(x, fan[0], fan[4], fc=MODEL, alpha=0.15, lw=0, label="90%")
+    which = "" if type is None else f" of type {_axes.text(type)}"
+    which += f" with mark \N{GREATER-THAN OR EQUAL TO} {above}" * (above is not None)
+    ax.set_ylabel(f"events{which}\nsince the record's end")
+    _axes.time_axis(ax, record, times[0], ahead.end)
     _axes.legend(ax, "upper left")
     return ax

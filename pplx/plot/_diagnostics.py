@@ -1,0 +1,191 @@
+"""This module plots the diagnostics of a fit: residuals, trace and masses, and an overview."""
+
+import contextlib
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy import stats
+
+from pplx._data.events import events_in
+from pplx._data.record import Record
+from pplx._errors import PplxError
+from pplx._types import KeyLike
+from pplx.immigration import Immigration, RenewalImmigration
+from pplx.inference import Residuals, residuals
+from pplx.inference._names import row_names
+from pplx.inference._result import Fit
+from pplx.kernels import Kernel
+from pplx.models import mean_rate
+from pplx.models._base.capabilities import StationaryModel
+from pplx.models._base.model import ModelLike, as_model
+from pplx.models._base.preparation import Data
+from pplx.plot import _axes, _curves
+from pplx.plot._axes import BAND, INK, MODEL, MOST_POINTS
+from pplx.plot._record import intensity
+
+
+def _gaps(model: ModelLike | Residuals, data: Data | None, key: KeyLike) -> np.ndarray:
+    if not isinstance(model, Residuals):
+        model = residuals(model, _axes.records_of(model, data), key=key)
+    if not len(model.gaps):
+        raise PplxError("There are no events in the window, so there are no residuals to plot.")
+    return model.gaps
+
+
+def qq(
+    model: ModelLike | Residuals,
+    data: Data | None = None,
+    *,
+    key: KeyLike = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The sorted residuals against unit exponential quantiles, with a pointwise 95% band.
+
+    It also takes `Residuals`, such as those of one type.
+    """
+    gaps, ax = np.sort(_gaps(model, data, key)), _axes.axes(ax)
+    count = len(gaps)
+    # Ranks count from the largest. The tail probability of each order statistic is beta.
+    ranks = np.unique(np.geomspace(1, count, MOST_POINTS).round().astype(int))
+    ranks = np.union1d(ranks, 1 + _axes.evenly(count))
+    low, middle, high = -np.log(stats.beta.isf([[0.025], [0.5], [0.975]], ranks, count + 1 - ranks))
+    ax.fill_between(middle, low, high, fc=BAND, lw=0, label="95% band")
+    ax.plot(middle[[0, -1]], middle[[0, -1]], c=INK, lw=0.8)
+    ax.plot(middle, gaps[count - ranks], ".", ms=3, c=MODEL, label="residuals")
+    ax.set(xlabel="unit exponential quantile", ylabel="residual")
+    _axes.legend(ax, "upper left")
+    return ax
+
+
+def cumulative(
+    model: ModelLike | Residuals,
+    data: Data | None = None,
+    *,
+    key: KeyLike = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The count less its expectation given the total, against the time-rescaled clock.
+
+    Under the model, the whole curve stays within the band with probability 95%, by the
+    Kolmogorov-Smirnov test. It also takes `Residuals`.
+    """
+    clock, ax = np.append(0.0, np.cumsum(_gaps(model, data, key))), _axes.axes(ax)
+    count = len(clock) - 1
+    ahead = np.arange(count + 1) - count * clock / clock[-1]
+    width = stats.kstwobign.isf(0.05) * np.sqrt(count)
+    ax.axhspan(-width, width, fc=BAND, lw=0, label="95% band")
+    ax.axhline(0, c=INK, lw=0.8)
+    kept = _extremes(ahead)
+    ax.plot(clock[kept], ahead[kept], c=MODEL, lw=1, label="residuals")
+    ax.set(xlabel="sum of the residuals", ylabel="count less an even pace", xlim=(0, clock[-1]))
+    ax.margins(y=0.25)
+    _axes.legend(ax)
+    return ax
+
+
+def _extremes(values: np.ndarray) -> np.ndarray:
+    """The positions of the lowest and highest value in each short block, which draw as all do."""
+    size = -(-len(values) // MOST_POINTS)
+    blocks = np.pad(values, (0, -len(values) % size), "edge").reshape(-1, size)
+    found = np.stack([blocks.argmin(axis=1), blocks.argmax(axis=1)]) + size * np.arange(len(blocks))
+    return np.unique(np.append(found, [0, len(values) - 1]).clip(max=len(values) - 1))
+
+
+def trace(fit: Fit, columns: str | Iterable[str] | None = None, *, ax: Axes | None = None) -> Axes:
+    """The parameters at each step of EM, MCEM or any other method; or other `fit.trace` columns."""
+    if not isinstance(fit, Fit) or fit.trace.columns.empty:
+        raise PplxError("trace needs a Fit whose method took steps, such as 'em' or 'mcem'.")
+    table = fit.trace
+    usual = [name for name in row_names(fit.model) if name in table]
+    names = usual if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    if not names or set(names) - set(table):
+        raise PplxError(f"columns must be among {list(table)}; got {columns!r}.")
+    ax = _axes.axes(ax)
+    for name in names:
+        ax.plot(table[name].to_numpy(), label=_axes.text(name))
+    values = table[names].to_numpy()
+    if np.all(values > 0) and values.max() > 10 * values.min():
+        ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel=f"step ({fit.method})", ylabel="value")
+    # The legend has a row for every two curves, and stands above them all.
+    ax.margins(y=0.05 + 0.13 * min(-(-len(names) // 2), 5))
+    _axes.legend(ax, "upper center", 2)
+    return ax
+
+
+def matrix(model: ModelLike, *, ax: Axes | None = None) -> Axes:
+    """The expected number of direct offspring of each type, for a parent of each type."""
+    bare = as_model(model)
+    if not (hasattr(bare, "mass_matrix") and hasattr(bare, "type_labels")):
+        raise PplxError(f"matrix needs a MultivariateHawkes model; got {bare.display_name()}.")
+    masses, ax = np.asarray(bare.mass_matrix()), _axes.axes(ax)
+    image = ax.imshow(masses, cmap="Blues", vmin=0)
+    ax.figure.colorbar(image, ax=ax, label="direct offspring")
+    shown = range(0, len(masses), -(-len(masses) // 25))
+    labels = [_axes.text(bare.type_labels[k]) for k in shown]
+    ax.set_xticks(shown, labels, rotation=90 * (sum(map(len, labels)) > 24))
+    ax.set_yticks(shown, labels)
+    ax.set(xlabel="source", ylabel="target")
+    for (row, column), mass in np.ndenumerate(masses) if len(masses) <= 6 else ():
+        colour = "white" if mass > 0.6 * masses.max() else "black"
+        ax.text(column, row, f"{mass:.2f}", ha="center", va="center", c=colour, size="small")
+    return ax
+
+
+def _panels(fit: ModelLike, records: list[Record], key: KeyLike) -> dict[str, Callable[..., Axes]]:
+    """The small plots that suit this model, by title."""
+    model, found = as_model(fit), residuals(fit, records, key=key)
+    panels: dict[str, Callable[..., Axes]] = {
+        f"Residuals: KS p = {found.ks_pvalue:.2g}": partial(qq, found),
+        f"In order: Ljung-Box p = {found.ljung_box_pvalue:.2g}": partial(cumulative, found),
+    }
+    if found.marks is not None:
+        panels[f"Marks: KS p = {found.marks.ks_pvalue:.2g}"] = partial(qq, found.marks)
+    if 0 < len(model.named_curves(Kernel)) < 10:
+        panels["Kernels"] = partial(_curves.kernels, fit, records)
+    if hasattr(model, "mass_matrix"):
+        panels["Masses"] = partial(matrix, model)
+    if any(map(model.named_curves, (Immigration, RenewalImmigration))):
+        panels["Immigration"] = partial(_curves.immigration, fit, records)
+    # Only some stationary models have a Palm intensity.
+    with contextlib.suppress(PplxError):
+        stationary = isinstance(model, StationaryModel) and model.second_order()
+        if stationary and events_in(records) and mean_rate(model):
+            panels["Palm intensity"] = partial(_curves.palm, model, records)
+    if isinstance(fit, Fit) and fit.method != "mle" and len(fit.trace.columns):
+        panels["Trace"] = partial(trace, fit)
+    return panels
+
+
+def overview(
+    fit: ModelLike, data: Data | None = None, *, key: KeyLike = 0, figure: Figure | None = None
+) -> Figure:
+    """The intensity and the residuals, and whichever other plots suit the model: `Fit.plot()`.
+
+    Of several records, the intensity is that of the first. `figure` is an empty one to draw on.
+    """
+    records = _axes.records_of(fit, data)
+    panels = _panels(fit, records, key)
+    columns = 3 if len(panels) in (3, 5, 6) else 2 if len(panels) == 2 else 4
+    rows = 1 + -(-len(panels) // columns)
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    figure.set_size_inches(12, 3.2 * rows)
+    figure.set_layout_engine("constrained")
+    grid = figure.add_gridspec(rows, columns)
+    warnings = len(getattr(fit, "warnings", ()))
+    title = as_model(fit).display_name() + f", first of {len(records)} records" * (len(records) > 1)
+    title += f" ({warnings} warning{'s' * (warnings > 1)}: print the fit)" * (warnings > 0)
+    intensity(fit, records[0], key=key, ax=figure.add_subplot(grid[0, :], title=title))
+    for index, (title, draw) in enumerate(panels.items(), columns):
+        ax = figure.add_subplot(grid[divmod(index, columns)])
+        ax.set_title(title, size="medium")
+        draw(ax=ax)
+    return figure
