@@ -53,12 +53,11 @@ def period_columns(table: Table, besides: Collection[int]) -> list[int]:
     """The columns that number the rows' periods, from the coarsest."""
     kinds = {index: _period_kind(table, index) for index in table.columns if index not in besides}
     # Text such as Q1 or S2 may be any label, unless its name or a year says otherwise.
-    found = {
-        kind: index
-        for index, kind in reversed(kinds.items())
-        if kind
-        and (names.period_in(table.names[index]) or kind == "month" or has_years(table, index))
-    }
+    found = {}
+    for index, kind in reversed(kinds.items()):
+        named = names.period_in(table.names[index])
+        if kind and (named or kind == "month" or has_years(table, index)):
+            found[kind] = index
     ranked = [found[kind] for kind in _COARSE_TO_FINE if kind in found]
     if dated := [index for index in ranked if kinds[index] != "season" and has_years(table, index)]:
         return ranked[ranked.index(dated[-1]) :]
@@ -112,10 +111,8 @@ def read_periods(
     kinds = [_period_kind(table, index) for index in indices]
     order = sorted(range(len(kinds)), key=lambda at: _COARSE_TO_FINE.index(kinds[at] or "year"))
     order = order if all(kinds) else list(range(len(kinds)))
+    *outer, last = (Numbered.of(columns[at], kinds[at] == "season") for at in order)
     indices, kinds = [indices[at] for at in order], [kinds[at] for at in order]
-    *outer, last = (
-        Numbered.of(columns[at], k == "season") for at, k in zip(order, kinds, strict=True)
-    )
     numbers, years, unit = last.numbers, last.years, unit_named(options.unit)
     if years is None and len(outer) == 1 and outer[0].years is None and are_years(outer[0].numbers):
         years = outer[0].numbers

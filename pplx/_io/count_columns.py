@@ -59,10 +59,8 @@ def _time_columns(
         return find_time(table, options.time, besides), []
     free = [index for index in table.columns if index not in besides]
     valued = [index for index in free if table.kind(index) != "text"]
-    starts, ends = (
-        [index for index in valued if names.edge_in(table.names[index]) == edge]
-        for edge in ("start", "end")
-    )
+    starts = [index for index in valued if names.edge_in(table.names[index]) == "start"]
+    ends = [index for index in valued if names.edge_in(table.names[index]) == "end"]
     if len(starts) == len(ends) == 1:
         return starts, ends
     # The date of the download is the same in every row, unlike the bins' own.

@@ -55,9 +55,8 @@ def replacing(path: Target, mode: str = "w") -> Iterator[IO[str] | IO[bytes]]:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise PplxError(
-            f"Cannot write {path}: {error.strerror or error}. Check the folder, or choose another."
-        ) from None
+        problem = f"Cannot write {path}: {error.strerror or error}."
+        raise PplxError(f"{problem} Check the folder, or choose another.") from None
 
 
 def as_text(label: str) -> str:
@@ -76,10 +75,9 @@ def write_csv(path: Target, columns: Mapping[str, object]) -> None:
     # Some spreadsheets split at semicolons or tabs, which would expose the rest of a label.
     texts = [set(c) for c, values in zip(cells, arrays, strict=True) if values.dtype.kind in "OUST"]
     risky = any(re.search(r"[;\t\r]", str(label)) for label in set(names).union(*texts))
+    quoting = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
     with replacing(path) as file:
-        writer = csv.writer(
-            file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
-        )
+        writer = csv.writer(file, lineterminator="\n", quoting=quoting)
         writer.writerow(names)
         writer.writerows(zip(*cells, strict=True))
 
@@ -89,9 +87,5 @@ def _cells(values: np.ndarray) -> list[object]:
         return np.datetime_as_string(values).tolist()
     if values.dtype.kind in "iufb":
         return values.tolist()
-    return [
-        value
-        if isinstance(value, int | float | np.number)
-        else as_text("" if value is None else str(value))
-        for value in values.tolist()
-    ]
+    cells = ("" if value is None else value for value in values.tolist())
+    return [c if isinstance(c, int | float | np.number) else as_text(str(c)) for c in cells]

@@ -52,12 +52,8 @@ def by_names(table: Table) -> str | None:
     """A reason to take the rows for bins: one column is named for counts, the rest for times."""
     if bins_in_header(table):
         return "the header holds dates or months"
-    others = [
-        name
-        for name in filter(names.key, table.names)
-        if names.names_a_count(name)
-        or not (names.names_a_time_or_period(name) or names.edge_in(name))
-    ]
+    timed = {n for n in table.names if names.names_a_time_or_period(n) or names.edge_in(n)}
+    others = [n for n in filter(names.key, table.names) if names.names_a_count(n) or n not in timed]
     if len(others) == 1 and names.names_a_count(others[0]) and names.key(others[0]) != "frequency":
         cells = [table.cells(index) for index in table.columns]
         repeating = len(set(zip(*cells, strict=False))) < len(cells[0])

@@ -26,9 +26,11 @@ def find_time(table: Table, wanted: object, besides: Collection[int] = ()) -> li
     if wanted is not None:
         # A time of day goes with its date, whichever of the two was asked for.
         index = table.find("time", wanted)
-        found = [c for c in found if c[1:] and index in c and _implies(table, index, c)]
+        found = [c for c in found if c[1:] and index in c]
+        days = time_parts.whole_days(table, index)
+        if not days and table.kind(index) not in ("date", "clock"):  # a year or a number is alone
+            found = [c for c in found if c[0] != index and packed_clock(table, index, surely=False)]
         if not found:
-            days = time_parts.whole_days(table, index)
             own = time_parts.with_time_of_day(table, [index], free) if days else [index]
             found = [time_parts.with_suffixes(table, own, free)]
     if len(found) > 1:
@@ -38,15 +40,6 @@ def find_time(table: Table, wanted: object, besides: Collection[int] = ()) -> li
     if found:
         _check_parts_left_out(table, found[0], free)
     return found[0] if found else []
-
-
-def _implies(table: Table, index: int, columns: list[int]) -> bool:
-    """Whether asking for one column asks for the others too. A year or a number stands alone."""
-    return (
-        table.kind(index) in ("date", "clock")
-        or time_parts.whole_days(table, index)
-        or (index != columns[0] and bool(packed_clock(table, index, surely=False)))
-    )
 
 
 def _choices(table: Table, found: list[list[int]]) -> str:
@@ -69,11 +62,12 @@ def _check_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> No
             f"{table.option('time', *day, *chosen)} to join them, or {exact} if not."
         )
     if left := time_parts.left_out(table, chosen, free):
+        parts = time_parts.parts_of(table, chosen + left)
+        joinable = left if len(set(parts)) == len(parts) and "zone" not in parts else left[:1]
         table.warnings.append(
             f"In {table.source}, {table.titles(left)} may hold a part of the time, but the times "
             f"are from {table.titles(chosen)} alone. Pass "
-            f"{table.option('time', *chosen, *_joinable(table, chosen, left))} "
-            f"to join them, or {exact} if that is right."
+            f"{table.option('time', *chosen, *joinable)} to join them, or {exact} if that is right."
         )
     for index in sorted(free - set(chosen)):
         cells = set(table.cells(index)) if table.kind(chosen[-1]) in ("date", "clock") else set()
@@ -84,12 +78,6 @@ def _check_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> No
                 f"In {table.source}, column {table.title(index)} names several time zones, which "
                 "are not applied. Write each time's offset after it, as in 09:30+01:00."
             )
-
-
-def _joinable(table: Table, chosen: list[int], left: list[int]) -> list[int]:
-    """As many of the columns as make one time with the chosen."""
-    parts = time_parts.parts_of(table, chosen + left)
-    return left if len(set(parts)) == len(parts) and "zone" not in parts else left[:1]
 
 
 def _refuse_numbered_days(table: Table, clock: int, free: set[int]) -> None:

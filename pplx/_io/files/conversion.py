@@ -63,9 +63,8 @@ def _as_csv(source: str, rows: Sequence[Sequence[str]]) -> bytes:
     """Rows of cells as text, so that sheets and web pages are read as CSV is."""
     width, text = max(map(len, rows)), io.StringIO()
     check_size(source, width * len(rows))
-    csv.writer(text, lineterminator="\n").writerows(
-        [*row, *[""] * (width - len(row))] for row in rows
-    )
+    padded = ([*row, *[""] * (width - len(row))] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(padded)
     return text.getvalue().encode(errors="replace")
 
 

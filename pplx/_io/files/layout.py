@@ -245,9 +245,8 @@ def _names_are_values(first: Row, below: list[Row], known: Known) -> bool:
         for name, column in pairs
     )
     # A date or a running number has no value in this row, as it would in a row of data.
-    empty_corner = (len(names) > 1 or cells == ["", "0"]) and any(
-        columns[index] and all(map(is_value, columns[index])) for index in others
-    )
+    valued = any(columns[index] and all(map(is_value, columns[index])) for index in others)
+    empty_corner = valued and (len(names) > 1 or cells == ["", "0"])
     if padded or empty_corner or any(map(known, names)):
         return True
     if len(names) < 2 or not all(body):

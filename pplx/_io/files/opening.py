@@ -83,10 +83,8 @@ def _could_be_one_column(table: TextTable) -> bool:
     if (table.separator, table.names) != (",", ["", ""]):
         return False
     lines = [f"{a},{b}" for a, b in zip(table.sample(0), table.sample(1), strict=False)]
-    return any(
-        all(re.fullmatch(pattern, line) for line in lines)
-        for pattern in (r"(?!(19|20)\d\d[01]\d[0-3]\d,)-?\d+,\d+", r".*:\d\d:\d\d,(\d{3})+")
-    )
+    patterns = (r"(?!(19|20)\d\d[01]\d[0-3]\d,)-?\d+,\d+", r".*:\d\d:\d\d,(\d{3})+")
+    return any(all(re.fullmatch(pattern, line) for line in lines) for pattern in patterns)
 
 
 def _parquet_table(source: str, data: bytes) -> FrameTable:

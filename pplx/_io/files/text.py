@@ -110,10 +110,8 @@ class TextTable(Table):
 
     def _contains_rows(self, cell: str) -> bool:
         inner = [line.split(self.separator) for line in cell.split("\n")[1:]]
-        return any(
-            len(cells) >= len(self.names) and any(kind_of(c) in ("number", "date") for c in cells)
-            for cells in inner
-        )
+        full = [cells for cells in inner if len(cells) >= len(self.names)]
+        return any(kind_of(cell) in ("number", "date") for cells in full for cell in cells)
 
     def _skip_footer(self) -> None:
         """Leave out the notes and the totals below the table."""

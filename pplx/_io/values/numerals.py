@@ -71,7 +71,7 @@ def rough_number(cell: str) -> float:
 def with_decimal_points(column: Column, decimal: str | None, likely: str | None) -> Column:
     """Text in the spelling that `float` reads.
 
-    The column's own values settle the decimal mark if they can; else the `likely` one does.
+    The column's own values decide the decimal mark if they can; else the `likely` one does.
     """
     if decimal not in (None, ".", ","):
         raise PplxError(f"decimal must be '.' or ','; got {decimal!r}.")
