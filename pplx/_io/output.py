@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import IO, Literal, overload
+from typing import IO, Final, Literal, overload
 
 import numpy as np
 
@@ -75,7 +75,7 @@ def write_csv(path: Target, columns: Mapping[str, object]) -> None:
     # Some spreadsheets split at semicolons or tabs, which would expose the rest of a label.
     texts = [set(c) for c, values in zip(cells, arrays, strict=True) if values.dtype.kind in "OUST"]
     risky = any(re.search(r"[;\t\r]", str(label)) for label in set(names).union(*texts))
-    quoting = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
+    quoting: Final = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
     with replacing(path) as file:
         writer = csv.writer(file, lineterminator="\n", quoting=quoting)
         writer.writerow(names)

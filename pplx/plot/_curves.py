@@ -16,7 +16,7 @@ from pplx._errors import PplxError
 from pplx._numerics.arguments import increasing
 from pplx._numerics.curves import Curve
 from pplx._parameters import as_array, parameters, with_values
-from pplx._types import Scalar, TimeLike, TimesLike
+from pplx._types import Numbers, Scalar, TimeLike
 from pplx.immigration import Immigration, RenewalImmigration
 from pplx.inference import Fit, Posterior, empirical_palm_intensity
 from pplx.inference._bayes.result import spaced_models
@@ -185,7 +185,7 @@ def palm(
     model: ModelLike,
     events: Data | None = None,
     *,
-    edges: TimesLike | None = None,
+    edges: Numbers | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The rate of later events at each lag from an event: in the data, and in a stationary model.

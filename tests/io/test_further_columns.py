@@ -1,6 +1,5 @@
 """The option `columns=` of `read_events`."""
 
-import numpy as np
 import pandas as pd
 import pytest
 from reading import events
