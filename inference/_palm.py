@@ -1,6 +1,7 @@
 """The empirical Palm intensity: the rate of events at each lag after an event."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from pplx._data.edges import tolerance
 from pplx._data.events import Events, events_in
 from pplx._errors import PplxError
 from pplx._numerics.arguments import increasing
-from pplx._types import TimesLike
+from pplx._types import Numbers, TimesLike
 from pplx.models._base.clocks import on_one_clock
 from pplx.models._base.preparation import as_records
 
@@ -59,8 +60,8 @@ def empirical_palm_intensity(events: Events | Sequence[Events], edges: TimesLike
     if not (records := events_in(given)):
         kind = type(given[0]).__name__
         raise PplxError(f"The palm intensity needs the times of Events; got {kind}.")
-    edges = timeline.lags_on("edges", () if edges is None else edges, records[0].clock)
-    edges = np.asarray(increasing("edges", edges))
+    lags = timeline.lags_on("edges", () if edges is None else edges, records[0].clock)
+    edges = np.asarray(increasing("edges", cast(Numbers, lags)))  # durations are converted
     if edges[0] < 0:
         raise PplxError(f"edges are lags, so they must be 0 or more; the first is {edges[0]:g}.")
     if not any(map(len, records)):
