@@ -113,7 +113,9 @@ class Part(eqx.Module):
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             constraint = field.metadata.get("constraint")
-            if any(isinstance(vars(base).get(field.name), FunctionType) for base in library):
+            hides = any(isinstance(vars(base).get(field.name), FunctionType) for base in library)
+            # An optional formula, such as `bound`, may never be called.
+            if hides and field.name not in _FORMULAS:
                 raise PplxError(
                     f"{type(self).__name__}: the field {field.name} would hide pplx's method of "
                     "that name. Rename the field."

@@ -56,3 +56,23 @@ def test_every_verb(name, most_lines, tmp_path):
         immigrants = pplx.decluster(fit, events).immigrant.sum()
         assert immigrants == pytest.approx(estimate * events.end, rel=1e-3)
         assert pplx.mean_rate(truth) == pytest.approx(1.0)
+
+
+def test_a_parameter_may_have_any_name_that_the_first_release_allowed():
+    class Capped(pplx.IntensityModel):
+        bound: jax.Array = pplx.param(constraints.positive, default=2.0)
+        name: jax.Array = pplx.param(constraints.positive, default=3.0)
+        penalty: jax.Array = pplx.param(constraints.positive, default=0.5)
+        filter: jax.Array = pplx.param(constraints.positive, default=1.0)
+
+        def intensity(self, t, past):
+            return self.bound * self.name * self.penalty * self.filter
+
+    found = pplx.log_likelihood(Capped(), pplx.Events([1.0], end=2.0))
+    assert found == pytest.approx(np.log(3.0) - 6)
+
+    class Clashing(Capped):
+        filter_for: jax.Array = pplx.param()
+
+    with pytest.raises(pplx.PplxError, match="Rename the field"):
+        Clashing()

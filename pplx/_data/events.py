@@ -128,7 +128,7 @@ class Events(EventColumns):
         if policy == "error":
             raise PplxError(f"{found}. Pass ties='jitter', 'merge' or 'keep'.")
         if policy == "merge":
-            self.all_columns = {k: np.delete(v, repeats) for k, v in self.all_columns.items()}
+            self.all_columns = {k: np.delete(v, repeats, 0) for k, v in self.all_columns.items()}
             self.notes += (f"{found}, and were merged into it.",)
         elif policy == "keep":
             self.warnings = (

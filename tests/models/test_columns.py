@@ -56,6 +56,13 @@ def test_columns_follow_their_events(order, cut):
             assert_array_equal(part.columns[name], np.asarray(column)[rows])
 
 
+@pytest.mark.filterwarnings("ignore::pplx.PplxWarning")
+@pytest.mark.parametrize("ties, rows", [("merge", [0, 2]), ("keep", [0, 1, 2]), ("jitter", [0, 1, 2])])
+def test_columns_follow_tied_events(ties, rows):
+    events = pplx.Events([1.0, 1.0, 2.0], ties=ties, columns={"place": COLUMNS["place"][:3]})
+    assert_array_equal(events.columns["place"], COLUMNS["place"][rows])
+
+
 def test_an_intensity_reads_a_column_of_the_past_and_its_history():
     class Loaded(pplx.IntensityModel):
         def intensity(self, t, past):
