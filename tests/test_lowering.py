@@ -12,8 +12,7 @@ from pplx import immigration
 from pplx.inference._optimize.batch import Batch, in_batch, stacked
 from pplx.inference._optimize.objective import value_and_grad
 from pplx.inference._problem import Problem
-from pplx.models._arma.latent.chains import Chains, advance_chains
-from pplx.models._arma.latent.event_ensemble import stacked_whole
+from pplx.models._arma.latent.chains import Chains, advance_chains, stacked_whole
 from pplx.models._base.simulator import SimulationSettings
 from pplx.models._simulation.batches import _request, draw_paths
 

@@ -1,10 +1,9 @@
 """Which filter and which simulators suit which parts."""
 
-from typing import Any
-
 from pplx._data.bins import common_width
 from pplx._data.counts import Counts
 from pplx._data.events import Events
+from pplx._data.record import Record
 from pplx._errors import PplxError
 from pplx.kernels import Exponential
 from pplx.models._arma.binned.exact import BinnedFilter
@@ -14,7 +13,6 @@ from pplx.models._arma.binned.particles import BinnedParticleFilter
 from pplx.models._arma.filters.direct import DirectFilter
 from pplx.models._arma.filters.grid.filter import GridFilter
 from pplx.models._arma.filters.grid.terms import has_terms
-from pplx.models._arma.filters.particles import ParticleFilter
 from pplx.models._arma.filters.pending import PendingOffspringFilter
 from pplx.models._arma.filters.renewal import LastImmigrantFilter
 from pplx.models._arma.parts import ARMAParts
@@ -23,8 +21,8 @@ from pplx.models._arma.simulation.markov import MarkovSimulator, is_markov
 from pplx.models._arma.simulation.sequential import ClusterIntensity
 from pplx.models._base.marks import depend_on_past
 from pplx.models._base.simulator import SomeSimulator
+from pplx.models._filter.base import SomeFilter
 from pplx.models._filter.counts import CountFilter
-from pplx.models._filter.events import Filter
 from pplx.models._simulation.cluster import ClusterSimulator
 from pplx.models._simulation.sequential import sequential_simulators
 
@@ -35,14 +33,11 @@ _EXACT_LIMITS, _PARTICLE_LIMITS = (100_000, 1e7), (20_000, 1e7)
 
 def _within(record: Counts, limits: tuple[int, float]) -> bool:
     events = record.all_counts.sum(dtype=float)
-    return (
-        not record.approximate
-        and events <= limits[0]
-        and events * record.all_counts.max() <= limits[1]
-    )
+    few = events <= limits[0] and events * record.all_counts.max() <= limits[1]
+    return few and not record.approximate
 
 
-def choose_filter(model: ARMAParts, record: Any) -> Filter:
+def choose_filter(model: ARMAParts, record: Record) -> SomeFilter:
     """The cheapest filter that sums out all that the record leaves hidden."""
     if isinstance(record, Counts):
         return _count_filter(model, record)
@@ -58,23 +53,17 @@ def choose_filter(model: ARMAParts, record: Any) -> Filter:
     if only_immigrants or not (labels_matter or model.ma_term.latent or model.ar_term.latent):
         return DirectFilter()
     if model.is_renewal:
-        return (
-            LastImmigrantFilter()
-            if model.ma is None and not model.ar_term.latent
-            else ParticleFilter()
-        )
-    one_pool = not model.ar_term.latent or model.ma is None or model.shares_scale
-    pool = model.ar if model.ma is None else model.ma
-    if not one_pool or type(pool) is not Exponential:
+        exact = model.ma is None and not model.ar_term.latent
+        return LastImmigrantFilter() if exact else ParticleFilter()
+    one_scale = not model.ar_term.latent or model.ma is None or model.shares_scale
+    if not one_scale or type(model.pending_offspring_term().optional_kernel) is not Exponential:
         return ParticleFilter()
-    return (
-        GridFilter(record.onset < record.start)
-        if has_terms(model, labelled)
-        else PendingOffspringFilter()
-    )
+    if has_terms(model, labelled):
+        return GridFilter(record.onset < record.start)
+    return PendingOffspringFilter()
 
 
-def _count_filter(model: ARMAParts, record: Counts) -> CountFilter:
+def _count_filter(model: ARMAParts, record: Counts) -> CountFilter[ARMAParts]:
     """The most exact filter that is affordable. The choice depends on no parameter's value."""
     if model.observed_marks():
         raise PplxError(
@@ -84,9 +73,9 @@ def _count_filter(model: ARMAParts, record: Counts) -> CountFilter:
     kernels = list(model.present_kernels().values())
     if not kernels and not model.is_renewal and model.background is None:
         return PoissonCountFilter()
-    one_pool = (len(kernels) == 1 or model.shares_scale) and type(kernels[0]) is Exponential
+    one_scale = (len(kernels) == 1 or model.shares_scale) and type(kernels[0]) is Exponential
     others = model.present_parts(("background", "ma_trend", "ar_trend"))
-    if one_pool and model.immigration.is_constant and not others and not model.hidden:
+    if one_scale and model.immigration.is_constant and not others and not model.hidden:
         if _within(record, _EXACT_LIMITS):
             return BinnedFilter()
     elif _within(record, _PARTICLE_LIMITS):

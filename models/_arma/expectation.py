@@ -4,7 +4,8 @@ The probability of a cause is the derivative of the exact log-likelihood by the 
 rate. So one reverse pass through the filter gives the forward-backward weights.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,14 @@ from pplx._numerics.special import TINY
 from pplx._numerics.truncation import Truncation
 from pplx._types import Rows, Scalar
 from pplx.immigration._renewal import RenewalImmigration
-from pplx.kernels._base import pair_intensity
+from pplx.kernels._base import Kernel, pair_intensity
 from pplx.models._arma.filters.direct import DirectFilter
-from pplx.models._arma.filters.observed import observed_intensity, positive_wait, split_by_cause
+from pplx.models._arma.filters.observed import (
+    ClusterFilter,
+    ObservedIntensity,
+    observed_intensity,
+    positive_wait,
+)
 from pplx.models._arma.filters.renewal import (
     LastImmigrantFilter,
     Table,
@@ -30,6 +36,7 @@ from pplx.models._arma.filters.renewal import (
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.capabilities import ExpectedLogLikelihood
 from pplx.models._base.likelihood import Likelihood
+from pplx.models._base.model import Model
 
 
 class Responsibilities(NamedTuple):
@@ -45,13 +52,13 @@ class Responsibilities(NamedTuple):
 
 
 def _rates(
-    filter: Any, model: ARMAParts, padded: PaddedEvents, sizes: Truncation
-) -> tuple[dict[str, Rows], Array]:
+    filter: ClusterFilter, known: ObservedIntensity, sizes: Truncation
+) -> tuple[dict[str, Rows], Scalar]:
     """Each cause's intensity, and the integral of them all, but for a hazard of unknown age."""
-    known = observed_intensity(model, padded, sizes)
     if isinstance(filter, LastImmigrantFilter):
-        return split_by_cause(model, known), known.total
-    filtered: Any = DirectFilter().complete(model, padded, known, sizes, random.key(0))
+        return known.by_cause(), known.total
+    filtered = DirectFilter().complete(known, sizes, random.key(0))
+    assert filtered.parts is not None and filtered.total is not None
     return filtered.parts, filtered.total
 
 
@@ -66,33 +73,27 @@ def _parent_weights(model: ARMAParts, name: str, padded: PaddedEvents) -> Rows:
 
 
 def _weigh(
-    filter: Any, model: ARMAParts, padded: PaddedEvents, sizes: Truncation
+    model: ARMAParts, sizes: Truncation, filter: ClusterFilter, padded: PaddedEvents
 ) -> Responsibilities:
     known, rows = observed_intensity(model, padded, sizes), len(padded.times)
 
-    def value(factors: Array, tilts: Any) -> Array:
-        tilted = known._replace(
-            may_immigrate=known.may_immigrate * factors[0],
-            may_descend=known.may_descend * factors[1],
-        )
+    def value(factors: Array, tilts: tuple[Table, Table] | None) -> Array:
+        immigrate, descend = known.may_immigrate * factors[0], known.may_descend * factors[1]
+        tilted = known._replace(may_immigrate=immigrate, may_descend=descend)
         if tilts is None:
-            filtered = filter.complete(model, padded, tilted, sizes, random.key(0))
-        else:
-            filtered = renewal_filter(model, padded, tilted, sizes.band, tilts)
-        return filtered.score(padded).value
+            return filter.complete(tilted, sizes, random.key(0)).score(padded).value
+        return renewal_filter(tilted, sizes, tilts).score(padded).value
 
-    tilts = (
-        (jnp.zeros((rows, sizes.band)),) * 2 if isinstance(filter, LastImmigrantFilter) else None
-    )
+    renewal = isinstance(filter, LastImmigrantFilter)
+    tilts = (jnp.zeros((rows, sizes.band)),) * 2 if renewal else None
     (immigrant, other), renewals = jax.grad(value, (0, 1))(jnp.ones((2, rows)), tilts)
-    rates = _rates(filter, model, padded, sizes)[0]
+    rates = _rates(filter, known, sizes)[0]
     unit = other / jnp.maximum(_not_immigration(rates), TINY)
 
-    def children(name: str, kernel: Any) -> Rows:
+    def children(name: str, kernel: Kernel) -> Rows:
         weights = _parent_weights(model, name, padded)
-        return weights * jax.grad(lambda w: unit @ kernel.sum_over_past(padded, w, sizes)[0])(
-            weights
-        )
+        gradient = jax.grad(lambda w: unit @ kernel.sum_over_past(padded, w, sizes)[0])
+        return weights * gradient(weights)
 
     offspring = {name: children(name, k) for name, k in model.present_kernels().items()}
     return Responsibilities(immigrant, other, unit, unit * known.background, offspring, renewals)
@@ -103,7 +104,7 @@ def responsibilities(
     likelihood: Likelihood, model: ARMAParts, sizes: Truncation
 ) -> list[Responsibilities]:
     """The E-step on every record."""
-    return likelihood.map(lambda filter, padded: _weigh(filter, model, padded, sizes))
+    return likelihood.map(partial(_weigh, model, sizes))
 
 
 def _weighted_logs(weights: Array, rates: Array) -> Array:
@@ -125,7 +126,7 @@ def _waits(
     return logs - jnp.sum(stopped * hazard.integral_to(wait))
 
 
-def _pair_logs(part: tuple[Any, Any, Array], tiles: Tiles) -> Array:
+def _pair_logs(part: tuple[Kernel, Kernel, Scalar], tiles: Tiles) -> Array:
     """The earlier kernel, which weighs each pair, times the log of the new one."""
     new, old, memory = part
     weight = pair_intensity((old, memory), tiles)
@@ -133,16 +134,16 @@ def _pair_logs(part: tuple[Any, Any, Array], tiles: Tiles) -> Array:
     return weight * jnp.log(jnp.maximum(rate, TINY))
 
 
-def _parents(model: ARMAParts, old: Any, padded: PaddedEvents, weights: Responsibilities) -> Array:
+def _parents(
+    model: ARMAParts, old: ARMAParts, padded: PaddedEvents, weights: Responsibilities
+) -> Array:
     """The expected log intensity with which each event's own parent caused it."""
     total = jnp.zeros(())
     for name, kernel in model.present_kernels().items():
-        before = getattr(old, name)
+        before = old.excitation_of(name).kernel
         memory = before.memory_within(padded.longest_lag)
-        sources = _parent_weights(old, name, padded)
-        total += weights.unit @ band_sum(
-            _pair_logs, (kernel, before, memory), sources, padded, memory
-        )
+        sources, part = _parent_weights(old, name, padded), (kernel, before, memory)
+        total += weights.unit @ band_sum(_pair_logs, part, sources, padded, memory)
         total += _weighted_logs(weights.children[name], _parent_weights(model, name, padded))
     return total
 
@@ -152,15 +153,17 @@ class CompleteDataExpectation(ExpectedLogLikelihood):
 
     sizes: Truncation
     weights: list[Responsibilities]
-    old: Any  # `None` if only the immigrant labels count as missing
+    old: ARMAParts | None  # `None` if only the immigrant labels count as missing
 
-    def __call__(self, model: ARMAParts, likelihood: Likelihood) -> Scalar:
-        def one(filter: Any, padded: PaddedEvents, weights: Responsibilities) -> Array:
-            rates, total = _rates(filter, model, padded, self.sizes)
+    def __call__(self, model: Model, likelihood: Likelihood) -> Scalar:
+        assert isinstance(model, ARMAParts)
+
+        def one(filter: ClusterFilter, padded: PaddedEvents, weights: Responsibilities) -> Scalar:
+            rates, total = _rates(filter, observed_intensity(model, padded, self.sizes), self.sizes)
             if weights.renewals is None:
                 value = _weighted_logs(weights.immigrant, rates["immigration"]) - total
             else:
-                value = _waits(model.immigration, padded, weights.renewals) - total
+                value = _waits(model.renewal_hazard(), padded, weights.renewals) - total
             if self.old is None:
                 return value + _weighted_logs(weights.other, _not_immigration(rates))
             if "background" in rates:

@@ -1,6 +1,7 @@
 """The one model of which ARMA, Hawkes, Neyman-Scott and the others are special cases."""
 
 from collections.abc import Callable, Mapping, Sequence
+from types import UnionType
 from typing import Any, Self
 
 import equinox as eqx
@@ -27,8 +28,8 @@ from pplx.models._arma.choice import choose_filter, choose_simulators
 from pplx.models._arma.expectation import CompleteDataExpectation, responsibilities
 from pplx.models._arma.filters.direct import DirectFilter
 from pplx.models._arma.filters.renewal import LastImmigrantFilter
-from pplx.models._arma.latent.count_ensemble import TimeChains
-from pplx.models._arma.latent.event_ensemble import EventEnsemble
+from pplx.models._arma.latent.bin_times import TimeChains
+from pplx.models._arma.latent.chains import EventEnsemble
 from pplx.models._arma.latent.origins import ARMAOrigins
 from pplx.models._arma.moments.rates import stationary_rates
 from pplx.models._arma.moments.second_order import ClusterMoments
@@ -41,7 +42,6 @@ from pplx.models._base.capabilities import (
     LatentModel,
     LinearIntensity,
     Origins,
-    StationaryModel,
     VectorizedModel,
 )
 from pplx.models._base.count_ensemble import CountEnsemble
@@ -53,46 +53,42 @@ from pplx.models._base.time_scales import TimeScales
 from pplx.models._filter.base import SomeFilter
 from pplx.models._filter.events import Design
 
-_KINDS: dict[str, tuple[Any, str]] = {
+# What each field must be, by the last word of its name.
+_KINDS: dict[str, tuple[type | UnionType, str]] = {
     "immigration": (Immigration | RenewalImmigration, "an immigration, such as Constant(rate=1.0)"),
     "background": (Immigration, "a rate, or an immigration that is not a renewal process"),
     **dict.fromkeys(("ma", "ar"), (Kernel, "a kernel, such as kernels.Exponential()")),
-    **dict.fromkeys(
-        ("ma_marks", "ar_marks"), (Multiplier, "a part from pplx.marks, or pplx.extend.Marks")
-    ),
-    **dict.fromkeys(
-        ("ma_trend", "ar_trend"), (Immigration, "a function of time or an immigration")
-    ),
+    "marks": (Multiplier, "a part from pplx.marks, or pplx.extend.Marks"),
+    "trend": (Immigration, "a function of time or an immigration"),
 }
 
 
 class FixedTrend(Immigration):
     """A trend given as a plain function, which has nothing to fit."""
 
-    function: Callable[[Any], Any] = eqx.field(static=True)
+    function: Callable[[ArrayLike], ArrayLike] = eqx.field(static=True)
 
     def intensity(self, t: ArrayLike) -> Array:
         return jnp.asarray(self.function(t), dtype=float)
 
 
-class ClusterModel(
-    ARMAParts, LatentModel, BranchingModel, LinearIntensity, StationaryModel, VectorizedModel
-):
+class ClusterModel(ARMAParts, LatentModel, BranchingModel, LinearIntensity, VectorizedModel):
     """The parts of `ARMAParts`, with the algorithms that suit them."""
 
-    def _assemble(self, *, hidden: bool = False, **parts: Any) -> None:
+    def _assemble(self, immigration: object, hidden: bool = False, **parts: object) -> None:
         """Set the fields. An immigration or kernel that is named but `None` takes its default."""
-        self.hidden = bool(hidden)
+        self.hidden, parts["immigration"] = bool(hidden), immigration
         defaults = {"immigration": Constant, "ma": Exponential, "ar": Exponential}
-        for name, (kind, wanted) in _KINDS.items():
+        for name in PARTS:
             part: Any = parts.get(name)
+            kind, wanted = _KINDS[name.split("_")[-1]]
             if part is None and name in parts and name in defaults:
                 part = defaults[name]()
             elif name in ("immigration", "background") and (
                 np.isscalar(part) or eqx.is_array(part)
             ):
                 part = Constant(rate=part)
-            elif name in ("ma_trend", "ar_trend") and callable(part) and not isinstance(part, type):
+            elif name.endswith("trend") and callable(part) and not isinstance(part, type):
                 part = FixedTrend(part)
             if part is not None and not isinstance(part, kind):
                 raise PplxError(f"{type(self).__name__}: {name} must be {wanted}; got {part!r}.")
@@ -169,7 +165,7 @@ class ClusterModel(
         return starts.guesses(self, scales, list(nested))
 
     def has_no_diagnostics(self) -> Bool[Array, ""] | bool:
-        return is_markov(self) and self.ar.mass < 1
+        return is_markov(self) and self.ar_term.exponential.mass < 1
 
     def neighbouring_modes(self, data: Sequence[Record], lower: bool = False) -> list[Self]:
         return starts.other_bursts(self, data, lower) if self.process_traits().multimodal else []
@@ -200,9 +196,7 @@ class ClusterModel(
         return replace(self, **parts, hidden=False)
 
     def check_expectation_step(self, likelihood: Likelihood) -> None:
-        if any(
-            type(each) not in (DirectFilter, LastImmigrantFilter) for each in likelihood.filters
-        ):
+        if not set(map(type, likelihood.filters)) <= {DirectFilter, LastImmigrantFilter}:
             raise PplxError(
                 f"method='em' has no exact E-step for {self.display_name()} on these data. It "
                 "fits Hawkes and renewal Hawkes processes, and ARMA where Events has immigrants=, "
@@ -222,14 +216,16 @@ class ClusterModel(
         kinds = {name: type(part) for name, part in self.present_parts().items()}
         if kinds != {"immigration": Constant, "ar": Histogram} or counts_in(data):
             return []
+        assert isinstance(self.ar, Histogram)
         return [["immigration.rate", *entry_names("ar.masses", np.shape(self.ar.masses))]]
 
     def linear_design(self, padded: PaddedEvents, sizes: Truncation) -> Design:
+        assert isinstance(self.ar, Histogram)
         features, totals = self.ar.design_by_bin(padded)
         features = jnp.column_stack([jnp.ones(len(features)), features])
         if (labels := padded.columns.get("immigrants")) is not None:
             features *= labels[:, None] == (jnp.arange(features.shape[1]) == 0)
-        weights = jnp.append(self.immigration.rate, self.ar.masses)
+        weights = jnp.append(self.constant_immigration_rate(), self.ar.masses)
         return Design(features, jnp.append(padded.span, totals)[None], weights[None])
 
     def stationary_rate(self) -> float:

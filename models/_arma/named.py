@@ -1,15 +1,24 @@
 """The named members of the ARMA family."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import equinox as eqx
+from jaxtyping import Array, ArrayLike
 
 from pplx._errors import PplxError
 from pplx._parameters import as_array, replace
 from pplx.immigration import Constant, RenewalImmigration, WeibullRenewal
+from pplx.immigration._base import Immigration
 from pplx.kernels import Exponential, OmoriUtsu
+from pplx.kernels._base import Kernel
 from pplx.marks import GutenbergRichter
+from pplx.marks._unobserved import Multiplier
 from pplx.models._arma.model import ClusterModel
+
+# A number stands for a constant rate.
+ImmigrationLike: TypeAlias = Immigration | RenewalImmigration | ArrayLike
+TrendLike: TypeAlias = Immigration | Callable[[Array], ArrayLike]
 
 
 class ARMA(ClusterModel):
@@ -36,27 +45,19 @@ class ARMA(ClusterModel):
 
     def __init__(
         self,
-        immigration: Any = None,
-        ma: Any = None,
-        ar: Any = None,
-        ma_marks: Any = None,
-        ar_marks: Any = None,
+        immigration: ImmigrationLike | None = None,
+        ma: Kernel | None = None,
+        ar: Kernel | None = None,
+        ma_marks: Multiplier | None = None,
+        ar_marks: Multiplier | None = None,
         hidden: bool = False,
-        background: Any = None,
-        ma_trend: Any = None,
-        ar_trend: Any = None,
+        background: Immigration | ArrayLike | None = None,
+        ma_trend: TrendLike | None = None,
+        ar_trend: TrendLike | None = None,
     ) -> None:
-        self._assemble(
-            immigration=immigration,
-            ma=ma,
-            ar=ar,
-            ma_marks=ma_marks,
-            ar_marks=ar_marks,
-            hidden=hidden,
-            background=background,
-            ma_trend=ma_trend,
-            ar_trend=ar_trend,
-        )
+        ma_parts = {"ma": ma, "ma_marks": ma_marks, "ma_trend": ma_trend}
+        ar_parts = {"ar": ar, "ar_marks": ar_marks, "ar_trend": ar_trend}
+        self._assemble(immigration, hidden, background=background, **ma_parts, **ar_parts)
 
 
 class Poisson(ClusterModel):
@@ -66,8 +67,8 @@ class Poisson(ClusterModel):
     Poisson(immigration=Constant(rate=2))
     """
 
-    def __init__(self, immigration: Any = None) -> None:
-        self._assemble(immigration=immigration)
+    def __init__(self, immigration: ImmigrationLike | None = None) -> None:
+        self._assemble(immigration)
 
 
 class Renewal(ClusterModel):
@@ -77,8 +78,8 @@ class Renewal(ClusterModel):
     Renewal(immigration=WeibullRenewal(shape=1, scale=1))
     """
 
-    def __init__(self, immigration: Any = None) -> None:
-        self._assemble(immigration=WeibullRenewal() if immigration is None else immigration)
+    def __init__(self, immigration: ImmigrationLike | None = None) -> None:
+        self._assemble(WeibullRenewal() if immigration is None else immigration)
         if not isinstance(self.immigration, RenewalImmigration):
             raise PplxError("Renewal takes a renewal immigration, such as GammaRenewal().")
 
@@ -91,9 +92,13 @@ class Hawkes(ClusterModel):
     """
 
     def __init__(
-        self, immigration: Any = None, ar: Any = None, ar_marks: Any = None, ar_trend: Any = None
+        self,
+        immigration: ImmigrationLike | None = None,
+        ar: Kernel | None = None,
+        ar_marks: Multiplier | None = None,
+        ar_trend: TrendLike | None = None,
     ) -> None:
-        self._assemble(immigration=immigration, ar=ar, ar_marks=ar_marks, ar_trend=ar_trend)
+        self._assemble(immigration, ar=ar, ar_marks=ar_marks, ar_trend=ar_trend)
 
 
 class NeymanScott(ClusterModel):
@@ -105,21 +110,15 @@ class NeymanScott(ClusterModel):
 
     def __init__(
         self,
-        immigration: Any = None,
-        ma: Any = None,
-        ma_marks: Any = None,
+        immigration: ImmigrationLike | None = None,
+        ma: Kernel | None = None,
+        ma_marks: Multiplier | None = None,
         hidden: bool = False,
-        background: Any = None,
-        ma_trend: Any = None,
+        background: Immigration | ArrayLike | None = None,
+        ma_trend: TrendLike | None = None,
     ) -> None:
-        self._assemble(
-            immigration=immigration,
-            ma=ma,
-            ma_marks=ma_marks,
-            hidden=hidden,
-            background=background,
-            ma_trend=ma_trend,
-        )
+        ma_parts = {"ma": ma, "ma_marks": ma_marks, "ma_trend": ma_trend}
+        self._assemble(immigration, hidden, background=background, **ma_parts)
 
 
 class DynamicContagion(ClusterModel):
@@ -136,28 +135,22 @@ class DynamicContagion(ClusterModel):
 
     def __init__(
         self,
-        immigration: Any = None,
-        ma: Any = None,
-        ar: Any = None,
-        ma_marks: Any = None,
-        ar_marks: Any = None,
-        background: Any = None,
+        immigration: ImmigrationLike | None = None,
+        ma: Kernel | None = None,
+        ar: Kernel | None = None,
+        ma_marks: Multiplier | None = None,
+        ar_marks: Multiplier | None = None,
+        background: Immigration | ArrayLike | None = None,
         shared_scale: bool = False,
     ) -> None:
-        self._assemble(
-            immigration=immigration,
-            ma=ma,
-            ar=ar,
-            ma_marks=ma_marks,
-            ar_marks=ar_marks,
-            hidden=True,
-            background=Constant() if background is None else background,
-        )
+        background = Constant() if background is None else background
+        terms = {"ma": ma, "ar": ar, "ma_marks": ma_marks, "ar_marks": ar_marks}
+        self._assemble(immigration, hidden=True, background=background, **terms)
         self.shared_scale = bool(shared_scale)
         if shared_scale:
             if not type(self.ma) is type(self.ar) is Exponential:
                 raise PplxError("shared_scale needs kernels.Exponential as both ma and ar.")
-            self.ar = replace(self.ar, scale=self.ma.scale)
+            self.ar = replace(self.ar_term.exponential, scale=self.ma_term.exponential.scale)
 
     @property
     def shares_scale(self) -> bool:
@@ -182,11 +175,11 @@ class ETAS(ClusterModel):
 
     def __init__(
         self,
-        immigration: Any = None,
-        ar: Any = None,
-        ar_marks: Any = None,
+        immigration: ImmigrationLike | None = None,
+        ar: Kernel | None = None,
+        ar_marks: GutenbergRichter | None = None,
         *,
-        floor: Any = None,
+        floor: ArrayLike | None = None,
         largest: float | None = None,
     ) -> None:
         marks = GutenbergRichter() if ar_marks is None else ar_marks
@@ -205,15 +198,8 @@ class ETAS(ClusterModel):
             lowest=marks.lowest,
             from_record=marks.from_record,
         )
-        self._assemble(
-            immigration=immigration, ar=OmoriUtsu() if ar is None else ar, ar_marks=marks
-        )
+        self._assemble(immigration, ar=OmoriUtsu() if ar is None else ar, ar_marks=marks)
 
     def display_name(self) -> str:
-        name = (
-            super()
-            .display_name()
-            .replace("ar=OmoriUtsu, ", "")
-            .replace("ar_marks=GutenbergRichter", "")
-        )
-        return name.replace(", )", ")").replace("()", "")
+        name = super().display_name().replace("ar=OmoriUtsu, ", "")
+        return name.replace("ar_marks=GutenbergRichter", "").replace(", )", ")").replace("()", "")

@@ -21,8 +21,8 @@ from pplx.immigration._renewal import RenewalImmigration
 from pplx.kernels import Exponential, Kernel
 from pplx.marks._observed import Marks
 from pplx.marks._unobserved import Multiplier, UnobservedMarks, poisson_pmf
+from pplx.models._base.capabilities import StationaryModel
 from pplx.models._base.marks import depend_on_past
-from pplx.models._base.model import Model
 
 PARTS = ("immigration", "background", "ma", "ar", "ma_marks", "ar_marks", "ma_trend", "ar_trend")
 
@@ -110,7 +110,7 @@ class Excitation(NamedTuple):
         return 1.0 if self.dependent else self.mark_moments()[0]
 
 
-class ARMAParts(Model):
+class ARMAParts(StationaryModel):
     """Immigrants, each with a burst of MA offspring, and AR offspring of every event."""
 
     immigration: Immigration | RenewalImmigration

@@ -1,19 +1,25 @@
 """Starting values for the ARMA family, found from the data in whatever unit they have."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from operator import itemgetter
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from pplx._compiled import compiled
 from pplx._data.counts import counts_in
 from pplx._data.record import Record, observed_time
+from pplx._numerics.curves import Curve
 from pplx._parameters import as_array, replace
+from pplx._types import Scalar
 from pplx.immigration import Constant
+from pplx.immigration._base import Immigration
+from pplx.immigration._renewal import RenewalImmigration
 from pplx.kernels import Exponential
+from pplx.kernels._base import Kernel
 from pplx.marks._observed import Marks
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.time_scales import TimeScales, time_scales
@@ -21,16 +27,20 @@ from pplx.models._base.time_scales import TimeScales, time_scales
 # A mass that leaves a nested model's likelihood as it is, yet has a logarithm.
 _NO_MASS = 1e-13
 
+M = TypeVar("M", bound=ARMAParts)
+# A kernel's mass and its median lag.
+Shape: TypeAlias = tuple[ArrayLike, ArrayLike]
+
 
 @compiled
-def _shape(kernel: Any, scales: TimeScales) -> tuple[Any, Any]:
+def _shape(kernel: Kernel, scales: TimeScales) -> tuple[Scalar, Scalar]:
     """A kernel's mass within the window's length, and the median lag of that mass."""
     mass, shortest = kernel.integral_to(scales.span), scales.lags[0] / 100
     median = jnp.nan_to_num(kernel.inverse(mass / 2), nan=shortest)
     return mass, jnp.clip(median, shortest, scales.span)
 
 
-def _without_bursts(model: ARMAParts) -> Any:
+def _without_bursts(model: M) -> M:
     dropped = dict.fromkeys(("ma", "ma_marks", "ma_trend", "background"))
     if model.hidden:
         immigration = model.immigration if model.background is None else model.background
@@ -38,30 +48,26 @@ def _without_bursts(model: ARMAParts) -> Any:
     return replace(model, **dropped)
 
 
-def simplified(model: ARMAParts) -> Any:
+def simplified(model: M) -> M:
     """The nearest model with an exact likelihood."""
-    latent_ar = model.ar_term.latent
-    return replace(
-        model,
-        immigration=Constant() if model.is_renewal else model.immigration,
-        ma=model.ma and Exponential(),
-        ar_marks=None if latent_ar else model.ar_marks,
-    )
+    immigration = Constant() if model.is_renewal else model.immigration
+    marks = None if model.ar_term.latent else model.ar_marks
+    return replace(model, immigration=immigration, ma=model.ma and Exponential(), ar_marks=marks)
 
 
-def _immigration(part: Any, rate: Any, scales: TimeScales) -> Any:
+def _immigration(part: Immigration | RenewalImmigration, rate: Array, scales: TimeScales) -> Curve:
     return part.matched_to(rate, scales.start, scales.span)
 
 
 @compiled
-def _built(model: ARMAParts, scales: TimeScales, shapes: dict[str, Any]) -> Any:
+def _built(model: M, scales: TimeScales, shapes: Mapping[str, Shape]) -> M:
     """The model with each named kernel at a (mass, median), and the data's mean rate."""
-    changes = {}
+    changes: dict[str, Curve] = {}
     for name, (mass, median) in shapes.items():
-        side = model.excitation_of(name)
-        if isinstance(side.marks, Marks) and side.marks.column == "marks":
-            mass /= jnp.mean(side.marks.multiplier(scales.marks))
-        changes[name] = side.kernel.matched_to(mass, median)
+        term = model.excitation_of(name)
+        if isinstance(term.marks, Marks) and term.marks.column == "marks":
+            mass /= jnp.mean(term.marks.multiplier(scales.marks))
+        changes[name] = term.kernel.matched_to(mass, median)
     burst, branching = (shapes.get(name, (0.0,))[0] for name in ("ma", "ar"))
     rate = scales.rate * jnp.maximum(1 - branching, 0.05)
     if model.background is not None:
@@ -70,15 +76,15 @@ def _built(model: ARMAParts, scales: TimeScales, shapes: dict[str, Any]) -> Any:
     return replace(model, **changes, immigration=_immigration(model.immigration, rate, scales))
 
 
-def _each_built(model: ARMAParts, scales: TimeScales, **sides: list[tuple[Any, Any]]) -> list[Any]:
+def _each_built(model: M, scales: TimeScales, **shapes_of: list[Shape]) -> list[M]:
     """`_built` for lists of shapes, traced once."""
-    tables = {name: tuple(jnp.array(shapes).T) for name, shapes in sides.items()}
+    tables = {name: tuple(jnp.array(shapes).T) for name, shapes in shapes_of.items()}
     stacked = jax.vmap(lambda shapes: _built(model, scales, shapes))(tables)
-    count = max(map(len, sides.values()))
+    count = max(map(len, shapes_of.values()))
     return [jax.tree.map(itemgetter(index), stacked) for index in range(count)]
 
 
-def _filled(model: ARMAParts, source: Any) -> Any:
+def _filled(model: M, source: ARMAParts) -> M:
     """`model` with the values of `source` in every part that both have of the same kind."""
     same = {
         name: part
@@ -89,7 +95,7 @@ def _filled(model: ARMAParts, source: Any) -> Any:
 
 
 @compiled
-def guesses(model: ARMAParts, scales: TimeScales, fitted: list[Any]) -> list[Any]:
+def guesses(model: M, scales: TimeScales, fitted: list[M]) -> list[M]:
     """Starts at several time scales, and at the fits of the `nested_models`."""
     if model.ma is None and model.ar is None:
         return [_built(model, scales, {})]
@@ -101,16 +107,16 @@ def guesses(model: ARMAParts, scales: TimeScales, fitted: list[Any]) -> list[Any
     return _two_kernel_guesses(model, scales, *fitted)
 
 
-def _burst_shapes(scales: TimeScales) -> list[tuple[float, Any]]:
+def _burst_shapes(scales: TimeScales) -> list[Shape]:
     return [(2.0, scales.lags[i]) for i in (1, 2, 0)]
 
 
-def _two_kernel_guesses(model: ARMAParts, scales: TimeScales, hawkes: Any) -> list[Any]:
+def _two_kernel_guesses(model: M, scales: TimeScales, hawkes: M) -> list[M]:
     """MA and AR can swap the short and the long time scale, so both orders are tried.
 
     A part with no mass keeps none, so the last starts lead to the nested models' maxima.
     """
-    (mass, lag), fast, slow = _shape(hawkes.ar, scales), scales.lags[0], scales.lags[-1]
+    (mass, lag), fast, slow = _shape(hawkes.ar_term.kernel, scales), scales.lags[0], scales.lags[-1]
     burst, alone = jnp.clip(mass / jnp.maximum(1 - mass, 0.02), 0.2, 30.0), _burst_shapes(scales)
     # Where the Hawkes fit has few immigrants, each may have one vast burst, as long as its gaps.
     # Elsewhere this start repeats the first, and is left out.
@@ -118,7 +124,7 @@ def _two_kernel_guesses(model: ARMAParts, scales: TimeScales, hawkes: Any) -> li
     immigrants = 1 + scales.span * jnp.mean(hawkes.immigration.intensity_at(clock))
     size = scales.rate * scales.span / immigrants
     vast = (jnp.where(size > 30, size, 3.0), jnp.where(size > 30, 4 * size * fast, 5 * lag))
-    shapes = [
+    shapes: list[tuple[Shape, Shape]] = [
         ((3.0, 5 * lag), (0.4, lag / 3)),
         ((1.0, lag / 5), (0.5, 4 * lag)),
         ((burst, 2 * lag), (0.4, slow)),
@@ -139,21 +145,18 @@ def _two_kernel_guesses(model: ARMAParts, scales: TimeScales, hawkes: Any) -> li
         nested = replace(nested, background=hawkes.immigration)
     else:
         return found
-    return [*found, replace(nested, ma=first.ma.scaled_by(_NO_MASS))]
+    return [*found, replace(nested, ma=first.ma_term.kernel.scaled_by(_NO_MASS))]
 
 
 def _has_exact_starts(model: ARMAParts, data: Sequence[Record]) -> bool:
     return not model.present_kernels() or model.filter_for(data[0]).exact
 
 
-def nested_models(model: ARMAParts, data: Sequence[Record]) -> list[Any]:
+def nested_models(model: M, data: Sequence[Record]) -> list[M]:
     """The models whose fits make good starts. For particles, that is the nearest exact model."""
     if not _has_exact_starts(model, data):
-        return [
-            replace(simplified(model), ar=model.ar and Exponential())
-            if counts_in(data)
-            else simplified(model)
-        ]
+        exact = simplified(model)
+        return [replace(exact, ar=model.ar and Exponential()) if counts_in(data) else exact]
     if model.ar is None:
         return []
     if model.ma is None:
@@ -161,9 +164,7 @@ def nested_models(model: ARMAParts, data: Sequence[Record]) -> list[Any]:
     return [_without_bursts(model)]
 
 
-def initial_values(
-    model: ARMAParts, data: Sequence[Record], nested: Sequence[list[Any]]
-) -> list[Any]:
+def initial_values(model: M, data: Sequence[Record], nested: Sequence[list[M]]) -> list[M]:
     """`guesses`; or for a likelihood from particles, starts at the maxima of the exact model."""
     scales, found = time_scales(data), []
     if _has_exact_starts(model, data):
@@ -176,7 +177,7 @@ def initial_values(
     return found
 
 
-def other_bursts(model: ARMAParts, data: Sequence[Any], lower: bool) -> list[Any]:
+def other_bursts(model: M, data: Sequence[Record], lower: bool) -> list[M]:
     """Where large bursts explain the record, there are other maxima with larger ones.
 
     A few bursts may be one too many, and a vast one can pass for several at the same time. It can
@@ -184,24 +185,21 @@ def other_bursts(model: ARMAParts, data: Sequence[Any], lower: bool) -> list[Any
     there is also a start with one burst more.
     """
     scales, rate = time_scales(data), float(model.constant_immigration_rate())
-    bursts = rate * observed_time(data)
-    if not bursts > 0.5 or not (size := float(_shape(model.ma, scales)[0])) > 5:
+    bursts, ma = rate * observed_time(data), model.ma_term.kernel
+    if not bursts > 0.5 or not (size := float(_shape(ma, scales)[0])) > 5:
         return []
     count, vast = round(bursts), size > 30
     beside = {count - 1, count + 1 if lower else 0} if count <= 8 else set()
     numbers = {*beside, count // 2 if vast else 0} - {0}
-    found = [
-        replace(
-            model,
-            immigration=replace(model.immigration, rate=as_array(rate * number / bursts)),
-            ma=model.ma.scaled_by(np.float64(bursts / number)),
-        )
-        for number in sorted(numbers)
-    ]
+    found = []
+    for number in sorted(numbers):
+        immigration = replace(model.immigration, rate=as_array(rate * number / bursts))
+        scaled = ma.scaled_by(np.float64(bursts / number))
+        found.append(replace(model, immigration=immigration, ma=scaled))
     if vast and model.ar is not None:
         mass, delay = map(float, _shape(model.ar, scales))
         generations = 1 / (1 - min(mass, 0.98))
-        lag = float(_shape(model.ma, scales)[1]) + (generations - 1) * delay
+        lag = float(_shape(ma, scales)[1]) + (generations - 1) * delay
         for factor in (0.05, 5.0) if generations > 2 else ():
             shapes = {"ma": (0.7 * size * generations, lag), "ar": (0.3, factor * lag)}
             built = _built(model, scales, jax.tree.map(np.float64, shapes))

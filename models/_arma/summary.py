@@ -11,32 +11,29 @@ from pplx._compiled import compiled
 from pplx._data.record import Record, event_count, whole_window
 from pplx._errors import Diagnostic
 from pplx.marks._gutenberg_richter import GutenbergRichter
+from pplx.marks._observed import Marks
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._base.marks import marks_in
+from pplx.models._base.marks import depend_on_past, marks_in
 from pplx.models._base.model import Summary, stationarity
 
 
 @compiled
 def _offspring(model: ARMAParts, clock: np.ndarray) -> list[Array]:
     """The mean number of MA and of AR offspring, averaged over parents at these times."""
-    return [
-        side.mean_offspring()
-        * (1.0 if side.trend is None else side.trend.intensity_at(clock).mean())
-        for side in (model.ma_term, model.ar_term)
-    ]
+    terms = (model.ma_term, model.ar_term)
+    trends = [1.0 if x.trend is None else x.trend.intensity_at(clock).mean() for x in terms]
+    return [term.mean_offspring() * trend for term, trend in zip(terms, trends, strict=True)]
 
 
 def _mean_offspring(model: ARMAParts, data: Sequence[Record]) -> list[float]:
     """The same over the records' time. Marks that depend on the past count as they were seen."""
     start, end = whole_window(data) if data else (0.0, 0.0)
-    means = jax.device_get(
-        _offspring(model, start + (end - start) * (np.arange(1009) + 0.5) / 1009)
-    )
-    for index, side in enumerate((model.ma_term, model.ar_term)):
-        if side.dependent and event_count(data):
-            means[index] = means[index] * np.mean(
-                side.marks.multiplier(jnp.asarray(marks_in(data, side.marks.column), float))
-            )
+    clock = start + (end - start) * (np.arange(1009) + 0.5) / 1009
+    means = jax.device_get(_offspring(model, clock))
+    for index, law in enumerate((model.ma_marks, model.ar_marks)):
+        if isinstance(law, Marks) and depend_on_past([law]) and event_count(data):
+            multipliers = law.multiplier(jnp.asarray(marks_in(data, law.column), float))
+            means[index] = means[index] * np.mean(multipliers)
     return list(map(float, means))
 
 
@@ -60,7 +57,7 @@ def summarize(model: ARMAParts, data: Sequence[Record]) -> Summary:
     if model.ma is not None:
         values["burst_size"] = burst
     if model.is_renewal:
-        values["mean_wait"] = float(model.immigration.mean_wait())
+        values["mean_wait"] = float(model.renewal_hazard().mean_wait())
     for law in model.mark_distributions().values():
         if isinstance(law, GutenbergRichter):
             values["b_value"] = float(law.beta) / np.log(10)

@@ -48,10 +48,9 @@ class Hyperbola(NamedTuple):
 
     def weights(self, count: int) -> Array:
         """Weights `w` such that the integral is `exp(apex) * sum(w * F(nodes)).real`."""
-        x, y, slope = self.nodes(count)
-        return (
-            self.step[..., None] * slope * jnp.exp(x - self.apex[..., None] + 1j * y) / np.pi / 1j
-        )
+        x, y, tangent = self.nodes(count)
+        growth = jnp.exp(x - self.apex[..., None] + 1j * y)
+        return self.step[..., None] * tangent * growth / np.pi / 1j
 
     def log_missed_share(self, pole: Array) -> Array:
         """The share of the residue at a positive simple pole that the sum over nodes misses."""
@@ -73,20 +72,20 @@ def place(counts: Array, log_transform: Float[Array, "rows probes"], nodes: int)
     half = _log_range(counts) / 2
     powers = (jnp.nan_to_num(log_transform, neginf=0.0) @ _TO_POWERS).T
 
-    def height(x: Array, order: int = 0) -> Array:
+    def exponent(x: Array, order: int = 0) -> Array:
         """`s + log F(s)`, or a derivative of it by `log s`."""
         value = jnp.zeros_like(x)
         for degree, coefficient in zip(range(7, order - 1, -1), powers, strict=False):
             value = value * x + coefficient * np.prod(np.arange(degree, degree - order, -1))
         return _LOWEST * jnp.exp(half * (x + 1)) + value / half**order
 
-    saddle = _bisect(lambda x: height(x, 1), -jnp.ones_like(half))
+    saddle = _bisect(lambda x: exponent(x, 1), -jnp.ones_like(half))
     # Crossing somewhat above the saddle keeps the path clear of the poles.
-    rise, lowest = min(nodes / 4, 4.0), height(saddle)
-    crossing = _bisect(lambda x: height(x) - lowest - rise, saddle)
+    rise, lowest = min(nodes / 4, 4.0), exponent(saddle)
+    crossing = _bisect(lambda x: exponent(x) - lowest - rise, saddle)
     apex = _LOWEST * jnp.exp(half * (crossing + 1))
     # The integrand falls off about as exp(-decay * (cosh(u) - 1)), and must by `depth` nats.
-    slope, bend = height(crossing, 1), height(crossing, 2) - height(crossing, 1)
+    slope, bend = exponent(crossing, 1), exponent(crossing, 2) - exponent(crossing, 1)
     decay = slope * _SINE / (1 - _SINE) + jnp.maximum(bend, 0) * (_COSINE / (1 - _SINE)) ** 2
     depth = min(3.5 * nodes, 100.0)
     return Hyperbola(apex, jnp.arccosh(1 + depth / jnp.maximum(decay, rise)) / nodes)

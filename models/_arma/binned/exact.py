@@ -1,13 +1,13 @@
 """The exact likelihood of counts, where one exponential kernel times all offspring.
 
-The state is the number `k` of offspring that are decided on but not yet born. Between events it
-stays, at the price `exp(-(rate + k / scale) * t)`, and an event moves it by a matrix `A`. So the
+The state is the number `k` of offspring that are drawn but not yet born. Between events it
+stays, with weight `exp(-(rate + k / scale) * t)`, and an event moves it by a matrix `A`. So the
 probability of `n` events in a bin has, as a function of the bin's width, the Laplace transform
 `weights @ R (A R)**n`, with the diagonal `R = 1 / (s + rate + k / scale)`. That is inverted on a
 few nodes. The cost is one small matrix product for each event, whatever the widths and the scale.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -22,7 +22,7 @@ from pplx._numerics.truncation import Truncation, TruncationExceeded
 from pplx._types import Key, Rows
 from pplx.models._arma.binned import contour
 from pplx.models._arma.filters.observed import HiddenState
-from pplx.models._arma.parts import ARMAParts
+from pplx.models._arma.parts import ARMAParts, Excitation
 from pplx.models._filter.counts import (
     EVENT,
     PADDING,
@@ -38,20 +38,24 @@ _NODES, _MOST_NODES = 20, 120
 # How far half as many states and nodes again may move any one bin's term, and the log-likelihood.
 _TOLERANCE = 1e-5
 
+# At each probe point, the normalised weights and the log of their sum.
+_Probed: TypeAlias = tuple[Array, Array]
+_Inputs: TypeAlias = tuple[ARMAParts, ARMAParts, PaddedCounts]
+
 
 class Pass(NamedTuple):
     """One pass over a record at fixed sizes."""
 
     log_probability: Rows
     log_at_least: Rows
-    weights: Float[Array, " states"]  # of the unborn offspring at the end
+    weights: Float[Array, " states"]  # of the pending offspring at the end
     crowding: Array  # the largest share of the weight that the top quarter of the states ever had
 
 
-class BinnedFilter(CountFilter):
+class BinnedFilter(CountFilter[ARMAParts]):
     """For constant immigration with an exponential AR or MA kernel, and any unobserved marks."""
 
-    name: ClassVar[str] = "exact filter on unborn offspring in bins"
+    name: ClassVar[str] = "exact filter on pending offspring in bins"
 
     def default_method(self) -> str:
         return "binned"
@@ -81,60 +85,57 @@ class BinnedFilter(CountFilter):
         crowded = ~(coarse.crowding < 1e-7)
         required = sizes.doubled_unless("states", agree | ~(crowded | (sizes.nodes > _NODES)))
         required |= sizes.doubled_unless("nodes", agree | crowded)
-        # The comparison detects too few states only if a single litter fits into them.
-        litter = lax.stop_gradient(model.pending_offspring_term().exponential.mass)
-        litter = jnp.minimum(litter + 5 * jnp.sqrt(litter), 1e9).astype(int)
-        required["states"] = jnp.maximum(required["states"], litter)
+        # The comparison detects too few states only if the offspring of one parent fit into them.
+        mass = lax.stop_gradient(model.pending_offspring_term().exponential.mass)
+        most = jnp.minimum(mass + 5 * jnp.sqrt(mass), 1e9).astype(int)
+        required["states"] = jnp.maximum(required["states"], most)
         return Predicted(*fine[:2], required, fine.weights)
 
     def draw_hidden_state(
         self, model: ARMAParts, padded: PaddedCounts, state: Array, key: Key
     ) -> HiddenState:
-        nothing = jnp.zeros_like(padded.times)
-        unborn = random.choice(key, len(state), p=state)
-        return HiddenState(nothing[:1], nothing[:1], nothing, nothing[0], unborn)
+        return HiddenState.empty()._replace(pending=random.choice(key, len(state), p=state))
 
 
 def _event_matrix(model: ARMAParts, states: int) -> Float[Array, "states states"]:
-    """The rate at which an event takes each number of unborn offspring to each other."""
+    """The rate at which an event takes each number of pending offspring to each other."""
     count = np.arange(states)
     rise = count - count[:, None]
 
-    def litter(side: Any) -> Array:
-        if side.optional_kernel is None:
+    def offspring(term: Excitation) -> Array:
+        if term.optional_kernel is None:
             return jnp.eye(states)
-        return jnp.where(rise >= 0, side.offspring_pmf(jnp.ones(()), states)[rise], 0.0)
+        return jnp.where(rise >= 0, term.offspring_pmf(jnp.ones(()), states)[rise], 0.0)
 
     births = np.diag(count[1:], -1) / model.pending_offspring_scale()
-    return (model.constant_immigration_rate() * litter(model.ma_term) + births) @ litter(
-        model.ar_term
-    )
+    immigrants = model.constant_immigration_rate() * offspring(model.ma_term)
+    return (immigrants + births) @ offspring(model.ar_term)
 
 
 def _log_transform(
     matrix: Array, hazards: Array, bins: PaddedCounts
-) -> Float[Array, "rows probes"]:
+) -> Float[Array, "rows points"]:
     """`log F` at real points, from a filter that takes each bin's weights at its saddle point."""
 
-    def step(carry: Any, row: Any) -> Any:
+    def step(carry: _Probed, row: tuple[Array, Array, Array]) -> tuple[_Probed, Array]:
         kind, width, points = row
 
-        def event(vectors: Array, logs: Array) -> Any:
+        def event(vectors: Array, logs: Array) -> tuple[_Probed, Array]:
             vectors = vectors / (points[:, None] + hazards * width) @ matrix
             totals = vectors.sum(axis=1)
             return (vectors / totals[:, None], logs + jnp.log(totals * width)), logs
 
-        def close(vectors: Array, logs: Array) -> Any:
+        def close(vectors: Array, logs: Array) -> tuple[_Probed, Array]:
             vectors /= points[:, None] + hazards * width
             logs += jnp.log(vectors.sum(axis=1))
             return opened(vectors[jnp.argmin(points + logs)]), logs
 
-        def empty(vectors: Array, logs: Array) -> Any:
+        def empty(vectors: Array, logs: Array) -> tuple[_Probed, Array]:
             return opened(vectors[0] * jnp.exp(-hazards * width) + 1e-300), logs
 
         return lax.switch(kind, [event, close, empty, lambda *same: (same, same[1])], *carry)
 
-    def opened(weights: Array) -> tuple[Array, Array]:
+    def opened(weights: Array) -> _Probed:
         return jnp.tile(weights / weights.sum(), (points.shape[1], 1)), jnp.zeros(points.shape[1])
 
     points = contour.probe_points(bins.counts)
@@ -158,31 +159,29 @@ def run_pass(
 
 
 @eqx.filter_custom_jvp
-def _forward_mode(values: Any, others: Any, bins: PaddedCounts, *, states: int, nodes: int) -> Pass:
-    return _pass(eqx.combine(values, others), bins, states, nodes)
+def _forward_mode(values: ARMAParts, others: ARMAParts, bins: PaddedCounts, **sizes: int) -> Pass:
+    return _pass(eqx.combine(values, others), bins, **sizes)
 
 
 @_forward_mode.def_jvp
-def _forward_mode_jvp(primals: Any, tangents: Any, *, states: int, nodes: int) -> Any:
-    # With so few parameters, carrying their slopes along beats reverse mode severalfold.
+def _forward_mode_jvp(primals: _Inputs, tangents: _Inputs, **sizes: int) -> tuple[Pass, Pass]:
+    # With so few parameters, carrying their derivatives along beats reverse mode severalfold.
     (values, others, bins), moves = primals, tangents[0]
     flat, unravel = ravel_pytree(values)
     moves = jax.tree.map(lambda x, move: jnp.zeros_like(x) if move is None else move, values, moves)
 
     def twice(flat: Array) -> tuple[Pass, Pass]:
-        found = _pass(eqx.combine(unravel(flat), others), bins, states, nodes)
+        found = _pass(eqx.combine(unravel(flat), others), bins, **sizes)
         return found, found
 
-    slopes, found = jax.jacfwd(twice, has_aux=True)(flat)
-    return found, jax.tree.map(lambda slope: slope @ ravel_pytree(moves)[0], slopes)
+    derivatives, found = jax.jacfwd(twice, has_aux=True)(flat)
+    return found, jax.tree.map(lambda each: each @ ravel_pytree(moves)[0], derivatives)
 
 
 def _pass(model: ARMAParts, bins: PaddedCounts, states: int, nodes: int) -> Pass:
-    rows = len(bins.counts)
-    matrix, hazards = (
-        _event_matrix(model, states),
-        np.arange(states) / model.pending_offspring_scale(),
-    )
+    rows, rate = len(bins.counts), model.constant_immigration_rate()
+    matrix = _event_matrix(model, states)
+    hazards = np.arange(states) / model.pending_offspring_scale()
     logs = _log_transform(*lax.stop_gradient((matrix, hazards)), bins)
     path = contour.place(bins.counts, logs[np.arange(rows) + bins.left], nodes)
 
@@ -190,15 +189,16 @@ def _pass(model: ARMAParts, bins: PaddedCounts, states: int, nodes: int) -> Pass
         """The real parts at all nodes, above the imaginary parts."""
         return weights * (np.arange(2 * nodes) < nodes)[:, None]
 
-    def step(vectors: Array, row: Any) -> tuple[Array, Array]:
+    def step(
+        vectors: Array, row: tuple[Array, Array, Array, Array, contour.Hyperbola]
+    ) -> tuple[Array, Array]:
         kind, width, real_parts, imaginary_parts, here = row
 
         def waited(vectors: Array) -> Array:
             x, y = real_parts[:, None] + hazards * width, imaginary_parts[:, None]
             real, imaginary, size = vectors[:nodes], vectors[nodes:], x**2 + y**2
-            return jnp.concatenate([real * x + imaginary * y, imaginary * x - real * y]) / jnp.tile(
-                size, (2, 1)
-            )
+            product = jnp.concatenate([real * x + imaginary * y, imaginary * x - real * y])
+            return product / jnp.tile(size, (2, 1))
 
         def event(vectors: Array) -> tuple[Array, Array]:
             vectors = waited(vectors) @ matrix
@@ -210,30 +210,28 @@ def _pass(model: ARMAParts, bins: PaddedCounts, states: int, nodes: int) -> Pass
             points, factors = real_parts + 1j * imaginary_parts, here.weights(nodes)
             weights = jnp.append(factors.real, -factors.imag) @ waited(vectors)
             # The last event's time is a random one, and its distribution function is wanted.
-            factors /= points - lax.stop_gradient(model.constant_immigration_rate()) * width
+            factors /= points - lax.stop_gradient(rate) * width
             tail = jnp.append(factors.real, -factors.imag) @ vectors.sum(axis=1)
             return ended(jnp.where(weights < 0, 0.0, weights), tail)
 
         def empty(vectors: Array) -> tuple[Array, Array]:
             return ended(vectors[0] * jnp.exp(-hazards * width), 0.0)
 
-        def ended(weights: Array, tail: Any) -> tuple[Array, Array]:
+        def ended(weights: Array, tail: Array | float) -> tuple[Array, Array]:
             return opened(weights / weights.sum()), jnp.stack([weights.sum(), tail])
 
         return lax.switch(kind, [event, close, empty, lambda same: (same, jnp.ones(2))], vectors)
 
-    vectors, outputs = lax.scan(
-        step,
-        opened((np.arange(states) == 0) * jnp.ones(())),
-        (bins.kinds, bins.widths, *path.nodes(nodes)[:2], path),
-    )
+    first = opened((np.arange(states) == 0) * jnp.ones(()))
+    columns = (bins.kinds, bins.widths, *path.nodes(nodes)[:2], path)
+    vectors, outputs = lax.scan(step, first, columns)
     factors, extra = outputs.T
     events, occupied = bins.kinds == EVENT, bins.counts > 0
-    # The factors that a bin's events shed are constants, but for the width, and sum to its scale.
-    shed = jnp.cumsum(jnp.where(events, jnp.log(factors), 0.0))
-    shed -= jnp.append(0.0, shed)[np.arange(rows) - bins.counts]
-    immigrants = model.constant_immigration_rate() * bins.widths
-    level = jnp.where(occupied, shed + path.apex, 0.0) - immigrants
+    # The normalisers of a bin's events are constants, but for the width, and sum to its scale.
+    scale = jnp.cumsum(jnp.where(events, jnp.log(factors), 0.0))
+    scale -= jnp.append(0.0, scale)[np.arange(rows) - bins.counts]
+    immigrants = rate * bins.widths
+    level = jnp.where(occupied, scale + path.apex, 0.0) - immigrants
     ends = ~events & (bins.kinds != PADDING)
     terms = jnp.where(occupied & (immigrants == 0), -jnp.inf, level + jnp.log(factors))
     at_least = jnp.log(extra + jnp.exp(path.log_missed_share(immigrants) - level)) + level

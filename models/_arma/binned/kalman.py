@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -15,39 +15,41 @@ from pplx._compiled import compiled
 from pplx._data.counts import Counts
 from pplx._numerics.special import draw_poisson
 from pplx._numerics.truncation import Required, Truncation, merge, refine
-from pplx._types import Key, Rows
-from pplx.models._arma.binned.moments import MomentFilter
+from pplx._types import Key
+from pplx.models._arma.binned.moments import Clusters, MomentFilter, empty_bins
 from pplx.models._arma.filters.observed import HiddenState
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._filter.counts import PADDING, PaddedCounts, bin_integrals, padded_counts
+from pplx.models._filter.counts import PADDING, PaddedCounts, bin_integrals
 
 _SQUARINGS, _GENERATIONS = 28, 24
 
+# The mean and the covariance of (MA, AR), and the last bin's propagator.
+_State: TypeAlias = tuple[Array, Array, Array]
+# Each bin's baselines; its width and trends; whether those changed; and whether it is no padding.
+_Bins: TypeAlias = tuple[Array, Array, Array, Array]
+# The state after a bin; and its count, its clusters and their branching ratio.
+_Step: TypeAlias = tuple[_State, tuple[Array, Array, Array]]
+
 
 def _drift(model: ARMAParts, trends: Array, vector: Array) -> Array:
-    """The rate of change of two inflows, and of the mean and covariance of (MA, AR, count).
+    """The rate of change of two baselines, and of the mean and covariance of (MA, AR, count).
 
     MA and AR are the numbers of offspring that the events so far are still expected to have.
     """
     (immigration, background), mean, covariance = vector[:2], vector[2:5], vector[5:].reshape(3, 3)
-    sides = (model.ma_term, model.ar_term)
-    decay = jnp.array(
-        [0.0 if s.optional_kernel is None else 1 / s.kernel.scale for s in sides] + [0.0]
-    )
-    jump = jnp.append(trends * jnp.array([side.mean_offspring() for side in sides]), 1.0)
-    marks = jnp.array([side.mark_moments()[1] for side in sides] + [1.0])
+    terms = (model.ma_term, model.ar_term)
+    rates = [0.0 if term.optional_kernel is None else 1 / term.exponential.scale for term in terms]
+    decay = jnp.array([*rates, 0.0])
+    jump = jnp.append(trends * jnp.array([term.mean_offspring() for term in terms]), 1.0)
+    marks = jnp.array([term.mark_moments()[1] for term in terms] + [1.0])
     square = jnp.outer(jump, jump) + jnp.diag(jump**2 * (marks - 1))
     immigrant, other = np.array([1.0, *[not model.hidden] * 2]), np.array([0.0, 1.0, 1.0])
     others = background + decay @ mean
     feedback = jnp.outer(jump * other, decay) - jnp.diag(decay)
     noise = immigration * np.outer(immigrant, immigrant) + others * np.outer(other, other)
-    return jnp.concatenate(
-        [
-            jnp.zeros(2),
-            jump * (immigration * immigrant + others * other) - decay * mean,
-            jnp.ravel(feedback @ covariance + covariance @ feedback.T + noise * square),
-        ]
-    )
+    d_mean = jump * (immigration * immigrant + others * other) - decay * mean
+    d_covariance = feedback @ covariance + covariance @ feedback.T + noise * square
+    return jnp.concatenate([jnp.zeros(2), d_mean, d_covariance.ravel()])
 
 
 @eqx.filter_checkpoint
@@ -59,7 +61,7 @@ def _propagator(model: ARMAParts, setting: Array) -> Float[Array, "14 14"]:
     return lax.scan(lambda x, _: (2 * x + x @ x, None), start, length=_SQUARINGS)[0]
 
 
-def kalman_rows(model: ARMAParts, bins: PaddedCounts, sizes: Truncation) -> tuple[Any, Required]:
+def _rows(model: ARMAParts, bins: PaddedCounts, sizes: Truncation) -> tuple[_Bins, Required]:
     """What each step needs to know of its bin. A trend counts as flat within a bin."""
     means, required = [], []
     for name, absent in (("immigration", 0), ("background", 0), ("ma_trend", 1), ("ar_trend", 1)):
@@ -73,13 +75,13 @@ def kalman_rows(model: ARMAParts, bins: PaddedCounts, sizes: Truncation) -> tupl
     return (jnp.column_stack(means[:2]), settings, changed, bins.kinds != PADDING), merge(*required)
 
 
-def kalman_step(model: ARMAParts, carry: Any, row: Any, count_from: Callable[..., Array]) -> Any:
+def _step(model: ARMAParts, state: _State, row: _Bins, count_from: Callable[..., Array]) -> _Step:
     """Predict a bin's clusters and their branching ratio, get its count from those, and update."""
-    inflows, setting, changed, real = row
+    baselines, setting, changed, real = row
 
-    def advance(mean: Array, covariance: Array, matrix: Array) -> Any:
+    def advance(mean: Array, covariance: Array, matrix: Array) -> _Step:
         matrix = lax.cond(changed, lambda: _propagator(model, setting), lambda: matrix)
-        vector = jnp.hstack([inflows, mean, 0.0, jnp.pad(covariance, (0, 1)).ravel()])
+        vector = jnp.hstack([baselines, mean, 0.0, jnp.pad(covariance, (0, 1)).ravel()])
         vector += matrix @ vector
         expected, joint = vector[4], vector[5:].reshape(3, 3)
         variance = jnp.maximum(joint[2, 2], 1e-100)
@@ -89,17 +91,17 @@ def kalman_step(model: ARMAParts, carry: Any, row: Any, count_from: Callable[...
         mean = jnp.maximum(vector[2:4] + gain * (count - expected), 0.0)
         return (mean, joint[:2, :2] - jnp.outer(gain, gain) * variance, matrix), (count, *law)
 
-    return lax.cond(real, advance, lambda *same: (same, (jnp.zeros(()),) * 3), *carry)
+    return lax.cond(real, advance, lambda *same: (same, (jnp.zeros(()),) * 3), *state)
 
 
 def _draw_generalized_poisson(key: Key, clusters: Array, branching: Array) -> Array:
     """A generalised Poisson count. Late generations come at once, from their limiting law."""
 
-    def breed(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def generation(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         born = draw_poisson(random.fold_in(key, index), state[1])
         return state[0] + born, branching * born
 
-    total, rest = lax.fori_loop(1, _GENERATIONS, breed, (jnp.zeros(()), clusters))
+    total, rest = lax.fori_loop(1, _GENERATIONS, generation, (jnp.zeros(()), clusters))
     mean, shape = rest / (1 - branching), jnp.maximum(rest**2, 1e-300)
     late = shape * random.wald(random.fold_in(key, 0), mean / shape, ())
     return total + jnp.where(rest > 0, jnp.round(late), 0.0)
@@ -107,13 +109,13 @@ def _draw_generalized_poisson(key: Key, clusters: Array, branching: Array) -> Ar
 
 @compiled
 def _draw_ahead(
-    model: ARMAParts, bins: PaddedCounts, state: Any, keys: Key, sizes: Truncation
+    model: ARMAParts, bins: PaddedCounts, state: _State, keys: Key, sizes: Truncation
 ) -> tuple[Array, Required]:
     """Each count is drawn as the filter predicts it, so the cost does not grow with the events."""
-    rows, required = kalman_rows(model, bins, sizes)
+    rows, required = _rows(model, bins, sizes)
 
-    def step(carry: Any, each: Any) -> Any:
-        return kalman_step(model, carry, each[0], partial(_draw_generalized_poisson, each[1]))
+    def step(state: _State, each: tuple[_Bins, Key]) -> _Step:
+        return _step(model, state, each[0], partial(_draw_generalized_poisson, each[1]))
 
     def path(key: Key) -> Array:
         return lax.scan(step, state, (rows, random.split(key, len(bins.counts))))[1][0]
@@ -122,35 +124,30 @@ def _draw_ahead(
 
 
 class KalmanFilter(MomentFilter):
-    """Its state is the mean and covariance of the offspring that each kernel still owes."""
+    """Its state is the mean and covariance of the offspring that each kernel has pending."""
 
     name: ClassVar[str] = "approximate: Kalman filter on the moments of counts"
 
-    def cluster_counts(
-        self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation
-    ) -> tuple[Rows, Rows, Required, Any]:
-        rows, required = kalman_rows(model, bins, sizes)
+    def cluster_counts(self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation) -> Clusters:
+        rows, required = _rows(model, bins, sizes)
         state, (_, clusters, branching) = lax.scan(
-            lambda carry, each: kalman_step(model, carry, each[0], lambda *_: each[1]),
+            lambda carry, each: _step(model, carry, each[0], lambda *_: each[1]),
             (jnp.zeros(2), jnp.zeros((2, 2)), jnp.zeros((14, 14))),
             (rows, bins.counts * 1.0),
         )
-        return clusters, branching, required, state
+        return Clusters(clusters, branching, required, state)
 
     def predictive_draws(
         self, model: ARMAParts, history: Counts, edges: np.ndarray, paths: int, key: Key
     ) -> Array:
         state = self.read(model, self.pad(model, history), key, "state").state
-        ahead = padded_counts(Counts(np.zeros(len(edges) - 1, int), edges))
-        draw = partial(_draw_ahead, model, ahead, state, random.split(key, paths))
+        draw = partial(_draw_ahead, model, empty_bins(edges), state, random.split(key, paths))
         return refine(draw, Truncation())[0][:, : len(edges) - 1]
 
     def draw_hidden_state(
-        self, model: ARMAParts, padded: PaddedCounts, state: Any, key: Key
+        self, model: ARMAParts, padded: PaddedCounts, state: _State, key: Key
     ) -> HiddenState:
-        pending = jnp.maximum(
-            random.multivariate_normal(key, state[0], state[1], method="svd"), 0.0
-        )
-        masses = jnp.array([1.0 if k is None else k.mass for k in (model.ma, model.ar)])
-        weights, now = pending / jnp.maximum(masses, 1e-300), jnp.zeros(1)
-        return HiddenState(now, weights[:1], weights[1:], now[0], ar_times=now)
+        pending = jnp.maximum(random.multivariate_normal(key, *state[:2], method="svd"), 0.0)
+        masses = jnp.array([1.0 if k is None else k.total_mass() for k in (model.ma, model.ar)])
+        weights = pending / jnp.maximum(masses, 1e-300)
+        return HiddenState.empty()._replace(ma_weights=weights[:1], ar_weights=weights[1:])

@@ -6,7 +6,7 @@ which is what a bin holds if it is much wider than the kernel.
 
 import abc
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -57,7 +57,20 @@ def _log_at_least(row: tuple[Array, Array, Array]) -> Array:
     return jnp.where(count > 0, logsumexp(logs, b=jnp.diff(edges)), 0.0)
 
 
-class MomentFilter(CountFilter):
+class Clusters(NamedTuple):
+    """The generalised Poisson law of each bin's count."""
+
+    expected: Rows  # the number of clusters
+    branching: Rows  # their branching ratio within the bin
+    required: Required
+    state: Any = None  # the filter's own, at the end
+
+
+def empty_bins(edges: np.ndarray) -> PaddedCounts:
+    return padded_counts(Counts(np.zeros(len(edges) - 1, int), edges))
+
+
+class MomentFilter(CountFilter[ARMAParts]):
     """A subclass predicts each count's number of clusters, and their branching ratio."""
 
     approximate: ClassVar[bool] = True
@@ -71,10 +84,8 @@ class MomentFilter(CountFilter):
         return self.every_bin(observed)
 
     @abc.abstractmethod
-    def cluster_counts(
-        self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation
-    ) -> tuple[Rows, Rows, Required, Any]:
-        """The clusters, their branching ratio, the needs and the final state."""
+    def cluster_counts(self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation) -> Clusters:
+        """The law of each count, given the earlier ones."""
 
     def run(self, model: ARMAParts, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
         clusters, branching, required, state = self.cluster_counts(model, padded, sizes)
@@ -85,8 +96,7 @@ class MomentFilter(CountFilter):
     def draw_hidden_state(
         self, model: ARMAParts, padded: PaddedCounts, state: Any, key: Key
     ) -> HiddenState:
-        nothing = jnp.zeros(1)
-        return HiddenState(nothing, nothing, nothing, nothing[0], ar_times=nothing)
+        return HiddenState.empty()
 
 
 class PoissonCountFilter(MomentFilter):
@@ -98,18 +108,16 @@ class PoissonCountFilter(MomentFilter):
     def default_method(self) -> str:
         return "mle"
 
-    def cluster_counts(
-        self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation
-    ) -> tuple[Rows, Rows, Required, Any]:
-        means, required = bin_integrals(model.immigration, bins, sizes)
-        return means, jnp.zeros_like(means), required, None
+    def cluster_counts(self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation) -> Clusters:
+        means, required = bin_integrals(model.poisson_immigration(), bins, sizes)
+        return Clusters(means, jnp.zeros_like(means), required)
 
     def predictive_draws(
         self, model: ARMAParts, history: Counts, edges: np.ndarray, paths: int, key: Key
     ) -> Array:
-        ahead = padded_counts(Counts(np.zeros(len(edges) - 1, int), edges))
-        means = refine(partial(compiled(bin_integrals), model.immigration, ahead), Truncation())[0]
-        means = np.asarray(means) * (np.asarray(ahead.kinds) != PADDING)
+        ahead, immigration = empty_bins(edges), model.poisson_immigration()
+        integrals = refine(partial(compiled(bin_integrals), immigration, ahead), Truncation())[0]
+        means = np.asarray(integrals) * (np.asarray(ahead.kinds) != PADDING)
         drawn = compiled(draw_poisson)(random.split(key, paths)[0], np.tile(means, (paths, 1)))
         return drawn[:, : len(edges) - 1]
 
@@ -127,47 +135,44 @@ class UniformSpreadFilter(MomentFilter):
 
     name: ClassVar[str] = "approximate: events spread evenly over their bins"
 
-    def cluster_counts(
-        self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation
-    ) -> tuple[Rows, Rows, Required, Any]:
+    def cluster_counts(self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation) -> Clusters:
         rows, (lags, shares) = len(bins.times), _spread(bins)
         if model.ma is not None or model.is_renewal or model.ar_term.latent:
             raise TruncationExceeded(
-                f"No filter can follow so many events under {model.display_name()}. For large counts, use "
-                "Poisson immigration with exponential kernels, or with any AR kernel alone."
+                f"No filter can follow so many events under {model.display_name()}. For large "
+                "counts, use Poisson immigration with exponential kernels, or with any AR kernel "
+                "alone."
             )
         if not self.equal_bins and rows > _MOST_UNEQUAL_BINS:
             raise TruncationExceeded(
                 f"With large counts this kernel takes at most {_MOST_UNEQUAL_BINS} unequal bins. "
                 "Use equal or fewer bins, or an exponential kernel."
             )
-        arrivals, required = bin_integrals(model.immigration, bins, sizes)
+        arrivals, required = bin_integrals(model.poisson_immigration(), bins, sizes)
         fertility = model.ar_term.known_weight(bins.start + bins.times - bins.widths / 2)
-        parents = bins.counts * fertility
+        kernel, parents = model.ar_term.kernel, bins.counts * fertility
         if self.equal_bins:
             lags, shares = lags[0] + bins.widths[0] * np.arange(rows)[:, None], shares[0]
-            reached = model.ar.integral_to(lags) @ shares
+            reached = kernel.integral_to(lags) @ shares
             own = reached[0]
             incoming = jnp.convolve(parents, jnp.diff(reached, prepend=own))[:rows]
         else:
-            own = jnp.sum(model.ar.integral_to(lags) * shares, axis=1)
+            own = jnp.sum(kernel.integral_to(lags) * shares, axis=1)
 
             def born_by(end: Array) -> Array:
-                reached = model.ar.integral_to((end - bins.times)[:, None] + lags)
+                reached = kernel.integral_to((end - bins.times)[:, None] + lags)
                 return parents @ jnp.sum(reached * shares, axis=1)
 
             born = lax.map(jax.checkpoint(born_by), bins.times, batch_size=32)
             incoming = jnp.diff(born, prepend=0.0) - parents * own
         branching = own * fertility
-        # A bin that would breed without end is outside the model.
+        # A bin that is supercritical on its own is outside the model.
         clusters = jnp.where(branching < 1, arrivals + jnp.maximum(incoming, 0.0), jnp.nan)
-        return clusters, branching, required, parents
+        return Clusters(clusters, branching, required, parents)
 
     def draw_hidden_state(
-        self, model: ARMAParts, padded: PaddedCounts, state: Any, key: Key
+        self, model: ARMAParts, padded: PaddedCounts, state: Rows, key: Key
     ) -> HiddenState:
         lags, shares = _spread(padded)
-        times, now = (padded.times - padded.span)[:, None] - lags, jnp.zeros(1)
-        return HiddenState(
-            now, now, jnp.ravel(state[:, None] * shares), now[0], ar_times=times.ravel()
-        )
+        times, weights = (padded.times - padded.span)[:, None] - lags, state[:, None] * shares
+        return HiddenState.empty()._replace(ar_times=times.ravel(), ar_weights=weights.ravel())

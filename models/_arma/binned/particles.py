@@ -1,10 +1,10 @@
 """The particle filter for counts under any model of the ARMA family.
 
-A particle is one account of the times inside the bins, with their labels and marks. The events of
+A particle is one draw of the times inside the bins, with their labels and marks. The events of
 a bin are placed one by one, and the particles are resampled after each.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from pplx._data.padded import PaddedEvents
 from pplx._numerics.special import log_poisson
 from pplx._numerics.truncation import Required, Truncation, TruncationExceeded, merge
 from pplx._types import Key, Rows
+from pplx.immigration._base import Immigration
 from pplx.kernels._base import Kernel
 from pplx.kernels._running_sum import KernelState, events_in_memory, kernel_sum, needs_buffer
 from pplx.models._arma.filters.first_offspring import first_offspring_compensator, propose_parents
@@ -36,6 +37,8 @@ _MOST_PAIRS = 2e9
 # Particles of each run whose past is traced back, for a simulation to continue from.
 _LINES = 64
 
+T = TypeVar("T")
+
 
 class _Particle(NamedTuple):
     now: Array
@@ -53,7 +56,18 @@ class _Birth(NamedTuple):
     ar_weight: Array
 
 
-class BinnedParticleFilter(CountFilter):
+class _Carry(NamedTuple):
+    cloud: _Particle  # whose bin is to hold exactly its count
+    tail_cloud: _Particle  # whose bin may hold more
+    logs: tuple[Array, Array]  # of the two probabilities, so far in this bin
+    required: Required
+
+
+# The carry after a row, and the row's two logs, its ancestors and its births.
+_Step: TypeAlias = tuple[_Carry, tuple[tuple[Array, Array], Array, _Birth]]
+
+
+class BinnedParticleFilter(CountFilter[ARMAParts]):
     """Its estimate of the likelihood has a Monte Carlo error, and is not smooth."""
 
     name: ClassVar[str] = "particle filter over the times inside the bins"
@@ -63,9 +77,8 @@ class BinnedParticleFilter(CountFilter):
         return padded_counts(observed, by_event=True)
 
     def sizes(self, model: ARMAParts, padded: PaddedCounts) -> Truncation:
-        return with_buffer_for(
-            model.ar, padded, self.traced_sizes(model, padded).but(band=16, terms=80)
-        )
+        least = self.traced_sizes(model, padded).but(band=16, terms=80)
+        return with_buffer_for(model.ar, padded, least)
 
     def traced_sizes(self, model: ARMAParts, padded: PaddedCounts) -> Truncation:
         costly = any(needs_buffer(kernel) for kernel in model.present_kernels().values())
@@ -76,15 +89,12 @@ class BinnedParticleFilter(CountFilter):
         return replicated(_Run(model, padded, sizes), padded, key)
 
     def draw_hidden_state(
-        self, model: ARMAParts, padded: PaddedCounts, state: Any, key: Key
+        self, model: ARMAParts, padded: PaddedCounts, state: tuple[_Birth, Array], key: Key
     ) -> HiddenState:
         chosen = random.randint(key, (), 0, len(state[1]))
-        line, last_immigrant = jax.tree.map(lambda x: x[chosen], state)
+        line, last = _take(state, chosen)
         ma_times, ar_times = line.ma_time - padded.span, line.ar_time - padded.span
-        last_immigrant -= padded.span
-        return HiddenState(
-            ma_times, line.ma_weight, line.ar_weight, last_immigrant, ar_times=ar_times
-        )
+        return HiddenState(ma_times, line.ma_weight, ar_times, line.ar_weight, last - padded.span)
 
 
 def with_buffer_for(kernel: Kernel | None, bins: PaddedCounts, sizes: Truncation) -> Truncation:
@@ -102,8 +112,12 @@ def shortest_median(model: ARMAParts, span: Array) -> Array:
     return jnp.min(jnp.where(medians > 0, medians, span))
 
 
+def _take(tree: T, particles: Array) -> T:
+    return jax.tree.map(lambda x: x[particles], tree)
+
+
 def _propose_wait(
-    room: Array, left: Any, rates: Array, shares: np.ndarray, key: Key
+    room: Array, left: Array | int, rates: Array, shares: np.ndarray, key: Key
 ) -> tuple[Array, Array]:
     """The first of `left` uniform times, or an exponential wait within `room`; and its density."""
     pick, u = random.uniform(key, (2,))
@@ -121,27 +135,17 @@ class _Run:
         self.model, self.bins, self.count = model, bins, sizes.particles
         kernels = model.present_kernels()
         self.sums = {name: kernel_sum(k, bins.longest_lag, sizes) for name, k in kernels.items()}
-        if (
-            any(map(needs_buffer, kernels.values()))
-            and len(bins.times) * sizes.band * sizes.particles > _MOST_PAIRS
-        ):
+        pairs = len(bins.times) * sizes.band * sizes.particles
+        if any(map(needs_buffer, kernels.values())) and pairs > _MOST_PAIRS:
             raise TruncationExceeded(
                 "The particle filter would have to remember too many events. Use a shorter record, "
                 "or a kernel with a shorter memory."
             )
-        span = bins.longest_lag
-        self.quickest = lax.stop_gradient(1 / shortest_median(model, span))
-        seen = (
-            ("background",) if model.is_renewal or model.hidden else ("immigration", "background")
-        )
-        flows = [
-            part.integral_from(bins.start, bins.onset, bins.span, sizes)
-            for part in model.present_parts(seen).values()
-        ]
-        self.flows, self.required = (
-            [f for f, _ in flows],
-            merge(*(required for _, required in flows)),
-        )
+        self.quickest = lax.stop_gradient(1 / shortest_median(model, bins.longest_lag))
+        parts = (None if model.hidden else model.immigration, model.background)
+        window = (bins.start, bins.onset, bins.span)
+        found = [x.integral_from(*window, sizes) for x in parts if isinstance(x, Immigration)]
+        self.baselines, self.required = [f for f, _ in found], merge(*(r for _, r in found))
         self.first_offspring = jnp.zeros_like(bins.times)
         if model.hidden:
             self.first_offspring, required = self._first_offspring_rates(sizes)
@@ -155,35 +159,29 @@ class _Run:
         gaps = jnp.diff(times, prepend=bins.onset)
         self.ends = PaddedEvents(times, gaps, never, never, bins.start, bins.horizon)
         expected, required = first_offspring_compensator(self.model, self.ends, sizes)
-        return expected[
-            32 + np.arange(len(bins.times)) - bins.counts + bins.left
-        ] / bins.widths, required
+        ends = 32 + np.arange(len(bins.times)) - bins.counts + bins.left
+        return expected[ends] / bins.widths, required
 
-    def spent(self, particle: _Particle, time: Array, first_offspring: Array) -> Array:
+    def compensator(self, particle: _Particle, time: Array, first_offspring: Array) -> Array:
         """The integral of the intensity from the particle's last event, or its bin's start."""
         ends = jnp.stack([particle.now, time])
-        total = first_offspring * (ends - time) + sum(flow(ends) for flow in self.flows)
+        total = first_offspring * (ends - time) + sum(each(ends) for each in self.baselines)
         if self.model.is_renewal:
-            total += self.model.immigration.integral_to(ends - particle.last_immigrant)
+            total += self.model.renewal_hazard().integral_to(ends - particle.last_immigrant)
         each, wait = particle.memories.items(), time - particle.now
-        return (
-            total[1] - total[0] + sum(self.sums[k].compensator(own, 0.0, wait) for k, own in each)
-        )
+        excited = sum(self.sums[k].compensator(own, 0.0, wait) for k, own in each)
+        return total[1] - total[0] + excited
 
     def advance(self, particle: _Particle, time: Array) -> _Particle:
         """The particle at a later time, with no event in between."""
         each, wait = particle.memories.items(), time - particle.now
-        return particle._replace(
-            now=time, memories={k: self.sums[k].advance(own, wait) for k, own in each}
-        )
+        memories = {k: self.sums[k].advance(own, wait) for k, own in each}
+        return particle._replace(now=time, memories=memories)
 
     def occur(self, particle: _Particle, time: Array, key: Key) -> tuple[_Particle, _Birth]:
         """The particle after an event at `time`, whose label and marks are drawn."""
         model, clock, keys = self.model, self.bins.start + time, random.split(key, 3)
-        born, burst = (
-            time,
-            model.ma_term.known_weight(clock) * model.ma_term.draw_latent(keys[0], ()),
-        )
+        born, burst = time, model.ma_term.draw_weight(keys[0], clock)
         if model.hidden:
             lag, burst, new = (x[0] for x in propose_parents(model, self.ends, time, keys[0], 1))
             born = time - lag
@@ -196,8 +194,7 @@ class _Run:
         rate = new + sum(self.sums[name].intensity(own, 0.0) for name, own in memories.items())
         rate += 0.0 if model.background is None else model.background.intensity_at(clock)
         immigrant = random.uniform(keys[1]) * rate < new
-        litter = model.ar_term.known_weight(clock) * model.ar_term.draw_latent(keys[2], ())
-        birth = _Birth(born, burst * immigrant, time, litter)
+        birth = _Birth(born, burst * immigrant, time, model.ar_term.draw_weight(keys[2], clock))
         added = {"ma": (birth.ma_weight, time - born), "ar": (birth.ar_weight,)}
         memories = {k: self.sums[k].update(own, *added[k]) for k, own in memories.items()}
         last = jnp.where(immigrant, time, particle.last_immigrant)
@@ -212,54 +209,48 @@ class _Run:
         shares = np.array([0.7, 0.15, 0.15] if exactly else [0.2, 0.3, 0.5])
         wait, density = _propose_wait(room, left if exactly else 1, rates, shares, keys[0])
         moved, birth = self.occur(particle, particle.now + wait, keys[1])
-        weight = jnp.log(moved.rate / density) - self.spent(particle, moved.now, row["first"])
+        weight = jnp.log(moved.rate / density) - self.compensator(particle, moved.now, row["first"])
         if exactly:
             # Resampling looks ahead, as if the rest of the bin came at its mean rate.
-            weight += log_poisson(left - 1, row["pace"] * (room - wait))
-            weight -= log_poisson(left, row["pace"] * room)
+            weight += log_poisson(left - 1, row["rate"] * (room - wait))
+            weight -= log_poisson(left, row["rate"] * room)
         return moved, birth, jnp.where(room > 0, weight, -jnp.inf)
 
-    def _forgot(self, required: Required, cloud: _Particle) -> Required:
-        return merge(required, *(r.required(cloud.memories[name]) for name, r in self.sums.items()))
+    def _required(self, earlier: Required, cloud: _Particle) -> Required:
+        return merge(earlier, *(x.required(cloud.memories[name]) for name, x in self.sums.items()))
 
-    def step(self, carry: Any, row: dict[str, Array]) -> tuple[Any, Any]:
+    def step(self, carry: _Carry, row: dict[str, Array]) -> _Step:
         """One row, for the cloud that matches the counts and for the one that may exceed them."""
-        keys, same = random.split(row["key"], 4), jnp.arange(self.count)
+        keys, zeros = random.split(row["key"], 4), (jnp.zeros(()), jnp.zeros(()))
         nothing = _Birth(*(jnp.zeros(self.count) + x for x in (row["end"], 0, row["end"], 0)))
 
-        def cut(log_weights: Array, key: Key, *trees: Any) -> Any:
-            ancestors, mean = resampled(log_weights, key)
-            return *jax.tree.map(lambda x: x[ancestors], trees), ancestors, mean
-
-        def placed(cloud: _Particle, exactly: bool, key: Key, other: Key) -> Any:
+        def placed(
+            cloud: _Particle, exactly: bool, keys: Key
+        ) -> tuple[_Particle, _Birth, Array, Array]:
             each = jax.vmap(lambda particle, key: self.place(particle, row, key, exactly))
-            cloud, births, log_weights = each(cloud, random.split(key, self.count))
-            return cut(log_weights, other, cloud, births)
+            cloud, births, log_weights = each(cloud, random.split(keys[0], self.count))
+            ancestors, mean = resampled(log_weights, keys[1])
+            return *_take((cloud, births), ancestors), ancestors, mean
 
-        def event(cloud: _Particle, freer: _Particle, totals: Any, required: Required) -> Any:
-            cloud, births, ancestors, gain = placed(cloud, True, *keys[:2])
-            freer, _, _, tail = placed(freer, False, *keys[2:])
-            totals = (totals[0] + gain, totals[1] + tail)
-            return (cloud, freer, totals, self._forgot(required, cloud)), (
-                totals,
-                ancestors,
-                births,
-            )
+        def event(old: _Carry) -> _Step:
+            cloud, births, ancestors, gain = placed(old.cloud, True, keys[:2])
+            tail_cloud, _, _, tail = placed(old.tail_cloud, False, keys[2:])
+            logs = (old.logs[0] + gain, old.logs[1] + tail)
+            new = _Carry(cloud, tail_cloud, logs, self._required(old.required, cloud))
+            return new, (logs, ancestors, births)
 
-        def close(cloud: _Particle, _: _Particle, totals: Any, required: Required) -> Any:
-            spent = jax.vmap(lambda particle: self.spent(particle, row["end"], row["first"]))(cloud)
-            cloud, ancestors, gain = cut(
-                row["pace"] * (row["end"] - cloud.now) - spent, keys[0], cloud
-            )
-            gain += totals[0] + log_poisson(row["count"], row["count"] * 1.0)
-            cloud = jax.vmap(self.advance)(cloud, nothing.ar_time)
-            return (cloud, cloud, fresh, required), ((gain, totals[1]), ancestors, nothing)
+        def close(old: _Carry) -> _Step:
+            rest = jax.vmap(lambda x: self.compensator(x, row["end"], row["first"]))(old.cloud)
+            ancestors, gain = resampled(row["rate"] * (row["end"] - old.cloud.now) - rest, keys[0])
+            gain += old.logs[0] + log_poisson(row["count"], row["count"] * 1.0)
+            cloud = jax.vmap(self.advance)(_take(old.cloud, ancestors), nothing.ar_time)
+            new = _Carry(cloud, cloud, zeros, old.required)
+            return new, ((gain, old.logs[1]), ancestors, nothing)
 
-        def skip(*carry: Any) -> Any:
-            return carry, (fresh, same, nothing)
+        def skip(old: _Carry) -> _Step:
+            return old, (zeros, jnp.arange(self.count), nothing)
 
-        fresh = (jnp.zeros(()), jnp.zeros(()))
-        return lax.switch(row["kind"], [event, close, close, skip], *carry)
+        return lax.switch(row["kind"], [event, close, close, skip], carry)
 
     def __call__(self, key: Key) -> Predicted:
         bins, memories = self.bins, {name: each.empty() for name, each in self.sums.items()}
@@ -271,15 +262,15 @@ class _Run:
             "width": bins.widths,
             "left": bins.left,
             "count": bins.counts,
-            "pace": bins.counts / bins.widths,
+            "rate": bins.counts / bins.widths,
             "first": self.first_offspring,
             "key": random.split(key, len(bins.times)),
         }
-        carry = (cloud, cloud, (jnp.zeros(()), jnp.zeros(())), self._forgot(self.required, cloud))
+        carry = _Carry(cloud, cloud, (jnp.zeros(()),) * 2, self._required(self.required, cloud))
         (cloud, _, _, required), (logs, ancestors, births) = lax.scan(self.step, carry, rows)
 
-        def back(chosen: Array, row: Any) -> tuple[Array, _Birth]:
-            return row[0][chosen], jax.tree.map(lambda x: x[chosen], row[1])
+        def back(chosen: Array, row: tuple[Array, _Birth]) -> tuple[Array, _Birth]:
+            return _take(row, chosen)
 
         chosen = jnp.arange(0, self.count, self.count // _LINES)
         lines = lax.scan(back, chosen, (ancestors, births), reverse=True)[1]

@@ -4,6 +4,8 @@ Those first offspring are a Poisson process. A particle learns of a hidden immig
 takes an event for one of them, so it never carries an immigrant that has had no effect.
 """
 
+from typing import TypeAlias
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,7 @@ from pplx._types import Key, Rows
 from pplx.marks._unobserved import poisson_pmf
 from pplx.models._arma.parts import ARMAParts
 
-Particles = Float[Array, " particles"]
+Particles: TypeAlias = Float[Array, " particles"]
 
 
 def propose_parents(
@@ -28,43 +30,37 @@ def propose_parents(
 
     The importance has as its mean the intensity of first offspring.
     """
-    side, kernel, keys = model.ma_term, model.ma, random.split(key)
+    term, kernel, keys = model.ma_term, model.ma_term.kernel, random.split(key)
     clock, elapsed = padded.start + time, time - padded.times[0]
-    mark = side.draw_latent(keys[0], (particles,))
+    mark = term.draw_latent(keys[0], (particles,))
     # The kernel's integral up to a first offspring is exponential, cut off at the onset.
-    pull = lax.stop_gradient(mark * side.known_weight(clock)) + 1e-9
-    reach = lax.stop_gradient(-jnp.expm1(-pull * kernel.integral_to(elapsed)))
-    spent = -jnp.log1p(-reach * random.uniform(keys[1], (particles,))) / pull
-    lag = jnp.fmin(lax.stop_gradient(kernel).inverse(spent), elapsed)
+    tilt = lax.stop_gradient(mark * term.known_weight(clock)) + 1e-9
+    reach = lax.stop_gradient(-jnp.expm1(-tilt * kernel.integral_to(elapsed)))
+    mass = -jnp.log1p(-reach * random.uniform(keys[1], (particles,))) / tilt
+    lag = jnp.fmin(lax.stop_gradient(kernel).inverse(mass), elapsed)
     lag = jnp.fmax(lag, 1e-30 * padded.longest_lag)
-    weight = mark * side.known_weight(clock - lag)
-    # One in value, but it carries the kernel's gradient.
+    weight = mark * term.known_weight(clock - lag)
     rate = kernel.intensity_at(lag) + 1e-300
-    density = (
-        rate / lax.stop_gradient(rate) * jnp.exp(pull * spent - weight * kernel.integral_to(lag))
-    )
-    return (
-        lag,
-        weight,
-        model.immigration.intensity_at(clock - lag) * weight * density * reach / pull,
-    )
+    unit = rate / lax.stop_gradient(rate)  # one in value, but it carries the kernel's gradient
+    density = unit * jnp.exp(tilt * mass - weight * kernel.integral_to(lag))
+    importance = model.immigration.intensity_at(clock - lag) * weight * density * reach / tilt
+    return lag, weight, importance
 
 
 def first_offspring_compensator(
     model: ARMAParts, padded: PaddedEvents, sizes: Truncation
 ) -> tuple[Rows, Required]:
     """The expected number of first offspring in each gap, by checked quadrature."""
-    side, kernel = model.ma_term, model.ma
+    term, kernel = model.ma_term, model.ma_term.kernel
     whole = kernel.integral_to(padded.longest_lag)
     memory = kernel.memory_within(padded.longest_lag)
-    shortest = 1e-4 * jnp.fmin(
-        lax.stop_gradient(kernel).inverse(lax.stop_gradient(whole) / 2), memory
-    )
+    median = lax.stop_gradient(kernel).inverse(lax.stop_gradient(whole) / 2)
+    shortest = 1e-4 * jnp.fmin(median, memory)
     steps = np.linspace(0, 1, sizes.nodes // 8 + 1)
 
-    def childless(clock: Array, spent: Array) -> Array:
-        pmf = side.marks.offspring_pmf if side.latent else poisson_pmf
-        return pmf((1.0 if side.trend is None else side.known_weight(clock)) * spent, 4)[..., 0]
+    def childless(clock: Array, mass: Array) -> Array:
+        pmf = term.latent_marks.offspring_pmf if term.latent else poisson_pmf
+        return pmf((1.0 if term.trend is None else term.known_weight(clock)) * mass, 4)[..., 0]
 
     def one_row(row: tuple[Array, Array, Array]) -> Array:
         clock, gap, elapsed = row
@@ -79,12 +75,8 @@ def first_offspring_compensator(
 
         lags = shortest * jnp.expm1(jnp.log1p(jnp.minimum(elapsed, memory) / shortest) * steps)
         within = clock - gap + gap * steps
-        return jnp.array(
-            [
-                [integrate(f, edges[:-1], edges[1:], order).sum() for order in (8, 5)]
-                for f, edges in ((fertile, within), (pending, lags))
-            ]
-        )
+        both = ((fertile, within), (pending, lags))
+        return jnp.array([[integrate(f, x[:-1], x[1:], n).sum() for n in (8, 5)] for f, x in both])
 
     rows = (padded.clock, padded.gaps, padded.times - padded.times[0])
     at_once = min(len(padded.times), 32)

@@ -1,14 +1,16 @@
-"""What the filters of the ARMA family share: the rates that follow from the record alone."""
+"""What the filters of the ARMA family share: the intensities that follow from the record alone."""
 
 import abc
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from pplx._data.events import Events
 from pplx._data.padded import PaddedEvents
+from pplx._numerics.curves import WindowIntensity
 from pplx._numerics.truncation import Required, Truncation, merge
-from pplx._types import Key, Rows
+from pplx._types import Key, Rows, Scalar
 from pplx.models._arma.parts import ARMAParts, Excitation
 from pplx.models._base.marks import depend_on_past
 from pplx.models._filter.base import Score
@@ -16,8 +18,10 @@ from pplx.models._filter.events import Filter, Filtered, Layout
 
 
 class ObservedIntensity(NamedTuple):
-    """Intensities at each row that depend on no hidden state; zero where a part is absent or does."""
+    """A model's intensities along a record; zero for a part that is absent or has hidden state."""
 
+    model: ARMAParts
+    padded: PaddedEvents
     immigration: Rows
     background: Rows
     ar: Rows
@@ -26,8 +30,14 @@ class ObservedIntensity(NamedTuple):
     may_immigrate: Rows
     may_descend: Rows
     compensator: Rows
-    total: Float[Array, ""]
+    total: Scalar
     required: Required
+
+    def by_cause(self, **filtered: Rows) -> dict[str, Rows]:
+        """The intensity of each part that the model has, given what a filter found of the rest."""
+        parts = {"immigration": self.immigration, "background": self.background, "ar": self.ar}
+        causes = ("immigration",) * (not self.model.hidden) + ("background", "ma", "ar")
+        return {name: (parts | filtered)[name] for name in self.model.present_parts(causes)}
 
 
 class HiddenState(NamedTuple):
@@ -35,64 +45,54 @@ class HiddenState(NamedTuple):
 
     ma_times: Rows
     ma_weights: Rows
+    ar_times: Rows
     ar_weights: Rows
-    last_immigrant: Array
-    unborn: Array | None = None  # offspring still to come, each after an exponential wait
-    ar_times: Rows | None = None  # if they are not the record's own, as for counts
+    last_immigrant: Scalar
+    pending: Array | None = None  # offspring still to come, each after an exponential wait
+
+    @classmethod
+    def empty(cls) -> "HiddenState":
+        nothing = jnp.zeros(1)
+        return cls(nothing, nothing, nothing, nothing, nothing[0])
+
+    @classmethod
+    def of_events(cls, model: ARMAParts, padded: PaddedEvents) -> "HiddenState":
+        """The record's events as AR parents, and nothing else."""
+        weights = model.ar_term.weights(padded)
+        return cls.empty()._replace(ar_times=padded.times - padded.span, ar_weights=weights)
+
+
+def _absent(padded: PaddedEvents) -> WindowIntensity:
+    zero = jnp.zeros_like(padded.times)
+    return WindowIntensity(zero, zero, jnp.zeros(()), {})
 
 
 def excitation(
-    side: Excitation, padded: PaddedEvents, weights: Rows, sizes: Truncation
-) -> tuple[Rows, Rows, Array, Required]:
-    """The intensity and compensator at each row, and the window's total, of weighted parents."""
-    if side.optional_kernel is None:
-        return jnp.zeros_like(weights), jnp.zeros_like(weights), jnp.zeros(()), {}
-    intensity, compensator, required = side.kernel.sum_over_past(padded, weights, sizes)
-    return (
-        intensity,
-        compensator,
-        jnp.sum(weights * side.kernel.integrate_over_window(padded)),
-        required,
-    )
+    term: Excitation, padded: PaddedEvents, weights: Rows, sizes: Truncation
+) -> WindowIntensity:
+    """The sum of a term's kernel over parents with these weights."""
+    if term.optional_kernel is None:
+        return _absent(padded)
+    intensity, compensator, required = term.kernel.sum_over_past(padded, weights, sizes)
+    total = jnp.sum(weights * term.kernel.integrate_over_window(padded))
+    return WindowIntensity(intensity, compensator, total, required)
 
 
 def observed_intensity(
     model: ARMAParts, padded: PaddedEvents, sizes: Truncation
 ) -> ObservedIntensity:
     """All of a model's rates but the MA bursts, a renewal hazard and AR with unobserved marks."""
-    zero = jnp.zeros_like(padded.times)
-    absent: Any = (zero, zero, jnp.zeros(()), {})
-    pieces: tuple[Any, Any, Any] = (
-        absent if model.is_renewal else model.immigration.along_rows(padded, sizes),
+    zero, absent, term = jnp.zeros_like(padded.times), _absent(padded), model.ar_term
+    pieces = (
+        absent if model.is_renewal else model.poisson_immigration().along_rows(padded, sizes),
         absent if model.background is None else model.background.along_rows(padded, sizes),
-        absent
-        if model.ar_term.latent
-        else excitation(model.ar_term, padded, model.ar_term.weights(padded), sizes),
+        absent if term.latent else excitation(term, padded, term.weights(padded), sizes),
     )
     (immigration, background, ar), compensators, totals, required = zip(*pieces, strict=True)
     labels = padded.columns.get("immigrants")
-    return ObservedIntensity(
-        immigration,
-        background,
-        ar,
-        may_immigrate=zero + (True if labels is None else labels),
-        may_descend=zero + (True if labels is None else ~labels),
-        compensator=sum(compensators, zero),
-        total=sum(totals, jnp.zeros(())),
-        required=merge(*required),
-    )
-
-
-def split_by_cause(
-    model: ARMAParts, known: ObservedIntensity, **hidden_parts: Rows
-) -> dict[str, Rows]:
-    """The intensity of each part that the model has, given what a filter found of the rest."""
-    parts = {"immigration": known.immigration, "background": known.background, "ar": known.ar}
-    parts |= hidden_parts
-    present = set(model.present_parts()) - ({"immigration"} if model.hidden else set())
-    return {
-        name: parts[name] for name in ("immigration", "background", "ma", "ar") if name in present
-    }
+    allowed = zero + (labels is None or labels), zero + (labels is None or ~labels)
+    sums = sum(compensators, zero), sum(totals, jnp.zeros(())), merge(*required)
+    return ObservedIntensity(model, padded, immigration, background, ar, *allowed, *sums)
 
 
 def positive_wait(wait: Array, padded: PaddedEvents) -> Array:
@@ -100,10 +100,10 @@ def positive_wait(wait: Array, padded: PaddedEvents) -> Array:
     return jnp.where(wait > 0, wait, 1e-30 * padded.longest_lag)
 
 
-class ClusterFilter(Filter):
-    """A filter of the ARMA family, which adds to the known rates what depends on hidden state."""
+class ClusterFilter(Filter[ARMAParts]):
+    """A filter of the ARMA family. It adds to the known rates those that depend on hidden state."""
 
-    def layout(self, model: ARMAParts, events: Any) -> Layout:
+    def layout(self, model: ARMAParts, events: Events) -> Layout:
         laws = model.mark_distributions().values()
         read = {"immigrants", *(law.column for law in laws)}
         columns = tuple(name for name in events.columns if name in read)
@@ -116,31 +116,17 @@ class ClusterFilter(Filter):
         return Layout(columns, tuple(t for t in breaks if events.onset < t < events.end), lead)
 
     def run(self, model: ARMAParts, padded: PaddedEvents, sizes: Truncation, key: Key) -> Filtered:
-        return self.complete(model, padded, observed_intensity(model, padded, sizes), sizes, key)
+        return self.complete(observed_intensity(model, padded, sizes), sizes, key)
 
     def score(self, model: ARMAParts, padded: PaddedEvents, sizes: Truncation, key: Key) -> Score:
-        return self.score_given(model, padded, observed_intensity(model, padded, sizes), sizes, key)
+        return self.score_given(observed_intensity(model, padded, sizes), sizes, key)
 
-    def score_given(
-        self,
-        model: ARMAParts,
-        padded: PaddedEvents,
-        known: ObservedIntensity,
-        sizes: Truncation,
-        key: Key,
-    ) -> Score:
+    def score_given(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Score:
         """The log-likelihood, given the known rates."""
-        return self.complete(model, padded, known, sizes, key).score(padded)
+        return self.complete(known, sizes, key).score(known.padded)
 
     @abc.abstractmethod
-    def complete(
-        self,
-        model: ARMAParts,
-        padded: PaddedEvents,
-        known: ObservedIntensity,
-        sizes: Truncation,
-        key: Key,
-    ) -> Filtered:
+    def complete(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Filtered:
         """Filter the record, given the known rates."""
 
     @abc.abstractmethod

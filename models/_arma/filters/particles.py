@@ -1,7 +1,7 @@
 """The particle filter, for whatever no exact filter can sum out.
 
-A particle is one account of the recent past. At each event it has two children: the event is an
-immigrant (or a hidden one's first offspring), or it is not. The children are then cut back.
+A particle is one draw of the hidden state. At each event it has two children: the event is an
+immigrant (or a hidden one's first offspring), or it is not. The children are then resampled.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -52,13 +52,15 @@ class _Ancestry(NamedTuple):
     ar_marks: Float[Array, "*rows particles"]
 
 
+# The final weights and last immigrants, and the ancestry.
+_Final: TypeAlias = tuple[Particles, Particles, _Ancestry]
+_Sums: TypeAlias = dict[str, Array]
+
+
 def _is_discrete(model: ARMAParts) -> bool:
     return not (model.hidden or model.ma_term.latent or model.ar_term.latent)
 
 
-def _remembered(model: ARMAParts) -> dict[str, Any]:
-    """The kernels whose parents' weights differ between particles."""
-    return model.present_parts(("ma", "ar") if model.ar_term.latent else ("ma",))
 
 
 class ParticleFilter(ClusterFilter):
@@ -69,7 +71,7 @@ class ParticleFilter(ClusterFilter):
 
     def sizes(self, model: ARMAParts, padded: PaddedEvents) -> Truncation:
         sizes = self.traced_sizes(model, padded).but(band=32, states=16, terms=80, panels=256)
-        for name, kernel in _remembered(model).items():
+        for name, kernel in model.kernels_with_latent_weights().items():
             if needs_buffer(kernel) and not (model.hidden and name == "ma"):
                 most = events_in_memory(kernel, padded.times, padded.occurred, padded.longest_lag)
                 sizes = sizes.grown({"band": most + 2})
@@ -81,40 +83,24 @@ class ParticleFilter(ClusterFilter):
         return Truncation.generous(32).but(particles=particles)
 
     def complete(
-        self,
-        model: ARMAParts,
-        padded: PaddedEvents,
-        known: ObservedIntensity,
-        sizes: Truncation,
-        key: Key,
-    ) -> Filtered:
-        def run(key: Key) -> Any:
-            return _run(model, padded, known, sizes, key)
-
-        rows, required = map_batch(lambda key: run(key)[:2], random.split(key, _RUNS))
-        compensator, total, required = (
-            known.compensator,
-            known.total,
-            merge(known.required, required),
-        )
+        self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Filtered:
+        model, padded = known.model, known.padded        run = partial(_run, known, sizes)
+        rows, needed = map_batch(lambda key: run(key)[:2], random.split(key, _RUNS))
+        compensator, total, required = known.compensator, known.total, merge(known.required, needed)
         if model.hidden:
             first, needed = first_offspring_compensator(model, padded, sizes)
-            compensator = (
-                compensator - model.immigration.along_rows(padded, sizes).compensator + first
-            )
-            total, required = (
-                jnp.sum(jnp.where(padded.inside, compensator, 0.0)),
-                merge(required, needed),
-            )
+            immigrants = model.poisson_immigration().along_rows(padded, sizes).compensator
+            compensator, required = compensator - immigrants + first, merge(required, needed)
+            total = jnp.sum(jnp.where(padded.inside, compensator, 0.0))
         logs = jnp.log(jnp.where(padded.scored, rows["own"], 1.0))
         terms = logs - jnp.where(padded.inside, rows["waited"], 0.0)
         # The mean of the runs' likelihoods stays unbiased; `total` makes the rows add up to it.
         estimate = jax.nn.logsumexp(terms.sum(axis=1)) - np.log(_RUNS)
         mean = {name: column.mean(axis=0) for name, column in rows.items()}
-        causes = {name: mean[name] for name in ("immigration", *_remembered(model))}
+        causes = {name: mean[name] for name in ("immigration", *model.kernels_with_latent_weights())}
         if model.hidden:
             causes["ma"] = causes["ma"] + causes["immigration"]
-        parts = split_by_cause(model, known, **causes)
+        parts = known.by_cause(**causes)
         # Stretches of a long record err almost independently, which steadies the variance.
         stretches = terms.reshape(_RUNS, min(max(len(padded.times) // 256, 1), 4), -1).sum(axis=2)
         return Filtered(
@@ -129,7 +115,7 @@ class ParticleFilter(ClusterFilter):
         )
 
     def draw_hidden_state(
-        self, model: ARMAParts, padded: PaddedEvents, state: Any, key: Key
+        self, model: ARMAParts, padded: PaddedEvents, state: _Final, key: Key
     ) -> HiddenState:
         weights, last_immigrant, ancestry = state
 
@@ -139,12 +125,9 @@ class ParticleFilter(ClusterFilter):
 
         chosen = random.choice(key, len(weights), p=weights).astype(jnp.int32)
         line = lax.scan(back, chosen, jnp.arange(len(padded.times)), reverse=True)[1]
-        return HiddenState(
-            padded.times - padded.span - line.ma_lags,
-            line.ma_weights.astype(float),
-            model.ar_term.weights(padded) * line.ar_marks,
-            last_immigrant[chosen] - padded.span,
-        )
+        times, last = padded.times - padded.span, last_immigrant[chosen] - padded.span
+        ma, ar = line.ma_weights.astype(float), model.ar_term.weights(padded) * line.ar_marks
+        return HiddenState(times - line.ma_lags, ma, times, ar, last)
 
 
 def _optimal_threshold(weights: Array, kept: int) -> Array:
@@ -166,9 +149,8 @@ def _resample(children: Array, discrete: bool, key: Key) -> tuple[Array, Particl
     """Choose half as many, systematically. Copies only help where marks or lags tell them apart."""
     kept, fixed = len(children) // 2, lax.stop_gradient(children)
     if discrete:
-        copies = jnp.where(
-            fixed > 0, jnp.minimum(fixed / _optimal_threshold(fixed, kept), 1.0), 0.0
-        )
+        threshold = _optimal_threshold(fixed, kept)
+        copies = jnp.where(fixed > 0, jnp.minimum(fixed / threshold, 1.0), 0.0)
     else:
         copies = fixed * kept
     ends = jnp.cumsum(copies)
@@ -179,61 +161,53 @@ def _resample(children: Array, discrete: bool, key: Key) -> tuple[Array, Particl
     return chosen, jnp.where(valid, children[chosen] / jnp.where(valid, copies[chosen], 1.0), 0.0)
 
 
-def _run(
-    model: ARMAParts, padded: PaddedEvents, known: ObservedIntensity, sizes: Truncation, key: Key
-) -> Any:
-    """One run: its sums at each row, its needs, and its final state."""
-    count, discrete = sizes.particles, _is_discrete(model)
-    zero = jnp.zeros(count)
+def _run(known: ObservedIntensity, sizes: Truncation, key: Key) -> tuple[_Sums, Required, _Final]:
+    """One run: its sums at each row, the sizes that it requires, and its final state."""
+    model, padded, count = known.model, known.padded, sizes.particles
+    zero, discrete = jnp.zeros(count), _is_discrete(model)
     # Each particle has hidden parents of its own, whose number is the size `states`.
     size = {"ma": "states" if model.hidden else "band", "ar": "band"}
     sizes = sizes.but(band=min(sizes.band, len(padded.times)))
     kernels = {
         name: kernel_sum(kernel, padded.longest_lag, sizes, size[name])
-        for name, kernel in _remembered(model).items()
+        for name, kernel in model.kernels_with_latent_weights().items()
     }
-    untouched = _Ancestry(
-        jnp.arange(count, dtype=jnp.int32), *(jnp.full(count, x, jnp.float32) for x in (0, 0, 1))
-    )
+    same = jnp.arange(count, dtype=jnp.int32)
+    untouched = _Ancestry(same, *(jnp.full(count, x, jnp.float32) for x in (0, 0, 1)))
 
-    def visit(cloud: _Cloud, row: dict[str, Array]) -> tuple[_Cloud, Any]:
+    def visit(cloud: _Cloud, row: dict[str, Array]) -> tuple[_Cloud, tuple[_Sums, _Ancestry]]:
         time, keys = row["time"], random.split(row["key"], 4)
-        memories, rates, spent = {}, {}, zero
+        memories, rates, exposure = {}, {}, zero
         for name, memory in cloud.memories.items():
-            spent += kernels[name].compensator(memory, 0.0, row["gap"])
+            exposure += kernels[name].compensator(memory, 0.0, row["gap"])
             memories[name] = kernels[name].advance(memory, row["gap"])
             rates[name] = kernels[name].intensity(memories[name], 0.0)
         immigration, lag, burst = zero + row["immigration"], None, zero
         if model.is_renewal:
-            wait, hazard = time - cloud.last_immigrant, model.immigration
-            spent += jnp.diff(
-                hazard.integral_to(jnp.stack([row["before"] - cloud.last_immigrant, wait])), axis=0
-            )[0]
+            wait, hazard = time - cloud.last_immigrant, model.renewal_hazard()
+            waits = jnp.stack([row["before"] - cloud.last_immigrant, wait])
+            exposure += jnp.diff(hazard.integral_to(waits), axis=0)[0]
             immigration = hazard.intensity_at(positive_wait(wait, padded))
         elif model.hidden:
             lag, burst, immigration = propose_parents(model, padded, time, keys[0], count)
-        least = lax.stop_gradient(jnp.min(jnp.where(cloud.weights > 0, spent, jnp.inf)))
-        weights = cloud.weights * jnp.exp(jnp.minimum(least - spent, 300.0))
+        least = lax.stop_gradient(jnp.min(jnp.where(cloud.weights > 0, exposure, jnp.inf)))
+        weights = cloud.weights * jnp.exp(jnp.minimum(least - exposure, 300.0))
         survival = jnp.sum(weights)
         weights /= survival
         others = row["steady"] + sum(rates.values(), zero)
-        children = jnp.concatenate(
-            [row["may_immigrate"] * weights * immigration, row["may_descend"] * weights * others]
-        )
-        sums = {
-            name: weights @ rate for name, rate in (rates | {"immigration": immigration}).items()
-        }
+        immigrants = row["may_immigrate"] * weights * immigration
+        children = jnp.concatenate([immigrants, row["may_descend"] * weights * others])
+        sums = {name: weights @ x for name, x in (rates | {"immigration": immigration}).items()}
         sums |= {"own": jnp.sum(children), "waited": least - jnp.log(survival)}
 
         def branch() -> tuple[_Cloud, _Ancestry, Array]:
             chosen, weights = _resample(children / sums["own"], discrete, keys[1])
             ancestors, new = chosen % count, chosen < count
             lags = None if lag is None else lag[ancestors]
-            ma = (
-                burst[ancestors]
-                if model.hidden
-                else row["ma"] * model.ma_term.draw_latent(keys[2], (count,))
-            )
+            if model.hidden:
+                ma = burst[ancestors]
+            else:
+                ma = row["ma"] * model.ma_term.draw_latent(keys[2], (count,))
             ma, ar = new * ma, model.ar_term.draw_latent(keys[3], (count,))
             added = {"ma": (ma, 0.0 if lags is None else lags), "ar": (row["ar"] * ar, 0.0)}
             renewed = {
@@ -250,7 +224,7 @@ def _run(
         cloud, ancestry, total = lax.cond(row["occurred"], branch, stay)
         return cloud, (sums | {"own": sums["own"] * total}, ancestry)
 
-    def step(cloud: _Cloud, row: dict[str, Array]) -> tuple[_Cloud, Any]:
+    def step(cloud: _Cloud, row: dict[str, Array]) -> tuple[_Cloud, tuple[_Sums, _Ancestry]]:
         # The padding repeats the row at the window's end, and is skipped.
         names = (*cloud.memories, "immigration", "own", "waited")
         idle = (cloud, (dict.fromkeys(names, jnp.zeros(())), untouched))
@@ -272,9 +246,7 @@ def _run(
         "ar": model.ar_term.weights(padded),
     }
     weights = (jnp.arange(count) == 0) * 1.0 if discrete else zero + 1 / count
-    empty = {
-        k: each.empty().for_particles(count, size[k] == "states") for k, each in kernels.items()
-    }
+    empty = {k: x.empty().for_particles(count, size[k] == "states") for k, x in kernels.items()}
     cloud = _Cloud(weights, empty, zero + padded.times[0])
     cloud, (sums, ancestry) = scan_chunks(lambda c, r: lax.scan(step, c, r), cloud, rows, 32)
     required = merge(*(kernels[name].required(own) for name, own in cloud.memories.items()))

@@ -1,11 +1,11 @@
-"""The exact filter on the number of offspring that are decided on but not yet born.
+"""The exact filter on the number of pending offspring: those drawn but not yet born.
 
 Let a parent draw its number of offspring at once. With an exponential kernel each then waits an
-exponential time, so their count is a Markov state, and a vector of weights on it is all that the
-past leaves.
+exponential time, so their count is a Markov state, and the filter carries its distribution.
 """
 
-from typing import Any, ClassVar
+from functools import partial
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -18,26 +18,19 @@ from pplx._compiled import compiled
 from pplx._data.padded import PaddedEvents
 from pplx._numerics import series
 from pplx._numerics.calculus import gauss_nodes
-from pplx._numerics.forward import Recursion, before_each, forward
+from pplx._numerics.forward import Recursion, Weights, before_each, forward
 from pplx._numerics.scans import scan_chunks
 from pplx._numerics.truncation import Truncation, merge
 from pplx._types import Key, Rows
-from pplx.models._arma.filters.observed import (
-    ClusterFilter,
-    HiddenState,
-    ObservedIntensity,
-    split_by_cause,
-)
+from pplx.models._arma.filters.observed import ClusterFilter, HiddenState, ObservedIntensity
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.events import Filtered, checked_by_doubling
-
-Weights = Float[Array, " states"]
 
 
 class PendingOffspringFilter(ClusterFilter):
     """For an exponential MA kernel, or an exponential AR kernel with unobserved marks."""
 
-    name: ClassVar[str] = "exact filter on unborn offspring"
+    name: ClassVar[str] = "exact filter on pending offspring"
 
     def sizes(self, model: ARMAParts, padded: PaddedEvents) -> Truncation:
         # Doubling detects too few states only if a single burst fits into them.
@@ -47,17 +40,9 @@ class PendingOffspringFilter(ClusterFilter):
     def traced_sizes(self, model: ARMAParts, padded: PaddedEvents) -> Truncation:
         return Truncation.generous(512 if model.ma_marks or model.ar_term.latent else 128)
 
-    def complete(
-        self,
-        model: ARMAParts,
-        padded: PaddedEvents,
-        known: ObservedIntensity,
-        sizes: Truncation,
-        key: Key,
-    ) -> Filtered:
-        filtered = checked_by_doubling(
-            lambda sizes: _filter(model, padded, known, sizes), padded, sizes, "states"
-        )
+    def complete(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Filtered:
+        model, padded = known.model, known.padded
+        filtered = checked_by_doubling(partial(_filter, known), padded, sizes, "states")
         if not sizes.check:
             return filtered
         burst = jnp.minimum(_largest_burst(model, padded), 1e9).astype(int)
@@ -66,73 +51,71 @@ class PendingOffspringFilter(ClusterFilter):
     def draw_hidden_state(
         self, model: ARMAParts, padded: PaddedEvents, state: Weights, key: Key
     ) -> HiddenState:
-        nothing = jnp.zeros_like(padded.times)
-        ar_weights = nothing if model.ar_term.latent else model.ar_term.weights(padded)
-        return HiddenState(
-            nothing[:1], nothing[:1], ar_weights, nothing[0], self.unborn(state, key)
-        )
+        past = HiddenState.empty() if model.ar_term.latent else HiddenState.of_events(model, padded)
+        return past._replace(pending=self.draw_pending(state, key))
 
-    def unborn(self, state: Weights, key: Key) -> Array:
-        """Draw the number of offspring that are unborn at the record's end."""
+    def draw_pending(self, state: Weights, key: Key) -> Array:
+        """Draw the number of offspring that are pending at the record's end."""
         return random.choice(key, len(state), p=state)
 
 
 @compiled
 def _largest_burst(model: ARMAParts, padded: PaddedEvents) -> Array:
     """A count that the burst of a parent without an unobserved mark seldom exceeds."""
-    side = model.pending_offspring_term()
-    weights = side.known_weight(padded.clock) if model.hidden else side.weights(padded)
-    mean = lax.stop_gradient(side.exponential.mass * jnp.max(weights))
+    term = model.pending_offspring_term()
+    weights = term.known_weight(padded.clock) if model.hidden else term.weights(padded)
+    mean = lax.stop_gradient(term.exponential.mass * jnp.max(weights))
     return mean + 5 * jnp.sqrt(mean)
 
 
 def _waited(row: dict[str, Array], alpha: Weights) -> Weights:
     """The weights after the gap before a row."""
     alpha *= row["decay"]
-    return (
-        series.multiply(alpha, series.multiplier(row["arrivals"])) if "arrivals" in row else alpha
-    )
+    if "arrivals" in row:
+        return series.multiply(alpha, series.multiplier(row["arrivals"]))
+    return alpha
 
 
-def _step(litters: dict[str, Array], gauged: Any, alpha: Weights) -> Weights:
-    """A gap and a row. The law of a litter is the row's own, or else shared by all rows."""
+def _step(
+    shared: dict[str, Array], gauged: tuple[dict[str, Array], Array], alpha: Weights
+) -> Weights:
+    """A gap and a row. A term's offspring count has a law in `row`, or else in `shared`."""
     row = gauged[0]
 
-    def with_litter(side: str, alpha: Weights) -> Weights:
-        if side in row:
-            return series.multiply(alpha, series.multiplier(row[side]))
-        return series.multiply(alpha, litters[side]) if side in litters else alpha
+    def with_offspring(term: str, alpha: Weights) -> Weights:
+        if term in row:
+            return series.multiply(alpha, series.multiplier(row[term]))
+        return series.multiply(alpha, shared[term]) if term in shared else alpha
 
     alpha = _waited(row, alpha)
     births = jnp.pad(alpha[1:], (0, 1)) * np.arange(1.0, len(alpha) + 1)
     after = row["steady"] * alpha + row["birth"] * births
     if "arrivals" not in row:
-        after += row["immigration"] * with_litter("ma", alpha)
-    return jnp.where(row["occurred"], with_litter("ar", after), alpha)
+        after += row["immigration"] * with_offspring("ma", alpha)
+    return jnp.where(row["occurred"], with_offspring("ar", after), alpha)
 
 
-def _filter(
-    model: ARMAParts, padded: PaddedEvents, known: ObservedIntensity, sizes: Truncation
-) -> Filtered:
+def _filter(known: ObservedIntensity, sizes: Truncation) -> Filtered:
+    model, padded = known.model, known.padded
     states, scale = sizes.states, model.pending_offspring_scale()
     count = np.arange(float(states))
-    fertile = {"ma": model.ma is not None and not model.hidden, "ar": model.ar_term.latent}
-    sides = {name: model.excitation_of(name) for name in fertile if fertile[name]}
-    litters = {
-        name: series.multiplier(side.offspring_pmf(jnp.ones(()), states), reused=True)
-        for name, side in sides.items()
-        if not side.varies
+    names = model.kernels_with_latent_weights()
+    terms = {name: model.excitation_of(name) for name in names if name == "ar" or not model.hidden}
+    shared = {
+        name: series.multiplier(term.offspring_pmf(jnp.ones(()), states), reused=True)
+        for name, term in terms.items()
+        if not term.varies
     }
 
     def advance(alpha: Weights, rows: dict[str, Array]) -> tuple[Weights, tuple[Array, ...]]:
         rows = rows | {"decay": jnp.exp(-count * (rows["gap"] / scale)[:, None])}
-        rows |= {n: side.offspring_pmf(rows[n], states) for n, side in sides.items() if side.varies}
+        rows |= {n: term.offspring_pmf(rows[n], states) for n, term in terms.items() if term.varies}
         gap, clock = rows.pop("gap"), rows.pop("clock")
         factor = error = jnp.zeros_like(gap)
         if model.hidden:
             logs, error = _hidden_arrivals(model, clock, gap, sizes)
             rows["arrivals"], factor = series.exponential(logs)
-        weights, after, _ = forward(Recursion(_step), litters, rows, alpha)
+        weights, after, _ = forward(Recursion(_step), shared, rows, alpha)
         waited = jax.vmap(_waited)(rows, before_each(alpha, weights))
         return weights[-1], (waited @ np.ones(states), waited @ count, after, factor, error)
 
@@ -143,33 +126,30 @@ def _filter(
         "immigration": known.may_immigrate * known.immigration,
         "steady": known.may_descend * (known.background + known.ar),
         "birth": known.may_descend / scale,
-        **{name: side.weights(padded) for name, side in sides.items() if side.varies},
+        **{name: term.weights(padded) for name, term in terms.items() if term.varies},
     }
     chunk = max(2**17 // states, 1024 if states <= 512 else 32)
     alpha, (survival, births, after, factor, error) = scan_chunks(
         advance, jnp.asarray(count == 0, float), rows, 1 << (chunk.bit_length() - 1)
     )
     waited = -jnp.log(survival) - factor
-    return pending_filtered(model, padded, known, births / survival, waited)._replace(
+    return pending_filtered(known, births / survival, waited)._replace(
         required=merge(known.required, sizes.doubled_unless("nodes", ~(jnp.max(error) > 1e-6))),
         own=after / survival,
         state=alpha,
     )
 
 
-def pending_filtered(
-    model: ARMAParts, padded: PaddedEvents, known: ObservedIntensity, pending: Rows, waited: Rows
-) -> Filtered:
+def pending_filtered(known: ObservedIntensity, pending: Rows, waited: Rows) -> Filtered:
     """From the mean number of offspring pending at each row, and their compensator in each gap."""
-    unborn = pending / model.pending_offspring_scale()
+    model, padded = known.model, known.padded
+    rate = pending / model.pending_offspring_scale()
     immigration = 0.0 if model.hidden else known.immigration
-    # One pool of both kinds cannot say which is which.
-    causes = {"ar": unborn} if model.ma is None else {"ma": unborn}
-    parts = split_by_cause(model, known, **causes)
-    if model.ma is not None and model.ar_term.latent:
+    parts = known.by_cause(ar=rate) if model.ma is None else known.by_cause(ma=rate)
+    if model.ma is not None and model.ar_term.latent:  # one count cannot tell the two kinds apart
         parts["ma + ar"] = parts.pop("ma") + parts.pop("ar")
     return Filtered(
-        intensity=immigration + known.background + known.ar + unborn,
+        intensity=immigration + known.background + known.ar + rate,
         compensator=known.compensator + waited,
         required=known.required,
         total=known.total + jnp.sum(jnp.where(padded.inside, waited, 0.0)),
@@ -180,16 +160,16 @@ def pending_filtered(
 def _hidden_arrivals(
     model: ARMAParts, clock: Array, gap: Array, sizes: Truncation
 ) -> tuple[Float[Array, "rows states"], Array]:
-    """How many hidden immigrants a gap expects whose m offspring are all unborn at its end.
+    """How many hidden immigrants a gap expects whose m offspring are all pending at its end.
 
     Returns that for each m, and the distance from a coarser quadrature.
     """
-    side, count = model.ma_term, jnp.arange(sizes.states)
-    scale = side.exponential.scale
-    if model.immigration.is_constant and side.trend is None:
+    term, count = model.ma_term, jnp.arange(sizes.states)
+    scale = term.exponential.scale
+    if model.immigration.is_constant and term.trend is None:
         decayed = -jnp.expm1(-count * (gap / scale)[:, None]) * scale / jnp.maximum(count, 1)
         exposure = jnp.where(count == 0, gap[:, None], decayed)
-        pmf = side.offspring_pmf(jnp.ones(()), sizes.states)
+        pmf = term.offspring_pmf(jnp.ones(()), sizes.states)
         return model.constant_immigration_rate() * pmf * exposure, jnp.zeros_like(gap)
 
     # Panels are even in the log of the lag, down to the mean wait for the first of many births.
@@ -202,11 +182,10 @@ def _hidden_arrivals(
             lag = shortest * jnp.expm1(logs)
             when = clock[:, None] - lag
             weights *= (lag + shortest) * model.immigration.intensity_at(when)
-            known = jnp.ones(()) if side.trend is None else side.known_weight(when)
-            unborn = side.offspring_pmf(known, sizes.states) * jnp.exp(
-                -count * lag[..., None] / scale
-            )
-            return total + jnp.sum(weights[..., None] * unborn, axis=1), None
+            known = jnp.ones(()) if term.trend is None else term.known_weight(when)
+            pending = term.offspring_pmf(known, sizes.states)
+            pending *= jnp.exp(-count * lag[..., None] / scale)
+            return total + jnp.sum(weights[..., None] * pending, axis=1), None
 
         start = jnp.zeros((len(gap), sizes.states))
         return lax.scan(eqx.filter_checkpoint(panel), start, (edges.T[:-1], edges.T[1:]))[0]

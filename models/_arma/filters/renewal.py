@@ -1,56 +1,56 @@
 """The exact filter on which event was the last immigrant, for renewal Hawkes processes."""
 
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import random
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from pplx._data.padded import PaddedEvents
 from pplx._numerics.forward import Recursion, before_each, forward
 from pplx._numerics.scans import previous, scan_chunks
 from pplx._numerics.truncation import Truncation
-from pplx._types import Key
+from pplx._types import Key, Rows
 from pplx.models._arma.filters.observed import (
     ClusterFilter,
     HiddenState,
     ObservedIntensity,
     positive_wait,
-    split_by_cause,
 )
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.events import Filtered, checked_by_doubling
 
-Table = Float[Array, "rows band"]
+Table: TypeAlias = Float[Array, "rows band"]
+
+
+class _Row(NamedTuple):
+    """The hazard and its integral over the gap have an entry for each state."""
+
+    hazard: Array
+    exposure: Array
+    occurred: Array
+    may_immigrate: Array
+    other_rate: Array
 
 
 class LastImmigrantFilter(ClusterFilter):
-    """Keeps a weight on each of the last `band` events. Older ones have died out."""
+    """Keeps a weight on each of the last `band` events. Older ones count as impossible."""
 
     name: ClassVar[str] = "exact filter on the last immigrant"
 
-    def complete(
-        self,
-        model: ARMAParts,
-        padded: PaddedEvents,
-        known: ObservedIntensity,
-        sizes: Truncation,
-        key: Key,
-    ) -> Filtered:
-        return checked_by_doubling(
-            lambda sizes: renewal_filter(model, padded, known, sizes.band), padded, sizes, "band"
-        )
+    def complete(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Filtered:
+        return checked_by_doubling(partial(renewal_filter, known), known.padded, sizes, "band")
 
     def draw_hidden_state(
-        self, model: ARMAParts, padded: PaddedEvents, state: Any, key: Key
+        self, model: ARMAParts, padded: PaddedEvents, state: tuple[Array, Array], key: Key
     ) -> HiddenState:
         times, weights = state
-        nothing = jnp.zeros(1)
         last = random.choice(key, times, p=weights) - padded.span
-        return HiddenState(nothing, nothing, model.ar_term.weights(padded), last)
+        return HiddenState.of_events(model, padded)._replace(last_immigrant=last)
 
 
-def renewal_times(padded: PaddedEvents) -> tuple[Float[Array, " rows"], Array]:
+def renewal_times(padded: PaddedEvents) -> tuple[Rows, Int[Array, " rows"]]:
     """The onset and then the events' times, and for each row the position of the last before it."""
     through = jnp.cumsum(padded.occurred)
     slots = jnp.where(padded.occurred, through, len(through))
@@ -58,66 +58,59 @@ def renewal_times(padded: PaddedEvents) -> tuple[Float[Array, " rows"], Array]:
     return times, through - padded.occurred
 
 
-def _least_exposure(row: Any, alpha: Array) -> Array:
-    """Survival is taken relative to the luckiest living state, so a long gap cannot underflow."""
-    return jnp.min(jnp.where(alpha > 0, row[1], jnp.inf))
+def _least_exposure(row: _Row, alpha: Array) -> Array:
+    """Survival is taken relative to the least exposed state of any weight, so a long gap cannot underflow."""
+    return jnp.min(jnp.where(alpha > 0, row.exposure, jnp.inf))
 
 
 def _survived(alpha: Array, exposure: Array, least: Array) -> Array:
     return alpha * jnp.exp(jnp.minimum(least - exposure, 300.0))
 
 
-def _step(_: None, gauged: Any, alpha: Array) -> Array:
-    (rate, exposure, occurred, may_immigrate, steady), least = gauged
-    alpha = _survived(alpha, exposure, least)
-    after = jnp.append(may_immigrate * (alpha @ rate), steady * alpha[:-1])
-    return jnp.where(occurred, after, alpha)
+def _step(_: None, gauged: tuple[_Row, Array], alpha: Array) -> Array:
+    row, least = gauged
+    alpha = _survived(alpha, row.exposure, least)
+    after = jnp.append(row.may_immigrate * (alpha @ row.hazard), row.other_rate * alpha[:-1])
+    return jnp.where(row.occurred, after, alpha)
 
 
 def renewal_filter(
-    model: ARMAParts,
-    padded: PaddedEvents,
-    known: ObservedIntensity,
-    band: int,
-    tilts: tuple[Table, Table] | None = None,
+    known: ObservedIntensity, sizes: Truncation, tilts: tuple[Table, Table] | None = None
 ) -> Filtered:
     """Filter with one size of band. State b of a row: the b-th event before it last immigrated.
 
     `tilts` are added to the log of each state's hazard at the row and to the log of its survival
     over the gap. The log-likelihood's derivatives by them are the forward-backward weights.
     """
-    hazard = model.immigration
+    hazard, padded, band = known.model.renewal_hazard(), known.padded, sizes.band
     renewals, latest = renewal_times(padded)
 
     def candidates(latest: Array) -> Array:
         return renewals[jnp.maximum(latest[..., None] - jnp.arange(band), 0)]
 
-    def advance(alpha: Array, rows: tuple[Any, ...]) -> tuple[Array, Any]:
+    def advance(alpha: Array, rows: tuple[Any, ...]) -> tuple[Array, tuple[Array, ...]]:
         times, before, latest, tilts, *others = rows
         since = candidates(latest)
         wait = times[:, None] - since
-        spent = hazard.integral_to(wait)
+        cumulative = hazard.integral_to(wait)
         # The row before has the same integrals, moved along by one if it was an event.
         first = hazard.integral_to(before[0] - since[0])
-        moved = jnp.pad(spent[:-1, :-1], ((0, 0), (1, 0)))
-        earlier = jnp.where(others[0][:-1, None], moved, spent[:-1])
+        moved = jnp.pad(cumulative[:-1, :-1], ((0, 0), (1, 0)))
+        earlier = jnp.where(others[0][:-1, None], moved, cumulative[:-1])
         rate = hazard.intensity_at(positive_wait(wait, padded))
-        exposure = spent - jnp.concatenate([first[None], earlier])
+        exposure = cumulative - jnp.concatenate([first[None], earlier])
         if tilts is not None:
             rate, exposure = rate * jnp.exp(tilts[0]), exposure - tilts[1]
         recursion = Recursion(_step, _least_exposure)
-        weights, after, least = forward(recursion, None, (rate, exposure, *others), alpha)
+        weights, after, least = forward(recursion, None, _Row(rate, exposure, *others), alpha)
         alive = _survived(before_each(alpha, weights), exposure, least[:, None])
         return weights[-1], (least, alive.sum(axis=1), jnp.sum(alive * rate, axis=1), after)
 
     steady = known.may_descend * (known.background + known.ar)
     rows: tuple[Any, ...] = (padded.times, previous(padded.times, padded.times[0]), latest, tilts)
     rows += (padded.occurred, known.may_immigrate, steady)
-    chunk = max(2**17 // band, 32)
-    alpha, sums = scan_chunks(
-        advance, (jnp.arange(band) == 0) * 1.0, rows, 1 << (chunk.bit_length() - 1)
-    )
-    least, survival, renewing, after = sums
+    first, chunk = (jnp.arange(band) == 0) * 1.0, 1 << (max(2**17 // band, 32).bit_length() - 1)
+    alpha, (least, survival, renewing, after) = scan_chunks(advance, first, rows, chunk)
     immigration, waited = renewing / survival, least - jnp.log(survival)
     return Filtered(
         intensity=immigration + known.background + known.ar,
@@ -125,6 +118,6 @@ def renewal_filter(
         required=known.required,
         own=after / survival,
         total=known.total + jnp.sum(jnp.where(padded.inside, waited, 0.0)),
-        parts=split_by_cause(model, known, immigration=immigration),
+        parts=known.by_cause(immigration=immigration),
         state=(candidates(latest[-1]), alpha),
     )

@@ -1,61 +1,67 @@
-"""An ensemble of chains, run together under `vmap` and carried on from one call to the next."""
+"""Chains over what a record of events leaves hidden, run together under `vmap`."""
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from pplx._compiled import compiled
+from pplx._data.events import Events
 from pplx._data.padded import PaddedEvents
 from pplx._errors import PplxError
-from pplx._numerics.batching import map_batch, sharded
+from pplx._numerics.batching import map_batch, sharded, stack
 from pplx._numerics.truncation import Required, Truncation, merge, refine
-from pplx._types import Key
+from pplx._types import Key, Scalar
 from pplx.models._arma.filters.observed import ObservedIntensity, observed_intensity
 from pplx.models._arma.latent.hidden import hidden_moves
-from pplx.models._arma.latent.labels import birth_death, pair_sweep
-from pplx.models._arma.latent.marks import mark_sweep
-from pplx.models._arma.latent.state import LatentState, causes, first_state
+from pplx.models._arma.latent.labels import birth_death, mark_sweep, pair_sweep
+from pplx.models._arma.latent.state import (
+    ByTerm,
+    LatentState,
+    causes,
+    complete_terms,
+    excitations,
+    first_state,
+    whole_record,
+)
 from pplx.models._arma.latent.updates import CHAINS
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._base.ensemble import draws_of_one_size
+from pplx.models._base.ensemble import BLOCK_ROWS, Ensemble, Sample, draws_of_one_size
+from pplx.models._base.model import Model
+
+_Moved: TypeAlias = tuple[LatentState, Required]
 
 
-def sweep(
-    model: ARMAParts,
-    padded: PaddedEvents,
+def _sweep(
     known: ObservedIntensity,
     latent: LatentState,
     sizes: Truncation,
     sampler: str,
     index: Array,
     key: Key,
-) -> tuple[LatentState, Required]:
+) -> _Moved:
     """Update all of one chain's state once."""
     keys = random.split(key, 3)
     # Computed anew each time, so that rounding cannot build up.
-    found = causes(model, padded, known, latent, sizes)
+    found = causes(known, latent, sizes)
     field, required = found.explaining(latent), found.required
     if latent.hidden is not None:
-        latent, field, room = hidden_moves(model, padded, latent, field, keys[0])
+        latent, field, room = hidden_moves(known.model, known.padded, latent, field, keys[0])
         required = required | {"capacity": room}
-    elif latent.labels is not None and "immigrants" not in padded.columns:
+    elif latent.labels is not None and "immigrants" not in known.padded.columns:
         if sampler == "birth-death":
-            latent, field = birth_death(model, padded, known, latent, field, keys[0])
+            latent, field = birth_death(known, latent, field, keys[0])
         else:
-            latent, field = pair_sweep(model, padded, known, latent, field, index % 2, keys[0])
-    counted = padded.occurred if latent.labels is None else padded.occurred & ~latent.labels
+            latent, field = pair_sweep(known, latent, field, index % 2, keys[0])
     if latent.ma_marks is not None and latent.labels is not None:
-        marks, field = mark_sweep(
-            model.ma_term, padded, latent.labels, latent.ma_marks, counted, field, keys[1]
-        )
-        latent = latent._replace(ma_marks=marks)
+        latent, field = mark_sweep("ma", known, latent, field, keys[1])
     if latent.ar_marks is not None:
-        marks, _ = mark_sweep(
-            model.ar_term, padded, padded.occurred, latent.ar_marks, counted, field, keys[2]
-        )
-        latent = latent._replace(ar_marks=marks)
+        latent, _ = mark_sweep("ar", known, latent, field, keys[2])
     return latent, required
 
 
@@ -68,23 +74,19 @@ def advance_chains(
     sampler: str,
     sweeps: np.ndarray,
     key: Key,
-) -> tuple[LatentState, Required]:
+) -> _Moved:
     """Some sweeps of every chain of every record. Arrays lead with the axes [records, chains]."""
 
-    def one_record(lane: tuple[PaddedEvents, LatentState, Key]) -> tuple[LatentState, Required]:
-        record, states, key = lane
-        known = observed_intensity(model, record, sizes)
+    def one_record(member: tuple[PaddedEvents, LatentState, Key]) -> _Moved:
+        padded, states, key = member
+        known = observed_intensity(model, padded, sizes)
         parity_key, key = random.split(key)
         parity = random.randint(parity_key, (), 0, 2)
 
-        def one_chain(chain: tuple[Array, LatentState]) -> tuple[LatentState, Required]:
-            def step(
-                index: Array, carried: tuple[LatentState, Required]
-            ) -> tuple[LatentState, Required]:
+        def one_chain(chain: tuple[Array, LatentState]) -> _Moved:
+            def step(index: Array, carried: _Moved) -> _Moved:
                 own = random.fold_in(random.fold_in(key, index), chain[0])
-                moved, required = sweep(
-                    model, record, known, carried[0], sizes, sampler, index + parity, own
-                )
+                moved, required = _sweep(known, carried[0], sizes, sampler, index + parity, own)
                 return moved, merge(carried[1], required)
 
             required = dict.fromkeys(("capacity", "terms", "panels"), jnp.zeros((), int))
@@ -93,16 +95,15 @@ def advance_chains(
         chains = jnp.arange(len(jax.tree.leaves(states)[0]))
         return sharded(jax.vmap(one_chain, axis_name=CHAINS), (chains, states))
 
-    states, required = map_batch(
-        one_record, (records, states, random.split(key, len(records.times)))
-    )
+    keys = random.split(key, len(records.times))
+    states, required = map_batch(one_record, (records, states, keys))
     return states, merge(required)
 
 
 @compiled
 def _first_states(model: ARMAParts, records: PaddedEvents, chains: int, key: Key) -> LatentState:
     keys = random.split(key, (len(records.times), chains))
-    each_chain = jax.vmap(lambda record, key: first_state(model, record, key), (None, 0))
+    each_chain = jax.vmap(partial(first_state, model), (None, 0))
     return jax.vmap(each_chain)(records, keys)
 
 
@@ -146,7 +147,7 @@ class Chains:
             return self.states
         key, count = self._next_key(), np.asarray(sweeps)
 
-        def run(sizes: Truncation) -> tuple[LatentState, Required]:
+        def run(sizes: Truncation) -> _Moved:
             states = self._with_room(sizes.capacity)
             return advance_chains(model, self.records, states, sizes, self.sampler, count, key)
 
@@ -157,3 +158,98 @@ class Chains:
         """So many states of every chain, with the axes [records, draws, chains]."""
         drawn = draws_of_one_size(lambda: self.advance(model, spacing), count)
         return jax.tree.map(lambda *x: jnp.stack(x, axis=1), *drawn)
+
+
+def stacked_whole(records: list[tuple[PaddedEvents, bool]]) -> PaddedEvents:
+    """Records of one shape, or just their histories, made whole and stacked for `Chains`."""
+    return stack([compiled(whole_record)(*record) for record in records])
+
+
+def _record_terms(
+    model: ARMAParts, sizes: Truncation, member: tuple[PaddedEvents, LatentState, Array]
+) -> tuple[Scalar, Float[Array, "draws chains blocks"]]:
+    """`Sample.terms` for one record, with its states and its sign."""
+    padded, states, sign = member
+    known = observed_intensity(model, padded, sizes)
+
+    def one_chain(latent: LatentState, excited: ByTerm | None = None) -> Array:
+        terms = complete_terms(known, latent, causes(known, latent, sizes, excited))
+        return sign * terms.reshape(-1, BLOCK_ROWS).sum(axis=1)
+
+    def chains(states: LatentState) -> Array:
+        if model.hidden:  # hidden immigrants give each chain a band of its own
+            return map_batch(one_chain, states)
+        return jax.vmap(one_chain)(states, excitations(known, states, sizes)[0])
+
+    if len(padded.times) > 2**14:
+        return -sign * known.total, lax.map(jax.checkpoint(chains), states)
+    draws = len(jax.tree.leaves(states)[0])
+    terms = chains(jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), states))
+    return -sign * known.total, terms.reshape(draws, -1, terms.shape[-1])
+
+
+class _EventSample(Sample):
+    records: tuple[PaddedEvents, ...]
+    states: tuple[LatentState, ...]
+    weights: tuple[np.ndarray, ...]
+    sizes: tuple[Truncation, ...]
+
+    def terms(self, model: Model) -> tuple[Array, Array]:
+        assert isinstance(model, ARMAParts)
+        shared, blocks = [], []
+        for *batch, sizes in zip(self.records, self.states, self.weights, self.sizes, strict=True):
+            totals, terms = map_batch(partial(_record_terms, model, sizes), tuple(batch))
+            shared.append(jnp.sum(totals))
+            blocks.append(jnp.moveaxis(terms, 0, 2).reshape(*terms.shape[1:3], -1))
+        return jnp.sum(jnp.stack(shared)), jnp.concatenate(blocks, axis=2)
+
+    def signs(self) -> np.ndarray:
+        pairs = zip(map(np.asarray, self.weights), self.records, strict=True)
+        return np.concatenate([np.repeat(w, r.times.shape[1] // BLOCK_ROWS) for w, r in pairs])
+
+
+@compiled
+def _neighbours(model: ARMAParts, records: PaddedEvents) -> Scalar:
+    """The mean number of events that lie within most of the reach of a sampled parent."""
+
+    def count(padded: PaddedEvents) -> Scalar:
+        lag, events = jnp.zeros(()), padded.occurred.sum()
+        for kernel in model.kernels_with_latent_weights().values():
+            lag = jnp.maximum(lag, kernel.lag_holding(0.95, padded.span))
+        ahead = jnp.searchsorted(padded.times, padded.times + lag) - jnp.arange(len(padded.times))
+        return jnp.sum(padded.occurred * jnp.minimum(ahead, events)) / jnp.maximum(events, 1)
+
+    return jnp.max(jax.vmap(count)(records))
+
+
+class EventEnsemble(Ensemble):
+    """Chains over labels, marks and hidden immigrants.
+
+    The likelihood given a history is that of the whole record over that of the history, so a
+    history gets chains of its own, whose terms are subtracted.
+    """
+
+    def __init__(
+        self, model: ARMAParts, data: Sequence[Events], chains: int, sampler: str, key: Key
+    ) -> None:
+        groups: dict[Hashable, list[tuple[PaddedEvents, bool]]] = {}
+        for events in data:
+            padded = model.filter_for(events).pad(model, events)
+            group = groups.setdefault((len(padded.times), tuple(padded.columns)), [])
+            group += [(padded, False)] + [(padded, True)] * (events.onset < events.start)
+        self.weights = tuple(np.array([1.0 - 2 * past for _, past in g]) for g in groups.values())
+        self.groups = [
+            Chains(model, stacked_whole(group), chains, sampler, random.fold_in(key, index))
+            for index, group in enumerate(groups.values())
+        ]
+
+    def draw(self, model: ARMAParts, burn_in: int, draws: int, spacing: int) -> Sample:
+        states = []
+        for group in self.groups:
+            group.advance(model, burn_in)
+            states.append(group.draws(model, draws, spacing))
+        records, sizes = zip(*((group.records, group.sizes) for group in self.groups), strict=True)
+        return _EventSample(records, tuple(states), self.weights, sizes)
+
+    def dependence(self, model: ARMAParts) -> float:
+        return max(2 * float(_neighbours(model, g.records)) / BLOCK_ROWS + 1 for g in self.groups)

@@ -1,6 +1,6 @@
-"""Samplers of which events are immigrants."""
+"""Samplers of what each event leaves hidden: whether it is an immigrant, and its marks."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,15 +10,16 @@ from jaxtyping import Array
 from pplx._data.padded import PaddedEvents
 from pplx._numerics.special import TINY
 from pplx._numerics.xla import fused, log, overwritten_in_chains
-from pplx._types import Key, Rows
+from pplx._types import Key, Rows, Scalar
 from pplx.immigration._renewal import RenewalImmigration
 from pplx.models._arma.filters.observed import ObservedIntensity, positive_wait
 from pplx.models._arma.latent.state import LatentState
-from pplx.models._arma.latent.updates import ParentUpdates, pad_column, tile
-from pplx.models._arma.parts import ARMAParts
+from pplx.models._arma.latent.updates import ParentUpdates, pad_column, stretched_marks, tile
 
 # The four labellings of a pair.
 _PAIRS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], dtype=bool)
+# The labels, any MA marks, the field, and the time of the last immigrant so far.
+_Sweep: TypeAlias = tuple[Array, Array | None, Array, Scalar]
 
 
 def _log(intensity: Array) -> Array:
@@ -33,30 +34,23 @@ def _renewal_prior(
     waits = jnp.stack([pair[0], pair[1], pair[1], end, end, end])
     waits -= jnp.stack([last, last, pair[0], last, pair[0], pair[1]])
     ended = (np.arange(6) < 3) | jnp.isfinite(following)
-    logs = ended * _log(hazard.intensity_at(positive_wait(waits, padded))) - hazard.integral_to(
-        waits
-    )
+    logs = ended * _log(hazard.intensity_at(positive_wait(waits, padded)))
+    logs -= hazard.integral_to(waits)
     return jnp.stack([logs[3], logs[0] + logs[4], logs[1] + logs[5], logs[0] + logs[2] + logs[5]])
 
 
 def pair_sweep(
-    model: ARMAParts,
-    padded: PaddedEvents,
-    known: ObservedIntensity,
-    latent: LatentState,
-    field: Rows,
-    parity: Array,
-    key: Key,
+    known: ObservedIntensity, latent: LatentState, field: Rows, parity: Array, key: Key
 ) -> tuple[LatentState, Rows]:
     """Gibbs updates of adjacent pairs, which let an immigrant move to its neighbour in one step."""
     assert latent.labels is not None
+    model, padded = known.model, known.padded
     rows, keys = len(padded.times), random.split(key)
     occurred, times = pad_column(padded.occurred), pad_column(padded.times, padded.span)
     counted = pad_column(padded.occurred & ~latent.labels)
     log_rate = pad_column(jnp.zeros(rows) if model.is_renewal else _log(known.immigration))
-    following = pad_column(
-        lax.cummin(jnp.where(latent.labels, padded.times, jnp.inf), reverse=True), jnp.inf
-    )
+    immigrants = jnp.where(latent.labels, padded.times, jnp.inf)
+    following = pad_column(lax.cummin(immigrants, reverse=True), jnp.inf)
     uniforms = random.uniform(keys[0], (rows // 2,))
     coins = None if latent.ma_marks is None else random.bernoulli(keys[1], shape=(rows // 2,))
     # Each pair is visited once. Reading the arrays that the loop writes would copy them each step.
@@ -64,16 +58,11 @@ def pair_sweep(
     old_marks = None if latent.ma_marks is None else pad_column(latent.ma_marks, 1)
     if model.ma is not None:
         reach = ParentUpdates(model.ma, padded, in_step=True)
-        weights, shares = (
-            pad_column(model.ma_term.weights(padded)),
-            pad_column(model.ma.integrate_over_window(padded)),
-        )
-        until, neighbour = (
-            pad_column(reach.until(padded.times)),
-            pad_column(reach.rate(padded.gaps)),
-        )
+        weights = pad_column(model.ma_term.weights(padded))
+        shares = pad_column(model.ma.integrate_over_window(padded))
+        until, neighbour = map(pad_column, (reach.until(padded.times), reach.rate(padded.gaps)))
 
-    def step(index: Array, state: Any) -> Any:
+    def step(index: Array, state: _Sweep) -> _Sweep:
         labels, marks, field, last = state
         row = 2 * index + parity
         now, pair = tile(old_labels, row, 2), tile(times, row, 2)
@@ -95,7 +84,7 @@ def pair_sweep(
         terms = jnp.where(_PAIRS, tile(log_rate, row, 2), _log(own))
         score += jnp.where(tile(occurred, row, 2), terms, jnp.where(_PAIRS, -jnp.inf, 0.0)).sum(1)
         if model.is_renewal:
-            score += _renewal_prior(model.immigration, padded, last, pair, following[row + 2])
+            score += _renewal_prior(model.renewal_hazard(), padded, last, pair, following[row + 2])
         odds = jnp.cumsum(jnp.exp(score - jnp.max(score)))
         choice = jnp.sum(odds[:-1] <= uniforms[index] * odds[-1])
         new = jnp.asarray(_PAIRS)[choice]
@@ -110,39 +99,39 @@ def pair_sweep(
     pairs = jnp.max(jnp.where(padded.occurred, jnp.arange(rows), 0)) // 2 + 1
     state = (old_labels, old_marks, pad_column(field), padded.times[0])
     labels, marks, field, _ = fused(lambda: lax.fori_loop(0, pairs, step, state))
-    return latent._replace(
-        labels=labels[:rows], ma_marks=None if marks is None else marks[:rows]
-    ), field[:rows]
+    marks = None if marks is None else marks[:rows]
+    return latent._replace(labels=labels[:rows], ma_marks=marks), field[:rows]
 
 
 def birth_death(
-    model: ARMAParts,
-    padded: PaddedEvents,
-    known: ObservedIntensity,
-    latent: LatentState,
-    field: Rows,
-    key: Key,
+    known: ObservedIntensity, latent: LatentState, field: Rows, key: Key
 ) -> tuple[LatentState, Rows]:
-    """As many Metropolis-Hastings steps as there are events; each makes or unmakes an immigrant."""
+    """As many Metropolis-Hastings steps as there are events; each makes or unmakes an immigrant.
+
+    This is the E-step of Wheatley, Schatz and Sornette, section 4.3.
+    """
     assert latent.labels is not None
+    padded, term = known.padded, known.model.ma_term
     rows, events = len(padded.times), jnp.sum(padded.occurred)
-    reach, log_rate = ParentUpdates(model.ma, padded), _log(known.immigration)
-    weights = model.ma_term.weights(padded) * (1.0 if latent.ma_marks is None else latent.ma_marks)
-    shares, until = model.ma.integrate_over_window(padded), reach.until(padded.times)
+    reach, log_rate = ParentUpdates(term.kernel, padded), _log(known.immigration)
+    weights = term.weights(padded) * (1.0 if latent.ma_marks is None else latent.ma_marks)
+    shares, until = term.kernel.integrate_over_window(padded), reach.until(padded.times)
     uniforms = random.uniform(key, (rows, 3))
 
-    def step(index: Array, state: Any) -> Any:
+    def step(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         # `order` lists the immigrants and then the other events, so either is picked in one step.
         order, count, counted, field = state
         kind, pick, test = uniforms[index]
         birth = kind < 0.5
-        pool, sign = jnp.where(birth, events - count, count), jnp.where(birth, 1, -1)
-        position = jnp.where(birth, count, 0) + (pick * pool).astype(int)
+        choices, sign = jnp.where(birth, events - count, count), jnp.where(birth, 1, -1)
+        position = jnp.where(birth, count, 0) + (pick * choices).astype(int)
         border = jnp.where(birth, count, jnp.maximum(count - 1, 0))
         row, other = order[position], order[border]
         change, place = sign * weights[row][None], (padded.times[row][None], row + 1, until[row])
         ratio = reach.gains(field, counted, change[None], place)[0] - change[0] * shares[row]
-        ratio += sign * (log_rate[row] - _log(field[row])) + jnp.log(pool / (events - pool + 1))
+        ratio += sign * (log_rate[row] - _log(field[row])) + jnp.log(
+            choices / (events - choices + 1)
+        )
         accepted = jnp.log(test) < ratio
         swapped = jnp.where(accepted, jnp.stack([other, row]), jnp.stack([row, other]))
         order = order.at[jnp.stack([position, border])].set(swapped)
@@ -154,3 +143,35 @@ def birth_death(
     state = (order, jnp.sum(latent.labels), pad_column(others), pad_column(field))
     _, _, counted, field = lax.fori_loop(0, events, step, state)
     return latent._replace(labels=padded.occurred & ~counted[:rows]), field[:rows]
+
+
+def mark_sweep(
+    name: str, known: ObservedIntensity, latent: LatentState, field: Rows, key: Key
+) -> tuple[LatentState, Rows]:
+    """A Metropolis-Hastings step for each MA or AR parent's mark; other rows get fresh ones."""
+    padded, term, keys = known.padded, known.model.excitation_of(name), random.split(key, 4)
+    parents = latent.labels if name == "ma" else padded.occurred
+    marks, rows = latent.ma_marks if name == "ma" else latent.ar_marks, len(padded.times)
+    assert parents is not None and marks is not None
+    counted = padded.occurred if latent.labels is None else padded.occurred & ~latent.labels
+    reach = ParentUpdates(term.kernel, padded, in_step=True)
+    until, counted = reach.until(padded.times), pad_column(counted)
+    # A fresh draw suits a parent with few offspring, and a small step one with many.
+    fresh = random.bernoulli(keys[0], shape=(rows,)) | ~parents
+    nudged, ratio = stretched_marks(term, marks, 0.6 * random.normal(keys[1], (rows,)))
+    proposed = jnp.where(fresh, term.draw_latent(keys[2], (rows,)), nudged)
+    changes = (proposed - marks) * (term.weights(padded) * parents)
+    thresholds = jnp.log(random.uniform(keys[3], (rows,))) - jnp.where(fresh, 0.0, ratio)
+    thresholds += changes * term.kernel.integrate_over_window(padded)
+
+    def step(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        taken, field = state
+        change, place = changes[row][None], (padded.times[row][None], row + 1, until[row])
+        accepted = reach.gains(field, counted, change[None], place)[0] > thresholds[row]
+        taken = overwritten_in_chains(taken, row, accepted[None])
+        return taken, reach.apply(field, accepted * change, place)
+
+    taken, field = fused(lambda: lax.fori_loop(0, reach.stop, step, (~parents, pad_column(field))))
+    marks = jnp.where(taken, proposed, marks)
+    latent = latent._replace(ma_marks=marks) if name == "ma" else latent._replace(ar_marks=marks)
+    return latent, field[:rows]

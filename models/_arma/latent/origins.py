@@ -1,28 +1,32 @@
-"""Draws of where the events of one record came from."""
+"""Declustering: the origin and the parent of each event, given the whole record."""
 
 import copy
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import random
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from pplx._compiled import compiled
 from pplx._data.events import Events
 from pplx._data.padded import PaddedEvents
-from pplx._data.tree import IMMIGRANT, ORIGINS, Tree
+from pplx._data.tree import AR, BACKGROUND, IMMIGRANT, MA, ORIGINS, Tree
 from pplx._errors import warn
 from pplx._keys import generator
-from pplx._numerics.truncation import Truncation, refine
+from pplx._numerics.band import Tiles, fold_band
+from pplx._numerics.batching import map_batch
+from pplx._numerics.special import TINY
+from pplx._numerics.truncation import Required, Truncation, merge, refine
 from pplx._progress import progress_bar
-from pplx._types import Key
-from pplx.models._arma.filters.observed import observed_intensity
-from pplx.models._arma.latent.chains import Chains
-from pplx.models._arma.latent.event_ensemble import stacked_whole
-from pplx.models._arma.latent.parents import draw_tree, likeliest_parents, origin_shares
+from pplx._types import Key, Rows, Scalar
+from pplx.kernels._base import Kernel, pair_intensity
+from pplx.models._arma.filters.observed import ClusterFilter, observed_intensity
+from pplx.models._arma.latent.chains import Chains, stacked_whole
+from pplx.models._arma.latent.state import ByTerm, LatentState, causes, parents_of
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.capabilities import Origins
 from pplx.models._base.likelihood import Likelihood
@@ -30,23 +34,131 @@ from pplx.models._base.likelihood import Likelihood
 _BURN_IN, _MOST_ROUNDS = 40, 50
 
 
-def _first(tree: Any) -> Any:
+T = TypeVar("T")
+
+
+def _first(tree: T) -> T:
     return jax.tree.map(lambda x: x[0], tree)
 
 
+def _shares(
+    model: ARMAParts, padded: PaddedEvents, latent: LatentState, sizes: Truncation
+) -> tuple[Array, Rows, Required]:
+    """Each origin's probability at each row, and a parent's for each unit of its intensity."""
+    found = causes(observed_intensity(model, padded, sizes), latent, sizes)
+    labels = jnp.zeros_like(padded.occurred) if latent.labels is None else latent.labels
+    unit = (padded.occurred & ~labels) / jnp.maximum(found.explaining(latent), TINY)
+    shares = {
+        IMMIGRANT: unit * found.immigration if latent.labels is None else labels * 1.0,
+        MA: unit * found.ma,
+        AR: unit * found.ar,
+        BACKGROUND: unit * found.background,
+    }
+    return jnp.stack([shares[origin] for origin in sorted(shares)]), unit, found.required
+
+
+def _each(function: Callable[[LatentState], T], model: ARMAParts, states: LatentState) -> T:
+    if not jax.tree.leaves(states):
+        return jax.tree.map(lambda x: x[None], function(states))
+    return map_batch(function, states) if model.hidden else jax.vmap(function)(states)
+
+
 @compiled
-def _exact_shares(filter: Any, model: ARMAParts, padded: PaddedEvents, sizes: Truncation) -> Array:
+def origin_shares(
+    model: ARMAParts, padded: PaddedEvents, states: LatentState, sizes: Truncation
+) -> Float[Array, "chains origins rows"]:
+    """The probability of each origin, given each chain's state."""
+    return _each(lambda latent: _shares(model, padded, latent, sizes)[0], model, states)
+
+
+def _strongest(
+    score: Callable[[Tiles, Key], Array], padded: PaddedEvents, memory: Array, key: Key
+) -> tuple[Rows, Int[Array, " rows"]]:
+    """For each row, the highest score of an earlier event, and that event's row or -1."""
+
+    def visit(state: tuple[Rows, Array, Key], tiles: Tiles) -> tuple[Rows, Array, Key]:
+        highest, source, key = state
+        key, subkey = random.split(key)
+        scores = jnp.where(tiles.paired, score(tiles, subkey), 0.0)
+        value = scores.max(axis=2)
+        found = jnp.take_along_axis(tiles.sources, scores.argmax(axis=2), axis=1)
+        highest = highest.at[tiles.targets].max(value)
+        wins = (value > 0) & (value == highest[tiles.targets])
+        winners = jnp.where(wins, tiles.targets, len(source))
+        return highest, source.at[winners].set(found, mode="drop"), key
+
+    start = (jnp.zeros_like(padded.times), jnp.full(len(padded.times), -1), key)
+    return fold_band(visit, start, padded, memory)[:2]
+
+
+@compiled
+def likeliest_parents(
+    model: ARMAParts, padded: PaddedEvents, states: LatentState, sizes: Truncation
+) -> tuple[tuple[Rows, Int[Array, " rows"]], Required]:
+    """The probability and the row of each row's likeliest parent among the events."""
+    present = reversed(model.present_kernels().items())
+    kernels = {name: kernel for name, kernel in present if name == "ar" or not model.hidden}
+
+    def one(latent: LatentState) -> tuple[tuple[Rows, Required], ByTerm]:
+        weights = {name: parents_of(name, model, padded, latent).weights for name in kernels}
+        return _shares(model, padded, latent, sizes)[1:], weights
+
+    (unit, required), weights = _each(one, model, states)
+    memories = {name: k.memory_within(padded.longest_lag) for name, k in kernels.items()}
+
+    def score(tiles: Tiles, key: Key) -> Array:
+        total = jnp.zeros_like(tiles.lag)
+        for name, kernel in kernels.items():
+            targets, sources = unit[:, tiles.targets], weights[name][:, tiles.sources]
+            both = jnp.einsum("cti,ctj->tij", targets, sources)
+            total += pair_intensity((kernel, memories[name]), tiles) * both / len(unit)
+        return total
+
+    memory = jnp.max(jnp.array([0.0, *memories.values()]))
+    return _strongest(score, padded, memory, random.key(0)), merge(required)
+
+
+def _race(part: tuple[Kernel, Scalar], weights: Rows, tiles: Tiles, key: Key) -> Array:
+    """Of exponential clocks at the pairs' rates, each rings first in proportion to its rate."""
+    rates = pair_intensity(part, tiles) * weights[tiles.sources][:, None, :]
+    return rates / random.exponential(key, rates.shape)
+
+
+@compiled
+def draw_tree(
+    model: ARMAParts, padded: PaddedEvents, latent: LatentState, sizes: Truncation, key: Key
+) -> tuple[tuple[Int[Array, " rows"], Int[Array, " rows"], Rows], Required]:
+    """Given one state: each row's origin, its parent's row or -1, and its parent's time."""
+    shares, _, required = _shares(model, padded, latent, sizes)
+    origin = random.categorical(key, jnp.log(shares), axis=0)
+    row, time = jnp.full_like(origin, -1), jnp.full_like(padded.times, jnp.nan)
+    for name, kernel in model.present_kernels().items():
+        code, parents = MA if name == "ma" else AR, parents_of(name, model, padded, latent)
+        memory = kernel.memory_within(padded.longest_lag)
+        race = partial(_race, (kernel, memory), parents.weights)
+        source = _strongest(race, parents.padded, memory, random.fold_in(key, code))[1]
+        source = source[parents.rows]
+        chosen = (origin == code) & (source >= 0)
+        time = jnp.where(chosen, parents.padded.times[source], time)
+        if parents.padded is padded:
+            row = jnp.where(chosen, source, row)
+    return (origin, row, time), required
+
+
+@compiled
+def _exact_shares(
+    filter: ClusterFilter, model: ARMAParts, padded: PaddedEvents, sizes: Truncation
+) -> Array:
     """The log-likelihood's derivative by the log of a cause's rate is that cause's probability."""
     known = observed_intensity(model, padded, sizes)
+    rates = jnp.stack([known.may_immigrate, known.ar, known.background])
 
     def value(tilts: Array) -> Array:
-        names = ("may_immigrate", "ar", "background")
-        tilted = known._replace(
-            **{n: getattr(known, n) * t for n, t in zip(names, tilts, strict=True)}
-        )
-        return filter.score_given(model, padded, tilted, sizes, random.key(0)).value
+        immigrate, ar, background = rates * tilts
+        tilted = known._replace(may_immigrate=immigrate, ar=ar, background=background)
+        return filter.score_given(tilted, sizes, random.key(0)).value
 
-    return jax.grad(value)(jnp.ones((3, len(padded.times))))
+    return jax.grad(value)(jnp.ones_like(rates))
 
 
 class ARMAOrigins(Origins):
@@ -66,7 +178,7 @@ class ARMAOrigins(Origins):
         return chains
 
     @cached_property
-    def record(self) -> PaddedEvents:
+    def padded(self) -> PaddedEvents:
         return _first(self.chains.records)
 
     def probabilities(self, progress: bool | None) -> tuple[np.ndarray, float]:
@@ -78,6 +190,7 @@ class ARMAOrigins(Origins):
         likelihood = Likelihood(model, [self.events])
         sizes = likelihood.sizes(model).but(exact="if affordable")
         value, _, sizes = likelihood.refined(model, self.key, sizes)
+        assert isinstance(filter, ClusterFilter)
         found = _exact_shares(filter, model, self.original, sizes.but(check=False))
         immigrant, ar, background = np.clip(np.asarray(found)[:, self.scored], 0.0, 1.0)
         rest = np.maximum(1 - immigrant - ar - background, 0.0)
@@ -91,7 +204,7 @@ class ARMAOrigins(Origins):
         with progress_bar("Declustering", None, progress) as bar:
             for draws in range(1, 10 * _MOST_ROUNDS + 1):
                 states = _first(chains.advance(self.model, 2))
-                shares = origin_shares(self.model, self.record, states, chains.sizes)
+                shares = origin_shares(self.model, self.padded, states, chains.sizes)
                 total = total + np.asarray(shares)[..., self.scored]
                 bar.update()
                 # The chains are independent, so their spread allows for slow mixing too.
@@ -110,14 +223,14 @@ class ARMAOrigins(Origins):
         occurred = np.asarray(self.original.occurred)
         while len(drawn) < draws:
             states = _first(chains.advance(self.model, _BURN_IN // 4))
-            shares = origin_shares(self.model, self.record, states, chains.sizes)
+            shares = origin_shares(self.model, self.padded, states, chains.sizes)
             # A chance is 0 or 1 where the chain holds the label itself.
             chances = np.asarray(shares)[:, IMMIGRANT, occurred]
-            lanes = draws if chains.idle else len(chances)
-            drawn += list(coins.random((lanes, chances.shape[1])) < chances)
+            count = draws if chains.idle else len(chances)
+            drawn += list(coins.random((count, chances.shape[1])) < chances)
         return np.array(drawn[:draws])
 
-    def positions(self, rows: Any) -> np.ndarray:
+    def positions(self, rows: Array) -> np.ndarray:
         """For the events in the window, the given rows as positions in `events.times`, or -1."""
         position = np.full(len(self.original.times) + 1, -1)
         position[self.scored] = np.arange(len(self.scored))
@@ -130,9 +243,8 @@ class ARMAOrigins(Origins):
             # A copy of the chains, so that `draw_tree` does not depend on whether this was asked for.
             drawn = copy.copy(chains).draws(self.model, draws, 2)
             states = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), drawn)
-        (probability, rows), _ = refine(
-            lambda sizes: likeliest_parents(self.model, self.record, states, sizes), chains.sizes
-        )
+        find = partial(likeliest_parents, self.model, self.padded, states)
+        (probability, rows), _ = refine(find, chains.sizes)
         return self.positions(rows), np.asarray(probability)[self.scored]
 
     def draw_tree(self, key: Key) -> Tree:
@@ -145,10 +257,9 @@ class ARMAOrigins(Origins):
             chains.key = sweep_key
             chains.advance(self.model, _BURN_IN // 2)
         latent = jax.tree.map(lambda x: np.asarray(x)[0, 0], chains.states)
-        (origin, rows, times), _ = refine(
-            lambda sizes: draw_tree(self.model, self.record, latent, sizes, key), chains.sizes
-        )
+        draw = partial(draw_tree, self.model, self.padded, latent, key=key)
+        (origin, rows, times), _ = refine(draw, chains.sizes)
         parent = self.positions(rows)
-        clock = float(self.record.start) + np.asarray(times)[self.scored]
+        clock = float(self.padded.start) + np.asarray(times)[self.scored]
         clock = np.where(parent >= 0, self.events.times[parent], clock)
         return Tree(np.array(ORIGINS)[np.asarray(origin)[self.scored]], parent, clock)

@@ -1,10 +1,10 @@
 """The hidden state of a record, and the likelihood of the record together with it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import random
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from pplx._data.padded import PaddedEvents
 from pplx._numerics.special import TINY
@@ -14,6 +14,9 @@ from pplx._types import Key, Rows
 from pplx.models._arma.filters.direct import renewal_rates
 from pplx.models._arma.filters.observed import ObservedIntensity
 from pplx.models._arma.parts import ARMAParts
+
+# An array for `"ma"`, for `"ar"` or for both.
+ByTerm: TypeAlias = dict[str, Array]
 
 
 class LatentState(NamedTuple):
@@ -49,37 +52,34 @@ def first_state(model: ARMAParts, padded: PaddedEvents, key: Key) -> LatentState
             chosen |= padded.gaps > 4 * model.ma.lag_holding(0.5, padded.span)
         labels = chosen & padded.occurred
     if model.hidden:
-        assert labels is not None
+        assert labels is not None and model.ma is not None
         lag = model.ma.inverse(random.uniform(keys[1], shape) * model.ma.integral_to(padded.times))
         times = jnp.clip(padded.times - jnp.fmin(lag, padded.times), 0.0, padded.times)
         hidden = jnp.sort(jnp.where(labels, times, jnp.inf))
         labels = None
-    marks = [
-        side.draw_latent(key, shape) if side.latent else None
-        for side, key in ((model.ma_term, keys[2]), (model.ar_term, keys[3]))
-    ]
-    return LatentState(labels, marks[0], marks[1], hidden)
+    ma_marks = model.ma_term.draw_latent(keys[2], shape) if model.ma_term.latent else None
+    ar_marks = model.ar_term.draw_latent(keys[3], shape) if model.ar_term.latent else None
+    return LatentState(labels, ma_marks, ar_marks, hidden)
 
 
 class ParentRows(NamedTuple):
     """The rows on which a kernel's parents lie, with their weights."""
 
-    record: PaddedEvents
+    padded: PaddedEvents
     weights: Rows
-    rows: Any = slice(None)  # where the original rows are among these
+    rows: Int[Array, " original"] | slice = slice(None)  # where the original rows are among these
 
 
 def _times(weights: Rows, factor: Array | None) -> Rows:
     return weights if factor is None else weights * factor
 
 
-def ar_parents(model: ARMAParts, padded: PaddedEvents, latent: LatentState) -> ParentRows:
-    """Every event, with its mark."""
-    return ParentRows(padded, _times(model.ar_term.weights(padded), latent.ar_marks))
-
-
-def ma_parents(model: ARMAParts, padded: PaddedEvents, latent: LatentState) -> ParentRows:
-    """The immigrants, with their marks; hidden ones are merged into the record."""
+def parents_of(
+    name: str, model: ARMAParts, padded: PaddedEvents, latent: LatentState
+) -> ParentRows:
+    """For `"ar"` every event, and for `"ma"` the immigrants. Hidden ones get rows of their own."""
+    if name == "ar":
+        return ParentRows(padded, _times(model.ar_term.weights(padded), latent.ar_marks))
     if latent.hidden is None:
         weights = _times(_times(model.ma_term.weights(padded), latent.labels), latent.ma_marks)
         return ParentRows(padded, weights)
@@ -88,14 +88,9 @@ def ma_parents(model: ARMAParts, padded: PaddedEvents, latent: LatentState) -> P
     slots = jnp.arange(len(hidden)) + jnp.searchsorted(padded.times, hidden, side="right")
     blank = jnp.zeros(len(rows) + len(slots))
     times = blank.at[rows].set(padded.times).at[slots].set(hidden)
-    merged = PaddedEvents(
-        times=times,
-        gaps=jnp.diff(times, prepend=times[0]),
-        occurred=blank.at[slots].set(alive) > 0,
-        inside=jnp.arange(len(times)) > 0,
-        start=padded.start,
-        horizon=padded.horizon,
-    )
+    gaps, occurred = jnp.diff(times, prepend=times[0]), blank.at[slots].set(alive) > 0
+    inside = jnp.arange(len(times)) > 0
+    merged = PaddedEvents(times, gaps, occurred, inside, padded.start, padded.horizon)
     weights = _times(alive * model.ma_term.known_weight(padded.start + hidden), latent.ma_marks)
     return ParentRows(merged, blank.at[slots].set(weights), rows)
 
@@ -107,7 +102,7 @@ class Causes(NamedTuple):
     background: Rows
     ma: Rows
     ar: Rows
-    spent: Rows
+    compensator: Rows
     required: Required
 
     def explaining(self, latent: LatentState) -> Rows:
@@ -116,80 +111,55 @@ class Causes(NamedTuple):
         return others + self.immigration if latent.labels is None else others
 
 
-def _sampled_parents(
-    model: ARMAParts, padded: PaddedEvents, latent: LatentState
-) -> dict[str, ParentRows]:
-    finders = {"ma": ma_parents} if model.ma is not None else {}
-    finders |= {"ar": ar_parents} if model.ar_term.latent else {}
-    return {name: find(model, padded, latent) for name, find in finders.items()}
-
-
 def excitations(
-    model: ARMAParts, padded: PaddedEvents, latent: LatentState, sizes: Truncation
-) -> tuple[dict[str, Array], Required]:
-    """The intensity of each kernel with sampled parents. Unless immigrants are hidden, the state
-    may have first axes of draws."""
+    known: ObservedIntensity, latent: LatentState, sizes: Truncation
+) -> tuple[ByTerm, Required]:
+    """The intensity of each kernel with sampled parents.
+
+    Unless immigrants are hidden, the state may have first axes of draws.
+    """
     rates, required = {}, []
-    for name, parents in _sampled_parents(model, padded, latent).items():
-        intensity, needed = getattr(model, name).intensity_over_past(
-            parents.record, parents.weights, sizes
-        )
+    for name, kernel in known.model.kernels_with_latent_weights().items():
+        parents = parents_of(name, known.model, known.padded, latent)
+        intensity, needed = kernel.intensity_over_past(parents.padded, parents.weights, sizes)
         rates[name] = intensity[..., parents.rows]
         required.append(needed)
     return rates, merge(*required)
 
 
 def causes(
-    model: ARMAParts,
-    padded: PaddedEvents,
-    known: ObservedIntensity,
-    latent: LatentState,
-    sizes: Truncation,
-    excited: dict[str, Array] | None = None,
+    known: ObservedIntensity, latent: LatentState, sizes: Truncation, excited: ByTerm | None = None
 ) -> Causes:
     """Add to the known rates those that depend on the hidden state; `excited` may give some."""
-    zero = spent = jnp.zeros_like(padded.times)
-    excited, required = (
-        excitations(model, padded, latent, sizes) if excited is None else (excited, {})
-    )
-    rates = {"ma": zero, "ar": known.ar} | excited
-    for name, parents in _sampled_parents(model, padded, latent).items():
-        shares = parents.weights * getattr(model, name).integrate_over_window(parents.record)
-        if parents.record is not padded:
+    model, padded = known.model, known.padded
+    zero = compensator = jnp.zeros_like(padded.times)
+    rates, needed = excitations(known, latent, sizes) if excited is None else (excited, {})
+    for name, kernel in model.kernels_with_latent_weights().items():
+        parents = parents_of(name, model, padded, latent)
+        shares = parents.weights * kernel.integrate_over_window(parents.padded)
+        if parents.padded is not padded:
             shares = jnp.diff(jnp.cumsum(shares)[parents.rows], prepend=0.0)
-        spent += shares
+        compensator += shares
     immigration = zero if model.hidden else known.immigration
     if model.is_renewal:
         assert latent.labels is not None
-        immigration, waited = renewal_rates(model.immigration, padded, latent.labels)
-        spent += waited
-    return Causes(
-        immigration,
-        known.background,
-        rates["ma"],
-        rates["ar"],
-        spent,
-        merge(known.required, required),
-    )
+        immigration, waited = renewal_rates(model, padded, latent.labels)
+        compensator += waited
+    ma, ar = rates.get("ma", zero), rates.get("ar", known.ar)
+    return Causes(immigration, known.background, ma, ar, compensator, merge(known.required, needed))
 
 
-def complete_terms(
-    model: ARMAParts,
-    padded: PaddedEvents,
-    known: ObservedIntensity,
-    latent: LatentState,
-    sizes: Truncation,
-    excited: dict[str, Array] | None = None,
-) -> Rows:
+def complete_terms(known: ObservedIntensity, latent: LatentState, found: Causes) -> Rows:
     """The log-likelihood of a whole record and its hidden state, row by row, but `known.total`."""
-    found = causes(model, padded, known, latent, sizes, excited)
+    model, padded = known.model, known.padded
     own = found.explaining(latent)
     if latent.labels is not None:
         own = jnp.where(latent.labels, found.immigration, own)
-    terms = jnp.log(jnp.where(padded.occurred, jnp.maximum(own, TINY), 1.0)) - found.spent
+    terms = jnp.log(jnp.where(padded.occurred, jnp.maximum(own, TINY), 1.0)) - found.compensator
     if latent.ar_marks is not None:
-        terms += jnp.where(padded.occurred, model.ar_marks.log_pdf(latent.ar_marks), 0.0)
-    marks = 0.0 if latent.ma_marks is None else model.ma_marks.log_pdf(latent.ma_marks)
+        densities = model.ar_term.latent_marks.log_pdf(latent.ar_marks)
+        terms += jnp.where(padded.occurred, densities, 0.0)
+    marks = 0.0 if latent.ma_marks is None else model.ma_term.latent_marks.log_pdf(latent.ma_marks)
     if latent.hidden is None:
         return terms if latent.labels is None else terms + jnp.where(latent.labels, marks, 0.0)
     hidden = jnp.minimum(latent.hidden, padded.span)

@@ -1,21 +1,26 @@
 """What changing a parent's weight does to the events within its kernel's memory."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from pplx._data.padded import PaddedEvents
 from pplx._numerics.special import TINY
 from pplx._numerics.xla import log, overwritten_in_chains
+from pplx.kernels._base import Kernel
+from pplx.models._arma.parts import Excitation
 
 CHAINS = "chains"  # the name of the ensemble's axis
 _TILE = 32
 
+# The times of some parents, the first row after them, and the row after the last that they reach.
+Place: TypeAlias = tuple[Float[Array, " parents"], Int[Array, ""], Int[Array, ""]]
 
-def pad_column(column: Array, value: Any = 0) -> Array:
+
+def pad_column(column: Array, value: ArrayLike = 0) -> Array:
     """A column with room for a tile that starts at its last row."""
     return jnp.pad(column, (0, _TILE + 2), constant_values=value)
 
@@ -33,15 +38,15 @@ class ParentUpdates:
     whose terms depend on it. Chains that are `in_step` all move the same parents.
     """
 
-    def __init__(self, kernel: Any, padded: PaddedEvents, in_step: bool = False) -> None:
-        self.kernel, self.record, self.in_step = kernel, padded, in_step
+    def __init__(self, kernel: Kernel, padded: PaddedEvents, in_step: bool = False) -> None:
+        self.kernel, self.padded, self.in_step = kernel, padded, in_step
         self.memory = kernel.memory_within(padded.longest_lag)
         self.times = pad_column(padded.times, jnp.inf)
         self.stop = jnp.max(jnp.where(padded.occurred, jnp.arange(len(padded.times)), 0)) + 1
 
     def until(self, times: Array) -> Array:
         """The row after the last that parents at these times reach."""
-        reached = jnp.searchsorted(self.record.times, times + self.memory, side="right")
+        reached = jnp.searchsorted(self.padded.times, times + self.memory, side="right")
         return jnp.minimum(reached, self.stop)
 
     def rate(self, lag: Array) -> Array:
@@ -51,10 +56,12 @@ class ParentUpdates:
         return jnp.where(near, jnp.minimum(rate, 1 / TINY), 0.0)
 
     def _fold(
-        self, visit: Callable[..., Any], state: Any, times: Array, first: Array, until: Array
-    ) -> Any:
-        def step(index: Array, state: Any) -> Any:
-            row = jnp.minimum(first + index * _TILE, len(self.record.times))
+        self, visit: Callable[[Array, Array, Array], Array], state: Array, place: Place
+    ) -> Array:
+        times, first, until = place
+
+        def step(index: Array, state: Array) -> Array:
+            row = jnp.minimum(first + index * _TILE, len(self.padded.times))
             return visit(state, row, self.rate(tile(self.times, row) - times[:, None]))
 
         # One count for the whole ensemble; otherwise every step would copy the chains' states.
@@ -62,13 +69,9 @@ class ParentUpdates:
         return lax.fori_loop(0, tiles if self.in_step else lax.pmax(tiles, CHAINS), step, state)
 
     def gains(
-        self,
-        field: Array,
-        counted: Array,
-        changes: Float[Array, "options parents"],
-        place: tuple[Float[Array, " parents"], Int[Array, ""], Int[Array, ""]],
+        self, field: Array, counted: Array, changes: Float[Array, "options parents"], place: Place
     ) -> Float[Array, " options"]:
-        """What each option adds to the log intensities, for parents at (times, first, until)."""
+        """What each option adds to the log intensities."""
 
         def visit(gains: Array, row: Array, rates: Array) -> Array:
             share = tile(counted, row) / jnp.maximum(tile(field, row), TINY)
@@ -78,13 +81,19 @@ class ParentUpdates:
             ratios = jnp.where(ratios < 1e-13, 1e-37, jnp.minimum(ratios, 1e37))
             return gains + log(ratios.reshape(len(changes), 8, -1).prod(axis=1)).sum(axis=1)
 
-        return self._fold(visit, jnp.zeros(len(changes)), *place)
+        return self._fold(visit, jnp.zeros(len(changes)), place)
 
-    def apply(self, field: Array, change: Float[Array, " parents"], place: Any) -> Array:
+    def apply(self, field: Array, change: Float[Array, " parents"], place: Place) -> Array:
         """The field after a change of weights."""
 
         def visit(field: Array, row: Array, rates: Array) -> Array:
             moved = tile(field, row) + sum(change[k] * rates[k] for k in range(len(rates)))
             return overwritten_in_chains(field, row, moved)
 
-        return self._fold(visit, field, *place)
+        return self._fold(visit, field, place)
+
+
+def stretched_marks(term: Excitation, marks: Array, normal: Array) -> tuple[Array, Array]:
+    """A random step in the log of each mark, with its log ratio of prior and proposal."""
+    law, proposed = term.latent_marks, jnp.maximum(marks * jnp.exp(normal), 1e-300)
+    return proposed, law.log_pdf(proposed) - law.log_pdf(marks) + normal

@@ -5,13 +5,13 @@ the cost does not grow with the frequency.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import factorial
 
-Function = Callable[[np.ndarray], np.ndarray]
+HostFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 _ORDER, _TAYLOR_TERMS, _MOST_ROUNDS = 12, 24, 80
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
@@ -75,12 +75,12 @@ def octaves(low: float, high: float) -> np.ndarray:
 
 
 def resolve(
-    function: Function,
+    function: HostFunction,
     edges: np.ndarray,
     tolerance: float,
     *,
     size: float = 0.0,
-    integral: Function | None = None,
+    integral: HostFunction | None = None,
     most: int = 4000,
 ) -> Panels:
     """Halve the worst panels until each is within the tolerance, or there are `most`.

@@ -1,11 +1,12 @@
 """The long-run rates of the ARMA family, and the moments of what multiplies its kernels."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from pplx.marks import GutenbergRichter, Observed
+from pplx.marks._observed import Marks
 from pplx.models._arma.parts import ARMAParts
 
 
@@ -19,7 +20,7 @@ class Rates(NamedTuple):
     squares: np.ndarray  # the expected products; off the diagonal, on one immigrant
 
 
-def _expected_product(law: Any, parts: list[Any]) -> float:
+def _expected_product(law: Marks, parts: list[Marks]) -> float:
     """The mean product of the parts' multipliers, for one mark drawn from `law`."""
     from scipy.integrate import quad
 
@@ -31,6 +32,7 @@ def _expected_product(law: Any, parts: list[Any]) -> float:
         values = np.asarray(law.values)
         return float(np.mean(values**power * np.exp(slope * values - shift)))
     law = GutenbergRichter(beta=jnp.ones(())) if isinstance(law, Observed) else law
+    assert isinstance(law, GutenbergRichter)
     floor, decay = float(law.floor), float(law.beta) - slope
     reach = min(float(law.top()) - floor, 60 / decay if decay > 0 else np.inf)
     if reach == np.inf:
@@ -40,15 +42,14 @@ def _expected_product(law: Any, parts: list[Any]) -> float:
 
 
 def _multipliers(model: ARMAParts) -> tuple[np.ndarray, np.ndarray]:
-    if len(model.observed_marks()) == 2 and not (
-        model.ma_term.dependent or model.ar_term.dependent
-    ):
+    terms, observed = (model.ma_term, model.ar_term), model.observed_marks()
+    if len(observed) == 2 and not any(term.dependent for term in terms):
         # Both kernels read one mark, whose distribution is that of `ar_marks`.
-        law, parts = model.ar_marks, (model.ma_marks, model.ar_marks)
+        law, parts = observed["ar_marks"], (observed["ma_marks"], observed["ar_marks"])
         means = np.array([_expected_product(law, [part]) for part in parts])
         squares = np.array([[_expected_product(law, [a, b]) for a in parts] for b in parts])
     else:
-        means, own = np.array([side.mark_moments() for side in (model.ma_term, model.ar_term)]).T
+        means, own = np.array([term.mark_moments() for term in terms]).T
         squares = np.where(np.eye(2, dtype=bool), own, np.outer(means, means))
     trends = {"ma_trend": model.ma_trend, "ar_trend": model.ar_trend}
     levels = [1.0 if t is None else float(model.constant_level(n, t)) for n, t in trends.items()]
@@ -56,13 +57,13 @@ def _multipliers(model: ARMAParts) -> tuple[np.ndarray, np.ndarray]:
 
 
 def stationary_rates(model: ARMAParts) -> Rates:
-    """The rates, or an error that says why the model does not settle."""
+    """The rates, or an error that says why the model is not stationary."""
     if model.is_renewal:
-        immigrants = 1 / float(model.immigration.mean_wait())
+        immigrants = 1 / float(model.renewal_hazard().mean_wait())
         if not immigrants > 0:
             raise model.not_stationary("the mean wait between immigrants is infinite")
     else:
-        immigrants = float(model.constant_level("immigration", model.immigration))
+        immigrants = float(model.constant_level("immigration", model.poisson_immigration()))
     background = 0.0
     if model.background is not None:
         background = float(model.constant_level("background", model.background))

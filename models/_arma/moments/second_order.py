@@ -19,7 +19,7 @@ from pplx.models._arma.parts import ARMAParts
 # Time scales further apart than this cost a matrix exponential too many digits.
 _STIFFEST = 1e6
 # How far the frequencies reach past the model's own, and the error that earns a warning.
-_REACH, _DOUBTFUL = 2.0**60, 1e-3
+_REACH, _TOLERANCE = 2.0**60, 1e-3
 
 
 class ClusterMoments:
@@ -29,14 +29,14 @@ class ClusterMoments:
         self.rates = stationary_rates(model)
         if not np.isfinite(self.rates.squares).all():
             raise PplxError(
-                f"The marks of {model.display_name()} give the number of offspring an infinite variance, "
-                "so there is no covariance or spectrum. With GutenbergRichter, that is so where "
-                "2 * alpha >= beta; give it a largest magnitude, largest=."
+                f"The marks of {model.display_name()} give the number of offspring an infinite "
+                "variance, so there is no covariance or spectrum. With GutenbergRichter, that is "
+                "so where 2 * alpha >= beta; give it a largest magnitude, largest=."
             )
         self.ma, self.ar = KernelTransform(model.ma), KernelTransform(model.ar)
         self.waits = None
         if model.is_renewal:
-            self.waits = WaitTransform(model.immigration, 1 / self.rates.immigrants)
+            self.waits = WaitTransform(model.renewal_hazard(), 1 / self.rates.immigrants)
         self.scales = self.ma.scales + self.ar.scales + (self.waits.scales if self.waits else [])
 
     def spectrum(self, omega: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ class ClusterMoments:
         """All other pairs, by the cosine transform of their part of the spectrum."""
         edges = octaves(1 / (_REACH * max(self.scales)), _REACH / min(self.scales))
         panels = resolve(lambda omega: self._terms(omega)[1], edges, 1e-10)
-        if not panels.error < _DOUBTFUL:
+        if not panels.error < _TOLERANCE:
             warn(
                 f"The covariance has an error of up to {panels.error:.1g} times its largest value: "
                 "the spectrum has more peaks than can be followed, as a very narrow kernel or "
@@ -109,12 +109,12 @@ class ClusterMoments:
         events, immigrants, seen, means, squares = self.rates
         masses, scales = np.array(self.ma.exponentials + self.ar.exponentials).T
         ma = 1.0 * (np.arange(len(masses)) < len(self.ma.exponentials))
-        ar, heights = 1 - ma, masses / scales
-        drift = means[1] * np.outer(ar, heights) - np.diag(1 / scales)
+        ar, amplitudes = 1 - ma, masses / scales
+        drift = means[1] * np.outer(ar, amplitudes) - np.diag(1 / scales)
         noise = immigrants * squares[0, 0] * np.outer(ma, ma)
         noise += events * squares[1, 1] * np.outer(ar, ar)
         noise += seen * squares[0, 1] * (np.outer(ma, ar) + np.outer(ar, ma))
         levels = solve_continuous_lyapunov(drift, -noise)
-        after_event = levels @ heights + seen * means[0] * ma + events * means[1] * ar
+        after_event = levels @ amplitudes + seen * means[0] * ma + events * means[1] * ar
         forgotten = 800 / np.abs(np.linalg.eigvals(drift)).min()
-        return expm(np.minimum(lag, forgotten)[:, None, None] * drift) @ after_event @ heights
+        return expm(np.minimum(lag, forgotten)[:, None, None] * drift) @ after_event @ amplitudes

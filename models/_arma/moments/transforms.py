@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,40 +10,47 @@ from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._errors import warn
+from pplx._numerics.curves import LagCurve
 from pplx.immigration._renewal import RenewalImmigration
 from pplx.kernels import Exponential
+from pplx.kernels._base import Kernel
 from pplx.kernels._tabulated import Tabulated
-from pplx.models._arma.moments.panels import Function, Panels, octaves, resolve
+from pplx.models._arma.moments.panels import HostFunction, Panels, octaves, resolve
+
+C = TypeVar("C", bound=LagCurve)
 
 _CHUNK = 2048
 # A curve is followed this far below and above its own time scale.
 _SHORTEST, _LONGEST = 2.0**-70, 2.0**130
 
 
-def _kernel_values(kernel: Any, lag: Array) -> tuple[Array, Array]:
+def _kernel_values(kernel: Kernel, lag: Array) -> tuple[Array, Array]:
     return kernel.intensity_at(lag), kernel.integral_to(lag)
 
 
 def _wait_values(hazard: RenewalImmigration, wait: Array) -> tuple[Array, Array, Array]:
-    spent = hazard.integral_to(wait)
+    cumulative = hazard.integral_to(wait)
     # Far beyond the last survivor, a hazard may overflow.
-    alive = (spent < 700) | (wait < hazard.guess_time_scale())
-    survival = jnp.where(alive, jnp.exp(-spent), 0.0)
+    alive = (cumulative < 700) | (wait < hazard.guess_time_scale())
+    survival = jnp.where(alive, jnp.exp(-cumulative), 0.0)
     density = jnp.where(alive, hazard.intensity_at(wait) * survival, 0.0)
-    return density, jnp.where(alive, -jnp.expm1(-spent), 1.0), survival
+    return density, jnp.where(alive, -jnp.expm1(-cumulative), 1.0), survival
 
 
-_compiled = compiled(lambda values, curve, points: values(curve, points))
-
-
-def _on_host(values: Callable[..., Any], curve: Any, which: int, points: np.ndarray) -> np.ndarray:
+def _on_host(
+    values: Callable[[C, Array], tuple[Array, ...]], curve: C, which: int, points: np.ndarray
+) -> np.ndarray:
     """One of the values at any number of points, by code that is compiled once."""
     chunks = np.pad(points, (0, -len(points) % _CHUNK), mode="edge").reshape(-1, _CHUNK)
-    return np.concatenate([_compiled(values, curve, c)[which] for c in chunks])[: len(points)]
+    return np.concatenate([compiled(values)(curve, c)[which] for c in chunks])[: len(points)]
 
 
 def _resolved(
-    curve: Any, function: Function, integral: Function | None, size: float, scale: float
+    curve: LagCurve,
+    function: HostFunction,
+    integral: HostFunction | None,
+    size: float,
+    scale: float,
 ) -> Panels:
     if isinstance(curve, Tabulated):
         edges = np.asarray(curve.edges)
@@ -70,27 +77,22 @@ def _resolved(
 class KernelTransform:
     """`integral(kernel(lag) * exp(-1j * omega * lag))`; zero for a kernel that is `None`."""
 
-    def __init__(self, kernel: Any) -> None:
-        terms = [] if kernel is None else kernel.split_terms()
-        self.terms = terms = [term for term in terms if float(term.total_mass()) > 0]
-        self.mass = sum(float(term.total_mass()) for term in terms)
-        self.scales = [
-            float(t.scale if type(t) is Exponential else t.guess_time_scale()) for t in terms
-        ]
-        self.exponentials = [
-            (float(term.mass), float(term.scale)) for term in terms if type(term) is Exponential
-        ]
-        self.panels = [
-            _resolved(
-                term,
-                partial(_on_host, _kernel_values, term, 0),
-                partial(_on_host, _kernel_values, term, 1),
-                float(term.total_mass()),
-                scale,
-            )
-            for term, scale in zip(terms, self.scales, strict=True)
-            if type(term) is not Exponential
-        ]
+    def __init__(self, kernel: Kernel | None) -> None:
+        every = () if kernel is None else kernel.split_terms()
+        self.terms = [term for term in every if float(term.total_mass()) > 0]
+        self.mass = sum(float(term.total_mass()) for term in self.terms)
+        self.scales: list[float] = []
+        self.exponentials: list[tuple[float, float]] = []
+        self.panels: list[Panels] = []
+        for term in self.terms:
+            if type(term) is Exponential:
+                scale = float(term.scale)
+                self.exponentials.append((float(term.mass), scale))
+            else:
+                mass, scale = float(term.total_mass()), float(term.guess_time_scale())
+                density, integral = (partial(_on_host, _kernel_values, term, i) for i in range(2))
+                self.panels.append(_resolved(term, density, integral, mass, scale))
+            self.scales.append(scale)
 
     def __call__(self, omega: np.ndarray) -> np.ndarray:
         total = sum(mass / (1 + 1j * omega * scale) for mass, scale in self.exponentials)

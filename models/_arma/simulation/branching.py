@@ -1,4 +1,7 @@
-"""The cluster algorithm for the ARMA family: immigrants, their MA bursts, and AR offspring."""
+"""The cluster algorithm for the ARMA family: immigrants, their MA bursts, and AR offspring.
+
+See Wheatley, Schatz and Sornette, The ARMA Point Process and its Estimation, section 6.3.
+"""
 
 from typing import Any
 
@@ -9,9 +12,10 @@ from jaxtyping import Array
 from pplx._compiled import compiled
 from pplx._data.tree import AR, BACKGROUND, IMMIGRANT, MA
 from pplx._numerics.truncation import Required, merge
-from pplx._types import Key, Scalar
+from pplx._types import Columns, Key, Rows, Scalar
+from pplx.immigration._base import Immigration
 from pplx.models._arma.filters.observed import HiddenState
-from pplx.models._arma.parts import ARMAParts, Excitation
+from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.simulator import Request
 from pplx.models._simulation.baseline import mean_baseline
 from pplx.models._simulation.cluster import ClusterAlgorithm, EventBuffer
@@ -21,9 +25,9 @@ from pplx.models._simulation.cluster import ClusterAlgorithm, EventBuffer
 def rate_and_doubling(model: ARMAParts, request: Request) -> tuple[Array, Array]:
     """A guess at the rate of events, and twice the lag within which they are supercritical."""
     if model.is_renewal:
-        rate = 1 / model.immigration.inverse(1.0)
+        rate = 1 / model.renewal_hazard().inverse(1.0)
     else:
-        rate = mean_baseline(model.immigration, request)
+        rate = mean_baseline(model.poisson_immigration(), request)
     rate *= 1 + jnp.minimum(model.ma_term.mean_offspring(), 1e3)
     if model.background is not None:
         rate += model.background.intensity_at(request.start)
@@ -35,7 +39,15 @@ def rate_and_doubling(model: ARMAParts, request: Request) -> tuple[Array, Array]
     return rate / jnp.clip(1 - branching, jnp.where(branching < 1, 0.02, 0.5)), doubling
 
 
-class ARMAClusters(ClusterAlgorithm[Any]):
+def hidden_state(model: ARMAParts, request: Request, key: Key) -> HiddenState:
+    """A draw of what the request's history leaves hidden."""
+    filter: Any = request.filter  # of events or of counts, with a state of its own kind
+    if request.past is None:
+        return HiddenState.empty()
+    return filter.draw_hidden_state(model, request.past, request.state, key)
+
+
+class ARMAClusters(ClusterAlgorithm[ARMAParts]):
     """The buffer holds each event's weights as an MA and as an AR parent."""
 
     @classmethod
@@ -49,24 +61,21 @@ class ARMAClusters(ClusterAlgorithm[Any]):
     def carried(self) -> tuple[str, ...]:
         return tuple(law.column for law in self.model.mark_distributions().values())
 
-    def rows(self, key: Key, times: Array, origin: int, parents: Any) -> dict[str, Array]:
+    def rows(self, key: Key, times: Array, origin: int, parents: Array | float) -> Columns:
         """New events, with their marks and the weights of their kernels."""
         model, shape, keys = self.model, times.shape, random.split(key, 3)
         clock, rows = self.request.start + times, {"times": times}
         for law in model.mark_distributions().values():
             rows[law.column] = law.draw(keys[0], shape)
         seen = origin != IMMIGRANT or not model.hidden
-        for name, side, fertile, subkey in (
-            ("ma", model.ma_term, origin == IMMIGRANT, keys[1]),
-            ("ar", model.ar_term, seen, keys[2]),
-        ):
-            if side.optional_kernel is not None:
-                weight = side.known_weight(clock, rows) * side.draw_latent(subkey, shape)
+        for name, fertile, subkey in (("ma", origin == IMMIGRANT, keys[1]), ("ar", seen, keys[2])):
+            if name in model.present_kernels():
+                weight = model.excitation_of(name).draw_weight(subkey, clock, rows)
                 rows[name] = weight if fertile else jnp.zeros(shape)
         return rows | self.lineage(times, origin, parents)
 
     def arrivals(
-        self, buffer: EventBuffer, part: Any, origin: int, low: Array, high: Array
+        self, buffer: EventBuffer, part: Immigration, origin: int, low: Array, high: Array
     ) -> tuple[EventBuffer, Required]:
         expected, locate, required = part.invert_between(self.request.start, low, high, self.sizes)
 
@@ -78,7 +87,7 @@ class ARMAClusters(ClusterAlgorithm[Any]):
     def renewals(
         self, buffer: EventBuffer, last: Array, low: Array, high: Array
     ) -> tuple[EventBuffer, Array]:
-        hazard = self.model.immigration
+        hazard = self.model.renewal_hazard()
 
         def stride(draws: Array, first: Array) -> Array:
             # The first wait is known to have lasted until the segment began.
@@ -88,16 +97,10 @@ class ARMAClusters(ClusterAlgorithm[Any]):
         return self.stream(buffer, IMMIGRANT, last, high, lambda t, key: (t, jnp.nan), stride)
 
     def offspring(
-        self,
-        buffer: EventBuffer,
-        origin: int,
-        times: Array,
-        weights: Array,
-        low: Array,
-        high: Array,
+        self, buffer: EventBuffer, origin: int, parents: tuple[Rows, Rows], low: Array, high: Array
     ) -> EventBuffer:
-        """The children that these parents have within the segment."""
-        kernel = self.model.ma if origin == MA else self.model.ar
+        """The children that parents with these times and weights have within the segment."""
+        kernel, (times, weights) = self.model.ma if origin == MA else self.model.ar, parents
         if kernel is None:
             return buffer
         before = kernel.integral_to(low - times)
@@ -105,62 +108,55 @@ class ARMAClusters(ClusterAlgorithm[Any]):
         expected = jnp.cumsum(jnp.where(weights > 0, weights * share, 0.0))
 
         def place(positions: Array, key: Key) -> tuple[Array, Array]:
-            parent = jnp.minimum(
-                jnp.searchsorted(expected, positions, side="right"), len(times) - 1
-            )
+            parent = jnp.searchsorted(expected, positions, side="right")
+            parent = jnp.minimum(parent, len(times) - 1)
             lag = kernel.inverse(before[parent] + share[parent] * random.uniform(key, parent.shape))
             return jnp.clip(times[parent] + lag, jnp.nextafter(low, high), high), times[parent]
 
         return self.stream(buffer, origin, jnp.zeros(()), expected[-1], place)[0]
 
     def all_offspring(
-        self, buffer: EventBuffer, rows: Any, waiting: Array, low: Array, high: Array
+        self, buffer: EventBuffer, rows: Columns, waiting: Array, low: Array, high: Array
     ) -> EventBuffer:
-        """The children of those of the rows that are waiting."""
         for name, origin in (("ma", MA), ("ar", AR)):
             if name in rows:
                 weights = jnp.where(waiting, rows[name], 0.0)
-                buffer = self.offspring(buffer, origin, rows["times"], weights, low, high)
+                buffer = self.offspring(buffer, origin, (rows["times"], weights), low, high)
         return buffer
-
-    def release(self, buffer: EventBuffer, unborn: Array, side: Excitation) -> EventBuffer:
-        """Append the offspring that the history left unborn."""
-
-        def place(positions: Array, key: Key) -> tuple[Array, float]:
-            return side.exponential.scale * random.exponential(key, positions.shape), jnp.nan
-
-        origin = AR if self.model.ma is None else MA
-        return self.stream(
-            buffer,
-            origin,
-            jnp.zeros(()),
-            unborn + 0.5,
-            place,
-            lambda draws, _: jnp.ones_like(draws),
-        )[0]
 
     def segment(
         self, buffer: EventBuffer, past: HiddenState | None, last: Array, low: Array, high: Array
     ) -> tuple[EventBuffer, Array, Required]:
-        model, record, required = self.model, self.request.past, []
+        model, required = self.model, []
         if model.is_renewal:
             buffer, last = self.renewals(buffer, last, low, high)
         for part, origin in ((model.immigration, IMMIGRANT), (model.background, BACKGROUND)):
-            if part is not None and not (model.is_renewal and origin == IMMIGRANT):
+            if isinstance(part, Immigration):
                 buffer, needed = self.arrivals(buffer, part, origin, low, high)
                 required.append(needed)
-        if past is not None and record is not None:
-            buffer = self.offspring(buffer, MA, past.ma_times, past.ma_weights, low, high)
-            times = record.times - record.span if past.ar_times is None else past.ar_times
-            buffer = self.offspring(buffer, AR, times, past.ar_weights, low, high)
+        if past is not None:
+            buffer = self.offspring(buffer, MA, (past.ma_times, past.ma_weights), low, high)
+            buffer = self.offspring(buffer, AR, (past.ar_times, past.ar_weights), low, high)
         return self.descendants(buffer, low, high), last, merge(*required)
 
-    def inherit(self, buffer: EventBuffer, key: Key) -> tuple[EventBuffer, Any, Array]:
-        """What the history leaves: unborn offspring, parents and the last immigrant."""
-        request = self.request
-        if request.past is None:
-            return buffer, None, request.onset
-        past = request.filter.draw_hidden_state(self.model, request.past, request.state, key)
-        if past.unborn is not None:
-            buffer = self.release(buffer, past.unborn, self.model.pending_offspring_term())
+    def release(self, buffer: EventBuffer, pending: Array) -> EventBuffer:
+        """Append the offspring that the history left pending."""
+        origin, scale = AR if self.model.ma is None else MA, self.model.pending_offspring_scale()
+
+        def place(positions: Array, key: Key) -> tuple[Array, float]:
+            return scale * random.exponential(key, positions.shape), jnp.nan
+
+        def unit_steps(draws: Array, first: Array) -> Array:
+            return jnp.ones_like(draws)
+
+        return self.stream(buffer, origin, jnp.zeros(()), pending + 0.5, place, unit_steps)[0]
+
+    def inherit(
+        self, buffer: EventBuffer, key: Key
+    ) -> tuple[EventBuffer, HiddenState | None, Array]:
+        if self.request.past is None:
+            return buffer, None, self.request.onset
+        past = hidden_state(self.model, self.request, key)
+        if past.pending is not None:
+            buffer = self.release(buffer, past.pending)
         return buffer, past, past.last_immigrant

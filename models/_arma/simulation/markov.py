@@ -4,7 +4,7 @@ The state is the expected number of offspring still to come. Only its update is 
 that needs no logarithm, so all costly functions are taken for a chunk of events at a time.
 """
 
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,9 @@ from pplx.kernels import Exponential
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.simulator import UNLIMITED, Request, SamplePath, Simulator, buffer_for
 
+# The times, how many are drawn, how many of them precede the window, the last, and the state.
+_State: TypeAlias = tuple[Array, Array, Array, Array, Array]
+
 
 def is_markov(model: ARMAParts) -> bool:
     """Whether the model is a constant rate with an exponential AR kernel, and nothing else."""
@@ -26,7 +29,7 @@ def is_markov(model: ARMAParts) -> bool:
     return kinds == {"immigration": Constant, "ar": Exponential}
 
 
-class MarkovSimulator(Simulator):
+class MarkovSimulator(Simulator[ARMAParts]):
     """Exact, and the fastest on a CPU. It knows no family tree and continues no history."""
 
     def suits(self, request: Request) -> bool:
@@ -42,13 +45,13 @@ class MarkovSimulator(Simulator):
         return Truncation(capacity=buffer_for(expected + spare), chunk=chunk)
 
     def draw(self, model: ARMAParts, request: Request, sizes: Truncation, key: Key) -> SamplePath:
-        def step(state: Any) -> Any:
+        def step(state: _State) -> _State:
             times, drawn, early, now, pending = state
             chunk, pending = _next_events(model, now, pending, sizes, random.fold_in(key, drawn))
             times = lax.dynamic_update_slice(times, chunk, (drawn,))
             return times, drawn + sizes.chunk, early + jnp.sum(chunk <= 0), chunk[-1], pending
 
-        def unfinished(state: Any) -> Array:
+        def unfinished(state: _State) -> Array:
             _, drawn, early, now, _ = state
             return (now < request.span) & (drawn - early < request.wanted) & (drawn <= room)
 

@@ -1,6 +1,7 @@
 """The ARMA family event by event, with its labels, marks, hidden immigrants and renewal clock."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import random
@@ -9,67 +10,56 @@ from jaxtyping import Array
 from pplx._data.past import Past, either_past
 from pplx._numerics.bounds import SINGULAR_WAIT, lag_bounds
 from pplx._numerics.truncation import Required, Truncation, merge
-from pplx._types import Key
-from pplx.kernels._running_sum import KernelState, kernel_sum
-from pplx.models._arma.filters.observed import HiddenState
+from pplx._types import Key, Scalar
+from pplx.immigration._base import Immigration
+from pplx.kernels._running_sum import KernelState, KernelSum, kernel_sum
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._arma.simulation.branching import rate_and_doubling
+from pplx.models._arma.simulation.branching import hidden_state, rate_and_doubling
 from pplx.models._base.marks import depend_on_past, draw_marks
 from pplx.models._base.simulator import Request
 from pplx.models._simulation.baseline import BaselineIntensity, joint_bound
 from pplx.models._simulation.intensity import Channels, ConditionalIntensity, Event, longest_wait
 
-# The channels. The last is the birth of an offspring that the history left unborn.
+# The channels. The last is the birth of an offspring that the history left pending.
 _IMMIGRANT, _OTHER, _RELEASE = range(3)
 
 
 class _State(NamedTuple):
     kernels: tuple[KernelState, ...]
     age: Array  # of the last immigrant
-    unborn: Array
+    pending: Array
     past: Past | None  # only for marks that depend on it
 
 
-class ClusterIntensity(ConditionalIntensity):
+class ClusterIntensity(ConditionalIntensity[ARMAParts, _State]):
     """Given the complete state, the intensity is a plain sum."""
 
     def __init__(
         self, model: ARMAParts, request: Request, sizes: Truncation, horizon: Array
     ) -> None:
         super().__init__(model, request, sizes, horizon)
-        terms = [
-            (n, t) for n, kernel in model.present_kernels().items() for t in kernel.split_terms()
-        ]
-        self.sides = [name for name, _ in terms]
+        kernels = model.present_kernels().items()
+        terms = [(name, term) for name, kernel in kernels for term in kernel.split_terms()]
+        self.names = [name for name, _ in terms]
         self.sums = [kernel_sum(term, horizon, sizes, simulation=True) for _, term in terms]
-        self.hazard = model.immigration if model.is_renewal else None
-        self.bounds = lag_bounds(model.immigration) if model.is_renewal else None
-        self.release_rate: Any = 0.0
+        self.hazard = model.renewal_hazard() if model.is_renewal else None
+        self.bounds = None if self.hazard is None else lag_bounds(self.hazard)
+        self.release_rate: Scalar | float = 0.0
 
     @classmethod
     def typical_rate(cls, model: ARMAParts, request: Request) -> Array:
         return rate_and_doubling(model, request)[0]
 
     def init(self, key: Key) -> _State:
-        record, nothing = self.request.past, jnp.zeros(1)
-        past, ar_times = HiddenState(nothing, nothing, nothing, nothing[0]), nothing
-        if record is not None:
-            past = self.request.filter.draw_hidden_state(
-                self.model, record, self.request.state, key
-            )
-            ar_times = record.times - record.span if past.ar_times is None else past.ar_times
-        if past.unborn is not None:
-            self.release_rate = 1 / self.model.pending_offspring_scale()
-        parents = {"ma": (-past.ma_times, past.ma_weights), "ar": (-ar_times, past.ar_weights)}
+        model, past = self.model, hidden_state(self.model, self.request, key)
+        if past.pending is not None:
+            self.release_rate = 1 / model.pending_offspring_scale()
+        parents = {"ma": (-past.ma_times, past.ma_weights), "ar": (-past.ar_times, past.ar_weights)}
         return _State(
-            tuple(
-                each.init(*parents[side]) for each, side in zip(self.sums, self.sides, strict=True)
-            ),
+            tuple(x.init(*parents[name]) for x, name in zip(self.sums, self.names, strict=True)),
             jnp.abs(past.last_immigrant),
-            jnp.zeros(()) + (0 if past.unborn is None else past.unborn),
-            self.initial_past()
-            if depend_on_past(self.model.mark_distributions().values())
-            else None,
+            jnp.zeros(()) + (0 if past.pending is None else past.pending),
+            self.initial_past() if depend_on_past(model.mark_distributions().values()) else None,
         )
 
     def prepare(self, start: Array, end: Array, thinning: bool) -> Required:
@@ -77,11 +67,11 @@ class ClusterIntensity(ConditionalIntensity):
         self.baselines = {
             channel: BaselineIntensity(part, self.request, self.sizes, start, end, thinning)
             for channel, part in parts.items()
-            if part is not None and part is not self.hazard
+            if isinstance(part, Immigration)
         }
         return merge(*(baseline.required for baseline in self.baselines.values()))
 
-    def _each(self, state: _State) -> Any:
+    def _each(self, state: _State) -> Iterator[tuple[KernelSum, KernelState]]:
         return zip(self.sums, state.kernels, strict=True)
 
     def intensity(self, state: _State, now: Array, wait: Array) -> Channels:
@@ -90,20 +80,20 @@ class ClusterIntensity(ConditionalIntensity):
             rates[channel] += baseline.intensity(now + wait)
         if self.hazard is not None:
             rates[_IMMIGRANT] = self.hazard.intensity_at(state.age + wait)
-        return jnp.array([*rates, state.unborn * self.release_rate])
+        return jnp.array([*rates, state.pending * self.release_rate])
 
     def compensator(self, state: _State, now: Array, low: Array, high: Array) -> Channels:
-        spent = [0.0, sum(each.compensator(own, low, high) for each, own in self._each(state))]
+        totals = [0.0, sum(each.compensator(own, low, high) for each, own in self._each(state))]
         for channel, baseline in self.baselines.items():
-            spent[channel] += baseline.compensator(now, low, high)
+            totals[channel] += baseline.compensator(now, low, high)
         if self.hazard is not None:
             before, after = self.hazard.integral_to(state.age + jnp.stack([low, high]))
-            spent[_IMMIGRANT] = after - before
-        return jnp.array([*spent, state.unborn * self.release_rate * (high - low)])
+            totals[_IMMIGRANT] = after - before
+        return jnp.array([*totals, state.pending * self.release_rate * (high - low)])
 
     def bound(self, state: _State, now: Array, low: Array, high: Array) -> tuple[Array, Array]:
         bound, high = joint_bound(self.baselines.values(), now, low, high)
-        bound += state.unborn * self.release_rate
+        bound += state.pending * self.release_rate
         bound += sum(each.bound(own, low) for each, own in self._each(state))
         if self.bounds is not None:
             bound += self.bounds.between(state.age + low, state.age + high)
@@ -125,23 +115,15 @@ class ClusterIntensity(ConditionalIntensity):
         else:
             longer, marks = self.record_event(past, now, keys[0])
             past = either_past(visible, longer, past)
+        clock = self.request.start + now
         weights = {
-            name: jnp.where(
-                fertile,
-                side.known_weight(self.request.start + now, marks) * side.draw_latent(subkey, ()),
-                0.0,
-            )
-            for name, side, fertile, subkey in (
-                ("ma", model.ma_term, immigrant, keys[1]),
-                ("ar", model.ar_term, visible, keys[2]),
-            )
+            "ma": jnp.where(immigrant, model.ma_term.draw_weight(keys[1], clock, marks), 0.0),
+            "ar": jnp.where(visible, model.ar_term.draw_weight(keys[2], clock, marks), 0.0),
         }
-        kernels = tuple(
-            each.update(own, weights[side])
-            for (each, own), side in zip(self._each(state), self.sides, strict=True)
-        )
-        age, unborn = jnp.where(immigrant, 0.0, state.age), state.unborn - (channel == _RELEASE)
-        return _State(kernels, age, unborn, past), Event(visible, marks)
+        named = zip(self._each(state), self.names, strict=True)
+        kernels = tuple(each.update(own, weights[name]) for (each, own), name in named)
+        age, pending = jnp.where(immigrant, 0.0, state.age), state.pending - (channel == _RELEASE)
+        return _State(kernels, age, pending, past), Event(visible, marks)
 
     def required(self, state: _State) -> Required:
         return merge(*(each.required(own, growth=4) for each, own in self._each(state)))

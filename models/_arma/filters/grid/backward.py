@@ -1,8 +1,8 @@
 """The log-likelihood by a backward recursion on the grid, and its adjoint.
 
 Let the state `r` be the expected number of offspring still to come, in units of the kernel's mass,
-and `W(r)` the log-likelihood of the rest of the record. Each parent pays its compensator when it
-is born, so `W = 0` after the last event. Then, going backwards,
+and `W(r)` the log-likelihood of the rest of the record. Each parent's whole compensator is counted
+at its birth, so `W = 0` after the last event. Then, going backwards,
 
     at an event:  exp(W(r)) <- (steady + birth r) exp(W(r)) + sum(weight[q] exp(W(r + size[q])))
     over a gap:   W(r) <- W(r exp(-gap / scale))
@@ -17,11 +17,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from pplx._numerics.blocks import scan_blocks, scan_rows
 from pplx._numerics.pullback import with_pullback
 from pplx._numerics.xla import fused, log, on_cpu
+from pplx._types import Scalar
 from pplx.models._arma.filters.grid.nodes import Decay, Grid, Stencil, Values
 from pplx.models._arma.filters.grid.terms import Jumps, Terms
 
@@ -32,14 +33,14 @@ _TABLE = 2**19
 class _Row(NamedTuple):
     terms: Terms
     decay: Decay
-    slope: Decay  # its derivative by the exponent
+    derivative: Decay  # its derivative by the exponent
 
 
 class _Jumped(NamedTuple):
     """The derivatives of a sum over jumps, with the axes [jumps, nodes]."""
 
     shares: Array | None  # by each log weight
-    slopes: Array | None  # by each size, over the share
+    by_size: Array | None  # by each size, over the share
 
 
 class _Step(NamedTuple):
@@ -76,22 +77,22 @@ class _Recursion:
 
     def _jump(self, name: str, jumps: Jumps, w: Values) -> tuple[Values, _Jumped]:
         """`log(sum(weight[q] exp(W(r + size[q]))))`."""
-        stencil, slope = self._stencils(name, jumps)
+        stencil, derivative = self._stencils(name, jumps)
         logs = jumps.log_weights[:, None] + stencil.interpolate(w).reshape(-1, self.count)
-        slopes = None if slope is None else slope.interpolate(w).reshape(logs.shape)
+        by_size = None if derivative is None else derivative.interpolate(w).reshape(logs.shape)
         if len(logs) == 1:
-            return logs[0], _Jumped(None, slopes)
+            return logs[0], _Jumped(None, by_size)
         highest = logs.max(axis=0)
         shares = jnp.exp(logs - highest)
         total = shares.sum(axis=0)
-        return highest + log(total), _Jumped(shares / total, slopes)
+        return highest + log(total), _Jumped(shares / total, by_size)
 
     def _unjump(
         self, name: str, jumps: Jumps, jumped: _Jumped, posterior: Values
     ) -> tuple[Values, Jumps]:
         """The posterior after the jump, and the derivatives by the jumps."""
         masses = posterior[None] if jumped.shares is None else posterior * jumped.shares
-        by_size = None if jumped.slopes is None else jnp.sum(masses * jumped.slopes, axis=1)
+        by_size = None if jumped.by_size is None else jnp.sum(masses * jumped.by_size, axis=1)
         moved = self._stencils(name, jumps)[0].spread(masses.ravel(), self.count)
         return moved, jumps.like(masses.sum(axis=1), by_size)
 
@@ -112,7 +113,7 @@ class _Recursion:
         total = rate * own + jnp.where(excess > 0, small, 1.0)
         w = jnp.where(excess > 0, w, other) + log(total)
         stencils = row.decay.stencils(w)
-        step = _Step(own / total, row.slope.interpolate(stencils), immigrant, event)
+        step = _Step(own / total, row.derivative.interpolate(stencils), immigrant, event)
         return row.decay.interpolate(stencils), (w[0], step)
 
     def forward(self, posterior: Values, taken: tuple[_Row, _Step]) -> tuple[Values, Terms]:
@@ -124,9 +125,8 @@ class _Recursion:
         after = by_rate * (terms.steady + terms.birth * self.grid.states)
         immigrant = event = None
         if terms.immigrant is not None and step.immigrant is not None:
-            moved, immigrant = self._unjump(
-                "immigrant", terms.immigrant, step.immigrant, before - after
-            )
+            rest = before - after
+            moved, immigrant = self._unjump("immigrant", terms.immigrant, step.immigrant, rest)
             after += moved
         if terms.event is not None and step.event is not None:
             moved, event = self._unjump("event", terms.event, step.event, terms.occurred * after)
@@ -184,9 +184,8 @@ def _sweep_back(
         before, value = recursion.block_value(w, *block)
         return before, (w, value)
 
-    first, (after, values) = scan_blocks(
-        advance, jnp.zeros(recursion.count), (blocks, counts), True
-    )
+    last = jnp.zeros(recursion.count)
+    first, (after, values) = scan_blocks(advance, last, (blocks, counts), True)
     return first, after, values.sum()
 
 
@@ -220,14 +219,12 @@ def _flat_pullback(numbers: Terms, fixed: tuple[Grid, Terms], weights: list[Arra
     along = jax.tree.unflatten(tree, weights[1:])
     found, changes = jax.jvp(lambda numbers: _flat(numbers, fixed), (numbers,), (along,))
     pairs = zip(found[1:], changes[1:], strict=True)
-    return jax.tree.unflatten(tree, [weights[0] * slope + change for slope, change in pairs])
+    return jax.tree.unflatten(tree, [weights[0] * first + second for first, second in pairs])
 
 
 @log_likelihood.defjvp
-def _log_likelihood_jvp(
-    primals: tuple[Grid, Terms], tangents: tuple[Grid, Terms]
-) -> tuple[Array, Float[Array, ""]]:
+def _jvp(primals: tuple[Grid, Terms], tangents: tuple[Grid, Terms]) -> tuple[Scalar, Scalar]:
     numbers, others = eqx.partition(primals[1], eqx.is_inexact_array)
     value, *gradient = with_pullback(_flat, _flat_pullback, numbers, (primals[0], others))
-    pairs = zip(gradient, jax.tree.leaves(tangents[1]._replace(occurred=None)), strict=True)  # type: ignore[arg-type]
+    pairs = zip(gradient, jax.tree.leaves(tangents[1][1:]), strict=True)  # all but `occurred`
     return value, sum((jnp.sum(a * b) for a, b in pairs), jnp.zeros(()))

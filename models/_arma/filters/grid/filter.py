@@ -1,4 +1,4 @@
-"""The choice between the grid and the exact filter, and the grid's check on a finer one."""
+"""The grid filter: when it replaces the exact filter, and its check on a finer grid."""
 
 from typing import ClassVar
 
@@ -8,23 +8,23 @@ from jax import lax, random
 from jaxtyping import Array
 
 from pplx._data.padded import PaddedEvents
+from pplx._numerics.forward import Weights
 from pplx._numerics.truncation import Truncation, merge
 from pplx._parameters import replace
-from pplx._types import Key
+from pplx._types import Key, Scalar
 from pplx.models._arma.filters.grid import backward
 from pplx.models._arma.filters.grid.forward import Points, filter_points
 from pplx.models._arma.filters.grid.nodes import Grid
 from pplx.models._arma.filters.grid.terms import (
-    Terms,
     expected_first_offspring,
     highest_state,
     is_mixture,
     is_possible,
+    state_unit,
     terms_of,
-    unit,
 )
 from pplx.models._arma.filters.observed import ObservedIntensity
-from pplx.models._arma.filters.pending import PendingOffspringFilter, Weights, pending_filtered
+from pplx.models._arma.filters.pending import PendingOffspringFilter, pending_filtered
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.base import Score
 from pplx.models._filter.events import Filtered, checked_by_doubling
@@ -52,22 +52,16 @@ class GridFilter(PendingOffspringFilter):
         # For little work, a finer grid costs less than compiling for a second one would.
         return Truncation(grid=256) if events <= 3000 and not is_mixture(model) else Truncation()
 
-    def score_given(
-        self,
-        model: ARMAParts,
-        padded: PaddedEvents,
-        known: ObservedIntensity,
-        sizes: Truncation,
-        key: Key,
-    ) -> Score:
+    def score_given(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Score:
+        padded = known.padded
         if sizes.exact != "never" and _affordable(padded, sizes):
-            return super().score_given(model, padded, known, sizes, key)
-        value = self._on_grid(model, padded, known, sizes.grid)
+            return super().score_given(known, sizes, key)
+        value = self._on_grid(known, sizes.grid)
         if not sizes.check:
             return Score(value, jnp.zeros(()), known.required)
         # Fewer sizes mean less compiling, so a cheap grid is refined in longer steps.
-        factor = 2 if is_mixture(model) or sizes.grid >= 1024 else 4
-        fine = self._on_grid(model, padded, known, factor * sizes.grid)
+        factor = 2 if is_mixture(known.model) or sizes.grid >= 1024 else 4
+        fine = self._on_grid(known, factor * sizes.grid)
         error = lax.stop_gradient(jnp.where(fine == value, 0.0, jnp.abs(fine - value))) / _GAIN
         # What an error costs the estimate is its square over the information.
         allowed = _NEGLIGIBLE * jnp.sqrt(jnp.maximum(jnp.sum(padded.scored), 100) / 2000)
@@ -75,16 +69,16 @@ class GridFilter(PendingOffspringFilter):
         variance = jnp.where(error > _NEGLIGIBLE, error, 0.0) ** 2
         return Score(fine, variance, merge(known.required, {"grid": needed}))
 
-    def _on_grid(
-        self, model: ARMAParts, padded: PaddedEvents, known: ObservedIntensity, nodes: int
-    ) -> Array:
+    def _on_grid(self, known: ObservedIntensity, nodes: int) -> Scalar:
         """The likelihood given a history is that of the whole record over that of the history."""
+        model, padded = known.model, known.padded
 
         def up_to(end: Array, padded: PaddedEvents) -> Array:
-            terms = terms_of(model, padded, known, nodes)
+            terms = terms_of(known._replace(padded=padded), nodes)
             grid = Grid.reaching(nodes, highest_state(model, padded, terms))
             left = jnp.maximum(end - padded.times, 0.0) / model.pending_offspring_scale()
-            value = backward.log_likelihood(grid, terms.charged(-unit(model) * jnp.expm1(-left)))
+            share = -state_unit(model) * jnp.expm1(-left)
+            value = backward.log_likelihood(grid, terms.charged(share))
             if model.hidden:
                 value -= expected_first_offspring(model, end - padded.times[0], nodes)
             return value
@@ -93,32 +87,25 @@ class GridFilter(PendingOffspringFilter):
             known = known._replace(total=known.total - known.immigration[0] * padded.span)
         value = up_to(padded.span, padded) - known.total
         if self.history:
-            value -= up_to(
-                jnp.zeros(()), replace(padded, occurred=padded.occurred & ~padded.inside)
-            )
-        return jnp.where(is_possible(model, padded, known), value, -jnp.inf)
+            history = replace(padded, occurred=padded.occurred & ~padded.inside)
+            value -= up_to(jnp.zeros(()), history)
+        return jnp.where(is_possible(known), value, -jnp.inf)
 
-    def complete(
-        self,
-        model: ARMAParts,
-        padded: PaddedEvents,
-        known: ObservedIntensity,
-        sizes: Truncation,
-        key: Key,
-    ) -> Filtered:
+    def complete(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Filtered:
+        model, padded = known.model, known.padded
         if model.hidden or _affordable(padded, sizes):
-            return super().complete(model, padded, known, sizes, key)
+            return super().complete(known, sizes, key)
 
         def run(sizes: Truncation) -> Filtered:
-            terms: Terms = terms_of(model, padded, known, sizes.grid)
-            highest = unit(model) * highest_state(model, padded, terms)
-            state, (pending, waited) = filter_points(terms, unit(model), highest, 4 * sizes.grid)
-            return pending_filtered(model, padded, known, pending, waited)._replace(state=state)
+            terms, unit = terms_of(known, sizes.grid), state_unit(model)
+            highest = unit * highest_state(model, padded, terms)
+            state, (pending, waited) = filter_points(terms, unit, highest, 4 * sizes.grid)
+            return pending_filtered(known, pending, waited)._replace(state=state)
 
         return checked_by_doubling(run, padded, sizes, "grid", tolerances=(0.05, 2e-3))
 
-    def unborn(self, state: Weights | Points, key: Key) -> Array:
+    def draw_pending(self, state: Weights | Points, key: Key) -> Array:
         if not isinstance(state, Points):
-            return super().unborn(state, key)
+            return super().draw_pending(state, key)
         keys = random.split(key)
         return random.poisson(keys[0], random.choice(keys[1], state.pending, p=state.weights))

@@ -53,9 +53,9 @@ def filter_points(
     """The last distribution; and at each row the mean pending, and the gap's compensator."""
 
     def step(before: Points, row: Terms) -> tuple[Points, tuple[Array, Array]]:
-        spent = -before.pending * jnp.expm1(-row.exponent)
-        least = jnp.min(jnp.where(before.weights > 0, spent, jnp.inf))
-        weights = before.weights * jnp.exp(jnp.minimum(least - spent, 0.0))
+        exposure = -before.pending * jnp.expm1(-row.exponent)
+        least = jnp.min(jnp.where(before.weights > 0, exposure, jnp.inf))
+        weights = before.weights * jnp.exp(jnp.minimum(least - exposure, 0.0))
         survival = weights.sum()
         waited = Points(weights / survival, before.pending * jnp.exp(-row.exponent))
         rate = row.steady + row.birth / unit * waited.pending

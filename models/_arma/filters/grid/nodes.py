@@ -5,7 +5,7 @@ of them, so that a first immigrant without a mark lands on a node.
 """
 
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ TAPS = 6
 _BEFORE = TAPS // 2 - 1  # nodes of a stencil below the cell in which it interpolates
 _COARSEST = 64
 
-Values = Float[Array, " nodes"]
+Values: TypeAlias = Float[Array, " nodes"]
 
 
 def refinements(count: int) -> float:
@@ -66,8 +66,8 @@ class Grid(NamedTuple):
     def reaching(cls, count: int, highest: Array) -> "Grid":
         """A grid whose stencils are centred up to the state `highest`."""
         step = spacing(count)
-        top = jnp.ceil((jnp.log(highest) + refinements(count) / 2) / step) + _BEFORE
-        states = jnp.exp(step * (top + np.arange(1 - count, 1)))
+        last = jnp.ceil((jnp.log(highest) + refinements(count) / 2) / step) + _BEFORE
+        states = jnp.exp(step * (last + np.arange(1 - count, 1)))
         return cls(lax.stop_gradient(jnp.where(np.arange(count) > 0, states, 0.0)))
 
     def stencil(self, points: Float[Array, " points"]) -> Stencil:

@@ -14,7 +14,7 @@ from pplx._numerics.scans import decayed_sums
 from pplx._numerics.xla import log
 from pplx._types import Rows
 from pplx.models._arma.filters.observed import ObservedIntensity
-from pplx.models._arma.parts import ARMAParts, Excitation
+from pplx.models._arma.parts import ARMAParts
 
 # Stand in for zero where a logarithm is taken, and where one is divided by.
 _LEAST_RATE, _LEAST_MASS = 1e-250, 1e-100
@@ -73,58 +73,58 @@ def is_mixture(model: ARMAParts) -> bool:
     return model.hidden or model.ma_term.latent or model.ar_term.latent
 
 
-def unit(model: ARMAParts) -> Array:
+def state_unit(model: ARMAParts) -> Array:
     """The expected number of offspring that the state 1 stands for."""
     both = model.ma is not None and model.ar_term.latent
-    return (
-        model.pending_offspring_term().exponential.mass
-        + (model.ar_term.exponential.mass if both else 0.0)
-        + _LEAST_MASS
-    )
+    mass = model.pending_offspring_term().exponential.mass
+    return mass + (model.ar_term.exponential.mass if both else 0.0) + _LEAST_MASS
 
 
-def _parents(model: ARMAParts, side: Excitation, padded: PaddedEvents, nodes: int) -> Jumps:
-    """The jumps of parents that are in the record."""
+def _parents(known: ObservedIntensity, name: str, nodes: int) -> Jumps:
+    """The jumps of the MA or the AR parents that are in the record."""
+    model, padded, term = known.model, known.padded, known.model.excitation_of(name)
     blank = jnp.zeros((len(padded.times), 1))
-    if not (side.varies or side.latent or model.ar_term.latent):
+    if not (term.varies or term.latent or model.ar_term.latent):
         return Jumps(blank, None, True)
-    marks, log_weights = side.marks.quadrature(nodes // 4) if side.latent else (1.0, 0.0)
-    known = side.weights(padded)[:, None] if side.varies else blank + 1
-    sizes = known * marks * (side.exponential.mass / unit(model))
-    return Jumps(blank + log_weights, sizes, not side.varies)
+    marks, log_weights = term.latent_marks.quadrature(nodes // 4) if term.latent else (1.0, 0.0)
+    weights = term.weights(padded)[:, None] if term.varies else blank + 1
+    sizes = weights * marks * (term.exponential.mass / state_unit(model))
+    return Jumps(blank + log_weights, sizes, not term.varies)
 
 
-def _spent_before(mass: Array, elapsed: Array, order: int) -> tuple[Array, Array]:
-    """A rule for the integral of `exp(-b) f(b)`, over the mass `b` that a burst can have spent.
+def _quadrature_over_mass(mass: Array, elapsed: Array, order: int) -> tuple[Array, Array]:
+    """A rule for the integral of `exp(-b) f(b)`, over the kernel's integral `b` up to `elapsed`.
 
     Its nodes are even in `log(1 + b)`. Returns them with the logs of their weights.
     """
     reach = jnp.log1p(-mass * jnp.expm1(-elapsed))
     logs, weights = gauss_nodes(jnp.zeros_like(reach), reach, order)
-    spent = jnp.expm1(logs)
-    return spent, log(jnp.maximum(weights, _LEAST_RATE)) + logs - spent
+    integrals = jnp.expm1(logs)
+    return integrals, log(jnp.maximum(weights, _LEAST_RATE)) + logs - integrals
 
 
-def _first_offspring(model: ARMAParts, padded: PaddedEvents, nodes: int) -> Jumps:
+def _first_offspring(known: ObservedIntensity, nodes: int) -> Jumps:
     """A hidden immigrant's first offspring acts as an immigrant that adds what is left of a burst.
 
-    One that comes when the mass `b` is spent does so at the rate `immigration * exp(-b) db`.
+    One that comes when the kernel's integral is `b` has the rate `immigration * exp(-b) db`.
     """
-    elapsed = (padded.times - padded.times[0]) / model.ma_term.exponential.scale
-    spent, log_weights = _spent_before(model.ma_term.exponential.mass, elapsed, nodes // 8)
-    return Jumps(log_weights, (model.ma_term.exponential.mass - spent) / unit(model), False)
+    kernel, times = known.model.ma_term.exponential, known.padded.times
+    elapsed = (times - times[0]) / kernel.scale
+    integrals, log_weights = _quadrature_over_mass(kernel.mass, elapsed, nodes // 8)
+    return Jumps(log_weights, (kernel.mass - integrals) / state_unit(known.model), False)
 
 
 def expected_first_offspring(model: ARMAParts, duration: Array, nodes: int) -> Array:
     """The number of hidden immigrants that have an offspring within this time of the onset."""
     mass, scale = model.ma_term.exponential.mass + _LEAST_MASS, model.ma_term.exponential.scale
-    spent, log_weights = _spent_before(mass, duration / scale, min(nodes // 2, 128))
-    waiting = jnp.exp(log_weights) @ (jnp.expm1(spent - mass) / (spent - mass))
+    integrals, log_weights = _quadrature_over_mass(mass, duration / scale, min(nodes // 2, 128))
+    waiting = jnp.exp(log_weights) @ (jnp.expm1(integrals - mass) / (integrals - mass))
     return model.constant_immigration_rate() * (-duration * jnp.expm1(-mass) - scale * waiting)
 
 
-def terms_of(model: ARMAParts, padded: PaddedEvents, known: ObservedIntensity, nodes: int) -> Terms:
+def terms_of(known: ObservedIntensity, nodes: int) -> Terms:
     """The terms, with quadratures that refine with the grid. Probes get those of no change."""
+    model, padded = known.model, known.padded
     occurred, scale = padded.occurred, model.pending_offspring_scale()
     rate = known.immigration * (1.0 if model.hidden else known.may_immigrate)
     steady = known.background + known.ar
@@ -132,30 +132,23 @@ def terms_of(model: ARMAParts, padded: PaddedEvents, known: ObservedIntensity, n
     if model.ma is None:
         steady += rate
     else:
-        jumps = (
-            _first_offspring(model, padded, nodes)
-            if model.hidden
-            else _parents(model, model.ma_term, padded, nodes)
-        )
+        jumps = _first_offspring(known, nodes) if model.hidden else _parents(known, "ma", nodes)
         log_rate = jnp.where(occurred, log(jnp.maximum(rate, _LEAST_RATE)), -1e30)
         immigrant = jumps.like(jumps.log_weights + log_rate[:, None], jumps.sizes)
-    return Terms(
-        occurred,
-        padded.gaps / scale,
-        jnp.where(occurred, steady, 1.0),
-        occurred * (unit(model) / scale),
-        immigrant,
-        _parents(model, model.ar_term, padded, nodes) if model.ar_term.latent else None,
-    )
+    event = _parents(known, "ar", nodes) if model.ar_term.latent else None
+    steady, birth = jnp.where(occurred, steady, 1.0), occurred * (state_unit(model) / scale)
+    return Terms(occurred, padded.gaps / scale, steady, birth, immigrant, event)
 
 
-def is_possible(model: ARMAParts, padded: PaddedEvents, known: ObservedIntensity) -> Array:
+def is_possible(known: ObservedIntensity) -> Array:
     """Whether every event has a cause, which the stand-ins for zero would hide."""
+    model, padded = known.model, known.padded
     rows, rate = jnp.arange(len(padded.times)), known.immigration
     if model.hidden:
         rate *= (model.ma_term.exponential.mass > 0) & (padded.times > padded.times[0])
     caused = padded.occurred & (rate + known.background + known.ar > 0)
-    fertile = padded.occurred & ((rate > 0) | model.ar_term.latent) & (unit(model) > _LEAST_MASS)
+    fertile = padded.occurred & ((rate > 0) | model.ar_term.latent)
+    fertile &= state_unit(model) > _LEAST_MASS
     first_parent = jnp.min(jnp.where(fertile, rows, len(rows)))
     return jnp.all(caused | ~padded.occurred | (rows > first_parent))
 
@@ -170,5 +163,5 @@ def highest_state(model: ARMAParts, padded: PaddedEvents, terms: Terms) -> Array
     scale, occurred = model.pending_offspring_scale(), 1.0 * padded.occurred
     largest = jnp.max(occurred * sum(j.amounts().max(axis=1) for j in terms.jumps().values()))
     count = 1 + jnp.max(decayed_sums(padded.gaps, occurred, 1 / scale))
-    seen = (20 + 4 * count * (1 + scale / padded.longest_lag)) / unit(model)
+    seen = (20 + 4 * count * (1 + scale / padded.longest_lag)) / state_unit(model)
     return jnp.minimum(count * largest, seen + 2.5 * largest) + _LEAST_MASS
