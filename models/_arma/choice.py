@@ -13,6 +13,7 @@ from pplx.models._arma.binned.particles import BinnedParticleFilter
 from pplx.models._arma.filters.direct import DirectFilter
 from pplx.models._arma.filters.grid.filter import GridFilter
 from pplx.models._arma.filters.grid.terms import has_terms
+from pplx.models._arma.filters.particles import ParticleFilter
 from pplx.models._arma.filters.pending import PendingOffspringFilter
 from pplx.models._arma.filters.renewal import LastImmigrantFilter
 from pplx.models._arma.parts import ARMAParts

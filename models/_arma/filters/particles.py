@@ -4,7 +4,8 @@ A particle is one draw of the hidden state. At each event it has two children: t
 immigrant (or a hidden one's first offspring), or it is not. The children are then resampled.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from functools import partial
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from pplx._data.padded import PaddedEvents
 from pplx._numerics.batching import map_batch
 from pplx._numerics.scans import scan_chunks
-from pplx._numerics.truncation import Truncation, merge
+from pplx._numerics.truncation import Required, Truncation, merge
 from pplx._types import Key
 from pplx.kernels._running_sum import KernelState, events_in_memory, kernel_sum, needs_buffer
 from pplx.models._arma.filters.first_offspring import (
@@ -28,7 +29,6 @@ from pplx.models._arma.filters.observed import (
     HiddenState,
     ObservedIntensity,
     positive_wait,
-    split_by_cause,
 )
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.events import Filtered
@@ -61,8 +61,6 @@ def _is_discrete(model: ARMAParts) -> bool:
     return not (model.hidden or model.ma_term.latent or model.ar_term.latent)
 
 
-
-
 class ParticleFilter(ClusterFilter):
     """Its estimate of the likelihood is unbiased, but not smooth in the parameters."""
 
@@ -82,9 +80,9 @@ class ParticleFilter(ClusterFilter):
         particles = 4096 if len(padded.times) <= 32 else 512 if _is_discrete(model) else 1024
         return Truncation.generous(32).but(particles=particles)
 
-    def complete(
-        self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Filtered:
-        model, padded = known.model, known.padded        run = partial(_run, known, sizes)
+    def complete(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Filtered:
+        model, padded = known.model, known.padded
+        run = partial(_run, known, sizes)
         rows, needed = map_batch(lambda key: run(key)[:2], random.split(key, _RUNS))
         compensator, total, required = known.compensator, known.total, merge(known.required, needed)
         if model.hidden:
@@ -97,7 +95,9 @@ class ParticleFilter(ClusterFilter):
         # The mean of the runs' likelihoods stays unbiased; `total` makes the rows add up to it.
         estimate = jax.nn.logsumexp(terms.sum(axis=1)) - np.log(_RUNS)
         mean = {name: column.mean(axis=0) for name, column in rows.items()}
-        causes = {name: mean[name] for name in ("immigration", *model.kernels_with_latent_weights())}
+        causes = {
+            name: mean[name] for name in ("immigration", *model.kernels_with_latent_weights())
+        }
         if model.hidden:
             causes["ma"] = causes["ma"] + causes["immigration"]
         parts = known.by_cause(**causes)
