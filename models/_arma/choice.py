@@ -10,9 +10,8 @@ from pplx.models._arma.binned.exact import BinnedFilter
 from pplx.models._arma.binned.kalman import KalmanFilter
 from pplx.models._arma.binned.moments import PoissonCountFilter, UniformSpreadFilter
 from pplx.models._arma.binned.particles import BinnedParticleFilter
-from pplx.models._arma.filters.direct import DirectFilter
-from pplx.models._arma.filters.grid.filter import GridFilter
-from pplx.models._arma.filters.grid.terms import has_terms
+from pplx.models._arma.filters.grid.filter import GridFilter, suits_grid
+from pplx.models._arma.filters.observed import DirectFilter
 from pplx.models._arma.filters.particles import ParticleFilter
 from pplx.models._arma.filters.pending import PendingOffspringFilter
 from pplx.models._arma.filters.renewal import LastImmigrantFilter
@@ -59,7 +58,7 @@ def choose_filter(model: ARMAParts, record: Record) -> SomeFilter:
     one_scale = not model.ar_term.latent or model.ma is None or model.shares_scale
     if not one_scale or type(model.pending_offspring_term().optional_kernel) is not Exponential:
         return ParticleFilter()
-    if has_terms(model, labelled):
+    if suits_grid(model, labelled):
         return GridFilter(record.onset < record.start)
     return PendingOffspringFilter()
 

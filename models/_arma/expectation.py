@@ -18,14 +18,12 @@ from pplx._numerics.band import Tiles, band_sum
 from pplx._numerics.special import TINY
 from pplx._numerics.truncation import Truncation
 from pplx._types import Rows, Scalar
-from pplx.immigration._renewal import RenewalImmigration
 from pplx.kernels._base import Kernel, pair_intensity
-from pplx.models._arma.filters.direct import DirectFilter
 from pplx.models._arma.filters.observed import (
     ClusterFilter,
+    DirectFilter,
     ObservedIntensity,
     observed_intensity,
-    positive_wait,
 )
 from pplx.models._arma.filters.renewal import (
     LastImmigrantFilter,
@@ -33,7 +31,7 @@ from pplx.models._arma.filters.renewal import (
     renewal_filter,
     renewal_times,
 )
-from pplx.models._arma.parts import ARMAParts
+from pplx.models._arma.parts import ARMAParts, ByTerm
 from pplx.models._base.capabilities import ExpectedLogLikelihood
 from pplx.models._base.likelihood import Likelihood
 from pplx.models._base.model import Model
@@ -46,7 +44,7 @@ class Responsibilities(NamedTuple):
     other: Rows  # that it is not
     unit: Rows  # `other`, for each unit of the intensity that could have caused it
     background: Rows
-    children: dict[str, Rows]  # the expected number of each row's MA and AR offspring
+    children: ByTerm  # the expected number of each row's MA and AR offspring
     # That the b-th event before the row was the last immigrant: and the row is the next, or at all.
     renewals: tuple[Table, Table] | None
 
@@ -111,9 +109,7 @@ def _weighted_logs(weights: Array, rates: Array) -> Array:
     return jnp.sum(weights * jnp.log(jnp.where(weights != 0, jnp.maximum(rates, TINY), 1.0)))
 
 
-def _waits(
-    hazard: RenewalImmigration, padded: PaddedEvents, renewals: tuple[Table, Table]
-) -> Array:
+def _waits(model: ARMAParts, padded: PaddedEvents, renewals: tuple[Table, Table]) -> Array:
     """The expected log density of the waits between immigrants, the last of them censored."""
     ended, running = renewals
     times, latest = renewal_times(padded)
@@ -122,8 +118,8 @@ def _waits(
     # A gap's exposure is a difference of two integrals; those that cancel are gathered first.
     following = jnp.pad(running[1:], ((0, 1), (0, 1)))
     stopped = running - jnp.where(padded.occurred[:, None], following[:, 1:], following[:, :-1])
-    logs = _weighted_logs(ended, hazard.intensity_at(positive_wait(wait, padded)))
-    return logs - jnp.sum(stopped * hazard.integral_to(wait))
+    logs = _weighted_logs(ended, model.renewal_hazard_at(wait, padded))
+    return logs - jnp.sum(stopped * model.renewal_hazard().integral_to(wait))
 
 
 def _pair_logs(part: tuple[Kernel, Kernel, Scalar], tiles: Tiles) -> Array:
@@ -163,7 +159,7 @@ class CompleteDataExpectation(ExpectedLogLikelihood):
             if weights.renewals is None:
                 value = _weighted_logs(weights.immigrant, rates["immigration"]) - total
             else:
-                value = _waits(model.renewal_hazard(), padded, weights.renewals) - total
+                value = _waits(model, padded, weights.renewals) - total
             if self.old is None:
                 return value + _weighted_logs(weights.other, _not_immigration(rates))
             if "background" in rates:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from types import UnionType
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from pplx._numerics.curves import Curve
 from pplx._numerics.truncation import Truncation
 from pplx._parameters import child_parts, entry_names, replace
 from pplx._types import Key
-from pplx.immigration import Constant, Immigration, RenewalImmigration
+from pplx.immigration import Constant, Immigration
 from pplx.kernels import Exponential, Histogram, Kernel
 from pplx.marks._observed import Marks
 from pplx.marks._unobserved import Multiplier
@@ -26,16 +26,15 @@ from pplx.models._arma import starts
 from pplx.models._arma.binned.moments import MomentFilter, PoissonCountFilter
 from pplx.models._arma.choice import choose_filter, choose_simulators
 from pplx.models._arma.expectation import CompleteDataExpectation, responsibilities
-from pplx.models._arma.filters.direct import DirectFilter
+from pplx.models._arma.filters.observed import DirectFilter
 from pplx.models._arma.filters.renewal import LastImmigrantFilter
 from pplx.models._arma.latent.bin_times import TimeChains
 from pplx.models._arma.latent.chains import EventEnsemble
 from pplx.models._arma.latent.origins import ARMAOrigins
-from pplx.models._arma.moments.rates import stationary_rates
+from pplx.models._arma.moments.rates import stationary_rates, summarize
 from pplx.models._arma.moments.second_order import ClusterMoments
-from pplx.models._arma.parts import PARTS, ARMAParts
+from pplx.models._arma.parts import PARTS, ARMAParts, SomeImmigration
 from pplx.models._arma.simulation.markov import is_markov
-from pplx.models._arma.summary import summarize
 from pplx.models._base.capabilities import (
     BranchingModel,
     ExpectedLogLikelihood,
@@ -55,7 +54,7 @@ from pplx.models._filter.events import Design
 
 # What each field must be, by the last word of its name.
 _KINDS: dict[str, tuple[type | UnionType, str]] = {
-    "immigration": (Immigration | RenewalImmigration, "an immigration, such as Constant(rate=1.0)"),
+    "immigration": (SomeImmigration, "an immigration, such as Constant(rate=1.0)"),
     "background": (Immigration, "a rate, or an immigration that is not a renewal process"),
     **dict.fromkeys(("ma", "ar"), (Kernel, "a kernel, such as kernels.Exponential()")),
     "marks": (Multiplier, "a part from pplx.marks, or pplx.extend.Marks"),
@@ -216,11 +215,11 @@ class ClusterModel(ARMAParts, LatentModel, BranchingModel, LinearIntensity, Vect
         kinds = {name: type(part) for name, part in self.present_parts().items()}
         if kinds != {"immigration": Constant, "ar": Histogram} or counts_in(data):
             return []
-        assert isinstance(self.ar, Histogram)
-        return [["immigration.rate", *entry_names("ar.masses", np.shape(self.ar.masses))]]
+        masses = cast(Histogram, self.ar).masses
+        return [["immigration.rate", *entry_names("ar.masses", getattr(masses, "shape", ()))]]
 
     def linear_design(self, padded: PaddedEvents, sizes: Truncation) -> Design:
-        assert isinstance(self.ar, Histogram)
+        assert isinstance(self.ar, Histogram) and self.ar.masses is not None
         features, totals = self.ar.design_by_bin(padded)
         features = jnp.column_stack([jnp.ones(len(features)), features])
         if (labels := padded.columns.get("immigrants")) is not None:

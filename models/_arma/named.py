@@ -15,9 +15,10 @@ from pplx.kernels._base import Kernel
 from pplx.marks import GutenbergRichter
 from pplx.marks._unobserved import Multiplier
 from pplx.models._arma.model import ClusterModel
+from pplx.models._arma.parts import SomeImmigration
 
 # A number stands for a constant rate.
-ImmigrationLike: TypeAlias = Immigration | RenewalImmigration | ArrayLike
+ImmigrationLike: TypeAlias = SomeImmigration | ArrayLike
 TrendLike: TypeAlias = Immigration | Callable[[Array], ArrayLike]
 
 
@@ -192,7 +193,7 @@ class ETAS(ClusterModel):
         marks = GutenbergRichter(
             alpha=marks.alpha,
             beta=marks.beta,
-            floor=marks.floor if floor is None else floor,
+            floor=marks.floor if floor is None else as_array(floor),
             largest=marks.largest if largest is None else as_array(largest),
             step=marks.step,
             lowest=marks.lowest,

@@ -5,7 +5,7 @@ kind, such as a filter for exponential kernels, and assert that kind.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,6 +25,9 @@ from pplx.models._base.capabilities import StationaryModel
 from pplx.models._base.marks import depend_on_past
 
 PARTS = ("immigration", "background", "ma", "ar", "ma_marks", "ar_marks", "ma_trend", "ar_trend")
+SomeImmigration: TypeAlias = Immigration | RenewalImmigration
+# An array for `"ma"`, for `"ar"` or for both.
+ByTerm: TypeAlias = dict[str, Array]
 
 
 class Excitation(NamedTuple):
@@ -113,7 +116,7 @@ class Excitation(NamedTuple):
 class ARMAParts(StationaryModel):
     """Immigrants, each with a burst of MA offspring, and AR offspring of every event."""
 
-    immigration: Immigration | RenewalImmigration
+    immigration: SomeImmigration
     ma: Kernel | None = None
     ar: Kernel | None = None
     ma_marks: Multiplier | None = None
@@ -143,6 +146,10 @@ class ARMAParts(StationaryModel):
     def renewal_hazard(self) -> RenewalImmigration:
         assert isinstance(self.immigration, RenewalImmigration)
         return self.immigration
+
+    def renewal_hazard_at(self, wait: Array, padded: PaddedEvents) -> Array:
+        """A wait of zero counts as a tiny one, at which any hazard and its gradient are finite."""
+        return self.immigration.intensity_at(jnp.where(wait > 0, wait, 1e-30 * padded.longest_lag))
 
     def poisson_immigration(self) -> Immigration:
         assert isinstance(self.immigration, Immigration)

@@ -7,7 +7,7 @@ from typing import TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from pplx._compiled import compiled
 from pplx._data.counts import counts_in
@@ -16,12 +16,10 @@ from pplx._numerics.curves import Curve
 from pplx._parameters import as_array, replace
 from pplx._types import Scalar
 from pplx.immigration import Constant
-from pplx.immigration._base import Immigration
-from pplx.immigration._renewal import RenewalImmigration
 from pplx.kernels import Exponential
 from pplx.kernels._base import Kernel
 from pplx.marks._observed import Marks
-from pplx.models._arma.parts import ARMAParts
+from pplx.models._arma.parts import ARMAParts, SomeImmigration
 from pplx.models._base.time_scales import TimeScales, time_scales
 
 # A mass that leaves a nested model's likelihood as it is, yet has a logarithm.
@@ -35,7 +33,7 @@ Shape: TypeAlias = tuple[ArrayLike, ArrayLike]
 @compiled
 def _shape(kernel: Kernel, scales: TimeScales) -> tuple[Scalar, Scalar]:
     """A kernel's mass within the window's length, and the median lag of that mass."""
-    mass, shortest = kernel.integral_to(scales.span), scales.lags[0] / 100
+    mass, shortest = kernel.integral_to(jnp.asarray(scales.span)), scales.lags[0] / 100
     median = jnp.nan_to_num(kernel.inverse(mass / 2), nan=shortest)
     return mass, jnp.clip(median, shortest, scales.span)
 
@@ -55,18 +53,18 @@ def simplified(model: M) -> M:
     return replace(model, immigration=immigration, ma=model.ma and Exponential(), ar_marks=marks)
 
 
-def _immigration(part: Immigration | RenewalImmigration, rate: Array, scales: TimeScales) -> Curve:
-    return part.matched_to(rate, scales.start, scales.span)
+def _immigration(part: SomeImmigration, rate: ArrayLike, scales: TimeScales) -> Curve:
+    return part.matched_to(*map(jnp.asarray, (rate, scales.start, scales.span)))
 
 
 @compiled
 def _built(model: M, scales: TimeScales, shapes: Mapping[str, Shape]) -> M:
     """The model with each named kernel at a (mass, median), and the data's mean rate."""
     changes: dict[str, Curve] = {}
-    for name, (mass, median) in shapes.items():
-        term = model.excitation_of(name)
+    for name, shape in shapes.items():
+        term, (mass, median) = model.excitation_of(name), map(jnp.asarray, shape)
         if isinstance(term.marks, Marks) and term.marks.column == "marks":
-            mass /= jnp.mean(term.marks.multiplier(scales.marks))
+            mass /= jnp.mean(term.marks.multiplier(jnp.asarray(scales.marks)))
         changes[name] = term.kernel.matched_to(mass, median)
     burst, branching = (shapes.get(name, (0.0,))[0] for name in ("ma", "ar"))
     rate = scales.rate * jnp.maximum(1 - branching, 0.05)

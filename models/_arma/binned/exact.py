@@ -181,7 +181,7 @@ def _forward_mode_jvp(primals: _Inputs, tangents: _Inputs, **sizes: int) -> tupl
 def _pass(model: ARMAParts, bins: PaddedCounts, states: int, nodes: int) -> Pass:
     rows, rate = len(bins.counts), model.constant_immigration_rate()
     matrix = _event_matrix(model, states)
-    hazards = np.arange(states) / model.pending_offspring_scale()
+    hazards = jnp.divide(np.arange(states), model.pending_offspring_scale())
     logs = _log_transform(*lax.stop_gradient((matrix, hazards)), bins)
     path = contour.place(bins.counts, logs[np.arange(rows) + bins.left], nodes)
 

@@ -130,12 +130,12 @@ class KalmanFilter(MomentFilter):
 
     def cluster_counts(self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation) -> Clusters:
         rows, required = _rows(model, bins, sizes)
-        state, (_, clusters, branching) = lax.scan(
+        state, laws = lax.scan(
             lambda carry, each: _step(model, carry, each[0], lambda *_: each[1]),
             (jnp.zeros(2), jnp.zeros((2, 2)), jnp.zeros((14, 14))),
             (rows, bins.counts * 1.0),
         )
-        return Clusters(clusters, branching, required, state)
+        return Clusters(laws[1], laws[2], required, state)
 
     def predictive_draws(
         self, model: ARMAParts, history: Counts, edges: np.ndarray, paths: int, key: Key

@@ -35,8 +35,7 @@ from pplx.models._filter.counts import (
     padded_counts,
 )
 
-_TAIL_CELLS = 2048
-_MOST_UNEQUAL_BINS = 2048
+_TAIL_CELLS, _MOST_UNEQUAL_BINS = 2048, 2048
 
 
 def _log_pmf(count: Array, clusters: Array, branching: Array) -> Array:
@@ -117,8 +116,8 @@ class PoissonCountFilter(MomentFilter):
     ) -> Array:
         ahead, immigration = empty_bins(edges), model.poisson_immigration()
         integrals = refine(partial(compiled(bin_integrals), immigration, ahead), Truncation())[0]
-        means = np.asarray(integrals) * (np.asarray(ahead.kinds) != PADDING)
-        drawn = compiled(draw_poisson)(random.split(key, paths)[0], np.tile(means, (paths, 1)))
+        means = np.tile(np.asarray(integrals) * (np.asarray(ahead.kinds) != PADDING), (paths, 1))
+        drawn = compiled(draw_poisson)(random.split(key, paths)[0], jnp.asarray(means))
         return drawn[:, : len(edges) - 1]
 
 

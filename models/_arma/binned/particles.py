@@ -42,7 +42,7 @@ T = TypeVar("T")
 
 class _Particle(NamedTuple):
     now: Array
-    memories: dict[str, KernelState]  # at `now`
+    parents: dict[str, KernelState]  # at `now`
     last_immigrant: Array
     rate: Array  # the intensity when it was last evaluated
 
@@ -101,7 +101,7 @@ def with_buffer_for(kernel: Kernel | None, bins: PaddedCounts, sizes: Truncation
     """Sizes at which a `KernelState` holds all the events within the kernel's memory."""
     if kernel is None or not needs_buffer(kernel):
         return sizes
-    counts = np.where(np.asarray(bins.left) == 0, bins.counts, 0)
+    counts = jnp.asarray(np.where(np.asarray(bins.left) == 0, bins.counts, 0))
     return sizes.grown({"band": events_in_memory(kernel, bins.times, counts, bins.longest_lag)})
 
 
@@ -168,15 +168,15 @@ class _Run:
         total = first_offspring * (ends - time) + sum(each(ends) for each in self.baselines)
         if self.model.is_renewal:
             total += self.model.renewal_hazard().integral_to(ends - particle.last_immigrant)
-        each, wait = particle.memories.items(), time - particle.now
+        each, wait = particle.parents.items(), time - particle.now
         excited = sum(self.sums[k].compensator(own, 0.0, wait) for k, own in each)
         return total[1] - total[0] + excited
 
     def advance(self, particle: _Particle, time: Array) -> _Particle:
         """The particle at a later time, with no event in between."""
-        each, wait = particle.memories.items(), time - particle.now
-        memories = {k: self.sums[k].advance(own, wait) for k, own in each}
-        return particle._replace(now=time, memories=memories)
+        each, wait = particle.parents.items(), time - particle.now
+        parents = {k: self.sums[k].advance(own, wait) for k, own in each}
+        return particle._replace(now=time, parents=parents)
 
     def occur(self, particle: _Particle, time: Array, key: Key) -> tuple[_Particle, _Birth]:
         """The particle after an event at `time`, whose label and marks are drawn."""
@@ -190,15 +190,15 @@ class _Run:
             new = model.immigration.intensity_at(wait)
         else:
             new = model.immigration.intensity_at(clock)
-        memories = self.advance(particle, time).memories
-        rate = new + sum(self.sums[name].intensity(own, 0.0) for name, own in memories.items())
+        parents = self.advance(particle, time).parents
+        rate = new + sum(self.sums[name].intensity(own, 0.0) for name, own in parents.items())
         rate += 0.0 if model.background is None else model.background.intensity_at(clock)
         immigrant = random.uniform(keys[1]) * rate < new
         birth = _Birth(born, burst * immigrant, time, model.ar_term.draw_weight(keys[2], clock))
         added = {"ma": (birth.ma_weight, time - born), "ar": (birth.ar_weight,)}
-        memories = {k: self.sums[k].update(own, *added[k]) for k, own in memories.items()}
+        parents = {k: self.sums[k].update(own, *added[k]) for k, own in parents.items()}
         last = jnp.where(immigrant, time, particle.last_immigrant)
-        return _Particle(time, memories, last, rate), birth
+        return _Particle(time, parents, last, rate), birth
 
     def place(
         self, particle: _Particle, row: dict[str, Array], key: Key, exactly: bool
@@ -217,7 +217,7 @@ class _Run:
         return moved, birth, jnp.where(room > 0, weight, -jnp.inf)
 
     def _required(self, earlier: Required, cloud: _Particle) -> Required:
-        return merge(earlier, *(x.required(cloud.memories[name]) for name, x in self.sums.items()))
+        return merge(earlier, *(x.required(cloud.parents[name]) for name, x in self.sums.items()))
 
     def step(self, carry: _Carry, row: dict[str, Array]) -> _Step:
         """One row, for the cloud that matches the counts and for the one that may exceed them."""
@@ -253,8 +253,8 @@ class _Run:
         return lax.switch(row["kind"], [event, close, close, skip], carry)
 
     def __call__(self, key: Key) -> Predicted:
-        bins, memories = self.bins, {name: each.empty() for name, each in self.sums.items()}
-        first = _Particle(bins.onset, memories, bins.onset, jnp.zeros(()))
+        bins, parents = self.bins, {name: each.empty() for name, each in self.sums.items()}
+        first = _Particle(bins.onset, parents, bins.onset, jnp.zeros(()))
         cloud = jax.tree.map(lambda x: jnp.broadcast_to(x, (self.count, *jnp.shape(x))), first)
         rows = {
             "kind": bins.kinds,

@@ -1,16 +1,22 @@
-"""What the filters of the ARMA family share: the intensities that follow from the record alone."""
+"""The intensities that follow from a record alone, and the filters' base class.
+
+`DirectFilter` serves where those and the labels in the record are all that is needed.
+"""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from pplx._data.events import Events
 from pplx._data.padded import PaddedEvents
 from pplx._numerics.curves import WindowIntensity
+from pplx._numerics.scans import previous
+from pplx._numerics.streaming import logs_and_spent
 from pplx._numerics.truncation import Required, Truncation, merge
-from pplx._types import Key, Rows, Scalar
+from pplx._types import Key, RowMask, Rows, Scalar
 from pplx.models._arma.parts import ARMAParts, Excitation
 from pplx.models._base.marks import depend_on_past
 from pplx.models._filter.base import Score
@@ -83,21 +89,18 @@ def observed_intensity(
 ) -> ObservedIntensity:
     """All of a model's rates but the MA bursts, a renewal hazard and AR with unobserved marks."""
     zero, absent, term = jnp.zeros_like(padded.times), _absent(padded), model.ar_term
-    pieces = (
+    pieces = [
         absent if model.is_renewal else model.poisson_immigration().along_rows(padded, sizes),
         absent if model.background is None else model.background.along_rows(padded, sizes),
         absent if term.latent else excitation(term, padded, term.weights(padded), sizes),
-    )
+    ]
     (immigration, background, ar), compensators, totals, required = zip(*pieces, strict=True)
     labels = padded.columns.get("immigrants")
-    allowed = zero + (labels is None or labels), zero + (labels is None or ~labels)
-    sums = sum(compensators, zero), sum(totals, jnp.zeros(())), merge(*required)
-    return ObservedIntensity(model, padded, immigration, background, ar, *allowed, *sums)
-
-
-def positive_wait(wait: Array, padded: PaddedEvents) -> Array:
-    """A wait at which any hazard and its gradient are finite."""
-    return jnp.where(wait > 0, wait, 1e-30 * padded.longest_lag)
+    may_immigrate = zero + (True if labels is None else labels)
+    may_descend = zero + (True if labels is None else ~labels)
+    rates = immigration, background, ar, may_immigrate, may_descend
+    compensator, total = sum(compensators, zero), sum(totals, jnp.zeros(()))
+    return ObservedIntensity(model, padded, *rates, compensator, total, merge(*required))
 
 
 class ClusterFilter(Filter[ARMAParts]):
@@ -134,3 +137,67 @@ class ClusterFilter(Filter[ARMAParts]):
         self, model: ARMAParts, padded: PaddedEvents, state: Any, key: Key
     ) -> HiddenState:
         """Draw the hidden state at the record's end from `Filtered.state`."""
+
+
+def last_immigrant(padded: PaddedEvents, labels: RowMask) -> Rows:
+    """The time of the last immigrant up to and including each row, or of the onset."""
+    return lax.cummax(jnp.where(labels, padded.times, padded.times[0]))
+
+
+def renewal_rates(model: ARMAParts, padded: PaddedEvents, labels: RowMask) -> tuple[Rows, Rows]:
+    """The hazard at each row and its integral over each gap, given which rows are immigrants."""
+    wait = padded.times - previous(last_immigrant(padded, labels), padded.times[0])
+    cumulative = model.renewal_hazard().integral_to(wait)
+    before = jnp.where(previous(labels), 0.0, previous(cumulative))
+    return model.renewal_hazard_at(wait, padded), cumulative - before
+
+
+def _labels(padded: PaddedEvents) -> RowMask:
+    return padded.columns.get("immigrants", padded.occurred)
+
+
+class DirectFilter(ClusterFilter):
+    """Sums the kernels over the past. With known immigrants, their labels are scored too."""
+
+    name: ClassVar[str] = "exact sum over the past"
+
+    def complete(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Filtered:
+        model, padded = known.model, known.padded
+        weights = model.ma_term.weights(padded) * _labels(padded)
+        ma, compensator, total, required = excitation(model.ma_term, padded, weights, sizes)
+        immigration = known.immigration
+        if model.is_renewal:
+            immigration, waited = renewal_rates(model, padded, _labels(padded))
+            compensator += waited
+            total += jnp.sum(jnp.where(padded.inside, waited, 0.0))
+        others = known.background + known.ar + ma
+        return Filtered(
+            intensity=immigration + others,
+            compensator=known.compensator + compensator,
+            required=merge(known.required, required),
+            own=known.may_immigrate * immigration + known.may_descend * others,
+            total=known.total + total,
+            parts=known.by_cause(immigration=immigration, ma=ma),
+        )
+
+    def score(self, model: ARMAParts, padded: PaddedEvents, sizes: Truncation, key: Key) -> Score:
+        plain = "immigrants" not in padded.columns and model.background is None
+        kernel = model.ar if plain and not model.ar_term.varies else None
+        mixture = None if kernel is None else kernel.as_mixture(padded.longest_lag, sizes)
+        if mixture is None:
+            return super().score(model, padded, sizes, key)
+        part, (amplitudes, rates, required) = model.poisson_immigration(), mixture
+        baseline = part.along_rows(padded, sizes)
+        base = part.intensity_at(padded.start) if part.is_constant else baseline.intensity
+        logs, compensators = logs_and_spent(base, amplitudes, rates, padded)
+        value = logs - baseline.total - compensators @ (amplitudes / rates)
+        return Score(value, jnp.zeros(()), merge(baseline.required, required))
+
+    def draw_hidden_state(
+        self, model: ARMAParts, padded: PaddedEvents, state: None, key: Key
+    ) -> HiddenState:
+        return HiddenState.of_events(model, padded)._replace(
+            ma_times=padded.times - padded.span,
+            ma_weights=model.ma_term.weights(padded) * _labels(padded),
+            last_immigrant=last_immigrant(padded, _labels(padded))[-1] - padded.span,
+        )

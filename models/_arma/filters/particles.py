@@ -24,12 +24,7 @@ from pplx.models._arma.filters.first_offspring import (
     first_offspring_compensator,
     propose_parents,
 )
-from pplx.models._arma.filters.observed import (
-    ClusterFilter,
-    HiddenState,
-    ObservedIntensity,
-    positive_wait,
-)
+from pplx.models._arma.filters.observed import ClusterFilter, HiddenState, ObservedIntensity
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.events import Filtered
 
@@ -39,7 +34,7 @@ _RUNS = 4
 
 class _Cloud(NamedTuple):
     weights: Particles
-    memories: dict[str, KernelState]
+    parents: dict[str, KernelState]
     last_immigrant: Particles
 
 
@@ -177,17 +172,17 @@ def _run(known: ObservedIntensity, sizes: Truncation, key: Key) -> tuple[_Sums, 
 
     def visit(cloud: _Cloud, row: dict[str, Array]) -> tuple[_Cloud, tuple[_Sums, _Ancestry]]:
         time, keys = row["time"], random.split(row["key"], 4)
-        memories, rates, exposure = {}, {}, zero
-        for name, memory in cloud.memories.items():
-            exposure += kernels[name].compensator(memory, 0.0, row["gap"])
-            memories[name] = kernels[name].advance(memory, row["gap"])
-            rates[name] = kernels[name].intensity(memories[name], 0.0)
+        parents, rates, exposure = {}, {}, zero
+        for name, own in cloud.parents.items():
+            exposure += kernels[name].compensator(own, 0.0, row["gap"])
+            parents[name] = kernels[name].advance(own, row["gap"])
+            rates[name] = kernels[name].intensity(parents[name], 0.0)
         immigration, lag, burst = zero + row["immigration"], None, zero
         if model.is_renewal:
-            wait, hazard = time - cloud.last_immigrant, model.renewal_hazard()
+            wait = time - cloud.last_immigrant
             waits = jnp.stack([row["before"] - cloud.last_immigrant, wait])
-            exposure += jnp.diff(hazard.integral_to(waits), axis=0)[0]
-            immigration = hazard.intensity_at(positive_wait(wait, padded))
+            exposure += jnp.diff(model.renewal_hazard().integral_to(waits), axis=0)[0]
+            immigration = model.renewal_hazard_at(wait, padded)
         elif model.hidden:
             lag, burst, immigration = propose_parents(model, padded, time, keys[0], count)
         least = lax.stop_gradient(jnp.min(jnp.where(cloud.weights > 0, exposure, jnp.inf)))
@@ -211,7 +206,7 @@ def _run(known: ObservedIntensity, sizes: Truncation, key: Key) -> tuple[_Sums, 
             ma, ar = new * ma, model.ar_term.draw_latent(keys[3], (count,))
             added = {"ma": (ma, 0.0 if lags is None else lags), "ar": (row["ar"] * ar, 0.0)}
             renewed = {
-                k: kernels[k].update(m.resampled(ancestors), *added[k]) for k, m in memories.items()
+                k: kernels[k].update(m.resampled(ancestors), *added[k]) for k, m in parents.items()
             }
             last = jnp.where(new, time, cloud.last_immigrant[ancestors])
             taken = (x.astype(jnp.float32) for x in (zero if lags is None else lags, ma, ar))
@@ -219,14 +214,14 @@ def _run(known: ObservedIntensity, sizes: Truncation, key: Key) -> tuple[_Sums, 
             return _Cloud(weights / total, renewed, last), _Ancestry(ancestors, *taken), total
 
         def stay() -> tuple[_Cloud, _Ancestry, Array]:
-            return _Cloud(weights, memories, cloud.last_immigrant), untouched, jnp.ones(())
+            return _Cloud(weights, parents, cloud.last_immigrant), untouched, jnp.ones(())
 
         cloud, ancestry, total = lax.cond(row["occurred"], branch, stay)
         return cloud, (sums | {"own": sums["own"] * total}, ancestry)
 
     def step(cloud: _Cloud, row: dict[str, Array]) -> tuple[_Cloud, tuple[_Sums, _Ancestry]]:
         # The padding repeats the row at the window's end, and is skipped.
-        names = (*cloud.memories, "immigration", "own", "waited")
+        names = (*cloud.parents, "immigration", "own", "waited")
         idle = (cloud, (dict.fromkeys(names, jnp.zeros(())), untouched))
         return lax.cond(row["padding"], lambda: idle, lambda: visit(cloud, row))
 
@@ -248,6 +243,6 @@ def _run(known: ObservedIntensity, sizes: Truncation, key: Key) -> tuple[_Sums, 
     weights = (jnp.arange(count) == 0) * 1.0 if discrete else zero + 1 / count
     empty = {k: x.empty().for_particles(count, size[k] == "states") for k, x in kernels.items()}
     cloud = _Cloud(weights, empty, zero + padded.times[0])
-    cloud, (sums, ancestry) = scan_chunks(lambda c, r: lax.scan(step, c, r), cloud, rows, 32)
-    required = merge(*(kernels[name].required(own) for name, own in cloud.memories.items()))
-    return sums, required, (cloud.weights, cloud.last_immigrant, ancestry)
+    cloud, found = scan_chunks(lambda c, r: lax.scan(step, c, r), cloud, rows, 32)
+    required = merge(*(kernels[name].required(own) for name, own in cloud.parents.items()))
+    return found[0], required, (cloud.weights, cloud.last_immigrant, found[1])

@@ -5,7 +5,7 @@ exponential time, so their count is a Markov state, and the filter carries its d
 """
 
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -18,13 +18,15 @@ from pplx._compiled import compiled
 from pplx._data.padded import PaddedEvents
 from pplx._numerics import series
 from pplx._numerics.calculus import gauss_nodes
-from pplx._numerics.forward import Recursion, Weights, before_each, forward
+from pplx._numerics.forward import Recursion, before_each, forward
 from pplx._numerics.scans import scan_chunks
 from pplx._numerics.truncation import Truncation, merge
 from pplx._types import Key, Rows
 from pplx.models._arma.filters.observed import ClusterFilter, HiddenState, ObservedIntensity
-from pplx.models._arma.parts import ARMAParts
+from pplx.models._arma.parts import ARMAParts, ByTerm
 from pplx.models._filter.events import Filtered, checked_by_doubling
+
+Pmf: TypeAlias = Float[Array, " states"]  # of the number pending, perhaps not normalised
 
 
 class PendingOffspringFilter(ClusterFilter):
@@ -49,12 +51,12 @@ class PendingOffspringFilter(ClusterFilter):
         return filtered._replace(required=merge(filtered.required, {"states": burst}))
 
     def draw_hidden_state(
-        self, model: ARMAParts, padded: PaddedEvents, state: Weights, key: Key
+        self, model: ARMAParts, padded: PaddedEvents, state: Pmf, key: Key
     ) -> HiddenState:
         past = HiddenState.empty() if model.ar_term.latent else HiddenState.of_events(model, padded)
         return past._replace(pending=self.draw_pending(state, key))
 
-    def draw_pending(self, state: Weights, key: Key) -> Array:
+    def draw_pending(self, state: Pmf, key: Key) -> Array:
         """Draw the number of offspring that are pending at the record's end."""
         return random.choice(key, len(state), p=state)
 
@@ -68,7 +70,7 @@ def _largest_burst(model: ARMAParts, padded: PaddedEvents) -> Array:
     return mean + 5 * jnp.sqrt(mean)
 
 
-def _waited(row: dict[str, Array], alpha: Weights) -> Weights:
+def _waited(row: dict[str, Array], alpha: Pmf) -> Pmf:
     """The weights after the gap before a row."""
     alpha *= row["decay"]
     if "arrivals" in row:
@@ -76,13 +78,11 @@ def _waited(row: dict[str, Array], alpha: Weights) -> Weights:
     return alpha
 
 
-def _step(
-    shared: dict[str, Array], gauged: tuple[dict[str, Array], Array], alpha: Weights
-) -> Weights:
+def _step(shared: ByTerm, gauged: tuple[dict[str, Array], Array], alpha: Pmf) -> Pmf:
     """A gap and a row. A term's offspring count has a law in `row`, or else in `shared`."""
     row = gauged[0]
 
-    def with_offspring(term: str, alpha: Weights) -> Weights:
+    def with_offspring(term: str, alpha: Pmf) -> Pmf:
         if term in row:
             return series.multiply(alpha, series.multiplier(row[term]))
         return series.multiply(alpha, shared[term]) if term in shared else alpha
@@ -107,7 +107,7 @@ def _filter(known: ObservedIntensity, sizes: Truncation) -> Filtered:
         if not term.varies
     }
 
-    def advance(alpha: Weights, rows: dict[str, Array]) -> tuple[Weights, tuple[Array, ...]]:
+    def advance(alpha: Pmf, rows: dict[str, Array]) -> tuple[Pmf, tuple[Array, ...]]:
         rows = rows | {"decay": jnp.exp(-count * (rows["gap"] / scale)[:, None])}
         rows |= {n: term.offspring_pmf(rows[n], states) for n, term in terms.items() if term.varies}
         gap, clock = rows.pop("gap"), rows.pop("clock")
@@ -129,9 +129,9 @@ def _filter(known: ObservedIntensity, sizes: Truncation) -> Filtered:
         **{name: term.weights(padded) for name, term in terms.items() if term.varies},
     }
     chunk = max(2**17 // states, 1024 if states <= 512 else 32)
-    alpha, (survival, births, after, factor, error) = scan_chunks(
-        advance, jnp.asarray(count == 0, float), rows, 1 << (chunk.bit_length() - 1)
-    )
+    first = jnp.asarray(count == 0, float)
+    alpha, sums = scan_chunks(advance, first, rows, 1 << (chunk.bit_length() - 1))
+    survival, births, after, factor, error = sums
     waited = -jnp.log(survival) - factor
     return pending_filtered(known, births / survival, waited)._replace(
         required=merge(known.required, sizes.doubled_unless("nodes", ~(jnp.max(error) > 1e-6))),

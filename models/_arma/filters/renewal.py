@@ -1,7 +1,7 @@
 """The exact filter on which event was the last immigrant, for renewal Hawkes processes."""
 
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import jax.numpy as jnp
 from jax import random
@@ -12,26 +12,13 @@ from pplx._numerics.forward import Recursion, before_each, forward
 from pplx._numerics.scans import previous, scan_chunks
 from pplx._numerics.truncation import Truncation
 from pplx._types import Key, Rows
-from pplx.models._arma.filters.observed import (
-    ClusterFilter,
-    HiddenState,
-    ObservedIntensity,
-    positive_wait,
-)
+from pplx.models._arma.filters.observed import ClusterFilter, HiddenState, ObservedIntensity
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.events import Filtered, checked_by_doubling
 
 Table: TypeAlias = Float[Array, "rows band"]
-
-
-class _Row(NamedTuple):
-    """The hazard and its integral over the gap have an entry for each state."""
-
-    hazard: Array
-    exposure: Array
-    occurred: Array
-    may_immigrate: Array
-    other_rate: Array
+# Each state's hazard and its integral over the gap; `occurred`; `may_immigrate`; the other rates.
+_Row: TypeAlias = tuple[Array, ...]
 
 
 class LastImmigrantFilter(ClusterFilter):
@@ -59,8 +46,8 @@ def renewal_times(padded: PaddedEvents) -> tuple[Rows, Int[Array, " rows"]]:
 
 
 def _least_exposure(row: _Row, alpha: Array) -> Array:
-    """Survival is taken relative to the least exposed state of any weight, so a long gap cannot underflow."""
-    return jnp.min(jnp.where(alpha > 0, row.exposure, jnp.inf))
+    """Survival is relative to the least exposed possible state, so a long gap cannot underflow."""
+    return jnp.min(jnp.where(alpha > 0, row[1], jnp.inf))
 
 
 def _survived(alpha: Array, exposure: Array, least: Array) -> Array:
@@ -68,10 +55,10 @@ def _survived(alpha: Array, exposure: Array, least: Array) -> Array:
 
 
 def _step(_: None, gauged: tuple[_Row, Array], alpha: Array) -> Array:
-    row, least = gauged
-    alpha = _survived(alpha, row.exposure, least)
-    after = jnp.append(row.may_immigrate * (alpha @ row.hazard), row.other_rate * alpha[:-1])
-    return jnp.where(row.occurred, after, alpha)
+    (rate, exposure, occurred, may_immigrate, steady), least = gauged
+    alpha = _survived(alpha, exposure, least)
+    after = jnp.append(may_immigrate * (alpha @ rate), steady * alpha[:-1])
+    return jnp.where(occurred, after, alpha)
 
 
 def renewal_filter(
@@ -82,8 +69,8 @@ def renewal_filter(
     `tilts` are added to the log of each state's hazard at the row and to the log of its survival
     over the gap. The log-likelihood's derivatives by them are the forward-backward weights.
     """
-    hazard, padded, band = known.model.renewal_hazard(), known.padded, sizes.band
-    renewals, latest = renewal_times(padded)
+    model, padded, band = known.model, known.padded, sizes.band
+    hazard, (renewals, latest) = model.renewal_hazard(), renewal_times(padded)
 
     def candidates(latest: Array) -> Array:
         return renewals[jnp.maximum(latest[..., None] - jnp.arange(band), 0)]
@@ -97,12 +84,12 @@ def renewal_filter(
         first = hazard.integral_to(before[0] - since[0])
         moved = jnp.pad(cumulative[:-1, :-1], ((0, 0), (1, 0)))
         earlier = jnp.where(others[0][:-1, None], moved, cumulative[:-1])
-        rate = hazard.intensity_at(positive_wait(wait, padded))
+        rate = model.renewal_hazard_at(wait, padded)
         exposure = cumulative - jnp.concatenate([first[None], earlier])
         if tilts is not None:
             rate, exposure = rate * jnp.exp(tilts[0]), exposure - tilts[1]
         recursion = Recursion(_step, _least_exposure)
-        weights, after, least = forward(recursion, None, _Row(rate, exposure, *others), alpha)
+        weights, after, least = forward(recursion, None, (rate, exposure, *others), alpha)
         alive = _survived(before_each(alpha, weights), exposure, least[:, None])
         return weights[-1], (least, alive.sum(axis=1), jnp.sum(alive * rate, axis=1), after)
 
@@ -110,7 +97,8 @@ def renewal_filter(
     rows: tuple[Any, ...] = (padded.times, previous(padded.times, padded.times[0]), latest, tilts)
     rows += (padded.occurred, known.may_immigrate, steady)
     first, chunk = (jnp.arange(band) == 0) * 1.0, 1 << (max(2**17 // band, 32).bit_length() - 1)
-    alpha, (least, survival, renewing, after) = scan_chunks(advance, first, rows, chunk)
+    alpha, sums = scan_chunks(advance, first, rows, chunk)
+    least, survival, renewing, after = sums
     immigration, waited = renewing / survival, least - jnp.log(survival)
     return Filtered(
         intensity=immigration + known.background + known.ar,

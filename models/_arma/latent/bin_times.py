@@ -33,7 +33,7 @@ from pplx.models._base.count_ensemble import CountChains
 
 _ROUNDS, _STRIDE = 3, 8
 
-_Bounds: TypeAlias = tuple[Rows, Rows]  # the edges of each row's bin
+_Bounds: TypeAlias = tuple[Rows | np.ndarray, Rows | np.ndarray]  # the edges of each row's bin
 _Complete: TypeAlias = tuple[PaddedEvents, LatentState]
 
 
@@ -68,11 +68,6 @@ def _pick(
     return lax.while_loop(lambda s: jnp.any((s[0] >= 0) & (s[1] > 0)), step, start)[2]
 
 
-def _marks(latent: LatentState, name: str) -> Array | float:
-    marks = latent.ma_marks if name == "ma" else latent.ar_marks
-    return 1.0 if marks is None else marks
-
-
 def _forest(known: ObservedIntensity, latent: LatentState, sizes: Truncation, key: Key) -> _Forest:
     model, padded, found = known.model, known.padded, causes(known, latent, sizes)
     rows, times = jnp.arange(len(padded.times)), padded.times
@@ -82,16 +77,16 @@ def _forest(known: ObservedIntensity, latent: LatentState, sizes: Truncation, ke
     ar, parent, hidden = child & (level < found.ar), jnp.zeros_like(rows), times
     ma = child & ~ar & (level < found.ar + found.ma)
     if model.ar is not None:
-        weights = model.ar_term.weights(padded) * _marks(latent, "ar")
+        weights = latent.marked("ar", model.ar_term.weights(padded))
         parent = _pick(model.ar, times, weights, rows - 1, times, ar * level)
     level = ma * (level - found.ar)
     if latent.hidden is not None:
         sources = jnp.minimum(latent.hidden, padded.span)
-        weights = model.ma_term.known_weight(padded.start + sources) * _marks(latent, "ma")
+        weights = latent.marked("ma", model.ma_term.known_weight(padded.start + sources))
         latest = jnp.searchsorted(sources, times).astype(int) - 1
         hidden = sources[_pick(model.ma_term.kernel, sources, weights, latest, times, level)]
     elif model.ma is not None:
-        weights = model.ma_term.weights(padded) * immigrant * _marks(latent, "ma")
+        weights = latent.marked("ma", model.ma_term.weights(padded) * immigrant)
         parent += _pick(model.ma, times, weights, rows - 1, times, level)
     if model.is_renewal:
         parent += immigrant * jnp.roll(lax.cummax(immigrant * rows), 1).at[0].set(0)
@@ -136,7 +131,7 @@ def _log_density(
         caused *= term.kernel.intensity_at(jnp.where(times > born, times - born, 1.0))
         rate = jnp.where(chosen, caused, rate)
         if not unseen:
-            weights = fertile * term.known_weight(clock) * _marks(latent, name)
+            weights = latent.marked(name, fertile * term.known_weight(clock))
             compensator += weights * term.kernel.integral_to(rest)
     return jnp.where(padded.occurred, jnp.log(rate + TINY), 0.0), -compensator
 
@@ -202,9 +197,7 @@ class TimeChains(CountChains):
     def rows(counts: Counts) -> int:
         return bucket(int(counts.all_counts.sum()) + 2)
 
-    def _start(
-        self, counts: Counts, key: Key
-    ) -> tuple[PaddedEvents, tuple[np.ndarray, np.ndarray]]:
+    def _start(self, counts: Counts, key: Key) -> tuple[PaddedEvents, _Bounds]:
         rows, span = np.arange(self.rows(counts)), counts.end - counts.start
         times, low, high = (
             np.pad(x - counts.start, (1, len(rows) - 1 - len(x)), constant_values=(0.0, span))

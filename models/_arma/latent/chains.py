@@ -21,7 +21,6 @@ from pplx.models._arma.filters.observed import ObservedIntensity, observed_inten
 from pplx.models._arma.latent.hidden import hidden_moves
 from pplx.models._arma.latent.labels import birth_death, mark_sweep, pair_sweep
 from pplx.models._arma.latent.state import (
-    ByTerm,
     LatentState,
     causes,
     complete_terms,
@@ -30,7 +29,7 @@ from pplx.models._arma.latent.state import (
     whole_record,
 )
 from pplx.models._arma.latent.updates import CHAINS
-from pplx.models._arma.parts import ARMAParts
+from pplx.models._arma.parts import ARMAParts, ByTerm
 from pplx.models._base.ensemble import BLOCK_ROWS, Ensemble, Sample, draws_of_one_size
 from pplx.models._base.model import Model
 
@@ -49,19 +48,21 @@ def _sweep(
     keys = random.split(key, 3)
     # Computed anew each time, so that rounding cannot build up.
     found = causes(known, latent, sizes)
-    field, required = found.explaining(latent), found.required
+    intensity, required = found.explaining(latent), found.required
     if latent.hidden is not None:
-        latent, field, room = hidden_moves(known.model, known.padded, latent, field, keys[0])
+        latent, intensity, room = hidden_moves(
+            known.model, known.padded, latent, intensity, keys[0]
+        )
         required = required | {"capacity": room}
     elif latent.labels is not None and "immigrants" not in known.padded.columns:
         if sampler == "birth-death":
-            latent, field = birth_death(known, latent, field, keys[0])
+            latent, intensity = birth_death(known, latent, intensity, keys[0])
         else:
-            latent, field = pair_sweep(known, latent, field, index % 2, keys[0])
+            latent, intensity = pair_sweep(known, latent, intensity, index % 2, keys[0])
     if latent.ma_marks is not None and latent.labels is not None:
-        latent, field = mark_sweep("ma", known, latent, field, keys[1])
+        latent, intensity = mark_sweep("ma", known, latent, intensity, keys[1])
     if latent.ar_marks is not None:
-        latent, _ = mark_sweep("ar", known, latent, field, keys[2])
+        latent, _ = mark_sweep("ar", known, latent, intensity, keys[2])
     return latent, required
 
 
@@ -243,7 +244,8 @@ class EventEnsemble(Ensemble):
             for index, group in enumerate(groups.values())
         ]
 
-    def draw(self, model: ARMAParts, burn_in: int, draws: int, spacing: int) -> Sample:
+    def draw(self, model: Model, burn_in: int, draws: int, spacing: int) -> Sample:
+        assert isinstance(model, ARMAParts)
         states = []
         for group in self.groups:
             group.advance(model, burn_in)
@@ -251,5 +253,6 @@ class EventEnsemble(Ensemble):
         records, sizes = zip(*((group.records, group.sizes) for group in self.groups), strict=True)
         return _EventSample(records, tuple(states), self.weights, sizes)
 
-    def dependence(self, model: ARMAParts) -> float:
+    def dependence(self, model: Model) -> float:
+        assert isinstance(model, ARMAParts)
         return max(2 * float(_neighbours(model, g.records)) / BLOCK_ROWS + 1 for g in self.groups)

@@ -16,7 +16,7 @@ from pplx.models._arma.parts import ARMAParts
 
 _BLOCK = 64  # steps whose random numbers are drawn together
 
-# The immigrants' times and marks, their number, the largest number so far, and the field.
+# The immigrants' times and marks, their number, the largest number so far, and the intensity.
 _State: TypeAlias = tuple[Array, Array, Array, Array, Array]
 
 
@@ -43,7 +43,7 @@ class _Births:
 
 
 def hidden_moves(
-    model: ARMAParts, padded: PaddedEvents, latent: LatentState, field: Rows, key: Key
+    model: ARMAParts, padded: PaddedEvents, latent: LatentState, intensity: Rows, key: Key
 ) -> tuple[LatentState, Rows, Array]:
     """About six steps for each hidden immigrant. Also returns the room that the chain asked for."""
     assert latent.hidden is not None
@@ -53,7 +53,7 @@ def hidden_moves(
     births, last_row = _Births(padded, lag), len(padded.times) - 1
 
     def step(state: _State, draws: tuple[Array, ...]) -> tuple[_State, None]:
-        times, marks, count, most, field = state
+        times, marks, count, most, intensity = state
         (kind, pick, test), (jump, size, stretch), born, fresh = draws
         birth, death = kind < 1 / 3, kind > 2 / 3
         slot = jnp.where(birth, count, (pick * count).astype(int))
@@ -71,7 +71,7 @@ def hidden_moves(
         bounds = jnp.stack([pair.min(), pair.max() + reach.memory])
         first, until = jnp.searchsorted(padded.times, bounds, side="right", method="scan_unrolled")
         place = (pair, first, jnp.minimum(until, reach.stop))
-        ratio += reach.gains(field, counted, change[None], place)[0]
+        ratio += reach.gains(intensity, counted, change[None], place)[0]
         rates = model.immigration.intensity_at(padded.start + pair)
         ratio += signs @ jnp.log(jnp.maximum(rates, TINY))
         ratio -= change @ kernel.integral_to(padded.span - pair)
@@ -82,9 +82,9 @@ def hidden_moves(
         target = jnp.where(accepted, slot, capacity)
         times = times.at[target].set(jnp.where(death, times[last], new), mode="drop")
         marks = marks.at[target].set(jnp.where(death, marks[last], mark), mode="drop")
-        field = reach.apply(field, jnp.where(accepted, change, 0.0), place)
+        intensity = reach.apply(intensity, jnp.where(accepted, change, 0.0), place)
         count += accepted * signs.sum().astype(int)
-        return (times, marks, count, jnp.maximum(most, count), field), None
+        return (times, marks, count, jnp.maximum(most, count), intensity), None
 
     def block(index: Array, state: _State) -> _State:
         keys = random.split(random.fold_in(key, index), 4)
@@ -98,8 +98,8 @@ def hidden_moves(
     blocks = (6 * jnp.minimum(expected, capacity) // _BLOCK).astype(int) + 1
     count = jnp.sum(jnp.isfinite(latent.hidden))
     marks = jnp.ones(capacity) if latent.ma_marks is None else latent.ma_marks
-    state = (latent.hidden, marks, count, count, pad_column(field))
-    times, marks, count, most, field = lax.fori_loop(0, blocks, block, state)
+    state = (latent.hidden, marks, count, count, pad_column(intensity))
+    times, marks, count, most, intensity = lax.fori_loop(0, blocks, block, state)
     times, marks = lax.sort((jnp.where(jnp.arange(capacity) < count, times, jnp.inf), marks))
     latent = latent._replace(hidden=times, ma_marks=marks if term.latent else None)
-    return latent, field[: len(padded.times)], most + 1
+    return latent, intensity[: len(padded.times)], most + 1

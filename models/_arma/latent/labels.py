@@ -11,14 +11,14 @@ from pplx._data.padded import PaddedEvents
 from pplx._numerics.special import TINY
 from pplx._numerics.xla import fused, log, overwritten_in_chains
 from pplx._types import Key, Rows, Scalar
-from pplx.immigration._renewal import RenewalImmigration
-from pplx.models._arma.filters.observed import ObservedIntensity, positive_wait
+from pplx.models._arma.filters.observed import ObservedIntensity
 from pplx.models._arma.latent.state import LatentState
 from pplx.models._arma.latent.updates import ParentUpdates, pad_column, stretched_marks, tile
+from pplx.models._arma.parts import ARMAParts
 
 # The four labellings of a pair.
 _PAIRS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], dtype=bool)
-# The labels, any MA marks, the field, and the time of the last immigrant so far.
+# The labels, any MA marks, the intensity, and the time of the last immigrant so far.
 _Sweep: TypeAlias = tuple[Array, Array | None, Array, Scalar]
 
 
@@ -27,20 +27,20 @@ def _log(intensity: Array) -> Array:
 
 
 def _renewal_prior(
-    hazard: RenewalImmigration, padded: PaddedEvents, last: Array, pair: Array, following: Array
+    model: ARMAParts, padded: PaddedEvents, last: Array, pair: Array, following: Array
 ) -> Array:
     """The log density of the waits that each labelling of a pair makes between its neighbours."""
     end = jnp.minimum(following, padded.span)
     waits = jnp.stack([pair[0], pair[1], pair[1], end, end, end])
     waits -= jnp.stack([last, last, pair[0], last, pair[0], pair[1]])
-    ended = (np.arange(6) < 3) | jnp.isfinite(following)
-    logs = ended * _log(hazard.intensity_at(positive_wait(waits, padded)))
-    logs -= hazard.integral_to(waits)
+    ended = jnp.isfinite(following) | (np.arange(6) < 3)
+    logs = ended * _log(model.renewal_hazard_at(waits, padded))
+    logs -= model.renewal_hazard().integral_to(waits)
     return jnp.stack([logs[3], logs[0] + logs[4], logs[1] + logs[5], logs[0] + logs[2] + logs[5]])
 
 
 def pair_sweep(
-    known: ObservedIntensity, latent: LatentState, field: Rows, parity: Array, key: Key
+    known: ObservedIntensity, latent: LatentState, intensity: Rows, parity: Array, key: Key
 ) -> tuple[LatentState, Rows]:
     """Gibbs updates of adjacent pairs, which let an immigrant move to its neighbour in one step."""
     assert latent.labels is not None
@@ -63,10 +63,10 @@ def pair_sweep(
         until, neighbour = map(pad_column, (reach.until(padded.times), reach.rate(padded.gaps)))
 
     def step(index: Array, state: _Sweep) -> _Sweep:
-        labels, marks, field, last = state
+        labels, marks, intensity, last = state
         row = 2 * index + parity
         now, pair = tile(old_labels, row, 2), tile(times, row, 2)
-        own, score = jnp.broadcast_to(tile(field, row, 2), (4, 2)), jnp.zeros(4)
+        own, score = jnp.broadcast_to(tile(intensity, row, 2), (4, 2)), jnp.zeros(4)
         if model.ma is not None:
             held = options = jnp.ones((4, 2))
             if old_marks is not None and coins is not None:
@@ -77,34 +77,34 @@ def pair_sweep(
                 options = jnp.where(flips[:, None], held[::-1], held)
             changes = (_PAIRS * options - now * held) * tile(weights, row, 2)
             own += np.array([0, 1]) * changes[:, :1] * neighbour[row + 1]
-            own = jnp.where(own < 1e-13 * tile(field, row, 2), 0.0, own)
+            own = jnp.where(own < 1e-13 * tile(intensity, row, 2), 0.0, own)
             place = (pair, row + 2, until[row + 1])
-            score = reach.gains(field, counted, changes, place)
+            score = reach.gains(intensity, counted, changes, place)
             score -= jnp.sum(changes * tile(shares, row, 2), axis=1)
         terms = jnp.where(_PAIRS, tile(log_rate, row, 2), _log(own))
         score += jnp.where(tile(occurred, row, 2), terms, jnp.where(_PAIRS, -jnp.inf, 0.0)).sum(1)
         if model.is_renewal:
-            score += _renewal_prior(model.renewal_hazard(), padded, last, pair, following[row + 2])
+            score += _renewal_prior(model, padded, last, pair, following[row + 2])
         odds = jnp.cumsum(jnp.exp(score - jnp.max(score)))
         choice = jnp.sum(odds[:-1] <= uniforms[index] * odds[-1])
         new = jnp.asarray(_PAIRS)[choice]
         if model.ma is not None:
-            field = overwritten_in_chains(field, row, own[choice])
-            field = reach.apply(field, changes[choice], place)
+            intensity = overwritten_in_chains(intensity, row, own[choice])
+            intensity = reach.apply(intensity, changes[choice], place)
             if marks is not None:
                 marks = overwritten_in_chains(marks, row, options[choice])
         last = jnp.max(jnp.where(new, pair, last))
-        return overwritten_in_chains(labels, row, new), marks, field, last
+        return overwritten_in_chains(labels, row, new), marks, intensity, last
 
     pairs = jnp.max(jnp.where(padded.occurred, jnp.arange(rows), 0)) // 2 + 1
-    state = (old_labels, old_marks, pad_column(field), padded.times[0])
-    labels, marks, field, _ = fused(lambda: lax.fori_loop(0, pairs, step, state))
+    state = (old_labels, old_marks, pad_column(intensity), padded.times[0])
+    labels, marks, intensity, _ = fused(lambda: lax.fori_loop(0, pairs, step, state))
     marks = None if marks is None else marks[:rows]
-    return latent._replace(labels=labels[:rows], ma_marks=marks), field[:rows]
+    return latent._replace(labels=labels[:rows], ma_marks=marks), intensity[:rows]
 
 
 def birth_death(
-    known: ObservedIntensity, latent: LatentState, field: Rows, key: Key
+    known: ObservedIntensity, latent: LatentState, intensity: Rows, key: Key
 ) -> tuple[LatentState, Rows]:
     """As many Metropolis-Hastings steps as there are events; each makes or unmakes an immigrant.
 
@@ -114,13 +114,13 @@ def birth_death(
     padded, term = known.padded, known.model.ma_term
     rows, events = len(padded.times), jnp.sum(padded.occurred)
     reach, log_rate = ParentUpdates(term.kernel, padded), _log(known.immigration)
-    weights = term.weights(padded) * (1.0 if latent.ma_marks is None else latent.ma_marks)
+    weights = latent.marked("ma", term.weights(padded))
     shares, until = term.kernel.integrate_over_window(padded), reach.until(padded.times)
     uniforms = random.uniform(key, (rows, 3))
 
     def step(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         # `order` lists the immigrants and then the other events, so either is picked in one step.
-        order, count, counted, field = state
+        order, count, counted, intensity = state
         kind, pick, test = uniforms[index]
         birth = kind < 0.5
         choices, sign = jnp.where(birth, events - count, count), jnp.where(birth, 1, -1)
@@ -128,25 +128,25 @@ def birth_death(
         border = jnp.where(birth, count, jnp.maximum(count - 1, 0))
         row, other = order[position], order[border]
         change, place = sign * weights[row][None], (padded.times[row][None], row + 1, until[row])
-        ratio = reach.gains(field, counted, change[None], place)[0] - change[0] * shares[row]
-        ratio += sign * (log_rate[row] - _log(field[row])) + jnp.log(
-            choices / (events - choices + 1)
-        )
+        ratio = reach.gains(intensity, counted, change[None], place)[0] - change[0] * shares[row]
+        proposal = jnp.log(choices / (events - choices + 1))
+        ratio += sign * (log_rate[row] - _log(intensity[row])) + proposal
         accepted = jnp.log(test) < ratio
         swapped = jnp.where(accepted, jnp.stack([other, row]), jnp.stack([row, other]))
         order = order.at[jnp.stack([position, border])].set(swapped)
         counted = counted.at[row].set(counted[row] ^ accepted)
-        return order, count + sign * accepted, counted, reach.apply(field, accepted * change, place)
+        intensity = reach.apply(intensity, accepted * change, place)
+        return order, count + sign * accepted, counted, intensity
 
     others = padded.occurred & ~latent.labels
     order = jnp.argsort(2 * ~padded.occurred + others)
-    state = (order, jnp.sum(latent.labels), pad_column(others), pad_column(field))
-    _, _, counted, field = lax.fori_loop(0, events, step, state)
-    return latent._replace(labels=padded.occurred & ~counted[:rows]), field[:rows]
+    state = (order, jnp.sum(latent.labels), pad_column(others), pad_column(intensity))
+    _, _, counted, intensity = lax.fori_loop(0, events, step, state)
+    return latent._replace(labels=padded.occurred & ~counted[:rows]), intensity[:rows]
 
 
 def mark_sweep(
-    name: str, known: ObservedIntensity, latent: LatentState, field: Rows, key: Key
+    name: str, known: ObservedIntensity, latent: LatentState, intensity: Rows, key: Key
 ) -> tuple[LatentState, Rows]:
     """A Metropolis-Hastings step for each MA or AR parent's mark; other rows get fresh ones."""
     padded, term, keys = known.padded, known.model.excitation_of(name), random.split(key, 4)
@@ -165,13 +165,14 @@ def mark_sweep(
     thresholds += changes * term.kernel.integrate_over_window(padded)
 
     def step(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        taken, field = state
+        taken, intensity = state
         change, place = changes[row][None], (padded.times[row][None], row + 1, until[row])
-        accepted = reach.gains(field, counted, change[None], place)[0] > thresholds[row]
+        accepted = reach.gains(intensity, counted, change[None], place)[0] > thresholds[row]
         taken = overwritten_in_chains(taken, row, accepted[None])
-        return taken, reach.apply(field, accepted * change, place)
+        return taken, reach.apply(intensity, accepted * change, place)
 
-    taken, field = fused(lambda: lax.fori_loop(0, reach.stop, step, (~parents, pad_column(field))))
+    start = (~parents, pad_column(intensity))
+    taken, intensity = fused(lambda: lax.fori_loop(0, reach.stop, step, start))
     marks = jnp.where(taken, proposed, marks)
     latent = latent._replace(ma_marks=marks) if name == "ma" else latent._replace(ar_marks=marks)
-    return latent, field[:rows]
+    return latent, intensity[:rows]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from pplx._compiled import compiled
 from pplx._data.events import Events
 from pplx._data.padded import PaddedEvents
-from pplx._data.tree import AR, BACKGROUND, IMMIGRANT, MA, ORIGINS, Tree
+from pplx._data.tree import AR, IMMIGRANT, MA, ORIGINS, Tree
 from pplx._errors import warn
 from pplx._keys import generator
 from pplx._numerics.band import Tiles, fold_band
@@ -26,13 +26,12 @@ from pplx._types import Key, Rows, Scalar
 from pplx.kernels._base import Kernel, pair_intensity
 from pplx.models._arma.filters.observed import ClusterFilter, observed_intensity
 from pplx.models._arma.latent.chains import Chains, stacked_whole
-from pplx.models._arma.latent.state import ByTerm, LatentState, causes, parents_of
-from pplx.models._arma.parts import ARMAParts
+from pplx.models._arma.latent.state import LatentState, causes, parents_of
+from pplx.models._arma.parts import ARMAParts, ByTerm
 from pplx.models._base.capabilities import Origins
 from pplx.models._base.likelihood import Likelihood
 
-_BURN_IN, _MOST_ROUNDS = 40, 50
-
+_BURN_IN, _MOST_DRAWS = 40, 500
 
 T = TypeVar("T")
 
@@ -44,17 +43,13 @@ def _first(tree: T) -> T:
 def _shares(
     model: ARMAParts, padded: PaddedEvents, latent: LatentState, sizes: Truncation
 ) -> tuple[Array, Rows, Required]:
-    """Each origin's probability at each row, and a parent's for each unit of its intensity."""
+    """The probabilities of the `ORIGINS`, and a parent's for each unit of its intensity."""
     found = causes(observed_intensity(model, padded, sizes), latent, sizes)
     labels = jnp.zeros_like(padded.occurred) if latent.labels is None else latent.labels
     unit = (padded.occurred & ~labels) / jnp.maximum(found.explaining(latent), TINY)
-    shares = {
-        IMMIGRANT: unit * found.immigration if latent.labels is None else labels * 1.0,
-        MA: unit * found.ma,
-        AR: unit * found.ar,
-        BACKGROUND: unit * found.background,
-    }
-    return jnp.stack([shares[origin] for origin in sorted(shares)]), unit, found.required
+    immigrant = unit * found.immigration if latent.labels is None else labels * 1.0
+    others = [unit * rate for rate in (found.ma, found.ar, found.background)]
+    return jnp.stack([immigrant, *others]), unit, found.required
 
 
 def _each(function: Callable[[LatentState], T], model: ARMAParts, states: LatentState) -> T:
@@ -202,7 +197,7 @@ class ARMAOrigins(Origins):
         chains, total = self.chains, np.zeros(())
         target = 0.002 if len(self.original.times) <= 32 else 0.01
         with progress_bar("Declustering", None, progress) as bar:
-            for draws in range(1, 10 * _MOST_ROUNDS + 1):
+            for draws in range(1, _MOST_DRAWS + 1):
                 states = _first(chains.advance(self.model, 2))
                 shares = origin_shares(self.model, self.padded, states, chains.sizes)
                 total = total + np.asarray(shares)[..., self.scored]
@@ -240,7 +235,7 @@ class ARMAOrigins(Origins):
         chains, draws = self.chains, int(np.clip(2**18 // len(self.original.times), 2, 32))
         states = self.chains.states
         if not chains.idle:
-            # A copy of the chains, so that `draw_tree` does not depend on whether this was asked for.
+            # A copy, so that `draw_tree` does not depend on whether this was asked for.
             drawn = copy.copy(chains).draws(self.model, draws, 2)
             states = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), drawn)
         find = partial(likeliest_parents, self.model, self.padded, states)

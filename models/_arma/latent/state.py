@@ -1,6 +1,6 @@
 """The hidden state of a record, and the likelihood of the record together with it."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import random
@@ -11,12 +11,8 @@ from pplx._numerics.special import TINY
 from pplx._numerics.truncation import Required, Truncation, merge
 from pplx._parameters import replace
 from pplx._types import Key, Rows
-from pplx.models._arma.filters.direct import renewal_rates
-from pplx.models._arma.filters.observed import ObservedIntensity
-from pplx.models._arma.parts import ARMAParts
-
-# An array for `"ma"`, for `"ar"` or for both.
-ByTerm: TypeAlias = dict[str, Array]
+from pplx.models._arma.filters.observed import ObservedIntensity, renewal_rates
+from pplx.models._arma.parts import ARMAParts, ByTerm
 
 
 class LatentState(NamedTuple):
@@ -26,6 +22,11 @@ class LatentState(NamedTuple):
     ma_marks: Array | None  # of each row, as if it were an immigrant; or of each hidden immigrant
     ar_marks: Rows | None
     hidden: Float[Array, " capacity"] | None  # the hidden immigrants' times, sorted, then infinity
+
+    def marked(self, name: str, weights: Array) -> Array:
+        """The weights of `"ma"` or `"ar"` parents, times any unobserved marks."""
+        marks = self.ma_marks if name == "ma" else self.ar_marks
+        return weights if marks is None else weights * marks
 
 
 def whole_record(padded: PaddedEvents, history_only: bool = False) -> PaddedEvents:
@@ -70,19 +71,14 @@ class ParentRows(NamedTuple):
     rows: Int[Array, " original"] | slice = slice(None)  # where the original rows are among these
 
 
-def _times(weights: Rows, factor: Array | None) -> Rows:
-    return weights if factor is None else weights * factor
-
-
 def parents_of(
     name: str, model: ARMAParts, padded: PaddedEvents, latent: LatentState
 ) -> ParentRows:
     """For `"ar"` every event, and for `"ma"` the immigrants. Hidden ones get rows of their own."""
-    if name == "ar":
-        return ParentRows(padded, _times(model.ar_term.weights(padded), latent.ar_marks))
-    if latent.hidden is None:
-        weights = _times(_times(model.ma_term.weights(padded), latent.labels), latent.ma_marks)
-        return ParentRows(padded, weights)
+    if name == "ar" or latent.hidden is None:
+        weights = model.excitation_of(name).weights(padded)
+        weights = weights if name == "ar" or latent.labels is None else weights * latent.labels
+        return ParentRows(padded, latent.marked(name, weights))
     alive, hidden = jnp.isfinite(latent.hidden), jnp.minimum(latent.hidden, padded.span)
     rows = jnp.arange(len(padded.times)) + jnp.searchsorted(hidden, padded.times)
     slots = jnp.arange(len(hidden)) + jnp.searchsorted(padded.times, hidden, side="right")
@@ -91,7 +87,7 @@ def parents_of(
     gaps, occurred = jnp.diff(times, prepend=times[0]), blank.at[slots].set(alive) > 0
     inside = jnp.arange(len(times)) > 0
     merged = PaddedEvents(times, gaps, occurred, inside, padded.start, padded.horizon)
-    weights = _times(alive * model.ma_term.known_weight(padded.start + hidden), latent.ma_marks)
+    weights = latent.marked("ma", alive * model.ma_term.known_weight(padded.start + hidden))
     return ParentRows(merged, blank.at[slots].set(weights), rows)
 
 

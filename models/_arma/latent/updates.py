@@ -34,8 +34,8 @@ class ParentUpdates:
     """One kernel over one record.
 
     A move visits the rows that its parents reach, a tile at a time, so a burst costs only the moves
-    near it. `field` is the padded intensity that explains each row, and `counted` marks the rows
-    whose terms depend on it. Chains that are `in_step` all move the same parents.
+    near it. `intensity` is the padded `Causes.explaining`, and `counted` marks the rows whose terms
+    depend on it. Chains that are `in_step` all move the same parents.
     """
 
     def __init__(self, kernel: Kernel, padded: PaddedEvents, in_step: bool = False) -> None:
@@ -68,13 +68,11 @@ class ParentUpdates:
         tiles = -(-(until - first) // _TILE)
         return lax.fori_loop(0, tiles if self.in_step else lax.pmax(tiles, CHAINS), step, state)
 
-    def gains(
-        self, field: Array, counted: Array, changes: Float[Array, "options parents"], place: Place
-    ) -> Float[Array, " options"]:
-        """What each option adds to the log intensities."""
+    def gains(self, intensity: Array, counted: Array, changes: Array, place: Place) -> Array:
+        """What each of the `changes`, with the axes [options, parents], adds to the logs."""
 
         def visit(gains: Array, row: Array, rates: Array) -> Array:
-            share = tile(counted, row) / jnp.maximum(tile(field, row), TINY)
+            share = tile(counted, row) / jnp.maximum(tile(intensity, row), TINY)
             change = sum(changes[:, k, None] * rates[k] for k in range(len(rates)))
             # Rounding may leave a trace of an intensity that is really gone.
             ratios = 1 + change * share
@@ -83,14 +81,14 @@ class ParentUpdates:
 
         return self._fold(visit, jnp.zeros(len(changes)), place)
 
-    def apply(self, field: Array, change: Float[Array, " parents"], place: Place) -> Array:
-        """The field after a change of weights."""
+    def apply(self, intensity: Array, change: Float[Array, " parents"], place: Place) -> Array:
+        """The intensity after a change of weights."""
 
-        def visit(field: Array, row: Array, rates: Array) -> Array:
-            moved = tile(field, row) + sum(change[k] * rates[k] for k in range(len(rates)))
-            return overwritten_in_chains(field, row, moved)
+        def visit(intensity: Array, row: Array, rates: Array) -> Array:
+            moved = tile(intensity, row) + sum(change[k] * rates[k] for k in range(len(rates)))
+            return overwritten_in_chains(intensity, row, moved)
 
-        return self._fold(visit, field, place)
+        return self._fold(visit, intensity, place)
 
 
 def stretched_marks(term: Excitation, marks: Array, normal: Array) -> tuple[Array, Array]:

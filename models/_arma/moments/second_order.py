@@ -11,9 +11,8 @@ import numpy as np
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 from pplx._errors import PplxError, warn
-from pplx.models._arma.moments.panels import octaves, resolve
 from pplx.models._arma.moments.rates import stationary_rates
-from pplx.models._arma.moments.transforms import KernelTransform, WaitTransform
+from pplx.models._arma.moments.transforms import KernelTransform, WaitTransform, octaves, resolve
 from pplx.models._arma.parts import ARMAParts
 
 # Time scales further apart than this cost a matrix exponential too many digits.

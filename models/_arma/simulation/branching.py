@@ -14,6 +14,7 @@ from pplx._data.tree import AR, BACKGROUND, IMMIGRANT, MA
 from pplx._numerics.truncation import Required, merge
 from pplx._types import Columns, Key, Rows, Scalar
 from pplx.immigration._base import Immigration
+from pplx.marks._observed import IndependentMarks
 from pplx.models._arma.filters.observed import HiddenState
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.simulator import Request
@@ -66,6 +67,7 @@ class ARMAClusters(ClusterAlgorithm[ARMAParts]):
         model, shape, keys = self.model, times.shape, random.split(key, 3)
         clock, rows = self.request.start + times, {"times": times}
         for law in model.mark_distributions().values():
+            assert isinstance(law, IndependentMarks)
             rows[law.column] = law.draw(keys[0], shape)
         seen = origin != IMMIGRANT or not model.hidden
         for name, fertile, subkey in (("ma", origin == IMMIGRANT, keys[1]), ("ar", seen, keys[2])):

@@ -17,17 +17,59 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from pplx._compiled import Module
 from pplx._numerics.blocks import scan_blocks, scan_rows
 from pplx._numerics.pullback import with_pullback
 from pplx._numerics.xla import fused, log, on_cpu
-from pplx._types import Scalar
+from pplx._types import Rows, Scalar
 from pplx.models._arma.filters.grid.nodes import Decay, Grid, Stencil, Values
-from pplx.models._arma.filters.grid.terms import Jumps, Terms
 
 # Entries of the tables that the adjoint keeps for one block.
 _TABLE = 2**19
+
+
+class Jumps(Module):
+    """The amounts that a parent may add to the state: one, or the nodes of a quadrature."""
+
+    log_weights: Float[Array, "rows jumps"]
+    sizes: Float[Array, "rows jumps"] | None  # `None` for a single jump of 1
+    shared: bool = eqx.field(static=True)  # whether all rows have the same sizes
+
+    def like(self, log_weights: Array, sizes: Array | None) -> "Jumps":
+        """Jumps of this kind with other values."""
+        return Jumps(log_weights, sizes, self.shared)
+
+    def amounts(self) -> Array:
+        """The sizes, also where there is only the one."""
+        return jnp.ones_like(self.log_weights) if self.sizes is None else self.sizes
+
+
+class Terms(NamedTuple):
+    """A row is an offspring at the rate `steady + birth * state`, or else an immigrant."""
+
+    occurred: Bool[Array, " rows"]
+    exponent: Rows  # the gap before the row, over the kernel's scale
+    steady: Rows
+    birth: Rows
+    immigrant: Jumps | None  # the weights include the rate of immigration
+    event: Jumps | None  # what every event adds, if the AR kernel has unobserved marks
+
+    def jumps(self) -> dict[str, Jumps]:
+        """The kinds of jump that there are."""
+        both = {"immigrant": self.immigrant, "event": self.event}
+        return {name: jumps for name, jumps in both.items() if jumps is not None}
+
+    def compensated(self, share: Rows) -> "Terms":
+        """With each parent's compensator in its weight; `share` is that of a jump of 1."""
+
+        def compensate(jumps: Jumps | None) -> Jumps | None:
+            if jumps is None:
+                return None
+            return jumps.like(jumps.log_weights - jumps.amounts() * share[:, None], jumps.sizes)
+
+        return self._replace(immigrant=compensate(self.immigrant), event=compensate(self.event))
 
 
 class _Row(NamedTuple):

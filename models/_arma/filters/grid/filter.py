@@ -1,4 +1,7 @@
-"""The grid filter: when it replaces the exact filter, and its check on a finer grid."""
+"""The grid filter: what each row does to the expected number of offspring still to come.
+
+The grid replaces the exact filter on pending offspring, and is checked on a finer one.
+"""
 
 from typing import ClassVar
 
@@ -8,31 +11,132 @@ from jax import lax, random
 from jaxtyping import Array
 
 from pplx._data.padded import PaddedEvents
-from pplx._numerics.forward import Weights
+from pplx._numerics.calculus import gauss_nodes
+from pplx._numerics.scans import decayed_sums
 from pplx._numerics.truncation import Truncation, merge
+from pplx._numerics.xla import log
 from pplx._parameters import replace
 from pplx._types import Key, Scalar
-from pplx.models._arma.filters.grid import backward
+from pplx.models._arma.filters.grid.backward import Jumps, Terms, log_likelihood
 from pplx.models._arma.filters.grid.forward import Points, filter_points
 from pplx.models._arma.filters.grid.nodes import Grid
-from pplx.models._arma.filters.grid.terms import (
-    expected_first_offspring,
-    highest_state,
-    is_mixture,
-    is_possible,
-    state_unit,
-    terms_of,
-)
 from pplx.models._arma.filters.observed import ObservedIntensity
-from pplx.models._arma.filters.pending import PendingOffspringFilter, pending_filtered
+from pplx.models._arma.filters.pending import PendingOffspringFilter, Pmf, pending_filtered
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.base import Score
 from pplx.models._filter.events import Filtered, checked_by_doubling
 
+# Stand in for zero where a logarithm is taken, and where one is divided by.
+_LEAST_RATE, _LEAST_MASS = 1e-250, 1e-100
 # The error of a log-likelihood that need not be reported with it.
 _NEGLIGIBLE = 1e-4
 # The least by which a finer grid cuts the error. It is usually a hundred or more.
 _GAIN = 10.0
+
+
+def suits_grid(model: ARMAParts, labelled: bool) -> bool:
+    """Whether the jumps of a model with one exponential scale need at most a simple quadrature."""
+    plain = model.ma_marks is None and model.ma_trend is None and model.immigration.is_constant
+    return not labelled and (plain or not model.hidden)
+
+
+def _is_mixture(model: ARMAParts) -> bool:
+    """Whether some jump has a random size."""
+    return model.hidden or model.ma_term.latent or model.ar_term.latent
+
+
+def _state_unit(model: ARMAParts) -> Array:
+    """The expected number of offspring that the state 1 stands for."""
+    both = model.ma is not None and model.ar_term.latent
+    mass = model.pending_offspring_term().exponential.mass
+    return mass + (model.ar_term.exponential.mass if both else 0.0) + _LEAST_MASS
+
+
+def _parents(known: ObservedIntensity, name: str, nodes: int) -> Jumps:
+    """The jumps of the MA or the AR parents that are in the record."""
+    model, padded, term = known.model, known.padded, known.model.excitation_of(name)
+    blank = jnp.zeros((len(padded.times), 1))
+    if not (term.varies or term.latent or model.ar_term.latent):
+        return Jumps(blank, None, True)
+    marks, log_weights = term.latent_marks.quadrature(nodes // 4) if term.latent else (1.0, 0.0)
+    weights = term.weights(padded)[:, None] if term.varies else blank + 1
+    sizes = weights * marks * (term.exponential.mass / _state_unit(model))
+    return Jumps(blank + log_weights, sizes, not term.varies)
+
+
+def _quadrature_over_mass(mass: Array, elapsed: Array, order: int) -> tuple[Array, Array]:
+    """A rule for the integral of `exp(-b) f(b)`, over the kernel's integral `b` up to `elapsed`.
+
+    Its nodes are even in `log(1 + b)`. Returns them with the logs of their weights.
+    """
+    reach = jnp.log1p(-mass * jnp.expm1(-elapsed))
+    logs, weights = gauss_nodes(jnp.zeros_like(reach), reach, order)
+    integrals = jnp.expm1(logs)
+    return integrals, log(jnp.maximum(weights, _LEAST_RATE)) + logs - integrals
+
+
+def _first_offspring(known: ObservedIntensity, nodes: int) -> Jumps:
+    """A hidden immigrant's first offspring acts as an immigrant that adds what is left of a burst.
+
+    One that comes when the kernel's integral is `b` has the rate `immigration * exp(-b) db`.
+    """
+    kernel, times = known.model.ma_term.exponential, known.padded.times
+    elapsed = (times - times[0]) / kernel.scale
+    integrals, log_weights = _quadrature_over_mass(kernel.mass, elapsed, nodes // 8)
+    return Jumps(log_weights, (kernel.mass - integrals) / _state_unit(known.model), False)
+
+
+def _expected_first_offspring(model: ARMAParts, duration: Array, nodes: int) -> Array:
+    """The number of hidden immigrants that have an offspring within this time of the onset."""
+    mass, scale = model.ma_term.exponential.mass + _LEAST_MASS, model.ma_term.exponential.scale
+    integrals, log_weights = _quadrature_over_mass(mass, duration / scale, min(nodes // 2, 128))
+    waiting = jnp.exp(log_weights) @ (jnp.expm1(integrals - mass) / (integrals - mass))
+    return model.constant_immigration_rate() * (-duration * jnp.expm1(-mass) - scale * waiting)
+
+
+def _terms_of(known: ObservedIntensity, nodes: int) -> Terms:
+    """The terms, with quadratures that refine with the grid. Probes get those of no change."""
+    model, padded = known.model, known.padded
+    occurred, scale = padded.occurred, model.pending_offspring_scale()
+    rate = known.immigration * (1.0 if model.hidden else known.may_immigrate)
+    steady = known.background + known.ar
+    immigrant = None
+    if model.ma is None:
+        steady += rate
+    else:
+        jumps = _first_offspring(known, nodes) if model.hidden else _parents(known, "ma", nodes)
+        log_rate = jnp.where(occurred, log(jnp.maximum(rate, _LEAST_RATE)), -1e30)
+        immigrant = jumps.like(jumps.log_weights + log_rate[:, None], jumps.sizes)
+    exponent, birth = padded.gaps / scale, occurred * (_state_unit(model) / scale)
+    event = _parents(known, "ar", nodes) if model.ar_term.latent else None
+    return Terms(occurred, exponent, jnp.where(occurred, steady, 1.0), birth, immigrant, event)
+
+
+def _is_possible(known: ObservedIntensity) -> Array:
+    """Whether every event has a cause, which the stand-ins for zero would hide."""
+    model, padded = known.model, known.padded
+    rows, rate = jnp.arange(len(padded.times)), known.immigration
+    if model.hidden:
+        rate *= (model.ma_term.exponential.mass > 0) & (padded.times > padded.times[0])
+    caused = padded.occurred & (rate + known.background + known.ar > 0)
+    fertile = padded.occurred & ((rate > 0) | model.ar_term.latent)
+    fertile &= _state_unit(model) > _LEAST_MASS
+    first_parent = jnp.min(jnp.where(fertile, rows, len(rows)))
+    return jnp.all(caused | ~padded.occurred | (rows > first_parent))
+
+
+def _highest_state(model: ARMAParts, padded: PaddedEvents, terms: Terms) -> Array:
+    """A state that the posterior hardly exceeds, whichever events are immigrants.
+
+    The state is at most the decayed sum of all jumps. And offspring that are pending are seen, so
+    it is not much above the decayed count of events, or a few jumps.
+    """
+    model, terms = lax.stop_gradient((model, terms))
+    scale, occurred = model.pending_offspring_scale(), 1.0 * padded.occurred
+    largest = jnp.max(occurred * sum(j.amounts().max(axis=1) for j in terms.jumps().values()))
+    count = 1 + jnp.max(decayed_sums(padded.gaps, occurred, 1 / scale))
+    seen = (20 + 4 * count * (1 + scale / padded.longest_lag)) / _state_unit(model)
+    return jnp.minimum(count * largest, seen + 2.5 * largest) + _LEAST_MASS
 
 
 def _affordable(padded: PaddedEvents, sizes: Truncation) -> bool:
@@ -50,7 +154,7 @@ class GridFilter(PendingOffspringFilter):
 
     def search_sizes(self, model: ARMAParts, events: float) -> Truncation:
         # For little work, a finer grid costs less than compiling for a second one would.
-        return Truncation(grid=256) if events <= 3000 and not is_mixture(model) else Truncation()
+        return Truncation(grid=256) if events <= 3000 and not _is_mixture(model) else Truncation()
 
     def score_given(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Score:
         padded = known.padded
@@ -60,7 +164,7 @@ class GridFilter(PendingOffspringFilter):
         if not sizes.check:
             return Score(value, jnp.zeros(()), known.required)
         # Fewer sizes mean less compiling, so a cheap grid is refined in longer steps.
-        factor = 2 if is_mixture(known.model) or sizes.grid >= 1024 else 4
+        factor = 2 if _is_mixture(known.model) or sizes.grid >= 1024 else 4
         fine = self._on_grid(known, factor * sizes.grid)
         error = lax.stop_gradient(jnp.where(fine == value, 0.0, jnp.abs(fine - value))) / _GAIN
         # What an error costs the estimate is its square over the information.
@@ -74,13 +178,13 @@ class GridFilter(PendingOffspringFilter):
         model, padded = known.model, known.padded
 
         def up_to(end: Array, padded: PaddedEvents) -> Array:
-            terms = terms_of(known._replace(padded=padded), nodes)
-            grid = Grid.reaching(nodes, highest_state(model, padded, terms))
+            terms = _terms_of(known._replace(padded=padded), nodes)
+            grid = Grid.reaching(nodes, _highest_state(model, padded, terms))
             left = jnp.maximum(end - padded.times, 0.0) / model.pending_offspring_scale()
-            share = -state_unit(model) * jnp.expm1(-left)
-            value = backward.log_likelihood(grid, terms.charged(share))
+            share = -_state_unit(model) * jnp.expm1(-left)
+            value = log_likelihood(grid, terms.compensated(share))
             if model.hidden:
-                value -= expected_first_offspring(model, end - padded.times[0], nodes)
+                value -= _expected_first_offspring(model, end - padded.times[0], nodes)
             return value
 
         if model.hidden:
@@ -89,7 +193,7 @@ class GridFilter(PendingOffspringFilter):
         if self.history:
             history = replace(padded, occurred=padded.occurred & ~padded.inside)
             value -= up_to(jnp.zeros(()), history)
-        return jnp.where(is_possible(known), value, -jnp.inf)
+        return jnp.where(_is_possible(known), value, -jnp.inf)
 
     def complete(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Filtered:
         model, padded = known.model, known.padded
@@ -97,14 +201,14 @@ class GridFilter(PendingOffspringFilter):
             return super().complete(known, sizes, key)
 
         def run(sizes: Truncation) -> Filtered:
-            terms, unit = terms_of(known, sizes.grid), state_unit(model)
-            highest = unit * highest_state(model, padded, terms)
+            terms, unit = _terms_of(known, sizes.grid), _state_unit(model)
+            highest = unit * _highest_state(model, padded, terms)
             state, (pending, waited) = filter_points(terms, unit, highest, 4 * sizes.grid)
             return pending_filtered(known, pending, waited)._replace(state=state)
 
         return checked_by_doubling(run, padded, sizes, "grid", tolerances=(0.05, 2e-3))
 
-    def draw_pending(self, state: Weights | Points, key: Key) -> Array:
+    def draw_pending(self, state: Pmf | Points, key: Key) -> Array:
         if not isinstance(state, Points):
             return super().draw_pending(state, key)
         keys = random.split(key)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from pplx._numerics.xla import fused, log, scatter_windows
 from pplx._types import Rows
-from pplx.models._arma.filters.grid.terms import Jumps, Terms
+from pplx.models._arma.filters.grid.backward import Jumps, Terms
 
 _LEAST = 1e-10  # offspring, up to which all states share the first bin
 
