@@ -27,8 +27,7 @@ from pplx.inference._smoothing import fit_smoothed, is_smoothed
 from pplx.marks._observed import IndependentMarks
 from pplx.models._base.likelihood import compiled_score, monte_carlo_diagnostics
 from pplx.models._base.model import Model, ModelLike, ordered
-from pplx.models._base.preparation import Data, describe, prepare_to_fit
-from pplx.models._base.weights import WeightsLike, as_weights
+from pplx.models._base.preparation import Data, WeightsLike, as_weights, describe, prepare_to_fit
 
 # How many matrices of the size of the covariance a fit holds at once.
 _SQUARE_MATRICES = 10

@@ -26,8 +26,7 @@ from pplx.models._base.clocks import check_width, on_one_clock
 from pplx.models._base.model import Model, ModelLike, as_model
 from pplx.models._base.simulator import buffer_for
 from pplx.models._simulation.batches import BYTES_FOR_EACH_SLOT
-from pplx.models._simulation.future_counts import continue_counts
-from pplx.models._simulation.simulate import simulate
+from pplx.models._simulation.simulate import continue_counts, simulate
 
 if TYPE_CHECKING:
     import pandas as pd

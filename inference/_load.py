@@ -22,8 +22,7 @@ from pplx.inference._result import Fit
 from pplx.inference._saving.file import FORMAT, VERSION, check_version, decoded
 from pplx.marks._observed import Observed
 from pplx.models._base.clocks import fitted_records
-from pplx.models._base.preparation import as_records, check_kind
-from pplx.models._base.weights import as_weights
+from pplx.models._base.preparation import as_records, as_weights, check_kind
 
 _FILLED_IN = {Spline: "window", PiecewiseConstant: "edges", Observed: "values"}
 

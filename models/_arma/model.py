@@ -43,8 +43,7 @@ from pplx.models._base.capabilities import (
     Origins,
     VectorizedModel,
 )
-from pplx.models._base.count_ensemble import CountEnsemble
-from pplx.models._base.ensemble import Ensemble
+from pplx.models._base.ensemble import CountEnsemble, Ensemble
 from pplx.models._base.likelihood import Likelihood
 from pplx.models._base.model import Model, Restrictions, Summary, Traits, held_level
 from pplx.models._base.simulator import SomeSimulator

@@ -1,14 +1,24 @@
 """Markov chains over a model's hidden state, as Monte Carlo EM and the Gibbs posterior use them."""
 
 import abc
-from collections.abc import Callable
-from typing import TypeVar
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax, random
 from jaxtyping import Array, Float
 
 from pplx._compiled import Module
+from pplx._data.bins import signed_wholes
+from pplx._data.counts import Counts
+from pplx._numerics.batching import map_batch, stack
+from pplx._numerics.truncation import Truncation
+from pplx._types import Key
 from pplx.models._base.model import Model
 
 T = TypeVar("T")
@@ -52,3 +62,86 @@ def draws_of_one_size(advance: Callable[[], T], count: int) -> list[T]:
         shapes = [[leaf.shape for leaf in jax.tree.leaves(x)] for x in (latest, *drawn[:1])]
         drawn = [*drawn, latest] if shapes[0] == shapes[-1] else [latest]
     return drawn
+
+
+class _CountSample(Sample):
+    """For each group of records of one shape, states with the axes [draws, records * chains]."""
+
+    states: tuple[tuple[Any, Any], ...]
+    weights: tuple[np.ndarray, ...]
+    sizes: tuple[Truncation, ...]
+    row_terms: Callable[..., Array] = eqx.field(static=True)
+
+    def terms(self, model: Model) -> tuple[Array, Array]:
+        blocks = []
+        for states, weights, sizes in zip(self.states, self.weights, self.sizes, strict=True):
+
+            def one(state: tuple[object, object], sizes: Truncation = sizes) -> Array:
+                return self.row_terms(model, *state, sizes).reshape(-1, BLOCK_ROWS).sum(axis=1)
+
+            terms = lax.map(jax.checkpoint(partial(map_batch, one)), states)
+            terms = terms.reshape(len(terms), len(weights), -1, terms.shape[-1])
+            terms *= weights[:, None, None]
+            blocks.append(jnp.moveaxis(terms, 1, 2).reshape(len(terms), terms.shape[2], -1))
+        return jnp.zeros(()), jnp.concatenate(blocks, axis=2)
+
+    def signs(self) -> np.ndarray:
+        pairs = zip(self.weights, self.states, strict=True)
+        return np.concatenate([np.repeat(w, s[0].times.shape[-1] // BLOCK_ROWS) for w, s in pairs])
+
+
+class CountChains(abc.ABC):
+    """A batch of chains over whole records of one shape: a member for each record and chain."""
+
+    sizes: Truncation
+
+    @staticmethod
+    @abc.abstractmethod
+    def rows(counts: Counts) -> int:
+        """The padded length of a record."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def row_terms(model: Any, record: Any, hidden: Any, sizes: Truncation) -> Array:
+        """The complete-data log-likelihood of one member, row by row."""
+
+    @abc.abstractmethod
+    def advance(self, model: Any, sweeps: int, key: Key) -> tuple[Any, Any]:
+        """Move every member on, and give its padded record and its hidden state."""
+
+    @abc.abstractmethod
+    def reach(self, model: Any) -> float:
+        """Over how many rows the missing data are dependent."""
+
+
+class CountEnsemble(Ensemble):
+    """Chains for counts, batched by shape. A history gets its own, whose terms are subtracted."""
+
+    def __init__(
+        self, kind: Any, model: Model, data: Sequence[Counts], chains: int, sampler: str, key: Key
+    ) -> None:
+        shapes: dict[int, list[tuple[Counts, float]]] = {}
+        for counts, sign in signed_wholes(data):
+            shapes.setdefault(kind.rows(counts), []).append((counts, sign))
+        self.weights = tuple(np.array([sign for _, sign in group]) for group in shapes.values())
+        self.key, *keys = random.split(key, len(shapes) + 1)
+        self.groups: list[CountChains] = [
+            kind(model, [counts for counts, _ in group for _ in range(chains)], sampler, key)
+            for group, key in zip(shapes.values(), keys, strict=True)
+        ]
+
+    def _advance(self, group: CountChains, model: Model, sweeps: int) -> tuple[Any, Any]:
+        self.key, key = random.split(self.key)
+        return group.advance(model, sweeps, key)
+
+    def draw(self, model: Model, burn_in: int, draws: int, spacing: int) -> Sample:
+        states = []
+        for group in self.groups:
+            sweeps = itertools.chain([burn_in + spacing], itertools.repeat(spacing))
+            advance = map(partial(self._advance, group, model), sweeps).__next__
+            states.append(stack(draws_of_one_size(advance, draws)))
+        all_sizes = tuple(group.sizes for group in self.groups)
+        return _CountSample(tuple(states), self.weights, all_sizes, self.groups[0].row_terms)
+
+    def dependence(self, model: Model) -> float:
+        return max(2 * group.reach(model) / BLOCK_ROWS + 1 for group in self.groups)

@@ -27,8 +27,7 @@ from pplx.models._base.likelihood import (
     monte_carlo_diagnostics,
 )
 from pplx.models._base.model import Model, ModelLike, emit_warnings
-from pplx.models._base.preparation import Data, prepare
-from pplx.models._base.weights import WeightsLike, as_weights
+from pplx.models._base.preparation import Data, WeightsLike, as_weights, prepare
 from pplx.models._filter.base import run_for_fields
 from pplx.models._filter.events import Filtered
 

@@ -1,17 +1,20 @@
 """Checking a model and its records, and binding each to the other."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
-from pplx._data import windows
-from pplx._data.events import Events
+from pplx._data import checks, windows
+from pplx._data.events import Events, events_in
 from pplx._data.paths import Paths
 from pplx._data.record import Record
 from pplx._errors import PplxError, warn
 from pplx._numerics.curves import Curve
-from pplx._parameters import Part, covers, map_parts, parameters, replace, users_parts
+from pplx._parameters import Part, covers, is_traced, map_parts, parameters, replace, users_parts
+from pplx._types import Weights
 from pplx.immigration._smoothed import KernelSmoothed
 from pplx.marks._unobserved import Multiplier
 from pplx.models._base.clocks import R, check_width, on_one_clock
@@ -21,6 +24,7 @@ from pplx.models._base.typed import TypedModel
 from pplx.models._filter.base import BaseFilter
 
 Data: TypeAlias = Record | Sequence[Record]
+WeightsLike: TypeAlias = str | ArrayLike | Sequence[ArrayLike]
 
 
 def as_records(data: R | Sequence[R]) -> list[R]:
@@ -128,3 +132,36 @@ def describe(model: Model, data: Sequence[Record]) -> Summary:
     derived, own = model.summarize_fit(data)
     marks = mark_diagnostics(model.mark_distributions(), data)
     return Summary(derived, [*model.numerical_diagnostics(), *marks, *own])
+
+
+def as_weights(weights: WeightsLike | None, data: Data, used: Sequence[Record]) -> Weights | None:
+    """The weights of the records as they are `used`, in which a first event may be history."""
+    if weights is None:
+        return None
+    records = as_records(data)
+    if not events_in(records):
+        raise PplxError("weights are for Events; counts have none. Leave weights out.")
+    each: Sequence[object]
+    if isinstance(weights, str):
+        if not all(weights in record.columns for record in events_in(records)):
+            raise PplxError(
+                f"weights names the column {weights!r}, which a record lacks. Pass it to Events, "
+                f"as columns={{{weights!r}: ...}}."
+            )
+        each = [record.columns[weights] for record in events_in(records)]
+    elif isinstance(data, Record):
+        each = [weights]
+    elif not (isinstance(weights, Sized) and len(each := list(weights)) == len(records)):
+        raise PplxError(f"For {len(records)} records, weights is a list with an array for each.")
+    found = []
+    for given, record, scored in zip(each, records, used, strict=True):
+        values = jnp.asarray(given, float) if is_traced(given) else checks.numbers("weights", given)
+        if values.shape != (len(record),):
+            raise PplxError(
+                f"weights has shape {values.shape}, but there are {len(record)} events in the "
+                "window. Give one for each, in the order of events.times; the history has none."
+            )
+        if not is_traced(values) and (values < 0).any():
+            raise PplxError(f"weights must be 0 or more; the least is {values.min():g}.")
+        found.append(values[len(record) - len(scored) :])
+    return found

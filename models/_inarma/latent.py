@@ -15,7 +15,7 @@ from pplx._numerics.batching import stack
 from pplx._numerics.special import TINY, log_poisson
 from pplx._numerics.truncation import Required, Truncation, refine
 from pplx._types import Key, Rows
-from pplx.models._base.count_ensemble import CountChains
+from pplx.models._base.ensemble import CountChains
 from pplx.models._filter.counts import PaddedCounts, padded_counts
 from pplx.models._inarma.parts import INARMAParts, known_means, lagged_sum
 

@@ -17,8 +17,7 @@ from pplx.immigration import Immigration
 from pplx.immigration._constant import Constant
 from pplx.kernels._base import Kernel
 from pplx.models._base.capabilities import BranchingModel, LatentModel
-from pplx.models._base.count_ensemble import CountEnsemble
-from pplx.models._base.ensemble import Ensemble
+from pplx.models._base.ensemble import CountEnsemble, Ensemble
 from pplx.models._base.model import ModelLike, Summary, Traits, as_model, stationarity
 from pplx.models._base.simulator import SomeSimulator
 from pplx.models._filter.base import SomeFilter

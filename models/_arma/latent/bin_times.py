@@ -29,7 +29,7 @@ from pplx.models._arma.filters.observed import ObservedIntensity, observed_inten
 from pplx.models._arma.latent.chains import Chains
 from pplx.models._arma.latent.state import LatentState, causes, complete_terms
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._base.count_ensemble import CountChains
+from pplx.models._base.ensemble import CountChains
 
 _ROUNDS, _STRIDE = 3, 8
 
