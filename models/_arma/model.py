@@ -80,11 +80,10 @@ class ClusterModel(ARMAParts, LatentModel, BranchingModel, LinearIntensity, Vect
         for name in PARTS:
             part: Any = parts.get(name)
             kind, wanted = _KINDS[name.split("_")[-1]]
+            is_number = np.isscalar(part) or eqx.is_array(part)
             if part is None and name in parts and name in defaults:
                 part = defaults[name]()
-            elif name in ("immigration", "background") and (
-                np.isscalar(part) or eqx.is_array(part)
-            ):
+            elif name in ("immigration", "background") and is_number:
                 part = Constant(rate=part)
             elif name.endswith("trend") and callable(part) and not isinstance(part, type):
                 part = FixedTrend(part)
@@ -111,12 +110,10 @@ class ClusterModel(ARMAParts, LatentModel, BranchingModel, LinearIntensity, Vect
         return choose_simulators(self)
 
     def display_name(self) -> str:
-        marks = self.present_parts(("ma_marks", "ar_marks"))
-        usual = Constant | Exponential
         unusual = [
             f"{name}={type(part).__name__}"
             for name, part in self.present_parts().items()
-            if name in marks or name == "background" or not isinstance(part, usual)
+            if name == "background" or not isinstance(part, Constant | Exponential)
         ] + ["hidden"] * self.hidden
         return type(self).__name__ + (f"({', '.join(unusual)})" if unusual else "")
 

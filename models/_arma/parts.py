@@ -114,7 +114,10 @@ class Excitation(NamedTuple):
 
 
 class ARMAParts(StationaryModel):
-    """Immigrants, each with a burst of MA offspring, and AR offspring of every event."""
+    """Immigrants, each with a burst of MA offspring, and AR offspring of every event.
+
+    See Wheatley, Schatz and Sornette, The ARMA Point Process and its Estimation, section 2.1.
+    """
 
     immigration: SomeImmigration
     ma: Kernel | None = None

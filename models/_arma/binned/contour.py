@@ -85,7 +85,7 @@ def place(counts: Array, log_transform: Float[Array, "rows probes"], nodes: int)
     crossing = _bisect(lambda x: exponent(x) - lowest - rise, saddle)
     apex = _LOWEST * jnp.exp(half * (crossing + 1))
     # The integrand falls off about as exp(-decay * (cosh(u) - 1)), and must by `depth` nats.
-    slope, bend = exponent(crossing, 1), exponent(crossing, 2) - exponent(crossing, 1)
-    decay = slope * _SINE / (1 - _SINE) + jnp.maximum(bend, 0) * (_COSINE / (1 - _SINE)) ** 2
+    first, second = exponent(crossing, 1), exponent(crossing, 2) - exponent(crossing, 1)
+    decay = first * _SINE / (1 - _SINE) + jnp.maximum(second, 0) * (_COSINE / (1 - _SINE)) ** 2
     depth = min(3.5 * nodes, 100.0)
     return Hyperbola(apex, jnp.arccosh(1 + depth / jnp.maximum(decay, rise)) / nodes)
