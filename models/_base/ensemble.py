@@ -2,7 +2,7 @@
 
 import abc
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -130,16 +130,15 @@ class CountEnsemble(Ensemble):
             for group, key in zip(shapes.values(), keys, strict=True)
         ]
 
-    def _advance(self, group: CountChains, model: Model, sweeps: int) -> tuple[Any, Any]:
-        self.key, key = random.split(self.key)
-        return group.advance(model, sweeps, key)
-
     def draw(self, model: Model, burn_in: int, draws: int, spacing: int) -> Sample:
+        def advance(group: CountChains, sweeps: Iterator[int]) -> tuple[Any, Any]:
+            self.key, key = random.split(self.key)
+            return group.advance(model, next(sweeps), key)
+
         states = []
         for group in self.groups:
             sweeps = itertools.chain([burn_in + spacing], itertools.repeat(spacing))
-            advance = map(partial(self._advance, group, model), sweeps).__next__
-            states.append(stack(draws_of_one_size(advance, draws)))
+            states.append(stack(draws_of_one_size(partial(advance, group, sweeps), draws)))
         all_sizes = tuple(group.sizes for group in self.groups)
         return _CountSample(tuple(states), self.weights, all_sizes, self.groups[0].row_terms)
 

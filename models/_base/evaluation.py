@@ -14,18 +14,13 @@ from pplx._data import timeline
 from pplx._data.edges import tolerance
 from pplx._data.events import Events
 from pplx._data.padded import PaddedEvents, probe_rows
-from pplx._errors import PplxError, warn, whole_number
+from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable, require
 from pplx._numerics.truncation import Required, Truncation, refine
 from pplx._parameters import is_traced
 from pplx._types import Key, KeyLike, TimesLike
-from pplx.models._base.likelihood import (
-    Likelihood,
-    compiled_score,
-    event_filter,
-    monte_carlo_diagnostics,
-)
+from pplx.models._base.likelihood import Likelihood, compiled_score, event_filter, warn_if_noisy
 from pplx.models._base.model import Model, ModelLike, emit_warnings
 from pplx.models._base.preparation import Data, WeightsLike, as_weights, prepare
 from pplx.models._filter.base import run_for_fields
@@ -104,8 +99,7 @@ def log_likelihood(
     score = partial(compiled_score, likelihood)
     value, variance = _checked(score, likelihood, model, key, states, particles)
     if not (likelihood.exact or with_error or is_traced(variance)):
-        for diagnostic in monte_carlo_diagnostics(float(variance) ** 0.5):
-            warn(diagnostic.text)
+        warn_if_noisy(float(variance))
     if include_marks:
         value += likelihood.marks(model)
     return (value, jnp.sqrt(variance)) if with_error else value

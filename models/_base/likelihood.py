@@ -15,7 +15,7 @@ from pplx._compiled import Module, compiled
 from pplx._data.events import Events
 from pplx._data.padded import PaddedEvents, on_device
 from pplx._data.record import Record
-from pplx._errors import Diagnostic, PplxError
+from pplx._errors import Diagnostic, PplxError, warn
 from pplx._numerics.batching import map_batch, stack
 from pplx._numerics.truncation import Required, Truncation, merge, refine
 from pplx._parameters import is_traced, replace
@@ -38,6 +38,11 @@ def monte_carlo_diagnostics(error: float) -> list[Diagnostic]:
     return [Diagnostic("monte-carlo-error", text)] * (error > 0.5)
 
 
+def warn_if_noisy(variance: float) -> None:
+    for diagnostic in monte_carlo_diagnostics(variance**0.5):
+        warn(diagnostic.text)
+
+
 def event_filter(model: Model, events: Events) -> Filter[Model]:
     """The filter of a prepared model, which `check_kind` has found to take events."""
     return cast(Filter[Model], model.filter_for(events))
@@ -48,9 +53,7 @@ def has_mark_density(model: Model) -> bool:
     return any(law.has_density for law in model.mark_distributions().values())
 
 
-def _with_weights(
-    padded: PaddedEvents, weights: Float[Array | np.ndarray, " events"]
-) -> PaddedEvents:
+def _weighted(padded: PaddedEvents, weights: Float[Array | np.ndarray, " events"]) -> PaddedEvents:
     with jax.ensure_compile_time_eval():
         rows = np.flatnonzero(padded.scored)
     if is_traced(weights):
@@ -72,7 +75,7 @@ class Likelihood(Module):
         for index, record in enumerate(data):
             filter = model.filter_for(record)
             padded = filter.pad(model, record)
-            padded = padded if weights is None else _with_weights(padded, weights[index])
+            padded = padded if weights is None else _weighted(padded, weights[index])
             leaves, structure = jax.tree.flatten(padded)
             groups.setdefault((filter, structure, *map(np.shape, leaves)), []).append(padded)
         self.filters = tuple(kind[0] for kind in groups)

@@ -11,17 +11,12 @@ from pplx._data.counts import counts_in
 from pplx._data.events import Events, events_in
 from pplx._data.padded import PaddedEvents
 from pplx._data.record import Record, event_count
-from pplx._errors import PplxError, warn
+from pplx._errors import PplxError
 from pplx._keys import as_key, generator
 from pplx._parameters import is_traced
 from pplx._types import Key, KeyLike, Rows
 from pplx.marks._observed import IndependentMarks
-from pplx.models._base.likelihood import (
-    event_filter,
-    has_mark_density,
-    mark_terms,
-    monte_carlo_diagnostics,
-)
+from pplx.models._base.likelihood import event_filter, has_mark_density, mark_terms, warn_if_noisy
 from pplx.models._base.marks import at_scored_events, marks_in
 from pplx.models._base.model import Model, ModelLike, emit_warnings
 from pplx.models._base.preparation import Data, as_records, prepare
@@ -73,8 +68,7 @@ def pointwise_log_likelihood(model: ModelLike, data: Data, *, key: KeyLike = 0) 
         scored = pd.Index(times[len(given) - len(record) : len(given)], name="time")
         tables.append(pd.DataFrame(found.terms, scored))
         censored, variance = censored + found.censored, variance + found.variance
-    for diagnostic in monte_carlo_diagnostics(variance**0.5):
-        warn(diagnostic.text)
+    warn_if_noisy(variance)
     table = pd.concat(dict(enumerate(tables)), names=["record"])
     table = tables[0] if isinstance(data, Record) else table
     table.attrs["censored"] = censored

@@ -46,9 +46,8 @@ def check_kind(model: Model, record: Record) -> None:
     """Refuse a kind of record that the model's filter does not take."""
     filter = model.filter_for(record)
     if not isinstance(filter, BaseFilter):
-        raise PplxError(
-            f"{model.display_name()}.filter_for must return a pplx.extend.Filter; got {filter!r}."
-        )
+        name = model.display_name()
+        raise PplxError(f"{name}.filter_for must return a pplx.extend.Filter; got {filter!r}.")
     if not isinstance(record, filter.takes):
         remedy = " Bin the events first, with events.bin(edges)." * isinstance(record, Events)
         kinds = f"takes {filter.takes.__name__}; got {type(record).__name__}"

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -14,11 +14,8 @@ from pplx._data.counts import Counts
 from pplx._data.padded import PaddedEvents
 from pplx._data.record import Record
 from pplx._numerics.truncation import Required, Truncation
-from pplx._parameters import Part
 from pplx._types import Columns, Key, Scalar
-from pplx.models._filter.base import SomeFilter
-
-M = TypeVar("M", bound=Part)
+from pplx.models._filter.base import M, SomeFilter
 
 UNLIMITED = 2**62
 

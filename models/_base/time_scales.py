@@ -9,8 +9,6 @@ from pplx._data.counts import counts_in
 from pplx._data.events import events_in
 from pplx._data.record import Record, event_count, observed_time
 
-_THIRDS = np.arange(4) / 3
-
 
 class TimeScales(NamedTuple):
     """All are NumPy values, so compiled code takes them as arrays."""
@@ -35,5 +33,5 @@ def time_scales(data: Sequence[Record]) -> TimeScales:
     if len(marked := [r.marks for r in timed if r.marks is not None]) == len(data):
         marks = np.concatenate(marked)
         marks = np.quantile(marks if marks.size else [0.0], (np.arange(256) + 0.5) / 256)
-    lags = short * (long / short) ** _THIRDS
+    lags = short * (long / short) ** (np.arange(4) / 3)
     return TimeScales(np.float64(rate), np.float64(longest.start), np.float64(span), lags, marks)

@@ -41,9 +41,8 @@ class TypedModel(Model):
         sizes = {name: size for name, size in given.items() if size is not None}
         if len(set(sizes.values())) > 1:
             found = ", ".join(f"{size} by {name}" for name, size in sizes.items())
-            raise PplxError(
-                f"{self.display_name()}: the number of types is {found}. Make them agree."
-            )
+            name = self.display_name()
+            raise PplxError(f"{name}: the number of types is {found}. Make them agree.")
         self.types = next(iter(sizes.values()), None)
         _check_pairs(self.types or 0)
 

@@ -20,7 +20,7 @@ from pplx.immigration import Immigration
 from pplx.models._base.model import Restrictions, Summary, Traits, held_level, stationarity
 from pplx.models._base.simulator import SomeSimulator
 from pplx.models._durations.errors import ERRORS
-from pplx.models._durations.recursion import DurationFilter, DurationIntensity, DurationRecursion
+from pplx.models._durations.recursion import DurationFilter, DurationIntensity, Durations
 from pplx.models._filter.base import SomeFilter
 from pplx.models._simulation.sequential import sequential_simulators
 
@@ -33,7 +33,7 @@ def _coefficients(total: float, lags: int) -> float | np.ndarray:
     return total if lags == 1 else total * shares / shares.sum()
 
 
-class DurationModel(DurationRecursion):
+class DurationModel(Durations):
     """The checks, starts and summary that ACD and Log-ACD share."""
 
     @abc.abstractmethod

@@ -62,11 +62,9 @@ class ACI(TypedModel):
         given = {"rate": as_array(rate), "alpha": as_array(alpha), "beta": as_array(beta)}
         self.diagonal = given["beta"].ndim == 1 if diagonal is None else bool(diagonal)
         for (name, value), axes in zip(given.items(), (1, 2, 2 - self.diagonal), strict=True):
-            if value.ndim and value.shape != value.shape[:1] * axes:
+            if (shape := value.shape) and shape != shape[:1] * axes:
                 wanted = ("one for each type", "a square matrix")[axes - 1]
-                raise PplxError(
-                    f"ACI: {name} must be a number or {wanted}; got shape {value.shape}."
-                )
+                raise PplxError(f"ACI: {name} must be a number or {wanted}; got shape {shape}.")
         self._set_types(types, **{name: len(v) for name, v in given.items() if v.ndim})
         self.rate, self.alpha, self.beta = self._expanded(self.types, **given).values()
 

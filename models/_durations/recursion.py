@@ -31,7 +31,7 @@ from pplx.models._simulation.baseline import BaselineIntensity, mean_baseline
 from pplx.models._simulation.intensity import Channels, ConditionalIntensity, Event
 
 
-class DurationRecursion(Model):
+class Durations(Model):
     """`level[i] = omega + sum(alpha * shock[i-j]) + sum(beta * level[i-j])`.
 
     The level stands for the expected duration, and a subclass says how.
@@ -83,13 +83,13 @@ class Memory(NamedTuple):
 _State = tuple[Memory, Array]  # with the adjusted time since the last event
 
 
-def first_memory(model: DurationRecursion, expected: Array) -> Memory:
+def first_memory(model: Durations, expected: Array) -> Memory:
     """The memory before any duration."""
     p, q = model.orders
     return Memory(jnp.zeros(p), jnp.full(max(q, 1), model.level_for(expected)), jnp.zeros((), int))
 
 
-def remember(model: DurationRecursion, memory: Memory, duration: Array) -> Memory:
+def remember(model: Durations, memory: Memory, duration: Array) -> Memory:
     """The memory after a further duration. The level stays until there are enough lags."""
     shocks = jnp.append(model.shock_from(duration, memory.levels[0]), memory.shocks[:-1])
     level = model.omega + jnp.sum(model.alpha * shocks)
@@ -99,7 +99,7 @@ def remember(model: DurationRecursion, memory: Memory, duration: Array) -> Memor
     return Memory(shocks, jnp.append(level, memory.levels[:-1]), memory.seen + 1)
 
 
-def _clock_speed(model: DurationRecursion) -> Immigration:
+def _clock_speed(model: Durations) -> Immigration:
     return Constant() if model.time_of_day is None else model.time_of_day
 
 
@@ -111,7 +111,7 @@ class _Waits(NamedTuple):
     state: _State
 
 
-def _waits(model: DurationRecursion, padded: PaddedEvents, sizes: Truncation) -> _Waits:
+def _waits(model: Durations, padded: PaddedEvents, sizes: Truncation) -> _Waits:
     speed, gaps, _, required = _clock_speed(model).along_rows(padded, sizes)
     waits = linear_scan(1.0 - previous(padded.occurred), gaps)
     # An event at the very beginning only starts the clock.
@@ -133,20 +133,16 @@ def _waits(model: DurationRecursion, padded: PaddedEvents, sizes: Truncation) ->
     return _Waits(speed / expected, waits / expected, begun / expected, required, state)
 
 
-class DurationFilter(Filter[DurationRecursion]):
+class DurationFilter(Filter[Durations]):
     name: ClassVar[str] = "exact recursion of expected durations"
 
-    def run(
-        self, model: DurationRecursion, padded: PaddedEvents, sizes: Truncation, key: Key
-    ) -> Filtered:
+    def run(self, model: Durations, padded: PaddedEvents, sizes: Truncation, key: Key) -> Filtered:
         waits, errors = _waits(model, padded, sizes), model.error_distribution
         before, after = errors.integral_to(jnp.stack([waits.begun, waits.reduced]))
         hazard = errors.intensity_at(jnp.maximum(waits.reduced, 1e-30))
         return Filtered(waits.speed * hazard, after - before, waits.required, state=waits.state)
 
-    def score(
-        self, model: DurationRecursion, padded: PaddedEvents, sizes: Truncation, key: Key
-    ) -> Score:
+    def score(self, model: Durations, padded: PaddedEvents, sizes: Truncation, key: Key) -> Score:
         """By densities, so that only the waits that the window cuts need a survival function."""
         waits, errors = _waits(model, padded, sizes), model.error_distribution
         densities = errors.log_density(jnp.where(padded.scored, waits.reduced, 1.0))
@@ -157,9 +153,9 @@ class DurationFilter(Filter[DurationRecursion]):
         return Score(value, jnp.zeros(()), waits.required)
 
 
-class DurationIntensity(ConditionalIntensity[DurationRecursion, _State]):
+class DurationIntensity(ConditionalIntensity[Durations, _State]):
     @classmethod
-    def typical_rate(cls, model: DurationRecursion, request: Request) -> Array:
+    def typical_rate(cls, model: Durations, request: Request) -> Array:
         return mean_baseline(_clock_speed(model), request) / model.usual_duration()
 
     def init(self, key: Key) -> _State:
@@ -184,11 +180,8 @@ class DurationIntensity(ConditionalIntensity[DurationRecursion, _State]):
 
     def intensity(self, state: _State, now: Array, wait: Array) -> Channels:
         reduced = jnp.maximum(self._reduced(state, now, wait), SINGULAR_WAIT / 4)
-        return (
-            self.errors.intensity_at(reduced)
-            * self.clock.intensity(now + wait)
-            / self._expected(state)
-        )
+        hazard = self.errors.intensity_at(reduced)
+        return hazard * self.clock.intensity(now + wait) / self._expected(state)
 
     def compensator(self, state: _State, now: Array, low: Array, high: Array) -> Channels:
         return jnp.diff(self.errors.integral_to(self._reduced(state, now, low, high)))

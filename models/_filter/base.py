@@ -16,6 +16,7 @@ from pplx._types import Key, Label
 M = TypeVar("M", bound=Part)
 P = TypeVar("P")  # the padded record
 F = TypeVar("F", bound=NamedTuple)  # what filtering it gives
+Gaps: TypeAlias = tuple[np.ndarray, dict[Label, np.ndarray]]
 
 
 class Score(NamedTuple):
@@ -81,7 +82,7 @@ class BaseFilter(Module, Generic[M, P, F]):
         """The log-likelihood, term by term."""
 
     @abc.abstractmethod
-    def gaps(self, model: M, record: Any, key: Key) -> tuple[np.ndarray, dict[Label, np.ndarray]]:
+    def gaps(self, model: M, record: Any, key: Key) -> Gaps:
         """Residuals that are unit exponential under the model: of all events, and of each type.
 
         The last of each is censored: it is what had passed of a further one at the window's end.

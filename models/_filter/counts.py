@@ -17,10 +17,10 @@ from pplx._data.record import Record
 from pplx._errors import warn
 from pplx._keys import generator
 from pplx._numerics.truncation import Required, Truncation, merge
-from pplx._types import Key, Label, RowMask, Rows, Scalar
+from pplx._types import Key, RowMask, Rows, Scalar
 from pplx.immigration._base import Immigration
 from pplx.immigration._constant import Constant
-from pplx.models._filter.base import BaseFilter, M, Pointwise, Score
+from pplx.models._filter.base import BaseFilter, Gaps, M, Pointwise, Score
 
 # What a row stands for, in a record that has a row for each event.
 EVENT, CLOSE, EMPTY, PADDING = range(4)
@@ -136,9 +136,7 @@ class CountFilter(BaseFilter[M, PaddedCounts, Predicted]):
         terms = np.asarray(found.log_probability)[np.asarray(bins.inside)]
         return Pointwise({"temporal": terms}, variance=float(found.variance))
 
-    def gaps(
-        self, model: M, record: Counts, key: Key
-    ) -> tuple[np.ndarray, dict[Label, np.ndarray]]:
+    def gaps(self, model: M, record: Counts, key: Key) -> Gaps:
         """Randomised probability transforms `u`, one for each bin, as `-log(1 - u)`."""
         bins = self.every_bin(record)
         found = self.read(model, bins, key, "log_probability", "log_at_least")
@@ -170,13 +168,9 @@ def replicated(run: Callable[[Key], Predicted], padded: PaddedCounts, key: Key) 
     # An error in one bin carries over to the next few, so they are summed in blocks.
     blocks = terms.reshape(_RUNS, 16, -1).sum(axis=2)
     exactly, at_least = (logsumexp(logs, axis=0) - np.log(_RUNS) for logs in runs[:2])
-    return Predicted(
-        exactly,
-        at_least,
-        required=merge(runs.required),
-        state=jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs.state),
-        variance=jnp.sum(jnp.var(blocks, axis=0, ddof=1)) / _RUNS,
-    )
+    state = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs.state)
+    variance = jnp.sum(jnp.var(blocks, axis=0, ddof=1)) / _RUNS
+    return Predicted(exactly, at_least, merge(runs.required), state, variance)
 
 
 def resampled(log_weights: Array, key: Key) -> tuple[Array, Array]:

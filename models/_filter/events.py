@@ -14,10 +14,9 @@ from pplx._data.past import Past, pasts_along
 from pplx._data.record import Record
 from pplx._numerics.truncation import Required, Truncation, merge
 from pplx._types import Key, Label, Rows, Scalar
-from pplx.models._filter.base import BaseFilter, M, Pointwise, Score
+from pplx.models._filter.base import BaseFilter, Gaps, M, Pointwise, Score
 
-# How far doubling an exact filter's size may move the log-likelihood, and any one row's term.
-_TOLERANCES = (1e-6, 1e-4)
+_Probes = np.ndarray | tuple[float, ...]
 
 
 class Filtered(NamedTuple):
@@ -79,7 +78,7 @@ class Layout(NamedTuple):
     lead: float = 0.0  # by which the process begins before the record
     labels: tuple[Label, ...] | None = None  # with these, `types` holds positions among them
 
-    def pad(self, events: Events, probes: np.ndarray | tuple[float, ...] = ()) -> PaddedEvents:
+    def pad(self, events: Events, probes: _Probes = ()) -> PaddedEvents:
         """The padded record, on the host."""
         columns = {name: events.all_columns[name] for name in self.columns}
         if self.labels is not None:
@@ -101,9 +100,7 @@ class Filter(BaseFilter[M, PaddedEvents, Filtered]):
         """What the padded record must hold; by default every column of numbers."""
         return Layout(events.numeric_columns())
 
-    def pad(
-        self, model: M, record: Events, probes: np.ndarray | tuple[float, ...] = ()
-    ) -> PaddedEvents:
+    def pad(self, model: M, record: Events, probes: _Probes = ()) -> PaddedEvents:
         layout = self.layout(model, record)
         if np.size(probes):
             return on_device(layout.pad(record, probes))
@@ -131,9 +128,7 @@ class Filter(BaseFilter[M, PaddedEvents, Filtered]):
         terms = {"temporal": (total if labelled else own) - between} | labelled
         return Pointwise(terms, float(censored), float(found.variance))
 
-    def gaps(
-        self, model: M, record: Events, key: Key
-    ) -> tuple[np.ndarray, dict[Label, np.ndarray]]:
+    def gaps(self, model: M, record: Events, key: Key) -> Gaps:
         padded, labels = self.pad(model, record), self.layout(model, record).labels
         found, each = self.read(model, padded, key, "compensator", "by_type"), {}
         scored = np.asarray(padded.scored)
@@ -155,7 +150,7 @@ def checked_by_doubling(
     padded: PaddedEvents,
     sizes: Truncation,
     name: str,
-    tolerances: tuple[float, float] = _TOLERANCES,
+    tolerances: tuple[float, float] = (1e-6, 1e-4),  # for the log-likelihood, and for a row's term
 ) -> Filtered:
     """The answer at twice the size `name`, with the need to grow unless both sizes agree."""
     if not sizes.check:

@@ -21,14 +21,17 @@ from pplx.models._base.ensemble import CountEnsemble, Ensemble
 from pplx.models._base.model import ModelLike, Summary, Traits, as_model, stationarity
 from pplx.models._base.simulator import SomeSimulator
 from pplx.models._filter.base import SomeFilter
-from pplx.models._inarma.filters import InnovationFilter, InnovationParticleFilter
-from pplx.models._inarma.latent import InnovationChains
+from pplx.models._inarma.innovations import (
+    InnovationChains,
+    InnovationFilter,
+    InnovationParticleFilter,
+)
 from pplx.models._inarma.parts import INARMAParts
 from pplx.models._inarma.simulation import ThinningSimulator
 
 # The most joint values of `q + 1` innovations that the exact filter sums: in a bin, and in all.
-_MOST_TERMS, _MOST_WORK = 2**20, 5e7
-_MOST_LAGS = 10_000
+_MAX_TERMS, _MAX_WORK = 2**20, 5e7
+_MAX_LAGS = 10_000
 
 
 class INARMA(INARMAParts, LatentModel):
@@ -99,9 +102,8 @@ class INARMA(INARMAParts, LatentModel):
         plain &= not process.process_traits().hidden_immigrants
         if not (plain and isinstance(immigration, Constant) and immigration.is_constant):
             raise PplxError(
-                f"{process.display_name()} has no INARMA counterpart. That needs a model of the "
-                "ARMA family with constant immigration, observed immigrants, and no marks or "
-                "trends."
+                f"{process.display_name()} has no INARMA counterpart. That needs an ARMA-family "
+                "model with constant immigration, observed immigrants, and no marks or trends."
             )
         if finite_number("width", width) <= 0:
             raise PplxError(f"width must be positive; got {width}.")
@@ -154,7 +156,7 @@ class INARMA(INARMAParts, LatentModel):
             return InnovationFilter(1)  # which refuses the record
         values = 4 * (int(record.all_counts.max()) // 4 + 1) if self.q else 1
         terms = values ** (self.q + 1)
-        affordable = terms <= _MOST_TERMS and terms * len(record.all_counts) <= _MOST_WORK
+        affordable = terms <= _MAX_TERMS and terms * len(record.all_counts) <= _MAX_WORK
         return InnovationFilter(values) if affordable else InnovationParticleFilter()
 
     def simulators(self) -> Mapping[str, SomeSimulator]:
@@ -221,10 +223,8 @@ def _coefficients(
     mass = float(kernel.total_mass())
     if lags is None:
         lags = np.ceil(float(kernel.inverse(0.999 * mass)) / width) if mass else 0
-        if not lags <= _MOST_LAGS:
-            raise PplxError(
-                f"The kernel spans over {_MOST_LAGS} bins. Give {name}=, or wider bins."
-            )
+        if not lags <= _MAX_LAGS:
+            raise PplxError(f"The kernel spans over {_MAX_LAGS} bins. Give {name}= or wider bins.")
     grid = width * np.arange(1, whole_number(name, lags, least=0) + 1)
     values = width * np.asarray(kernel.intensity_at(grid))
     if abs(values.sum() - mass) > 0.05 * mass:

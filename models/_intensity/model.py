@@ -14,15 +14,13 @@ from pplx._numerics.truncation import Truncation
 from pplx._parameters import as_array, drop_closed_forms, map_parameters
 from pplx.models._base.simulator import SomeSimulator
 from pplx.models._filter.base import SomeFilter, run_for_fields
-from pplx.models._intensity.filter import IntensityFilter
-from pplx.models._intensity.formulas import IntensityFormulas
-from pplx.models._intensity.sequential import UserIntensity
+from pplx.models._intensity.formulas import Formulas, IntensityFilter, UserIntensity
 from pplx.models._simulation.sequential import sequential_simulators
 
 _CHECKED_EVENTS = 2000
 
 
-class IntensityModel(IntensityFormulas):
+class IntensityModel(Formulas):
     """A process of your own. Declare its parameters with `pplx.param`, and define `intensity`.
 
     The log-likelihood is `sum(log(intensity(t[i], past))) - integral(intensity(t, past) dt)`,
@@ -48,9 +46,8 @@ class IntensityModel(IntensityFormulas):
         if not self.defines_formula("intensity"):
             raise PplxError(f"{self.display_name()} must define intensity(self, t, past).")
         if self.defines_formula("first_state") != self.defines_formula("next_state"):
-            raise PplxError(
-                f"{self.display_name()} must define both first_state and next_state, or none."
-            )
+            name = self.display_name()
+            raise PplxError(f"{name} must define both first_state and next_state, or none.")
 
     def filter_for(self, record: Record) -> SomeFilter:
         return IntensityFilter()

@@ -1,7 +1,7 @@
 """The multivariate Hawkes process."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,20 +19,17 @@ from pplx._types import Label, Numbers
 from pplx.immigration import Constant, Immigration, KernelSmoothed
 from pplx.kernels import Exponential, Kernel, Sum
 from pplx.models._base.capabilities import LinearIntensity, StationaryModel
-from pplx.models._base.model import Model, Restrictions, Summary, Traits, stationarity
+from pplx.models._base.model import C, Model, Restrictions, Summary, Traits, stationarity
 from pplx.models._base.simulator import SomeSimulator
 from pplx.models._base.typed import labelled
 from pplx.models._filter.base import SomeFilter
 from pplx.models._filter.events import Design
 from pplx.models._multivariate import pairs, starts
-from pplx.models._multivariate.branching import TypedClusters
 from pplx.models._multivariate.filter import MultivariateFilter, design, level_of
 from pplx.models._multivariate.parts import MultivariateParts
-from pplx.models._multivariate.sequential import MultivariateIntensity
+from pplx.models._multivariate.simulation import MultivariateIntensity, TypedClusters
 from pplx.models._simulation.cluster import ClusterSimulator
 from pplx.models._simulation.sequential import sequential_simulators
-
-C = TypeVar("C", bound=Curve)
 
 _ImmigrationLike = Immigration | Numbers | Sequence[Immigration | float] | None
 

@@ -144,10 +144,8 @@ def distinct_kernels(kernel: Kernel) -> Iterator[Kernel]:
         for target, source in np.ndindex(variety(term)):
             unit, double = (of_pair(term, target, source, as_array([x])) for x in (1.0, 2.0))
             if not _doubles(unit, double):
-                raise PplxError(
-                    f"{type(term).__name__} must be proportional to its mass to serve several "
-                    "types."
-                )
+                name = type(term).__name__
+                raise PplxError(f"{name} must be proportional to its mass to serve several types.")
             yield unit
 
 

@@ -40,24 +40,19 @@ _Drawn = tuple[SamplePath, Array, Array]  # paths, with the number of events in 
 
 @compiled
 def draw_paths(
-    simulator: Simulator,
-    model: Model,
-    request: Request,
-    sizes: Truncation,
-    key: Key,
-    indices: np.ndarray,
+    method: Simulator, model: Model, request: Request, sizes: Truncation, key: Key, ids: np.ndarray
 ) -> _Drawn:
     """The paths with these indices, on the user's clock."""
 
     def one(index: Array) -> _Drawn:
-        path = simulator.draw(model, request, sizes, random.fold_in(key, index))
+        path = method.draw(model, request, sizes, random.fold_in(key, index))
         count = jnp.minimum(jnp.sum(jnp.isfinite(path.times)), request.wanted)
         times = jnp.where(jnp.arange(len(path.times)) < count, path.times, jnp.inf)
         end = jnp.where(request.wanted == UNLIMITED, request.span, times[count - 1])
         parents = None if path.parent_time is None else request.start + path.parent_time
         return path._replace(times=request.start + times, parent_time=parents), count, end
 
-    return map_devices(one, jnp.asarray(indices))
+    return map_devices(one, jnp.asarray(ids))
 
 
 def final_state(filter: SomeFilter, model: Model, padded: object, key: Key) -> Any:

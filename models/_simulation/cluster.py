@@ -6,7 +6,7 @@ segment, events wait in a buffer and are given their offspring a chunk at a time
 
 import abc
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,10 +19,8 @@ from pplx._data.tree import AR, IMMIGRANT
 from pplx._numerics.truncation import Required, Truncation
 from pplx._numerics.xla import sort_key
 from pplx._types import Columns, Key, Scalar
-from pplx.models._base.model import Model
+from pplx.models._base.model import M
 from pplx.models._base.simulator import UNLIMITED, Request, SamplePath, Simulator, buffer_for
-
-M = TypeVar("M", bound=Model)
 
 _MAX_SEGMENTS = 100_000
 

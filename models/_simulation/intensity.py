@@ -14,10 +14,9 @@ from pplx._numerics.truncation import Required, Truncation
 from pplx._parameters import parameters, replace
 from pplx._types import Columns, Key, Scalar
 from pplx.models._base.marks import draw_marks
-from pplx.models._base.model import Model
+from pplx.models._base.model import M
 from pplx.models._base.simulator import Request
 
-M = TypeVar("M", bound=Model)
 S = TypeVar("S")  # the state
 
 # One entry for each kind of event that can come next.

@@ -1,4 +1,4 @@
-"""The verb that draws records from any model, and the counts that follow a record of counts."""
+"""The verb that draws records from any model, and the drawing and continuing of counts."""
 
 import dataclasses
 from typing import Any, cast
@@ -6,15 +6,18 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import random
 from jaxtyping import Array
 
-from pplx._data import timeline
+from pplx._data import checks, timeline
+from pplx._data.clock import Clock
 from pplx._data.counts import Counts
 from pplx._data.paths import CountPaths
 from pplx._data.record import Record
 from pplx._data.tree import Tree
 from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
+from pplx._memory import affordable
 from pplx._parameters import is_traced
 from pplx._types import Key, KeyLike, TimeLike
 from pplx.models._base.clocks import fitted_clock, fitted_width
@@ -22,8 +25,7 @@ from pplx.models._base.model import Model, ModelLike, as_model, emit_warnings, t
 from pplx.models._base.preparation import prepare
 from pplx.models._base.simulator import CountSimulator, SimulationSettings
 from pplx.models._filter.counts import CountFilter
-from pplx.models._simulation.batches import draw_events
-from pplx.models._simulation.counts import check_cells, draw_counts
+from pplx.models._simulation.batches import draw_events, explosion_causes, final_state
 
 
 def simulate(
@@ -68,7 +70,7 @@ def simulate(
     drawn = draw_records(model, dataclasses.replace(settings, method=method, tree=tree))
     if history is None or settings.clock == history.clock:
         return drawn
-    return _on_clock_of(history, drawn, settings, end)
+    return _on_clock_of(history, drawn, settings.clock, end)
 
 
 def draw_records(model: Model, settings: SimulationSettings) -> Any:
@@ -81,14 +83,12 @@ def draw_records(model: Model, settings: SimulationSettings) -> Any:
     return draw_events(model, settings)
 
 
-def _on_clock_of(
-    history: Record, drawn: Any, settings: SimulationSettings, end: TimeLike | None
-) -> Any:
+def _on_clock_of(history: Record, drawn: Any, clock: Clock, end: TimeLike | None) -> Any:
     """What was drawn on a fit's clock, on that of the history."""
-    move = settings.clock.move_to(history.clock)
     if isinstance(drawn, tuple | list):
-        return type(drawn)(_on_clock_of(history, each, settings, end) for each in drawn)
+        return type(drawn)(_on_clock_of(history, each, clock, end) for each in drawn)
     if isinstance(drawn, Tree):
+        move = clock.move_to(history.clock)
         return dataclasses.replace(drawn, parent_time=move(drawn.parent_time))
     if isinstance(drawn, Record):
         return drawn.on_clock(history.clock)
@@ -185,3 +185,52 @@ def continue_counts(
             "explosive; shorten the horizon, or raise max_events."
         )
     return CountPaths(bins.astype(int), edges, history, history.clock)
+
+
+def _bins_in(name: str, length: float, width: float) -> int:
+    bins = round(length / width)
+    if abs(bins * width - length) > 1e-6 * width:
+        raise PplxError(
+            f"{name} must span a whole number of bins, which are {width:g} wide; it spans "
+            f"{length / width:.6g}."
+        )
+    return bins
+
+
+def check_cells(bins: int, paths: int) -> None:
+    """Refuse more counts than fit in memory."""
+    checks.within_limit("bins", bins, checks.MAX_BINS, "Simulate fewer.")
+    if bins < 1:
+        raise PplxError("Simulate at least one bin.")
+    affordable("paths", paths, 64 * bins)
+
+
+def draw_counts(
+    simulator: CountSimulator[Model], model: Model, settings: SimulationSettings
+) -> Counts | CountPaths:
+    """Draw records of counts. Bins have the width of the history or the fit, or else one."""
+    if settings.tree or settings.method != "auto":
+        name = model.display_name()
+        raise PplxError(f"{name} draws counts in one way only. Leave method= and tree= out.")
+    past = settings.history if isinstance(settings.history, Counts) else None
+    paths, (filter_key, key) = settings.paths or 1, random.split(settings.key)
+    width = settings.width if past is None else float(past.widths.mean())
+    span = (settings.end or 0.0) - settings.start
+    bins = settings.n or _bins_in("The time to simulate", span, width)
+    skipped = _bins_in("burn_in", settings.burn_in, width)
+    check_cells(bins + skipped, paths)
+    edges = settings.start + width * np.arange(-skipped, bins + 1)
+    model.check_window(edges[skipped], edges[-1])
+    state = None
+    if past is not None:
+        filter = model.filter_for(past)
+        state = final_state(filter, model, filter.pad(model, past), filter_key)
+    drawn = simulator.draw(model, edges, past, state, paths, key)[:, skipped:]
+    if np.asarray(drawn).max() > settings.max_events:
+        causes = explosion_causes(model)
+        raise PplxError(
+            f"The simulation passed its limit of {settings.max_events:,} events in a bin. {causes} "
+            "Simulate fewer bins, or raise max_events."
+        )
+    batch = CountPaths(drawn, edges[skipped:], past, settings.clock)
+    return batch if settings.paths else batch[0]
