@@ -12,16 +12,7 @@ else:
     _importlib.import_module("jax").config.update("jax_enable_x64", True)
 
 # The public names, listed in `_api`, take seconds to import, so they load on first use.
-_SUBPACKAGES = (
-    "datasets",
-    "extend",
-    "immigration",
-    "inference",
-    "kernels",
-    "marks",
-    "models",
-    "plot",
-)
+_MODULES = ("datasets", "extend", "immigration", "inference", "kernels", "marks", "models", "plot")
 
 if _typing.TYPE_CHECKING:
     from pplx import datasets, extend, immigration, inference, kernels, marks, models, plot
@@ -31,7 +22,7 @@ if _typing.TYPE_CHECKING:
 else:
 
     def __getattr__(name):
-        if name in _SUBPACKAGES:
+        if name in _MODULES:
             return _importlib.import_module(f"pplx.{name}")
         if name == "__all__" or not name.startswith("_"):
             api = _importlib.import_module("pplx._api")
@@ -41,4 +32,4 @@ else:
         return globals()[name]
 
     def __dir__():
-        return sorted({*__getattr__("__all__"), *_SUBPACKAGES})
+        return sorted({*__getattr__("__all__"), *_MODULES})

@@ -12,24 +12,9 @@ from pplx.inference import *
 from pplx.kernels import Kernel
 from pplx.models import *
 
-__all__ = [
-    "Counts",
-    "Events",
-    "Immigration",
-    "Kernel",
-    "Paths",
-    "PplxError",
-    "PplxWarning",
-    "RenewalImmigration",
-    "Tree",
-    "datasets",
-    "extend",
-    "immigration",
-    "kernels",
-    "marks",
-    "param",
-    "read_counts",
-    "read_events",
-]
+__all__ = ["Counts", "Events", "Paths", "Tree", "read_counts", "read_events"]
+__all__ += ["Immigration", "Kernel", "RenewalImmigration", "param"]
+__all__ += ["PplxError", "PplxWarning"]
+__all__ += ["datasets", "extend", "immigration", "kernels", "marks"]
 __all__ += models.__all__
 __all__ += inference.__all__

@@ -65,9 +65,8 @@ def silenced() -> Iterator[None]:
 def whole_number(name: str, value: Any, least: int = 1) -> int:
     """`value` as an int, or an error that names the argument."""
     number = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(number, bool) or not (
-        isinstance(number, numbers.Real) and float(number).is_integer() and float(number) >= least
-    ):
+    real = isinstance(number, numbers.Real) and not isinstance(number, bool)
+    if not (real and float(number).is_integer() and float(number) >= least):
         raise PplxError(f"{name} must be a whole number of at least {least}; got {value!r}.")
     return int(float(number))
 

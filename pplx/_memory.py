@@ -49,10 +49,8 @@ def require(size: float, what: str, remedy: str, most: tuple[float, str] | None 
         return
     allowed, source = most or limit()
     if size > allowed:
-        raise PplxError(
-            f"{what} would need about {size / _GIB:,.3g} GiB of memory, and the limit is "
-            f"{allowed / _GIB:.3g} GiB ({source}). {remedy}"
-        )
+        need = f"{what} would need about {size / _GIB:,.3g} GiB of memory"
+        raise PplxError(f"{need}, and the limit is {allowed / _GIB:.3g} GiB ({source}). {remedy}")
 
 
 def affordable(name: str, count: int, each: float) -> int:

@@ -46,9 +46,8 @@ def as_array(value: Numbers | None) -> Array | None:
         with jax.ensure_compile_time_eval():
             return jax.device_put(np.array(value, dtype=float))
     except (TypeError, ValueError):
-        raise PplxError(
-            f"A parameter must be a number or an array of numbers; got {value!r}."
-        ) from None
+        message = f"A parameter must be a number or an array of numbers; got {value!r}."
+        raise PplxError(message) from None
 
 
 def param(
@@ -66,15 +65,10 @@ def param(
             finds starting values in any unit.
     """
     if not isinstance(constraint, constraints.Constraint):
-        raise PplxError(
-            f"param takes a NumPyro constraint, such as constraints.positive; got {constraint!r}. "
-            "Give the value as default=."
-        )
-    return eqx.field(
-        default_factory=lambda: default,
-        converter=as_array,
-        metadata={"constraint": constraint, "time": time},
-    )
+        expected = "a NumPyro constraint, such as constraints.positive"
+        raise PplxError(f"param takes {expected}; got {constraint!r}. Give the value as default=.")
+    metadata = {"constraint": constraint, "time": time}
+    return eqx.field(default_factory=lambda: default, converter=as_array, metadata=metadata)
 
 
 def setting(default: object = None, **options: Any) -> Any:
@@ -116,10 +110,8 @@ class Part(eqx.Module):
             hides = any(isinstance(vars(base).get(field.name), FunctionType) for base in library)
             # An optional formula, such as `bound`, may never be called.
             if hides and field.name not in _FORMULAS:
-                raise PplxError(
-                    f"{type(self).__name__}: the field {field.name} would hide pplx's method of "
-                    "that name. Rename the field."
-                )
+                clash = f"the field {field.name} would hide pplx's method of that name"
+                raise PplxError(f"{type(self).__name__}: {clash}. Rename the field.")
             if isinstance(value, np.ndarray):
                 object.__setattr__(self, field.name, value.copy())
             if constraint is None or value is None or is_traced(value):
@@ -128,10 +120,8 @@ class Part(eqx.Module):
             with jax.ensure_compile_time_eval():
                 allowed = np.all(np.isfinite(value)) and np.all(constraint(value))
             if not allowed:
-                raise PplxError(
-                    f"{type(self).__name__}: {field.name} must be finite and "
-                    f"{_describe(constraint)}; got {value}."
-                )
+                rule = f"{field.name} must be finite and {_describe(constraint)}"
+                raise PplxError(f"{type(self).__name__}: {rule}; got {value}.")
 
     def filled_in(self, **values: object) -> Self:
         """A copy with fields that come from a record, and so must be taken anew from another."""
@@ -144,11 +134,8 @@ class Part(eqx.Module):
         return replace(self, **dict.fromkeys(self.from_record), from_record=())
 
     def __repr__(self) -> str:
-        shown = [
-            f"{field.name}={_show(getattr(self, field.name))}"
-            for field in dataclasses.fields(self)
-            if field.repr and not any(getattr(self, field.name) is no for no in (None, False))
-        ]
+        values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}
+        shown = [f"{k}={_show(v)}" for k, v in values.items() if v is not None and v is not False]
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -183,9 +170,8 @@ def map_parameters(function: Callable[[str, Parameter], ArrayLike], part: P, pre
         elif isinstance(value, Part):
             changes[field.name] = map_parameters(function, value, f"{path}.")
         elif isinstance(value, tuple) and value and all(isinstance(v, Part) for v in value):
-            changes[field.name] = tuple(
-                map_parameters(function, v, f"{path}[{i}].") for i, v in enumerate(value)
-            )
+            mapped = (map_parameters(function, v, f"{path}[{i}].") for i, v in enumerate(value))
+            changes[field.name] = tuple(mapped)
     return replace(part, **changes)
 
 
@@ -197,9 +183,8 @@ def map_parts(function: Callable[[str, Part], Part | None], part: P, path: str =
         if isinstance(value, Part):
             changes[field.name] = map_parts(function, value, inner)
         elif isinstance(value, tuple) and value and all(isinstance(v, Part) for v in value):
-            changes[field.name] = tuple(
-                map_parts(function, v, f"{inner}[{i}]") for i, v in enumerate(value)
-            )
+            mapped = (map_parts(function, v, f"{inner}[{i}]") for i, v in enumerate(value))
+            changes[field.name] = tuple(mapped)
     return cast(P, function(path, replace(part, **changes) if changes else part))
 
 
@@ -233,16 +218,12 @@ def is_users(part: Part) -> bool:
 
 def drop_closed_forms(kind: type, base: type, names: Sequence[str]) -> None:
     """Where a user's class changes a built-in formula, derive anew all that was built on that."""
-
-    def owner(name: str) -> type:
-        return next(each for each in kind.__mro__ if name in vars(each))
-
-    def is_built_in(each: type) -> bool:
-        return each.__module__.startswith("pplx.")
-
-    if not all(is_built_in(owner(name)) for name in ("intensity", "integral")):
+    formulas = {"intensity", "integral"}
+    owners = {n: next(c for c in kind.__mro__ if n in vars(c)) for n in (*formulas, *names)}
+    built_in = {name for name, owner in owners.items() if owner.__module__.startswith("pplx.")}
+    if not formulas <= built_in:
         for name in names:
-            if is_built_in(owner(name)) and owner(name) not in base.__mro__:
+            if name in built_in and owners[name] not in base.__mro__:
                 setattr(kind, name, inspect.getattr_static(base, name))
 
 

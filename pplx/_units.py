@@ -5,33 +5,22 @@ import numpy as np
 from pplx._errors import PplxError
 
 _DAY = 86_400 * 10**9
-NANOSECONDS = {
-    "ns": 1,
-    "us": 10**3,
-    "ms": 10**6,
-    "s": 10**9,
-    "min": 60 * 10**9,
-    "h": 3_600 * 10**9,
-    "d": _DAY,
-    "w": 7 * _DAY,
-    "y": _DAY * 1461 // 4,
+# Each unit's length in nanoseconds, and its other names.
+_UNITS = {
+    "ns": (1, ["nanosecond"]),
+    "us": (10**3, ["microsecond", "\N{GREEK SMALL LETTER MU}s"]),
+    "ms": (10**6, ["millisecond"]),
+    "s": (10**9, ["second", "sec"]),
+    "min": (60 * 10**9, ["minute", "min"]),
+    "h": (3_600 * 10**9, ["hour", "hr"]),
+    "d": (_DAY, ["day"]),
+    "w": (7 * _DAY, ["week"]),
+    "y": (_DAY * 1461 // 4, ["year", "yr"]),
 }
-_NAMES = {
-    "ns": "nanosecond",
-    "us": "microsecond \N{GREEK SMALL LETTER MU}s",
-    "ms": "millisecond",
-    "s": "second sec",
-    "min": "minute min",
-    "h": "hour hr",
-    "d": "day",
-    "w": "week",
-    "y": "year yr",
-}
+NANOSECONDS = {unit: length for unit, (length, _) in _UNITS.items()}
+_NAMES = {unit: names for unit, (_, names) in _UNITS.items()}
 UNIT_SPELLINGS = {unit: unit for unit in _NAMES} | {
-    name + plural: unit
-    for unit, names in _NAMES.items()
-    for name in names.split()
-    for plural in ("", "s")
+    name + plural: unit for unit in _NAMES for name in _NAMES[unit] for plural in ("", "s")
 }
 
 
@@ -46,7 +35,7 @@ def unit_named(name: object) -> str | None:
 
 def unit_word(unit: str) -> str:
     """A unit written out, such as `"day"`."""
-    return _NAMES[unit].split()[0]
+    return _NAMES[unit][0]
 
 
 def tick(moments: np.ndarray | np.datetime64) -> int:

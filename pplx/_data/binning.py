@@ -42,15 +42,11 @@ def covered_end(events: EventColumns) -> float:
 
 def binned(events: EventColumns, edges: np.ndarray) -> Counts:
     """The counts between increasing edges."""
-    first = 0
-    if events.onset < events.start and edges[0] < events.start < edges[-1]:
-        at_start = nearest_edge(edges, events.start)
-        if at_start is None:
-            raise PplxError(
-                f"A bin straddles start={events.start:.15g}, so it would mix history with the "
-                "window. Put an edge at the start."
-            )
-        first = at_start
+    has_history = events.onset < events.start and edges[0] < events.start < edges[-1]
+    first = nearest_edge(edges, events.start) if has_history else 0
+    if first is None:
+        flaw = f"A bin straddles start={events.start:.15g}, so it would mix history with the window"
+        raise PplxError(f"{flaw}. Put an edge at the start.")
     times = events.all_recorded_times
     times = np.sort(times) if "recorded" in events.all_columns else times
     if (hour := _daylight_saving(events)) and np.diff(edges).min() > 22 * hour:

@@ -23,10 +23,8 @@ def equal_width(who: str, remedy: str, *records: Counts) -> float:
     """The common width, for something that cannot do without one."""
     if (width := common_width(*records)) is None:
         widths = np.concatenate([np.diff(record.all_edges) for record in records])
-        raise PplxError(
-            f"{who} needs equal bins, but these are from {widths.min():g} to {widths.max():g} "
-            f"wide. {remedy}"
-        )
+        found = f"from {widths.min():g} to {widths.max():g} wide"
+        raise PplxError(f"{who} needs equal bins, but these are {found}. {remedy}")
     return width
 
 

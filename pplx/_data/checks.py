@@ -51,10 +51,8 @@ def numbers(name: str, values: object) -> np.ndarray:
         raise PplxError(f"{name} must be one-dimensional; got shape {array.shape}. {several}")
     if not np.isfinite(array).all():
         bad = np.flatnonzero(~np.isfinite(array))
-        raise PplxError(
-            f"{name}[{bad[0]}] is {array[bad[0]]}, and {bad.size} of {len(array)} values are not "
-            "finite. Remove or mend them."
-        )
+        found = f"{name}[{bad[0]}] is {array[bad[0]]}, and {bad.size} of {len(array)} values"
+        raise PplxError(f"{found} are not finite. Remove or mend them.")
     return array
 
 

@@ -78,10 +78,8 @@ class Clock:
 
     def to_dates(self, times: Numbers) -> np.ndarray:
         if self.origin is None or self.unit is None:
-            raise PplxError(
-                "This record has plain numbers for times, so it knows no dates. Build it from "
-                "dates, or pass unit= and origin=."
-            )
+            cause = "This record has plain numbers for times, so it knows no dates"
+            raise PplxError(f"{cause}. Build it from dates, or pass unit= and origin=.")
         times = np.asarray(times, dtype=float)
         known = np.isfinite(times)
         fraction, whole = np.modf(np.where(known, times, 0.0))

@@ -46,19 +46,21 @@ class Counts(Record):
         unit: str | None = None,
         origin: TimeLike | None = None,
     ) -> None:
-        # Both arrays include the history.
-        self.all_counts = _whole_counts(counts)
-        bins = len(self.all_counts)
+        counts = checks.numbers("counts", counts)
+        checks.within_limit("bins", bins := len(counts), checks.MAX_BINS, "Use wider bins.")
+        if not bins:
+            raise PplxError("counts is empty. Give at least one bin.")
+        if fault := count_fault(counts):
+            raise PplxError(f"counts[{fault[0]}] = {counts[fault[0]]:.15g} {fault[1]}")
         edges = np.arange(bins + 1.0) if edges is None else edges
         if not np.isscalar(edges):
             edges, self.clock, notes = timeline.on_clock("edges", edges, start, unit, origin)
             self.notes = tuple(notes)
-        self.all_edges = increasing_edges(edges)
+        # Both arrays include the history.
+        self.all_counts, self.all_edges = counts.astype(np.int64), increasing_edges(edges)
         if len(self.all_edges) != bins + 1:
-            raise PplxError(
-                f"{bins} counts need {bins + 1} edges; got {len(self.all_edges)}. Give the start "
-                "of each bin and the end of the last."
-            )
+            cause = f"{bins} counts need {bins + 1} edges; got {len(self.all_edges)}"
+            raise PplxError(f"{cause}. Give the start of each bin and the end of the last.")
         self.all_counts.flags.writeable = self.all_edges.flags.writeable = False
         self.cache = {}
         self._narrow(self.all_edges[0] if start is None else start, self.all_edges[-1])
@@ -84,10 +86,8 @@ class Counts(Record):
         time = self.to_time(name, value)
         if (index := nearest_edge(self.all_edges, time)) is None:
             near = self.all_edges[np.sort(np.argsort(np.abs(self.all_edges - time))[:2])]
-            raise PplxError(
-                f"{name}={time:.15g} is not an edge of a bin. The nearest edges are "
-                f"{near[0]:.15g} and {near[1]:.15g}."
-            )
+            hint = f"The nearest edges are {near[0]:.15g} and {near[1]:.15g}."
+            raise PplxError(f"{name}={time:.15g} is not an edge of a bin. {hint}")
         return index
 
     def _narrow(self, start: TimeLike, end: TimeLike) -> None:
@@ -95,10 +95,8 @@ class Counts(Record):
         self._start, self._end = float(self.all_edges[self._first]), float(self.all_edges[stop])
         self.onset = float(self.all_edges[0])
         if stop <= self._first:
-            raise PplxError(
-                f"The window [{self._start:.15g}, {self._end:.15g}] holds no bin. Choose a start "
-                "before the end."
-            )
+            window = f"[{self._start:.15g}, {self._end:.15g}]"
+            raise PplxError(f"The window {window} holds no bin. Choose a start before the end.")
         self.all_counts, self.all_edges = self.all_counts[:stop], self.all_edges[: stop + 1]
 
     @property
@@ -179,20 +177,17 @@ def nearest_edge(edges: np.ndarray, time: float) -> int | None:
 def increasing_edges(values: object) -> np.ndarray:
     """The edges of at least one bin, checked."""
     if np.isscalar(values):
-        raise PplxError(
-            f"edges must list the edges of the bins; got {values!r}. For equal bins, pass "
-            "np.linspace(start, end, bins + 1)."
-        )
+        remedy = "For equal bins, pass np.linspace(start, end, bins + 1)."
+        raise PplxError(f"edges must list the edges of the bins; got {values!r}. {remedy}")
     edges = checks.numbers("edges", values)
     checks.within_limit("bins", len(edges) - 1, checks.MAX_BINS, "Use wider bins.")
     if len(edges) < 2:
         raise PplxError(f"One bin needs two edges; got {len(edges)}.")
     if (wrong := np.flatnonzero(edges[1:] <= edges[:-1])).size:
         at = wrong[0]
-        raise PplxError(
-            f"edges must increase, but edges[{at + 1}] = {edges[at + 1]:.15g} follows "
-            f"{edges[at]:.15g}. Sort the bins and merge any that repeat."
-        )
+        found = f"edges[{at + 1}] = {edges[at + 1]:.15g} follows {edges[at]:.15g}"
+        remedy = "Sort the bins and merge any that repeat."
+        raise PplxError(f"edges must increase, but {found}. {remedy}")
     return edges
 
 
@@ -206,16 +201,6 @@ def count_fault(counts: np.ndarray) -> tuple[int, str] | None:
         if wrong.any():
             return int(wrong.argmax()), f"{remedy} ({wrong.sum()} such in all)."
     return None
-
-
-def _whole_counts(values: object) -> np.ndarray:
-    counts = checks.numbers("counts", values)
-    checks.within_limit("bins", len(counts), checks.MAX_BINS, "Use wider bins.")
-    if not counts.size:
-        raise PplxError("counts is empty. Give at least one bin.")
-    if fault := count_fault(counts):
-        raise PplxError(f"counts[{fault[0]}] = {counts[fault[0]]:.15g} {fault[1]}")
-    return counts.astype(np.int64)
 
 
 def counts_in(data: Sequence[Record]) -> list[Counts]:

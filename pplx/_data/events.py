@@ -116,10 +116,8 @@ class Events(EventColumns):
         repeats = np.flatnonzero(times[1:] == times[:-1]) + 1
         if not repeats.size:
             return
-        found = (
-            f"{repeats.size} of {len(times)} events tie with the one before "
-            f"(first at time {times[repeats[0]]:.15g})"
-        )
+        first = f"first at time {times[repeats[0]]:.15g}"
+        found = f"{repeats.size} of {len(times)} events tie with the one before ({first})"
         advice = tie_rules.heavy(repeats.size, len(times)) * (
             " With so many ties, the estimates of short time scales depend on this choice. Fit "
             "counts instead, from events.bin(edges), in bins no finer than the resolution; or if "
@@ -146,9 +144,8 @@ class Events(EventColumns):
                     f"{found}, and floats this large cannot part them within the resolution of "
                     f"{resolution}. Count the times from the start, or pass ties='merge'."
                 )
-            self._warn(
-                f"{found}; the ties were jittered within a resolution of {resolution}.{advice}"
-            )
+            fate = f"the ties were jittered within a resolution of {resolution}"
+            self._warn(f"{found}; {fate}.{advice}")
 
     def window(self, start: TimeLike | None = None, end: TimeLike | None = None) -> "Events":
         """The record on a narrower window; events before the new start become history.
@@ -162,11 +159,8 @@ class Events(EventColumns):
         sides = self.cache.setdefault("cuts", {})
         for side, cut in (("start", narrowed.start), ("end", narrowed.end)):
             shared = np.count_nonzero(self.all_recorded_times == cut)
-            if (
-                shared
-                and cut not in (self._start, self._end)
-                and sides.setdefault(cut, side) != side
-            ):
+            inner = cut not in (self._start, self._end)
+            if shared and inner and sides.setdefault(cut, side) != side:
                 warn(
                     f"{shared} events lie at {cut:.15g}, so they are both in the window that ends "
                     "there and in the one that starts there. For windows that sum to the whole, "
@@ -219,10 +213,8 @@ def _checked_columns(
     columns = {k: checked.get(k, partial(checks.column, k))(v) for k, v in given.items()}
     for name, column in columns.items():
         if column.shape[: None if name in checked else 1] != (count,):
-            raise PplxError(
-                f"{name} has shape {column.shape}, but there are {count} times. Give one value "
-                "for each event."
-            )
+            cause = f"{name} has shape {column.shape}, but there are {count} times"
+            raise PplxError(f"{cause}. Give one value for each event.")
     return columns
 
 
@@ -248,17 +240,14 @@ def _window(times: np.ndarray, start: float, end: float | None) -> tuple[float, 
         end = float(near(times, end).max(initial=end))
     if end is None:
         if not times.size or times.max() <= start:
-            raise PplxError(
-                f"No event lies after start={start:.15g}, so the window has no end. Pass end=."
-            )
+            cause = f"No event lies after start={start:.15g}"
+            raise PplxError(f"{cause}, so the window has no end. Pass end=.")
         return start, float(times.max())
     if end <= start:
         raise PplxError(f"end={end:.15g} must lie after start={start:.15g}.")
     if (late := np.flatnonzero(times > end)).size:
-        raise PplxError(
-            f"times[{late[0]}] = {times[late[0]]:.15g} lies after end={end:.15g} ({late.size} in "
-            "all). Raise end, or leave those events out."
-        )
+        cause = f"times[{late[0]}] = {times[late[0]]:.15g} lies after end={end:.15g}"
+        raise PplxError(f"{cause} ({late.size} in all). Raise end, or leave those events out.")
     return start, end
 
 

@@ -52,9 +52,8 @@ def bound(name: str, value: object, clock: Clock) -> float:
     if not is_moment(value):
         return finite_number(name, value)
     if clock.origin is None:
-        raise PplxError(
-            f"{name}={value!r} is a date, but this record's times are plain numbers. Give a number."
-        )
+        cause = f"{name}={value!r} is a date, but this record's times are plain numbers"
+        raise PplxError(f"{cause}. Give a number.")
     return float(clock.to_times(np.array([moment(name, value, clock.zone)]))[0])
 
 

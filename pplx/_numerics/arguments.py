@@ -39,10 +39,8 @@ def positive_time(name: str, value: Numbers | None) -> Array | None:
     if value is not None and not is_traced(value):
         host = _on_host(value)
         if host.ndim or not 0 < host < np.inf:
-            raise PplxError(
-                f"{name} must be one positive number, in the unit of the record's times; got "
-                f"{value!r:.200}."
-            )
+            expected = "one positive number, in the unit of the record's times"
+            raise PplxError(f"{name} must be {expected}; got {value!r:.200}.")
     return as_array(value)
 
 

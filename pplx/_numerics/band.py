@@ -15,10 +15,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from pplx._data.padded import PaddedEvents
-from pplx._numerics.pullback import with_pullback
+from pplx._numerics.pullback import Arrays, with_pullback
 
 State = TypeVar("State")
-Arguments = TypeVar("Arguments")
+T = TypeVar("T")
 
 _SIDE = 16
 _TILES_AT_ONCE = 64
@@ -63,12 +63,12 @@ def fold_band(
     return lax.fori_loop(0, -(-ends[-1] // at_once), step, state)
 
 
-PairFunction = Callable[[Arguments, Tiles], Float[Array, "tiles side side"]]
+PairFunction = Callable[[T, Tiles], Float[Array, "tiles side side"]]
 
 
 def band_sum(
-    pair: PairFunction[Arguments],
-    part: Arguments,
+    pair: PairFunction[T],
+    part: T,
     weights: Float[Array, "*draws rows"],
     padded: PaddedEvents,
     memory: Array,
@@ -83,20 +83,20 @@ def band_sum(
     return with_pullback(_sums, _pullback, (arrays, jnp.asarray(weights)), fixed)[0]
 
 
-class _Band(NamedTuple, Generic[Arguments]):
+class _Band(NamedTuple, Generic[T]):
     """The arguments of `band_sum` that are not differentiated."""
 
-    pair: PairFunction[Arguments]
-    rest: Arguments
+    pair: PairFunction[T]
+    rest: T
     padded: PaddedEvents
     memory: Array
 
-    def tile_sums(self, tiles: Tiles, arrays: Arguments, weights: Array) -> Array:
+    def tile_sums(self, tiles: Tiles, arrays: T, weights: Array) -> Array:
         values = jnp.where(tiles.paired, self.pair(eqx.combine(arrays, self.rest), tiles), 0.0)
         return jnp.einsum("tij,...tj->...ti", values, weights)
 
 
-def _sums(inputs: tuple[Arguments, Array], band: _Band[Arguments]) -> list[Array]:
+def _sums(inputs: tuple[T, Array], band: _Band[T]) -> Arrays:
     arrays, weights = inputs
 
     def visit(sums: Array, tiles: Tiles) -> Array:
@@ -106,12 +106,10 @@ def _sums(inputs: tuple[Arguments, Array], band: _Band[Arguments]) -> list[Array
     return [fold_band(visit, jnp.zeros_like(weights), band.padded, band.memory)]
 
 
-def _pullback(
-    inputs: tuple[Arguments, Array], band: _Band[Arguments], cotangents: list[Array]
-) -> tuple[Arguments, Array]:
+def _pullback(inputs: tuple[T, Array], band: _Band[T], cotangents: Arrays) -> tuple[T, Array]:
     arrays, weights = inputs
 
-    def visit(totals: tuple[Arguments, Array], tiles: Tiles) -> tuple[Arguments, Array]:
+    def visit(totals: tuple[T, Array], tiles: Tiles) -> tuple[T, Array]:
         pull_back = jax.vjp(partial(band.tile_sums, tiles), arrays, weights[..., tiles.sources])[1]
         d_arrays, d_weights = pull_back(cotangents[0][..., tiles.targets])
         by_weights = totals[1].at[..., tiles.sources].add(d_weights)

@@ -98,21 +98,16 @@ def contradiction(curve: Curve, formula: str) -> PplxError:
     """The error for a formula of a user's that does not agree with the others."""
     if formula == "integral at lag 0":
         return PplxError(f"The integral of {type(curve).__name__} is infinite at lag 0. Mend it.")
-    return PplxError(
-        f"{type(curve).__name__}.{formula} does not agree with its intensity. Mend it, or leave it "
-        "out to have it derived."
-    )
+    cause = f"{type(curve).__name__}.{formula} does not agree with its intensity"
+    return PplxError(f"{cause}. Mend it, or leave it out to have it derived.")
 
 
 class LagCurve(Curve):
     """An intensity as a function of the time since some event: a kernel or a hazard."""
 
     def guess_time_scale(self) -> Array:
-        logs = [
-            jnp.mean(jnp.log(jnp.clip(jnp.abs(p.value), 1e-30))) / p.time
-            for p in parameters(self).values()
-            if p.time
-        ]
+        timed = [p for p in parameters(self).values() if p.time]
+        logs = [jnp.mean(jnp.log(jnp.clip(jnp.abs(p.value), 1e-30))) / p.time for p in timed]
         return lax.stop_gradient(jnp.exp(sum(logs) / len(logs))) if logs else jnp.ones(())
 
     def make_lag_grid(self) -> Array:

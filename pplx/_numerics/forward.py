@@ -20,6 +20,8 @@ Vector = Float[Array, " states"]
 Matrix = Float[Array, "rows states"]
 Shared = TypeVar("Shared")
 Row = TypeVar("Row")
+_Inputs = tuple[Shared, Row, Vector]
+_Step = tuple[tuple[Row, Array], Array, Vector]  # a row with its gauge, a scale and a source
 
 
 class Recursion(NamedTuple, Generic[Shared, Row]):
@@ -54,9 +56,7 @@ def forward(
 
 @forward.defjvp
 def _forward_jvp(
-    recursion: Recursion[Shared, Row],
-    primals: tuple[Shared, Row, Vector],
-    tangents: tuple[Shared, Row, Vector],
+    recursion: Recursion[Shared, Row], primals: _Inputs[Shared, Row], tangents: _Inputs[Shared, Row]
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     shared, rows, first = primals
     after, totals, gauges = forward(recursion, *primals)
@@ -66,13 +66,11 @@ def _forward_jvp(
     def moved(shared: Shared, gauged: tuple[Row, Array], before: Matrix) -> Matrix:
         return jax.vmap(step, (None, 0, 0))(shared, gauged, before) * scales[:, None]
 
-    def advance(
-        change: Vector, row: tuple[tuple[Row, Array], Array, Vector]
-    ) -> tuple[Array, Array]:
+    def advance(change: Vector, row: _Step[Row]) -> tuple[Array, Array]:
         change = step(shared, row[0], change) * row[1] + row[2]
         return change, change
 
-    def retreat(later: Vector, row: tuple[tuple[Row, Array], Array, Vector]) -> tuple[Array, Array]:
+    def retreat(later: Vector, row: _Step[Row]) -> tuple[Array, Array]:
         change = later + row[2]
         transposed = jax.linear_transpose(partial(step, shared, row[0]), first)
         return transposed(change * row[1])[0], change

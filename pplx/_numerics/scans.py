@@ -19,25 +19,20 @@ Chunk = TypeVar("Chunk")
 Output = TypeVar("Output")
 
 
-def _sequential(decay: Inputs, forcing: Inputs) -> Inputs:
+def linear_scan(decay: Inputs, forcing: Inputs) -> Inputs:
+    """`x[i] = decay[i] * x[i-1] + forcing[i]`: a loop on a CPU, a tree on an accelerator."""
+    decay, forcing = jnp.broadcast_arrays(decay, forcing)
+
     def step(level: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         level = row[0] * level + row[1]
         return level, level
 
-    return lax.scan(step, jnp.zeros(forcing.shape[1:]), (decay, forcing))[1]
-
-
-def _parallel(decay: Inputs, forcing: Inputs) -> Inputs:
     def join(early: Sequence[Array], late: Sequence[Array]) -> tuple[Array, Array]:
         return early[0] * late[0], late[0] * early[1] + late[1]
 
+    if on_cpu():
+        return lax.scan(step, jnp.zeros(forcing.shape[1:]), (decay, forcing))[1]
     return lax.associative_scan(join, (decay, forcing))[1]
-
-
-def linear_scan(decay: Inputs, forcing: Inputs) -> Inputs:
-    """`x[i] = decay[i] * x[i-1] + forcing[i]`: a loop on a CPU, a tree on an accelerator."""
-    scan = _sequential if on_cpu() else _parallel
-    return scan(*jnp.broadcast_arrays(decay, forcing))
 
 
 def previous(values: Inputs, first: ArrayLike = 0) -> Inputs:
@@ -52,6 +47,7 @@ def decayed_sums(gaps: Inputs, weights: Inputs, rate: Array) -> Inputs:
     return linear_scan(decay, decay * previous(weights))
 
 
+@partial(decayed_sums.defjvp, symbolic_zeros=True)
 def _decayed_sums_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Inputs, Inputs]:
     # The derivative in the rate is carried forward, so reverse mode needs no backward scan for it.
     gaps, weights, rate = primals
@@ -70,9 +66,6 @@ def _decayed_sums_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tu
         # JAX 0.7 can transpose a scan only if it found for itself that the scan is linear.
         tangent += jax.jvp(partial(linear_scan, decay), (jnp.zeros_like(sums),), (forcing,))[1]
     return sums, tangent
-
-
-decayed_sums.defjvp(_decayed_sums_jvp, symbolic_zeros=True)
 
 
 def scan_chunks(

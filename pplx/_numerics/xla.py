@@ -154,10 +154,8 @@ def window(vector: Array, start: Array | int, width: int) -> Array:
 
 def overwritten(vector: Array, start: Array | int, entries: Array) -> Array:
     """The vector with consecutive entries replaced. On a CPU this beats a concatenation."""
-    axis = vector.ndim - 1
-    return lax.dynamic_update_slice_in_dim(
-        vector, entries, start, axis, allow_negative_indices=False
-    )
+    axis, update = vector.ndim - 1, lax.dynamic_update_slice_in_dim
+    return update(vector, entries, start, axis, allow_negative_indices=False)
 
 
 def gather_windows(vector: Array, starts: Starts, weights: Windows) -> Float[Array, " windows"]:

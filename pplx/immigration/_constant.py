@@ -7,11 +7,10 @@ from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
 from pplx._data.padded import PaddedEvents
-from pplx._numerics.calculus import Function
 from pplx._numerics.curves import WindowIntensity
-from pplx._numerics.truncation import Required, Truncation
+from pplx._numerics.truncation import Truncation
 from pplx._parameters import param
-from pplx.immigration._base import Immigration
+from pplx.immigration._base import Immigration, Inversion
 
 
 class Constant(Immigration):
@@ -35,7 +34,5 @@ class Constant(Immigration):
         rates = self.intensity(padded.times)
         return WindowIntensity(rates, self.rate * padded.gaps, self.rate * padded.span, {})
 
-    def invert_between(
-        self, start: Array, low: Array, high: Array, sizes: Truncation
-    ) -> tuple[Array, Function, Required]:
+    def invert_between(self, start: Array, low: Array, high: Array, sizes: Truncation) -> Inversion:
         return self.rate * (high - low), lambda expected: low + expected / self.rate, {}

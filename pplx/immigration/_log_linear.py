@@ -16,7 +16,7 @@ from pplx._numerics.splines import area_outside, b_spline
 from pplx._numerics.truncation import Truncation
 from pplx._parameters import as_array, names_from_record, param, replace
 from pplx._types import Numbers
-from pplx.immigration._shaped import Shaped, View, checked_area, trial_sizes
+from pplx.immigration._base import Shaped, View, checked_area, trial_sizes
 
 
 class Spline(Shaped):
@@ -98,10 +98,8 @@ class Spline(Shaped):
         adapted = self.bind_to(data)
         if not self.lacks_size:
             return [adapted]
-        return [
-            adapted.filled_in(df=df, coefficients=as_array(np.zeros(df - 1)) if df > 1 else None)
-            for df in trial_sizes(data, 3)
-        ]
+        zeros = {df: np.zeros(df - 1) if df > 1 else None for df in trial_sizes(data, 3)}
+        return [adapted.filled_in(df=df, coefficients=as_array(x)) for df, x in zeros.items()]
 
 
 class Periodic(Shaped):

@@ -17,7 +17,7 @@ from pplx._numerics.splines import Pieces
 from pplx._numerics.truncation import Truncation
 from pplx._parameters import as_array, is_traced, names_from_record, param, replace
 from pplx._types import Numbers
-from pplx.immigration._shaped import Shaped, View, trial_sizes
+from pplx.immigration._base import Shaped, View, trial_sizes
 
 
 class PiecewiseConstant(Shaped):

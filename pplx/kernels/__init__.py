@@ -2,10 +2,9 @@
 
 from pplx.kernels._base import Kernel, Sum
 from pplx.kernels._exponential import Exponential
-from pplx.kernels._histogram import Histogram
 from pplx.kernels._peaked import Gamma, LogNormal, Weibull
 from pplx.kernels._power_law import Omori, OmoriUtsu
-from pplx.kernels._tabulated import Spline
+from pplx.kernels._tabulated import Histogram, Spline
 
 __all__ = [
     "Exponential",

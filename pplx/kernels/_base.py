@@ -163,6 +163,9 @@ class Kernel(LagCurve):
 class ClosedForm(Kernel):
     """A built-in kernel. Its formulas are exact, so they need no numerical check."""
 
+    def total_mass(self) -> Array:
+        return getattr(self, self.amplitude_name)  # most are a `mass` times a density
+
     def numerical_diagnostics(self) -> list[Diagnostic]:
         return []
 
@@ -205,10 +208,8 @@ class Sum(Kernel):
     def sized_versions(self, scale: float, span: float, events: int) -> list[Kernel]:
         # The terms are refined together, so that their candidates do not multiply.
         each = [term.sized_versions(scale, span, events) for term in self.terms]
-        return [
-            replace(self, terms=tuple(own[min(level, len(own) - 1)] for own in each))
-            for level in range(max(map(len, each)))
-        ]
+        levels = ([own[min(i, len(own) - 1)] for own in each] for i in range(max(map(len, each))))
+        return [replace(self, terms=tuple(terms)) for terms in levels]
 
     def as_mixture(self, longest_lag: Array, sizes: Truncation) -> Mixture | None:
         mixtures = [term.as_mixture(longest_lag, sizes) for term in self.terms]

@@ -30,9 +30,6 @@ class Exponential(ClosedForm):
     def integral(self, lag: ArrayLike) -> Array:
         return -self.mass * jnp.expm1(-jnp.maximum(jnp.asarray(lag), 0) / self.scale)
 
-    def total_mass(self) -> Array:
-        return self.mass
-
     def memory(self) -> Array:
         return -self.scale * jnp.log(TAIL_TOLERANCE)
 

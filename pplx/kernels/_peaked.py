@@ -10,14 +10,7 @@ from pplx._parameters import param
 from pplx.kernels._base import ClosedForm
 
 
-class _Density(ClosedForm):
-    """A field `mass` times a probability density."""
-
-    def total_mass(self) -> Array:
-        return getattr(self, self.amplitude_name)
-
-
-class Gamma(_Density):
+class Gamma(ClosedForm):
     """`mass` times the gamma density, `x**(shape - 1) * exp(-x) / (Gamma(shape) * scale)`.
 
     Here `x = lag / scale`. The mean lag is `shape * scale`.
@@ -43,7 +36,7 @@ class Gamma(_Density):
         return self.scale * (self.shape + jnp.sqrt(56 * self.shape) + 28)
 
 
-class Weibull(_Density):
+class Weibull(ClosedForm):
     """The kernel with integral `mass * (1 - exp(-(lag / scale)**shape))`.
 
     >>> print(f"{Weibull(mass=1.0, shape=2.0, scale=1.0).integral(1.0):.4f}")
@@ -71,7 +64,7 @@ class Weibull(_Density):
         return self.scale * (-jnp.log1p(-jnp.minimum(value / self.mass, 1))) ** (1 / self.shape)
 
 
-class LogNormal(_Density):
+class LogNormal(ClosedForm):
     """`mass` times the density of a lag whose log is normal; `scale` is the median lag.
 
     >>> print(LogNormal(mass=1.0, scale=3.0, sigma=0.5).integral(3.0))

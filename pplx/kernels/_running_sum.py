@@ -189,17 +189,13 @@ def needs_buffer(kernel: Kernel) -> bool:
 
 
 def kernel_sum(
-    kernel: Kernel,
-    longest_lag: Scalar,
-    sizes: Truncation,
-    size: str = "band",
-    simulation: bool = False,
+    kernel: Kernel, max_lag: Scalar, sizes: Truncation, size: str = "band", simulation: bool = False
 ) -> KernelSum:
     """The cheapest sum that suits the kernel. A `simulation` forgets nothing, and gets bounds."""
-    if (mixture := kernel.as_mixture(longest_lag, sizes)) is not None:
+    if (mixture := kernel.as_mixture(max_lag, sizes)) is not None:
         return _ExponentialSum(mixture)
     support = lax.stop_gradient(kernel.memory())
-    memory = support if simulation else particle_memory(kernel, longest_lag)
+    memory = support if simulation else particle_memory(kernel, max_lag)
     bounds = lag_bounds(kernel).onwards() if simulation else None
     return _BufferedSum(kernel, support, memory, bounds, size, getattr(sizes, size))
 

@@ -37,10 +37,8 @@ class Marks(Multiplier):
 
     def distribution(self, t: Scalar, past: Past) -> Distribution:
         """The NumPyro distribution of the mark of an event at `t`."""
-        raise PplxError(
-            f"{type(self).__name__} must define distribution(self, t, past), or else log_density "
-            "and sample."
-        )
+        needed = "distribution(self, t, past), or else log_density and sample"
+        raise PplxError(f"{type(self).__name__} must define {needed}.")
 
     def log_density(self, mark: Array, t: Scalar, past: Past) -> Scalar:
         """The log density, or probability, of one event's mark."""
@@ -161,7 +159,5 @@ class Observed(IndependentMarks):
         return jnp.mean(self.values), jnp.mean(self.values**2)
 
     def log_pdf(self, marks: Array) -> Array:
-        raise PplxError(
-            "marks.Observed gives its marks no density. Leave include_marks out, or use "
-            "marks.GutenbergRichter."
-        )
+        remedy = "Leave include_marks out, or use marks.GutenbergRichter."
+        raise PplxError(f"marks.Observed gives its marks no density. {remedy}")
