@@ -191,10 +191,8 @@ def likelihood_ratio_test(
     replications = whole_number("replications", replications, 0)
     statistic, df = _statistic(*fits), alternative.df - null.df
     if df < 0 or (df == 0 and not replications):
-        raise PplxError(
-            f"The null model has {null.df:g} parameters, and the alternative {alternative.df:g}. "
-            "Pass the smaller model first."
-        )
+        sizes = f"{null.df:g} parameters, and the alternative {alternative.df:g}"
+        raise PplxError(f"The null model has {sizes}. Pass the smaller model first.")
     if np.isnan(statistic):
         raise PplxError("A fit has no log-likelihood, so there is no ratio. See its warnings.")
     unconverged = [fit.model.display_name() for fit in fits if not fit.converged]

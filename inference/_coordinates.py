@@ -69,7 +69,6 @@ class Coordinates(Module):
         return [(name, p) for path, p in found for name in entry_names(path, _shape(p))]
 
     def names(self) -> list[str]:
-        """The name of each coordinate."""
         return [name for name, _ in self.described()]
 
     def logged(self) -> np.ndarray:
@@ -91,10 +90,8 @@ class Coordinates(Module):
     @compiled
     def pack(self, model: Model) -> Point:
         """The point of a model with the same parts."""
-        pieces = [
-            jnp.ravel(biject_to(p.constraint).inv(p.value / self._scale(p)))
-            for p in parameters(model).values()
-        ]
+        found = parameters(model).values()
+        pieces = [jnp.ravel(biject_to(p.constraint).inv(p.value / self._scale(p))) for p in found]
         point = jnp.nan_to_num(jnp.concatenate([jnp.zeros(0), *pieces]), neginf=-30.0, posinf=30.0)
         return jnp.where(self.free, point, 0.0)
 
@@ -110,7 +107,6 @@ class Coordinates(Module):
 
     @compiled
     def unpack(self, point: Point) -> Model:
-        """The model at a point."""
         return self.model_at(point)
 
     @compiled

@@ -28,11 +28,8 @@ _MISFIT_PVALUE = 1e-6
 def hidden_scale(name: str, low: float, high: float) -> str:
     """The warning for a time scale that the counts leave open."""
     if high == np.inf:
-        allowed = "any value" if low == 0 else f"any value above {low:.3g}"
-        return (
-            f"The counts do not show the time scale: {name} is not identified, and may have "
-            f"{allowed}."
-        )
+        allowed = "may have any value" + ("" if low == 0 else f" above {low:.3g}")
+        return f"The counts do not show the time scale: {name} is not identified, and {allowed}."
     return (
         f"The bins are too wide to show the time scale: {name} is not identified, and the data "
         f"allow the interval from {low:.3g} to {high:.3g} (95%, by profile likelihood)."

@@ -127,10 +127,8 @@ def decluster(
     remedy = "Use a model of the ARMA family, such as Hawkes."
     model = as_capable(model, BranchingModel, "decluster", remedy)
     if not events_in(records):
-        raise PplxError(
-            "decluster takes Events, and counts have no family tree to show. Pass the events' "
-            "times."
-        )
+        remedy = "Pass the events' times."
+        raise PplxError(f"decluster takes Events, and counts have no family tree to show. {remedy}")
     if method not in ("auto", *SAMPLERS):
         raise PplxError(f"method must be one of {('auto', *SAMPLERS)}; got {method!r}.")
     emit_warnings(model)

@@ -77,9 +77,8 @@ class _EMRun:
         expected = model.expectation_step(problem.likelihood, sizes, parents)
         objective = _Expectation(problem.size, problem.coordinates, problem.likelihood, expected)
         tolerance = min(self.remaining, 1.0) * 1e-4
-        found = maximize_objective(
-            objective, point, tolerance, problem.upper, self.inverse_hessian, problem.optimizer
-        )
+        settings = (tolerance, problem.upper, self.inverse_hessian, problem.optimizer)
+        found = maximize_objective(objective, point, *settings)
         self.inverse_hessian = found.inverse_hessian
         return found.point
 
@@ -189,8 +188,6 @@ class EM(Method):
         estimate = estimate_at(problem, [optimum], False, max(1e-3, 10 * self.tolerance))
         if not estimate.converged and len(run.steps) > self.max_iterations:
             del estimate.diagnostics[0]
-            estimate.fail(
-                f"EM did not converge in {len(run.steps) - 1} iterations. Pass method=pplx.EM() "
-                "with more max_iterations, or method='mle'."
-            )
+            remedy = "Pass method=pplx.EM() with more max_iterations, or method='mle'."
+            estimate.fail(f"EM did not converge in {len(run.steps) - 1} iterations. {remedy}")
         return estimate

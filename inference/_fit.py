@@ -87,10 +87,8 @@ def fit(
     if (factors := as_weights(weights, data, records)) and not any(map(np.any, factors)):
         raise PplxError("All weights are zero, so there is nothing to fit.")
     if sum(map(len, counts_in(records))) == 1 and len(entries(model)) > 1:
-        raise PplxError(
-            f"A single bin shows a mean rate and nothing else, so it cannot determine "
-            f"{model.display_name()}. Use more bins, or fit pplx.Poisson()."
-        )
+        reason = f"a mean rate and nothing else, so it cannot determine {model.display_name()}"
+        raise PplxError(f"A single bin shows {reason}. Use more bins, or fit pplx.Poisson().")
     problem = Problem(model, records, as_key(key), (), starts, optimizer, progress, weights=factors)
     # AIC would let a trend grow fine enough to absorb the clusters.
     trend = getattr(getattr(model, "immigration", None), "lacks_size", False)
@@ -143,9 +141,7 @@ def check_options(
     """These arguments of `fit`, checked as far as they can be without the data."""
     check_method(method)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise PplxError(
-            f"optimizer must come from optax, as optax.adam(0.05) does; got {optimizer!r}."
-        )
+        raise PplxError(f"optimizer must be from optax, like optax.adam(0.05); got {optimizer!r}.")
     options = {"method": method, "fixed": as_names(fixed), "starts": starts, "optimizer": optimizer}
     if starts is not None:
         options["starts"] = affordable("starts", whole_number("starts", starts), 5e3)

@@ -21,7 +21,7 @@ from pplx._memory import affordable, require
 from pplx._progress import progress_bar
 from pplx._types import Key, KeyLike, Label, Numbers, TimeLike, TimesLike
 from pplx.inference._bayes.result import Posterior, spaced_models
-from pplx.inference._display import as_html
+from pplx.inference._result import as_html
 from pplx.models._base.clocks import check_width, on_one_clock
 from pplx.models._base.model import Model, ModelLike, as_model
 from pplx.models._base.simulator import buffer_for
@@ -203,10 +203,9 @@ class Forecast:
         counts = [self.counts, *(self.count(type=label) for label in labels)]
         counts += [self.count(above=least) for least in np.ravel(above)]
         labels += tuple(f"mark >= {float(least):g}" for least in np.ravel(above))
-        columns = {"mean": np.mean(counts, axis=1)} | {
-            f"{q:.0%}": np.quantile(counts, q, axis=1, method="inverted_cdf")
-            for q in (0.05, 0.25, 0.5, 0.75, 0.95)
-        }
+        columns = {"mean": np.mean(counts, axis=1)}
+        for q in (0.05, 0.25, 0.5, 0.75, 0.95):
+            columns[f"{q:.0%}"] = np.quantile(counts, q, axis=1, method="inverted_cdf")
         columns["probability"] = np.mean(np.greater(counts, 0), axis=1)
         return pd.DataFrame(columns, index=pd.Index(["all", *labels], name="events"))
 
@@ -252,10 +251,8 @@ def forecast(
     (3, 3, 0.9)
     """
     if not isinstance(data, Record):
-        raise PplxError(
-            f"forecast continues one record, Events or Counts; got {type(data).__name__}. Forecast "
-            "several records one at a time."
-        )
+        cause = f"forecast continues one record, Events or Counts; got {type(data).__name__}."
+        raise PplxError(f"{cause} Forecast several records one at a time.")
     paths, key = whole_number("paths", paths), as_key(key)
     extent, (record,) = _extent(data, horizon), on_one_clock(model, [data])
     check_width(model, [record])
@@ -277,13 +274,12 @@ def forecast(
 
 def _extent(data: Record, horizon: TimeLike) -> dict[str, float]:
     """How far to go: up to a time, or for so many bins."""
-    length = data.to_time("horizon", horizon) - (data.end if timeline.is_moment(horizon) else 0.0)
-    if not data.end + length > data.end:
-        raise PplxError(
-            f"horizon must reach past the record's end, {data.end:.15g}; got {horizon!r}."
-        )
+    end = data.end
+    length = data.to_time("horizon", horizon) - (end if timeline.is_moment(horizon) else 0.0)
+    if not end + length > end:
+        raise PplxError(f"horizon must reach past the record's end, {end:.15g}; got {horizon!r}.")
     if not isinstance(data, Counts):
-        return {"end": data.end + length}
+        return {"end": end + length}
     width = data.widths[-1]
     bins = round(length / width)
     if bins < 1 or abs(length / width - bins) > 1e-6 * bins:

@@ -70,10 +70,8 @@ def choose_intervals(problem: Problem, estimate: Estimate, other_optima: list[np
         in_order = not any(".terms[" in name for name in problem.fixed)
         others = (ordered(x) if in_order else x for x in map(coordinates.unpack, other_optima))
         estimate.details["profiled"] = [names[index] for index in chosen]
-        estimate.details["rivals"] = [
-            {path: np.asarray(p.value).tolist() for path, p in parameters(other).items()}
-            for other in others
-        ]
+        found = [parameters(other).items() for other in others]
+        estimate.details["rivals"] = [{path: p.value.tolist() for path, p in x} for x in found]
 
 
 def optimum_at(problem: Problem, model: Model, sizes: Truncation | None = None) -> OptimizeResult:

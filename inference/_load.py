@@ -19,7 +19,7 @@ from pplx.inference._coordinates import entries
 from pplx.inference._names import with_labels
 from pplx.inference._problem import Estimate
 from pplx.inference._result import Fit
-from pplx.inference._saving.file import FORMAT, VERSION, check_version, decoded
+from pplx.inference._saving import FORMAT, VERSION, check_version, decoded
 from pplx.marks._observed import Observed
 from pplx.models._base.clocks import fitted_records
 from pplx.models._base.preparation import as_records, as_weights, check_kind

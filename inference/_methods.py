@@ -54,10 +54,8 @@ def checked_estimate(problem: Problem, method: Method) -> Estimate:
     """The estimate of a user's method, if it answers the problem that was set."""
     estimate, given, name = method.estimate(problem), problem.model, type(method).__name__
     if not isinstance(estimate, Estimate):
-        raise PplxError(
-            f"{name}.estimate must return pplx.extend.Estimate(model, converged); got "
-            f"{type(estimate).__name__}."
-        )
+        expected = "pplx.extend.Estimate(model, converged)"
+        raise PplxError(f"{name}.estimate must return {expected}; got {type(estimate).__name__}.")
     model, names = prepare(estimate.model, problem.data)[0], entries(given)
     if type(model) is not type(given) or entries(model) != names:
         raise PplxError(

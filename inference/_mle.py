@@ -55,12 +55,8 @@ def conclude(
         held = np.where(np.isin(np.arange(len(point)), list(probes.loose)), 0.0, gradient)
         left = held @ inverse @ held / 2
         exceeded = optimum.log_likelihood is None
-        if (
-            not polish
-            or attempt == 5
-            or exceeded
-            or (probes.better is None and not left > AT_MAXIMUM)
-        ):
+        at_maximum = probes.better is None and not left > AT_MAXIMUM
+        if not polish or attempt == 5 or exceeded or at_maximum:
             break
         block = np.ix_(searched.searched, searched.searched)
         warm = floored_inverse(matrix[block], 1e-2) * problem.size
@@ -77,10 +73,8 @@ def conclude(
         limit = optimum.check and optimum.check.sizes
         estimate.fail(f"The likelihood at the estimate could not be checked. {limit}")
     elif not converged:
-        estimate.fail(
-            "The fit did not converge: the estimate is not a maximum of the likelihood. Try more "
-            "starts=, other starting values or a simpler model."
-        )
+        cause = "The fit did not converge: the estimate is not a maximum of the likelihood."
+        estimate.fail(f"{cause} Try more starts=, other starting values or a simpler model.")
     estimate.log_likelihood = optimum.log_likelihood or (np.nan, 0.0)
     estimate.at_bound = [index for index, way in probes.loose.items() if way == "bound"]
     return estimate, optimum

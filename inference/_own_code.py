@@ -76,8 +76,7 @@ def _constrained(problem: Problem) -> Estimate:
             "fun": lambda x: np.asarray(_constraints(coordinates, whole(x), times)[0]),
             "jac": lambda x: np.asarray(_constraints(coordinates, whole(x), times)[1])[:, free],
         }
-        bounds = [(None, bound) for bound in upper]
-        options = {"ftol": 1e-12, "maxiter": 500}
+        bounds, options = [(None, bound) for bound in upper], {"ftol": 1e-12, "maxiter": 500}
         settings = {"jac": True, "bounds": bounds, "constraints": above_zero, "options": options}
         result = minimize(loss, start[free], method="SLSQP", **settings)
         model = coordinates.unpack(whole(result.x))
@@ -105,10 +104,8 @@ def _misses(line: Callable[[float], tuple[float, float]]) -> bool:
     (behind, _), (here, derivative), (ahead, _) = map(line, (-1e-6, 0.0, 1e-6))
     sides = np.array([here - behind, ahead - here]) / 1e-6
     allowed = 0.02 + 0.02 * np.abs(sides).max() + 1e-8 * abs(here)
-    if (
-        np.isfinite(sides).all()
-        and not sides.min() - allowed <= derivative <= sides.max() + allowed
-    ):
+    finite = np.isfinite(sides).all()
+    if finite and not sides.min() - allowed <= derivative <= sides.max() + allowed:
         return True
 
     def mismatch(stretch: tuple[float, float]) -> float:
@@ -136,12 +133,8 @@ def missed_by_gradient(problem: Problem, model: Model) -> list[str]:
         value, gradient = function(point + move * (np.arange(len(point)) == index))
         return float(value), float(gradient[index])
 
-    return [
-        name
-        for index, name in enumerate(coordinates.names())
-        if coordinates.free[index] and any(not path or covers(path, name) for path in paths)
-        if _misses(partial(line, index))
-    ]
+    own = coordinates.free & (coordinates.within(paths) | ("" in paths))  # "" is the model itself
+    return [x for i, x in enumerate(coordinates.names()) if own[i] and _misses(partial(line, i))]
 
 
 def _scanned(problem: Problem, model: Model, names: list[str]) -> tuple[Model, float]:
@@ -202,10 +195,8 @@ def repaired(problem: Problem, method: Method, estimate: Estimate) -> Estimate:
         names = [name for name in names if not any(covers(held, name) for held in problem.fixed)]
     if not names:
         return estimate
-    cause = (
-        f"The gradient does not follow the likelihood in {', '.join(names)}: a formula of your "
-        "own has a jump that moves with it, or a wrong derivative. "
-    )
+    cause = f"The gradient does not follow the likelihood in {', '.join(names)}: "
+    cause += "a formula of your own has a jump that moves with it, or a wrong derivative. "
     if repairs:
         estimate = _without_gradient(problem, method, estimate.model, names)
         cause += "It was scanned instead, and has no standard error; the others take it as known."

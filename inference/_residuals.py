@@ -76,10 +76,8 @@ class Residuals:
         return float(stats.chi2.sf(n * (n + 2) * np.sum(correlations**2 / (n - lags)), len(lags)))
 
     def __repr__(self) -> str:
-        return (
-            f"Residuals({len(self.gaps)} gaps, ks_pvalue={self.ks_pvalue:.3g}, "
-            f"ljung_box_pvalue={self.ljung_box_pvalue:.3g})"
-        )
+        pvalues = f"ks_pvalue={self.ks_pvalue:.3g}, ljung_box_pvalue={self.ljung_box_pvalue:.3g}"
+        return f"Residuals({len(self.gaps)} gaps, {pvalues})"
 
 
 def gaps_of(model: Model, record: Record, key: Key) -> tuple[np.ndarray, dict[Label, np.ndarray]]:
@@ -150,9 +148,7 @@ def monte_carlo_pvalue(
     (events,), keys = events_in(records), random.split(as_key(key), 3)
     if not np.isfinite(gaps_of(model, events, keys[2])[0]).all():
         raise PplxError(_IMPOSSIBLE)
-    sampler, pvalues = model.origins_of(events, "sweep", keys[0]), []
+    sampler = model.origins_of(events, "sweep", keys[0])
     draws = affordable("draws", whole_number("draws", draws), 16 * (len(events) + 32))
-    for labels in sampler.draw_immigrants(draws, keys[1]):
-        labelled = events.with_columns({"immigrants": labels})
-        pvalues.append(_joined([gaps_of(model, labelled, keys[2])[0]]).ks_pvalue)
-    return float(np.mean(pvalues))
+    each = (events.with_columns({"immigrants": x}) for x in sampler.draw_immigrants(draws, keys[1]))
+    return float(np.mean([_joined([gaps_of(model, x, keys[2])[0]]).ks_pvalue for x in each]))

@@ -1,8 +1,11 @@
-"""The result of every fit."""
+"""The result of every fit, and how a terminal and a notebook show results."""
 
 import dataclasses
+import html
 import importlib
 import os
+import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,11 +18,10 @@ from pplx._keys import as_key
 from pplx._parameters import parameters
 from pplx._types import KeyLike
 from pplx.inference._coordinates import entry_values, is_positive
-from pplx.inference._display import as_html, as_text
 from pplx.inference._intervals import requested_intervals
 from pplx.inference._names import checked_names, row_names
 from pplx.inference._problem import Method, Problem
-from pplx.inference._saving.file import write_fit
+from pplx.inference._saving import write_fit
 from pplx.models._base.clocks import Estimated, fitted_records
 from pplx.models._base.model import Model
 
@@ -35,10 +37,8 @@ def wald_intervals(model: Model, estimate: np.ndarray, stderr: np.ndarray) -> li
     """The ends of the 95% intervals, on the log scale for positive entries (the last axis)."""
     logged = [is_positive(p) for p in parameters(model).values() for _ in range(p.value.size)]
     with np.errstate(all="ignore"):
-        return [
-            np.where(logged, estimate * np.exp(z * stderr / estimate), estimate + z * stderr)
-            for z in (-_Z95, _Z95)
-        ]
+        moves = (-_Z95 * stderr, _Z95 * stderr)
+        return [np.where(logged, estimate * np.exp(x / estimate), estimate + x) for x in moves]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -204,3 +204,17 @@ def penalty_warnings(fit: Fit) -> list[str]:
     """What the model says of a penalty, under which intervals and tests do not hold."""
     found = fit.model.summarize_fit(fitted_records(fit)).diagnostics
     return [each.text for each in found if each.code == "penalised"]
+
+
+def as_text(above: Sequence[str], table: str, below: Sequence[str]) -> str:
+    """For a terminal: lines above a table, and lines below."""
+    footing = [textwrap.fill(line, 100, subsequent_indent="  ") for line in below]
+    return "\n".join([*above, "", table, "", *footing]).rstrip()
+
+
+def as_html(above: Sequence[str], table: "pd.DataFrame", below: Sequence[str] = ()) -> str:
+    """For a notebook, with all text escaped."""
+    head, foot = ("<br>".join(map(html.escape, lines)) for lines in (above, below))
+    cells = table.to_html(float_format="{:.5g}".format, na_rep="-")
+    # The classes keep a notebook from reading dollar signs in labels as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{head}</p>{cells}<p>{foot}</p></div>'

@@ -5,7 +5,6 @@ smoothing alternates with fitting those, until the probabilities converge.
 """
 
 import numpy as np
-from jaxtyping import Array
 
 from pplx._data.events import events_in
 from pplx._data.record import whole_window
@@ -39,10 +38,8 @@ def is_smoothed(problem: Problem) -> bool:
     if "immigration" not in parts:
         return False
     if model.process_traits().hidden_immigrants or not events_in(problem.data):
-        raise PplxError(
-            "KernelSmoothed smooths the times of the immigrants, which this record does not hold. "
-            "Use immigration.Spline."
-        )
+        needed = "the times of the immigrants, which this record does not hold"
+        raise PplxError(f"KernelSmoothed smooths {needed}. Use immigration.Spline.")
     as_capable(model, BranchingModel, "KernelSmoothed", "Use immigration.Spline.")
     return True
 
@@ -53,10 +50,6 @@ def _smoother(model: Model) -> KernelSmoothed:
 
 def _bandwidth(model: Model) -> float:
     return float(np.asarray(_smoother(model).bandwidth))
-
-
-def _with_smoother(model: Model, **changes: Array | bool) -> Model:
-    return replace(model, immigration=replace(_smoother(model), **changes))
 
 
 def _resmoothed(problem: Problem, model: Model) -> tuple[Model, np.ndarray, float]:
@@ -88,7 +81,8 @@ def _alternate(problem: Problem, model: Model, tolerance: float) -> tuple[Model,
 
 
 def _with_bandwidth(model: Model, bandwidth: float) -> Model:
-    return _with_smoother(model, bandwidth=as_array(bandwidth), automatic=False)
+    smoother = replace(_smoother(model), bandwidth=as_array(bandwidth), automatic=False)
+    return replace(model, immigration=smoother)
 
 
 def _best_bandwidth(problem: Problem, model: Model) -> Model:
@@ -154,11 +148,8 @@ def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> bool:
     matrix, block = (matrix + matrix.T) / 2, np.ix_(known, known)
     if not (np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > 0):
         held[block] = np.nan
-        estimate.note(
-            "smoothing",
-            "The smoother can stand in for the other parameters, so they have no standard errors. "
-            "Use a wider bandwidth=.",
-        )
+        text = "The smoother can stand in for the other parameters, so they have no standard errors"
+        estimate.note("smoothing", f"{text}. Use a wider bandwidth=.")
         return False
     inverse = np.linalg.inv(matrix)
     held[block] = inverse * np.outer(jacobian, jacobian)
@@ -215,7 +206,8 @@ def fit_smoothed(problem: Problem, method: Method) -> Estimate:
         finer = _with_bandwidth(model, _bandwidth(model) / 2)
         other, biased = _estimate(problem, method, finer)
         estimate = estimate if biased or other.diagnostics else other
-    estimate.model = model = _with_smoother(estimate.model, automatic=given.automatic)
+    smoother = replace(_smoother(estimate.model), automatic=given.automatic)
+    estimate.model = model = replace(estimate.model, immigration=smoother)
     lag = max((float(k.find_median_lag()) for k in child_parts(model, Kernel).values()), default=0)
     if (bandwidth := _bandwidth(model)) < 5 * lag < np.inf:
         estimate.note(

@@ -17,8 +17,7 @@ from pplx._parameters import users_parts
 from pplx._progress import progress_bar
 from pplx._threads import in_threads, thread_count
 from pplx._types import KeyLike
-from pplx.inference._batch.finish import fit_batch
-from pplx.inference._batch.outcome import FAILURES, Outcome, attempted, tidy
+from pplx.inference._batch.outcome import FAILURES, Outcome, attempted, fit_batch, tidy
 from pplx.inference._fit import check_options, check_size, fit
 from pplx.inference._mle import MLE
 from pplx.inference._names import checked_names
@@ -37,8 +36,6 @@ from pplx.models._filter.events import Filter
 if TYPE_CHECKING:
     import pandas as pd
 
-# Gives the outcomes of some records, by their positions.
-_Job = Callable[[], dict[int, Outcome]]
 _Member = tuple[int, Problem, PaddedEvents]
 
 
@@ -146,7 +143,7 @@ def outcomes(
         # Each record's own fit tells whether the fault is its own.
         return {index: alone(index, records[index])[index] for index in indices}
 
-    def jobs() -> Iterator[_Job]:
+    def jobs() -> Iterator[Callable[[], dict[int, Outcome]]]:
         template, groups = _template(model, options), dict[Hashable, list[_Member]]()
         for index, data in enumerate(records):
             if template is None or (member := _member(template, source, data)) is None:

@@ -39,10 +39,8 @@ class Augmented(Sampler):
         self.points = [np.asarray(prior.pack(starts[i % len(starts)])) for i in range(chains)]
         verb, remedy = "a posterior without an exact likelihood", "Give the model an exact filter."
         models = [as_capable(prior.unpack(x), LatentModel, verb, remedy) for x in self.points]
-        self.ensembles = [
-            model.latent_chains(problem.data, 1, SAMPLERS[0], random.fold_in(problem.key, chain))
-            for chain, model in enumerate(models)
-        ]
+        keyed = [(model, random.fold_in(problem.key, chain)) for chain, model in enumerate(models)]
+        self.ensembles = [x.latent_chains(problem.data, 1, SAMPLERS[0], key) for x, key in keyed]
         for chain in range(chains):
             # NUTS is slow to reach the mode from far away.
             density = self._given_hidden(chain, _BURN_IN)

@@ -26,7 +26,9 @@ from pplx.inference._optimize.objective import Objective
 from pplx.models._base.ensemble import Sample
 from pplx.models._base.likelihood import Likelihood
 from pplx.models._base.model import Model, tied
-from pplx.models._base.time_scales import time_scales
+from pplx.models._base.time_scales import TimeScales, time_scales
+
+Priors = Mapping[str, Distribution]
 
 
 def _bounds(constraint: constraints.Constraint) -> tuple[np.ndarray, np.ndarray] | None:
@@ -38,10 +40,8 @@ def _bounds(constraint: constraints.Constraint) -> tuple[np.ndarray, np.ndarray]
     return (np.asarray(ends[0], float), np.asarray(ends[1], float)) if is_interval else None
 
 
-def _default_prior(
-    parameter: Parameter, data: Sequence[Record], typical: float | None
-) -> Distribution:
-    scales, power, ends = time_scales(data), parameter.time, _bounds(parameter.constraint)
+def _default_prior(parameter: Parameter, scales: TimeScales, typical: float | None) -> Distribution:
+    power, ends = parameter.time, _bounds(parameter.constraint)
     if parameter.constraint is constraints.real:
         return dist.Normal(0.0, 5.0 * (scales.span if power > 0 else 1 / scales.rate) ** power)
     if ends is not None and np.all((ends[0] == 0) & (ends[1] > 100)):
@@ -77,10 +77,7 @@ def _check_prior(path: str, prior: object, parameter: Parameter) -> None:
 
 
 def chosen_priors(
-    model: Model,
-    data: Sequence[Record],
-    free: Sequence[str],
-    given: Mapping[str, Distribution] | None,
+    model: Model, data: Sequence[Record], free: Sequence[str], given: Priors | None
 ) -> dict[str, Distribution]:
     """A prior for each of the paths that are free."""
     given, declared = {} if given is None else given, parameters(model)
@@ -95,16 +92,12 @@ def chosen_priors(
                 + f"Those are {', '.join(free)}."
             )
         _check_prior(path, prior, declared[path])
-    typical = model.typical_values(data)
-    return {
-        path: given[path]
-        if path in given
-        else _default_prior(declared[path], data, typical.get(path))
-        for path in free
-    }
+    typical, scales, others = model.typical_values(data), time_scales(data), set(free) - set(given)
+    defaults = {path: _default_prior(declared[path], scales, typical.get(path)) for path in others}
+    return {path: given[path] if path in given else defaults[path] for path in free}
 
 
-def tail_warnings(priors: Mapping[str, Distribution], samples: dict[str, np.ndarray]) -> list[str]:
+def tail_warnings(priors: Priors, samples: dict[str, np.ndarray]) -> list[str]:
     """A warning for the default priors whose far tail holds the posterior."""
     paths = []
     for path, prior in priors.items():
@@ -112,11 +105,8 @@ def tail_warnings(priors: Mapping[str, Distribution], samples: dict[str, np.ndar
             levels = np.asarray(prior.cdf(np.median(samples[path], axis=0)))
             if np.any((np.abs(levels - 0.5) > 0.4998) & (np.ptp(samples[path], axis=0) > 0)):
                 paths.append(path)
-    text = (
-        f"The posterior of {', '.join(paths)} lies far in the tail of the default prior, which may "
-        "pull on it. Give one that suits, as priors=."
-    )
-    return [text] if paths else []
+    cause = f"The posterior of {', '.join(paths)} lies far in the tail of the default prior"
+    return [f"{cause}, which may pull on it. Give one that suits, as priors=."] if paths else []
 
 
 def free_entries(coordinates: Coordinates) -> dict[str, np.ndarray]:
@@ -175,9 +165,7 @@ class Prior(Module):
     model: Model
     blocks: tuple[_Block, ...]
 
-    def __init__(
-        self, model: Model, free: Mapping[str, np.ndarray], priors: Mapping[str, Distribution]
-    ) -> None:
+    def __init__(self, model: Model, free: Mapping[str, np.ndarray], priors: Priors) -> None:
         blocks = []
         for path, prior in priors.items():
             transform = biject_to(_domain(path, parameters(model)[path], prior))

@@ -4,6 +4,8 @@ Both use a mixture of Student distributions, one at each mode. It is the proposa
 independence sampler, and its components are the metrics of NUTS.
 """
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
@@ -159,20 +161,12 @@ def jumps_and_nuts(
 ) -> tuple[Position, Array, Tuning]:
     """A block of iterations. `plan` has a 0 for none, 1 for a jump, and 2 for a jump and NUTS."""
 
-    def iterate(
-        state: _State, row: tuple[np.ndarray, np.ndarray]
-    ) -> tuple[_State, tuple[Position, Scalar]]:
+    def iterate(state: _State, row: Sequence[np.ndarray]) -> tuple[_State, tuple[Position, Scalar]]:
         (here, tuning), (moves, seeds) = state, row
-        here, chance = lax.cond(
-            moves > 0,
-            lambda: _jump(density, mixture, here, random.key(seeds[0])),
-            lambda: (here, 0.0),
-        )
-        state = lax.cond(
-            moves > 1,
-            lambda: nuts(density, mixture, here.point, tuning, seeds[1]),
-            lambda: (here, tuning),
-        )
+        jump = partial(_jump, density, mixture, here, random.key(seeds[0]))
+        here, chance = lax.cond(moves > 0, jump, lambda: (here, 0.0))
+        transition = partial(nuts, density, mixture, here.point, tuning, seeds[1])
+        state = lax.cond(moves > 1, transition, lambda: (here, tuning))
         return state, (state[0], chance)
 
     (_, tuning), (positions, chances) = lax.scan(iterate, state, (plan, seeds))

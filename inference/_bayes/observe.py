@@ -16,10 +16,8 @@ from pplx.models._base.preparation import Data, prepare
 
 def _report(name: str, states: int, holds: np.ndarray) -> np.ndarray:
     if not np.all(holds):
-        warn(
-            f"The likelihood of {name!r} failed its check at some draws, so the posterior may be "
-            f"wrong. Pass pplx.observe(..., states={2 * states})."
-        )
+        rest = f"so the posterior may be wrong. Pass pplx.observe(..., states={2 * states})."
+        warn(f"The likelihood of {name!r} failed its check at some draws, {rest}")
     return holds
 
 
@@ -52,10 +50,8 @@ def observe(
     """
     handlers = numpyro.primitives._PYRO_STACK  # noqa: SLF001
     if any(isinstance(handler, numpyro.plate) for handler in handlers):
-        raise PplxError(
-            "Inside a plate, observe would count its data once for each member. Call it after the "
-            "plate, in a loop over the records."
-        )
+        cause = "Inside a plate, observe would count its data once for each member."
+        raise PplxError(f"{cause} Call it after the plate, in a loop over the records.")
     model, records = prepare(model, data)
     model = model.bind_for_fit(records)
     likelihood, key = Likelihood(model, records), jax.random.key(0)

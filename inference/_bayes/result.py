@@ -11,8 +11,8 @@ from numpyro.distributions import Distribution
 from pplx._data.record import Record
 from pplx._errors import PplxError, probability
 from pplx._parameters import as_array, with_values
-from pplx.inference._display import as_html, as_text
 from pplx.inference._names import row_names
+from pplx.inference._result import as_html, as_text
 from pplx.models._base.clocks import Estimated
 from pplx.models._base.model import Model
 
@@ -108,10 +108,8 @@ class Posterior(Estimated):
 
     def _heading(self) -> list[str]:
         name, (chains, draws) = self.model.display_name(), self.diverged.shape
-        return [
-            f"Posterior of {name}: {chains} x {draws:,} draws, with 90% intervals",
-            f"sampler: {self.sampler}; {self.divergences} divergences",
-        ]
+        title = f"Posterior of {name}: {chains} x {draws:,} draws, with 90% intervals"
+        return [title, f"sampler: {self.sampler}; {self.divergences} divergences"]
 
     def __repr__(self) -> str:
         text = self.summary().to_string(float_format="{:.4g}".format, na_rep="-", index_names=False)
@@ -135,10 +133,8 @@ def mixing_warnings(posterior: Posterior) -> list[str]:
     shares = np.bincount(posterior.mode) / len(posterior.mode)
     if (notable := shares[shares >= _NOTABLE]).size > 1:
         listed = ", ".join(f"{share:.0%}" for share in notable)
-        found.append(
-            f"The posterior has {len(notable)} modes, with {listed} of the draws. Means and "
-            "intervals mix them: see .modes()."
-        )
+        cause = f"The posterior has {len(notable)} modes, with {listed} of the draws."
+        found.append(f"{cause} Means and intervals mix them: see .modes().")
     if np.isnan(r_hat).all():
         found.append("The chains never moved. Check that the priors suit the data.")
     elif np.nanmax(r_hat) > 1.05 or np.nanmin(size) < 100:

@@ -106,10 +106,8 @@ def _with_sizes_chosen(problem: Problem, fixed: str | Iterable[str]) -> tuple[Pr
         with silenced():
             key, progress = problem.key, problem.progress
             model = fit(problem.model, problem.data, fixed=fixed, key=key, progress=progress).model
-        notes.append(
-            "A fit chose the size or the curve of a non-parametric part, which is then held. The "
-            "posterior leaves out the uncertainty of that choice."
-        )
+        cause = "A fit chose the size or the curve of a non-parametric part, which is then held."
+        notes.append(f"{cause} The posterior leaves out the uncertainty of that choice.")
     return problem.but(model=model, fixed=checked_names(model, fixed)), notes
 
 

@@ -5,6 +5,7 @@ observed count. Both moves are guided by the integral of the intensity over the 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -222,11 +223,9 @@ def correct(
             corrector = _Corrector(model, bins.start, here, sizes.chunk)
             first, count = firsts[here.number], firsts[here.number + 1] - firsts[here.number]
             draft = corrector.draft(lax.dynamic_slice(times, (first,), (sizes.chunk,)), count)
-            return lax.cond(
-                count >= here.wanted,
-                lambda: corrector.thin(draft, count, at_once),
-                lambda: corrector.thicken(draft, count, thickening, key),
-            )
+            thin = partial(corrector.thin, draft, count, at_once)
+            thicken = partial(corrector.thicken, draft, count, thickening, key)
+            return lax.cond(count >= here.wanted, thin, thicken)
 
         return fill_bins(model, bins, sizes, fill, key)
 

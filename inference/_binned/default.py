@@ -65,11 +65,8 @@ def _posterior_mean(problem: Problem, quadrature: Quadrature, found: ScalePoster
             f"The likelihood is highest at a branching ratio of {found.best[1]:.3g}, but the prior "
             "keeps it below 1. The process may not be stationary; see method='mle'.",
         )
-    estimate.details = {
-        "intervals": {"ar.scale": [low, high]},
-        "credible_scales": list(found.credible),
-        "longest_scale": found.bound,
-    }
+    estimate.details["intervals"] = {"ar.scale": [low, high]}
+    estimate.details.update(credible_scales=list(found.credible), longest_scale=found.bound)
     return estimate
 
 
@@ -108,11 +105,8 @@ class BinnedDefault(Method):
             return estimate
 
     def _exact(self, problem: Problem, model: ARMAParts) -> Estimate:
-        if (
-            _is_plain_hawkes(problem, model)
-            and problem.optimizer is None
-            and problem.starts is None
-        ):
+        usual = problem.optimizer is None and problem.starts is None
+        if usual and _is_plain_hawkes(problem, model):
             quadrature = Quadrature(model, counts_in(problem.data))
             found = quadrature.posterior()
             problem.reached(point := np.asarray(problem.coordinates.pack(_at(problem, found.best))))

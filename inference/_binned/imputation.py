@@ -45,6 +45,7 @@ from pplx.models._filter.counts import PaddedCounts, padded_counts
 _MOST_WORK = 2e8
 _PATIENCE = 3
 _PATHS, _PLACEMENTS = 4, 16  # of BH-EM
+Imputed = list[Events]
 
 
 def buffer_sizes(model: ARMAParts, counts: Counts, largest: int, events: int) -> Truncation:
@@ -57,7 +58,7 @@ def buffer_sizes(model: ARMAParts, counts: Counts, largest: int, events: int) ->
 
 def imputed(
     counts: Counts, build: Callable[[Truncation], tuple[Array, Required]], sizes: Truncation
-) -> list[Events]:
+) -> Imputed:
     """The paths that `build` gives, on the record's clock."""
     paths = np.asarray(refine(build, sizes)[0])[:, : counts.all_counts.sum()]
     return [as_events(counts, counts.start + path) for path in paths]
@@ -128,9 +129,7 @@ class Imputation(Method):
             raise PplxError(f"tolerance must be 0 or more; got {self.tolerance}.")
 
     @abc.abstractmethod
-    def _impute(
-        self, model: ARMAParts, data: list[Counts], previous: list[Events], key: Key
-    ) -> list[Events]:
+    def _impute(self, model: ARMAParts, data: list[Counts], previous: Imputed, key: Key) -> Imputed:
         """One or more rounds of a path for each record; or `previous` itself, to stop."""
 
     def _check(self, problem: Problem) -> None:
@@ -256,9 +255,7 @@ class BinnedHawkesEM(Imputation):
 
     name = "bh-em"
 
-    def _impute(
-        self, model: ARMAParts, data: list[Counts], previous: list[Events], key: Key
-    ) -> list[Events]:
+    def _impute(self, model: ARMAParts, data: list[Counts], previous: Imputed, key: Key) -> Imputed:
         each = []
         for index, counts in enumerate(data):
             bins, own_key = padded_counts(counts), random.fold_in(key, index)

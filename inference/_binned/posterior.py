@@ -151,16 +151,10 @@ class Quadrature:
         pair, shares = np.array([rate.ravel(), mass.ravel()]), weights.ravel() / weights.sum()
         within = np.cov(pair, aweights=shares, ddof=0)
         spreads = np.sqrt(np.maximum(np.diag(within), 1e-200))
-        return _Slice(
-            scale,
-            fine[mode] + np.log(half * weights.sum()),
-            fine[mode],
-            np.array([rate[mode], mass[mode]]),
-            np.array([*pair @ shares, *np.log(spreads), within[0, 1] / spreads.prod()]),
-            depths,
-            states,
-            mode[1] in (0, len(self.factors) - 1),
-        )
+        moments = np.array([*pair @ shares, *np.log(spreads), within[0, 1] / spreads.prod()])
+        log_mass = fine[mode] + np.log(half * weights.sum())
+        best, cut_off = np.array([rate[mode], mass[mode]]), mode[1] in (0, len(self.factors) - 1)
+        return _Slice(scale, log_mass, fine[mode], best, moments, depths, states, cut_off)
 
     def _slices(self) -> tuple[list[_Slice], float]:
         widths = np.concatenate([record.widths for record in self.data])
@@ -225,14 +219,7 @@ class Quadrature:
         longest = np.inf if inside[-1] == scales[-1] else float(inside[-1])
         low, high = np.interp([0.025, 0.975], np.cumsum(weights), scales)
         nearest = slices[np.argmin(np.abs(knots - np.log(mean[2])))]
-        return ScalePosterior(
-            mean,
-            covariance,
-            np.array([*np.maximum([rest[0][mode], rest[1][mode]], 1e-3 * mean[:2]), scales[mode]]),
-            float(np.sqrt(weights @ (grid - weights @ grid) ** 2)),
-            (float(low), float(high)),
-            (shortest, longest),
-            float(bound),
-            nearest.states,
-            nearest.cut_off,
-        )
+        best = np.append(np.maximum([rest[0][mode], rest[1][mode]], 1e-3 * mean[:2]), scales[mode])
+        spread = float(np.sqrt(weights @ (grid - weights @ grid) ** 2))
+        of_scale = (spread, (float(low), float(high)), (shortest, longest), float(bound))
+        return ScalePosterior(mean, covariance, best, *of_scale, nearest.states, nearest.cut_off)

@@ -7,19 +7,15 @@ from pplx.models._arma.model import ClusterModel
 
 
 def check_counts(problem: Problem, method: str) -> None:
-    """Refuse events."""
     if not counts_in(problem.data):
-        raise PplxError(
-            f"method={method!r} is for Counts. Leave it out, or bin the events with Events.bin."
-        )
+        remedy = "Leave it out, or bin the events with Events.bin."
+        raise PplxError(f"method={method!r} is for Counts. {remedy}")
 
 
 def cluster_model(problem: Problem, method: str) -> ClusterModel:
     """The model, if it is of the ARMA family and the data are counts."""
     check_counts(problem, method)
     if not isinstance(problem.model, ClusterModel):
-        raise PplxError(
-            f"method={method!r} fits a process in continuous time, such as pplx.Hawkes(). For "
-            f"{problem.model.display_name()}, leave it out."
-        )
+        cause = f"method={method!r} fits a process in continuous time, such as pplx.Hawkes()."
+        raise PplxError(f"{cause} For {problem.model.display_name()}, leave it out.")
     return problem.model

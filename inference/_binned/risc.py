@@ -14,7 +14,7 @@ from pplx._memory import affordable
 from pplx._parameters import replace
 from pplx._types import Key
 from pplx.inference._binned.correction import correct
-from pplx.inference._binned.imputation import Imputation, buffer_sizes, imputed
+from pplx.inference._binned.imputation import Imputation, Imputed, buffer_sizes, imputed
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._base.likelihood import Likelihood
 from pplx.models._base.simulator import SimulationSettings
@@ -33,9 +33,8 @@ def _subcritical(model: ARMAParts, edges: np.ndarray) -> ARMAParts:
     """The model with no more offspring than can be simulated over the window."""
     weight = model.ar_term.known_weight(jnp.linspace(edges[0], edges[1], 257)).mean()
     branching = weight * model.ar_term.kernel.integral_to(edges[1] - edges[0])
-    return replace(
-        model, ar=model.ar_term.kernel.scaled_by(jnp.minimum(_MOST_BRANCHING / branching, 1.0))
-    )
+    factor = jnp.minimum(_MOST_BRANCHING / branching, 1.0)
+    return replace(model, ar=model.ar_term.kernel.scaled_by(factor))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,9 +102,7 @@ class RISC(Imputation):
         options = (self.thickening, self.thinning == "at-once", keys[1])
         return imputed(counts, lambda s: correct(model, bins, times, firsts, s, *options), sizes)
 
-    def _impute(
-        self, model: ARMAParts, data: list[Counts], previous: list[Events], key: Key
-    ) -> list[Events]:
+    def _impute(self, model: ARMAParts, data: list[Counts], previous: Imputed, key: Key) -> Imputed:
         def score(events: Events) -> float:
             return float(Likelihood(model, [events]).refined(model, key).value)
 

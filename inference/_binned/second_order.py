@@ -101,10 +101,8 @@ class InarLeastSquares(Method):
             model, order = cluster_model(problem, self.name), 0
             plain = {*model.present_parts()} == _HAWKES_PARTS and model.immigration.is_constant
         if not plain:
-            raise PplxError(
-                "method='inar' needs an AR part alone, with a constant rate and no marks. For "
-                f"{model.display_name()}, leave it out."
-            )
+            cause = "method='inar' needs an AR part alone, with a constant rate and no marks."
+            raise PplxError(f"{cause} For {model.display_name()}, leave it out.")
         width, least = _width(problem, self.name), int(problem.coordinates.free.sum())
         most = max(int(min(bins / 8, _MOST_LAGS, _MOST_CELLS / bins)), least)
         factor = _regression(counts_in(problem.data), order or most)
@@ -165,9 +163,8 @@ class Whittle(Method):
         check_counts(problem, self.name)
         width = _width(problem, self.name)
         if not model.process_traits().homogeneous:
-            raise PplxError(
-                f"method='whittle' needs a stationary model, not {model.display_name()}."
-            )
+            name = model.display_name()
+            raise PplxError(f"method='whittle' needs a stationary model, not {name}.")
         series = [record.counts for record in counts_in(problem.data)]
         angles = np.concatenate([2 * np.pi * np.fft.rfftfreq(len(x))[1:] for x in series])
         periodograms = [np.abs(np.fft.rfft(x - x.mean())[1:]) ** 2 / len(x) for x in series]

@@ -64,11 +64,8 @@ def confidence_intervals(
     problem = problem_of(fit, key, progress)
     wanted = names if parameters is None else checked_names(fit.model, parameters, "parameters")
     held = (*fixed_entries(fit), *held_paths(fit.model))
-    rows = [
-        row
-        for row, name in enumerate(names)
-        if any(covers(w, name) for w in wanted) and not any(covers(h, name) for h in held)
-    ]
+    free = [not any(covers(h, name) for h in held) for name in names]
+    rows = [i for i, name in enumerate(names) if free[i] and any(covers(w, name) for w in wanted)]
     if not rows:
         raise PplxError("None of these parameters was fitted, so there is no interval to give.")
     for text in penalty_warnings(fit):
@@ -89,10 +86,8 @@ def _profile(problem: Problem, rows: list[int], drop: float) -> np.ndarray:
             "be profiled. Use method='bootstrap', or pplx.posterior."
         )
     if is_smoothed(problem):
-        warn(
-            "A profile holds the smoothed immigration as it is, so it is too narrow. Use "
-            "fit.summary(), whose intervals allow for the smoothing."
-        )
+        remedy = "Use fit.summary(), whose intervals allow for the smoothing."
+        warn(f"A profile holds the smoothed immigration as it is, so it is too narrow. {remedy}")
     if users_parts(problem.model) and (jumps := missed_by_gradient(problem, problem.model)):
         warn(f"The likelihood jumps in {jumps[0]}, which misleads a profile. Use the bootstrap.")
     if coordinates.names() != names:

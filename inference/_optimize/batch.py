@@ -63,11 +63,7 @@ def _checked(objective: LogLikelihood, point: Point) -> tuple[Array, Array, Arra
 
 @compiled
 def in_batch(
-    job: _Job[T],
-    objective: LogLikelihood,
-    rows: np.ndarray | None,
-    points: Vectors,
-    active: np.ndarray,
+    job: _Job[T], stack: LogLikelihood, rows: np.ndarray | None, points: Vectors, active: np.ndarray
 ) -> T:
     """A job at each point, for the objective in the given row of a stack, or for the only one."""
 
@@ -77,8 +73,7 @@ def in_batch(
         @jax.jit
         def work() -> T:
             # The row is taken here, so that an idle run does not copy it.
-            own = objective if row is None else jax.tree.map(lambda x: x[row], objective)
-            return job(own, point)
+            return job(stack if row is None else jax.tree.map(lambda x: x[row], stack), point)
 
         idle = partial(jax.tree.map, jnp.zeros_like, work.eval_shape())
         return lax.cond(is_active, lambda: fused(work), idle)

@@ -18,7 +18,7 @@ from pplx._numerics.curves import Curve, LagCurve
 from pplx._parameters import is_users
 from pplx._types import Label, Numbers
 from pplx.inference._problem import Method
-from pplx.inference._saving.file import Json, check_version, encoded
+from pplx.inference._saving import Json, check_version, encoded
 from pplx.inference._study.plan import Chunk, Plan, TableColumns
 from pplx.inference._study.table import COLUMNS, table_of
 from pplx.models._base.model import Model
@@ -79,10 +79,8 @@ class Checkpoint:
     def settings(self) -> dict[str, Any]:
         """Those of the study that it holds."""
         if not (self.folder / _SETTINGS).is_file():
-            raise PplxError(
-                f"{self.folder} is not a study's checkpoint, which is a folder with {_SETTINGS}. "
-                "To start one, name a new or empty folder."
-            )
+            cause = f"{self.folder} is not a study's checkpoint, which is a folder with {_SETTINGS}"
+            raise PplxError(f"{cause}. To start one, name a new or empty folder.")
         settings = _read(self.folder / _SETTINGS, "settings")[0]
         with damaged(str(self.folder / _SETTINGS), "a study's settings"):
             return settings | {key: list(settings[key]) for key in ("setting labels", "fit labels")}
@@ -123,7 +121,6 @@ class Checkpoint:
         return chunks
 
     def add(self, chunk: Chunk, rows: TableColumns) -> None:
-        """Keep a finished chunk."""
         path = self.folder / "chunk-{}-{:06d}-{:06d}.json".format(*chunk)
         _write(path, {"rows": {name: _cells(rows[name]) for name in COLUMNS}})
 

@@ -48,12 +48,9 @@ class _Pickler(cloudpickle.Pickler):
         usual = super().reducer_override(kind)
         if usual is NotImplemented or not isinstance(kind, _MODULE_TYPE):
             return usual
-        inherited = [vars(base).get("__dataclass_fields__", {}) for base in kind.__bases__]
-        fields = {
-            field.name: _declared(field)
-            for field in dataclasses.fields(kind)
-            if not any(known.get(field.name) is field for known in inherited)
-        }
+        bases = [vars(base).get("__dataclass_fields__", {}) for base in kind.__bases__]
+        own = [f for f in dataclasses.fields(kind) if all(x.get(f.name) is not f for x in bases)]
+        fields = {field.name: _declared(field) for field in own}
         outline = (kind.__name__, kind.__bases__, fields, not kind.__dataclass_params__.init)
         # Methods come second, as they may refer to their class.
         attributes = {k: v for k, v in vars(kind).items() if not k.startswith(_MADE_ANEW)}
@@ -62,9 +59,8 @@ class _Pickler(cloudpickle.Pickler):
 
 def shipped(value: object) -> bytes:
     """A pickle of the value, for `pickle.loads`."""
-    with io.BytesIO() as file:
-        _Pickler(file).dump(value)
-        return file.getvalue()
+    _Pickler(file := io.BytesIO()).dump(value)
+    return file.getvalue()
 
 
 @functools.lru_cache(maxsize=1)

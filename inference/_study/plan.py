@@ -1,7 +1,7 @@
-"""The design of a simulation study, and the work on one chunk of its replications."""
+"""A study's design, the true value that each estimate stands for, and the work on one chunk."""
 
+import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
@@ -11,14 +11,17 @@ from jax import random
 from pplx._data.counts import increasing_edges
 from pplx._data.record import Record
 from pplx._errors import PplxError, silenced
+from pplx._parameters import Part, map_parts, parts_of, replace
 from pplx._types import Key, Label
 from pplx.inference._batch.each import outcomes
 from pplx.inference._batch.outcome import FAILURES, Outcome, failure, tidy
+from pplx.inference._coordinates import entries, entry_values
 from pplx.inference._fit import check_options, check_size
-from pplx.inference._names import checked_names
+from pplx.inference._names import checked_names, row_names
 from pplx.inference._problem import Method
 from pplx.inference._sieve import lacks_size
-from pplx.inference._study.truth import true_values, values_of
+from pplx.kernels import Kernel, Sum
+from pplx.marks._observed import Marks
 from pplx.models._base.clocks import fitted_width
 from pplx.models._base.model import Model, as_model
 from pplx.models._base.preparation import with_choices_kept
@@ -85,9 +88,8 @@ def truths_of(truth: object) -> dict[Label, Model]:
 
 def widths_of(truth: object) -> tuple[float, ...]:
     """The width of the bins that each true model draws: one, unless it is a fit of other bins."""
-    return tuple(
-        (as_model(x).process_traits().per_bin and fitted_width(x)) or 1.0 for x in _listed(truth)
-    )
+    widths = (as_model(x).process_traits().per_bin and fitted_width(x) for x in _listed(truth))
+    return tuple(width or 1.0 for width in widths)
 
 
 def recipes_of(fit: object, shared: Mapping[str, object]) -> dict[Label, Recipe]:
@@ -97,16 +99,14 @@ def recipes_of(fit: object, shared: Mapping[str, object]) -> dict[Label, Recipe]
         if not isinstance(entry, Mapping):
             entry = {"method" if isinstance(entry, str | Method) else "model": entry}
         if unknown := set(entry) - {"model", *_OPTIONS}:
-            raise PplxError(
-                f"An entry of fit sets {unknown.pop()!r}. It may set model, {', '.join(_OPTIONS)}."
-            )
+            remedy = f"It may set model, {', '.join(_OPTIONS)}."
+            raise PplxError(f"An entry of fit sets {unknown.pop()!r}. {remedy}")
         options: dict[str, Any] = {**shared, **entry}
         model, edges = options.pop("model", None), options.pop("edges")
-        return Recipe(
-            None if model is None else with_choices_kept(as_model(model)),
-            check_options(**options),
-            None if edges is None else increasing_edges(np.asarray(edges, dtype=float)),
-        )
+        model = None if model is None else with_choices_kept(as_model(model))
+        options = check_options(**options)
+        edges = None if edges is None else increasing_edges(np.asarray(edges, dtype=float))
+        return Recipe(model, options, edges)
 
     if isinstance(fit, Mapping) and not set(fit).isdisjoint(("model", *_OPTIONS)):
         fit = [fit]
@@ -114,7 +114,7 @@ def recipes_of(fit: object, shared: Mapping[str, object]) -> dict[Label, Recipe]
     return _labelled(fit, recipes, [each.label() for each in recipes], "fit")
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Plan:
     """Everything on which a replication's result depends, apart from its index."""
 
@@ -155,7 +155,7 @@ class Plan:
             # A model of counts draws all its paths from one stream.
             own: Any = {"key": random.fold_in(self.key, index)} if per_bin else {"first": index}
             try:
-                return draw_records(model, replace(settings, **own))
+                return draw_records(model, dataclasses.replace(settings, **own))
             except FAILURES as error:
                 return error
 
@@ -164,7 +164,8 @@ class Plan:
             return list(map(alone, indices))
         try:
             # A short chunk is drawn at full width too, as another width would compile anew.
-            paths = draw_records(model, replace(settings, first=chunk.first, paths=width))
+            full = dataclasses.replace(settings, first=chunk.first, paths=width)
+            paths = draw_records(model, full)
         except FAILURES:
             return list(map(alone, indices))
         return [paths[index] for index in range(len(indices))]
@@ -199,3 +200,66 @@ class Plan:
             known[setting, position] = true_values(truth, model or truth, ordered)
         names = zip(cells, rows["parameter"], strict=True)
         return rows | {"truth": np.array([known[cell].get(name, np.nan) for cell, name in names])}
+
+
+def values_of(model: Model) -> dict[str, float]:
+    """Every entry, by the name that tables show."""
+    return dict(zip(row_names(model), entry_values(model).tolist(), strict=True))
+
+
+def _matched(truth: Sum, fitted: Sum, ordered: bool) -> Sum | None:
+    """The true terms in the fitted ones' places: by their kind, and within a kind by speed."""
+    kinds = [[type(term).__qualname__ for term in kernel.terms] for kernel in (truth, fitted)]
+    if len(kinds[0]) != len(kinds[1]):
+        return None
+    if sorted(kinds[0]) != sorted(kinds[1]) and any(len(set(each)) > 1 for each in kinds):
+        return None
+
+    def speed(term: Kernel) -> float:
+        return 0.0 if term.lacks_size else float(term.guess_time_scale())
+
+    ranked = sorted(zip(kinds[0], truth.terms, strict=True), key=lambda x: (x[0], speed(x[1])))
+    speeds = [0.0 if ordered else speed(term) for term in fitted.terms]
+    places = sorted(range(len(speeds)), key=lambda place: (kinds[1][place], speeds[place]))
+    return replace(truth, terms=tuple(ranked[places.index(i)][1] for i in range(len(places))))
+
+
+def _kind(part: Part | None) -> tuple[type, list[float] | None]:
+    edges = getattr(part, "edges", None)
+    return type(part), None if edges is None else np.asarray(edges).tolist()
+
+
+def _multipliers(parts: dict[str, Part], term: str) -> tuple[object, ...]:
+    """What multiplies a kernel by other than one on average, and so changes what its mass means."""
+    marks = parts.get(f"{term}_marks")
+    observed = isinstance(marks, Marks) and (type(marks), float(getattr(marks, "floor", 0)))
+    return observed, type(parts.get(f"{term}_trend"))
+
+
+def true_values(truth: Model, model: Model, ordered: bool = True) -> dict[str, float]:
+    """The entries that mean the same in both: of parts of one class, and every mass and rate.
+
+    `ordered` says that the fit puts terms of one kind in order, the fastest first.
+    """
+    fitted, unmatched = parts_of(model), []
+
+    def aligned(path: str, part: Part) -> Part:
+        if isinstance(part, Sum) and isinstance(other := fitted.get(path), Sum):
+            if (found := _matched(part, other, ordered)) is not None:
+                return found
+            unmatched.append(f"{path}.")
+        return part
+
+    truth = map_parts(aligned, truth)
+    own, found = parts_of(truth), {}
+    for entry, (name, value) in zip(entries(truth), values_of(truth).items(), strict=True):
+        path, _, field = entry.rpartition(".")
+        # One immigration may stand for that of each type, until a record tells their number.
+        other = fitted.get(path, fitted.get(path.partition("[")[0]))
+        alike = field.partition("[")[0] in ("mass", "rate") or _kind(own[path]) == _kind(other)
+        term = path.partition(".")[0]
+        if field.partition("[")[0] == getattr(own[path], "amplitude_name", None):
+            alike &= _multipliers(own, term) == _multipliers(fitted, term)
+        if alike and not entry.startswith(tuple(unmatched)):
+            found[name] = value
+    return found

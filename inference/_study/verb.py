@@ -98,10 +98,8 @@ def study(
     width = _width(plan) if chunk is None else whole_number("chunk", chunk)
     width, finished, store = min(width, replications), [], None
     if client is not None and not (hasattr(client, "submit") and hasattr(client, "scheduler_info")):
-        raise PplxError(
-            f"client must be a dask.distributed.Client; got {type(client).__name__}. Install the "
-            "extra dask, and pass Client(cluster)."
-        )
+        cause = f"client must be a dask.distributed.Client; got {type(client).__name__}."
+        raise PplxError(f"{cause} Install the extra dask, and pass Client(cluster).")
     if checkpoint is not None:
         store = Checkpoint(checkpoint)
         store.claim(settings_of(plan))
@@ -149,9 +147,7 @@ def _missing(
 def _report(fits: "pd.DataFrame") -> None:
     errors = fits["error"][fits["error"] != ""]
     if len(errors):
-        warn(
-            f"{len(errors)} of {len(fits)} fits failed, and the others may not stand for them. "
-            f"The column 'error' has each reason. The first: {errors.iloc[0]}"
-        )
+        cause = f"{len(errors)} of {len(fits)} fits failed, and the others may not stand for them."
+        warn(f"{cause} The column 'error' has each reason. The first: {errors.iloc[0]}")
     if unconverged := int((~fits["converged"]).sum()) - len(errors):
         warn(f"{unconverged} of {len(fits)} fits did not converge. See the column 'warnings'.")

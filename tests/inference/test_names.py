@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import pplx
 from pplx import PplxError, PplxWarning, kernels
-from pplx.inference._study.truth import true_values
+from pplx.inference._study.plan import true_values
 from pplx.kernels import Exponential
 from pplx.models._base.model import ordered
 

@@ -21,7 +21,7 @@ from pplx import immigration, kernels, marks
 from pplx._cli import main
 from pplx._parameters import Part, map_parameters
 from pplx.inference._coordinates import entries
-from pplx.inference._saving.file import decoded, encoded
+from pplx.inference._saving import decoded, encoded
 
 VERSION_1 = Path(__file__).parent / "saved" / "version_1.json"
 TIMES = [0.3, 0.5, 0.55, 1.4, 1.5, 1.52, 2.9, 3.0, 3.3, 4.4, 4.45, 5.1]

@@ -1,1 +1,0 @@
-"""Fits as JSON files."""
