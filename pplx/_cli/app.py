@@ -1,4 +1,4 @@
-"""This module builds the program from its commands, and turns errors into exit codes."""
+"""The program, built from its commands, and the exit codes of its errors."""
 
 import functools
 import inspect
@@ -81,7 +81,8 @@ def _spread(parameter: inspect.Parameter) -> Iterator[inspect.Parameter]:
         yield parameter.replace(name=field.name, default=field.default, annotation=typed)
 
 
-def _app() -> typer.Typer:
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The exit code is 0, or 2 for bad input, or 130 after Ctrl-C."""
     app = typer.Typer(
         help=_HELP,
         add_completion=False,
@@ -93,14 +94,9 @@ def _app() -> typer.Typer:
     app.callback()(_program)
     for function in (fitting.fit, fitting.compare, using.simulate, using.decluster, using.forecast):
         app.command()(_command(function))
-    return app
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The exit code is 0, or 2 for bad input, or 130 after Ctrl-C."""
     try:
         with messages.warnings_as_lines():
-            _app()(args=arguments, prog_name="pplx")
+            app(args=arguments, prog_name="pplx")
     except SystemExit as stop:
         return int(stop.code or 0)
     except PplxError as error:

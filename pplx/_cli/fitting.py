@@ -1,4 +1,4 @@
-"""This module defines the commands `fit` and `compare`."""
+"""The commands `fit` and `compare`."""
 
 import dataclasses
 import textwrap
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pplx.models._base.preparation import Data
 
 _COMPARED = f"Repeat for each of {MODELS}. By default poisson, hawkes, neyman-scott and arma."
+_Models = Annotated[list[str] | None, option("SPEC", _COMPARED)]
 _ORIGINS = {
     "immigrant": "immigrants (they came from outside)",
     "ma": "MA offspring (in the burst that an immigrant set off)",
@@ -127,12 +128,7 @@ def _verdict(best: "pplx.Fit", second: "pplx.Fit") -> str:
 
 
 def compare(
-    model: Annotated[list[str] | None, option("SPEC", _COMPARED)] = None,
-    *,
-    parts: Parts,
-    fitting: Fitting,
-    as_json: Json = False,
-    source: Source,
+    model: _Models = None, *, parts: Parts, fitting: Fitting, as_json: Json = False, source: Source
 ) -> None:
     """Fit several models to one record, and rank them by AIC.
 

@@ -1,4 +1,4 @@
-"""This module prints results and messages, with flags in place of Python's arguments."""
+"""The printing of results and messages, with flags in place of Python's arguments."""
 
 import ast
 import contextlib

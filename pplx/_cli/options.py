@@ -1,4 +1,4 @@
-"""This module declares the options that commands share. Each dataclass is a group of them."""
+"""The options that commands share. Each dataclass is a group of them."""
 
 from dataclasses import dataclass, field
 from typing import Annotated, Any

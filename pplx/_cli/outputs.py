@@ -1,4 +1,4 @@
-"""This module checks the paths that a command will write, and writes its plot."""
+"""Checks of the paths that a command will write, and the writing of its plot."""
 
 import contextlib
 import os

@@ -1,4 +1,4 @@
-"""This module reads the record that the options name."""
+"""The reading of the record that the options name."""
 
 import dataclasses
 import math
@@ -133,8 +133,7 @@ def _binned(events: "Record", width: float) -> "pplx.Counts":
     checks.within_limit("bins", bins, checks.MAX_BINS, "Use wider bins.")
     counts = events.bin(events.start + width * np.arange(bins + 1))
     left_out = len(events) + len(events.history) - int(counts.counts.sum())
-    tell(
-        f"Note: The events are counted in {bins:,} bins of {width:g} {events.unit or 'units'}."
-        + f" {left_out:,} lie outside the whole bins, and are left out." * bool(left_out)
-    )
+    outside = f" {left_out:,} lie outside the whole bins, and are left out." * bool(left_out)
+    unit = events.unit or "units"
+    tell(f"Note: The events are counted in {bins:,} bins of {width:g} {unit}.{outside}")
     return counts

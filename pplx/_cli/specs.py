@@ -1,4 +1,4 @@
-"""This module builds models, parts and methods from text such as `omori:mass=0.5,tail=2`."""
+"""Models, parts and methods from text such as `omori:mass=0.5,tail=2`."""
 
 import ast
 import dataclasses
@@ -22,20 +22,13 @@ if TYPE_CHECKING:
     from pplx.models._base.preparation import Data
 
 # The module in which each argument of a model finds its parts.
-_HOMES = {
-    **dict.fromkeys(("immigration", "background", "time_of_day"), "immigration"),
-    **dict.fromkeys(("ma_trend", "ar_trend"), "immigration"),
-    **dict.fromkeys(("ma", "ar"), "kernels"),
-    **dict.fromkeys(("ma_marks", "ar_marks"), "marks"),
-}
+_HOMES = {"ma": "kernels", "ar": "kernels", "ma_marks": "marks", "ar_marks": "marks"}
+_HOMES |= dict.fromkeys(("immigration", "background", "time_of_day"), "immigration")
+_HOMES |= dict.fromkeys(("ma_trend", "ar_trend"), "immigration")
 _NOT_BY_NAME = ("Kernel", "Sum", "Immigration", "RenewalImmigration", "IntensityModel")
 T = TypeVar("T")
 _Choices = Mapping[str, Callable[..., T]]
 _Floor = Callable[[], float] | None  # gives the least magnitude, if there is a record
-
-
-def _dashed(name: str) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower()
 
 
 def _letters(name: str) -> str:
@@ -47,7 +40,8 @@ def _choices(module: ModuleType) -> dict[str, type]:
     from pplx._parameters import Part
 
     found = {name: getattr(module, name) for name in module.__all__ if name not in _NOT_BY_NAME}
-    return {_dashed(n): c for n, c in found.items() if isinstance(c, type) and issubclass(c, Part)}
+    parts = {name: c for name, c in found.items() if isinstance(c, type) and issubclass(c, Part)}
+    return {re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): c for name, c in parts.items()}
 
 
 def _parse(spec: str, known: _Choices[T], what: str) -> tuple[Callable[..., T], dict[str, str]]:
@@ -61,10 +55,8 @@ def _parse(spec: str, known: _Choices[T], what: str) -> tuple[Callable[..., T], 
         key, equals, text = pair.partition("=")
         key = key.strip().replace("-", "_")
         if not equals or key not in _takes(chosen):
-            raise PplxError(
-                f"{what}: cannot use {pair!r}. Write {name}:KEY=VALUE,... with the keys "
-                f"{', '.join(_takes(chosen)) or '(it has none)'}."
-            )
+            keys = f"the keys {', '.join(_takes(chosen)) or '(it has none)'}"
+            raise PplxError(f"{what}: cannot use {pair!r}. Write {name}:KEY=VALUE,... with {keys}.")
         arguments[key] = text.strip()
     return chosen, arguments
 
@@ -149,10 +141,8 @@ def models(
     parsed = [_parse(spec, known, "--model") for spec in specs]
     for key in flags:
         if not any(key in _takes(maker) and key not in texts for maker, texts in parsed):
-            raise PplxError(
-                f"--{key.replace('_', '-')} does not apply to {' or '.join(specs)}. Leave it out, "
-                "or choose another --model."
-            )
+            problem = f"--{key.replace('_', '-')} does not apply to {' or '.join(specs)}."
+            raise PplxError(f"{problem} Leave it out, or choose another --model.")
     found, least = [], None if data is None else partial(_floor, data, floor)
     for spec, (maker, texts) in zip(specs, parsed, strict=True):
         texts = {key: text for key, text in flags.items() if key in _takes(maker)} | texts

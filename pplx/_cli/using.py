@@ -1,7 +1,6 @@
-"""This module defines the commands `simulate`, `decluster` and `forecast`."""
+"""The commands `simulate`, `decluster` and `forecast`."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import pplx
@@ -28,7 +27,6 @@ if TYPE_CHECKING:
 
     from pplx._data.record import Record
 
-
 _ABOVE = "Also count the events with a mark of X or more."
 
 
@@ -40,17 +38,9 @@ def _columns(record: "pplx.Events | pplx.Counts") -> "dict[str, np.ndarray]":
     return {name: column for name, column in columns.items() if column is not None}
 
 
-def _write(output: str, columns: Mapping[str, object]) -> None:
-    from pplx._io.output import write_csv
-
-    write_csv(output, columns)
-
-
-def _loaded(
-    load: str, model: ModelName, parts: Parts, fitting: Fitting | None = None
-) -> "pplx.Fit":
+def _loaded(load: str, model: ModelName, parts: Parts, tuned: bool = False) -> "pplx.Fit":
     """The saved fit, which leaves no use for the options that describe a model or its fitting."""
-    if model or parts != Parts() or (fitting and fitting != Fitting(seed=fitting.seed)):
+    if model or parts != Parts() or tuned:
         raise PplxError("--load gives a fitted model. Leave out the options that describe another.")
     return pplx.load(load)
 
@@ -65,7 +55,7 @@ def _fit_and_record(
         record = records.read(source, counts=specs.is_for_counts(model))
         (start,) = specs.models([model or "arma"], parts, record, source.floor)
         return fitted(start, record, fitting), records.each_of(record)[0]
-    fit = _loaded(load, model, parts, fitting)
+    fit = _loaded(load, model, parts, tuned=fitting != Fitting(seed=fitting.seed))
     own = records.each_of(fit.data)[0]
     if source.file is not None and source.unit is None:
         source = dataclasses.replace(source, unit=own.unit)
@@ -96,6 +86,8 @@ def simulate(
     """
     import numpy as np
 
+    from pplx._io.output import write_csv
+
     check_outputs({"--output": output}, load)
     if (end is None) == (n is None):
         raise PplxError("Give either --end, a time, or -n, a number of events.")
@@ -104,9 +96,9 @@ def simulate(
     window["end"] = None if end is None else records.time_from(end)
     drawn = pplx.simulate(truth, **window, paths=paths, key=seed, max_events=max_events)
     if paths is None:
-        return _write(output, _columns(drawn))
+        return write_csv(output, _columns(drawn))
     tables = [{"path": np.full(len(path), i)} | _columns(path) for i, path in enumerate(drawn)]
-    _write(output, {name: np.concatenate([t[name] for t in tables]) for name in tables[0]})
+    write_csv(output, {name: np.concatenate([t[name] for t in tables]) for name in tables[0]})
 
 
 def decluster(
@@ -125,12 +117,14 @@ def decluster(
     Examples:
       pplx decluster --example ridgecrest --model etas -o origins.csv
     """
+    from pplx._io.output import write_csv
+
     check_outputs({"--output": output, "--plot": plot}, source.file, load)
     fit, record = _fit_and_record(model, load, parts, fitting, source)
     found = pplx.decluster(fit, cast(pplx.Events, record), key=fitting.seed)  # it refuses Counts
     events = found.events
     dates = {} if events.origin is None else {"date": events.to_dates(events.recorded_times)}
-    _write(output, dates | _columns(events) | dict(found.summary().drop(columns="time").items()))
+    write_csv(output, {**dates, **_columns(events), **found.summary().drop(columns="time")})
     tell(f"Under {fit.model.display_name()}, of the {len(events):,} events:\n{in_words(found)}")
     write_plot(plot, lambda figure: pplx.plot.decluster(found, ax=figure.add_subplot()))
 

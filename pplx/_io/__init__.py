@@ -1,1 +1,1 @@
-"""This package parses tables and dates, and writes files."""
+"""The parsing of tables and dates, and the writing of files."""

@@ -1,4 +1,4 @@
-"""This module computes the edges of bins from the times that label them."""
+"""The edges of bins, from the times that label them."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ from pplx._io.time_values import Times
 from pplx._io.values import dates
 from pplx._io.values.column import Column
 from pplx._units import fine
+
+_Pair = tuple[np.ndarray, np.ndarray]
 
 
 class Steps(NamedTuple):
@@ -58,11 +60,8 @@ def multiples_of(gaps: np.ndarray, width: float) -> np.ndarray | None:
     return multiples if whole else None
 
 
-def _width(
-    shown: Column, steps: Steps, period: float | np.timedelta64 | None, missing: str
-) -> float:
-    gaps = np.diff(steps.values)
-    if isinstance(period, np.timedelta64):
+def _width(shown: Column, gaps: np.ndarray, read: Times, missing: str) -> float:
+    if isinstance(period := read.period, np.timedelta64):
         period = period.astype(int).item()
     if period is not None:
         # Every second or fourth week may be listed, but one gap shows no such rule.
@@ -76,7 +75,7 @@ def _width(
 
 def edges_of(
     shown: Column, read: Times, counts: np.ndarray, options: CountOptions, warnings: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
+) -> _Pair:
     """Counts and edges, from sorted times that are the bins' starts, or as `options.label` says.
 
     `shown` holds the times as they were written. Counts that are the differences of running totals
@@ -90,30 +89,24 @@ def edges_of(
         steps = Steps.of(times, months=False)
     at_end = label == "end" or steps.shift > 0
     labels, gaps, notes = steps.values, np.diff(steps.values), times.notes
-    width = _width(shown, steps, period, missing)
+    width = _width(shown, gaps, read, missing)
     multiples = multiples_of(gaps, width) if gaps.size else np.ones(1)
     if multiples is None:
         if missing == "zero":
-            raise PplxError(
-                f"The bins in column {shown.name} differ, so none is plainly absent. "
-                "Pass missing='widen' to let each last until the next."
-            )
+            problem = f"The bins in column {shown.name} differ, so none is plainly absent."
+            raise PplxError(f"{problem} Pass missing='widen' to let each last until the next.")
         if missing == "error":
             sparse = multiples_of(gaps, gaps.min()) is not None
             zero = "missing='zero' if absent rows had no events."
             otherwise = zero if sparse else "give columns named start and end."
-            warnings.append(
-                "The times are unevenly spaced, so each bin is taken to last until the next. Pass "
-                f"missing='widen' to confirm it, or {otherwise}"
-            )
+            problem = "The times are unevenly spaced, so each bin is taken to last until the next."
+            warnings.append(f"{problem} Pass missing='widen' to confirm it, or {otherwise}")
     elif multiples.max() > 1 and missing != "widen":
         if missing == "error":
-            shown.refuse(
-                np.append(False, multiples > 1),
-                "follows a gap in otherwise equal bins",
-                "Pass missing='zero' if absent rows had no events, or missing='widen' if the row "
-                f"{'after' if at_end or running else 'before'} a gap covers it.",
-            )
+            problem = "follows a gap in otherwise equal bins"
+            remedy = "Pass missing='zero' if absent rows had no events, or missing='widen' if the "
+            remedy += f"row {'after' if at_end or running else 'before'} a gap covers it."
+            shown.refuse(np.append(False, multiples > 1), problem, remedy)
         checks.within_limit("bins", int(multiples.sum()) + 1, checks.MAX_BINS, "Check the times.")
         slots = np.append(0, np.cumsum(multiples)).astype(np.int64)
         filled = np.zeros(slots[-1] + 1)
@@ -123,11 +116,10 @@ def edges_of(
         labels[slots] = steps.values
     # The last day of a month closes its bin, as pandas labels them.
     if at_end:
-        days = steps.unit == "D"
         meaning = "date is the last day" if steps.unit else "time is the end"
         notes.append(f"Each {meaning} of its bin.")
         width = width if multiples is not None else gaps[0]
-        return counts, steps.to_times(np.append(labels[0] - width, labels) + days)
+        return counts, steps.to_times(np.append(labels[0] - width, labels) + (steps.unit == "D"))
     if period is None and label is None:
         notes.append("Each time is the start of its bin. If it is the end, pass label='end'.")
     if multiples is None:
@@ -140,9 +132,7 @@ def edges_of(
     return counts, steps.to_times(edges)
 
 
-def between(
-    shown: Column, starts: Column, ends: Column, missing: str
-) -> tuple[np.ndarray, np.ndarray]:
+def between(shown: Column, starts: Column, ends: Column, missing: str) -> _Pair:
     """The edges of bins that have a start and an end, and the bin of each row."""
     first, last = starts.values, ends.values
     if first.dtype.kind != last.dtype.kind:
@@ -176,9 +166,7 @@ def between(
     return edges, np.searchsorted(edges, first)
 
 
-def padded(
-    counts: np.ndarray, edges: np.ndarray, bounds: list[float], notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
+def padded(counts: np.ndarray, edges: np.ndarray, bounds: list[float], notes: list[str]) -> _Pair:
     """Equal bins, with empty ones added out to any bounds that lie beyond them."""
     width = (edges[-1] - edges[0]) / len(counts)
     before = round((edges[0] - min([edges[0], *bounds])) / width)

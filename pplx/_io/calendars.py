@@ -1,4 +1,4 @@
-"""This module finds the columns that number weeks, months or other periods, and reads them."""
+"""Columns that number weeks, months or other periods: how they are found and read."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -104,15 +104,13 @@ def are_periods(table: Table, indices: list[int], calendar: str | None) -> bool:
     return turn_like_years(table.sampled_numbers(indices[0]))
 
 
-def read_periods(
-    table: Table, indices: list[int], columns: list[Column], options: Options
-) -> Times:
+def read_periods(table: Table, chosen: list[int], columns: list[Column], options: Options) -> Times:
     """Dates where the year and the calendar are known, and otherwise a number for each period."""
-    kinds = [_period_kind(table, index) for index in indices]
+    kinds = [_period_kind(table, index) for index in chosen]
     order = sorted(range(len(kinds)), key=lambda at: _COARSE_TO_FINE.index(kinds[at] or "year"))
     order = order if all(kinds) else list(range(len(kinds)))
     *outer, last = (Numbered.of(columns[at], kinds[at] == "season") for at in order)
-    indices, kinds = [indices[at] for at in order], [kinds[at] for at in order]
+    indices, kinds = [chosen[at] for at in order], [kinds[at] for at in order]
     numbers, years, unit = last.numbers, last.years, unit_named(options.unit)
     if years is None and len(outer) == 1 and outer[0].years is None and are_years(outer[0].numbers):
         years = outer[0].numbers
@@ -168,8 +166,7 @@ def _dates(
             return starting(days, unit, np.timedelta64(size, "M"))
         table.notes.append(f"Pass unit='d' for the dates and true lengths of the {kind}s.")
     elif kind == "ordinal":
-        days = dates.days_of_year(column, years, numbers)
-        return starting(days, unit, np.timedelta64(1, "D"))
+        return starting(dates.days_of_year(column, years, numbers), unit, np.timedelta64(1, "D"))
     return None
 
 

@@ -1,4 +1,4 @@
-"""This module chooses the columns that hold the counts and the times of their bins."""
+"""The choice of the columns that hold the counts and the times of their bins."""
 
 import re
 from typing import NamedTuple
@@ -23,7 +23,6 @@ class CountColumns(NamedTuple):
 
 
 def count_columns(table: Table, options: CountOptions, besides: list[int]) -> CountColumns:
-    """The columns of the counts and of their bins' times."""
     free = [index for index in table.columns if index not in besides]
     if options.count is not None:
         found = [table.find("count", options.count)]
@@ -34,7 +33,7 @@ def count_columns(table: Table, options: CountOptions, besides: list[int]) -> Co
         found = found or [i for i in free if names.names_a_count(table.names[i])]
         whole = [i for i in found if table.kind(i) == "number"]
         found = [i for i in whole if not (table.sampled_numbers(i) % 1).any()] or found
-    times, ends = _time_columns(table, options, [*besides, *found[: len(found) == 1]])
+    times, ends = _time_columns(table, options.time, [*besides, *found[: len(found) == 1]])
     rest = table.having("number", besides=besides + times + ends)
     rest = [index for index in rest if not names.period_in(table.names[index])]
     possible = could_be_counts(table, set(table.columns) - set(rest))
@@ -52,11 +51,9 @@ def count_columns(table: Table, options: CountOptions, besides: list[int]) -> Co
     return CountColumns(found[0], times, ends, periods)
 
 
-def _time_columns(
-    table: Table, options: CountOptions, besides: list[int]
-) -> tuple[list[int], list[int]]:
-    if options.time is not None:
-        return find_time(table, options.time, besides), []
+def _time_columns(table: Table, wanted: object, besides: list[int]) -> tuple[list[int], list[int]]:
+    if wanted is not None:
+        return find_time(table, wanted, besides), []
     free = [index for index in table.columns if index not in besides]
     valued = [index for index in free if table.kind(index) != "text"]
     starts = [index for index in valued if names.edge_in(table.names[index]) == "start"]
@@ -83,10 +80,9 @@ def _time_columns(
 def warn_of_unused_times(table: Table, count: int) -> None:
     """Warn of whatever suggests that the bins do not simply follow the rows."""
     if table.blank_lines:
-        table.warnings.append(
-            f"{table.blank_lines:,} empty lines among the counts were skipped. If they stand for "
-            "bins, all later bins are misplaced: fill them in."
-        )
+        problem = f"{table.blank_lines:,} empty lines among the counts were skipped."
+        remedy = "If they stand for bins, all later bins are misplaced: fill them in."
+        table.warnings.append(f"{problem} {remedy}")
     for index in sorted(set(table.columns) - {count}):
         name, steps = table.names[index], np.diff(table.sampled_numbers(index))
         unchecked = f"The bins follow the rows of {table.source}, but column {table.title(index)}"
@@ -97,7 +93,5 @@ def warn_of_unused_times(table: Table, count: int) -> None:
             usual = np.isclose(steps, np.median(steps))
             regular = table.is_ordered(index) and usual.mean() > 0.6
             if regular and (steps[0] < 0 or not usual.all()):
-                table.warnings.append(
-                    f"{unchecked} runs backwards or has gaps. If it holds their times, pass "
-                    f"{table.option('time', index)}."
-                )
+                remedy = f"If it holds their times, pass {table.option('time', index)}."
+                table.warnings.append(f"{unchecked} runs backwards or has gaps. {remedy}")

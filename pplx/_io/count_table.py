@@ -1,4 +1,4 @@
-"""This module builds `Counts` from a table with one row for each bin."""
+"""`Counts` from a table with one row for each bin."""
 
 import re
 from dataclasses import replace
@@ -23,6 +23,7 @@ from pplx._io.values.periods import is_total
 from pplx._types import TimeLike
 
 _RISES = 5  # so many in a row come by chance to one series in 720
+_Years = np.ndarray | None  # of each row, if the times tell them
 
 
 def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
@@ -127,12 +128,12 @@ def _record(
     table: Table, chosen: CountColumns, rows: np.ndarray, span: _Span | None, options: CountOptions
 ) -> Counts:
     """The counts in these rows, with a count of 0 at any other times of the `span`."""
-    column = table.column(chosen.counts).take(rows)
+    name, column = table.names[chosen.counts], table.column(chosen.counts).take(rows)
     counts = _counts(table, column, options.decimal)
     if not chosen.times:
         table.notes.append("The bins have width 1, in the order of the rows.")
         warn_of_unused_times(table, chosen.counts)
-        counts, whole = _new_counts(table, chosen.counts, column, counts, None, options.cumulative)
+        counts, whole = _new_counts(table, name, column, counts, None, options.cumulative)
         return _windowed(Counts(counts[not whole :], unit=options.unit), options.start, options.end)
     rows, read = span.around(rows) if span else (rows, _read(table, chosen, rows, options))
     timed = [each.take(rows) for each in table.peek(chosen.times + chosen.ends)]
@@ -144,7 +145,7 @@ def _record(
         years = dates.local(read.column).astype("datetime64[Y]").astype(int)
     column, counts = column.take(order[own]), counts[order[own]]
     years = None if years is None else years[own]
-    new, whole = _new_counts(table, chosen.counts, column, counts, years, options.cumulative)
+    new, whole = _new_counts(table, name, column, counts, years, options.cumulative)
     counts = np.zeros(len(order))
     counts[own] = new
     if not own.all():
@@ -178,11 +179,9 @@ def _order(shown: Column, read: Times, own: int, options: CountOptions) -> np.nd
     """The rows in order of time, which must not repeat. The first `own` are in the file's order."""
     times = read.column.values
     order = np.argsort(times, kind="stable")
-    shown.take(order).refuse(
-        np.append(False, times[order][1:] == times[order][:-1]),
-        "repeats the time of another row",
-        "Give each bin one row, by adding up such rows.",
-    )
+    repeated = np.append(False, times[order][1:] == times[order][:-1])
+    remedy = "Give each bin one row, by adding up such rows."
+    shown.take(order).refuse(repeated, "repeats the time of another row", remedy)
     if read.of_day and options.by is not False:
         restarts.refuse_past_midnight(shown, read, np.arange(own))
     if (backwards := np.diff(order[order < own]) < 0).any():
@@ -223,17 +222,12 @@ def _counts(table: Table, column: Column, decimal: str | None) -> np.ndarray:
 
 
 def _new_counts(
-    table: Table,
-    index: int,
-    column: Column,
-    counts: np.ndarray,
-    years: np.ndarray | None,
-    cumulative: bool | None,
+    table: Table, name: str, column: Column, counts: np.ndarray, years: _Years, running: bool | None
 ) -> tuple[np.ndarray, bool]:
     """The counts of rows in order of time, and whether the first is that of its own bin alone."""
     steps = np.diff(counts)
-    if not cumulative:
-        if cumulative is None and _look_cumulative(table.names[index], counts):
+    if not running:
+        if running is None and _look_cumulative(name, counts):
             how = "seldom" if (steps < 0).any() else "never"
             table.warnings.append(
                 f"The counts in column {column.name} {how} fall, as if they were cumulative. Pass "
@@ -241,22 +235,17 @@ def _new_counts(
             )
         return counts, True
     turns = np.zeros(len(steps), bool) if years is None else np.diff(years) > 0
-    yearly = re.search(r"ytd|yeartodate", names.key(table.names[index]))
+    yearly = re.search(r"ytd|yeartodate", names.key(name))
     if turns.any() and (yearly or _resets(counts)[turns].any()):
         steps = np.where(turns, counts[1:], steps)
         table.notes.append("The totals begin anew each year.")
-    column.refuse(
-        np.append(False, steps < 0),
-        "is less than the total before it",
-        "If it corrects earlier totals, lower those; if they begin anew, subtract them yourself.",
-    )
+    remedy = "If it corrects earlier totals, lower those; if they restart, subtract them yourself."
+    column.refuse(np.append(False, steps < 0), "is less than the total before it", remedy)
     table.notes.append("The counts are the differences of running totals.")
     # The first total is that of all time before, which is one bin only if the series begins there.
     whole = not steps.size or counts[0] <= 10 + 3 * steps[:7].max()
-    table.notes.append(
-        f"The first total, {counts[0]:,.0f}, is "
-        + ("the count of its bin." if whole else "of many earlier bins, and is left out.")
-    )
+    meaning = "the count of its bin" if whole else "of many earlier bins, and is left out"
+    table.notes.append(f"The first total, {counts[0]:,.0f}, is {meaning}.")
     return np.append(counts[0], steps), bool(whole)
 
 

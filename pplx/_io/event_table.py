@@ -1,4 +1,4 @@
-"""This module builds `Events` from a table with one row for each event."""
+"""`Events` from a table with one row for each event."""
 
 from contextlib import nullcontext
 from dataclasses import replace
@@ -59,7 +59,7 @@ def events_from(
         table.warnings.append(str(RowsAreBins(table.source, reason)))
     elif check:
         row_kind.note_unread_counts(table, read.column, indices + used)
-    records = rows.records(read, indices, groups)
+    records = rows.records(read, groups)
     return records if rows.by or rows.at_restarts else records[0]
 
 
@@ -86,14 +86,12 @@ class _EventRows(Selection):
         # A number that is the mark or the type is no part of the time, unless it is all there is.
         numbers = [index for index in used if table.kind(index) == "number"]
         indices = find_time(table, wanted, self.by + numbers) or find_time(table, wanted, self.by)
-        indices = indices or lone_numbers(table, [*used, *self.further.values()])
-        table.notes.append(f"The times are from {table.titles(indices)}.")
-        return indices
+        self.time = indices or lone_numbers(table, [*used, *self.further.values()])
+        table.notes.append(f"The times are from {table.titles(self.time)}.")
+        return self.time
 
-    def records(
-        self, read: Times, indices: list[int], groups: list[tuple[str, np.ndarray]]
-    ) -> list[Events]:
-        """A record of each group's rows that pass the filters. `indices` are the times' columns."""
+    def records(self, read: Times, groups: list[tuple[str, np.ndarray]]) -> list[Events]:
+        """A record of each group's rows that pass the filters."""
         table, timed = self.table, np.flatnonzero(self.kept)
         start, end = map(read.as_bound, (self.options.start, self.options.end))
         self.options = replace(self.options, start=start, end=end)
@@ -102,7 +100,7 @@ class _EventRows(Selection):
             runs = enumerate(restarts.runs(times), 1)
             groups = [(f"This record is run {n} of the rows.", timed[run]) for n, run in runs]
         elif self.options.by is not False:
-            restarts.check_for_restarts(self, read, times, indices + self.mark)
+            restarts.check_for_restarts(self, read, times, self.time + self.mark)
         groups = [(name, rows[self.kept[rows]]) for name, rows in groups]
         if end is not None and (len(groups) == 1 or clock.origin is None):
             inside = ~_after(times, timeline.bound("end", end, clock))
@@ -233,10 +231,7 @@ def _window_notes(
         guesses["start="] = f"start at {first:.10g}" + " (the first event)" * bool(first in times)
     if options.end is None:
         guesses["end="] = f"end at {last:.10g} (the last event)"
+    if not guesses:
+        return [*notes, f"The window is [{first:.10g}, {last:.10g}]{clock}."]
     taken, given = " and ".join(guesses.values()), " and ".join(guesses)
-    notes.append(
-        f"The window is taken to {taken}. Pass {given} to set it."
-        if guesses
-        else f"The window is [{first:.10g}, {last:.10g}]{clock}."
-    )
-    return notes
+    return [*notes, f"The window is taken to {taken}. Pass {given} to set it."]

@@ -1,4 +1,4 @@
-"""This module infers what a column holds from its name."""
+"""What a column holds, as far as its name tells."""
 
 import re
 import unicodedata
@@ -42,7 +42,6 @@ _PERIODS = {
     "ordinal": "^(" + "|".join(PARTS["ordinal"]) + ")$",
 }
 _RECORDS = r"(trial|sweep|patient|subject|participant|session|mouse|animal|run|path|replicate|rep)"
-_RUNNING_TOTALS = r"\b(cum|cumul\w*|kumul\w*|acumul\w*|ytd|to date)\b"
 _NO_COUNTS = r"\b(id|no|nr|index|code|fips|zip|age|pop|population|lat|lon|long|mag|magnitude)\b"
 
 
@@ -63,7 +62,6 @@ def _bare(name: str) -> str:
 
 
 def names_a_time(name: str) -> bool:
-    """Whether a name suggests the time of an event."""
     return key(name) in TIMES or (bool(set(words(name)) & _TIME_WORDS) and not names_a_gap(name))
 
 
@@ -94,7 +92,6 @@ def names_a_length(name: str) -> bool:
 
 
 def names_a_count(name: str) -> bool:
-    """Whether a name suggests numbers of events."""
     return name.strip() in ("n", "N") or bool(_COUNTS & set(words(name)))
 
 
@@ -111,7 +108,7 @@ def names_no_count(name: str) -> bool:
 
 
 def names_a_running_total(name: str) -> bool:
-    return bool(re.search(_RUNNING_TOTALS, " ".join(words(name))))
+    return bool(re.search(r"\b(cum|(cu|ku|acu)mul\w*|ytd|to date)\b", " ".join(words(name))))
 
 
 def names_a_record(name: str) -> bool:
@@ -122,9 +119,7 @@ def names_a_record(name: str) -> bool:
 def unit_in(name: str) -> str | None:
     """The unit that a name such as `time_ms` or `t (days)` ends in."""
     found = words(name)
-    if not found or (len(found) == 1 and len(found[0]) < 4):
-        return None
-    return UNIT_SPELLINGS.get(found[-1])
+    return UNIT_SPELLINGS.get(found[-1]) if len(found) > 1 or len(key(name)) > 3 else None
 
 
 def part_in(name: str) -> str | None:

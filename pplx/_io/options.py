@@ -1,4 +1,4 @@
-"""This module validates the readers' options, which `read_events` and `read_counts` explain."""
+"""The readers' options and their checks. `read_events` and `read_counts` explain them."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass

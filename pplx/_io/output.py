@@ -1,4 +1,4 @@
-"""This module writes files atomically, and escapes labels that a spreadsheet would run."""
+"""Atomic writing of files, with labels escaped so that no spreadsheet runs them."""
 
 import csv
 import os

@@ -1,4 +1,4 @@
-"""This module defines `read_events`, `read_counts` and their variants for frames and the CLI."""
+"""`read_events`, `read_counts`, and their variants for frames and the command line."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields

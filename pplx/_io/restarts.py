@@ -1,4 +1,4 @@
-"""This module detects times that restart, as when a file holds several trials or patients."""
+"""The detection of times that restart, as when a file holds several trials or patients."""
 
 import numpy as np
 
@@ -46,11 +46,12 @@ def check_for_restarts(selected: Selection, read: Times, times: np.ndarray, own:
         return
     if read.of_day:
         refuse_past_midnight(table.column(own[0]).take(rows), read, order, same)
-    if same.all() and (_runs_overlap(times, fallen) or _fall_at_breaks(read.column, fallen)):
-        table.warnings.append(
-            f"In {table.source}, the time restarts {fallen.sum():,} times. Pass by={RESTART!r} "
-            f"{pooled} The rows were pooled."
-        )
+    # Empty lines or comments separate records, if the time falls only after those.
+    lines = read.column.rows
+    at_breaks = lines is not None and fallen.any() and (np.diff(lines)[fallen] > 1).all()
+    if same.all() and (at_breaks or _runs_overlap(times, fallen)):
+        warning = f"In {table.source}, the time restarts {fallen.sum():,} times."
+        table.warnings.append(f"{warning} Pass by={RESTART!r} {pooled} The rows were pooled.")
 
 
 def refuse_past_midnight(
@@ -59,11 +60,10 @@ def refuse_past_midnight(
     """Refuse times of day that would be put in the wrong order."""
     hours = read.column.values[order] / np.timedelta64(1, "h")
     if hours.max() <= 24:
-        shown.take(order).refuse(
-            np.append(False, _forwards(np.diff(hours) * same) < -6),
-            "is out of order by hours, as if the times ran past midnight",
-            "Add the dates; or if all are of one day, pass by=False.",
-        )
+        back = np.append(False, _forwards(np.diff(hours) * same) < -6)
+        problem = "is out of order by hours, as if the times ran past midnight"
+        remedy = "Add the dates; or if all are of one day, pass by=False."
+        shown.take(order).refuse(back, problem, remedy)
 
 
 def _record_column(
@@ -103,11 +103,6 @@ def _overlap(times: np.ndarray, codes: np.ndarray) -> bool:
     spans = pd.Series(times).groupby(codes).agg(["min", "max"]).sort_values("min").to_numpy()
     overlaps = spans[1:, 0] < np.maximum.accumulate(spans[:-1, 1])
     return bool(overlaps.size and overlaps.mean() >= 0.5)
-
-
-def _fall_at_breaks(times: Column, fallen: np.ndarray) -> bool:
-    """Whether the time falls only after empty lines or comments, which then separate records."""
-    return bool(times.rows is not None and fallen.any() and (np.diff(times.rows)[fallen] > 1).all())
 
 
 def _runs_overlap(times: np.ndarray, fallen: np.ndarray) -> bool:

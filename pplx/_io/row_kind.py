@@ -1,4 +1,4 @@
-"""This module decides whether the rows of a table are events or bins, for Python and the CLI."""
+"""Whether the rows of a table are events or bins, for Python and the command line alike."""
 
 import math
 from collections.abc import Collection
@@ -27,10 +27,8 @@ class RowsAreBins(PplxError):
         self.reason = reason
 
     def __str__(self) -> str:
-        return (
-            f"The rows of {self.args[0]} look like bins, and not like events: {self.reason}. Use "
-            "read_counts; or if each row is one event, pass rows='events'."
-        )
+        problem = f"The rows of {self.args[0]} look like bins, and not like events: {self.reason}."
+        return f"{problem} Use read_counts; or if each row is one event, pass rows='events'."
 
 
 def could_be_counts(table: Table, besides: Collection[int]) -> list[int]:
@@ -109,11 +107,13 @@ def by_spacing(
         series = int(np.median(repeats))
         if np.mean(repeats == series) < 0.9 or not (named or varying):
             return None
-    steps_in_all = int(multiples.sum()) + 1
-    filled = min(len(codes) / series, steps_in_all)
-    if len(distinct) < least - bool(columns) or filled < share * steps_in_all:
+    slots = int(multiples.sum()) + 1
+    filled = min(len(codes) / series, slots)
+    if len(distinct) < least - bool(columns) or filled < share * slots:
         return None
-    if filled < steps_in_all and series * _log_chance_apart(filled, steps_in_all) > math.log(0.01):
+    # The log of the chance that no two events at random fall on the same step.
+    apart = math.lgamma(slots + 1) - math.lgamma(slots - filled + 1) - filled * math.log(slots)
+    if filled < slots and series * apart > math.log(0.01):
         return None
     step = _STEP_NAMES.get((steps.unit or "", width), "step of time")
     each = " and ".join([step, *map(table.title, columns)])
@@ -125,11 +125,6 @@ def note_unread_counts(table: Table, times: Column, used: Collection[int]) -> No
     if dates.are_whole_days(times.head(1000)) and (counts := could_be_counts(table, used)):
         name = table.title(counts[0])
         table.notes.append(f"Each row is one event. If column {name} counts them, use read_counts.")
-
-
-def _log_chance_apart(events: float, steps: int) -> float:
-    """The log of the chance that no two events at random fall on the same step."""
-    return math.lgamma(steps + 1) - math.lgamma(steps - events + 1) - events * math.log(steps)
 
 
 def by_periods(table: Table, options: EventOptions, used: list[int]) -> str | None:

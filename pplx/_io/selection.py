@@ -1,4 +1,4 @@
-"""This module filters the rows of a table, and groups them into records or series."""
+"""Filters on a table's rows, and their grouping into records or series."""
 
 import re
 import unicodedata
@@ -82,9 +82,7 @@ class Selection:
         with self.requiring("label", [column]):
             labels = numerals.labels(column := self.take(column))
         if labels.dtype.kind == "U":
-            distinct = sorted(set(labels.tolist()))
-            _check_encoding(self.table, column, labels, distinct)
-            _warn_of_similar_labels(self.table, column, distinct)
+            _check_spelling(self.table, column, labels)
         return labels
 
     def apply_only(self, indices: list[int] | None = None) -> None:
@@ -96,10 +94,8 @@ class Selection:
                 every = set(numerals.labels(column.take(~numerals.unlabelled(column))).tolist())
             present, names = set(map(str, every)), list(map(numerals.label, self.only[index]))
             if absent := [name for name in names if name not in present]:
-                raise PplxError(
-                    f"No row has {absent[0]!r} in column {column.name}. Choose only= "
-                    f"from {sorted(present)[:30]}."
-                )
+                problem = f"No row has {absent[0]!r} in column {column.name}."
+                raise PplxError(f"{problem} Choose only= from {sorted(present)[:30]}.")
             found = [name for name in distinct if str(name) in names]
             others = "are of other types" if index == self.type else f"have another {column.name}"
             self.keep(np.isin(labels, found), others)
@@ -129,18 +125,15 @@ def sorting_note(newest_first: bool) -> str:
     return f"The rows were {'newest first' if newest_first else 'out of order'}, and are sorted."
 
 
-def _check_encoding(table: Table, column: Column, labels: np.ndarray, distinct: list[str]) -> None:
+def _check_spelling(table: Table, column: Column, labels: np.ndarray) -> None:
+    """Refuse labels in a misread encoding, and warn of those that are nearly the same."""
+    distinct = sorted(set(labels.tolist()))
     if table.guessed_encoding:
         # Western words have few accents in a row; other scripts, misread, have nothing else.
         misread = [name for name in distinct if re.search(r"[^\0-\x7f]{3}|\ufffd", name)]
-        column.refuse(
-            np.isin(labels, misread),
-            "is neither UTF-8 nor Western European text",
-            "Pass its encoding, as in encoding='cp1251', or save the file as UTF-8.",
-        )
-
-
-def _warn_of_similar_labels(table: Table, column: Column, distinct: list[str]) -> None:
+        problem = "is neither UTF-8 nor Western European text"
+        remedy = "Pass its encoding, as in encoding='cp1251', or save the file as UTF-8."
+        column.refuse(np.isin(labels, misread), problem, remedy)
     spellings = defaultdict(list)
     for name in distinct:
         folded = "".join(unicodedata.normalize("NFKC", name).casefold().split())

@@ -1,4 +1,4 @@
-"""This module defines tables of named columns, which come from a file or a DataFrame."""
+"""Tables of named columns, which come from a file or a DataFrame."""
 
 import abc
 import re
@@ -19,6 +19,7 @@ _DAY_0 = re.compile(
     r"(1899\D12\D3[01]|19(00|70)\D01\D0[01]|(12\D3[01]|3[01]\D12)\D1899|0?1\D0?1\D1900)[ T]"
 )
 Name = str | int  # of a column, or its position
+_Named = Sequence[tuple[str, "Values"]]
 
 
 class Table(abc.ABC):
@@ -106,7 +107,6 @@ class Table(abc.ABC):
         return [i for i in self.columns if i not in besides and self.kind(i) in kinds]
 
     def kind(self, index: int) -> Kind:
-        """What a column holds."""
         if index not in self._kinds:
             kind = self._commonest_kind(index)
             clock = kind == "date" and self._is_clock_like_a_date(index)
@@ -143,10 +143,8 @@ class Table(abc.ABC):
 
     def listing(self) -> str:
         """The columns, each with its first value."""
-        shown = [
-            f"{self.title(index)} ({''.join(map(str, self.sample(index)[:1])).strip()[:30]!r})"
-            for index in self.columns[:40]
-        ]
+        firsts = ("".join(map(str, self.sample(i)[:1])).strip()[:30] for i in self.columns[:40])
+        shown = [f"{self.title(index)} ({first!r})" for index, first in enumerate(firsts)]
         shown += ["..."] * (len(self.names) > 40)
         return f"The columns of {self.source} are {', '.join(shown)}."
 
@@ -161,11 +159,9 @@ class Table(abc.ABC):
         position = bool(re.fullmatch(r"[0-9]{1,9}", text)) and int(text) < len(self.names)
         if not (position and isinstance(wanted, int | np.integer)):
             bare = [re.sub(r"\s*[(\[].*", "", name) for name in self.names]
-            found = (
-                [index for index, name in enumerate(self.names) if name == text]
-                or self.named(key(text) or "?")
-                or [index for index, name in enumerate(bare) if name and key(name) == key(text)]
-            )
+            found = [index for index, name in enumerate(self.names) if name == text]
+            found = found or self.named(key(text) or "?")
+            found = found or [i for i, name in enumerate(bare) if name and key(name) == key(text)]
             if len(found) == 1:
                 return found[0]
             if found:
@@ -173,10 +169,8 @@ class Table(abc.ABC):
                 raise PplxError(f"Several columns are named {wanted!r}. Pass {choices}.")
         if position:
             return int(text)
-        raise PplxError(
-            f"{option}={wanted!r} is not a column. {self.listing()} Pass a name, or a position "
-            "counted from 0."
-        )
+        remedy = "Pass a name, or a position counted from 0."
+        raise PplxError(f"{option}={wanted!r} is not a column. {self.listing()} {remedy}")
 
     def numbers(self, column: Column, decimal: str | None) -> np.ndarray:
         """A column as finite floats."""
@@ -198,11 +192,7 @@ class FrameTable(Table):
     """Columns that are in memory. `rows` number them in messages, as lines if `word` says so."""
 
     def __init__(
-        self,
-        source: str,
-        columns: Sequence[tuple[str, Values]],
-        word: str = "row",
-        rows: np.ndarray | None = None,
+        self, source: str, columns: _Named, word: str = "row", rows: np.ndarray | None = None
     ) -> None:
         super().__init__(source, [name for name, _ in columns])
         self._values = [values for _, values in columns]

@@ -1,4 +1,4 @@
-"""This module chooses the columns of a table that hold its times."""
+"""The choice of the columns that hold a table's times."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -74,10 +74,9 @@ def _check_parts_left_out(table: Table, chosen: list[int], free: set[int]) -> No
         named = re.search(r"timezone$|^tz$", names.key(table.names[index]))
         zones = index == max(chosen) + 1 and all(re.fullmatch(ZONE, cell) for cell in cells)
         if len(cells) > 1 and (zones or (named and not table.cells(chosen[-1])[0].endswith("Z"))):
-            table.warnings.append(
-                f"In {table.source}, column {table.title(index)} names several time zones, which "
-                "are not applied. Write each time's offset after it, as in 09:30+01:00."
-            )
+            problem = f"column {table.title(index)} names several time zones, which are not applied"
+            remedy = "Write each time's offset after it, as in 09:30+01:00."
+            table.warnings.append(f"In {table.source}, {problem}. {remedy}")
 
 
 def _refuse_numbered_days(table: Table, clock: int, free: set[int]) -> None:
@@ -122,11 +121,9 @@ def _candidates(table: Table, free: set[int]) -> list[list[int]]:
             return timed
 
     best = [[i] for i in called("time") or [i for i in exact if i not in called("t")] or exact]
-    if len(best) == 1 and table.kind(first := best[0][0]) == "number":
+    if len(best) == 1 and (first := best[0][0]) in having("number") and not _is_epoch(table, first):
         # "T" is often a temperature, and beside a date "time" may restart each day.
-        if _is_epoch(table, first):
-            pass
-        elif best == [called("t")]:
+        if best == [called("t")]:
             best += [[index] for index in dated]
         elif not _runs_across_days(table, first, [day[-1] for day in days if day != [first]]):
             best += [day for day in days if day != [first]]
@@ -209,9 +206,7 @@ def lone_numbers(table: Table, besides: list[int]) -> list[int]:
         choices = " or ".join(table.option("time", *each) for each in likely) or "time="
         raise PplxError(f"No column plainly holds the times. {table.listing()} Pass {choices}.")
     if names.names_a_gap(table.names[found[0]]):
-        raise PplxError(
-            f"By its name, column {table.title(found[0])} of {table.source} does not hold times "
-            f"of events. Add up gaps to get their times; or if it does, pass "
-            f"{table.option('time', found[0])}."
-        )
+        column, time = f"column {table.title(found[0])}", table.option("time", found[0])
+        problem = f"By its name, {column} of {table.source} does not hold times of events."
+        raise PplxError(f"{problem} Add up gaps to get their times; or if it does, pass {time}.")
     return found

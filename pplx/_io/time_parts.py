@@ -1,4 +1,4 @@
-"""This module finds the columns that together make one time, and the part that each holds."""
+"""The columns that together make one time, and the part that each holds."""
 
 import re
 from itertools import takewhile
@@ -222,9 +222,8 @@ def parts_of(table: Table, indices: list[int]) -> list[str]:
 
 
 def _is_hour(table: Table, index: int, followed: int) -> bool:
-    name = table.names[index]
-    named = names.part_in(name) == "hour"
-    if packed_clock(table, index) or (unit_of_day(name) not in (None, "h")):
+    named = names.part_in(table.names[index]) == "hour"
+    if packed_clock(table, index) or unit_of_day(table.names[index]) not in (None, "h"):
         return False
     malformed = followed > 1  # which is then refused as an hour
     return malformed or _within(table, index, 0, 24, whole=not named)
@@ -295,11 +294,8 @@ def _digits_as_clock(table: Table, index: int) -> list[int]:
     if (numbers % 1).any() or ("hhmmss" in names.key(table.names[index]) and longest <= 6):
         sizes = [6] * (longest <= 6)
     clocks = {digits: numbers * 10.0 ** (6 - digits) for digits in sizes[: 1 + (longest > 6)]}
-    return [
-        digits
-        for digits, clock in clocks.items()
-        if ((clock <= 240000) & (clock // 100 % 100 < 60) & (clock % 100 < 60)).all()
-    ]
+    valid = {d: (c <= 240000) & (c // 100 % 100 < 60) & (c % 100 < 60) for d, c in clocks.items()}
+    return [digits for digits, rows in valid.items() if rows.all()]
 
 
 def unit_of_day(name: str) -> str | None:

@@ -1,4 +1,4 @@
-"""This module reads times as numbers, dates or durations, from one column or from several."""
+"""Times as numbers, dates or durations, read from one column or from several."""
 
 import re
 from dataclasses import dataclass, replace
@@ -18,6 +18,7 @@ from pplx._types import TimeLike
 from pplx._units import NANOSECONDS, fine, unit_named
 
 _PLAIN = "Pass epoch=False if they are plain numbers."
+_Parts = dict[str, Column]  # of one time, by what each holds
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,6 @@ class Times:
 
 
 def _read_column(table: Table, index: int, column: Column, options: Options) -> Times:
-    """The times in one column."""
     unit, kind = unit_named(options.unit), table.kind(index)
     if kind == "date":
         return Times(dates.read_dates(column, options.dayfirst, options.tz), unit)
@@ -63,7 +63,7 @@ def _read_column(table: Table, index: int, column: Column, options: Options) -> 
     if form := options.clock or guessed:
         table.notes.append(f"The times are times of day, as {form}. {_PLAIN * (not options.clock)}")
         return Times(_clock_from_numbers(table, column, form, options), unit, of_day=True)
-    return _from_numbers(table, table.names[index], column, unit, options)
+    return _from_numbers(table, table.names[index], column, options)
 
 
 def _have_two_fields(column: Column) -> list[bool]:
@@ -103,14 +103,13 @@ def _clock_from_numbers(table: Table, column: Column, form: str, options: Option
     return replace(column, values=np.rint(ticks).astype("timedelta64[ns]"))
 
 
-def _from_numbers(
-    table: Table, name: str, column: Column, unit: str | None, options: Options
-) -> Times:
+def _from_numbers(table: Table, name: str, column: Column, options: Options) -> Times:
     column = numerals.with_decimal_points(column, options.decimal, table.likely_decimal)
-    numbers, own_unit, epoch = numerals.floats(column), unit_in(name), options.epoch
+    numbers, epoch = numerals.floats(column), options.epoch
+    unit, own_unit = unit_named(options.unit), unit_in(name)
     column.refuse(np.abs(numbers) > 1e100, "is too large for a time")
     if epoch is None:
-        if epochs.are_packed(column, numbers):
+        if numbers.min() >= 19000101 and all(epochs.is_packed(str(v)) for v in column.values):
             table.notes.append(f"The times are read as dates like 20240131. {_PLAIN}")
             text = column.as_text()
             if text.values[0].endswith(".0") and not (numbers % 1).any():
@@ -160,10 +159,8 @@ def read_times(table: Table, indices: list[int], columns: list[Column], options:
     parts, unit = dict(zip(found, columns, strict=True)), unit_named(options.unit)
     whole = replace(columns[0], name=" and ".join(map(table.title, indices)))
     if len(parts) < len(found):
-        raise PplxError(
-            f"In {table.source}, {table.titles(indices)} do not make one time. Name a date and a "
-            "time of day, or year to second."
-        )
+        problem = f"In {table.source}, {table.titles(indices)} do not make one time."
+        raise PplxError(f"{problem} Name a date and a time of day, or year to second.")
     if fraction := next((at for at, p in enumerate(found) if p in FRACTIONS), None):
         rest = [at for at in range(len(found)) if at != fraction]
         read = read_times(table, [indices[i] for i in rest], [columns[i] for i in rest], options)
@@ -205,14 +202,12 @@ def _with_fraction(read: Times, seconds: np.ndarray) -> Times:
     return replace(read, column=replace(read.column, values=values))
 
 
-def _days(
-    table: Table, parts: dict[str, Column], whole: Column, options: Options
-) -> tuple[np.ndarray, object]:
+def _days(table: Table, parts: _Parts, time: Column, options: Options) -> tuple[np.ndarray, object]:
     """The days that the parts spell, and the zone that they name."""
     if "date" in parts:
         column, naive = parts["date"], replace(options, tz=None)
         if all(kind_of(cell) == "number" for cell in column.head(3).as_text().values):
-            column = _from_numbers(table, "date", column, None, naive).column
+            column = _from_numbers(table, "date", column, naive).column
             if column.values.dtype.kind != "M":
                 problem = "is not a date. For a spreadsheet's day numbers, pass epoch='excel'."
                 raise parts["date"].fault(0, problem)
@@ -225,20 +220,18 @@ def _days(
         whole_years = np.floor(table.numbers(parts["year"], options.decimal))
         year = _part(table, replace(parts["year"], values=whole_years), options)
         if year.max() < 100:
-            year = dates.expand_years(whole, year)
+            year = dates.expand_years(time, year)
         if "month" not in parts and (ordinal := parts.get("ordinal") or parts.get("day")):
             return dates.days_of_year(ordinal, year, _part(table, ordinal, options)), None
     month = Numbered.of(parts["month"]) if "month" in parts else None
     if month is None or (year := month.years if year is None else year) is None:
-        raise whole.fault(0, "is not a whole date. Give the year, the month and the day.")
+        raise time.fault(0, "is not a whole date. Give the year, the month and the day.")
     month.column.refuse((month.numbers < 1) | (month.numbers > 12), "is not a month")
     day = _part(table, parts["day"], options) if "day" in parts else np.ones_like(year)
     return dates.days_of(parts.get("day", month.column), year, month.numbers, day), None
 
 
-def _time_of_day(
-    table: Table, parts: dict[str, Column], index: int, options: Options
-) -> dates.Fields:
+def _time_of_day(table: Table, parts: _Parts, index: int, options: Options) -> dates.Fields:
     """The fields of a clock, from its column at `index` or from those of hour to second."""
     size = len(next(iter(parts.values())).values)
     fields = {name: np.zeros(size, np.int64) for name in ("hour", "minute", "second", "offset")}

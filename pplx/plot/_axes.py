@@ -1,4 +1,4 @@
-"""This module makes and labels axes, finds a plot's records, and thins long series."""
+"""What the plots share: axes and labels, a plot's records, and the thinning of long series."""
 
 from typing import Literal
 

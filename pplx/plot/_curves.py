@@ -1,4 +1,4 @@
-"""This module plots kernels, baselines and the Palm intensity, with pointwise 95% bands."""
+"""Plots of kernels, baselines and the Palm intensity, with pointwise 95% bands."""
 
 from typing import cast
 
@@ -129,8 +129,7 @@ def kernels(
     if log and values.max() > 0:
         limits = (values.sum(axis=0)[values.sum(axis=0) > 0].min() / 3, 3 * values.max())
         ax.set(ylim=limits, xscale="log", yscale="log")
-    ax.set_xlim(lags[0] if log else 0, lags[-1])
-    ax.set_xlabel(_axes.in_unit("lag", record.unit))
+    ax.set(xlim=(lags[0] if log else 0, lags[-1]), xlabel=_axes.in_unit("lag", record.unit))
     ax.set_ylabel(_axes.per_unit("offspring", record.unit))
     return ax
 

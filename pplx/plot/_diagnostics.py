@@ -1,4 +1,4 @@
-"""This module plots the diagnostics of a fit: residuals, trace and masses, and an overview."""
+"""Plots that diagnose a fit: residuals, trace and masses, and an overview."""
 
 import contextlib
 from collections.abc import Callable, Iterable
@@ -27,8 +27,10 @@ from pplx.plot import _axes, _curves
 from pplx.plot._axes import BAND, INK, MODEL, MOST_POINTS
 from pplx.plot._record import intensity
 
+ResidualsLike = ModelLike | Residuals
 
-def _gaps(model: ModelLike | Residuals, data: Data | None, key: KeyLike) -> np.ndarray:
+
+def _gaps(model: ResidualsLike, data: Data | None, key: KeyLike) -> np.ndarray:
     if not isinstance(model, Residuals):
         model = residuals(model, _axes.records_of(model, data), key=key)
     if not len(model.gaps):
@@ -37,11 +39,7 @@ def _gaps(model: ModelLike | Residuals, data: Data | None, key: KeyLike) -> np.n
 
 
 def qq(
-    model: ModelLike | Residuals,
-    data: Data | None = None,
-    *,
-    key: KeyLike = 0,
-    ax: Axes | None = None,
+    model: ResidualsLike, data: Data | None = None, *, key: KeyLike = 0, ax: Axes | None = None
 ) -> Axes:
     """The sorted residuals against unit exponential quantiles, with a pointwise 95% band.
 
@@ -62,11 +60,7 @@ def qq(
 
 
 def cumulative(
-    model: ModelLike | Residuals,
-    data: Data | None = None,
-    *,
-    key: KeyLike = 0,
-    ax: Axes | None = None,
+    model: ResidualsLike, data: Data | None = None, *, key: KeyLike = 0, ax: Axes | None = None
 ) -> Axes:
     """The count less its expectation given the total, against the time-rescaled clock.
 

@@ -1,4 +1,4 @@
-"""This module plots a record in time, with its intensity, its origins or its forecast."""
+"""Plots of a record in time, with its intensity, its origins or its forecast."""
 
 from typing import Literal, cast
 
@@ -22,11 +22,11 @@ from pplx.plot._axes import INK, MODEL, MOST_POINTS
 
 _FEW_EVENTS, _BINS = 150, 150
 _Layers = dict[str, np.ndarray]  # the series that are stacked, by cause
+_Causes = tuple[np.ndarray, _Layers, np.ndarray]
+DeclusteringLike = ModelLike | Declustering
 
 
-def _by_cause(
-    model: Model, events: Events, edges: np.ndarray, key: KeyLike
-) -> tuple[np.ndarray, _Layers, np.ndarray]:
+def _by_cause(model: Model, events: Events, edges: np.ndarray, key: KeyLike) -> _Causes:
     """Times, the intensity by cause just before each, and the compensator since the last."""
     # The edges, and a time just after each event; for a short record, several in each gap.
     shares = [1e-6] if len(events) > 20_000 else [1e-6, 1e-3, 0.01, 0.05, 0.2, 0.5]
@@ -42,20 +42,17 @@ def _by_cause(
     return times, layers, compensator[kept]
 
 
-def _bin_means(
-    times: np.ndarray, parts: _Layers, compensator: np.ndarray, edges: np.ndarray
-) -> _Layers:
+def _bin_means(causes: _Causes, edges: np.ndarray) -> _Layers:
     """Each gap's exact compensator, shared out as if each cause were exponential within it."""
+    times, parts, compensator = causes
     rates = np.clip(np.array(list(parts.values())), 1e-300, 1e300)
     before = np.column_stack([rates[:, :1], rates[:, :-1]])
     fall = np.maximum(np.abs(np.log(rates) - np.log(before)), 1e-9)
     means = np.maximum(rates, before) * -np.expm1(-fall) / fall
     middles = (times + np.append(edges[0], times[:-1])) / 2
     bins = np.clip(np.searchsorted(edges, middles) - 1, 0, len(edges) - 2)
-    return {
-        name: np.bincount(bins, compensator * share, len(edges) - 1) / np.diff(edges)
-        for name, share in zip(parts, means / means.sum(axis=0), strict=True)
-    }
+    shares, widths = zip(parts, means / means.sum(axis=0), strict=True), np.diff(edges)
+    return {name: np.bincount(bins, compensator * s, len(widths)) / widths for name, s in shares}
 
 
 def _stack(ax: Axes, x: np.ndarray, layers: _Layers, step: Literal["post"] | None = None) -> None:
@@ -64,13 +61,6 @@ def _stack(ax: Axes, x: np.ndarray, layers: _Layers, step: Literal["post"] | Non
         label, colour = _axes.style(name)
         ax.fill_between(x, below, below + layer, label=label, fc=colour, lw=0, step=step)
         below = below + layer
-
-
-def _observed_counts(ax: Axes, counts: Counts) -> None:
-    kept = np.append(_axes.evenly(len(counts)), len(counts))
-    rates = np.add.reduceat(counts.counts, kept[:-1]) / np.diff(counts.edges[kept])
-    x = _axes.on_clock(counts, counts.edges[kept])
-    ax.fill_between(x, np.append(rates, rates[-1]), step="post", fc="0.5", lw=0, label="observed")
 
 
 def intensity(
@@ -93,9 +83,12 @@ def intensity(
     affordable("bins", count, 1000)
     edges, ax = np.linspace(record.start, record.end, count + 1), _axes.axes(ax, wide=True)
     if isinstance(record, Counts):
-        _observed_counts(ax, record)
+        kept = np.append(_axes.evenly(len(record)), len(record))
+        rates = np.add.reduceat(record.counts, kept[:-1]) / np.diff(record.edges[kept])
+        x, rates = _axes.on_clock(record, record.edges[kept]), np.append(rates, rates[-1])
+        ax.fill_between(x, rates, step="post", fc="0.5", lw=0, label="observed")
     elif isinstance(record, Events) and binned:
-        means = _bin_means(*_by_cause(model, record, edges, key), edges)
+        means = _bin_means(_by_cause(model, record, edges, key), edges)
         closed = {name: np.append(mean, mean[-1]) for name, mean in means.items()}
         _stack(ax, _axes.on_clock(record, edges), closed, step="post")
         middles = _axes.on_clock(record, (edges[1:] + edges[:-1]) / 2)
@@ -118,11 +111,7 @@ def intensity(
 
 
 def decluster(
-    model: ModelLike | Declustering,
-    events: Data | None = None,
-    *,
-    key: KeyLike = 0,
-    ax: Axes | None = None,
+    model: DeclusteringLike, events: Data | None = None, *, key: KeyLike = 0, ax: Axes | None = None
 ) -> Axes:
     """The number of events so far, stacked by their expected origin given the whole record.
 

@@ -43,7 +43,7 @@ def test_the_layers_stack_up_to_the_intensity(ax):
 
 def test_bin_means_hold_spikes_far_narrower_than_a_bin():
     edges = np.array([0.0, 2.0, 6.0])
-    means = _record._bin_means(*_record._by_cause(hawkes(0.5, 0.5, 1e-4), DOZEN, edges, 0), edges)
+    means = _record._bin_means(_record._by_cause(hawkes(0.5, 0.5, 1e-4), DOZEN, edges, 0), edges)
     np.testing.assert_allclose(means["immigration"], 0.5, rtol=1e-3)
     np.testing.assert_allclose(means["ar"], [0.5 * 6 / 2, 0.5 * 6 / 4], rtol=1e-3)
 

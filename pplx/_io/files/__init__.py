@@ -1,1 +1,1 @@
-"""This package reads a file into a table of named columns."""
+"""The reading of a file into a table of named columns."""

@@ -1,12 +1,12 @@
-"""This module converts a sheet of an xlsx workbook, or the table in a web page, to CSV."""
+"""A sheet of an xlsx workbook, or the table in a web page, converted to CSV."""
 
 import csv
-import datetime
 import html
 import io
 import re
 import warnings
 from collections.abc import Iterable, Sequence
+from datetime import datetime, time
 from html.parser import HTMLParser
 from itertools import count, islice, zip_longest
 
@@ -16,7 +16,7 @@ from pplx._io.files.source import check_size, damaged
 from pplx._io.names import key
 from pplx._io.table import SAMPLE_ROWS
 
-_DAY_0 = datetime.datetime(1899, 12, 31)
+_DAY_0 = datetime(1899, 12, 31)
 _TAG = rb"<[/!]?[a-zA-Z][^<>\n]*>"
 _PREFORMATTED = re.compile(rb"<pre\b[^>]*>(.*?)(?:</pre\s*>|\Z)", re.I | re.S)
 
@@ -46,12 +46,9 @@ def sheet_as_csv(source: str, data: bytes, sheet: str | None) -> tuple[bytes, li
 
 def _texts(column: Sequence[object]) -> list[str]:
     # Among times of day, a sheet holds 26:00:00 as 1 January 1900 at 2:00.
-    timed = any(isinstance(cell, datetime.time) for cell in column)
-    cells = (
-        c - _DAY_0 if timed and isinstance(c, datetime.datetime) and c.year == 1900 else c
-        for c in column
-    )
-    return ["" if cell is None else " ".join(str(cell).splitlines()) for cell in cells]
+    if any(isinstance(cell, time) for cell in column):
+        column = [c - _DAY_0 if isinstance(c, datetime) and c.year == 1900 else c for c in column]
+    return ["" if cell is None else " ".join(str(cell).splitlines()) for cell in column]
 
 
 def _holds_values(rows: Iterable[Sequence[object]]) -> bool:
@@ -140,8 +137,6 @@ def page_as_csv(source: str, data: bytes) -> bytes:
     tables = [list(map(cells, table)) for table in parser.tables]
     tables = [t for t in tables if sum(bool(re.search(r"\d", "".join(row))) for row in t) > 1]
     if len(tables) != 1:
-        raise PplxError(
-            f"{source} is a web page or XML with {len(tables) or 'no'} tables of numbers. "
-            "Download the data as CSV."
-        )
+        problem = f"{source} is a web page or XML with {len(tables) or 'no'} tables of numbers."
+        raise PplxError(f"{problem} Download the data as CSV.")
     return _as_csv(source, tables[0])

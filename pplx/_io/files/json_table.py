@@ -1,4 +1,4 @@
-"""This module reads tables from JSON and JSON Lines."""
+"""Tables from JSON and JSON Lines."""
 
 import json
 import re
@@ -46,10 +46,8 @@ def json_table(source: str, data: bytes) -> FrameTable:
                 decoder.decode(lines[offset].decode())
         return FrameTable(source, _columns(source, items), "line", np.array(numbers))
     except json.JSONDecodeError as error:
-        raise PplxError(
-            f"In {source}, line {offset + error.lineno} is not valid JSON "
-            f"({error.msg}, after {error.doc[: error.pos][-30:]!r}). Mend it."
-        ) from None
+        line, cause = offset + error.lineno, f"{error.msg}, after {error.doc[: error.pos][-30:]!r}"
+        raise PplxError(f"In {source}, line {line} is not valid JSON ({cause}). Mend it.") from None
     except RecursionError:
         raise PplxError(f"{source} is nested too deeply to be a table.") from None
 

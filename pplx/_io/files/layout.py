@@ -1,4 +1,4 @@
-"""This module detects a text file's separator, its header and its first row of data."""
+"""The detection of a text file's separator, its header and its first row of data."""
 
 import re
 from collections import Counter
@@ -113,13 +113,8 @@ def find_layout(
     if header is not False and (named := _row_of_names(rows, usual, known) if usual else plain[0]):
         return _below_names(separator, named, plain, len(usual))
     width = len(usual) or len(plain[0].cells)
-    begun = (
-        row
-        for row in plain
-        if not usual or _begins_data(row, usual) or (width == 1 and _is_malformed_value(row, plain))
-    )
-    at = plain.index(first := next(begun))
-    below = plain[at + 1 :]
+    at = next(i for i, row in enumerate(plain) if not usual or _begins_data(row, usual, plain))
+    first, below = plain[at], plain[at + 1 :]
     if header is not False and at and separator == SPACES and any(map(known, plain[at - 1].cells)):
         line, body = plain[at - 1].line, [lines[row.line] for row in plain[at:]]
         if aligned := _aligned_names(lines[line], body, width):
@@ -127,11 +122,9 @@ def find_layout(
     for row in plain[:at] if header is not False else ():
         worded = len(row.cells) > 1 and not re.search(r"\d", "".join(row.cells))
         if worded and separator.strip(" ") and any(map(known, row.cells)):
-            raise PplxError(
-                f"In {source}, line {row.line + 1} names {len(row.cells)} columns, but line "
-                f"{first.line + 1} has {width}. Give each column one name, and quote the cells "
-                "that hold the separator."
-            )
+            problem = f"In {source}, line {row.line + 1} names {len(row.cells)} columns"
+            remedy = "Give each column one name, and quote the cells that hold the separator."
+            raise PplxError(f"{problem}, but line {first.line + 1} has {width}. {remedy}")
     if header or (header is None and _names_are_values(first, below, known)):
         layout = _below_names(separator, first, plain, width)
         otherwise = "" if header else " If it is data, pass header=False."
@@ -139,10 +132,8 @@ def find_layout(
         return layout
     layout = FileLayout(separator, [""] * width, first.line, at)
     if header is None and _may_be_numbered(first, below):
-        layout.warnings.append(
-            f"Line {first.line + 1} of {source} is read as data, but may number the columns. Pass "
-            "header=True if it does, or header=False."
-        )
+        problem = f"Line {first.line + 1} of {source} is read as data, but may number the columns."
+        layout.warnings.append(f"{problem} Pass header=True if it does, or header=False.")
     return layout
 
 
@@ -170,11 +161,12 @@ def _naming_row_names(lines: list[str]) -> list[str]:
     return lines
 
 
-def _begins_data(row: Row, usual: tuple[bool, ...]) -> bool:
+def _begins_data(row: Row, usual: tuple[bool, ...], rows: list[Row]) -> bool:
     """Whether a line is a row of data, valid or not, rather than a title."""
     possible = list(map(could_be_value, row.cells))
     aligned = len(row.cells) == len(usual) and any(possible)
-    return aligned or all(possible) or (possible[0] and usual[0])
+    malformed = len(usual) == 1 and _is_malformed_value(row, rows)
+    return aligned or all(possible) or (possible[0] and usual[0]) or malformed
 
 
 def _row_of_names(rows: list[Row], usual: tuple[bool, ...], known: Known) -> Row | None:
@@ -185,15 +177,13 @@ def _row_of_names(rows: list[Row], usual: tuple[bool, ...], known: Known) -> Row
     widths = data_widths(rows)
     fitting = [row for row in above if needed <= len(row.cells) and row.filled <= len(usual)]
     familiar = [row for row in fitting if any(map(known, row.cells))]
-    # Among ragged rows, the usual length need not be the header's.
-    familiar = familiar or [
-        row
-        for row in above[-1:]
-        if len(row.cells) > 1 and any(map(known, row.cells)) and not row.comment
-        if len(row.cells) in widths or (len(widths) > 1 and len(row.cells) < max(widths))
-    ]
     if familiar:
         return max(reversed(familiar), key=lambda row: (not row.comment, row.filled))
+    # Among ragged rows, the usual length need not be the header's.
+    if above and (size := len(above[-1].cells)) > 1 and not above[-1].comment:
+        possible = size in widths or (len(widths) > 1 and size < max(widths))
+        if possible and any(map(known, above[-1].cells)):
+            return above[-1]
     if body and not (last := rows[body - 1]).comment and len(last.cells) == len(usual):
         named = [i for i, cell in enumerate(last.cells) if known(cell) and not could_be_value(cell)]
         if named and all(usual[index] for index in named):
@@ -212,9 +202,8 @@ def _is_malformed_value(row: Row, below: list[Row]) -> bool:
 def _are_units(cells: list[str]) -> bool:
     """Whether a row is like "s, km, Mw"."""
     cells = [cell.strip().casefold() for cell in cells]
-    units = [cell in UNIT_SPELLINGS or bool(_UNIT.fullmatch(cell)) for cell in cells]
-    others = [cell for cell, unit in zip(cells, units, strict=True) if not unit]
-    named = any(cell for cell, unit in zip(cells, units, strict=True) if unit)
+    others = {cell for cell in cells if not (cell in UNIT_SPELLINGS or _UNIT.fullmatch(cell))}
+    named = any(cell for cell in cells if cell not in others)
     return named and all(len(cell) <= 6 and not could_be_value(cell) for cell in others)
 
 

@@ -1,4 +1,4 @@
-"""This module splits lines of text into rows of cells: a sample in Python, the body in bulk."""
+"""Lines of text split into rows of cells: a sample in Python, the body in bulk."""
 
 import csv
 import io
@@ -140,9 +140,8 @@ class Body:
         try:
             yield from ((row, reader.line_num) for row in reader)
         except csv.Error as error:
-            raise PplxError(
-                f"{self.source} has a broken row ({error}). Look for a quote that is never closed."
-            ) from None
+            problem = f"{self.source} has a broken row ({error})."
+            raise PplxError(f"{problem} Look for a quote that is never closed.") from None
 
     def cells(self, row: int) -> list[str]:
         text = self.data[self.offsets[row] : self.offsets[row + 1]]

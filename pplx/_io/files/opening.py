@@ -1,4 +1,4 @@
-"""This module opens a file as a table, detecting its format from its content and not its name."""
+"""A file opened as a table. Its content tells its format, and its name does not."""
 
 import io
 import re
@@ -53,10 +53,9 @@ def _text_table(
         if options.decimal == ",":
             return TextTable(source, data, UNSPLIT, header, known)
         if options.decimal is None and first_alone:
-            raise PplxError(
-                f"The lines of {source} could be two columns, or one with decimal commas. "
-                f"{table.listing()} Pass decimal=',' if they are one, or sep=',' and time=0."
-            )
+            problem = f"The lines of {source} could be two columns, or one with decimal commas."
+            remedy = "Pass decimal=',' if they are one, or sep=',' and time=0."
+            raise PplxError(f"{problem} {table.listing()} {remedy}")
     if first_alone or all(name in ("time", "line") for name in asked):
         # With a column asked for, a few numbers on one line may be one event.
         return values_along_lines(table, 4 if asked and first_alone else 3)

@@ -1,4 +1,4 @@
-"""This module reads and decompresses a file or a stream, and converts its text to UTF-8."""
+"""The bytes of a file or a stream, decompressed, and its text in UTF-8."""
 
 import bz2
 import codecs
@@ -30,10 +30,8 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], _Readable]] = {
     rb"\xfd7zXZ": lzma.open,
 }
 _BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 
 
@@ -45,18 +43,15 @@ def damaged(source: str, form: str) -> Iterator[None]:
     except (PplxError, MemoryError):
         raise
     except Exception as error:
-        raise PplxError(
-            f"{source} cannot be read as {form} ({str(error)[:200] or type(error).__name__}). "
-            "It may be damaged or cut short: download or save it again."
-        ) from None
+        cause = str(error)[:200] or type(error).__name__
+        remedy = "It may be damaged or cut short: download or save it again."
+        raise PplxError(f"{source} cannot be read as {form} ({cause}). {remedy}") from None
 
 
 def check_size(source: str, size: int) -> None:
     if size > MAX_BYTES:
-        raise PplxError(
-            f"{source} holds more than the limit of {MAX_BYTES:,} bytes. Keep only the columns "
-            "that you need, or split it."
-        )
+        remedy = "Keep only the columns that you need, or split it."
+        raise PplxError(f"{source} holds more than the limit of {MAX_BYTES:,} bytes. {remedy}")
 
 
 def read_bytes(path: object) -> tuple[str, bytes]:
@@ -80,10 +75,8 @@ def read_bytes(path: object) -> tuple[str, bytes]:
             cause = getattr(error, "strerror", error)
             raise PplxError(f"Cannot open {source}: {cause}. Check the path.") from None
     else:
-        raise PplxError(
-            f"Expected a path or an open file; got {type(path).__name__}. For a DataFrame, use "
-            "Events.from_frame or Counts.from_frame."
-        )
+        remedy = "For a DataFrame, use Events.from_frame or Counts.from_frame."
+        raise PplxError(f"Expected a path or an open file; got {type(path).__name__}. {remedy}")
     return source, _unpacked(source, data)
 
 
@@ -108,10 +101,8 @@ def _unpacked(source: str, data: bytes) -> bytes:
         if "[Content_Types].xml" in names:
             return data
         if len(names) != 1:
-            raise PplxError(
-                f"{source} is an archive of {len(names)} files ({', '.join(names[:5])}). Unpack "
-                "it, or if it is a spreadsheet, save it as xlsx or CSV."
-            )
+            held = f"{source} is an archive of {len(names)} files ({', '.join(names[:5])})."
+            raise PplxError(f"{held} Unpack it, or if it is a spreadsheet, save it as xlsx or CSV.")
         return _read_all(source, archive.open(names[0]))
 
 
@@ -126,7 +117,7 @@ codecs.register_error("pplx-cp1252", _decode_as_cp1252)
 def as_utf8(source: str, data: bytes, encoding: str | None) -> tuple[bytes, bool]:
     """Text in UTF-8 with no byte-order mark, and whether Windows-1252 had to be assumed."""
     head, guessed = data[:2000], False
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark))
+    marked = (name for name, marks in _BYTE_ORDER_MARKS.items() if head.startswith(marks))
     encoding = encoding or next(marked, None)
     for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if encoding is None and high_bytes.count(0) > 0.7 * len(high_bytes):

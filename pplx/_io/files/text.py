@@ -1,4 +1,4 @@
-"""This module reads tables of delimited text, whose layout it detects from a sample."""
+"""Tables of delimited text, whose layout is detected from a sample."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -74,7 +74,7 @@ class TextTable(Table):
         irregular = body.irregular(len(self.names))
         self._irregular = {row: body.cells(row) for row in np.flatnonzero(irregular).tolist()}
         self._kept = np.ones(len(irregular), bool)
-        self._skip_comments()
+        self._skip_blanks_and_comments()
         self._skip_footer()
         self._irregular = {row: cells for row, cells in self._irregular.items() if self._kept[row]}
         # Other columns may show the decimal mark. Semicolons alone leave it open.
@@ -86,8 +86,7 @@ class TextTable(Table):
         rows = np.flatnonzero(self._kept)[:SAMPLE_ROWS]
         self._head, self._kinds = list(map(self._body.cells, rows)), {}
 
-    def _skip_comments(self) -> None:
-        """Leave out empty lines and comments."""
+    def _skip_blanks_and_comments(self) -> None:
         width, lines = len(self.names), self._body.lines
         blank = [row for row, cells in self._irregular.items() if not filled(cells)]
         comments = [row for row, cells in self._irregular.items() if COMMENT.match(cells[0])]
@@ -103,10 +102,8 @@ class TextTable(Table):
             self.notes.append(f"{skipped:,} comment lines among the rows were skipped.")
         for row in np.flatnonzero(np.diff(lines) > 1).tolist():
             if any(map(self._contains_rows, self._irregular[row])):
-                raise PplxError(
-                    f"In {self.source}, line {lines[row]}: a quote opens here and swallows the "
-                    "rows below. Close or remove it."
-                )
+                problem = "a quote opens here and swallows the rows below. Close or remove it."
+                raise PplxError(f"In {self.source}, line {lines[row]}: {problem}")
 
     def _contains_rows(self, cell: str) -> bool:
         inner = [line.split(self.separator) for line in cell.split("\n")[1:]]
@@ -130,10 +127,8 @@ class TextTable(Table):
             end -= 1
         if footer := [row for row in rows[end:] if not self._is_total(body.cells(row))]:
             text = self.separator.join(body.cells(footer[0])).strip(self.separator)[:40]
-            self.notes.append(
-                f"{len(footer):,} lines below the table were skipped, from line "
-                f"{body.lines[footer[0]]}: {text!r}."
-            )
+            first = f"line {body.lines[footer[0]]}: {text!r}"
+            self.notes.append(f"{len(footer):,} lines below the table were skipped, from {first}.")
         self._kept[rows[end:]] = False
         self._take_sample()
         if len(self.names) == 1 and (blank := sum(row < rows[end - 1] for row in self._blank)):
@@ -195,11 +190,9 @@ class TextTable(Table):
             # A download that broke off may have cut the last cell short.
             broken = row in last and furthest >= len(cells) - 1 and "number" in kinds[len(cells) :]
             if broken or furthest >= in_place(UNIT_SEPARATOR.join(cells).translate(_ONES)):
-                raise PplxError(
-                    f"In {self.source}, line {self._body.lines[row]} has {len(cells)} cells where "
-                    f"the table has {width}: {self.separator.join(cells)[:80]!r}. "
-                    "Mend or remove it."
-                )
+                line, text = self._body.lines[row], self.separator.join(cells)[:80]
+                problem = f"line {line} has {len(cells)} cells where the table has {width}"
+                raise PplxError(f"In {self.source}, {problem}: {text!r}. Mend or remove it.")
         if ragged:
             self.notes.append(f"{len(ragged):,} rows of another length were read from the left.")
         return super().load(indices)

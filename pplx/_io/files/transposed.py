@@ -1,4 +1,4 @@
-"""This module transposes tables in which time runs along the rows."""
+"""The transposition of tables in which time runs along the rows."""
 
 from itertools import islice, pairwise
 

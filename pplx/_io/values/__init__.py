@@ -1,1 +1,1 @@
-"""This package parses numbers, dates and durations. It does not depend on tables or records."""
+"""The parsing of numbers, dates and durations. It does not depend on tables or records."""

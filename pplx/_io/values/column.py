@@ -1,4 +1,4 @@
-"""This module defines a column of input values, whose errors name the row at fault."""
+"""A column of input values, whose errors name the row at fault."""
 
 import re
 import unicodedata

@@ -1,4 +1,4 @@
-"""This module parses dates and times of day.
+"""The parsing of dates and times of day.
 
 The spellings are listed here, and nothing else is accepted: a general parser would silently resolve
 ambiguous dates row by row.
@@ -14,11 +14,8 @@ from pplx._io.values.column import Column, billionths, integers, match_shape, sh
 from pplx._units import fine
 
 _MONTHS = "january february march april may june july august september october november december"
-MONTH_NUMBERS = {
-    spelling: number
-    for number, name in enumerate(_MONTHS.split(), 1)
-    for spelling in (name, name[:3])
-} | {"sept": 9}
+MONTH_NUMBERS = {text: n for n, name in enumerate(_MONTHS.split(), 1) for text in (name, name[:3])}
+MONTH_NUMBERS["sept"] = 9
 MONTH_NAME = rf"(?P<name>{'|'.join(MONTH_NUMBERS)})\.?"
 _DAY = r"(?P<day>00?)(?:st|nd|rd|th|\.)?"
 _AM_PM = r"(?: ?(?P<am_pm>[ap])\.?m\.?)?"
@@ -264,7 +261,6 @@ def since_1970(seconds: np.ndarray, nanoseconds: np.ndarray) -> np.ndarray:
 
 
 def check_zone(tz: object) -> None:
-    """Refuse what is no time zone."""
     import pandas as pd
 
     try:

@@ -1,4 +1,4 @@
-"""This module parses durations, which may exceed 24 hours."""
+"""The parsing of durations, which may exceed 24 hours."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""This module converts numbers to dates: Unix epochs, spreadsheet day numbers and packed dates."""
+"""Numbers that stand for dates: Unix epochs, spreadsheet day numbers and packed dates."""
 
 import re
 from decimal import Decimal
@@ -40,11 +40,6 @@ def outliers(numbers: np.ndarray) -> np.ndarray:
 def is_packed(cell: str) -> bool:
     """Whether a number is spelled like 20240131, 20240131093000 or 20240131093000250."""
     return bool(_PACKED.fullmatch(cell.strip().removesuffix(".0")))
-
-
-def are_packed(column: Column, numbers: np.ndarray) -> bool:
-    """Whether all numbers are dates without their separators."""
-    return bool(numbers.min() >= 19000101) and all(is_packed(str(value)) for value in column.values)
 
 
 def are_day_numbers(numbers: np.ndarray) -> bool:

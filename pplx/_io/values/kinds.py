@@ -1,4 +1,4 @@
-"""This module classifies a cell as a number, a date, a time, text or a missing value."""
+"""The kind of a cell: a number, a date, a time, text or a missing value."""
 
 from functools import lru_cache
 from typing import Literal

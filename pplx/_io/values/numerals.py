@@ -1,4 +1,4 @@
-"""This module parses numbers and labels."""
+"""The parsing of numbers and labels."""
 
 import re
 import unicodedata
@@ -117,12 +117,10 @@ def _without_currency(column: Column) -> tuple[Column, str]:
 def _decimal_mark(column: Column, likely: str | None) -> str:
     unsure = None
     for index, cell in enumerate(column.values):
-        if not cell.isdigit():
-            marks = decimal_marks(cell)
-            if len(marks) == 1:
-                return marks
-            if marks and unsure is None and ("." in cell or "," in cell):
-                unsure = index
+        if len(marks := "" if cell.isdigit() else decimal_marks(cell)) == 1:
+            return marks
+        if marks and unsure is None and ("." in cell or "," in cell):
+            unsure = index
     if unsure is None:
         return "."
     if likely is None or (likely == "." and "," in column.values[unsure]):

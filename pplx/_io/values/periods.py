@@ -1,4 +1,4 @@
-"""This module parses weeks, months, quarters and seasons."""
+"""The parsing of weeks, months, quarters and seasons."""
 
 import re
 import unicodedata
