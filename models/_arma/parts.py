@@ -199,3 +199,8 @@ class ARMAParts(StationaryModel):
         """The times at which an immigration or a trend jumps."""
         parts = child_parts(self, Immigration).values()
         return np.unique(np.concatenate([part.list_jumps() for part in parts]))
+
+
+def has_latent_values(model: ARMAParts) -> bool:
+    """Whether more than labels is hidden: the immigrants' times, or some marks."""
+    return model.hidden or model.ma_term.latent or model.ar_term.latent

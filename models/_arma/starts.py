@@ -38,14 +38,6 @@ def _shape(kernel: Kernel, scales: TimeScales) -> tuple[Scalar, Scalar]:
     return mass, jnp.clip(median, shortest, scales.span)
 
 
-def _without_bursts(model: M) -> M:
-    dropped = dict.fromkeys(("ma", "ma_marks", "ma_trend", "background"))
-    if model.hidden:
-        immigration = model.immigration if model.background is None else model.background
-        return replace(model, **dropped, immigration=immigration, hidden=False)
-    return replace(model, **dropped)
-
-
 def simplified(model: M) -> M:
     """The nearest model with an exact likelihood."""
     immigration = Constant() if model.is_renewal else model.immigration
@@ -84,11 +76,8 @@ def _each_built(model: M, scales: TimeScales, **shapes_of: list[Shape]) -> list[
 
 def _filled(model: M, source: ARMAParts) -> M:
     """`model` with the values of `source` in every part that both have of the same kind."""
-    same = {
-        name: part
-        for name, part in source.present_parts().items()
-        if len({jax.tree.structure(p) for p in (part, getattr(model, name))}) == 1
-    }
+    parts, kind = source.present_parts().items(), jax.tree.structure
+    same = {name: x for name, x in parts if len({kind(x), kind(getattr(model, name))}) == 1}
     return replace(model, **same)
 
 
@@ -97,25 +86,22 @@ def guesses(model: M, scales: TimeScales, fitted: list[M]) -> list[M]:
     """Starts at several time scales, and at the fits of the `nested_models`."""
     if model.ma is None and model.ar is None:
         return [_built(model, scales, {})]
+    bursts: list[Shape] = [(2.0, scales.lags[i]) for i in (1, 2, 0)]
     if model.ar is None:
-        return _each_built(model, scales, ma=_burst_shapes(scales))
+        return _each_built(model, scales, ma=bursts)
     if model.ma is None:
         found = _each_built(model, scales, ar=[(0.5, scales.lags[i]) for i in (1, 2, 0, 3)])
         return found + [_filled(found[0], each) for each in fitted]
-    return _two_kernel_guesses(model, scales, *fitted)
+    return _two_kernel_guesses(model, scales, bursts, *fitted)
 
 
-def _burst_shapes(scales: TimeScales) -> list[Shape]:
-    return [(2.0, scales.lags[i]) for i in (1, 2, 0)]
-
-
-def _two_kernel_guesses(model: M, scales: TimeScales, hawkes: M) -> list[M]:
+def _two_kernel_guesses(model: M, scales: TimeScales, alone: list[Shape], hawkes: M) -> list[M]:
     """MA and AR can swap the short and the long time scale, so both orders are tried.
 
     A part with no mass keeps none, so the last starts lead to the nested models' maxima.
     """
     (mass, lag), fast, slow = _shape(hawkes.ar_term.kernel, scales), scales.lags[0], scales.lags[-1]
-    burst, alone = jnp.clip(mass / jnp.maximum(1 - mass, 0.02), 0.2, 30.0), _burst_shapes(scales)
+    burst = jnp.clip(mass / jnp.maximum(1 - mass, 0.02), 0.2, 30.0)
     # Where the Hawkes fit has few immigrants, each may have one vast burst, as long as its gaps.
     # Elsewhere this start repeats the first, and is left out.
     clock = scales.start + scales.span * (np.arange(64) + 0.5) / 64
@@ -159,7 +145,10 @@ def nested_models(model: M, data: Sequence[Record]) -> list[M]:
         return []
     if model.ma is None:
         return [simplified(model)] if model.is_renewal or model.ar_term.latent else []
-    return [_without_bursts(model)]
+    hawkes = replace(model, ma=None, ma_marks=None, ma_trend=None, background=None, hidden=False)
+    if model.hidden and model.background is not None:
+        return [replace(hawkes, immigration=model.background)]
+    return [hawkes]
 
 
 def initial_values(model: M, data: Sequence[Record], nested: Sequence[list[M]]) -> list[M]:

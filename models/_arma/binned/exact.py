@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from pplx._data.counts import Counts
 from pplx._numerics.truncation import Truncation, TruncationExceeded
 from pplx._types import Key, Rows
-from pplx.models._arma.binned import contour
+from pplx.models._arma.binned.contour import Hyperbola, place, probe_points
 from pplx.models._arma.filters.observed import HiddenState
 from pplx.models._arma.parts import ARMAParts, Excitation
 from pplx.models._filter.counts import (
@@ -112,9 +112,7 @@ def _event_matrix(model: ARMAParts, states: int) -> Float[Array, "states states"
     return (immigrants + births) @ offspring(model.ar_term)
 
 
-def _log_transform(
-    matrix: Array, hazards: Array, bins: PaddedCounts
-) -> Float[Array, "rows points"]:
+def _at_probes(matrix: Array, hazards: Array, bins: PaddedCounts) -> Float[Array, "rows probes"]:
     """`log F` at real points, from a filter that takes each bin's weights at its saddle point."""
 
     def step(carry: _Probed, row: tuple[Array, Array, Array]) -> tuple[_Probed, Array]:
@@ -138,7 +136,7 @@ def _log_transform(
     def opened(weights: Array) -> _Probed:
         return jnp.tile(weights / weights.sum(), (points.shape[1], 1)), jnp.zeros(points.shape[1])
 
-    points = contour.probe_points(bins.counts)
+    points = probe_points(bins.counts)
     return lax.scan(step, opened((hazards == 0) * 1.0), (bins.kinds, bins.widths, points))[1]
 
 
@@ -182,17 +180,15 @@ def _pass(model: ARMAParts, bins: PaddedCounts, states: int, nodes: int) -> Pass
     rows, rate = len(bins.counts), model.constant_immigration_rate()
     matrix = _event_matrix(model, states)
     hazards = jnp.divide(np.arange(states), model.pending_offspring_scale())
-    logs = _log_transform(*lax.stop_gradient((matrix, hazards)), bins)
-    path = contour.place(bins.counts, logs[np.arange(rows) + bins.left], nodes)
+    logs = _at_probes(*lax.stop_gradient((matrix, hazards)), bins)
+    path = place(bins.counts, logs[np.arange(rows) + bins.left], nodes)
 
     def opened(weights: Array) -> Array:
         """The real parts at all nodes, above the imaginary parts."""
         return weights * (np.arange(2 * nodes) < nodes)[:, None]
 
-    def step(
-        vectors: Array, row: tuple[Array, Array, Array, Array, contour.Hyperbola]
-    ) -> tuple[Array, Array]:
-        kind, width, real_parts, imaginary_parts, here = row
+    def step(vectors: Array, row: tuple[tuple[Array, ...], Hyperbola]) -> tuple[Array, Array]:
+        (kind, width, real_parts, imaginary_parts), here = row
 
         def waited(vectors: Array) -> Array:
             x, y = real_parts[:, None] + hazards * width, imaginary_parts[:, None]
@@ -223,8 +219,8 @@ def _pass(model: ARMAParts, bins: PaddedCounts, states: int, nodes: int) -> Pass
         return lax.switch(kind, [event, close, empty, lambda same: (same, jnp.ones(2))], vectors)
 
     first = opened((np.arange(states) == 0) * jnp.ones(()))
-    columns = (bins.kinds, bins.widths, *path.nodes(nodes)[:2], path)
-    vectors, outputs = lax.scan(step, first, columns)
+    columns = (bins.kinds, bins.widths, *path.nodes(nodes)[:2])
+    vectors, outputs = lax.scan(step, first, (columns, path))
     factors, extra = outputs.T
     events, occupied = bins.kinds == EVENT, bins.counts > 0
     # The normalisers of a bin's events are constants, but for the width, and sum to its scale.
@@ -235,9 +231,6 @@ def _pass(model: ARMAParts, bins: PaddedCounts, states: int, nodes: int) -> Pass
     ends = ~events & (bins.kinds != PADDING)
     terms = jnp.where(occupied & (immigrants == 0), -jnp.inf, level + jnp.log(factors))
     at_least = jnp.log(extra + jnp.exp(path.log_missed_share(immigrants) - level)) + level
-    return Pass(
-        jnp.where(ends, terms, 0.0),
-        jnp.where(occupied, at_least, 0.0),
-        vectors[0],
-        lax.stop_gradient(jnp.max(jnp.where(events, extra, 0.0))),
-    )
+    crowding = lax.stop_gradient(jnp.max(jnp.where(events, extra, 0.0)))
+    terms, at_least = jnp.where(ends, terms, 0.0), jnp.where(occupied, at_least, 0.0)
+    return Pass(terms, at_least, vectors[0], crowding)

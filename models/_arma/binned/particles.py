@@ -16,7 +16,7 @@ from pplx._data.counts import Counts
 from pplx._data.padded import PaddedEvents
 from pplx._numerics.special import log_poisson
 from pplx._numerics.truncation import Required, Truncation, TruncationExceeded, merge
-from pplx._types import Key, Rows
+from pplx._types import Key
 from pplx.immigration._base import Immigration
 from pplx.kernels._base import Kernel
 from pplx.kernels._running_sum import KernelState, events_in_memory, kernel_sum, needs_buffer
@@ -91,8 +91,7 @@ class BinnedParticleFilter(CountFilter[ARMAParts]):
     def draw_hidden_state(
         self, model: ARMAParts, padded: PaddedCounts, state: tuple[_Birth, Array], key: Key
     ) -> HiddenState:
-        chosen = random.randint(key, (), 0, len(state[1]))
-        line, last = _take(state, chosen)
+        line, last = _take(state, random.randint(key, (), 0, len(state[1])))
         ma_times, ar_times = line.ma_time - padded.span, line.ar_time - padded.span
         return HiddenState(ma_times, line.ma_weight, ar_times, line.ar_weight, last - padded.span)
 
@@ -148,19 +147,14 @@ class _Run:
         self.baselines, self.required = [f for f, _ in found], merge(*(r for _, r in found))
         self.first_offspring = jnp.zeros_like(bins.times)
         if model.hidden:
-            self.first_offspring, required = self._first_offspring_rates(sizes)
+            # The mean rate in each row's bin at which hidden immigrants have their first offspring.
+            times = jnp.append(jnp.full(32, bins.onset), bins.times)
+            never, gaps = jnp.zeros(len(times), bool), jnp.diff(times, prepend=bins.onset)
+            self.ends = PaddedEvents(times, gaps, never, never, bins.start, bins.horizon)
+            expected, required = first_offspring_compensator(model, self.ends, sizes)
+            ends = 32 + np.arange(len(bins.times)) - bins.counts + bins.left
+            self.first_offspring = expected[ends] / bins.widths
             self.required = merge(self.required, required)
-
-    def _first_offspring_rates(self, sizes: Truncation) -> tuple[Rows, Required]:
-        """The mean rate in each row's bin at which hidden immigrants have their first offspring."""
-        bins = self.bins
-        times = jnp.append(jnp.full(32, bins.onset), bins.times)
-        never = jnp.zeros(len(times), bool)
-        gaps = jnp.diff(times, prepend=bins.onset)
-        self.ends = PaddedEvents(times, gaps, never, never, bins.start, bins.horizon)
-        expected, required = first_offspring_compensator(self.model, self.ends, sizes)
-        ends = 32 + np.arange(len(bins.times)) - bins.counts + bins.left
-        return expected[ends] / bins.widths, required
 
     def compensator(self, particle: _Particle, time: Array, first_offspring: Array) -> Array:
         """The integral of the intensity from the particle's last event, or its bin's start."""
@@ -224,17 +218,16 @@ class _Run:
         keys, zeros = random.split(row["key"], 4), (jnp.zeros(()), jnp.zeros(()))
         nothing = _Birth(*(jnp.zeros(self.count) + x for x in (row["end"], 0, row["end"], 0)))
 
-        def placed(
-            cloud: _Particle, exactly: bool, keys: Key
-        ) -> tuple[_Particle, _Birth, Array, Array]:
+        def placed(cloud: _Particle, exactly: bool) -> tuple[_Particle, _Birth, Array, Array]:
+            place_key, resample_key = keys[:2] if exactly else keys[2:]
             each = jax.vmap(lambda particle, key: self.place(particle, row, key, exactly))
-            cloud, births, log_weights = each(cloud, random.split(keys[0], self.count))
-            ancestors, mean = resampled(log_weights, keys[1])
+            cloud, births, log_weights = each(cloud, random.split(place_key, self.count))
+            ancestors, mean = resampled(log_weights, resample_key)
             return *_take((cloud, births), ancestors), ancestors, mean
 
         def event(old: _Carry) -> _Step:
-            cloud, births, ancestors, gain = placed(old.cloud, True, keys[:2])
-            tail_cloud, _, _, tail = placed(old.tail_cloud, False, keys[2:])
+            cloud, births, ancestors, gain = placed(old.cloud, True)
+            tail_cloud, _, _, tail = placed(old.tail_cloud, False)
             logs = (old.logs[0] + gain, old.logs[1] + tail)
             new = _Carry(cloud, tail_cloud, logs, self._required(old.required, cloud))
             return new, (logs, ancestors, births)
@@ -268,11 +261,7 @@ class _Run:
         }
         carry = _Carry(cloud, cloud, (jnp.zeros(()),) * 2, self._required(self.required, cloud))
         (cloud, _, _, required), (logs, ancestors, births) = lax.scan(self.step, carry, rows)
-
-        def back(chosen: Array, row: tuple[Array, _Birth]) -> tuple[Array, _Birth]:
-            return _take(row, chosen)
-
         chosen = jnp.arange(0, self.count, self.count // _LINES)
-        lines = lax.scan(back, chosen, (ancestors, births), reverse=True)[1]
+        _, lines = lax.scan(lambda i, row: _take(row, i), chosen, (ancestors, births), reverse=True)
         state = (jax.tree.map(jnp.transpose, lines), cloud.last_immigrant[chosen])
         return Predicted(logs[0], logs[1], required, state)

@@ -45,6 +45,12 @@ class ObservedIntensity(NamedTuple):
         causes = ("immigration",) * (not self.model.hidden) + ("background", "ma", "ar")
         return {name: (parts | filtered)[name] for name in self.model.present_parts(causes)}
 
+    def filtered(self, intensity: Rows, waited: Rows, parts: dict[str, Rows]) -> Filtered:
+        """A filter's result, where `waited` is the hidden state's compensator in each gap."""
+        total = self.total + jnp.sum(jnp.where(self.padded.inside, waited, 0.0))
+        compensator = self.compensator + waited
+        return Filtered(intensity, compensator, self.required, total=total, parts=parts)
+
 
 class HiddenState(NamedTuple):
     """One draw of the hidden state at the end of a record, with times counted from that end."""

@@ -25,7 +25,7 @@ from pplx.models._arma.filters.first_offspring import (
     propose_parents,
 )
 from pplx.models._arma.filters.observed import ClusterFilter, HiddenState, ObservedIntensity
-from pplx.models._arma.parts import ARMAParts
+from pplx.models._arma.parts import ARMAParts, has_latent_values
 from pplx.models._filter.events import Filtered
 
 # Independent runs, whose spread gives the Monte Carlo error.
@@ -52,10 +52,6 @@ _Final: TypeAlias = tuple[Particles, Particles, _Ancestry]
 _Sums: TypeAlias = dict[str, Array]
 
 
-def _is_discrete(model: ARMAParts) -> bool:
-    return not (model.hidden or model.ma_term.latent or model.ar_term.latent)
-
-
 class ParticleFilter(ClusterFilter):
     """Its estimate of the likelihood is unbiased, but not smooth in the parameters."""
 
@@ -72,7 +68,7 @@ class ParticleFilter(ClusterFilter):
 
     def traced_sizes(self, model: ARMAParts, padded: PaddedEvents) -> Truncation:
         # So many hold every labelling of a dozen events.
-        particles = 4096 if len(padded.times) <= 32 else 512 if _is_discrete(model) else 1024
+        particles = 4096 if len(padded.times) <= 32 else 1024 if has_latent_values(model) else 512
         return Truncation.generous(32).but(particles=particles)
 
     def complete(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Filtered:
@@ -90,9 +86,7 @@ class ParticleFilter(ClusterFilter):
         # The mean of the runs' likelihoods stays unbiased; `total` makes the rows add up to it.
         estimate = jax.nn.logsumexp(terms.sum(axis=1)) - np.log(_RUNS)
         mean = {name: column.mean(axis=0) for name, column in rows.items()}
-        causes = {
-            name: mean[name] for name in ("immigration", *model.kernels_with_latent_weights())
-        }
+        causes = {name: rate for name, rate in mean.items() if name not in ("own", "waited")}
         if model.hidden:
             causes["ma"] = causes["ma"] + causes["immigration"]
         parts = known.by_cause(**causes)
@@ -159,7 +153,7 @@ def _resample(children: Array, discrete: bool, key: Key) -> tuple[Array, Particl
 def _run(known: ObservedIntensity, sizes: Truncation, key: Key) -> tuple[_Sums, Required, _Final]:
     """One run: its sums at each row, the sizes that it requires, and its final state."""
     model, padded, count = known.model, known.padded, sizes.particles
-    zero, discrete = jnp.zeros(count), _is_discrete(model)
+    zero, discrete = jnp.zeros(count), not has_latent_values(model)
     # Each particle has hidden parents of its own, whose number is the size `states`.
     size = {"ma": "states" if model.hidden else "band", "ar": "band"}
     sizes = sizes.but(band=min(sizes.band, len(padded.times)))
@@ -205,18 +199,15 @@ def _run(known: ObservedIntensity, sizes: Truncation, key: Key) -> tuple[_Sums, 
                 ma = row["ma"] * model.ma_term.draw_latent(keys[2], (count,))
             ma, ar = new * ma, model.ar_term.draw_latent(keys[3], (count,))
             added = {"ma": (ma, 0.0 if lags is None else lags), "ar": (row["ar"] * ar, 0.0)}
-            renewed = {
-                k: kernels[k].update(m.resampled(ancestors), *added[k]) for k, m in parents.items()
-            }
+            resampled = {name: own.resampled(ancestors) for name, own in parents.items()}
+            renewed = {name: kernels[name].update(x, *added[name]) for name, x in resampled.items()}
             last = jnp.where(new, time, cloud.last_immigrant[ancestors])
             taken = (x.astype(jnp.float32) for x in (zero if lags is None else lags, ma, ar))
             total = jnp.sum(weights)
             return _Cloud(weights / total, renewed, last), _Ancestry(ancestors, *taken), total
 
-        def stay() -> tuple[_Cloud, _Ancestry, Array]:
-            return _Cloud(weights, parents, cloud.last_immigrant), untouched, jnp.ones(())
-
-        cloud, ancestry, total = lax.cond(row["occurred"], branch, stay)
+        unchanged = _Cloud(weights, parents, cloud.last_immigrant), untouched, jnp.ones(())
+        cloud, ancestry, total = lax.cond(row["occurred"], branch, lambda: unchanged)
         return cloud, (sums | {"own": sums["own"] * total}, ancestry)
 
     def step(cloud: _Cloud, row: dict[str, Array]) -> tuple[_Cloud, tuple[_Sums, _Ancestry]]:

@@ -43,11 +43,10 @@ class PendingOffspringFilter(ClusterFilter):
         return Truncation.generous(512 if model.ma_marks or model.ar_term.latent else 128)
 
     def complete(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Filtered:
-        model, padded = known.model, known.padded
-        filtered = checked_by_doubling(partial(_filter, known), padded, sizes, "states")
+        filtered = checked_by_doubling(partial(_filter, known), known.padded, sizes, "states")
         if not sizes.check:
             return filtered
-        burst = jnp.minimum(_largest_burst(model, padded), 1e9).astype(int)
+        burst = jnp.minimum(_largest_burst(known.model, known.padded), 1e9).astype(int)
         return filtered._replace(required=merge(filtered.required, {"states": burst}))
 
     def draw_hidden_state(
@@ -132,29 +131,19 @@ def _filter(known: ObservedIntensity, sizes: Truncation) -> Filtered:
     first = jnp.asarray(count == 0, float)
     alpha, sums = scan_chunks(advance, first, rows, 1 << (chunk.bit_length() - 1))
     survival, births, after, factor, error = sums
-    waited = -jnp.log(survival) - factor
-    return pending_filtered(known, births / survival, waited)._replace(
-        required=merge(known.required, sizes.doubled_unless("nodes", ~(jnp.max(error) > 1e-6))),
-        own=after / survival,
-        state=alpha,
-    )
+    required = merge(known.required, sizes.doubled_unless("nodes", ~(jnp.max(error) > 1e-6)))
+    filtered = pending_filtered(known, births / survival, -jnp.log(survival) - factor)
+    return filtered._replace(required=required, own=after / survival, state=alpha)
 
 
 def pending_filtered(known: ObservedIntensity, pending: Rows, waited: Rows) -> Filtered:
     """From the mean number of offspring pending at each row, and their compensator in each gap."""
-    model, padded = known.model, known.padded
-    rate = pending / model.pending_offspring_scale()
+    model, rate = known.model, pending / known.model.pending_offspring_scale()
     immigration = 0.0 if model.hidden else known.immigration
     parts = known.by_cause(ar=rate) if model.ma is None else known.by_cause(ma=rate)
     if model.ma is not None and model.ar_term.latent:  # one count cannot tell the two kinds apart
         parts["ma + ar"] = parts.pop("ma") + parts.pop("ar")
-    return Filtered(
-        intensity=immigration + known.background + known.ar + rate,
-        compensator=known.compensator + waited,
-        required=known.required,
-        total=known.total + jnp.sum(jnp.where(padded.inside, waited, 0.0)),
-        parts=parts,
-    )
+    return known.filtered(immigration + known.background + known.ar + rate, waited, parts)
 
 
 def _hidden_arrivals(

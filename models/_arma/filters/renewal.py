@@ -100,12 +100,6 @@ def renewal_filter(
     alpha, sums = scan_chunks(advance, first, rows, chunk)
     least, survival, renewing, after = sums
     immigration, waited = renewing / survival, least - jnp.log(survival)
-    return Filtered(
-        intensity=immigration + known.background + known.ar,
-        compensator=known.compensator + waited,
-        required=known.required,
-        own=after / survival,
-        total=known.total + jnp.sum(jnp.where(padded.inside, waited, 0.0)),
-        parts=known.by_cause(immigration=immigration),
-        state=(candidates(latest[-1]), alpha),
-    )
+    parts = known.by_cause(immigration=immigration)
+    filtered = known.filtered(immigration + known.background + known.ar, waited, parts)
+    return filtered._replace(own=after / survival, state=(candidates(latest[-1]), alpha))

@@ -18,9 +18,9 @@ from pplx._numerics.batching import map_batch, sharded, stack
 from pplx._numerics.truncation import Required, Truncation, merge, refine
 from pplx._types import Key, Scalar
 from pplx.models._arma.filters.observed import ObservedIntensity, observed_intensity
-from pplx.models._arma.latent.hidden import hidden_moves
-from pplx.models._arma.latent.labels import birth_death, mark_sweep, pair_sweep
+from pplx.models._arma.latent.moves import birth_death, hidden_moves, mark_sweep, pair_sweep
 from pplx.models._arma.latent.state import (
+    Causes,
     LatentState,
     causes,
     complete_terms,
@@ -37,28 +37,19 @@ _Moved: TypeAlias = tuple[LatentState, Required]
 
 
 def _sweep(
-    known: ObservedIntensity,
-    latent: LatentState,
-    sizes: Truncation,
-    sampler: str,
-    index: Array,
-    key: Key,
+    known: ObservedIntensity, latent: LatentState, found: Causes, sampler: str, odd: Array, key: Key
 ) -> _Moved:
     """Update all of one chain's state once."""
     keys = random.split(key, 3)
-    # Computed anew each time, so that rounding cannot build up.
-    found = causes(known, latent, sizes)
     intensity, required = found.explaining(latent), found.required
     if latent.hidden is not None:
-        latent, intensity, room = hidden_moves(
-            known.model, known.padded, latent, intensity, keys[0]
-        )
+        latent, intensity, room = hidden_moves(known, latent, intensity, keys[0])
         required = required | {"capacity": room}
     elif latent.labels is not None and "immigrants" not in known.padded.columns:
         if sampler == "birth-death":
             latent, intensity = birth_death(known, latent, intensity, keys[0])
         else:
-            latent, intensity = pair_sweep(known, latent, intensity, index % 2, keys[0])
+            latent, intensity = pair_sweep(known, latent, intensity, odd, keys[0])
     if latent.ma_marks is not None and latent.labels is not None:
         latent, intensity = mark_sweep("ma", known, latent, intensity, keys[1])
     if latent.ar_marks is not None:
@@ -87,7 +78,9 @@ def advance_chains(
         def one_chain(chain: tuple[Array, LatentState]) -> _Moved:
             def step(index: Array, carried: _Moved) -> _Moved:
                 own = random.fold_in(random.fold_in(key, index), chain[0])
-                moved, required = _sweep(known, carried[0], sizes, sampler, index + parity, own)
+                # Computed anew each time, so that rounding cannot build up.
+                found, odd = causes(known, carried[0], sizes), (index + parity) % 2
+                moved, required = _sweep(known, carried[0], found, sampler, odd, own)
                 return moved, merge(carried[1], required)
 
             required = dict.fromkeys(("capacity", "terms", "panels"), jnp.zeros((), int))
@@ -115,9 +108,7 @@ class Chains:
         self, model: ARMAParts, records: PaddedEvents, chains: int, sampler: str, key: Key
     ) -> None:
         if sampler == "birth-death" and model.is_renewal:
-            raise PplxError(
-                "The birth-death sampler needs Poisson immigrants. Use sampler='sweep'."
-            )
+            raise PplxError("Birth-death sampling needs Poisson immigrants. Use sampler='sweep'.")
         self.records, self.sampler, self.key, self.calls = records, sampler, key, 0
         self.states = _first_states(model, records, chains, self._next_key())
         self.sizes = Truncation(capacity=records.times.shape[1], check=False)

@@ -214,8 +214,7 @@ class ARMAOrigins(Origins):
     def draw_immigrants(self, draws: int, key: Key) -> np.ndarray:
         chains, drawn = copy.copy(self.chains), list[np.ndarray]()
         chains.key, key = random.split(key)
-        coins = generator(key)
-        occurred = np.asarray(self.original.occurred)
+        coins, occurred = generator(key), np.asarray(self.original.occurred)
         while len(drawn) < draws:
             states = _first(chains.advance(self.model, _BURN_IN // 4))
             shares = origin_shares(self.model, self.padded, states, chains.sizes)
@@ -233,7 +232,7 @@ class ARMAOrigins(Origins):
 
     def likeliest_parents(self) -> tuple[np.ndarray, np.ndarray]:
         chains, draws = self.chains, int(np.clip(2**18 // len(self.original.times), 2, 32))
-        states = self.chains.states
+        states = chains.states
         if not chains.idle:
             # A copy, so that `draw_tree` does not depend on whether this was asked for.
             drawn = copy.copy(chains).draws(self.model, draws, 2)

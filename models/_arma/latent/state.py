@@ -63,7 +63,7 @@ def first_state(model: ARMAParts, padded: PaddedEvents, key: Key) -> LatentState
     return LatentState(labels, ma_marks, ar_marks, hidden)
 
 
-class ParentRows(NamedTuple):
+class Sources(NamedTuple):
     """The rows on which a kernel's parents lie, with their weights."""
 
     padded: PaddedEvents
@@ -71,14 +71,12 @@ class ParentRows(NamedTuple):
     rows: Int[Array, " original"] | slice = slice(None)  # where the original rows are among these
 
 
-def parents_of(
-    name: str, model: ARMAParts, padded: PaddedEvents, latent: LatentState
-) -> ParentRows:
+def parents_of(name: str, model: ARMAParts, padded: PaddedEvents, latent: LatentState) -> Sources:
     """For `"ar"` every event, and for `"ma"` the immigrants. Hidden ones get rows of their own."""
     if name == "ar" or latent.hidden is None:
         weights = model.excitation_of(name).weights(padded)
         weights = weights if name == "ar" or latent.labels is None else weights * latent.labels
-        return ParentRows(padded, latent.marked(name, weights))
+        return Sources(padded, latent.marked(name, weights))
     alive, hidden = jnp.isfinite(latent.hidden), jnp.minimum(latent.hidden, padded.span)
     rows = jnp.arange(len(padded.times)) + jnp.searchsorted(hidden, padded.times)
     slots = jnp.arange(len(hidden)) + jnp.searchsorted(padded.times, hidden, side="right")
@@ -88,7 +86,7 @@ def parents_of(
     inside = jnp.arange(len(times)) > 0
     merged = PaddedEvents(times, gaps, occurred, inside, padded.start, padded.horizon)
     weights = latent.marked("ma", alive * model.ma_term.known_weight(padded.start + hidden))
-    return ParentRows(merged, blank.at[slots].set(weights), rows)
+    return Sources(merged, blank.at[slots].set(weights), rows)
 
 
 class Causes(NamedTuple):

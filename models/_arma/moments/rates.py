@@ -72,9 +72,8 @@ def stationary_rates(model: ARMAParts) -> Rates:
             raise model.not_stationary("the mean wait between immigrants is infinite")
     else:
         immigrants = float(model.constant_level("immigration", model.poisson_immigration()))
-    background = 0.0
-    if model.background is not None:
-        background = float(model.constant_level("background", model.background))
+    part = model.background
+    background = 0.0 if part is None else float(model.constant_level("background", part))
     masses = np.array([0.0 if k is None else float(k.total_mass()) for k in (model.ma, model.ar)])
     means, squares = _multipliers(model)
     # The marks of a kernel without mass do nothing, however heavy their tail.

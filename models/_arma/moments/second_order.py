@@ -47,9 +47,13 @@ class ClusterMoments:
         if not self.scales:
             return np.zeros_like(lag)
         stiff = max(self.scales) > _STIFFEST * min(self.scales)
-        if self.waits or self.ma.panels or self.ar.panels or stiff:
-            return self._direct_pairs(lag) + self._indirect_pairs(lag)
-        return self._closed_form(lag)
+        if not (self.waits or self.ma.panels or self.ar.panels or stiff):
+            return self._closed_form(lag)
+        # Parent and child, or successive immigrants: these pairs hold every jump and singularity.
+        events, _, seen, means, _ = self.rates
+        pairs = ((self.ar, events * means[1]), (self.ma, seen * means[0]), (self.waits, seen))
+        direct = sum(w * part.density(lag) for part, w in pairs if part and w)
+        return direct + self._indirect_pairs(lag)
 
     def _terms(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The spectrum less the mean rate: the terms linear in a transform, and the rest.
@@ -75,14 +79,8 @@ class ClusterMoments:
         rest = events * descent + linear * (2 * b.real + descent) + higher / np.abs(1 - b) ** 2
         return linear + 2 * events * b.real, rest
 
-    def _direct_pairs(self, lag: np.ndarray) -> np.ndarray:
-        """Parent and child, or successive immigrants: these hold every jump and singularity."""
-        events, _, seen, means, _ = self.rates
-        pairs = ((self.ar, events * means[1]), (self.ma, seen * means[0]), (self.waits, seen))
-        return sum((w * part.density(lag) for part, w in pairs if part and w), np.zeros_like(lag))
-
     def _indirect_pairs(self, lag: np.ndarray) -> np.ndarray:
-        """All other pairs, by the cosine transform of their part of the spectrum."""
+        """All but the direct pairs, by the cosine transform of their part of the spectrum."""
         edges = octaves(1 / (_REACH * max(self.scales)), _REACH / min(self.scales))
         panels = resolve(lambda omega: self._terms(omega)[1], edges, 1e-10)
         if not panels.error < _TOLERANCE:

@@ -22,7 +22,7 @@ from pplx.kernels import Exponential
 from pplx.kernels._base import Kernel
 from pplx.kernels._tabulated import Tabulated
 
-HostFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
+Function: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 _ORDER, _TAYLOR_TERMS, _MOST_ROUNDS = 12, 24, 80
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
@@ -91,12 +91,12 @@ def octaves(low: float, high: float) -> np.ndarray:
 
 
 def resolve(
-    function: HostFunction,
+    function: Function,
     edges: np.ndarray,
     tolerance: float,
     *,
     size: float = 0.0,
-    integral: HostFunction | None = None,
+    integral: Function | None = None,
     most: int = 4000,
 ) -> Panels:
     """Halve the worst panels until each is within the tolerance, or there are `most`.
@@ -154,16 +154,10 @@ def _on_host(
 
 
 def _resolved(
-    curve: LagCurve,
-    function: HostFunction,
-    integral: HostFunction | None,
-    size: float,
-    scale: float,
+    curve: LagCurve, function: Function, integral: Function | None, size: float, scale: float
 ) -> Panels:
-    if isinstance(curve, Tabulated):
-        edges = np.asarray(curve.edges)
-    else:
-        edges = octaves(scale * _SHORTEST, scale * _LONGEST)
+    lags = scale * _SHORTEST, scale * _LONGEST
+    edges = np.asarray(curve.edges) if isinstance(curve, Tabulated) else octaves(*lags)
 
     def finite(points: np.ndarray) -> np.ndarray:
         # A formula may give infinity times zero where it has long since died out.

@@ -45,9 +45,20 @@ class MarkovSimulator(Simulator[ARMAParts]):
         return Truncation(capacity=buffer_for(expected + spare), chunk=chunk)
 
     def draw(self, model: ARMAParts, request: Request, sizes: Truncation, key: Key) -> SamplePath:
+        mass, scale = model.ar_term.exponential.mass, model.ar_term.exponential.scale
+
+        def born(pending: Array, draws: tuple[Array, Array]) -> tuple[Array, Array]:
+            # Whichever comes first, an offspring or an immigrant, leaves more of them pending.
+            return jnp.maximum(pending - draws[0], pending * draws[1]) + mass, pending
+
         def step(state: _State) -> _State:
             times, drawn, early, now, pending = state
-            chunk, pending = _next_events(model, now, pending, sizes, random.fold_in(key, drawn))
+            uniforms = random.uniform(random.fold_in(key, drawn), (2, sizes.chunk), minval=2.0**-54)
+            own, immigrant = -log(uniforms)
+            wait = immigrant / model.constant_immigration_rate()
+            pending, before = lax.scan(born, pending, (own, jnp.exp(-wait / scale)))
+            gaps = jnp.minimum(wait, -scale * log(jnp.maximum(1 - own / before, 0.0)))
+            chunk = lax.scan(lambda now, gap: (now + gap, now + gap), now, gaps)[1]
             times = lax.dynamic_update_slice(times, chunk, (drawn,))
             return times, drawn + sizes.chunk, early + jnp.sum(chunk <= 0), chunk[-1], pending
 
@@ -63,20 +74,3 @@ class MarkovSimulator(Simulator[ARMAParts]):
         rows = early + jnp.arange(room)
         kept = jnp.where(rows < needed, times.at[rows].get(mode="clip"), jnp.inf)
         return SamplePath(kept, {"capacity": needed})
-
-
-def _next_events(
-    model: ARMAParts, now: Array, pending: Array, sizes: Truncation, key: Key
-) -> tuple[Array, Array]:
-    """A chunk of event times, and the expected offspring still to come after the last."""
-    mass, scale = model.ar_term.exponential.mass, model.ar_term.exponential.scale
-    own, immigrant = -log(random.uniform(key, (2, sizes.chunk), minval=2.0**-54))
-    wait = immigrant / model.constant_immigration_rate()
-
-    def born(pending: Array, draws: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Whichever comes first, an offspring or an immigrant, leaves more of them pending.
-        return jnp.maximum(pending - draws[0], pending * draws[1]) + mass, pending
-
-    pending, before = lax.scan(born, pending, (own, jnp.exp(-wait / scale)))
-    gaps = jnp.minimum(wait, -scale * log(jnp.maximum(1 - own / before, 0.0)))
-    return lax.scan(lambda now, gap: (now + gap, now + gap), now, gaps)[1], pending

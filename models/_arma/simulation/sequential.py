@@ -55,12 +55,10 @@ class ClusterIntensity(ConditionalIntensity[ARMAParts, _State]):
         if past.pending is not None:
             self.release_rate = 1 / model.pending_offspring_scale()
         parents = {"ma": (-past.ma_times, past.ma_weights), "ar": (-past.ar_times, past.ar_weights)}
-        return _State(
-            tuple(x.init(*parents[name]) for x, name in zip(self.sums, self.names, strict=True)),
-            jnp.abs(past.last_immigrant),
-            jnp.zeros(()) + (0 if past.pending is None else past.pending),
-            self.initial_past() if depend_on_past(model.mark_distributions().values()) else None,
-        )
+        sums = tuple(x.init(*parents[name]) for x, name in zip(self.sums, self.names, strict=True))
+        pending = jnp.zeros(()) + (0 if past.pending is None else past.pending)
+        seen = self.initial_past() if depend_on_past(model.mark_distributions().values()) else None
+        return _State(sums, jnp.abs(past.last_immigrant), pending, seen)
 
     def prepare(self, start: Array, end: Array, thinning: bool) -> Required:
         parts = {_IMMIGRANT: self.model.immigration, _OTHER: self.model.background}

@@ -23,6 +23,7 @@ from pplx._compiled import Module
 from pplx._numerics.blocks import scan_blocks, scan_rows
 from pplx._numerics.pullback import with_pullback
 from pplx._numerics.xla import fused, log, on_cpu
+from pplx._parameters import replace
 from pplx._types import Rows, Scalar
 from pplx.models._arma.filters.grid.nodes import Decay, Grid, Stencil, Values
 
@@ -36,10 +37,6 @@ class Jumps(Module):
     log_weights: Float[Array, "rows jumps"]
     sizes: Float[Array, "rows jumps"] | None  # `None` for a single jump of 1
     shared: bool = eqx.field(static=True)  # whether all rows have the same sizes
-
-    def like(self, log_weights: Array, sizes: Array | None) -> "Jumps":
-        """Jumps of this kind with other values."""
-        return Jumps(log_weights, sizes, self.shared)
 
     def amounts(self) -> Array:
         """The sizes, also where there is only the one."""
@@ -67,7 +64,7 @@ class Terms(NamedTuple):
         def compensate(jumps: Jumps | None) -> Jumps | None:
             if jumps is None:
                 return None
-            return jumps.like(jumps.log_weights - jumps.amounts() * share[:, None], jumps.sizes)
+            return replace(jumps, log_weights=jumps.log_weights - jumps.amounts() * share[:, None])
 
         return self._replace(immigrant=compensate(self.immigrant), event=compensate(self.event))
 
@@ -136,7 +133,7 @@ class _Recursion:
         masses = posterior[None] if jumped.shares is None else posterior * jumped.shares
         by_size = None if jumped.by_size is None else jnp.sum(masses * jumped.by_size, axis=1)
         moved = self._stencils(name, jumps)[0].spread(masses.ravel(), self.count)
-        return moved, jumps.like(masses.sum(axis=1), by_size)
+        return moved, Jumps(masses.sum(axis=1), by_size, jumps.shared)
 
     def backward(self, w: Values, row: _Row) -> tuple[Values, tuple[Array, _Step]]:
         """`W` before a row's gap, less its value at 0; that value; and the step's derivatives."""
@@ -182,16 +179,20 @@ class _Recursion:
         value, change = jax.jvp(decay, (terms.exponent,), (jnp.ones_like(terms.exponent),))
         return _Row(terms, value, value._replace(weights=change.weights))
 
-    def block_value(self, w: Values, terms: Terms, count: Array) -> tuple[Values, Array]:
-        """`W` before a block, and the block's share of the log-likelihood."""
+    def sweep_back(self, blocks: Terms, counts: Array) -> tuple[Values, Values, Array]:
+        """`W` before the first block and after each, and the log-likelihood."""
 
         def step(w: Values, row: _Row) -> tuple[Values, Array]:
             w, (value, _) = self.backward(w, row)
             return w, value
 
-        rows = self.rows(terms)
-        w, values = fused(lambda: scan_rows(step, w, rows, count, reverse=True))
-        return w, values.sum()
+        def advance(w: Values, block: tuple[Terms, Array]) -> tuple[Values, tuple[Values, Array]]:
+            rows, count = self.rows(block[0]), block[1]
+            before, values = fused(lambda: scan_rows(step, w, rows, count, reverse=True))
+            return before, (w, values.sum())
+
+        first, (after, values) = scan_blocks(advance, jnp.zeros(self.count), (blocks, counts), True)
+        return first, after, values.sum()
 
     def block_gradient(
         self, posterior: Values, block: tuple[Array, Values, Terms]
@@ -217,24 +218,10 @@ def _in_blocks(terms: Terms, nodes: int) -> tuple[Terms, Int[Array, " blocks"]]:
     return blocks, jnp.clip(rows - length * jnp.arange(len(blocks.occurred)), 0, length)
 
 
-def _sweep_back(
-    recursion: _Recursion, blocks: Terms, counts: Array
-) -> tuple[Values, Values, Array]:
-    """`W` before the first block and after each, and the log-likelihood."""
-
-    def advance(w: Values, block: tuple[Terms, Array]) -> tuple[Values, tuple[Values, Array]]:
-        before, value = recursion.block_value(w, *block)
-        return before, (w, value)
-
-    last = jnp.zeros(recursion.count)
-    first, (after, values) = scan_blocks(advance, last, (blocks, counts), True)
-    return first, after, values.sum()
-
-
 @jax.custom_jvp
 def log_likelihood(grid: Grid, terms: Terms) -> Array:
     """`W(0)` at the record's onset."""
-    return _sweep_back(_Recursion(grid, terms), *_in_blocks(terms, len(grid.states)))[2]
+    return _Recursion(grid, terms).sweep_back(*_in_blocks(terms, len(grid.states)))[2]
 
 
 def _value_and_gradient(grid: Grid, terms: Terms) -> tuple[Array, Terms]:
@@ -242,9 +229,8 @@ def _value_and_gradient(grid: Grid, terms: Terms) -> tuple[Array, Terms]:
     recursion, (blocks, counts) = _Recursion(grid, terms), _in_blocks(terms, len(grid.states))
     after = jnp.zeros((1, recursion.count))
     if len(counts) > 1:
-        first, later, _ = _sweep_back(recursion, *jax.tree.map(lambda x: x[1:], (blocks, counts)))
+        first, later, _ = recursion.sweep_back(*jax.tree.map(lambda x: x[1:], (blocks, counts)))
         after = jnp.vstack([first, later])
-
     empty = jnp.asarray(grid.states == 0, float)
     values, gradient = scan_blocks(recursion.block_gradient, empty, (counts, after, blocks))[1]
     return values.sum(), jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), gradient)

@@ -3,26 +3,25 @@
 The grid replaces the exact filter on pending offspring, and is checked on a finer one.
 """
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax, random
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from pplx._data.padded import PaddedEvents
 from pplx._numerics.calculus import gauss_nodes
 from pplx._numerics.scans import decayed_sums
 from pplx._numerics.truncation import Truncation, merge
-from pplx._numerics.xla import log
+from pplx._numerics.xla import fused, log, scatter_windows
 from pplx._parameters import replace
-from pplx._types import Key, Scalar
+from pplx._types import Key, Rows, Scalar
 from pplx.models._arma.filters.grid.backward import Jumps, Terms, log_likelihood
-from pplx.models._arma.filters.grid.forward import Points, filter_points
 from pplx.models._arma.filters.grid.nodes import Grid
 from pplx.models._arma.filters.observed import ObservedIntensity
 from pplx.models._arma.filters.pending import PendingOffspringFilter, Pmf, pending_filtered
-from pplx.models._arma.parts import ARMAParts
+from pplx.models._arma.parts import ARMAParts, has_latent_values
 from pplx.models._filter.base import Score
 from pplx.models._filter.events import Filtered, checked_by_doubling
 
@@ -32,17 +31,13 @@ _LEAST_RATE, _LEAST_MASS = 1e-250, 1e-100
 _NEGLIGIBLE = 1e-4
 # The least by which a finer grid cuts the error. It is usually a hundred or more.
 _GAIN = 10.0
+_FIRST_BIN = 1e-10  # offspring, up to which all points share the first bin
 
 
 def suits_grid(model: ARMAParts, labelled: bool) -> bool:
     """Whether the jumps of a model with one exponential scale need at most a simple quadrature."""
     plain = model.ma_marks is None and model.ma_trend is None and model.immigration.is_constant
     return not labelled and (plain or not model.hidden)
-
-
-def _is_mixture(model: ARMAParts) -> bool:
-    """Whether some jump has a random size."""
-    return model.hidden or model.ma_term.latent or model.ar_term.latent
 
 
 def _state_unit(model: ARMAParts) -> Array:
@@ -106,7 +101,7 @@ def _terms_of(known: ObservedIntensity, nodes: int) -> Terms:
     else:
         jumps = _first_offspring(known, nodes) if model.hidden else _parents(known, "ma", nodes)
         log_rate = jnp.where(occurred, log(jnp.maximum(rate, _LEAST_RATE)), -1e30)
-        immigrant = jumps.like(jumps.log_weights + log_rate[:, None], jumps.sizes)
+        immigrant = Jumps(jumps.log_weights + log_rate[:, None], jumps.sizes, jumps.shared)
     exponent, birth = padded.gaps / scale, occurred * (_state_unit(model) / scale)
     event = _parents(known, "ar", nodes) if model.ar_term.latent else None
     return Terms(occurred, exponent, jnp.where(occurred, steady, 1.0), birth, immigrant, event)
@@ -139,6 +134,65 @@ def _highest_state(model: ARMAParts, padded: PaddedEvents, terms: Terms) -> Arra
     return jnp.minimum(count * largest, seen + 2.5 * largest) + _LEAST_MASS
 
 
+class Points(NamedTuple):
+    """A distribution of the expected number of offspring still to come."""
+
+    weights: Float[Array, " points"]
+    pending: Float[Array, " points"]
+
+
+def _position(pending: Array) -> Array:
+    """Bins are even in this: in the log for few offspring, in standard deviations for many."""
+    return log(1 + pending / _FIRST_BIN) + jnp.sqrt(pending)
+
+
+def _merged(points: Points, bins: int, highest: Array) -> Points:
+    weights, pending = points
+    position = jnp.minimum(_position(pending) * (bins / _position(highest)), bins - 1)
+    powers = jnp.stack([jnp.ones_like(pending), pending, pending**2], axis=1)
+    sums = scatter_windows(weights, 3 * position.astype(jnp.int32), powers, 3 * bins).reshape(-1, 3)
+    total = jnp.where(sums[:, 0] > 1e-280, sums[:, 0], jnp.inf)
+    mean = sums[:, 1] / total
+    spread = jnp.sqrt(jnp.clip(sums[:, 2] / total - mean**2, 0.0, mean**2))
+    return Points(jnp.tile(sums[:, 0] / 2, 2), jnp.concatenate([mean - spread, mean + spread]))
+
+
+def _jumped(points: Points, jumps: Jumps, unit: Array) -> Points:
+    weights = jnp.exp(jumps.log_weights)[:, None] * points.weights
+    return Points(weights.ravel(), (unit * jumps.amounts()[:, None] + points.pending).ravel())
+
+
+def _filter_points(
+    terms: Terms, unit: Array, highest: Array, bins: int
+) -> tuple[Points, tuple[Rows, Rows]]:
+    """The last distribution; and at each row the mean pending, and the gap's compensator.
+
+    The law of the state given the past is kept as weighted points. A gap decays and reweights them
+    exactly. An event multiplies their number, so they are then merged: those in each bin become two
+    points with the same weight, mean and variance.
+    """
+
+    def step(before: Points, row: Terms) -> tuple[Points, tuple[Array, Array]]:
+        exposure = -before.pending * jnp.expm1(-row.exponent)
+        least = jnp.min(jnp.where(before.weights > 0, exposure, jnp.inf))
+        weights = before.weights * jnp.exp(jnp.minimum(least - exposure, 0.0))
+        survival = weights.sum()
+        waited = Points(weights / survival, before.pending * jnp.exp(-row.exponent))
+        rate = row.steady + row.birth / unit * waited.pending
+        after = waited._replace(weights=waited.weights * rate)
+        if row.immigrant is not None:
+            after = Points(*map(jnp.append, after, _jumped(waited, row.immigrant, unit)))
+        after = _merged(after, bins, highest)
+        if row.event is not None:
+            after = _merged(_jumped(after, row.event, unit), bins, highest)
+        after = after._replace(weights=after.weights / after.weights.sum())
+        after = Points(*(jnp.where(row.occurred, *x) for x in zip(after, waited, strict=True)))
+        return after, (waited.weights @ waited.pending, least - jnp.log(survival))
+
+    empty = Points(jnp.asarray(jnp.arange(2 * bins) == 0, float), jnp.zeros(2 * bins))
+    return fused(lambda: lax.scan(step, empty, terms))
+
+
 def _affordable(padded: PaddedEvents, sizes: Truncation) -> bool:
     """Whether the exact filter, whose cost is the square of its states, ends in seconds."""
     few = sizes.states <= 1024 and len(padded.times) * sizes.states**2 <= 2**32
@@ -154,21 +208,20 @@ class GridFilter(PendingOffspringFilter):
 
     def search_sizes(self, model: ARMAParts, events: float) -> Truncation:
         # For little work, a finer grid costs less than compiling for a second one would.
-        return Truncation(grid=256) if events <= 3000 and not _is_mixture(model) else Truncation()
+        return Truncation() if has_latent_values(model) or events > 3000 else Truncation(grid=256)
 
     def score_given(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Score:
-        padded = known.padded
-        if sizes.exact != "never" and _affordable(padded, sizes):
+        if sizes.exact != "never" and _affordable(known.padded, sizes):
             return super().score_given(known, sizes, key)
         value = self._on_grid(known, sizes.grid)
         if not sizes.check:
             return Score(value, jnp.zeros(()), known.required)
         # Fewer sizes mean less compiling, so a cheap grid is refined in longer steps.
-        factor = 2 if _is_mixture(known.model) or sizes.grid >= 1024 else 4
+        factor = 2 if has_latent_values(known.model) or sizes.grid >= 1024 else 4
         fine = self._on_grid(known, factor * sizes.grid)
         error = lax.stop_gradient(jnp.where(fine == value, 0.0, jnp.abs(fine - value))) / _GAIN
         # What an error costs the estimate is its square over the information.
-        allowed = _NEGLIGIBLE * jnp.sqrt(jnp.maximum(jnp.sum(padded.scored), 100) / 2000)
+        allowed = _NEGLIGIBLE * jnp.sqrt(jnp.maximum(jnp.sum(known.padded.scored), 100) / 2000)
         needed = jnp.where(error > allowed, factor, 1) * sizes.grid
         variance = jnp.where(error > _NEGLIGIBLE, error, 0.0) ** 2
         return Score(fine, variance, merge(known.required, {"grid": needed}))
@@ -203,7 +256,7 @@ class GridFilter(PendingOffspringFilter):
         def run(sizes: Truncation) -> Filtered:
             terms, unit = _terms_of(known, sizes.grid), _state_unit(model)
             highest = unit * _highest_state(model, padded, terms)
-            state, (pending, waited) = filter_points(terms, unit, highest, 4 * sizes.grid)
+            state, (pending, waited) = _filter_points(terms, unit, highest, 4 * sizes.grid)
             return pending_filtered(known, pending, waited)._replace(state=state)
 
         return checked_by_doubling(run, padded, sizes, "grid", tolerances=(0.05, 2e-3))
