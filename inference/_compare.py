@@ -8,10 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpyro.distributions import constraints
 
-from pplx._data.counts import Counts
-from pplx._data.edges import tolerance
-from pplx._data.events import events_in
-from pplx._data.record import Record
+from pplx._data import Counts, Record, events_in, tolerance
 from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
 from pplx._parameters import parts_of
@@ -20,7 +17,7 @@ from pplx.inference._batch.outcome import Outcome
 from pplx.inference._checks.replicates import replicated
 from pplx.inference._coordinates import Coordinates
 from pplx.inference._result import Fit, fixed_entries, penalty_warnings
-from pplx.models._base.clocks import fitted_records
+from pplx.models._base import fitted_records
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -58,7 +58,7 @@ class Coordinates(Module):
             mask = [not any(covers(name, entry) for name in held) for entry in names]
             if _shape(parameter) != np.shape(parameter.value):
                 if any(mask) != all(mask):
-                    raise PplxError(f"The entries of {path} hang together; fix all or none.")
+                    raise PplxError(f"The entries of {path} are tied; fix all or none.")
                 mask = mask[:1] * int(np.prod(_shape(parameter)))
             free += mask
         self.free = np.array(free, dtype=bool)

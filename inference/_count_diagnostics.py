@@ -8,18 +8,18 @@ from jax import random
 from jaxtyping import Array
 
 from pplx._compiled import compiled
+from pplx._data import counts_in
 from pplx._data.bins import typical_width
-from pplx._data.counts import counts_in
-from pplx._numerics.truncation import TruncationExceeded
+from pplx._numerics import TruncationExceeded
 from pplx._parameters import child_parts, parameters
 from pplx.inference._coordinates import entries
 from pplx.inference._intervals import optimum_at
-from pplx.inference._optimize.information import HALF_CHI2_95
+from pplx.inference._optimize import HALF_CHI2_95
 from pplx.inference._optimize.profile import profile_intervals
 from pplx.inference._problem import Estimate, Problem
 from pplx.inference._residuals import Residuals, gaps_of
-from pplx.kernels._base import Kernel
-from pplx.models._base.model import Model
+from pplx.kernels import Kernel
+from pplx.models._base import Model
 from pplx.models._filter.counts import APPROXIMATE, CountFilter
 
 _MISFIT_PVALUE = 1e-6

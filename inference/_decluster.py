@@ -8,18 +8,14 @@ from typing import TYPE_CHECKING, TypedDict, Unpack, overload
 import numpy as np
 from jax import random
 
-from pplx._data.clock import Clock
-from pplx._data.events import Events, events_in
-from pplx._data.tree import ORIGINS, Tree
+from pplx._data import ORIGINS, Clock, Events, Tree, events_in
 from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
 from pplx._types import KeyLike
+from pplx.models._base import SAMPLERS, ModelLike, as_records, emit_warnings, prepare
 from pplx.models._base.capabilities import BranchingModel, Origins, as_capable
 from pplx.models._base.clocks import as_given
-from pplx.models._base.ensemble import SAMPLERS
-from pplx.models._base.model import ModelLike, emit_warnings
-from pplx.models._base.preparation import as_records, prepare
 
 if TYPE_CHECKING:
     import pandas as pd

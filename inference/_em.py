@@ -12,16 +12,15 @@ import numpy as np
 from jaxtyping import Array
 
 from pplx._errors import PplxError, finite_number, whole_number
-from pplx._numerics.truncation import Truncation, TruncationExceeded
+from pplx._numerics import Truncation, TruncationExceeded
 from pplx._progress import ProgressBar, progress_bar
 from pplx.inference._coordinates import Point
 from pplx.inference._mle import estimate_at
+from pplx.inference._optimize import OptimizeResult, Status, maximize_objective
 from pplx.inference._optimize.multistart import impossible, pilot_of, starting_points
 from pplx.inference._optimize.objective import ModelObjective
-from pplx.inference._optimize.result import OptimizeResult, Status
-from pplx.inference._optimize.step import maximize_objective
 from pplx.inference._problem import Estimate, Method, Problem
-from pplx.models._base.capabilities import BranchingModel, ExpectedLogLikelihood, as_capable
+from pplx.models._base import BranchingModel, ExpectedLogLikelihood, as_capable
 
 _MISSING = ("parents", "immigrants")
 # The tolerance of the runs that choose among starts, in nats.

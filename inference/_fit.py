@@ -7,12 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 import optax
 
-from pplx._data.counts import counts_in
-from pplx._data.record import Record, event_count
+from pplx._data import Record, counts_in, event_count
 from pplx._errors import Diagnostic, PplxError, warn, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable, limit, require
-from pplx._numerics.truncation import TruncationExceeded
+from pplx._numerics import TruncationExceeded
 from pplx._parameters import as_array, is_traced, parameters, users_parts, with_values
 from pplx._types import KeyLike
 from pplx.inference._coordinates import Coordinates, entries
@@ -25,8 +24,8 @@ from pplx.inference._result import Fit
 from pplx.inference._sieve import sized_models
 from pplx.inference._smoothing import fit_smoothed, is_smoothed
 from pplx.marks._observed import IndependentMarks
+from pplx.models._base import Model, ModelLike, ordered
 from pplx.models._base.likelihood import compiled_score, monte_carlo_diagnostics
-from pplx.models._base.model import Model, ModelLike, ordered
 from pplx.models._base.preparation import Data, WeightsLike, as_weights, describe, prepare_to_fit
 
 # How many matrices of the size of the covariance a fit holds at once.

@@ -9,12 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from pplx._data import checks, timeline
-from pplx._data.counts import Counts
+from pplx._data import Counts, Record, checks, timeline
 from pplx._data.edges import at_least as reaches
 from pplx._data.edges import tolerance
 from pplx._data.paths import CountPaths, Paths
-from pplx._data.record import Record
 from pplx._errors import PplxError, PplxWarning, finite_number, warn, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable, require
@@ -22,9 +20,8 @@ from pplx._progress import progress_bar
 from pplx._types import Key, KeyLike, Label, Numbers, TimeLike, TimesLike
 from pplx.inference._bayes.result import Posterior, spaced_models
 from pplx.inference._result import as_html
+from pplx.models._base import Model, ModelLike, as_model, buffer_for
 from pplx.models._base.clocks import check_width, on_one_clock
-from pplx.models._base.model import Model, ModelLike, as_model
-from pplx.models._base.simulator import buffer_for
 from pplx.models._simulation.batches import BYTES_FOR_EACH_SLOT
 from pplx.models._simulation.simulate import continue_counts, simulate
 

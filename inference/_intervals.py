@@ -7,21 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from pplx._data.counts import Counts
+from pplx._data import Counts
 from pplx._errors import warn
-from pplx._numerics.truncation import Truncation
+from pplx._numerics import Truncation
 from pplx._parameters import as_array, parameters, with_values
 from pplx._progress import progress_bar
 from pplx.inference._coordinates import Coordinates, entries
 from pplx.inference._names import row_names
-from pplx.inference._optimize.batch import batch_of
+from pplx.inference._optimize import OptimizeResult, Status, batch_of, start_at
 from pplx.inference._optimize.information import HALF_CHI2_95, floored_inverse, information
 from pplx.inference._optimize.linear import searched_objective
-from pplx.inference._optimize.local import start_at
 from pplx.inference._optimize.profile import Intervals, Starts, profile_intervals
-from pplx.inference._optimize.result import OptimizeResult, Status
 from pplx.inference._problem import Estimate, Problem
-from pplx.models._base.model import Model, ordered
+from pplx.models._base import Model, ordered
 
 # A standard error of a log up to which Wald intervals still cover, in the ARMA paper's Table 3.
 _WIDEST = 0.35

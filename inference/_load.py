@@ -9,7 +9,7 @@ from typing import IO, Any
 import jax
 import numpy as np
 
-from pplx._data.events import events_in
+from pplx._data import events_in
 from pplx._errors import Diagnostic, PplxError
 from pplx._io.files.source import damaged, read_bytes
 from pplx._parameters import Part, map_parts, replace
@@ -21,7 +21,7 @@ from pplx.inference._problem import Estimate
 from pplx.inference._result import Fit
 from pplx.inference._saving import FORMAT, VERSION, check_version, decoded
 from pplx.marks._observed import Observed
-from pplx.models._base.clocks import fitted_records
+from pplx.models._base import fitted_records
 from pplx.models._base.preparation import as_records, as_weights, check_kind
 
 _FILLED_IN = {Spline: "window", PiecewiseConstant: "edges", Observed: "values"}

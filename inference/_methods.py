@@ -16,7 +16,7 @@ from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.inference._smoothing import is_smoothed
-from pplx.models._base.preparation import prepare
+from pplx.models._base import prepare
 
 _BUILT_IN = (MLE, EM, MCEM, BinnedDefault, PosteriorMean, Moments, RISC, Uniform, BinnedHawkesEM)
 METHODS: dict[str, type[Method]] = {x.name: x for x in (*_BUILT_IN, InarLeastSquares, Whittle)}

@@ -7,17 +7,11 @@ from typing import ClassVar
 import numpy as np
 
 from pplx._errors import PplxError, whole_number
-from pplx._numerics.truncation import Truncation
+from pplx._numerics import Truncation
 from pplx.inference._coordinates import entries
 from pplx.inference._intervals import choose_intervals
-from pplx.inference._optimize.batch import batch_of
-from pplx.inference._optimize.information import (
-    HALF_CHI2_95,
-    floored_inverse,
-    information,
-    probe,
-    uncertainty,
-)
+from pplx.inference._optimize import HALF_CHI2_95, batch_of, floored_inverse, uncertainty
+from pplx.inference._optimize.information import information, probe
 from pplx.inference._optimize.linear import LinearProfile, searched_objective
 from pplx.inference._optimize.local import checked, local_maximum
 from pplx.inference._optimize.multistart import impossible, is_nested, search

@@ -7,8 +7,7 @@ from pplx._errors import PplxError, warn
 from pplx._parameters import covers, parameters
 from pplx.inference._coordinates import entries
 from pplx.inference._problem import Estimate
-from pplx.models._base.model import Model
-from pplx.models._base.typed import TypedModel, labelled
+from pplx.models._base import Model, TypedModel, labelled
 
 
 def row_names(model: Model) -> list[str]:

@@ -9,20 +9,18 @@ import numpy as np
 from jaxtyping import Array
 
 from pplx._compiled import compiled
-from pplx._data.events import events_in
-from pplx._data.record import whole_window
+from pplx._data import events_in, whole_window
 from pplx._errors import Diagnostic, PplxError
-from pplx._numerics.curves import Curve
+from pplx._numerics import Curve
 from pplx._parameters import covers, users_parts
 from pplx.immigration._base import PROBES, Immigration
 from pplx.inference._coordinates import Coordinates, Point
 from pplx.inference._mle import MLE
+from pplx.inference._optimize import starting_points
 from pplx.inference._optimize.local import likelihood_near
-from pplx.inference._optimize.multistart import starting_points
 from pplx.inference._optimize.objective import ValueAndGrad
 from pplx.inference._problem import Estimate, Method, Problem
-from pplx.models._base.capabilities import LatentModel
-from pplx.models._base.model import Model
+from pplx.models._base import LatentModel, Model
 
 # Nats by which the likelihood and the integral of its gradient may differ over a stretch.
 _MISMATCH = 1e-3

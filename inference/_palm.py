@@ -5,14 +5,11 @@ from typing import cast
 
 import numpy as np
 
-from pplx._data import timeline
-from pplx._data.edges import tolerance
-from pplx._data.events import Events, events_in
+from pplx._data import Events, events_in, timeline, tolerance
 from pplx._errors import PplxError
-from pplx._numerics.arguments import increasing
+from pplx._numerics import increasing
 from pplx._types import Numbers, TimesLike
-from pplx.models._base.clocks import on_one_clock
-from pplx.models._base.preparation import as_records
+from pplx.models._base import as_records, on_one_clock
 
 _BLOCK = 2048
 

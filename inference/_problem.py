@@ -10,13 +10,11 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
-from pplx._data.events import Events
-from pplx._data.record import Record
+from pplx._data import Events, Record
 from pplx._errors import Diagnostic
 from pplx._types import Key, Weights
 from pplx.inference._coordinates import Coordinates, entries, upper_bounds
-from pplx.models._base.likelihood import Likelihood
-from pplx.models._base.model import Model
+from pplx.models._base import Likelihood, Model
 
 
 @dataclasses.dataclass

@@ -11,16 +11,14 @@ from functools import cached_property
 import numpy as np
 from jax import random
 
-from pplx._data.events import Events, events_in
-from pplx._data.record import Record
+from pplx._data import Events, Record, events_in
 from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
 from pplx._types import Key, KeyLike, Label
-from pplx.models._base.capabilities import BranchingModel, as_capable
+from pplx.models._base import BranchingModel, Data, as_capable, prepare
 from pplx.models._base.model import Model, ModelLike, emit_warnings
 from pplx.models._base.pointwise import mark_transforms
-from pplx.models._base.preparation import Data, prepare
 
 _IMPOSSIBLE = "The record is impossible under this model, so it has no residuals."
 

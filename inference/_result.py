@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from pplx._data.counts import counts_in
+from pplx._data import counts_in
 from pplx._errors import Diagnostic
 from pplx._keys import as_key
 from pplx._parameters import parameters
@@ -22,8 +22,8 @@ from pplx.inference._intervals import requested_intervals
 from pplx.inference._names import checked_names, row_names
 from pplx.inference._problem import Method, Problem
 from pplx.inference._saving import write_fit
+from pplx.models._base import Model
 from pplx.models._base.clocks import Estimated, fitted_records
-from pplx.models._base.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,11 +15,7 @@ import jax
 import numpy as np
 
 from pplx._compiled import unchecked
-from pplx._data import checks
-from pplx._data.clock import Clock
-from pplx._data.counts import Counts
-from pplx._data.events import Events
-from pplx._data.padded import on_device
+from pplx._data import Clock, Counts, Events, checks, on_device
 from pplx._errors import PplxError, warn
 from pplx._io.output import replacing
 from pplx._io.values import dates

@@ -4,16 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pplx._data.record import event_count
-from pplx._numerics.curves import Curve
+from pplx._data import event_count
+from pplx._numerics import Curve
 from pplx._parameters import Part, child_parts, parameters, with_parts
-from pplx.immigration._base import Immigration
+from pplx.immigration import Immigration
 from pplx.inference._optimize.multistart import maxima_of
 from pplx.inference._problem import Problem
-from pplx.kernels._base import Kernel
-from pplx.kernels._exponential import Exponential
-from pplx.models._base.capabilities import LatentModel
-from pplx.models._base.model import Model
+from pplx.kernels import Exponential, Kernel
+from pplx.models._base import LatentModel, Model
 from pplx.models._base.time_scales import time_scales
 
 _Sized = dict[str, Sequence[Part]]

@@ -6,8 +6,7 @@ smoothing alternates with fitting those, until the probabilities converge.
 
 import numpy as np
 
-from pplx._data.events import events_in
-from pplx._data.record import whole_window
+from pplx._data import events_in, whole_window
 from pplx._errors import PplxError, silenced
 from pplx._parameters import as_array, child_parts, parameters, replace
 from pplx.immigration import Constant, KernelSmoothed
@@ -16,9 +15,8 @@ from pplx.inference._decluster import decluster
 from pplx.inference._optimize.local import likelihood_near, local_maximum, start_at
 from pplx.inference._optimize.multistart import impossible, maxima_of
 from pplx.inference._problem import Estimate, Method, Problem
-from pplx.kernels._base import Kernel
-from pplx.models._base.capabilities import BranchingModel, LatentModel, as_capable
-from pplx.models._base.model import Model
+from pplx.kernels import Kernel
+from pplx.models._base import BranchingModel, LatentModel, Model, as_capable
 
 _MOST_ROUNDS, _MOST_SAMPLED_ROUNDS = 300, 6
 # Nats below the best bandwidth so far, at which narrower ones are not tried.

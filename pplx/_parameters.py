@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
 from pplx._compiled import unchecked
-from pplx._data.record import Record
+from pplx._data import Record
 from pplx._errors import PplxError
 from pplx._types import Numbers
 

@@ -4,13 +4,13 @@ A `Model` gives a `Filter`, which scores a record, and a `Simulator`, which draw
 are written on those two, and ask for a capability such as `LatentModel` where they need more.
 """
 
-from pplx._data.padded import PaddedEvents
-from pplx._data.past import Past
+from pplx._data import PaddedEvents, Past
 from pplx._errors import Diagnostic
-from pplx._numerics.truncation import Truncation
+from pplx._numerics import Truncation
 from pplx._parameters import parameters, with_values
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.marks._observed import Marks
+from pplx.models._base import Ensemble, Likelihood, Model, Restrictions, Sample, Summary, Traits
 from pplx.models._base.capabilities import (
     BranchingModel,
     ExpectedLogLikelihood,
@@ -19,14 +19,10 @@ from pplx.models._base.capabilities import (
     Origins,
     StationaryModel,
 )
-from pplx.models._base.ensemble import Ensemble, Sample
-from pplx.models._base.likelihood import Likelihood
-from pplx.models._base.model import Model, Restrictions, Summary, Traits
 from pplx.models._base.simulator import CountSimulator, Request, SamplePath, Simulator
+from pplx.models._filter import Design, Filter, Filtered, Layout
 from pplx.models._filter.counts import CountFilter, PaddedCounts, Predicted
-from pplx.models._filter.events import Design, Filter, Filtered, Layout
-from pplx.models._simulation.intensity import ConditionalIntensity, Event
-from pplx.models._simulation.sequential import sequential_simulators
+from pplx.models._simulation import ConditionalIntensity, Event, sequential_simulators
 
 __all__ = [
     "BranchingModel",

@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, Any, overload
 import jax
 import optax
 
-from pplx._data.events import Events
-from pplx._data.padded import PaddedEvents, on_device
-from pplx._data.record import Record
+from pplx._data import Events, PaddedEvents, Record, on_device
 from pplx._errors import PplxError, silenced, warn
 from pplx._keys import as_key
 from pplx._parameters import users_parts
@@ -28,10 +26,8 @@ from pplx.inference._problem import Method, Problem
 from pplx.inference._result import Fit
 from pplx.inference._sieve import lacks_size
 from pplx.inference._smoothing import is_smoothed
-from pplx.models._base.capabilities import LinearIntensity
-from pplx.models._base.model import Model, ModelLike, as_model
-from pplx.models._base.preparation import Data, prepare_to_fit
-from pplx.models._filter.events import Filter
+from pplx.models._base import Data, LinearIntensity, Model, ModelLike, as_model, prepare_to_fit
+from pplx.models._filter import Filter
 
 if TYPE_CHECKING:
     import pandas as pd

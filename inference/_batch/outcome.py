@@ -20,14 +20,13 @@ from pplx.inference._fit import as_fit, degrees_of_freedom, in_order
 from pplx.inference._intervals import is_far_from_quadratic, requested_intervals
 from pplx.inference._mle import AT_MAXIMUM, MLE
 from pplx.inference._names import row_names
+from pplx.inference._optimize import Runs, Status
 from pplx.inference._optimize.batch import Batch, stacked
 from pplx.inference._optimize.information import FLAT, HALF_CHI2_95, SLACK, information
 from pplx.inference._optimize.multistart import Multistart
-from pplx.inference._optimize.result import Runs, Status
 from pplx.inference._problem import Estimate, Problem, trace_of
 from pplx.inference._result import TABLE_COLUMNS, Fit, estimate_table, wald_intervals
-from pplx.models._base.capabilities import VectorizedModel
-from pplx.models._base.model import Model
+from pplx.models._base import Model, VectorizedModel
 
 # What a record can cause. Anything else is a fault in the code, and ends the work.
 FAILURES = (PplxError, ArithmeticError, np.linalg.LinAlgError)

@@ -4,17 +4,15 @@ import jax
 import numpy as np
 from jax import random
 
-from pplx._data.counts import counts_in
-from pplx._data.events import events_in
+from pplx._data import counts_in, events_in
 from pplx.inference._bayes.density import LogPosterior, Prior
 from pplx.inference._bayes.moves import Proposal, Tuning, nuts
 from pplx.inference._bayes.sampler import Draws, Sampler, local_covariance
 from pplx.inference._mcem.method import log_likelihoods_at
+from pplx.inference._optimize import maximize_objective
 from pplx.inference._optimize.multistart import is_nested, starting_points
-from pplx.inference._optimize.step import maximize_objective
 from pplx.inference._problem import Problem
-from pplx.models._base.capabilities import LatentModel, as_capable
-from pplx.models._base.ensemble import SAMPLERS
+from pplx.models._base import SAMPLERS, LatentModel, as_capable
 
 _SWEEPS, _BURN_IN = 2, 20
 _FAR_BELOW = 10.0

@@ -16,16 +16,14 @@ from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
 from pplx._compiled import Module, compiled
-from pplx._data.record import Record
+from pplx._data import Record
 from pplx._errors import PplxError
-from pplx._numerics.truncation import Truncation
+from pplx._numerics import Truncation
 from pplx._parameters import Parameter, parameters, with_values
 from pplx._types import Scalar
 from pplx.inference._coordinates import Coordinates, Point
 from pplx.inference._optimize.objective import Objective
-from pplx.models._base.ensemble import Sample
-from pplx.models._base.likelihood import Likelihood
-from pplx.models._base.model import Model, tied
+from pplx.models._base import Likelihood, Model, Sample, tied
 from pplx.models._base.time_scales import TimeScales, time_scales
 
 Priors = Mapping[str, Distribution]

@@ -6,17 +6,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from pplx._numerics.truncation import Required, Truncation, TruncationExceeded
+from pplx._numerics import Required, Truncation, TruncationExceeded
 from pplx._parameters import replace
 from pplx._types import Key
 from pplx.inference._bayes.density import LogPosterior, Prior
 from pplx.inference._bayes.moves import BLOCK, Position, Proposal, Tuning, jumps_and_nuts
 from pplx.inference._bayes.sampler import Draws, Sampler, local_covariance
-from pplx.inference._optimize.multistart import impossible, search
-from pplx.inference._optimize.result import ROUGH
-from pplx.inference._optimize.step import maximize_objective
+from pplx.inference._optimize import ROUGH, impossible, maximize_objective, search
 from pplx.inference._problem import Problem
-from pplx.models._base.likelihood import compiled_score
+from pplx.models._base import compiled_score
 
 # How far, in nats, a mode's estimated mass may lie below the greatest and still be proposed.
 _NEGLIGIBLE = 12.0

@@ -9,9 +9,7 @@ from jax import lax
 
 from pplx._errors import PplxError, warn, whole_number
 from pplx._parameters import is_traced
-from pplx.models._base.likelihood import Likelihood, compiled_score
-from pplx.models._base.model import ModelLike
-from pplx.models._base.preparation import Data, prepare
+from pplx.models._base import Data, Likelihood, ModelLike, compiled_score, prepare
 
 
 def _report(name: str, states: int, holds: np.ndarray) -> np.ndarray:

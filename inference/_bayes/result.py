@@ -8,13 +8,13 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.distributions import Distribution
 
-from pplx._data.record import Record
+from pplx._data import Record
 from pplx._errors import PplxError, probability
 from pplx._parameters import as_array, with_values
 from pplx.inference._names import row_names
 from pplx.inference._result import as_html, as_text
+from pplx.models._base import Model
 from pplx.models._base.clocks import Estimated
-from pplx.models._base.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpyro.distributions import Distribution
 
-from pplx._data.record import Record
+from pplx._data import Record
 from pplx._errors import PplxError, silenced, warn, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
@@ -25,7 +25,7 @@ from pplx.inference._own_code import check_formulas, is_negative
 from pplx.inference._problem import Problem
 from pplx.inference._sieve import sized_models
 from pplx.inference._smoothing import is_smoothed
-from pplx.models._base.model import ModelLike, ordered
+from pplx.models._base import ModelLike, ordered
 from pplx.models._base.preparation import Data, describe, prepare_to_fit
 
 

@@ -14,14 +14,12 @@ from jax import lax, random
 from jaxtyping import Array, Float, Int
 
 from pplx._compiled import compiled
-from pplx._numerics.batching import map_batch
+from pplx._numerics import Required, Truncation, fused, map_batch, merge
 from pplx._numerics.calculus import integrate, invert
-from pplx._numerics.truncation import Required, Truncation, merge
-from pplx._numerics.xla import fused
 from pplx._types import Key, Scalar
 from pplx.kernels._running_sum import KernelState, kernel_sum
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._filter.counts import PaddedCounts
+from pplx.models._filter import PaddedCounts
 
 Slots: TypeAlias = Float[Array, " slots"]
 _Carry: TypeAlias = tuple[Array, KernelState, Scalar]  # the path, its kernel's state, and its time

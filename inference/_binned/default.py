@@ -6,21 +6,21 @@ the exact likelihood is too costly (a likelihood that matches two moments).
 
 import numpy as np
 
+from pplx._data import counts_in
 from pplx._data.bins import typical_width
-from pplx._data.counts import counts_in
 from pplx._errors import PplxError
-from pplx._numerics.truncation import TruncationExceeded
+from pplx._numerics import TruncationExceeded
 from pplx._parameters import as_array, parameters, with_values
 from pplx.inference._binned.posterior import NAMES, Quadrature, ScalePosterior
 from pplx.inference._binned.records import cluster_model
 from pplx.inference._count_diagnostics import hidden_scale, note_scale_intervals
 from pplx.inference._mle import MLE, estimate_at
-from pplx.inference._optimize.local import local_maximum, start_at
+from pplx.inference._optimize import local_maximum, start_at
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._arma.binned.exact import BinnedFilter
 from pplx.models._arma.binned.moments import MomentFilter
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._base.model import Model
+from pplx.models._base import Model
 from pplx.models._filter.counts import by_moments
 
 # The posterior's standard deviation of the log of the scale, below which the maximum serves.

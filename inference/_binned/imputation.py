@@ -16,13 +16,10 @@ from jax import lax, random
 from jaxtyping import Array
 
 from pplx._compiled import compiled
+from pplx._data import Counts, Events, counts_in, event_count, observed_time
 from pplx._data.bins import as_events, uniform_events
-from pplx._data.counts import Counts, counts_in
-from pplx._data.events import Events
-from pplx._data.record import event_count, observed_time
 from pplx._errors import PplxError, finite_number, whole_number
-from pplx._numerics.batching import map_batch
-from pplx._numerics.truncation import Required, Truncation, TruncationExceeded, merge, refine
+from pplx._numerics import Required, Truncation, TruncationExceeded, map_batch, merge, refine
 from pplx._parameters import replace
 from pplx._progress import progress_bar
 from pplx._types import Key
@@ -31,15 +28,13 @@ from pplx.inference._binned.records import cluster_model
 from pplx.inference._count_diagnostics import note_wide_bins
 from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE, conclude
-from pplx.inference._optimize.local import local_maximum
-from pplx.inference._optimize.multistart import impossible, search
-from pplx.inference._optimize.result import OptimizeResult
+from pplx.inference._optimize import OptimizeResult, impossible, local_maximum, search
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
 from pplx.kernels import Exponential
 from pplx.models._arma.binned.particles import shortest_median, with_buffer_for
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._base.likelihood import Likelihood, compiled_score
-from pplx.models._filter.counts import PaddedCounts, padded_counts
+from pplx.models._base import Likelihood, compiled_score
+from pplx.models._filter import PaddedCounts, padded_counts
 
 # The most events times the largest count, which is about the work of imputing one path.
 _MOST_WORK = 2e8

@@ -16,15 +16,14 @@ import numpy as np
 from jaxtyping import Array
 
 from pplx._compiled import compiled
+from pplx._data import Counts, event_count, observed_time
 from pplx._data.bins import signed_wholes
-from pplx._data.counts import Counts
-from pplx._data.record import event_count, observed_time
-from pplx._numerics.truncation import Required, Truncation, TruncationExceeded, refine
+from pplx._numerics import Required, Truncation, TruncationExceeded, refine
 from pplx._parameters import with_values
-from pplx.inference._optimize.information import HALF_CHI2_95
+from pplx.inference._optimize import HALF_CHI2_95
 from pplx.models._arma.binned.exact import BinnedFilter, run_pass
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._filter.counts import PaddedCounts
+from pplx.models._filter import PaddedCounts
 
 NAMES = ("immigration.rate", "ar.mass", "ar.scale")
 _NODES, _FINE = np.polynomial.chebyshev.chebpts2(5), np.linspace(-1, 1, 81)

@@ -1,6 +1,6 @@
 """The checks that a method for counts makes of its model and its records."""
 
-from pplx._data.counts import counts_in
+from pplx._data import counts_in
 from pplx._errors import PplxError
 from pplx.inference._problem import Problem
 from pplx.models._arma.model import ClusterModel

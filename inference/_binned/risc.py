@@ -7,8 +7,7 @@ import numpy as np
 from jax import random
 
 from pplx._compiled import compiled
-from pplx._data.counts import Counts
-from pplx._data.events import Events
+from pplx._data import Counts, Events
 from pplx._errors import PplxError, whole_number
 from pplx._memory import affordable
 from pplx._parameters import replace
@@ -16,9 +15,8 @@ from pplx._types import Key
 from pplx.inference._binned.correction import correct
 from pplx.inference._binned.imputation import Imputation, Imputed, buffer_sizes, imputed
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._base.likelihood import Likelihood
-from pplx.models._base.simulator import SimulationSettings
-from pplx.models._filter.counts import padded_counts
+from pplx.models._base import Likelihood, SimulationSettings
+from pplx.models._filter import padded_counts
 from pplx.models._simulation.simulate import draw_records
 
 _THICKENINGS = {"I": "order-statistics", "II": "expectation", "III": "exact", "IV": "offspring"}

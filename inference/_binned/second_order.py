@@ -9,17 +9,16 @@ import numpy as np
 from jaxtyping import Array
 
 from pplx._compiled import compiled
+from pplx._data import Counts, counts_in
 from pplx._data.bins import equal_width
-from pplx._data.counts import Counts, counts_in
 from pplx._errors import PplxError, whole_number
 from pplx._memory import affordable
 from pplx.inference._binned.records import check_counts, cluster_model
 from pplx.inference._count_diagnostics import note_wide_bins
-from pplx.inference._optimize.information import uncertainty
-from pplx.inference._optimize.multistart import starting_points
+from pplx.inference._optimize import starting_points, uncertainty
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._base.capabilities import StationaryModel, as_capable
+from pplx.models._base import StationaryModel, as_capable
 from pplx.models._inarma.model import INARMA
 
 _ALIASES, _TAIL_RULE = 16, np.polynomial.legendre.leggauss(64)

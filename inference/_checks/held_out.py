@@ -2,17 +2,12 @@
 
 import numpy as np
 
-from pplx._data import windows
-from pplx._data.counts import Counts
-from pplx._data.edges import tolerance
-from pplx._data.events import events_in
-from pplx._data.record import Record
+from pplx._data import Counts, Record, events_in, tolerance, windows
 from pplx._errors import PplxError, warn
 from pplx._types import KeyLike, TimeLike
 from pplx.inference._result import Fit
-from pplx.models._base.clocks import fitted_records
+from pplx.models._base import Data, as_records, fitted_records
 from pplx.models._base.evaluation import log_likelihood
-from pplx.models._base.preparation import Data, as_records
 
 
 def _later(seen: Record, given: Record, begin: TimeLike | None, has_memory: bool) -> Record:

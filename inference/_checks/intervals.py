@@ -12,8 +12,7 @@ from pplx.inference._checks.replicates import replicated
 from pplx.inference._coordinates import entries, entry_values
 from pplx.inference._intervals import optimum_at, profile_ends
 from pplx.inference._names import checked_names, row_names
-from pplx.inference._optimize.local import local_maximum
-from pplx.inference._optimize.multistart import impossible, search
+from pplx.inference._optimize import impossible, local_maximum, search
 from pplx.inference._optimize.result import DISTINCT, ROUGH, OptimizeResult
 from pplx.inference._own_code import missed_by_gradient
 from pplx.inference._problem import Problem

@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 from jax import random
 
-from pplx._data import windows
-from pplx._data.counts import Counts
-from pplx._data.events import Events
-from pplx._data.record import Record
+from pplx._data import Counts, Events, Record, windows
 from pplx._errors import PplxError, silenced
 from pplx._keys import generator
 from pplx._memory import affordable
@@ -20,8 +17,7 @@ from pplx.inference._batch.outcome import Outcome
 from pplx.inference._intervals import without_intervals
 from pplx.inference._methods import METHODS
 from pplx.inference._result import Fit
-from pplx.models._base.clocks import fitted_records
-from pplx.models._base.model import Model
+from pplx.models._base import Model, fitted_records
 from pplx.models._base.preparation import with_choices_kept
 from pplx.models._simulation.simulate import simulate
 

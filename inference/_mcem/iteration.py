@@ -20,11 +20,11 @@ from numpyro.diagnostics import split_gelman_rubin
 from pplx._compiled import compiled
 from pplx._progress import ProgressBar
 from pplx.inference._coordinates import Point
+from pplx.inference._optimize import maximize_objective
 from pplx.inference._optimize.information import floored_inverse, information
 from pplx.inference._optimize.objective import ModelObjective
-from pplx.inference._optimize.step import maximize_objective
 from pplx.inference._problem import Problem
-from pplx.models._base.ensemble import Ensemble, Sample
+from pplx.models._base import Ensemble, Sample
 
 _STEP = 1e-6
 Scores = Float[np.ndarray, "draws chains blocks coordinates"]

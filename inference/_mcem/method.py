@@ -12,24 +12,20 @@ from typing import ClassVar
 import numpy as np
 from jax import random
 
-from pplx._data.events import events_in
+from pplx._data import events_in
 from pplx._errors import PplxError, finite_number, whole_number
 from pplx._memory import affordable
-from pplx._numerics.truncation import Truncation, TruncationExceeded
+from pplx._numerics import Truncation, TruncationExceeded
 from pplx._progress import ProgressBar, progress_bar
 from pplx._threads import in_threads
 from pplx._types import Key
 from pplx.inference._mcem.iteration import MCEMRun
 from pplx.inference._mle import MLE, compare_optima, estimate_at
-from pplx.inference._optimize import multistart
+from pplx.inference._optimize import ROUGH, Runs, multistart, uncertainty
 from pplx.inference._optimize.batch import batch_of, sizes_at
-from pplx.inference._optimize.information import uncertainty
 from pplx.inference._optimize.local import checked, start_at
-from pplx.inference._optimize.result import ROUGH, Runs
 from pplx.inference._problem import Estimate, Method, Problem, trace_of
-from pplx.models._base.capabilities import LatentModel, as_capable
-from pplx.models._base.ensemble import SAMPLERS, Ensemble
-from pplx.models._base.model import Model
+from pplx.models._base import SAMPLERS, Ensemble, LatentModel, Model, as_capable
 
 _TRIALS, _TRIAL_ITERATIONS, _ROUGH_ITERATIONS = 3, 4, 30
 # Nats: the tolerance of a rough run, and how far below the best a trial may be and still go on.

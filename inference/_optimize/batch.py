@@ -13,10 +13,9 @@ from jax import lax
 from jaxtyping import Array
 
 from pplx._compiled import compiled, unchecked
-from pplx._data.padded import PaddedEvents, on_device
+from pplx._data import PaddedEvents, on_device
+from pplx._numerics import Required, Truncation, TruncationExceeded, fused, on_cpu
 from pplx._numerics.batching import map_devices
-from pplx._numerics.truncation import Required, Truncation, TruncationExceeded
-from pplx._numerics.xla import fused, on_cpu
 from pplx._parameters import replace
 from pplx._threads import in_threads
 from pplx.inference._coordinates import Coordinates, Point
@@ -24,7 +23,7 @@ from pplx.inference._optimize.objective import LogLikelihood, ValueAndGrad, Vect
 from pplx.inference._optimize.result import Check, NeededSizes, OptimizeResult, Runs
 from pplx.inference._optimize.step import BatchObjective, Evaluate, Evaluation
 from pplx.inference._problem import Problem
-from pplx.models._base.likelihood import Likelihood
+from pplx.models._base import Likelihood
 
 T = TypeVar("T")
 _Job = Callable[[LogLikelihood, Point], T]

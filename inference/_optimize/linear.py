@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy.special import softmax
 
 from pplx._compiled import compiled
-from pplx._numerics.truncation import Truncation
+from pplx._numerics import Truncation
 from pplx.inference._coordinates import Coordinates, Point, is_positive
 from pplx.inference._optimize.batch import Batch, batch_of
 from pplx.inference._optimize.information import Probes, information, probe
@@ -21,9 +21,8 @@ from pplx.inference._optimize.objective import Objective
 from pplx.inference._optimize.result import OptimizeResult, Runs
 from pplx.inference._optimize.step import BatchObjective, Evaluate, Evaluation
 from pplx.inference._problem import Problem
-from pplx.models._base.capabilities import LinearIntensity
-from pplx.models._base.likelihood import Likelihood
-from pplx.models._filter.events import Design
+from pplx.models._base import Likelihood, LinearIntensity
+from pplx.models._filter import Design
 
 # The expected number of events that stands for none, as coordinates are logarithms.
 _NO_EVENTS = 1e-10

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from pplx._numerics.truncation import Truncation, TruncationExceeded
+from pplx._numerics import Truncation, TruncationExceeded
 from pplx.inference._coordinates import Point
 from pplx.inference._optimize.batch import Batch, batch_of, sizes_at
 from pplx.inference._optimize.linear import searched_objective

@@ -13,9 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pplx._compiled import compiled
-from pplx._data import windows
-from pplx._data.counts import Counts
-from pplx._data.events import events_in
+from pplx._data import Counts, events_in, windows
 from pplx._errors import PplxError
 from pplx._keys import generator
 from pplx._progress import progress_bar
@@ -27,8 +25,7 @@ from pplx.inference._optimize.local import LocalSearch, checked
 from pplx.inference._optimize.result import DISTINCT, FINE, ROUGH, OptimizeResult, Runs
 from pplx.inference._optimize.step import maximize
 from pplx.inference._problem import Problem
-from pplx.models._base.capabilities import VectorizedModel
-from pplx.models._base.model import Model
+from pplx.models._base import Model, VectorizedModel
 from pplx.models._base.time_scales import TimeScales, time_scales
 from pplx.models._filter.counts import by_moments
 

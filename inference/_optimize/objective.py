@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pplx._compiled import Module, compiled
-from pplx._numerics.truncation import Truncation
+from pplx._numerics import Truncation
 from pplx.inference._coordinates import Coordinates, Point
-from pplx.models._base.likelihood import Likelihood
-from pplx.models._filter.base import Score
+from pplx.models._base import Likelihood
+from pplx.models._filter import Score
 
 Vectors = Float[np.ndarray, "runs coordinates"]
 Matrices = Float[np.ndarray, "runs coordinates coordinates"]

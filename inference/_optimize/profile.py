@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pplx._numerics.truncation import TruncationExceeded
+from pplx._numerics import TruncationExceeded
 from pplx.inference._optimize.batch import batch_of
 from pplx.inference._optimize.linear import searched_objective
 from pplx.inference._optimize.result import DISTINCT, ROUGH, OptimizeResult

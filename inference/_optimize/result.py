@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pplx._numerics.truncation import Truncation, TruncationExceeded
+from pplx._numerics import Truncation, TruncationExceeded
 
 # Tolerances, in nats left to gain: for any run, and for the best one.
 ROUGH, FINE = 1e-3, 1e-8

@@ -10,19 +10,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pplx._data.counts import Counts
+from pplx._data import Counts
 from pplx._errors import PplxError
 from pplx._io.files.source import damaged
 from pplx._io.output import replacing
-from pplx._numerics.curves import Curve, LagCurve
+from pplx._numerics import Curve, LagCurve
 from pplx._parameters import is_users
 from pplx._types import Label, Numbers
 from pplx.inference._problem import Method
 from pplx.inference._saving import Json, check_version, encoded
 from pplx.inference._study.plan import Chunk, Plan, TableColumns
 from pplx.inference._study.table import COLUMNS, table_of
-from pplx.models._base.model import Model
-from pplx.models._base.typed import labelled
+from pplx.models._base import Model, labelled
 from pplx.models._simulation.simulate import simulate
 
 if TYPE_CHECKING:

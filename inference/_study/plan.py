@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import random
 
+from pplx._data import Record
 from pplx._data.counts import increasing_edges
-from pplx._data.record import Record
 from pplx._errors import PplxError, silenced
 from pplx._parameters import Part, map_parts, parts_of, replace
 from pplx._types import Key, Label
@@ -22,10 +22,9 @@ from pplx.inference._problem import Method
 from pplx.inference._sieve import lacks_size
 from pplx.kernels import Kernel, Sum
 from pplx.marks._observed import Marks
+from pplx.models._base import Model, SimulationSettings, as_model
 from pplx.models._base.clocks import fitted_width
-from pplx.models._base.model import Model, as_model
 from pplx.models._base.preparation import with_choices_kept
-from pplx.models._base.simulator import SimulationSettings
 from pplx.models._simulation.simulate import checked_settings, draw_records
 
 T = TypeVar("T")

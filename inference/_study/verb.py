@@ -12,7 +12,7 @@ from pplx._data import timeline
 from pplx._errors import PplxError, warn, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
-from pplx._numerics.xla import on_cpu
+from pplx._numerics import on_cpu
 from pplx._progress import progress_bar
 from pplx._threads import in_threads
 from pplx._types import KeyLike, TimeLike, TimesLike
@@ -22,8 +22,7 @@ from pplx.inference._problem import Method
 from pplx.inference._study.checkpoint import Checkpoint, settings_of
 from pplx.inference._study.plan import Chunk, Plan, TableColumns, recipes_of, truths_of, widths_of
 from pplx.inference._study.table import CELL, table_of
-from pplx.models._base.clocks import fitted_clock
-from pplx.models._base.model import ModelLike
+from pplx.models._base import ModelLike, fitted_clock
 from pplx.models._simulation.batches import usual_capacity
 
 if TYPE_CHECKING:

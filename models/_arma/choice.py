@@ -1,9 +1,7 @@
 """Which filter and which simulators suit which parts."""
 
+from pplx._data import Counts, Events, Record
 from pplx._data.bins import common_width
-from pplx._data.counts import Counts
-from pplx._data.events import Events
-from pplx._data.record import Record
 from pplx._errors import PplxError
 from pplx.kernels import Exponential
 from pplx.models._arma.binned.exact import BinnedFilter
@@ -19,12 +17,10 @@ from pplx.models._arma.parts import ARMAParts
 from pplx.models._arma.simulation.branching import ARMAClusters
 from pplx.models._arma.simulation.markov import MarkovSimulator, is_markov
 from pplx.models._arma.simulation.sequential import ClusterIntensity
-from pplx.models._base.marks import depend_on_past
-from pplx.models._base.simulator import SomeSimulator
-from pplx.models._filter.base import SomeFilter
-from pplx.models._filter.counts import CountFilter
+from pplx.models._base import SomeSimulator, depend_on_past
+from pplx.models._filter import CountFilter, SomeFilter
+from pplx.models._simulation import sequential_simulators
 from pplx.models._simulation.cluster import ClusterSimulator
-from pplx.models._simulation.sequential import sequential_simulators
 
 # The most events that a filter follows one by one, and the most events times the largest count:
 # the larger the counts, the more offspring are pending at once.

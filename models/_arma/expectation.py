@@ -13,10 +13,9 @@ from jax import random
 from jaxtyping import Array
 
 from pplx._compiled import compiled
-from pplx._data.padded import PaddedEvents
+from pplx._data import PaddedEvents
+from pplx._numerics import TINY, Truncation
 from pplx._numerics.band import Tiles, band_sum
-from pplx._numerics.special import TINY
-from pplx._numerics.truncation import Truncation
 from pplx._types import Rows, Scalar
 from pplx.kernels._base import Kernel, pair_intensity
 from pplx.models._arma.filters.observed import (
@@ -32,9 +31,7 @@ from pplx.models._arma.filters.renewal import (
     renewal_times,
 )
 from pplx.models._arma.parts import ARMAParts, ByTerm
-from pplx.models._base.capabilities import ExpectedLogLikelihood
-from pplx.models._base.likelihood import Likelihood
-from pplx.models._base.model import Model
+from pplx.models._base import ExpectedLogLikelihood, Likelihood, Model
 
 
 class Responsibilities(NamedTuple):

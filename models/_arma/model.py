@@ -9,13 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from pplx._data.counts import counts_in
-from pplx._data.events import Events, events_in
-from pplx._data.padded import PaddedEvents
-from pplx._data.record import Record
+from pplx._data import Events, PaddedEvents, Record, counts_in, events_in
 from pplx._errors import Diagnostic, PplxError
-from pplx._numerics.curves import Curve
-from pplx._numerics.truncation import Truncation
+from pplx._numerics import Curve, Truncation
 from pplx._parameters import child_parts, entry_names, replace
 from pplx._types import Key
 from pplx.immigration import Constant, Immigration
@@ -35,6 +31,7 @@ from pplx.models._arma.moments.rates import stationary_rates, summarize
 from pplx.models._arma.moments.second_order import ClusterMoments
 from pplx.models._arma.parts import PARTS, ARMAParts, SomeImmigration
 from pplx.models._arma.simulation.markov import is_markov
+from pplx.models._base import Likelihood, SomeSimulator, TimeScales
 from pplx.models._base.capabilities import (
     BranchingModel,
     ExpectedLogLikelihood,
@@ -44,12 +41,8 @@ from pplx.models._base.capabilities import (
     VectorizedModel,
 )
 from pplx.models._base.ensemble import CountEnsemble, Ensemble
-from pplx.models._base.likelihood import Likelihood
 from pplx.models._base.model import Model, Restrictions, Summary, Traits, held_level
-from pplx.models._base.simulator import SomeSimulator
-from pplx.models._base.time_scales import TimeScales
-from pplx.models._filter.base import SomeFilter
-from pplx.models._filter.events import Design
+from pplx.models._filter import Design, SomeFilter
 
 # What each field must be, by the last word of its name.
 _KINDS: dict[str, tuple[type | UnionType, str]] = {

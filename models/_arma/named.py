@@ -8,10 +8,8 @@ from jaxtyping import Array, ArrayLike
 
 from pplx._errors import PplxError
 from pplx._parameters import as_array, replace
-from pplx.immigration import Constant, RenewalImmigration, WeibullRenewal
-from pplx.immigration._base import Immigration
-from pplx.kernels import Exponential, OmoriUtsu
-from pplx.kernels._base import Kernel
+from pplx.immigration import Constant, Immigration, RenewalImmigration, WeibullRenewal
+from pplx.kernels import Exponential, Kernel, OmoriUtsu
 from pplx.marks import GutenbergRichter
 from pplx.marks._unobserved import Multiplier
 from pplx.models._arma.model import ClusterModel

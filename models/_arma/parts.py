@@ -12,17 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pplx._data.padded import PaddedEvents
+from pplx._data import PaddedEvents
 from pplx._parameters import Part, child_parts
 from pplx._types import Columns, Key, Rows, Scalar
-from pplx.immigration._base import Immigration
-from pplx.immigration._constant import Constant
-from pplx.immigration._renewal import RenewalImmigration
+from pplx.immigration import Constant, Immigration, RenewalImmigration
 from pplx.kernels import Exponential, Kernel
 from pplx.marks._observed import Marks
 from pplx.marks._unobserved import Multiplier, UnobservedMarks, poisson_pmf
-from pplx.models._base.capabilities import StationaryModel
-from pplx.models._base.marks import depend_on_past
+from pplx.models._base import StationaryModel, depend_on_past
 
 PARTS = ("immigration", "background", "ma", "ar", "ma_marks", "ar_marks", "ma_trend", "ar_trend")
 SomeImmigration: TypeAlias = Immigration | RenewalImmigration

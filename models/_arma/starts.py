@@ -10,14 +10,12 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from pplx._compiled import compiled
-from pplx._data.counts import counts_in
-from pplx._data.record import Record, observed_time
-from pplx._numerics.curves import Curve
+from pplx._data import Record, counts_in, observed_time
+from pplx._numerics import Curve
 from pplx._parameters import as_array, replace
 from pplx._types import Scalar
 from pplx.immigration import Constant
-from pplx.kernels import Exponential
-from pplx.kernels._base import Kernel
+from pplx.kernels import Exponential, Kernel
 from pplx.marks._observed import Marks
 from pplx.models._arma.parts import ARMAParts, SomeImmigration
 from pplx.models._base.time_scales import TimeScales, time_scales

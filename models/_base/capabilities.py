@@ -8,21 +8,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pplx._compiled import Module
-from pplx._data.events import Events
-from pplx._data.padded import PaddedEvents
-from pplx._data.record import Record
-from pplx._data.tree import Tree
+from pplx._data import Events, PaddedEvents, Record, Tree
 from pplx._errors import PplxError
-from pplx._numerics.curves import Curve
-from pplx._numerics.truncation import Truncation
+from pplx._numerics import Curve, Truncation
 from pplx._types import Key, Scalar
-from pplx.immigration._base import Immigration
-from pplx.immigration._constant import Constant
+from pplx.immigration import Constant, Immigration
 from pplx.models._base.ensemble import Ensemble
 from pplx.models._base.likelihood import Likelihood
 from pplx.models._base.model import Model
 from pplx.models._base.time_scales import TimeScales
-from pplx.models._filter.events import Design
+from pplx.models._filter import Design
 
 
 class LatentModel(Model):

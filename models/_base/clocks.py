@@ -7,12 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from pplx._data import Clock, Events, Record, counts_in, events_in, tolerance
 from pplx._data.bins import common_width
-from pplx._data.clock import Clock
-from pplx._data.counts import counts_in
-from pplx._data.edges import tolerance
-from pplx._data.events import Events, events_in
-from pplx._data.record import Record
 from pplx._errors import PplxError, warn
 from pplx.models._base.model import Model, ModelLike, as_model
 

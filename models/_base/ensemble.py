@@ -14,10 +14,9 @@ from jax import lax, random
 from jaxtyping import Array, Float
 
 from pplx._compiled import Module
+from pplx._data import Counts
 from pplx._data.bins import signed_wholes
-from pplx._data.counts import Counts
-from pplx._numerics.batching import map_batch, stack
-from pplx._numerics.truncation import Truncation
+from pplx._numerics import Truncation, map_batch, stack
 from pplx._types import Key
 from pplx.models._base.model import Model
 

@@ -10,21 +10,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from pplx._data import timeline
-from pplx._data.edges import tolerance
-from pplx._data.events import Events
+from pplx._data import Events, timeline, tolerance
 from pplx._data.padded import PaddedEvents, probe_rows
 from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable, require
-from pplx._numerics.truncation import Required, Truncation, refine
+from pplx._numerics import Required, Truncation, refine
 from pplx._parameters import is_traced
 from pplx._types import Key, KeyLike, TimesLike
 from pplx.models._base.likelihood import Likelihood, compiled_score, event_filter, warn_if_noisy
 from pplx.models._base.model import Model, ModelLike, emit_warnings
 from pplx.models._base.preparation import Data, WeightsLike, as_weights, prepare
+from pplx.models._filter import Filtered
 from pplx.models._filter.base import run_for_fields
-from pplx.models._filter.events import Filtered
 
 T = TypeVar("T")
 

@@ -12,19 +12,15 @@ from jax import random
 from jaxtyping import Array, Float
 
 from pplx._compiled import Module, compiled
-from pplx._data.events import Events
-from pplx._data.padded import PaddedEvents, on_device
-from pplx._data.record import Record
+from pplx._data import Events, PaddedEvents, Record, on_device
 from pplx._errors import Diagnostic, PplxError, warn
-from pplx._numerics.batching import map_batch, stack
-from pplx._numerics.truncation import Required, Truncation, merge, refine
+from pplx._numerics import Required, Truncation, map_batch, merge, refine, stack
 from pplx._parameters import is_traced, replace
 from pplx._types import Key, Rows, Scalar, Weights
 from pplx.marks._observed import IndependentMarks
 from pplx.models._base.marks import at_scored_events
 from pplx.models._base.model import Model
-from pplx.models._filter.base import Score, SomeFilter
-from pplx.models._filter.events import Filter
+from pplx.models._filter import Filter, Score, SomeFilter
 
 T = TypeVar("T")
 

@@ -9,10 +9,8 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array
 
-from pplx._data.events import Events, events_in
-from pplx._data.padded import PaddedEvents
+from pplx._data import Events, PaddedEvents, Record, events_in
 from pplx._data.past import Past, past_at
-from pplx._data.record import Record
 from pplx._errors import Diagnostic, PplxError
 from pplx._numerics.scans import map_rows
 from pplx._types import Columns, Key, Rows, Scalar

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from pplx._data.record import Record
+from pplx._data import Record
 from pplx._errors import Diagnostic, PplxError, warn
-from pplx._numerics.curves import Curve
+from pplx._numerics import Curve
 from pplx._parameters import (
     Parameter,
     Part,
@@ -26,13 +26,13 @@ from pplx._parameters import (
     with_values,
 )
 from pplx._types import Label, Scalar
-from pplx.immigration._base import Immigration
-from pplx.kernels._base import Sum
+from pplx.immigration import Immigration
+from pplx.kernels import Sum
 from pplx.marks._observed import IndependentMarks, Marks
 from pplx.models._base.marks import bound_marks, marks_in
 from pplx.models._base.simulator import SomeSimulator
 from pplx.models._base.time_scales import time_scales
-from pplx.models._filter.base import SomeFilter
+from pplx.models._filter import SomeFilter
 
 C = TypeVar("C", bound=Curve)
 

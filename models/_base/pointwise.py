@@ -7,10 +7,7 @@ import numpy as np
 from jax import random
 
 from pplx._compiled import compiled
-from pplx._data.counts import counts_in
-from pplx._data.events import Events, events_in
-from pplx._data.padded import PaddedEvents
-from pplx._data.record import Record, event_count
+from pplx._data import Events, PaddedEvents, Record, counts_in, event_count, events_in
 from pplx._errors import PplxError
 from pplx._keys import as_key, generator
 from pplx._parameters import is_traced
@@ -20,7 +17,7 @@ from pplx.models._base.likelihood import event_filter, has_mark_density, mark_te
 from pplx.models._base.marks import at_scored_events, marks_in
 from pplx.models._base.model import Model, ModelLike, emit_warnings
 from pplx.models._base.preparation import Data, as_records, prepare
-from pplx.models._filter.events import Filter
+from pplx.models._filter import Filter
 
 if TYPE_CHECKING:
     import pandas as pd

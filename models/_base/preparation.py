@@ -7,15 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from pplx._data import checks, windows
-from pplx._data.events import Events, events_in
-from pplx._data.paths import Paths
-from pplx._data.record import Record
+from pplx._data import Events, Paths, Record, checks, events_in, windows
 from pplx._errors import PplxError, warn
-from pplx._numerics.curves import Curve
+from pplx._numerics import Curve
 from pplx._parameters import Part, covers, is_traced, map_parts, parameters, replace, users_parts
 from pplx._types import Weights
-from pplx.immigration._smoothed import KernelSmoothed
+from pplx.immigration import KernelSmoothed
 from pplx.marks._unobserved import Multiplier
 from pplx.models._base.clocks import R, check_width, on_one_clock
 from pplx.models._base.marks import mark_diagnostics

@@ -9,11 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from pplx._compiled import Module
-from pplx._data.clock import Clock
-from pplx._data.counts import Counts
-from pplx._data.padded import PaddedEvents
-from pplx._data.record import Record
-from pplx._numerics.truncation import Required, Truncation
+from pplx._data import Clock, Counts, PaddedEvents, Record
+from pplx._numerics import Required, Truncation
 from pplx._types import Columns, Key, Scalar
 from pplx.models._filter.base import M, SomeFilter
 

@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pplx._data.counts import counts_in
-from pplx._data.events import events_in
-from pplx._data.record import Record, event_count, observed_time
+from pplx._data import Record, counts_in, event_count, events_in, observed_time
 
 
 class TimeScales(NamedTuple):

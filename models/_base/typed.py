@@ -7,15 +7,13 @@ from typing import Any, Self, TypeVar
 import equinox as eqx
 import numpy as np
 
-from pplx._data import checks
-from pplx._data.events import Events, events_in
-from pplx._data.record import Record
+from pplx._data import Events, Record, checks, events_in
 from pplx._errors import Diagnostic, PplxError, whole_number
 from pplx._memory import require
 from pplx._parameters import names_from_record, replace
 from pplx._types import Label
 from pplx.models._base.model import Model, Traits
-from pplx.models._filter.events import Filter, Layout
+from pplx.models._filter import Filter, Layout
 
 T = TypeVar("T", bound="TypedModel")
 

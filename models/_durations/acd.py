@@ -10,19 +10,18 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import constraints
 
-from pplx._data.events import events_in
-from pplx._data.record import Record
+from pplx._data import Record, events_in
 from pplx._errors import PplxError, whole_number
-from pplx._numerics.arguments import agreed_size, positive_time
+from pplx._numerics import agreed_size, positive_time
 from pplx._parameters import as_array, is_traced, param, parameters, replace
 from pplx._types import Numbers
 from pplx.immigration import Immigration
+from pplx.models._base import SomeSimulator
 from pplx.models._base.model import Restrictions, Summary, Traits, held_level, stationarity
-from pplx.models._base.simulator import SomeSimulator
 from pplx.models._durations.errors import ERRORS
 from pplx.models._durations.recursion import DurationFilter, DurationIntensity, Durations
-from pplx.models._filter.base import SomeFilter
-from pplx.models._simulation.sequential import sequential_simulators
+from pplx.models._filter import SomeFilter
+from pplx.models._simulation import sequential_simulators
 
 _SHAPES = ("shape", "sigma2", "kappa")
 

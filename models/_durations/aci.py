@@ -11,19 +11,15 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from pplx._data.padded import PaddedEvents
-from pplx._data.record import Record, observed_time
+from pplx._data import PaddedEvents, Record, observed_time
 from pplx._errors import PplxError
-from pplx._numerics.truncation import Truncation
+from pplx._numerics import Truncation
 from pplx._parameters import as_array, param, replace
 from pplx._types import Key, Label, Numbers
-from pplx.models._base.model import Model, Summary, Traits, stationarity
-from pplx.models._base.simulator import Request, SomeSimulator
+from pplx.models._base import Model, Request, SomeSimulator, Summary, Traits, stationarity
 from pplx.models._base.typed import TypedFilter, TypedModel, type_counts
-from pplx.models._filter.base import SomeFilter
-from pplx.models._filter.events import Filtered
-from pplx.models._simulation.intensity import Channels, ConditionalIntensity, Event
-from pplx.models._simulation.sequential import sequential_simulators
+from pplx.models._filter import Filtered, SomeFilter
+from pplx.models._simulation import Channels, ConditionalIntensity, Event, sequential_simulators
 
 
 class ACI(TypedModel):

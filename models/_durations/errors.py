@@ -8,8 +8,7 @@ from jax.scipy.special import gammaln, log_ndtr
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
-from pplx._numerics.curves import LagCurve
-from pplx._numerics.special import gamma_log_survival, log_power
+from pplx._numerics import LagCurve, gamma_log_survival, log_power
 from pplx._parameters import param
 
 

@@ -14,20 +14,15 @@ from jax import lax
 from jaxtyping import Array
 from numpyro.distributions import constraints
 
-from pplx._data.padded import PaddedEvents
-from pplx._numerics.bounds import SINGULAR_WAIT, lag_bounds
-from pplx._numerics.scans import linear_scan, previous
-from pplx._numerics.truncation import Required, Truncation
+from pplx._data import PaddedEvents
+from pplx._numerics import SINGULAR_WAIT, Required, Truncation, lag_bounds, linear_scan, previous
 from pplx._parameters import as_array, names_from_record, param
 from pplx._types import Key, Rows
-from pplx.immigration import Constant
-from pplx.immigration._base import Immigration
-from pplx.models._base.model import Model
-from pplx.models._base.simulator import Request
+from pplx.immigration import Constant, Immigration
+from pplx.models._base import Model, Request
 from pplx.models._durations.errors import ERRORS, Errors
-from pplx.models._filter.base import Score
-from pplx.models._filter.events import Filter, Filtered
-from pplx.models._simulation.baseline import BaselineIntensity, mean_baseline
+from pplx.models._filter import Filter, Filtered, Score
+from pplx.models._simulation import BaselineIntensity, mean_baseline
 from pplx.models._simulation.intensity import Channels, ConditionalIntensity, Event
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from pplx._compiled import Module, compiled
-from pplx._data.record import Record
-from pplx._numerics.truncation import Required, Truncation, refine
+from pplx._data import Record
+from pplx._numerics import Required, Truncation, refine
 from pplx._parameters import Part
 from pplx._types import Key, Label
 

@@ -11,15 +11,12 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from pplx._compiled import Module
-from pplx._data.counts import Counts
-from pplx._data.padded import bucket, on_device
-from pplx._data.record import Record
+from pplx._data import Counts, Record, bucket, on_device
 from pplx._errors import warn
 from pplx._keys import generator
-from pplx._numerics.truncation import Required, Truncation, merge
+from pplx._numerics import Required, Truncation, merge
 from pplx._types import Key, RowMask, Rows, Scalar
-from pplx.immigration._base import Immigration
-from pplx.immigration._constant import Constant
+from pplx.immigration import Constant, Immigration
 from pplx.models._filter.base import BaseFilter, Gaps, M, Pointwise, Score
 
 # What a row stands for, in a record that has a row for each event.

@@ -8,11 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from pplx._data.events import Events
+from pplx._data import Events, Record
 from pplx._data.padded import PaddedEvents, on_device, padded_events
 from pplx._data.past import Past, pasts_along
-from pplx._data.record import Record
-from pplx._numerics.truncation import Required, Truncation, merge
+from pplx._numerics import Required, Truncation, merge
 from pplx._types import Key, Label, Rows, Scalar
 from pplx.models._filter.base import BaseFilter, Gaps, M, Pointwise, Score
 

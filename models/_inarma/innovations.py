@@ -11,23 +11,13 @@ from jax.scipy.special import gammainc, logsumexp
 from jaxtyping import Array, Int
 
 from pplx._compiled import compiled
-from pplx._data.counts import Counts
-from pplx._data.padded import bucket
-from pplx._numerics.batching import stack
-from pplx._numerics.scans import scan_chunks
+from pplx._data import Counts, bucket
+from pplx._numerics import Required, Truncation, refine, scan_chunks, stack
 from pplx._numerics.special import TINY, log_poisson, split_poisson
-from pplx._numerics.truncation import Required, Truncation, refine
 from pplx._types import Key, Rows
 from pplx.models._base.ensemble import CountChains
-from pplx.models._filter.counts import (
-    PADDING,
-    CountFilter,
-    PaddedCounts,
-    Predicted,
-    padded_counts,
-    replicated,
-    resampled,
-)
+from pplx.models._filter import PADDING, CountFilter, PaddedCounts, Predicted, padded_counts
+from pplx.models._filter.counts import replicated, resampled
 from pplx.models._inarma.parts import INARMAParts, known_means, lagged_sum
 
 _Chains = tuple[PaddedCounts, Array]  # each chain's record and innovations

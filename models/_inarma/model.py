@@ -6,21 +6,18 @@ from typing import Self
 import numpy as np
 from jaxtyping import Array
 
+from pplx._data import Counts, Record, counts_in
 from pplx._data.bins import equal_width
-from pplx._data.counts import Counts, counts_in
-from pplx._data.record import Record
 from pplx._errors import PplxError, finite_number, warn, whole_number
 from pplx._memory import affordable
 from pplx._parameters import Part, as_array, child_parts, replace
 from pplx._types import Key, Numbers
-from pplx.immigration import Immigration
-from pplx.immigration._constant import Constant
-from pplx.kernels._base import Kernel
-from pplx.models._base.capabilities import BranchingModel, LatentModel
+from pplx.immigration import Constant, Immigration
+from pplx.kernels import Kernel
+from pplx.models._base import BranchingModel, LatentModel, SomeSimulator
 from pplx.models._base.ensemble import CountEnsemble, Ensemble
 from pplx.models._base.model import ModelLike, Summary, Traits, as_model, stationarity
-from pplx.models._base.simulator import SomeSimulator
-from pplx.models._filter.base import SomeFilter
+from pplx.models._filter import SomeFilter
 from pplx.models._inarma.innovations import (
     InnovationChains,
     InnovationFilter,

@@ -5,12 +5,12 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import constraints
 
-from pplx._numerics.truncation import Required, Truncation
+from pplx._numerics import Required, Truncation
 from pplx._parameters import param
 from pplx._types import Rows
-from pplx.immigration._base import Immigration
-from pplx.models._base.model import Model
-from pplx.models._filter.counts import PaddedCounts, bin_integrals
+from pplx.immigration import Immigration
+from pplx.models._base import Model
+from pplx.models._filter import PaddedCounts, bin_integrals
 
 
 class INARMAParts(Model):

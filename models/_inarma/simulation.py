@@ -8,11 +8,10 @@ from jax import lax, random
 from jaxtyping import Array, Int
 
 from pplx._compiled import compiled
-from pplx._data.counts import Counts
-from pplx._numerics.special import draw_poisson
-from pplx._numerics.truncation import Required, Truncation, refine
+from pplx._data import Counts
+from pplx._numerics import Required, Truncation, draw_poisson, refine
 from pplx._types import Key
-from pplx.models._base.simulator import CountSimulator
+from pplx.models._base import CountSimulator
 from pplx.models._inarma.parts import INARMAParts
 
 _State = tuple[Array | np.ndarray, Array | np.ndarray]  # weights, and the last `q` innovations

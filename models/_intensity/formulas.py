@@ -9,19 +9,18 @@ import jax.numpy as jnp
 from jax import lax, random
 from jaxtyping import Array
 
-from pplx._data.padded import PaddedEvents
+from pplx._data import PaddedEvents
 from pplx._data.past import Past, at_event, past_at, pasts_along
 from pplx._errors import PplxError
+from pplx._numerics import Required, Truncation
 from pplx._numerics.calculus import written_in_jax
 from pplx._numerics.scans import map_rows, previous
-from pplx._numerics.truncation import Required, Truncation
 from pplx._parameters import replace
 from pplx._types import Key
-from pplx.models._base.model import Model
-from pplx.models._base.simulator import Request
-from pplx.models._filter.events import Filter, Filtered
+from pplx.models._base import Model, Request
+from pplx.models._filter import Filter, Filtered
 from pplx.models._intensity.quadrature import integrals
-from pplx.models._simulation.intensity import Channels, ConditionalIntensity, Event
+from pplx.models._simulation import Channels, ConditionalIntensity, Event
 
 
 class Formulas(Model):

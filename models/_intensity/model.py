@@ -6,16 +6,14 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 
-from pplx._data import windows
-from pplx._data.events import events_in
-from pplx._data.record import Record
+from pplx._data import Record, events_in, windows
 from pplx._errors import Diagnostic, PplxError
-from pplx._numerics.truncation import Truncation
+from pplx._numerics import Truncation
 from pplx._parameters import as_array, drop_closed_forms, map_parameters
-from pplx.models._base.simulator import SomeSimulator
+from pplx.models._base import SomeSimulator
 from pplx.models._filter.base import SomeFilter, run_for_fields
 from pplx.models._intensity.formulas import Formulas, IntensityFilter, UserIntensity
-from pplx.models._simulation.sequential import sequential_simulators
+from pplx.models._simulation import sequential_simulators
 
 _CHECKED_EVENTS = 2000
 

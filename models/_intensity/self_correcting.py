@@ -8,11 +8,9 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import constraints
 
-from pplx._data.events import events_in
-from pplx._data.past import Past
-from pplx._data.record import Record
+from pplx._data import Past, Record, events_in
 from pplx._parameters import param
-from pplx.models._base.model import Summary, Traits
+from pplx.models._base import Summary, Traits
 from pplx.models._intensity.model import IntensityModel
 
 

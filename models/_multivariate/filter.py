@@ -7,17 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from pplx._data.padded import PaddedEvents
-from pplx._numerics.truncation import Required, Truncation, merge
-from pplx._numerics.xla import fused, on_cpu
+from pplx._data import PaddedEvents
+from pplx._numerics import Required, Truncation, fused, merge, on_cpu
 from pplx._parameters import parameters, with_values
 from pplx._types import Key
-from pplx.immigration._base import Immigration
-from pplx.kernels import Exponential
-from pplx.kernels._base import Kernel
+from pplx.immigration import Immigration
+from pplx.kernels import Exponential, Kernel
 from pplx.models._base.typed import TypedFilter
-from pplx.models._filter.base import Score
-from pplx.models._filter.events import Design, Filtered
+from pplx.models._filter import Design, Filtered, Score
 from pplx.models._multivariate import pairs
 from pplx.models._multivariate.parts import MultivariateParts
 

@@ -9,27 +9,22 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pplx._compiled import compiled
-from pplx._data.padded import PaddedEvents
-from pplx._data.record import Record
+from pplx._data import PaddedEvents, Record
 from pplx._errors import Diagnostic, PplxError, finite_number
-from pplx._numerics.curves import Curve
-from pplx._numerics.truncation import Truncation
+from pplx._numerics import Curve, Truncation
 from pplx._parameters import as_array, entry_names, map_parameters, parameters, replace
 from pplx._types import Label, Numbers
 from pplx.immigration import Constant, Immigration, KernelSmoothed
 from pplx.kernels import Exponential, Kernel, Sum
-from pplx.models._base.capabilities import LinearIntensity, StationaryModel
+from pplx.models._base import LinearIntensity, SomeSimulator, StationaryModel, labelled
 from pplx.models._base.model import C, Model, Restrictions, Summary, Traits, stationarity
-from pplx.models._base.simulator import SomeSimulator
-from pplx.models._base.typed import labelled
-from pplx.models._filter.base import SomeFilter
-from pplx.models._filter.events import Design
+from pplx.models._filter import Design, SomeFilter
 from pplx.models._multivariate import pairs, starts
 from pplx.models._multivariate.filter import MultivariateFilter, design, level_of
 from pplx.models._multivariate.parts import MultivariateParts
 from pplx.models._multivariate.simulation import MultivariateIntensity, TypedClusters
+from pplx.models._simulation import sequential_simulators
 from pplx.models._simulation.cluster import ClusterSimulator
-from pplx.models._simulation.sequential import sequential_simulators
 
 _ImmigrationLike = Immigration | Numbers | Sequence[Immigration | float] | None
 

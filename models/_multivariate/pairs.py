@@ -24,8 +24,7 @@ from pplx._parameters import (
     replace,
     with_values,
 )
-from pplx.kernels import Sum
-from pplx.kernels._base import Kernel
+from pplx.kernels import Kernel, Sum
 from pplx.kernels._tabulated import Tabulated
 
 

@@ -7,11 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from pplx._parameters import as_array
-from pplx.immigration._base import Immigration
-from pplx.immigration._constant import Constant
-from pplx.kernels._base import Kernel
-from pplx.models._base.simulator import Request
-from pplx.models._base.typed import TypedModel
+from pplx.immigration import Constant, Immigration
+from pplx.kernels import Kernel
+from pplx.models._base import Request, TypedModel
 
 
 class MultivariateParts(TypedModel):

@@ -12,13 +12,12 @@ from jax import random
 from jaxtyping import Array, ArrayLike
 
 from pplx._compiled import compiled
-from pplx._data.tree import AR, IMMIGRANT
-from pplx._numerics.calculus import Function
-from pplx._numerics.truncation import Required, Truncation, merge
+from pplx._data import AR, IMMIGRANT
+from pplx._numerics import Function, Required, Truncation, merge
 from pplx._types import Columns, Key, Scalar
-from pplx.kernels._base import Kernel
+from pplx.kernels import Kernel
 from pplx.kernels._running_sum import KernelState, KernelSum, kernel_sum
-from pplx.models._base.simulator import Request
+from pplx.models._base import Request
 from pplx.models._multivariate import pairs
 from pplx.models._multivariate.parts import MultivariateParts, Parents, parents_in
 from pplx.models._simulation.baseline import BaselineIntensity, joint_bound, mean_baseline

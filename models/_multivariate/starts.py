@@ -11,11 +11,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from pplx._compiled import compiled
-from pplx._data.record import Record, observed_time
+from pplx._data import Record, observed_time
 from pplx._parameters import Parameter, as_array, map_parameters, parameters, replace
-from pplx.immigration import Constant
-from pplx.immigration._base import Immigration
-from pplx.kernels._base import Kernel
+from pplx.immigration import Constant, Immigration
+from pplx.kernels import Kernel
 from pplx.models._base.time_scales import time_scales
 from pplx.models._base.typed import type_counts
 from pplx.models._multivariate import pairs

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pplx._numerics import Required, Truncation, merge
 from pplx._numerics.bounds import checked_bounds
-from pplx._numerics.truncation import Required, Truncation, merge
-from pplx.immigration._base import Immigration
-from pplx.immigration._constant import Constant
-from pplx.models._base.simulator import Request
+from pplx.immigration import Constant, Immigration
+from pplx.models._base import Request
 
 
 def mean_baseline(part: Immigration, request: Request) -> Array:
@@ -42,7 +41,7 @@ class BaselineIntensity:
             edges = jnp.linspace(start, end, sizes.panels + 1)
             table, holds = checked_bounds(self.intensity, self.integral, edges)
             # A stretch of one cell's width also touches the next cell.
-            self.bounds = jnp.maximum(table.heights, jnp.append(table.heights[1:], 0.0))
+            self.bounds = jnp.maximum(table.values, jnp.append(table.values[1:], 0.0))
             self.required = merge(self.required, sizes.doubled_unless("panels", holds))
 
     def intensity(self, time: Array) -> Array:

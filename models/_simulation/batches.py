@@ -11,17 +11,16 @@ from jax import random
 from jaxtyping import Array
 
 from pplx._compiled import compiled
-from pplx._data.events import Events
-from pplx._data.paths import Paths
+from pplx._data import Events, Paths
 from pplx._data.tree import Tree, tree_of
 from pplx._errors import PplxError
 from pplx._memory import affordable
 from pplx._memory import limit as memory_limit
+from pplx._numerics import Required, Truncation, refine
 from pplx._numerics.batching import map_devices
-from pplx._numerics.truncation import Required, Truncation, refine
 from pplx._parameters import replace
 from pplx._types import Key
-from pplx.models._base.model import Model
+from pplx.models._base import Model
 from pplx.models._base.simulator import (
     UNLIMITED,
     Request,
@@ -30,7 +29,7 @@ from pplx.models._base.simulator import (
     Simulator,
     buffer_for,
 )
-from pplx.models._filter.base import SomeFilter
+from pplx.models._filter import SomeFilter
 
 # For an event's time, mark and family, on the device and once more on the host.
 BYTES_FOR_EACH_SLOT = 32

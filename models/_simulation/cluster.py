@@ -15,12 +15,11 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array, ArrayLike
 
-from pplx._data.tree import AR, IMMIGRANT
-from pplx._numerics.truncation import Required, Truncation
+from pplx._data import AR, IMMIGRANT
+from pplx._numerics import Required, Truncation
 from pplx._numerics.xla import sort_key
 from pplx._types import Columns, Key, Scalar
-from pplx.models._base.model import M
-from pplx.models._base.simulator import UNLIMITED, Request, SamplePath, Simulator, buffer_for
+from pplx.models._base import UNLIMITED, M, Request, SamplePath, Simulator, buffer_for
 
 _MAX_SEGMENTS = 100_000
 

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from pplx._data.past import Past, initial_past, with_event
-from pplx._numerics.truncation import Required, Truncation
+from pplx._numerics import Required, Truncation
 from pplx._parameters import parameters, replace
 from pplx._types import Columns, Key, Scalar
+from pplx.models._base import M, Request
 from pplx.models._base.marks import draw_marks
-from pplx.models._base.model import M
-from pplx.models._base.simulator import Request
 
 S = TypeVar("S")  # the state
 

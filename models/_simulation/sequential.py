@@ -16,10 +16,9 @@ from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._data.past import Past, either_past
-from pplx._numerics.truncation import Required, Truncation, merge
+from pplx._numerics import Required, Truncation, merge
 from pplx._types import Key
-from pplx.models._base.model import M, Model
-from pplx.models._base.simulator import UNLIMITED, Request, SamplePath, Simulator, buffer_for
+from pplx.models._base import UNLIMITED, M, Model, Request, SamplePath, Simulator, buffer_for
 from pplx.models._simulation.intensity import Channels, ConditionalIntensity, S
 
 EXCEEDED, UNBOUNDED, INVALID = 1, 2, 3

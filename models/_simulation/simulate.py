@@ -9,22 +9,17 @@ import numpy as np
 from jax import random
 from jaxtyping import Array
 
-from pplx._data import checks, timeline
-from pplx._data.clock import Clock
-from pplx._data.counts import Counts
+from pplx._data import Clock, Counts, Record, Tree, checks, timeline
 from pplx._data.paths import CountPaths
-from pplx._data.record import Record
-from pplx._data.tree import Tree
 from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
 from pplx._parameters import is_traced
 from pplx._types import Key, KeyLike, TimeLike
+from pplx.models._base import CountSimulator, SimulationSettings, prepare
 from pplx.models._base.clocks import fitted_clock, fitted_width
 from pplx.models._base.model import Model, ModelLike, as_model, emit_warnings, tied
-from pplx.models._base.preparation import prepare
-from pplx.models._base.simulator import CountSimulator, SimulationSettings
-from pplx.models._filter.counts import CountFilter
+from pplx.models._filter import CountFilter
 from pplx.models._simulation.batches import draw_events, explosion_causes, final_state
 
 

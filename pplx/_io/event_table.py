@@ -5,10 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pplx._data import checks, timeline
-from pplx._data.clock import Clock
+from pplx._data import Clock, Events, checks, timeline
 from pplx._data.edges import at_least, near
-from pplx._data.events import Events
 from pplx._errors import PplxError, finite_number, silenced, warn
 from pplx._io import calendars, restarts, row_kind
 from pplx._io.options import EventOptions, listed

@@ -4,8 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import TypeVar, overload
 
-from pplx._data.counts import Counts
-from pplx._data.events import Events
+from pplx._data import Counts, Events
 from pplx._errors import PplxError
 from pplx._io.count_table import counts_from
 from pplx._io.event_table import events_from

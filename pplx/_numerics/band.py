@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pplx._data.padded import PaddedEvents
+from pplx._data import PaddedEvents
 from pplx._numerics.pullback import Arrays, with_pullback
 
 State = TypeVar("State")

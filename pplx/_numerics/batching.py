@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from pplx._data.padded import on_device
+from pplx._data import on_device
 from pplx._numerics.xla import on_cpu
 from pplx._parameters import is_traced
 

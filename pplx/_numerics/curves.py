@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from pplx._compiled import compiled
-from pplx._data.record import Record
+from pplx._data import Record
 from pplx._errors import Diagnostic, PplxError
 from pplx._numerics.calculus import Function, antiderivative, derivative, invert, pointwise
 from pplx._numerics.truncation import Required

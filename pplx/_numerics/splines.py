@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from pplx._data.edges import tolerance
+from pplx._data import tolerance
 
 
 class Pieces(NamedTuple):

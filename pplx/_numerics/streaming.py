@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from pplx._data.padded import PaddedEvents
+from pplx._data import PaddedEvents
 from pplx._numerics.scans import linear_scan
 from pplx._numerics.xla import EXPONENT_BIAS, fused, log, on_cpu, split_exponent, unfolded
 
@@ -144,7 +144,7 @@ def _one_pass(
 
 
 @jax.custom_jvp
-def logs_and_spent(
+def logs_and_compensator(
     base: Float[Array, " *rows"], amplitudes: Terms, rates: Terms, padded: PaddedEvents
 ) -> _Outputs:
     """The sum of the log intensities, and for each term its compensator per unit of mass.
@@ -155,7 +155,7 @@ def logs_and_spent(
     return sums["logs"], sums["compensator"]
 
 
-@logs_and_spent.defjvp
+@logs_and_compensator.defjvp
 def _logs_and_spent_jvp(primals: _Inputs, tangents: _Inputs) -> tuple[_Outputs, _Outputs]:
     sums, inverse = _one_pass(*primals, gradient=True)
     amplitudes, (d_base, d_amplitudes, d_rates, _) = primals[1], tangents

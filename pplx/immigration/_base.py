@@ -12,14 +12,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from pplx._compiled import compiled
-from pplx._data.padded import PaddedEvents
-from pplx._data.record import Record, event_count
+from pplx._data import PaddedEvents, Record, event_count
 from pplx._errors import PplxError
+from pplx._numerics import Pieces, Required, Truncation, previous
 from pplx._numerics.calculus import Function, antiderivative, invert, pointwise
 from pplx._numerics.curves import Curve, WindowIntensity, contradiction, disagreement
-from pplx._numerics.scans import previous
-from pplx._numerics.splines import Pieces
-from pplx._numerics.truncation import Required, Truncation
 from pplx._parameters import drop_closed_forms, is_traced, is_users, parameters, with_values
 from pplx._types import Rows
 

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
-from pplx._data.padded import PaddedEvents
-from pplx._numerics.curves import WindowIntensity
-from pplx._numerics.truncation import Truncation
+from pplx._data import PaddedEvents
+from pplx._numerics import Truncation, WindowIntensity
 from pplx._parameters import param
 from pplx.immigration._base import Immigration, Inversion
 

@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
-from pplx._data.record import Record, whole_window
+from pplx._data import Record, whole_window
 from pplx._errors import PplxError
-from pplx._numerics.arguments import agreed_size, increasing, length, positive_time
+from pplx._numerics import Truncation, agreed_size, increasing, length, positive_time
 from pplx._numerics.splines import area_outside, b_spline
-from pplx._numerics.truncation import Truncation
 from pplx._parameters import as_array, names_from_record, param, replace
 from pplx._types import Numbers
 from pplx.immigration._base import Shaped, View, checked_area, trial_sizes

@@ -9,8 +9,8 @@ from jax.scipy.special import gammaln, log_ndtr, ndtr
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
+from pplx._numerics import LagCurve
 from pplx._numerics.calculus import derivative
-from pplx._numerics.curves import LagCurve
 from pplx._numerics.special import gamma_hazard, gamma_log_survival, log_power
 from pplx._parameters import drop_closed_forms, param, stretched
 

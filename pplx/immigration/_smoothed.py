@@ -9,13 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from pplx._data.counts import counts_in
-from pplx._data.events import events_in
-from pplx._data.record import Record, event_count, observed_time, whole_window
+from pplx._data import Record, counts_in, event_count, events_in, observed_time, whole_window
 from pplx._errors import Diagnostic, PplxError
-from pplx._numerics.arguments import increasing, length, positive_time
-from pplx._numerics.splines import Pieces
-from pplx._numerics.truncation import Truncation
+from pplx._numerics import Pieces, Truncation, increasing, length, positive_time
 from pplx._parameters import as_array, is_traced, replace
 from pplx._types import Numbers
 from pplx.immigration._base import Shaped, View

@@ -9,12 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
-from pplx._data.edges import tolerance
-from pplx._data.record import Record, whole_window
+from pplx._data import Record, tolerance, whole_window
 from pplx._errors import PplxError
-from pplx._numerics.arguments import agreed_size, increasing, length
-from pplx._numerics.splines import Pieces
-from pplx._numerics.truncation import Truncation
+from pplx._numerics import Pieces, Truncation, agreed_size, increasing, length
 from pplx._parameters import as_array, is_traced, names_from_record, param, replace
 from pplx._types import Numbers
 from pplx.immigration._base import Shaped, View, trial_sizes

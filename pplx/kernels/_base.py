@@ -10,11 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from pplx._data.padded import PaddedEvents
+from pplx._data import PaddedEvents
 from pplx._errors import Diagnostic, PplxError
+from pplx._numerics import LagCurve, Required, RowIntensity, Truncation, merge
 from pplx._numerics.band import Tiles, band_sum
-from pplx._numerics.curves import LagCurve, RowIntensity
-from pplx._numerics.truncation import Required, Truncation, merge
 from pplx._parameters import drop_closed_forms, parameters, replace, stretched, with_values
 from pplx._types import Rows
 

@@ -4,10 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
-from pplx._data.padded import PaddedEvents
-from pplx._numerics.curves import RowIntensity
-from pplx._numerics.scans import decayed_sums, previous
-from pplx._numerics.truncation import Truncation
+from pplx._data import PaddedEvents
+from pplx._numerics import RowIntensity, Truncation, decayed_sums, previous
 from pplx._parameters import param
 from pplx._types import Rows
 from pplx.kernels._base import TAIL_TOLERANCE, ClosedForm, Mixture

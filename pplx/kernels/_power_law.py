@@ -9,11 +9,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
-from pplx._data.padded import PaddedEvents
-from pplx._numerics.calculus import Function
-from pplx._numerics.curves import RowIntensity
-from pplx._numerics.scans import linear_scan, previous, scan_chunks
-from pplx._numerics.truncation import Truncation
+from pplx._data import PaddedEvents
+from pplx._numerics import Function, RowIntensity, Truncation, linear_scan, previous, scan_chunks
 from pplx._parameters import param, replace
 from pplx._types import Rows
 from pplx.kernels._base import TAIL_TOLERANCE, ClosedForm, Mixture

@@ -14,9 +14,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from pplx._compiled import Module, compiled
+from pplx._numerics import Function, Required, Truncation, merge
 from pplx._numerics.bounds import SINGULAR_WAIT, UpperBounds, lag_bounds
-from pplx._numerics.calculus import Function
-from pplx._numerics.truncation import Required, Truncation, merge
 from pplx._types import Rows, Scalar
 from pplx.kernels._base import Kernel, Mixture
 

@@ -12,15 +12,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro.distributions import constraints
 
-from pplx._data.edges import tolerance
-from pplx._data.padded import PaddedEvents
-from pplx._data.record import Record
+from pplx._data import PaddedEvents, Record, tolerance
 from pplx._errors import PplxError
+from pplx._numerics import RowIntensity, Truncation, linear_scan, previous
 from pplx._numerics.arguments import agreed_size, increasing, length
-from pplx._numerics.curves import RowIntensity
-from pplx._numerics.scans import linear_scan, previous
 from pplx._numerics.splines import Pieces, b_spline, clamped_knots
-from pplx._numerics.truncation import Truncation
 from pplx._parameters import as_array, is_traced, names_from_record, param, replace, setting
 from pplx._types import Numbers, Rows
 from pplx.kernels._base import ClosedForm, Kernel

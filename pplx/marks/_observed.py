@@ -10,7 +10,7 @@ from jax import random
 from jaxtyping import Array
 from numpyro.distributions import Distribution
 
-from pplx._data.past import Past
+from pplx._data import Past
 from pplx._errors import PplxError
 from pplx._parameters import as_array, is_traced, names_from_record
 from pplx._types import Key, Scalar

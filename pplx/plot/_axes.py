@@ -6,14 +6,11 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 
-from pplx._data.clock import Clock
-from pplx._data.record import Record
+from pplx._data import Clock, Record
 from pplx._errors import PplxError
 from pplx._types import Label, Numbers
 from pplx._units import unit_word
-from pplx.models._base.clocks import fitted_clock, on_one_clock
-from pplx.models._base.model import ModelLike
-from pplx.models._base.preparation import Data, as_records
+from pplx.models._base import Data, ModelLike, as_records, fitted_clock, on_one_clock
 
 # The name and the colour of each cause, from Okabe and Ito's palette for the colour-blind.
 _CAUSES = {

@@ -9,12 +9,10 @@ from jaxtyping import Array, Float
 from matplotlib.axes import Axes
 
 from pplx._compiled import compiled
-from pplx._data.events import Events
-from pplx._data.record import Record
+from pplx._data import Events, Record
 from pplx._data.timeline import bound, lag, lags_on
 from pplx._errors import PplxError
-from pplx._numerics.arguments import increasing
-from pplx._numerics.curves import Curve
+from pplx._numerics import Curve, increasing
 from pplx._parameters import as_array, parameters, with_values
 from pplx._types import Numbers, Scalar, TimeLike
 from pplx.immigration import Immigration, RenewalImmigration
@@ -24,8 +22,7 @@ from pplx.inference._coordinates import Coordinates, entries
 from pplx.inference._result import fixed_entries
 from pplx.kernels import Kernel
 from pplx.models import mean_rate, palm_intensity
-from pplx.models._base.model import Model, ModelLike, as_model, tied
-from pplx.models._base.preparation import Data
+from pplx.models._base import Data, Model, ModelLike, as_model, tied
 from pplx.plot import _axes
 from pplx.plot._axes import INK, MODEL
 

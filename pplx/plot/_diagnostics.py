@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from pplx._data.events import events_in
-from pplx._data.record import Record
+from pplx._data import Record, events_in
 from pplx._errors import PplxError
 from pplx._types import KeyLike
 from pplx.immigration import Immigration, RenewalImmigration
@@ -20,9 +19,7 @@ from pplx.inference._names import row_names
 from pplx.inference._result import Fit
 from pplx.kernels import Kernel
 from pplx.models import mean_rate
-from pplx.models._base.capabilities import StationaryModel
-from pplx.models._base.model import ModelLike, as_model
-from pplx.models._base.preparation import Data
+from pplx.models._base import Data, ModelLike, StationaryModel, as_model
 from pplx.plot import _axes, _curves
 from pplx.plot._axes import BAND, INK, MODEL, MOST_POINTS
 from pplx.plot._record import intensity

@@ -6,17 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pplx import inference
-from pplx._data.counts import Counts
-from pplx._data.edges import at_least
-from pplx._data.events import Events, events_in
-from pplx._data.tree import ORIGINS
+from pplx._data import ORIGINS, Counts, Events, at_least, events_in
 from pplx._errors import PplxError, whole_number
 from pplx._memory import affordable
 from pplx._types import KeyLike, Label
 from pplx.inference import Declustering, Forecast
+from pplx.models._base import Data, Model, ModelLike, prepare
 from pplx.models._base.evaluation import probed
-from pplx.models._base.model import Model, ModelLike
-from pplx.models._base.preparation import Data, prepare
 from pplx.plot import _axes
 from pplx.plot._axes import INK, MODEL, MOST_POINTS
 

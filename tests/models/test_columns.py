@@ -57,8 +57,9 @@ def test_columns_follow_their_events(order, cut):
 
 
 @pytest.mark.filterwarnings("ignore::pplx.PplxWarning")
-@pytest.mark.parametrize("ties, rows", [("merge", [0, 2]), ("keep", [0, 1, 2]), ("jitter", [0, 1, 2])])
-def test_columns_follow_tied_events(ties, rows):
+@pytest.mark.parametrize("ties", ["merge", "keep", "jitter"])
+def test_columns_follow_tied_events(ties):
+    rows = [0, 2] if ties == "merge" else [0, 1, 2]
     events = pplx.Events([1.0, 1.0, 2.0], ties=ties, columns={"place": COLUMNS["place"][:3]})
     assert_array_equal(events.columns["place"], COLUMNS["place"][rows])
 

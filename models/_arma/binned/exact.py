@@ -17,20 +17,14 @@ from jax import lax, random
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from pplx._data.counts import Counts
-from pplx._numerics.truncation import Truncation, TruncationExceeded
+from pplx._data import Counts
+from pplx._numerics import Truncation, TruncationExceeded
 from pplx._types import Key, Rows
 from pplx.models._arma.binned.contour import Hyperbola, place, probe_points
 from pplx.models._arma.filters.observed import HiddenState
 from pplx.models._arma.parts import ARMAParts, Excitation
-from pplx.models._filter.counts import (
-    EVENT,
-    PADDING,
-    CountFilter,
-    PaddedCounts,
-    Predicted,
-    padded_counts,
-)
+from pplx.models._filter import PADDING, CountFilter, PaddedCounts, Predicted, padded_counts
+from pplx.models._filter.counts import EVENT
 
 # The most multiplications for each node in a pass over a record, and in one of a fit's many passes.
 _MOST_WORK, _MOST_REPEATED_WORK = 1e10, 5.5e8

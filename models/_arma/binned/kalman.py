@@ -12,14 +12,13 @@ from jax import lax, random
 from jaxtyping import Array, Float
 
 from pplx._compiled import compiled
-from pplx._data.counts import Counts
-from pplx._numerics.special import draw_poisson
-from pplx._numerics.truncation import Required, Truncation, merge, refine
+from pplx._data import Counts
+from pplx._numerics import Required, Truncation, draw_poisson, merge, refine
 from pplx._types import Key
 from pplx.models._arma.binned.moments import Clusters, MomentFilter, empty_bins
 from pplx.models._arma.filters.observed import HiddenState
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._filter.counts import PADDING, PaddedCounts, bin_integrals
+from pplx.models._filter import PADDING, PaddedCounts, bin_integrals
 
 _SQUARINGS, _GENERATIONS = 28, 24
 

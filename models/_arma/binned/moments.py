@@ -17,10 +17,9 @@ from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array
 
 from pplx._compiled import compiled
-from pplx._data.counts import Counts
+from pplx._data import Counts
 from pplx._errors import warn
-from pplx._numerics.calculus import gauss_nodes
-from pplx._numerics.special import draw_poisson
+from pplx._numerics import draw_poisson, gauss_nodes
 from pplx._numerics.truncation import Required, Truncation, TruncationExceeded, refine
 from pplx._types import Key, Rows
 from pplx.models._arma.filters.observed import HiddenState

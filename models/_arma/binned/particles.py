@@ -12,25 +12,18 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array
 
-from pplx._data.counts import Counts
-from pplx._data.padded import PaddedEvents
+from pplx._data import Counts, PaddedEvents
+from pplx._numerics import Required, Truncation, TruncationExceeded, merge
 from pplx._numerics.special import log_poisson
-from pplx._numerics.truncation import Required, Truncation, TruncationExceeded, merge
 from pplx._types import Key
-from pplx.immigration._base import Immigration
-from pplx.kernels._base import Kernel
+from pplx.immigration import Immigration
+from pplx.kernels import Kernel
 from pplx.kernels._running_sum import KernelState, events_in_memory, kernel_sum, needs_buffer
 from pplx.models._arma.filters.first_offspring import first_offspring_compensator, propose_parents
 from pplx.models._arma.filters.observed import HiddenState
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._filter.counts import (
-    CountFilter,
-    PaddedCounts,
-    Predicted,
-    padded_counts,
-    replicated,
-    resampled,
-)
+from pplx.models._filter import CountFilter, PaddedCounts, Predicted, padded_counts
+from pplx.models._filter.counts import replicated, resampled
 
 # The most pairs of a particle's event and a remembered parent, in one run.
 _MOST_PAIRS = 2e9

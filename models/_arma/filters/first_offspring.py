@@ -12,10 +12,9 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array, Float
 
-from pplx._data.padded import PaddedEvents
+from pplx._data import PaddedEvents
+from pplx._numerics import Required, Truncation, previous
 from pplx._numerics.calculus import integrate
-from pplx._numerics.scans import previous
-from pplx._numerics.truncation import Required, Truncation
 from pplx._types import Key, Rows
 from pplx.marks._unobserved import poisson_pmf
 from pplx.models._arma.parts import ARMAParts

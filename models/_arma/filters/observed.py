@@ -10,17 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from pplx._data.events import Events
-from pplx._data.padded import PaddedEvents
-from pplx._numerics.curves import WindowIntensity
-from pplx._numerics.scans import previous
-from pplx._numerics.streaming import logs_and_spent
-from pplx._numerics.truncation import Required, Truncation, merge
+from pplx._data import Events, PaddedEvents
+from pplx._numerics import Required, Truncation, WindowIntensity, merge, previous
+from pplx._numerics.streaming import logs_and_compensator
 from pplx._types import Key, RowMask, Rows, Scalar
 from pplx.models._arma.parts import ARMAParts, Excitation
-from pplx.models._base.marks import depend_on_past
-from pplx.models._filter.base import Score
-from pplx.models._filter.events import Filter, Filtered, Layout
+from pplx.models._base import depend_on_past
+from pplx.models._filter import Filter, Filtered, Layout, Score
 
 
 class ObservedIntensity(NamedTuple):
@@ -195,7 +191,7 @@ class DirectFilter(ClusterFilter):
         part, (amplitudes, rates, required) = model.poisson_immigration(), mixture
         baseline = part.along_rows(padded, sizes)
         base = part.intensity_at(padded.start) if part.is_constant else baseline.intensity
-        logs, compensators = logs_and_spent(base, amplitudes, rates, padded)
+        logs, compensators = logs_and_compensator(base, amplitudes, rates, padded)
         value = logs - baseline.total - compensators @ (amplitudes / rates)
         return Score(value, jnp.zeros(()), merge(baseline.required, required))
 

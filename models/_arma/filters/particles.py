@@ -13,10 +13,8 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array, Float, Int
 
-from pplx._data.padded import PaddedEvents
-from pplx._numerics.batching import map_batch
-from pplx._numerics.scans import scan_chunks
-from pplx._numerics.truncation import Required, Truncation, merge
+from pplx._data import PaddedEvents
+from pplx._numerics import Required, Truncation, map_batch, merge, scan_chunks
 from pplx._types import Key
 from pplx.kernels._running_sum import KernelState, events_in_memory, kernel_sum, needs_buffer
 from pplx.models._arma.filters.first_offspring import (
@@ -26,7 +24,7 @@ from pplx.models._arma.filters.first_offspring import (
 )
 from pplx.models._arma.filters.observed import ClusterFilter, HiddenState, ObservedIntensity
 from pplx.models._arma.parts import ARMAParts, has_latent_values
-from pplx.models._filter.events import Filtered
+from pplx.models._filter import Filtered
 
 # Independent runs, whose spread gives the Monte Carlo error.
 _RUNS = 4

@@ -15,16 +15,13 @@ from jax import lax, random
 from jaxtyping import Array, Float
 
 from pplx._compiled import compiled
-from pplx._data.padded import PaddedEvents
-from pplx._numerics import series
-from pplx._numerics.calculus import gauss_nodes
+from pplx._data import PaddedEvents
+from pplx._numerics import Truncation, gauss_nodes, merge, scan_chunks, series
 from pplx._numerics.forward import Recursion, before_each, forward
-from pplx._numerics.scans import scan_chunks
-from pplx._numerics.truncation import Truncation, merge
 from pplx._types import Key, Rows
 from pplx.models._arma.filters.observed import ClusterFilter, HiddenState, ObservedIntensity
 from pplx.models._arma.parts import ARMAParts, ByTerm
-from pplx.models._filter.events import Filtered, checked_by_doubling
+from pplx.models._filter import Filtered, checked_by_doubling
 
 Pmf: TypeAlias = Float[Array, " states"]  # of the number pending, perhaps not normalised
 

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array, Float, Int
 
-from pplx._data.padded import PaddedEvents
+from pplx._data import PaddedEvents
+from pplx._numerics import Truncation, previous, scan_chunks
 from pplx._numerics.forward import Recursion, before_each, forward
-from pplx._numerics.scans import previous, scan_chunks
-from pplx._numerics.truncation import Truncation
 from pplx._types import Key, Rows
 from pplx.models._arma.filters.observed import ClusterFilter, HiddenState, ObservedIntensity
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._filter.events import Filtered, checked_by_doubling
+from pplx.models._filter import Filtered, checked_by_doubling
 
 Table: TypeAlias = Float[Array, "rows band"]
 # Each state's hazard and its integral over the gap; `occurred`; `may_immigrate`; the other rates.

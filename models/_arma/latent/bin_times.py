@@ -14,16 +14,13 @@ from jax import lax, random
 from jaxtyping import Array, Bool, Int
 
 from pplx._compiled import compiled
+from pplx._data import Counts, PaddedEvents, bucket
 from pplx._data.bins import bounds_of, uniform_times
-from pplx._data.counts import Counts
-from pplx._data.padded import PaddedEvents, bucket
-from pplx._numerics.batching import map_batch, stack
-from pplx._numerics.special import TINY
-from pplx._numerics.truncation import Required, Truncation, refine
+from pplx._numerics import TINY, Required, Truncation, map_batch, refine, stack
 from pplx._numerics.xla import sort_key
 from pplx._parameters import replace
 from pplx._types import Key, Rows
-from pplx.kernels._base import Kernel
+from pplx.kernels import Kernel
 from pplx.models._arma.binned.particles import shortest_median
 from pplx.models._arma.filters.observed import ObservedIntensity, observed_intensity
 from pplx.models._arma.latent.chains import Chains

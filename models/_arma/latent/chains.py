@@ -11,11 +11,10 @@ from jax import lax, random
 from jaxtyping import Array, Float
 
 from pplx._compiled import compiled
-from pplx._data.events import Events
-from pplx._data.padded import PaddedEvents
+from pplx._data import Events, PaddedEvents
 from pplx._errors import PplxError
+from pplx._numerics import Required, Truncation, merge, refine
 from pplx._numerics.batching import map_batch, sharded, stack
-from pplx._numerics.truncation import Required, Truncation, merge, refine
 from pplx._types import Key, Scalar
 from pplx.models._arma.filters.observed import ObservedIntensity, observed_intensity
 from pplx.models._arma.latent.moves import birth_death, hidden_moves, mark_sweep, pair_sweep
@@ -30,8 +29,8 @@ from pplx.models._arma.latent.state import (
 )
 from pplx.models._arma.latent.updates import CHAINS
 from pplx.models._arma.parts import ARMAParts, ByTerm
+from pplx.models._base import Model
 from pplx.models._base.ensemble import BLOCK_ROWS, Ensemble, Sample, draws_of_one_size
-from pplx.models._base.model import Model
 
 _Moved: TypeAlias = tuple[LatentState, Required]
 

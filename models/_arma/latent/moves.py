@@ -7,9 +7,8 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array
 
-from pplx._data.padded import PaddedEvents
-from pplx._numerics.scans import decayed_sums
-from pplx._numerics.special import TINY
+from pplx._data import PaddedEvents
+from pplx._numerics import TINY, decayed_sums
 from pplx._numerics.xla import fused, log, overwritten_in_chains
 from pplx._types import Key, Rows, Scalar
 from pplx.models._arma.filters.observed import ObservedIntensity

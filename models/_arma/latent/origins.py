@@ -12,15 +12,12 @@ from jax import random
 from jaxtyping import Array, Float, Int
 
 from pplx._compiled import compiled
-from pplx._data.events import Events
-from pplx._data.padded import PaddedEvents
+from pplx._data import Events, PaddedEvents
 from pplx._data.tree import AR, IMMIGRANT, MA, ORIGINS, Tree
 from pplx._errors import warn
 from pplx._keys import generator
+from pplx._numerics import TINY, Required, Truncation, map_batch, merge, refine
 from pplx._numerics.band import Tiles, fold_band
-from pplx._numerics.batching import map_batch
-from pplx._numerics.special import TINY
-from pplx._numerics.truncation import Required, Truncation, merge, refine
 from pplx._progress import progress_bar
 from pplx._types import Key, Rows, Scalar
 from pplx.kernels._base import Kernel, pair_intensity
@@ -28,8 +25,7 @@ from pplx.models._arma.filters.observed import ClusterFilter, observed_intensity
 from pplx.models._arma.latent.chains import Chains, stacked_whole
 from pplx.models._arma.latent.state import LatentState, causes, parents_of
 from pplx.models._arma.parts import ARMAParts, ByTerm
-from pplx.models._base.capabilities import Origins
-from pplx.models._base.likelihood import Likelihood
+from pplx.models._base import Likelihood, Origins
 
 _BURN_IN, _MOST_DRAWS = 40, 500
 

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array, Bool, Float, Int
 
-from pplx._data.padded import PaddedEvents
-from pplx._numerics.special import TINY
-from pplx._numerics.truncation import Required, Truncation, merge
+from pplx._data import PaddedEvents
+from pplx._numerics import TINY, Required, Truncation, merge
 from pplx._parameters import replace
 from pplx._types import Key, Rows
 from pplx.models._arma.filters.observed import ObservedIntensity, renewal_rates

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from pplx._data.padded import PaddedEvents
-from pplx._numerics.special import TINY
+from pplx._data import PaddedEvents
+from pplx._numerics import TINY
 from pplx._numerics.xla import log, overwritten_in_chains
-from pplx.kernels._base import Kernel
+from pplx.kernels import Kernel
 from pplx.models._arma.parts import Excitation
 
 CHAINS = "chains"  # the name of the ensemble's axis

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array
 
 from pplx._compiled import compiled
-from pplx._data.record import Record, event_count, whole_window
+from pplx._data import Record, event_count, whole_window
 from pplx._errors import Diagnostic
 from pplx.marks import GutenbergRichter, Observed
 from pplx.marks._observed import Marks
 from pplx.models._arma.parts import ARMAParts
+from pplx.models._base import Summary, stationarity
 from pplx.models._base.marks import depend_on_past, marks_in
-from pplx.models._base.model import Summary, stationarity
 
 
 class Rates(NamedTuple):

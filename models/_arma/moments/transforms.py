@@ -16,10 +16,9 @@ from scipy.special import factorial
 
 from pplx._compiled import compiled
 from pplx._errors import warn
-from pplx._numerics.curves import LagCurve
-from pplx.immigration._renewal import RenewalImmigration
-from pplx.kernels import Exponential
-from pplx.kernels._base import Kernel
+from pplx._numerics import LagCurve
+from pplx.immigration import RenewalImmigration
+from pplx.kernels import Exponential, Kernel
 from pplx.kernels._tabulated import Tabulated
 
 Function: TypeAlias = Callable[[np.ndarray], np.ndarray]

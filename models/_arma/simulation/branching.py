@@ -11,14 +11,14 @@ from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._data.tree import AR, BACKGROUND, IMMIGRANT, MA
-from pplx._numerics.truncation import Required, merge
+from pplx._numerics import Required, merge
 from pplx._types import Columns, Key, Rows, Scalar
-from pplx.immigration._base import Immigration
+from pplx.immigration import Immigration
 from pplx.marks._observed import IndependentMarks
 from pplx.models._arma.filters.observed import HiddenState
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._base.simulator import Request
-from pplx.models._simulation.baseline import mean_baseline
+from pplx.models._base import Request
+from pplx.models._simulation import mean_baseline
 from pplx.models._simulation.cluster import ClusterAlgorithm, EventBuffer
 
 

@@ -11,13 +11,12 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array
 
-from pplx._numerics.truncation import Truncation
-from pplx._numerics.xla import fused, log
+from pplx._numerics import Truncation, fused, log
 from pplx._types import Key
 from pplx.immigration import Constant
 from pplx.kernels import Exponential
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._base.simulator import UNLIMITED, Request, SamplePath, Simulator, buffer_for
+from pplx.models._base import UNLIMITED, Request, SamplePath, Simulator, buffer_for
 
 # The times, how many are drawn, how many of them precede the window, the last, and the state.
 _State: TypeAlias = tuple[Array, Array, Array, Array, Array]

@@ -8,15 +8,14 @@ from jax import random
 from jaxtyping import Array
 
 from pplx._data.past import Past, either_past
-from pplx._numerics.bounds import SINGULAR_WAIT, lag_bounds
-from pplx._numerics.truncation import Required, Truncation, merge
+from pplx._numerics import SINGULAR_WAIT, Required, Truncation, lag_bounds, merge
 from pplx._types import Key, Scalar
-from pplx.immigration._base import Immigration
+from pplx.immigration import Immigration
 from pplx.kernels._running_sum import KernelState, KernelSum, kernel_sum
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._arma.simulation.branching import hidden_state, rate_and_doubling
+from pplx.models._base import Request
 from pplx.models._base.marks import depend_on_past, draw_marks
-from pplx.models._base.simulator import Request
 from pplx.models._simulation.baseline import BaselineIntensity, joint_bound
 from pplx.models._simulation.intensity import Channels, ConditionalIntensity, Event, longest_wait
 

@@ -20,9 +20,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pplx._compiled import Module
+from pplx._numerics import fused, log, on_cpu
 from pplx._numerics.blocks import scan_blocks, scan_rows
 from pplx._numerics.pullback import with_pullback
-from pplx._numerics.xla import fused, log, on_cpu
 from pplx._parameters import replace
 from pplx._types import Rows, Scalar
 from pplx.models._arma.filters.grid.nodes import Decay, Grid, Stencil, Values

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 from jax import lax, random
 from jaxtyping import Array, Float
 
-from pplx._data.padded import PaddedEvents
-from pplx._numerics.calculus import gauss_nodes
-from pplx._numerics.scans import decayed_sums
-from pplx._numerics.truncation import Truncation, merge
+from pplx._data import PaddedEvents
+from pplx._numerics import Truncation, decayed_sums, gauss_nodes, merge
 from pplx._numerics.xla import fused, log, scatter_windows
 from pplx._parameters import replace
 from pplx._types import Key, Rows, Scalar
@@ -22,8 +20,7 @@ from pplx.models._arma.filters.grid.nodes import Grid
 from pplx.models._arma.filters.observed import ObservedIntensity
 from pplx.models._arma.filters.pending import PendingOffspringFilter, Pmf, pending_filtered
 from pplx.models._arma.parts import ARMAParts, has_latent_values
-from pplx.models._filter.base import Score
-from pplx.models._filter.events import Filtered, checked_by_doubling
+from pplx.models._filter import Filtered, Score, checked_by_doubling
 
 # Stand in for zero where a logarithm is taken, and where one is divided by.
 _LEAST_RATE, _LEAST_MASS = 1e-250, 1e-100
