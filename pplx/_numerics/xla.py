@@ -1,7 +1,7 @@
 """The workarounds for XLA's CPU backend, each with its gain.
 
 Each has the result of the plain operation, and is that operation on an accelerator. The gains are
-ratios of warm times from `experiments/bench/xla_gains.py`.
+ratios of a whole task's warm times, from `experiments/bench/xla_gains.py` on 2 cores and JAX 0.10.
 """
 
 import math
@@ -65,7 +65,7 @@ def can_fuse() -> bool:
 
 
 def fused(loop: Callable[[], T]) -> T:
-    """The result of `loop()`, compiled as one piece of machine code. Gain: GAIN_FUSED.
+    """The result of `loop()`, compiled as one piece of machine code. Gain: 2.5.
 
     The CPU runtime dispatches each operation of each step, which costs more than a small step's
     arithmetic. Asking XLA to compile the loop whole fails for operations that it hands to a
@@ -127,7 +127,7 @@ def _split_exponent_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """`jnp.log`, to two units in the last place, from the series of `2 atanh((m-1) / (m+1))`."""
+    """`jnp.log` to two units in the last place, as `2 atanh((m-1) / (m+1))`. Gain: 1.8."""
     if not on_cpu() or jnp.result_type(x) != np.float64:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.uint64) + (_ONE - _ROOT_HALF)
@@ -159,7 +159,7 @@ def overwritten(vector: Array, start: Array | int, entries: Array) -> Array:
 
 
 def gather_windows(vector: Array, starts: Starts, weights: Windows) -> Float[Array, " windows"]:
-    """For each start, `weights @ vector[start : start + width]`."""
+    """For each start, `weights @ vector[start : start + width]`. Gain: 4.6."""
     count, width = weights.shape
 
     def gather(tile: tuple[Array, Array]) -> Array:
@@ -179,7 +179,7 @@ def gather_windows(vector: Array, starts: Starts, weights: Windows) -> Float[Arr
 
 
 def scatter_windows(masses: Array, starts: Starts, weights: Windows, length: int) -> Array:
-    """The transpose of `gather_windows`. XLA's own scatter would keep a loop from being fused."""
+    """The transpose of `gather_windows`, without a scatter, which prevents fusion. Gain: 4.6."""
     total, width = jnp.zeros(length), weights.shape[1]
     if not can_fuse():
         return total.at[starts[:, None] + jnp.arange(width)].add(masses[:, None] * weights)
@@ -193,7 +193,7 @@ def scatter_windows(masses: Array, starts: Starts, weights: Windows, length: int
 
 @custom_vmap
 def overwritten_in_chains(column: Array, first: Array, entries: Array) -> Array:
-    """`overwritten`, for use under `vmap`. Gain: GAIN_CHAINS."""
+    """`overwritten`, for use under `vmap`. Gain: 4.5."""
     return overwritten(column, first, entries)
 
 
@@ -208,10 +208,10 @@ def _put_in_each(size: int, batched: list[bool], *arguments: Array) -> tuple[Arr
 
 
 def sort_key(times: Array) -> Array:
-    """Non-negative floats as integers in the same order, which sort faster. Gain: GAIN_SORT."""
+    """Non-negative floats as integers in the same order, which sort faster. Gain: 2.8."""
     return times.view(jnp.int64)
 
 
 def unfolded(constant: Array) -> Array:
-    """An array that XLA takes as unknown, as folding a long one is slow. Gain: GAIN_FOLD."""
+    """An array that XLA takes as unknown, as folding is slow. Gain: 2.5, on the first call."""
     return lax.optimization_barrier(constant)
