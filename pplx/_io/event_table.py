@@ -202,9 +202,12 @@ def _numbers_or_text(table: Table, column: Column, decimal: str | None) -> np.nd
     except PplxError:
         if all(map(numerals.decimal_marks, text.values[present])):
             raise  # they are numbers, whose decimal mark is unclear
-        return np.where(numerals.unlabelled(text), "", list(map(numerals.label, text.values)))
-    table.notes += text.notes
-    return numbers
+    else:
+        # Whole numbers that a float would round are identifiers.
+        if not any(numerals.label(cell).isdecimal() for cell in text.values[numbers >= 2**53]):
+            table.notes += text.notes
+            return numbers
+    return np.where(numerals.unlabelled(text), "", list(map(numerals.label, text.values)))
 
 
 def _after(times: np.ndarray, end: float) -> np.ndarray:

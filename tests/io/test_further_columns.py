@@ -28,6 +28,14 @@ def test_numbers_and_text_are_sorted_with_their_events_under_the_names_as_given(
     assert record.marks is None and record.notes == events(QUAKES).notes
 
 
+def test_identifiers_that_a_float_would_round_stay_exact():
+    rows = "time,id,moment\n1,9007199254740993,1e20\n2,9007199254740992,2.5e19\n4,,3e18\n"
+    assert carried(events(rows, columns=["id", "moment"])) == {
+        "id": ["9007199254740993", "9007199254740992", ""],
+        "moment": [1e20, 2.5e19, 3e18],
+    }
+
+
 @pytest.mark.parametrize(
     ("options", "places"),
     [
