@@ -151,11 +151,14 @@ def _may_vanish(fit: Fit) -> int:
 
 
 def _chi_squared_warnings(null: Fit, alternative: Fit) -> list[str]:
+    if null.weights:
+        needs = "the weights are numbers of events, and the null model is on no boundary"
+        return [f"The fits are weighted, so the p-value holds only if {needs}."]
     notes = []
     if _may_vanish(alternative) > _may_vanish(null):
         notes.append("If the null model sets a mass or a rate to zero, it lies on the boundary")
     other_methods = {null.method, alternative.method} - {"mle", "em", "mcem"}
-    if other_methods or penalty_warnings(null) or penalty_warnings(alternative) or null.weights:
+    if other_methods or penalty_warnings(null) or penalty_warnings(alternative):
         notes.append("A fit is not a maximum of the likelihood")
     remedy = "so the chi-squared p-value is not valid. Use the bootstrap, with replications=199."
     return [f"{note}, {remedy}" for note in notes]

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from pplx._errors import Diagnostic, PplxError
-from pplx._parameters import covers
+from pplx._parameters import covers, parameters
 from pplx.inference._binned.default import BinnedDefault, Moments, PosteriorMean
 from pplx.inference._binned.imputation import BinnedHawkesEM, Uniform
 from pplx.inference._binned.risc import RISC
@@ -67,6 +67,9 @@ def checked_estimate(problem: Problem, method: Method) -> Estimate:
             raise PplxError(f"{name} estimated {entry} as {new}. Check the method and its start.")
         if new != old and any(covers(held, entry) for held in problem.fixed):
             raise PplxError(f"{name} moved {entry}, which is fixed. Leave problem.fixed as given.")
+    for path, p in parameters(model).items():
+        if not np.all(p.constraint(p.value)):
+            raise PplxError(f"{name} estimated {path} as {p.value}. Keep it in {p.constraint}.")
     covariance = None if estimate.covariance is None else np.asarray(estimate.covariance, float)
     if covariance is not None and covariance.shape != (len(names),) * 2:
         raise PplxError(

@@ -172,7 +172,7 @@ def _stand_ins(problem: Problem, model: Model) -> Iterator[tuple[str, Problem]]:
 
 def check_formulas(problem: Problem, model: Model) -> None:
     """Refuse a model whose formulas are negative or contradict each other, at these values."""
-    model.numerical_diagnostics()
+    model.bind_to(problem.data).numerical_diagnostics()
     model.check_formulas(problem.data)
     for record in problem.data:
         model.check_window(record.start, record.end)
@@ -194,7 +194,7 @@ def repaired(problem: Problem, method: Method, estimate: Estimate) -> Estimate:
     if not names:
         return estimate
     cause = f"The gradient does not follow the likelihood in {', '.join(names)}: "
-    cause += "a formula of your own has a jump that moves with it, or a wrong derivative. "
+    cause += "a formula of your own has a jump that moves with it, or a wrong or NaN derivative. "
     if repairs:
         estimate = _without_gradient(problem, method, estimate.model, names)
         cause += "It was scanned instead, and has no standard error; the others take it as known."

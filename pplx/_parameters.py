@@ -24,6 +24,18 @@ _FORMULAS = {"intensity", "integral", "inverse", "total_mass", "memory", "mean_w
 _FORMULAS |= {"kernel", "mass_matrix"}
 
 
+if TYPE_CHECKING:
+
+    class Param:
+        """The annotation of a `pplx.param` field, which is given numbers and holds an array."""
+
+        def __get__(self, part: object, kind: object) -> Array: ...
+        def __set__(self, part: object, value: Numbers) -> None: ...
+
+else:
+    Param = Array
+
+
 class Parameter(NamedTuple):
     """A parameter's value, with what was declared about it."""
 
@@ -239,9 +251,13 @@ def parameters(part: Part) -> dict[str, Parameter]:
     return found
 
 
-def with_values(part: P, values: Mapping[str, ArrayLike]) -> P:
-    """A copy with the parameters at the given paths replaced."""
-    return map_parameters(lambda path, old: values.get(path, old.value), part)
+def with_values(part: P, values: Mapping[str, Numbers]) -> P:
+    """A copy with the parameters at the given paths, such as `"ar.mass"`, replaced."""
+    unused = {k: v if isinstance(v, jax.Array) else as_array(v) for k, v in values.items()}
+    changed = map_parameters(lambda path, old: unused.pop(path, old.value), part)
+    if unused:
+        raise PplxError(f"{min(unused)!r} is no parameter. Choose from {list(parameters(part))}.")
+    return changed
 
 
 def stretched(part: P, factor: ArrayLike) -> P:

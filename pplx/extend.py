@@ -7,7 +7,7 @@ are written on those two, and ask for a capability such as `LatentModel` where t
 from pplx._data import PaddedEvents, Past
 from pplx._errors import Diagnostic
 from pplx._numerics import Truncation
-from pplx._parameters import parameters, with_values
+from pplx._parameters import Param, parameters, with_values
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.marks._observed import Marks
 from pplx.models._base import Ensemble, Likelihood, Model, Restrictions, Sample, Summary, Traits
@@ -47,6 +47,7 @@ __all__ = [
     "Origins",
     "PaddedCounts",
     "PaddedEvents",
+    "Param",
     "Past",
     "Predicted",
     "Problem",

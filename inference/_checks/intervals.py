@@ -74,6 +74,12 @@ def confidence_intervals(
     else:
         ends = _bootstrap(fit, problem, level, replications)[rows]
     table = {"estimate": entry_values(fit.model)[rows], "lower": ends[:, 0], "upper": ends[:, 1]}
+    outside = (table["estimate"] < ends[:, 0]) | (table["estimate"] > ends[:, 1])
+    if method == "profile" and fit.method != "mle" and outside.any():
+        warn(
+            "A profile interval surrounds the maximum of the likelihood, and one leaves out the "
+            f"estimate of method={fit.method!r}. For that method's spread, use method='bootstrap'."
+        )
     return pd.DataFrame(table, pd.Index(np.array(row_names(fit.model))[rows], name="parameter"))
 
 

@@ -16,6 +16,7 @@ from pplx._compiled import compiled
 from pplx._data import Counts, events_in, windows
 from pplx._errors import PplxError
 from pplx._keys import generator
+from pplx._parameters import users_parts
 from pplx._progress import progress_bar
 from pplx.inference._coordinates import Coordinates, upper_bounds
 from pplx.inference._optimize.batch import Batch, batch_of, sizes_at, stacked
@@ -222,8 +223,12 @@ def search(problem: Problem, tolerance: float | None = FINE, max_steps: int | No
 
 def impossible(problem: Problem) -> PplxError:
     """The error for a record that no start can explain."""
+    own = (
+        " Or your own code gives NaN, perhaps only at a row of padding, where the gap is 0; or a "
+        "mark lies outside its support. pplx.pointwise_log_likelihood shows each event's terms."
+    ) * bool(users_parts(problem.model))
     return PplxError(
         f"The record's likelihood under {problem.model.display_name()} is zero or undefined at "
         "every start: some event falls where the intensity is zero. Check the fixed parameters, "
-        "the kernels' support and any known immigrants."
+        f"the kernels' support and any known immigrants.{own}"
     )

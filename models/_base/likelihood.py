@@ -117,7 +117,7 @@ class Likelihood(Module):
 
         def one(filter: SomeFilter, padded: PaddedEvents, key: Key) -> Score:
             if self.weighted:  # a filter's short cuts to the sum know no weights
-                return filter.run(model, padded, sizes, key).score(padded)
+                return filter.checked_run(model, padded, sizes, key).score(padded)
             return filter.score(model, padded, sizes, key)
 
         keys = [random.fold_in(key, index) for index in range(len(self.records))]

@@ -13,6 +13,7 @@ from pplx._data import Events, PaddedEvents, Record, events_in
 from pplx._data.past import Past, past_at
 from pplx._errors import Diagnostic, PplxError
 from pplx._numerics.scans import map_rows
+from pplx._parameters import is_traced
 from pplx._types import Columns, Key, Rows, Scalar
 from pplx.marks._observed import IndependentMarks, Marks
 
@@ -38,10 +39,19 @@ def bound_marks(path: str, law: Marks, data: Sequence[Record]) -> Marks:
                 f"{path} needs each event's {name} as numbers of shape {law.event_shape}, with "
                 "none missing. Mend the column, or set the event_shape of the marks."
             )
-    if not isinstance(law, IndependentMarks):
-        return law
-    law.check(marks := np.concatenate([r.all_columns[law.column] for r in events_in(data)]))
-    return law.bind_to(marks)
+    marks = np.concatenate([record.all_columns[law.column] for record in events_in(data)])
+    if isinstance(law, IndependentMarks):
+        law.check(marks)
+        return law.bind_to(marks)
+    with jax.ensure_compile_time_eval():
+        factors = law.multiplier(jnp.asarray(marks, float))
+    negative = not is_traced(factors) and (np.asarray(factors) < 0).any()
+    if negative or np.shape(factors) != (len(marks),):
+        raise PplxError(
+            f"{type(law).__name__}.multiplier must give a factor of 0 or more for each mark, at "
+            "any value of its parameters. Write it so that it cannot be negative, as with jnp.exp."
+        )
+    return law
 
 
 def depend_on_past(laws: Iterable[Marks]) -> bool:

@@ -5,13 +5,12 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
 
 from pplx._data import Events, Paths, Record, checks, events_in, windows
 from pplx._errors import PplxError, warn
 from pplx._numerics import Curve
 from pplx._parameters import Part, covers, is_traced, map_parts, parameters, replace, users_parts
-from pplx._types import Weights
+from pplx._types import Numbers, Weights
 from pplx.immigration import KernelSmoothed
 from pplx.marks._unobserved import Multiplier
 from pplx.models._base.clocks import R, check_width, on_one_clock
@@ -21,7 +20,7 @@ from pplx.models._base.typed import TypedModel
 from pplx.models._filter.base import BaseFilter
 
 Data: TypeAlias = Record | Sequence[Record]
-WeightsLike: TypeAlias = str | ArrayLike | Sequence[ArrayLike]
+WeightsLike: TypeAlias = str | Numbers | Sequence[Numbers]
 
 
 def as_records(data: R | Sequence[R]) -> list[R]:
@@ -146,7 +145,11 @@ def as_weights(weights: WeightsLike | None, data: Data, used: Sequence[Record]) 
             )
         each = [record.columns[weights] for record in events_in(records)]
     elif isinstance(data, Record):
-        each = [weights]
+        match weights:
+            case [Sized() as only]:  # as in Fit.weights
+                each = [only]
+            case _:
+                each = [weights]
     elif not (isinstance(weights, Sized) and len(each := list(weights)) == len(records)):
         raise PplxError(f"For {len(records)} records, weights is a list with an array for each.")
     found = []

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from pplx._compiled import Module
 from pplx._data import Clock, Counts, PaddedEvents, Record
+from pplx._errors import PplxError
 from pplx._numerics import Required, Truncation
 from pplx._types import Columns, Key, Scalar
 from pplx.models._filter.base import M, SomeFilter
@@ -45,8 +46,7 @@ class Request(Module):
         span: The length of the window; infinite if a number of events is wanted.
         wanted: That number; `UNLIMITED` if a span is given.
         past: The history to continue, if there is one. Its last row is at time zero.
-        state: `Filtered.state` at the end of that history.
-        filter: The filter that gave it.
+        filter: The filter that was run on that history.
         tree: Whether the family tree is wanted.
     """
 
@@ -55,9 +55,19 @@ class Request(Module):
     span: Scalar
     wanted: Int[Array, ""]
     past: PaddedEvents | None = None
-    state: Any = None
+    final_state: Any = None
     filter: SomeFilter | None = None
     tree: bool = eqx.field(static=True, default=False)
+
+    @property
+    def state(self) -> Any:
+        """`Filtered.state` at the end of the past; `None` if there is no past."""
+        if self.past is not None and self.final_state is None:
+            raise PplxError(
+                f"The simulator reads request.state, but {type(self.filter).__name__}.run gave no "
+                "state. Return Filtered(..., state=), with the hidden state's law at the end."
+            )
+        return self.final_state
 
 
 class SamplePath(NamedTuple):

@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 from pplx._data import Record, events_in
 from pplx._errors import PplxError, whole_number
 from pplx._numerics import agreed_size, positive_time
-from pplx._parameters import as_array, is_traced, param, parameters, replace
+from pplx._parameters import Param, as_array, is_traced, param, parameters, replace
 from pplx._types import Numbers
 from pplx.immigration import Immigration
 from pplx.models._base import SomeSimulator
@@ -168,8 +168,8 @@ class ACD(DurationModel):
     array([0.5, 0.5])
     """
 
-    omega: Array = param(constraints.positive, time=1)
-    alpha: Array = param(constraints.nonnegative)
+    omega: Param = param(constraints.positive, time=1)
+    alpha: Param = param(constraints.nonnegative)
     beta: Array | None = param(constraints.nonnegative)
 
     def __init__(

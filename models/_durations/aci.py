@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 from pplx._data import PaddedEvents, Record, observed_time
 from pplx._errors import PplxError
 from pplx._numerics import Truncation
-from pplx._parameters import as_array, param, replace
+from pplx._parameters import Param, as_array, param, replace
 from pplx._types import Key, Label, Numbers
 from pplx.models._base import Model, Request, SomeSimulator, Summary, Traits, stationarity
 from pplx.models._base.typed import TypedFilter, TypedModel, type_counts
@@ -41,9 +41,9 @@ class ACI(TypedModel):
     array([1.   , 1.649])
     """
 
-    rate: Array = param(constraints.positive, time=-1)
-    alpha: Array = param(constraints.real)
-    beta: Array = param(constraints.real)
+    rate: Param = param(constraints.positive, time=-1)
+    alpha: Param = param(constraints.real)
+    beta: Param = param(constraints.real)
     diagonal: bool = eqx.field(static=True, default=False)
 
     def __init__(

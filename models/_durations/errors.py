@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
 from pplx._numerics import LagCurve, gamma_log_survival, log_power
-from pplx._parameters import param
+from pplx._parameters import Param, param
 
 
 class Errors(LagCurve):
@@ -34,7 +34,7 @@ class ExponentialErrors(Errors):
 
 
 class WeibullErrors(Errors):
-    shape: Array = param(constraints.positive)
+    shape: Param = param(constraints.positive)
 
     def intensity(self, x: ArrayLike) -> Array:
         return self.shape * jnp.exp(self.shape * self._log_rate() + log_power(x, self.shape - 1))
@@ -47,8 +47,8 @@ class WeibullErrors(Errors):
 
 
 class BurrErrors(Errors):
-    shape: Array = param(constraints.positive)
-    sigma2: Array = param(constraints.positive, default=0.3)
+    shape: Param = param(constraints.positive)
+    sigma2: Param = param(constraints.positive, default=0.3)
 
     def _log_odds(self, x: ArrayLike) -> Array:
         """`log(sigma2 * theta * x**shape)`; NaN where the mean does not exist."""
@@ -71,8 +71,8 @@ class _ByDensity(Errors):
 
 
 class GeneralisedGammaErrors(_ByDensity):
-    shape: Array = param(constraints.positive)
-    kappa: Array = param(constraints.positive)
+    shape: Param = param(constraints.positive)
+    kappa: Param = param(constraints.positive)
 
     def _log_gamma_variate(self, x: ArrayLike) -> Array:
         log_rate = gammaln(self.kappa + 1 / self.shape) - gammaln(self.kappa)
@@ -87,7 +87,7 @@ class GeneralisedGammaErrors(_ByDensity):
 
 
 class LogNormalErrors(_ByDensity):
-    sigma2: Array = param(constraints.positive)
+    sigma2: Param = param(constraints.positive)
 
     def _score(self, x: ArrayLike) -> Array:
         return (jnp.log(x) + self.sigma2 / 2) / jnp.sqrt(self.sigma2)

@@ -16,7 +16,7 @@ from numpyro.distributions import constraints
 
 from pplx._data import PaddedEvents
 from pplx._numerics import SINGULAR_WAIT, Required, Truncation, lag_bounds, linear_scan, previous
-from pplx._parameters import as_array, names_from_record, param
+from pplx._parameters import Param, as_array, names_from_record, param
 from pplx._types import Key, Rows
 from pplx.immigration import Constant, Immigration
 from pplx.models._base import Model, Request
@@ -32,8 +32,8 @@ class Durations(Model):
     The level stands for the expected duration, and a subclass says how.
     """
 
-    omega: Array = param(constraints.real)
-    alpha: Array = param(constraints.real)
+    omega: Param = param(constraints.real)
+    alpha: Param = param(constraints.real)
     beta: Array | None = param(constraints.real)
     errors: str = eqx.field(static=True, default="exponential")
     shape: Array | None = param(constraints.positive, default=None)

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from pplx._compiled import Module, compiled
 from pplx._data import Record
+from pplx._errors import PplxError
 from pplx._numerics import Required, Truncation, refine
 from pplx._parameters import Part
 from pplx._types import Key, Label
@@ -39,6 +40,7 @@ class BaseFilter(Module, Generic[M, P, F]):
     """One way to score one kind of record. It holds no arrays; the model is an argument."""
 
     takes: ClassVar[type[Record]]
+    _gives: ClassVar[type]
     name: ClassVar[str] = "the model's own filter"
     """How `Fit` says that the likelihood was computed."""
     exact: ClassVar[bool] = True
@@ -67,6 +69,18 @@ class BaseFilter(Module, Generic[M, P, F]):
     @abc.abstractmethod
     def run(self, model: M, padded: P, sizes: Truncation, key: Key, /) -> F:
         """Filter a record, on the device."""
+
+    def checked_run(self, model: M, padded: Any, sizes: Truncation, key: Key) -> F:
+        """`run`, refused if a shape in its result would be broadcast into a wrong sum."""
+        found, name = self.run(model, padded, sizes, key), f"{type(self).__name__}.run"
+        if not isinstance(found, self._gives):
+            raise PplxError(f"{name} must return pplx.extend.{self._gives.__name__}(...).")
+        shapes = dict.fromkeys((*found._fields[:2], "own"), padded.times.shape) | {"total": ()}
+        for field, shape in shapes.items():
+            if (value := getattr(found, field, None)) is not None and np.shape(value) != shape:
+                wanted = f"{shape}, an entry for each row of padded" if shape else "one number"
+                raise PplxError(f"{name} gave {field} of shape {np.shape(value)}. Give {wanted}.")
+        return found
 
     @abc.abstractmethod
     def score(self, model: M, padded: P, sizes: Truncation, key: Key) -> Score:
@@ -103,6 +117,6 @@ def run_for_fields(
     sizes: Truncation,
 ) -> tuple[F, Required]:
     """Run a filter for some fields of its result, so that the compiler drops all other work."""
-    found = filter.run(model, padded, sizes, key)
+    found = filter.checked_run(model, padded, sizes, key)
     unused = dict.fromkeys(set(found._fields) - set(fields))
     return found._replace(**unused), found._asdict()["required"]

@@ -110,6 +110,7 @@ class CountFilter(BaseFilter[M, PaddedCounts, Predicted]):
     """Scores a record of counts. A subclass defines `run`, which returns `Predicted`."""
 
     takes: ClassVar[type[Record]] = Counts
+    _gives: ClassVar[type] = Predicted
     approximate: ClassVar[bool] = False  # its likelihood is not quite the model's
 
     def pad(self, model: M, record: Counts) -> PaddedCounts:
@@ -120,7 +121,7 @@ class CountFilter(BaseFilter[M, PaddedCounts, Predicted]):
         return padded_counts(record)
 
     def score(self, model: M, padded: PaddedCounts, sizes: Truncation, key: Key) -> Score:
-        predicted = self.run(model, padded, sizes, key)
+        predicted = self.checked_run(model, padded, sizes, key)
         terms = jnp.where(padded.inside, predicted.log_probability, 0.0)
         # Nothing is defined after an impossible count.
         value = jnp.where(jnp.any(terms == -jnp.inf), -jnp.inf, jnp.sum(terms))

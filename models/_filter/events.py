@@ -94,6 +94,7 @@ class Filter(BaseFilter[M, PaddedEvents, Filtered]):
     """
 
     takes: ClassVar[type[Record]] = Events
+    _gives: ClassVar[type] = Filtered
 
     def layout(self, model: M, events: Events) -> Layout:
         """What the padded record must hold; by default every column of numbers."""
@@ -112,7 +113,7 @@ class Filter(BaseFilter[M, PaddedEvents, Filtered]):
         return pasts_along(padded)
 
     def score(self, model: M, padded: PaddedEvents, sizes: Truncation, key: Key) -> Score:
-        return self.run(model, padded, sizes, key).score(padded)
+        return self.checked_run(model, padded, sizes, key).score(padded)
 
     def pointwise(self, model: M, record: Events, key: Key) -> Pointwise:
         padded, labels = self.pad(model, record), self.layout(model, record).labels

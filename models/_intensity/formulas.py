@@ -144,7 +144,7 @@ class UserIntensity(ConditionalIntensity[Formulas, Past]):
 
     def init(self, key: Key) -> Past:
         continued = self.request.past is not None
-        state = self.request.state if continued else as_state(self.model.first_state())
+        state = self.request.final_state if continued else as_state(self.model.first_state())
         return replace(self.initial_past(), state=state)
 
     def clock(self, past: Past, now: Array, wait: Array) -> Array:

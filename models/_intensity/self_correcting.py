@@ -9,7 +9,7 @@ from jaxtyping import Array
 from numpyro.distributions import constraints
 
 from pplx._data import Past, Record, events_in
-from pplx._parameters import param
+from pplx._parameters import Param, param
 from pplx.models._base import Summary, Traits
 from pplx.models._intensity.model import IntensityModel
 
@@ -30,9 +30,9 @@ class SelfCorrecting(IntensityModel):
     array([2.718, 1.649])
     """
 
-    rate: Array = param(constraints.positive, default=1.0, time=-1)
-    correction: Array = param(constraints.positive, default=1.0)
-    initial: Array = param(constraints.positive, default=1.0, time=-1)
+    rate: Param = param(constraints.positive, default=1.0, time=-1)
+    correction: Param = param(constraints.positive, default=1.0)
+    initial: Param = param(constraints.positive, default=1.0, time=-1)
 
     def intensity(self, t: Array, past: Past) -> Array:
         return self.initial * jnp.exp(self.correction * (self.rate * (t - past.start) - past.count))

@@ -74,7 +74,7 @@ def _request(model: Model, settings: SimulationSettings, key: Key) -> Request:
     horizon = span if settings.end is not None else 1e3 * float(past.longest_lag)
     past = dataclasses.replace(past, horizon=np.float64(horizon))
     state = final_state(filter, model, past, key)
-    return replace(request, past=past, state=state, filter=filter)
+    return replace(request, past=past, final_state=state, filter=filter)
 
 
 def _simulator(model: Model, method: str, request: Request) -> Simulator:
@@ -172,6 +172,11 @@ def draw_events(
         raise PplxError(
             f"The process died out after {fewest} of the {settings.n} events. Simulate up to a "
             "time, with end=."
+        )
+    if undrawn := {law.column for law in model.mark_distributions().values()} - set(path.columns):
+        raise PplxError(
+            f"{model.display_name()} has marks for {min(undrawn)!r}, which its simulator did not "
+            "draw. In update, return Event(columns=) with the columns from record_event."
         )
     start, end, times = settings.start, settings.end, path.times
     ends = start + np.asarray(spans) if end is None else np.full(len(spans), end)

@@ -16,10 +16,11 @@ from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._data.past import Past, either_past
+from pplx._errors import PplxError
 from pplx._numerics import Required, Truncation, merge
 from pplx._types import Key
 from pplx.models._base import UNLIMITED, M, Model, Request, SamplePath, Simulator, buffer_for
-from pplx.models._simulation.intensity import Channels, ConditionalIntensity, S
+from pplx.models._simulation.intensity import Channels, ConditionalIntensity, Event, S
 
 EXCEEDED, UNBOUNDED, INVALID = 1, 2, 3
 
@@ -55,6 +56,15 @@ class _Search(NamedTuple):
     steps: Array
 
 
+def _channels(process: ConditionalIntensity[M, S], *values: Channels) -> tuple[Channels, ...]:
+    if len(shapes := set(map(jnp.shape, values))) > 1 or jnp.ndim(values[0]) != 1:
+        raise PplxError(
+            f"{type(process).__name__}: intensity and compensator must each give a vector with an "
+            f"entry for each channel, as in jnp.array([rate]); got shapes {sorted(shapes)}."
+        )
+    return values
+
+
 def by_inversion(
     process: ConditionalIntensity[M, S], state: S, now: Array, limit: Array, reach: Array, key: Key
 ) -> Next:
@@ -62,8 +72,8 @@ def by_inversion(
 
     def step(search: _Search) -> _Search:
         trial = search.trial
-        rise = jnp.sum(process.compensator(state, now, search.low, trial))
-        rate = jnp.sum(process.intensity(state, now, trial))
+        rises = process.compensator(state, now, search.low, trial)
+        rise, rate = map(jnp.sum, _channels(process, rises, process.intensity(state, now, trial)))
         excess = rise - search.missing
         short = excess < 0
         low, high = jnp.where(short, trial, search.low), jnp.where(short, search.high, trial)
@@ -121,7 +131,7 @@ def by_thinning(
         return ~carry[0].found & (carry[0].wait < limit) & (carry[0].fault == 0)
 
     wait, found = jnp.zeros(()), jnp.zeros((), bool)
-    shares = jnp.zeros_like(process.intensity(state, now, wait))
+    shares = jnp.zeros_like(*_channels(process, process.intensity(state, now, wait)))
     if (shortest := process.singular_wait(state)) is not None:
         # No bound holds here, so the integral decides.
         wait = jnp.minimum(shortest, limit)
@@ -190,7 +200,9 @@ class SequentialSimulator(Simulator[Model]):
         process = self.process(model, request, sizes, horizon)
         past_key, key = random.split(key)
         first, zero = process.init(past_key), jnp.zeros((), int)
-        shape = jax.eval_shape(lambda: process.update(first, request.onset, zero, key)[1])
+        pair = jax.eval_shape(lambda: process.update(first, request.onset, zero, key))
+        if not (isinstance(pair, tuple) and isinstance(shape := pair[-1], Event)):
+            raise PplxError(f"{self.process.__name__}.update must return (state, Event(...)).")
         columns = {"times": jnp.full(sizes.capacity + 1, jnp.inf)} | {
             name: jnp.zeros((sizes.capacity + 1, *column.shape), column.dtype)
             for name, column in shape.columns.items()

@@ -1,6 +1,7 @@
 """The verb that draws records from any model, and the drawing and continuing of counts."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, cast
 
 import jax
@@ -70,8 +71,9 @@ def simulate(
 
 def draw_records(model: Model, settings: SimulationSettings) -> Any:
     """Draw events or counts, with checked arguments."""
-    if not (simulators := model.simulators()):
-        raise PplxError(f"{model.display_name()} has no simulator. Return one from simulators().")
+    if not (simulators := model.simulators()) or not isinstance(simulators, Mapping):
+        remedy = "From simulators(), return a dict of them, as sequential_simulators does."
+        raise PplxError(f"{model.display_name()} has no simulator. {remedy}")
     first = next(iter(simulators.values()))
     if isinstance(first, CountSimulator):
         return draw_counts(first, model, settings)

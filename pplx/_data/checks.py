@@ -39,6 +39,7 @@ def labels(values: object) -> np.ndarray:
 def numbers(name: str, values: object) -> np.ndarray:
     """A fresh one-dimensional array of finite floats, or an error that names the argument."""
     several = "For several records, pass a list of Events or of Counts."
+    several = "Give one number for each event." if name == "weights" else several
     if np.ma.is_masked(values):
         raise PplxError(f"{name} has masked values. Remove or mend them.")
     try:

@@ -1,9 +1,6 @@
 """The columns of a record of events: the times, and whatever each event carries."""
 
-import copy
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -82,12 +79,6 @@ class EventColumns(Record):
         """All that the events in the window carry, by name: marks, types and your own columns."""
         carried = (name for name in self.all_columns if name not in TIME_COLUMNS)
         return {name: self.all_columns[name][self._first :] for name in carried}
-
-    def with_columns(self, columns: Mapping[str, np.ndarray]) -> Self:
-        """A copy with further columns, which have the history's rows too."""
-        extended = copy.copy(self)
-        extended.all_columns = self.all_columns | dict(columns)
-        return extended
 
     def numeric_columns(self) -> tuple[str, ...]:
         """The names of the columns that can go to the device: numbers with none missing."""

@@ -1,5 +1,6 @@
 """One record of event times."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence, Sized
 from functools import partial
 from typing import overload
@@ -147,6 +148,13 @@ class Events(EventColumns):
             fate = f"the ties were jittered within a resolution of {resolution}"
             self._warn(f"{found}; {fate}.{advice}")
 
+    def with_columns(self, columns: Mapping[str, Numbers]) -> "Events":
+        """A copy with further or other columns. Their rows are those of `history`, then `times`."""
+        extended, count = copy.copy(self), len(self.all_columns["times"])
+        extended.all_columns = self.all_columns | _checked_columns({}, columns, count)
+        extended._sort()
+        return extended
+
     def window(self, start: TimeLike | None = None, end: TimeLike | None = None) -> "Events":
         """The record on a narrower window; events before the new start become history.
 
@@ -214,7 +222,7 @@ def _checked_columns(
     for name, column in columns.items():
         if column.shape[: None if name in checked else 1] != (count,):
             cause = f"{name} has shape {column.shape}, but there are {count} times"
-            raise PplxError(f"{cause}. Give one value for each event.")
+            raise PplxError(f"{cause}. Give one value for each event, those of the history too.")
     return columns
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -52,8 +53,11 @@ class Past(Module):
 
         If there are fewer events, the time is `start` and the value is 0.
         """
+        if not isinstance(k, jax.core.Tracer) and np.any(np.asarray(k) < 1):
+            raise PplxError(f"past.recent counts from 1, which is the latest event; got {k}.")
         values, absent = (self._times, self.start) if column is None else (self._column(column), 0)
-        return jnp.where(self.count >= k, values[jnp.maximum(self.count - k, 0)], absent)
+        happened = (k >= 1) & (k <= self.count)
+        return jnp.where(happened, values[jnp.maximum(self.count - k, 0)], absent)
 
     def current(self, column: str) -> Array:
         """For `next_state` alone: the value that the event at `t` has in a column."""

@@ -8,7 +8,7 @@ from numpyro.distributions import constraints
 
 from pplx._data import PaddedEvents
 from pplx._numerics import Truncation, WindowIntensity
-from pplx._parameters import param
+from pplx._parameters import Param, param
 from pplx.immigration._base import Immigration, Inversion
 
 
@@ -19,7 +19,7 @@ class Constant(Immigration):
     2.0
     """
 
-    rate: Array = param(constraints.nonnegative, default=1.0, time=-1)
+    rate: Param = param(constraints.nonnegative, default=1.0, time=-1)
 
     is_constant: ClassVar[bool] = True
 

@@ -13,7 +13,7 @@ from pplx._data import Record, whole_window
 from pplx._errors import PplxError
 from pplx._numerics import Truncation, agreed_size, increasing, length, positive_time
 from pplx._numerics.splines import area_outside, b_spline
-from pplx._parameters import as_array, names_from_record, param, replace
+from pplx._parameters import Param, as_array, names_from_record, param, replace
 from pplx._types import Numbers
 from pplx.immigration._base import Shaped, View, checked_area, trial_sizes
 
@@ -37,7 +37,7 @@ class Spline(Shaped):
     """
 
     df: int | None = eqx.field(default=None, static=True)
-    rate: Array = param(constraints.positive, default=1.0, time=-1)
+    rate: Param = param(constraints.positive, default=1.0, time=-1)
     coefficients: Array | None = param(constraints.real, default=None)
     window: Array | None = eqx.field(default=None, converter=as_array)
     from_record: tuple[str, ...] = names_from_record()
@@ -120,9 +120,9 @@ class Periodic(Shaped):
 
     period: Array = eqx.field(converter=as_array)
     harmonics: int = eqx.field(default=1, static=True)
-    rate: Array = param(constraints.positive, default=1.0, time=-1)
-    cosines: Array = param(constraints.real, default=None)
-    sines: Array = param(constraints.real, default=None)
+    rate: Param = param(constraints.positive, default=1.0, time=-1)
+    cosines: Param = param(constraints.real, default=None)
+    sines: Param = param(constraints.real, default=None)
 
     def __init__(
         self,

@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 from pplx._numerics import LagCurve
 from pplx._numerics.calculus import derivative
 from pplx._numerics.special import gamma_hazard, gamma_log_survival, log_power
-from pplx._parameters import drop_closed_forms, param, stretched
+from pplx._parameters import Param, drop_closed_forms, param, stretched
 
 
 class RenewalImmigration(LagCurve):
@@ -51,8 +51,8 @@ class WeibullRenewal(RenewalImmigration):
     6.00
     """
 
-    shape: Array = param(constraints.positive, default=1.0)
-    scale: Array = param(constraints.positive, default=1.0, time=1)
+    shape: Param = param(constraints.positive, default=1.0)
+    scale: Param = param(constraints.positive, default=1.0, time=1)
 
     def intensity(self, wait: ArrayLike) -> Array:
         factor = self.shape / self.scale
@@ -75,8 +75,8 @@ class GammaRenewal(RenewalImmigration):
     0.50
     """
 
-    shape: Array = param(constraints.positive, default=1.0)
-    scale: Array = param(constraints.positive, default=1.0, time=1)
+    shape: Param = param(constraints.positive, default=1.0)
+    scale: Param = param(constraints.positive, default=1.0, time=1)
 
     def intensity(self, wait: ArrayLike) -> Array:
         return gamma_hazard(self.shape, jnp.asarray(wait) / self.scale) / self.scale
@@ -95,8 +95,8 @@ class LogNormalRenewal(RenewalImmigration):
     0.6931
     """
 
-    scale: Array = param(constraints.positive, default=1.0, time=1)
-    sigma: Array = param(constraints.positive, default=1.0)
+    scale: Param = param(constraints.positive, default=1.0, time=1)
+    sigma: Param = param(constraints.positive, default=1.0)
 
     def intensity(self, wait: ArrayLike) -> Array:
         # By name, as a subclass may change the integral and still call this.

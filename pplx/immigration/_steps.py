@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 from pplx._data import Record, tolerance, whole_window
 from pplx._errors import PplxError
 from pplx._numerics import Pieces, Truncation, agreed_size, increasing, length
-from pplx._parameters import as_array, is_traced, names_from_record, param, replace
+from pplx._parameters import Param, as_array, is_traced, names_from_record, param, replace
 from pplx._types import Numbers
 from pplx.immigration._base import Shaped, View, trial_sizes
 
@@ -32,7 +32,7 @@ class PiecewiseConstant(Shaped):
     """
 
     edges: Array | None = eqx.field(default=None, converter=as_array)
-    rates: Array = param(constraints.nonnegative, default=None, time=-1)
+    rates: Param = param(constraints.nonnegative, default=None, time=-1)
     bins: int | None = eqx.field(default=None, static=True)
     from_record: tuple[str, ...] = names_from_record()
 
@@ -104,8 +104,8 @@ class Covariates(Shaped):
 
     times: Array = eqx.field(converter=as_array, repr=False)
     values: Array = eqx.field(converter=as_array, repr=False)
-    coefficients: Array = param(constraints.real, default=None)
-    rate: Array = param(constraints.positive, default=1.0, time=-1)
+    coefficients: Param = param(constraints.real, default=None)
+    rate: Param = param(constraints.positive, default=1.0, time=-1)
 
     def __init__(
         self,

@@ -6,7 +6,7 @@ from numpyro.distributions import constraints
 
 from pplx._data import PaddedEvents
 from pplx._numerics import RowIntensity, Truncation, decayed_sums, previous
-from pplx._parameters import param
+from pplx._parameters import Param, param
 from pplx._types import Rows
 from pplx.kernels._base import TAIL_TOLERANCE, ClosedForm, Mixture
 
@@ -18,8 +18,8 @@ class Exponential(ClosedForm):
     0.25
     """
 
-    mass: Array = param(constraints.nonnegative, default=0.5)
-    scale: Array = param(constraints.positive, default=1.0, time=1)
+    mass: Param = param(constraints.nonnegative, default=0.5)
+    scale: Param = param(constraints.positive, default=1.0, time=1)
 
     def intensity(self, lag: ArrayLike) -> Array:
         lag = jnp.asarray(lag)

@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
 from pplx._numerics.special import gamma_log_density, gamma_log_survival, log_power
-from pplx._parameters import param
+from pplx._parameters import Param, param
 from pplx.kernels._base import ClosedForm
 
 
@@ -19,9 +19,9 @@ class Gamma(ClosedForm):
     0.3679
     """
 
-    mass: Array = param(constraints.nonnegative, default=0.5)
-    shape: Array = param(constraints.positive, default=1.0)
-    scale: Array = param(constraints.positive, default=1.0, time=1)
+    mass: Param = param(constraints.nonnegative, default=0.5)
+    shape: Param = param(constraints.positive, default=1.0)
+    scale: Param = param(constraints.positive, default=1.0, time=1)
 
     def intensity(self, lag: ArrayLike) -> Array:
         x = jnp.minimum(jnp.abs(jnp.asarray(lag)) / self.scale, 1e300)
@@ -43,9 +43,9 @@ class Weibull(ClosedForm):
     0.6321
     """
 
-    mass: Array = param(constraints.nonnegative, default=0.5)
-    shape: Array = param(constraints.positive, default=1.0)
-    scale: Array = param(constraints.positive, default=1.0, time=1)
+    mass: Param = param(constraints.nonnegative, default=0.5)
+    shape: Param = param(constraints.positive, default=1.0)
+    scale: Param = param(constraints.positive, default=1.0, time=1)
 
     def _reduced(self, lag: ArrayLike) -> Array:
         # Capped where the survival has long underflowed, so that no power overflows.
@@ -71,9 +71,9 @@ class LogNormal(ClosedForm):
     0.5
     """
 
-    mass: Array = param(constraints.nonnegative, default=0.5)
-    scale: Array = param(constraints.positive, default=1.0, time=1)
-    sigma: Array = param(constraints.positive, default=1.0)
+    mass: Param = param(constraints.nonnegative, default=0.5)
+    scale: Param = param(constraints.positive, default=1.0, time=1)
+    sigma: Param = param(constraints.positive, default=1.0)
 
     def intensity(self, lag: ArrayLike) -> Array:
         positive = jnp.asarray(lag) > 0

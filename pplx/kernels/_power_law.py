@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 from pplx._data import PaddedEvents
 from pplx._numerics import Function, RowIntensity, Truncation, linear_scan, previous, scan_chunks
-from pplx._parameters import param, replace
+from pplx._parameters import Param, param, replace
 from pplx._types import Rows
 from pplx.kernels._base import TAIL_TOLERANCE, ClosedForm, Mixture
 
@@ -105,9 +105,9 @@ class Omori(_PowerLaw):
     0.25
     """
 
-    mass: Array = param(constraints.nonnegative, default=0.5)
-    scale: Array = param(constraints.positive, default=1.0, time=1)
-    tail: Array = param(constraints.positive, default=1.0)
+    mass: Param = param(constraints.nonnegative, default=0.5)
+    scale: Param = param(constraints.positive, default=1.0, time=1)
+    tail: Param = param(constraints.positive, default=1.0)
 
     def _form(self) -> tuple[Array, Array, Array]:
         return self.mass * self.tail / self.scale, self.scale, 1 + self.tail
@@ -123,9 +123,9 @@ class OmoriUtsu(_PowerLaw):
     0.10
     """
 
-    k: Array = param(constraints.nonnegative, default=0.02)
-    c: Array = param(constraints.positive, default=0.01, time=1)
-    p: Array = param(constraints.positive, default=1.2)
+    k: Param = param(constraints.nonnegative, default=0.02)
+    c: Param = param(constraints.positive, default=0.01, time=1)
+    p: Param = param(constraints.positive, default=1.2)
 
     amplitude_name: ClassVar[str] = "k"
 

@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 from pplx._data.edges import at_least, mark_tolerance
 from pplx._errors import PplxError
-from pplx._parameters import as_array, is_traced, names_from_record, param, setting
+from pplx._parameters import Param, as_array, is_traced, names_from_record, param, setting
 from pplx._types import Key
 from pplx.marks._observed import IndependentMarks
 
@@ -37,8 +37,8 @@ class GutenbergRichter(IndependentMarks):
             `floor` on. A fit finds it if the levels lie elsewhere, or begin far above the floor.
     """
 
-    alpha: Array = param(constraints.real, default=1.0)
-    beta: Array = param(constraints.positive, default=float(np.log(10)))
+    alpha: Param = param(constraints.real, default=1.0)
+    beta: Param = param(constraints.positive, default=float(np.log(10)))
     floor: Array = eqx.field(default=0.0, converter=as_array)
     largest: Array | None = eqx.field(default=None, converter=as_array)
     step: Array | None = setting(converter=as_array)

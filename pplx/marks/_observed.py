@@ -43,6 +43,9 @@ class Marks(Multiplier):
     def log_density(self, mark: Array, t: Scalar, past: Past) -> Scalar:
         """The log density, or probability, of one event's mark."""
         law = self.distribution(t, past)
+        if law.shape() != jnp.shape(mark):
+            shapes = f"has shape {law.shape()}, but its event_shape is {jnp.shape(mark)}"
+            raise PplxError(f"{type(self).__name__}.distribution {shapes}. Make them agree.")
         inside = jnp.all(law.support(mark))
         # Most distributions give a finite value outside their support too.
         safe = jnp.where(inside, mark, law.support.feasible_like(mark))
@@ -62,7 +65,7 @@ class Marks(Multiplier):
             return None
         law = self.distribution(t, past)
         try:
-            upper = law.cdf(mark)
+            upper = jnp.clip(law.cdf(mark), 0.0, 1.0)  # it may run on outside the support
         except NotImplementedError:
             return None
         mass = jnp.exp(self.log_density(mark, t, past)) if law.support.is_discrete else 0.0

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from pplx._numerics.special import split_poisson, split_power
-from pplx._parameters import Part, param
+from pplx._parameters import Param, Part, param
 from pplx._types import Key, Scalar
 
 
@@ -107,7 +107,7 @@ class Exponential(UnobservedMarks):
 class Gamma(UnobservedMarks):
     """An unobserved gamma multiplier, with mean one and variance `1 / shape`."""
 
-    shape: Array = param(constraints.positive, default=1.0)
+    shape: Param = param(constraints.positive, default=1.0)
 
     def draw(self, key: Key, shape: tuple[int, ...]) -> Array:
         return jnp.maximum(random.gamma(key, self.shape, shape) / self.shape, 1e-300)
@@ -128,7 +128,7 @@ class Gamma(UnobservedMarks):
 class LogNormal(UnobservedMarks):
     """An unobserved multiplier `exp(sigma * z - sigma**2 / 2)`, for a standard normal `z`."""
 
-    sigma: Array = param(constraints.positive, default=0.5)
+    sigma: Param = param(constraints.positive, default=0.5)
 
     def _at(self, z: Array | np.ndarray) -> Array:
         return jnp.exp(self.sigma * z - self.sigma**2 / 2)

@@ -173,6 +173,7 @@ def overview(
     grid = figure.add_gridspec(rows, columns)
     warnings = len(getattr(fit, "warnings", ()))
     title = as_model(fit).display_name() + f", first of {len(records)} records" * (len(records) > 1)
+    title += ", fitted with weights but checked without" * bool(getattr(fit, "weights", None))
     title += f" ({warnings} warning{'s' * (warnings > 1)}: print the fit)" * (warnings > 0)
     intensity(fit, records[0], key=key, ax=figure.add_subplot(grid[0, :], title=title))
     for index, (title, draw) in enumerate(panels.items(), columns):

@@ -7,8 +7,7 @@ import pytest
 from specimens import DOZEN
 
 import pplx
-from pplx._errors import Diagnostic
-from pplx.inference._problem import Estimate, Method
+from pplx.extend import Diagnostic, Estimate, Method, with_values
 
 
 class MeanRate(Method):
@@ -36,6 +35,8 @@ def test_a_method_serves_fit_study_and_the_bootstrap(tmp_path):
     # Each replication is fitted by the same settings, which treble the rate once more.
     low, high = pplx.confidence_intervals(fit, method="bootstrap", replications=39).iloc[0, 1:]
     assert 7 < low < 18 < high
+    with pytest.warns(pplx.PplxWarning, match="leaves out the estimate.*bootstrap"):
+        pplx.confidence_intervals(fit)
     options = {"fit": MeanRate(), "replications": 3, "end": 5.0, "key": 0}
     table = pplx.study(pplx.Poisson(2.0), **options, checkpoint=tmp_path / "study")
     assert table["estimate"].tolist() == (table["observations"] / 5).tolist()
@@ -61,6 +62,12 @@ def test_a_method_serves_fit_study_and_the_bootstrap(tmp_path):
 def test_an_estimate_that_misses_the_problem_is_refused(value, message):
     with pytest.raises(pplx.PplxError, match=message):
         pplx.fit(pplx.Poisson(), DOZEN, method=Returns(value), fixed="immigration")
+
+
+def test_an_estimate_outside_its_constraint_is_refused():
+    negative = Estimate(with_values(pplx.Hawkes(), {"ar.mass": -0.001}), True)
+    with pytest.raises(pplx.PplxError, match=r"estimated ar\.mass as -0\.001"):
+        pplx.fit(pplx.Hawkes(), DOZEN, method=Returns(negative))
 
 
 def test_diagnostics_become_warnings_and_are_saved(tmp_path):

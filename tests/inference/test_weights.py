@@ -44,6 +44,7 @@ def test_a_weighted_rate_and_its_error_have_closed_forms(tmp_path):
     fit = pplx.fit(pplx.Poisson(), DOZEN, weights=WEIGHTS)
     assert fit.params["immigration.rate"] == pytest.approx(WEIGHTS.sum() / 6)
     assert fit.stderr["immigration.rate"] == pytest.approx(WEIGHTS.sum() ** 0.5 / 6, rel=1e-4)
+    assert pplx.log_likelihood(fit, DOZEN, weights=fit.weights) == pytest.approx(fit.log_likelihood)
     fit.save(tmp_path / "fit.json")
     low, high = pplx.confidence_intervals(pplx.load(tmp_path / "fit.json")).iloc[0, 1:]
     for ratio in np.array([low, high]) * 6 / WEIGHTS.sum():

@@ -64,6 +64,16 @@ def test_columns_follow_tied_events(ties):
     assert_array_equal(events.columns["place"], COLUMNS["place"][rows])
 
 
+def test_an_added_column_is_a_copy_with_a_row_for_every_event():
+    late, values = LOADED.window(start=2.0), TIMES.copy()
+    extended = late.with_columns({"again": values})
+    values[:] = 0
+    assert_array_equal(extended.columns["again"], late.times)
+    assert not extended.columns["again"].flags.writeable and "again" not in late.columns
+    with pytest.raises(pplx.PplxError, match="the history too"):
+        late.with_columns({"again": late.times})
+
+
 def test_an_intensity_reads_a_column_of_the_past_and_its_history():
     class Loaded(pplx.IntensityModel):
         def intensity(self, t, past):

@@ -45,7 +45,7 @@ def hidden_state(model: ARMAParts, request: Request, key: Key) -> HiddenState:
     filter: Any = request.filter  # of events or of counts, with a state of its own kind
     if request.past is None:
         return HiddenState.empty()
-    return filter.draw_hidden_state(model, request.past, request.state, key)
+    return filter.draw_hidden_state(model, request.past, request.final_state, key)
 
 
 class ARMAClusters(ClusterAlgorithm[ARMAParts]):
