@@ -31,7 +31,8 @@ def test_bursts_of_thousands_are_fitted_checked_declustered_and_continued():
 def test_intervals_cover_where_clusters_overlap_and_no_scale_outlasts_its_window():
     truth = pplx.ARMA(2.0, kernels.Exponential(5.0, 0.5), kernels.Exponential(0.5, 0.25))
     paths = pplx.simulate(truth, n=500, paths=40, key=0)
-    table = pplx.fit_each(pplx.ARMA(), paths).summary()
+    with pytest.warns(pplx.PplxWarning, match="fits have warnings"):  # most are poorly identified
+        table = pplx.fit_each(pplx.ARMA(), paths).summary()
     values = np.tile([2.0, 5.0, 0.5, 0.5, 0.25], 40)
     covered = (table["lower"] <= values) & (values <= table["upper"])
     for count in covered.groupby(table["parameter"]).sum():
