@@ -194,7 +194,7 @@ def repaired(problem: Problem, method: Method, estimate: Estimate) -> Estimate:
     if not names:
         return estimate
     cause = f"The gradient does not follow the likelihood in {', '.join(names)}: "
-    cause += "a formula of your own has a jump that moves with it, or a wrong or NaN derivative. "
+    cause += "a formula of your own has a jump that moves with it, or a NaN or wrong derivative. "
     if repairs:
         estimate = _without_gradient(problem, method, estimate.model, names)
         cause += "It was scanned instead, and has no standard error; the others take it as known."
