@@ -7,13 +7,12 @@ from pplx._errors import PplxError, warn
 from pplx._parameters import covers, parameters
 from pplx.inference._coordinates import entries
 from pplx.inference._problem import Estimate
-from pplx.models._base import Model, TypedModel, labelled
+from pplx.models._base import Model
 
 
 def row_names(model: Model) -> list[str]:
     """The name of every entry as tables show it."""
-    labels = model.labels if isinstance(model, TypedModel) else None
-    return [labelled(name, labels) for name in entries(model)]
+    return list(map(model.entry_label, entries(model)))
 
 
 def as_names(fixed: object, argument: str = "fixed") -> tuple[str, ...]:

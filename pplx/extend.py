@@ -18,8 +18,10 @@ from pplx.models._base.capabilities import (
     LinearIntensity,
     Origins,
     StationaryModel,
+    VectorizedModel,
 )
 from pplx.models._base.simulator import CountSimulator, Request, SamplePath, Simulator
+from pplx.models._base.time_scales import TimeScales
 from pplx.models._filter import Design, Filter, Filtered, Layout
 from pplx.models._filter.counts import CountFilter, PaddedCounts, Predicted
 from pplx.models._simulation import ConditionalIntensity, Event, sequential_simulators
@@ -58,8 +60,10 @@ __all__ = [
     "Simulator",
     "StationaryModel",
     "Summary",
+    "TimeScales",
     "Traits",
     "Truncation",
+    "VectorizedModel",
     "parameters",
     "sequential_simulators",
     "with_values",

@@ -142,7 +142,7 @@ def binned_spectrum(
 class Whittle(Method):
     """Match the periodogram of equal bins to the model's spectrum, after Cheysson and Lang.
 
-    It takes any stationary model of the ARMA family, and gives no standard errors.
+    It takes any stationary model that has a spectrum, and gives no standard errors.
 
     Args:
         aliases: How many folded frequencies to sum on each side; by default all. The R package
@@ -162,8 +162,8 @@ class Whittle(Method):
         check_counts(problem, self.name)
         width = _width(problem, self.name)
         if not model.process_traits().homogeneous:
-            name = model.display_name()
-            raise PplxError(f"method='whittle' needs a stationary model, not {name}.")
+            cause = f"method='whittle' needs a stationary model, not {model.display_name()}."
+            raise PplxError(f"{cause} One of your own says that it is by Traits(homogeneous=True).")
         series = [record.counts for record in counts_in(problem.data)]
         angles = np.concatenate([2 * np.pi * np.fft.rfftfreq(len(x))[1:] for x in series])
         periodograms = [np.abs(np.fft.rfft(x - x.mean())[1:]) ** 2 / len(x) for x in series]

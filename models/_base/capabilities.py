@@ -47,7 +47,13 @@ class ExpectedLogLikelihood(Module):
 
 
 class Origins(abc.ABC):
-    """The distribution of the family tree of one record, given all of it."""
+    """The distribution of the family tree of one record, given all of it.
+
+    `decluster` needs only `probabilities`. The others serve the methods of its result.
+    """
+
+    def _undefined(self, method: str) -> PplxError:
+        return PplxError(f"For this, {type(self).__name__} must define {method}.")
 
     @abc.abstractmethod
     def probabilities(
@@ -55,17 +61,17 @@ class Origins(abc.ABC):
     ) -> tuple[Float[np.ndarray, "origins events"], float]:
         """Of being an immigrant, MA or AR offspring, or background; and their standard error."""
 
-    @abc.abstractmethod
     def likeliest_parents(self) -> tuple[np.ndarray, np.ndarray]:
         """The position of each event's likeliest parent, or -1, and its probability."""
+        raise self._undefined("likeliest_parents")
 
-    @abc.abstractmethod
     def draw_immigrants(self, draws: int, key: Key) -> Bool[np.ndarray, "draws events"]:
         """Draws of which events, the history's included, are immigrants."""
+        raise self._undefined("draw_immigrants")
 
-    @abc.abstractmethod
     def draw_tree(self, key: Key) -> Tree:
         """A draw of the whole tree."""
+        raise self._undefined("draw_tree")
 
 
 class BranchingModel(Model):
@@ -148,9 +154,9 @@ class VectorizedModel(Model):
     def initial_values_on_device(self, scales: TimeScales, nested: Sequence[Self]) -> list[Self]:
         """`initial_values` for an exact likelihood, from the best fit of each nested model."""
 
-    @abc.abstractmethod
     def has_no_diagnostics(self) -> Bool[Array, ""] | bool:
         """On the device: true only if this estimate surely calls for no warning."""
+        return False
 
 
 K = TypeVar("K", LatentModel, BranchingModel, StationaryModel)

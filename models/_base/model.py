@@ -116,6 +116,10 @@ class Model(Part):
         """The name that tables and messages show."""
         return type(self).__name__
 
+    def entry_label(self, entry: str) -> str:
+        """How tables show an entry of a parameter, such as `"ar.mass[0,1]"`; by default as that."""
+        return entry
+
     def process_traits(self) -> Traits:
         """What the verbs may assume; by default nothing."""
         return Traits()

@@ -9,13 +9,18 @@ from pplx._data import Record, counts_in, event_count, events_in, observed_time
 
 
 class TimeScales(NamedTuple):
-    """All are NumPy values, so compiled code takes them as arrays."""
+    """The mean `rate` of events, the `start` and `span` of the window, and two summaries.
 
-    rate: np.float64
+    Attributes:
+        lags: Four, from the gaps within a cluster up to a good part of the window.
+        marks: 256 of their quantiles, if there are any.
+    """
+
+    rate: np.float64  # NumPy's, so that compiled code takes these as arrays
     start: np.float64
     span: np.float64
-    lags: np.ndarray  # four, from the gaps within a cluster up to a good part of the window
-    marks: np.ndarray | None  # 256 of their quantiles
+    lags: np.ndarray
+    marks: np.ndarray | None
 
 
 def time_scales(data: Sequence[Record]) -> TimeScales:

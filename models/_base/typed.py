@@ -59,6 +59,9 @@ class TypedModel(Model):
             raise PplxError(f"This {self.display_name()} has no number of types yet. Pass types=.")
         return self.types
 
+    def entry_label(self, entry: str) -> str:
+        return labelled(entry, self.labels)
+
     def process_traits(self) -> Traits:
         if self.labels is not None or self.types is None or self.types == 1:
             return Traits(self.labels)

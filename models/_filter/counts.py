@@ -101,7 +101,7 @@ class Predicted(NamedTuple):
 
     log_probability: Rows  # of the count
     log_at_least: Rows  # of that count or more
-    required: Required
+    required: Required = {}
     state: Any = None  # what a simulator needs to know of the hidden state at the end
     variance: Array | float = 0.0  # of the log-likelihood, for a Monte Carlo filter
 

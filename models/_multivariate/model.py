@@ -16,7 +16,7 @@ from pplx._parameters import as_array, entry_names, map_parameters, parameters, 
 from pplx._types import Label, Numbers
 from pplx.immigration import Constant, Immigration, KernelSmoothed
 from pplx.kernels import Exponential, Kernel, Sum
-from pplx.models._base import LinearIntensity, SomeSimulator, StationaryModel, labelled
+from pplx.models._base import LinearIntensity, SomeSimulator, StationaryModel
 from pplx.models._base.model import C, Model, Restrictions, Summary, Traits, stationarity
 from pplx.models._filter import Design, SomeFilter
 from pplx.models._multivariate import pairs, starts
@@ -136,7 +136,7 @@ class MultivariateHawkes(MultivariateParts, LinearIntensity, StationaryModel):
         if kind is Kernel:
             each = np.ndindex(self.count_types(), self.count_types())
             parts = {f"ar[{i},{j}]": self.kernel(i, j) for i, j in each}
-        return {labelled(name, self.labels): p for name, p in parts.items() if isinstance(p, kind)}
+        return {self.entry_label(name): p for name, p in parts.items() if isinstance(p, kind)}
 
     def process_traits(self) -> Traits:
         steady = all(part.is_constant for part in self._varying())
