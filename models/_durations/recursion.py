@@ -67,7 +67,7 @@ class Durations(Model):
         return kind(**{field.name: getattr(self, field.name) for field in dataclasses.fields(kind)})
 
 
-class Memory(NamedTuple):
+class Lags(NamedTuple):
     """The recent terms of the recursion, latest first. `levels[0]` is that of the current wait."""
 
     shocks: Array
@@ -75,23 +75,23 @@ class Memory(NamedTuple):
     seen: Array
 
 
-_State = tuple[Memory, Array]  # with the adjusted time since the last event
+_State = tuple[Lags, Array]  # with the adjusted time since the last event
 
 
-def first_memory(model: Durations, expected: Array) -> Memory:
-    """The memory before any duration."""
+def first_lags(model: Durations, expected: Array) -> Lags:
+    """The lags before any duration."""
     p, q = model.orders
-    return Memory(jnp.zeros(p), jnp.full(max(q, 1), model.level_for(expected)), jnp.zeros((), int))
+    return Lags(jnp.zeros(p), jnp.full(max(q, 1), model.level_for(expected)), jnp.zeros((), int))
 
 
-def remember(model: Durations, memory: Memory, duration: Array) -> Memory:
-    """The memory after a further duration. The level stays until there are enough lags."""
-    shocks = jnp.append(model.shock_from(duration, memory.levels[0]), memory.shocks[:-1])
+def shifted(model: Durations, lags: Lags, duration: Array) -> Lags:
+    """The lags after a further duration. The level stays until there are enough of them."""
+    shocks = jnp.append(model.shock_from(duration, lags.levels[0]), lags.shocks[:-1])
     level = model.omega + jnp.sum(model.alpha * shocks)
     if model.beta is not None:
-        level += jnp.sum(model.beta * memory.levels)
-    level = jnp.where(memory.seen + 1 < max(model.orders), memory.levels[0], level)
-    return Memory(shocks, jnp.append(level, memory.levels[:-1]), memory.seen + 1)
+        level += jnp.sum(model.beta * lags.levels)
+    level = jnp.where(lags.seen + 1 < max(model.orders), lags.levels[0], level)
+    return Lags(shocks, jnp.append(level, lags.levels[:-1]), lags.seen + 1)
 
 
 def _clock_speed(model: Durations) -> Immigration:
@@ -116,15 +116,15 @@ def _waits(model: Durations, padded: PaddedEvents, sizes: Truncation) -> _Waits:
     if first is None:
         first = jnp.where(jnp.any(ends), mean, model.usual_duration())
 
-    def step(memory: Memory, row: tuple[Array, Array]) -> tuple[Memory, Array]:
-        after = remember(model, memory, row[1])
-        return jax.tree.map(lambda a, b: jnp.where(row[0], a, b), after, memory), memory.levels[0]
+    def step(lags: Lags, row: tuple[Array, Array]) -> tuple[Lags, Array]:
+        after = shifted(model, lags, row[1])
+        return jax.tree.map(lambda a, b: jnp.where(row[0], a, b), after, lags), lags.levels[0]
 
     durations = jnp.where(ends, waits, lax.stop_gradient(first))
-    memory, levels = lax.scan(step, first_memory(model, first), (ends, durations))
+    lags, levels = lax.scan(step, first_lags(model, first), (ends, durations))
     expected = model.duration_at(levels)
     begun = previous(jnp.where(padded.occurred, 0.0, waits))
-    state = memory, waits[-1]
+    state = lags, waits[-1]
     return _Waits(speed / expected, waits / expected, begun / expected, required, state)
 
 
@@ -159,7 +159,7 @@ class DurationIntensity(ConditionalIntensity[Durations, _State]):
         if self.request.past is not None:
             return self.request.state
         first = model.usual_duration() if model.initial is None else model.initial
-        return first_memory(model, first), jnp.zeros(())
+        return first_lags(model, first), jnp.zeros(())
 
     def prepare(self, start: Array, end: Array, thinning: bool) -> Required:
         speed = _clock_speed(self.model)
@@ -193,4 +193,4 @@ class DurationIntensity(ConditionalIntensity[Durations, _State]):
         return state[0], state[1] + self.clock.compensator(now, jnp.zeros(()), wait)
 
     def update(self, state: _State, now: Array, channel: Array, key: Key) -> tuple[_State, Event]:
-        return (remember(self.model, *state), jnp.zeros(())), Event()
+        return (shifted(self.model, *state), jnp.zeros(())), Event()

@@ -156,7 +156,7 @@ def logs_and_compensator(
 
 
 @logs_and_compensator.defjvp
-def _logs_and_spent_jvp(primals: _Inputs, tangents: _Inputs) -> tuple[_Outputs, _Outputs]:
+def _logs_and_compensator_jvp(primals: _Inputs, tangents: _Inputs) -> tuple[_Outputs, _Outputs]:
     sums, inverse = _one_pass(*primals, gradient=True)
     amplitudes, (d_base, d_amplitudes, d_rates, _) = primals[1], tangents
     d_logs = sums["by_base"][0] * d_base if inverse is None else inverse @ d_base

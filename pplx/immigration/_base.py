@@ -136,7 +136,7 @@ def _audit(part: Immigration, times: np.ndarray) -> tuple[Array, Array]:
     return part.intensity_at(times), disagreement(integral, rates, middles, step)
 
 
-class View(NamedTuple):
+class Shifted(NamedTuple):
     """An intensity and one of its antiderivatives, as functions of the time since some start."""
 
     rate: Function
@@ -144,17 +144,17 @@ class View(NamedTuple):
     required: Required
 
     @classmethod
-    def of(cls, pieces: Pieces) -> "View":
+    def of(cls, pieces: Pieces) -> "Shifted":
         return cls(pieces.at, pieces.area, {})
 
 
-class Shaped(Immigration):
+class Shiftable(Immigration):
     """A built-in immigration. It counts time from any start, so epochs cost it no precision."""
 
     _remedy: ClassVar[str] = "Let"  # how the advice for a missing window begins
 
     @abc.abstractmethod
-    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
+    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> Shifted:
         """This part on a clock that reads zero at `start`."""
 
     def intensity(self, t: ArrayLike) -> Array:
@@ -183,12 +183,12 @@ class Shaped(Immigration):
 
 
 @compiled
-def _intensity(part: Shaped, t: Array) -> Array:
+def _intensity(part: Shiftable, t: Array) -> Array:
     return part.shifted_by(0.0, Truncation()).rate(t)
 
 
 @compiled
-def _integral(part: Shaped, t: Array) -> Array:
+def _integral(part: Shiftable, t: Array) -> Array:
     # Times outside a fit have no loop to grow the panels, so a failed check gives NaN.
     sizes = Truncation(panels=2048)
     _, area, required = part.shifted_by(0.0, sizes)

@@ -15,10 +15,10 @@ from pplx._numerics import Truncation, agreed_size, increasing, length, positive
 from pplx._numerics.splines import area_outside, b_spline
 from pplx._parameters import Param, as_array, names_from_record, param, replace
 from pplx._types import Numbers
-from pplx.immigration._base import Shaped, View, checked_area, trial_sizes
+from pplx.immigration._base import Shiftable, Shifted, checked_area, trial_sizes
 
 
-class Spline(Shaped):
+class Spline(Shiftable):
     """`rate * exp(s(t) - mean(s))`, for a cubic spline `s` with even knots over `window`.
 
     So `rate` is the geometric mean over the window. Outside the window the intensity stays at its
@@ -58,7 +58,7 @@ class Spline(Shaped):
         self.coefficients = as_array(coefficients) if free else None
         self.window, self.rate = increasing("Spline: window", window, most=2), as_array(rate)
 
-    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
+    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> Shifted:
         window = self._located(self.window) - start
         free = jnp.zeros(0) if self.coefficients is None else self.coefficients
         pieces = max(len(free) - 2, 1)
@@ -74,7 +74,7 @@ class Spline(Shaped):
             within = jnp.where(t < window[0], window[0], jnp.where(t > window[1], window[1], t))
             return inside(within) + area_outside(t, window, *rate(window))
 
-        return View(rate, area, required)
+        return Shifted(rate, area, required)
 
     def check_window(self, start: float, end: float) -> None:
         self._located(self.window)
@@ -101,7 +101,7 @@ class Spline(Shaped):
         return [adapted.filled_in(df=df, coefficients=as_array(x)) for df, x in zeros.items()]
 
 
-class Periodic(Shaped):
+class Periodic(Shiftable):
     """`rate * exp(sum(cosines[k-1] * cos(k * x) + sines[k-1] * sin(k * x)))`, over `k >= 1`.
 
     Here `x = 2 * pi * t / period`, so the phase counts from time 0 of the record's clock, and
@@ -141,7 +141,7 @@ class Periodic(Shaped):
         self.cosines = as_array(np.zeros(self.harmonics) if cosines is None else cosines)
         self.sines = as_array(np.zeros(self.harmonics) if sines is None else sines)
 
-    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
+    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> Shifted:
         offset = jnp.mod(start, self.period)
 
         def in_cycle(phase: Array) -> Array:
@@ -156,6 +156,6 @@ class Periodic(Shaped):
             whole = jnp.floor(cycles)
             return self.period * (whole * inside(jnp.ones(())) + inside(cycles - whole))
 
-        return View(
+        return Shifted(
             lambda t: in_cycle(jnp.mod(offset + t, self.period) / self.period), area, required
         )

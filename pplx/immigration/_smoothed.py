@@ -14,7 +14,7 @@ from pplx._errors import Diagnostic, PplxError
 from pplx._numerics import Pieces, Truncation, increasing, length, positive_time
 from pplx._parameters import as_array, is_traced, replace
 from pplx._types import Numbers
-from pplx.immigration._base import Shaped, View
+from pplx.immigration._base import Shiftable, Shifted
 
 # The narrowest bandwidth that the grid resolves.
 _FEWEST_CELLS = 8
@@ -23,7 +23,7 @@ _FLOOR = 1e-9
 _MOST_CELLS = 2**22
 
 
-class KernelSmoothed(Shaped):
+class KernelSmoothed(Shiftable):
     """`sum(p[i] * normal_pdf(t, t[i], bandwidth))`, reflected at both ends of the window.
 
     `p[i]` is the probability that event `i` is an immigrant, so the estimate comes from `fit`,
@@ -72,10 +72,10 @@ class KernelSmoothed(Shaped):
     def _fixed_bandwidth(self) -> float | None:
         return None if self.automatic or self.bandwidth is None else float(self.bandwidth)
 
-    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
+    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> Shifted:
         window, rates = self._located(self.window) - start, self._located(self.rates)
         edges = jnp.linspace(window[0], window[1], len(rates))
-        return View.of(Pieces(edges, jnp.column_stack([rates[:-1], rates[1:]])))
+        return Shifted.of(Pieces(edges, jnp.column_stack([rates[:-1], rates[1:]])))
 
     def check_window(self, start: float, end: float) -> None:
         self._located(self.window)

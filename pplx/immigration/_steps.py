@@ -14,10 +14,10 @@ from pplx._errors import PplxError
 from pplx._numerics import Pieces, Truncation, agreed_size, increasing, length
 from pplx._parameters import Param, as_array, is_traced, names_from_record, param, replace
 from pplx._types import Numbers
-from pplx.immigration._base import Shaped, View, trial_sizes
+from pplx.immigration._base import Shiftable, Shifted, trial_sizes
 
 
-class PiecewiseConstant(Shaped):
+class PiecewiseConstant(Shiftable):
     """`rates[k]` for `edges[k] <= t < edges[k+1]`.
 
     The first rate also holds before the edges, and the last one after them.
@@ -50,8 +50,8 @@ class PiecewiseConstant(Shaped):
         self.bins = agreed_size(name, "bins", bins, 1, **implied)
         self.rates = as_array(np.ones(self.bins or 1) if rates is None else rates)
 
-    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
-        return View.of(Pieces(self._located(self.edges) - start, self.rates[:, None]))
+    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> Shifted:
+        return Shifted.of(Pieces(self._located(self.edges) - start, self.rates[:, None]))
 
     def list_jumps(self) -> np.ndarray:
         return np.asarray(self._located(self.edges))[1:-1]
@@ -83,7 +83,7 @@ class PiecewiseConstant(Shaped):
         return replace(self, rates=rate * jnp.ones_like(self.rates))
 
 
-class Covariates(Shaped):
+class Covariates(Shiftable):
     """`rate * exp(values[k] @ coefficients)` for `times[k] <= t < times[k+1]`.
 
     A window must not start before the first time. The last row of `values` holds for ever, unless
@@ -132,13 +132,15 @@ class Covariates(Shaped):
         self.coefficients = as_array(np.zeros(columns) if coefficients is None else coefficients)
         self.rate = as_array(rate)
 
-    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> View:
+    def shifted_by(self, start: ArrayLike, sizes: Truncation) -> Shifted:
         edges = self.times - start
         if len(edges) == len(self.values):
             # Any end will do, since the last value holds beyond it.
             reach = jnp.maximum(jnp.abs(edges[0]), jnp.abs(edges[-1]))
             edges = jnp.append(edges, edges[-1] + jnp.where(reach > 0, reach, 1.0))
-        return View.of(Pieces(edges, self.rate * jnp.exp(self.values @ self.coefficients)[:, None]))
+        return Shifted.of(
+            Pieces(edges, self.rate * jnp.exp(self.values @ self.coefficients)[:, None])
+        )
 
     def list_jumps(self) -> np.ndarray:
         return np.asarray(self.times)[1 : len(self.values)]
