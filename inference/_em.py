@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Array
 
-from pplx._errors import PplxError, finite_number, whole_number
+from pplx._errors import PplxError, positive_number, whole_number
 from pplx._numerics import Truncation, TruncationExceeded
 from pplx._progress import ProgressBar, progress_bar
 from pplx.inference._coordinates import Point
@@ -154,8 +154,7 @@ class EM(Method):
 
     def __post_init__(self) -> None:
         whole_number("max_iterations", self.max_iterations)
-        if finite_number("tolerance", self.tolerance) <= 0:
-            raise PplxError(f"tolerance must be positive; got {self.tolerance}.")
+        positive_number("tolerance", self.tolerance)
         if self.missing not in _MISSING:
             raise PplxError(f"missing must be one of {_MISSING}; got {self.missing!r}.")
 

@@ -1,14 +1,14 @@
 """Profile intervals, for the fits whose Wald intervals would not cover the truth often enough."""
 
-import contextlib
 import contextvars
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pplx._data import Counts
-from pplx._errors import warn
+from pplx._errors import switched_on, warn
 from pplx._numerics import Truncation
 from pplx._parameters import as_array, parameters, with_values
 from pplx._progress import progress_bar
@@ -25,17 +25,9 @@ from pplx.models._base import Model, ordered
 _WIDEST = 0.35
 _MOST_PROFILES = 12
 _PRECISION = 0.1  # standard errors
-_WANTED = contextvars.ContextVar("intervals wanted", default=True)
-
-
-@contextlib.contextmanager
-def without_intervals() -> Iterator[None]:
-    """Spare the profiles of inner fits, of which only the estimates and the maxima are used."""
-    token = _WANTED.set(False)
-    try:
-        yield
-    finally:
-        _WANTED.reset(token)
+_UNWANTED = contextvars.ContextVar("no intervals", default=False)
+# Spares the profiles of inner fits, of which only the estimates and the maxima are used.
+without_intervals = partial(switched_on, _UNWANTED)
 
 
 def is_far_from_quadratic(coordinates: Coordinates, variances: np.ndarray) -> np.ndarray:
@@ -51,7 +43,7 @@ def choose_intervals(problem: Problem, estimate: Estimate, other_optima: list[np
     """
     coordinates, model, names = problem.coordinates, estimate.model, entries(estimate.model)
     at_bound = estimate.at_bound
-    if not _WANTED.get() or estimate.covariance is None or coordinates.names() != names:
+    if _UNWANTED.get() or estimate.covariance is None or coordinates.names() != names:
         return
     if not (estimate.converged and problem.likelihood.exact) or len(at_bound) > _MOST_PROFILES:
         if at_bound:

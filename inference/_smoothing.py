@@ -59,23 +59,26 @@ def _resmoothed(problem: Problem, model: Model) -> tuple[Model, np.ndarray, floa
     return replace(model, immigration=part), np.concatenate(weights), found[0].error
 
 
-def _alternate(problem: Problem, model: Model, tolerance: float) -> tuple[Model, bool, float]:
-    """Smooth and maximize in turn, with an exact likelihood, until the weights converge.
+def _alternate(
+    problem: Problem, model: Model, tolerance: float, maximize: bool = True
+) -> tuple[Model, bool, float]:
+    """Smooth and, with an exact likelihood, `maximize` in turn until the weights converge.
 
-    Gives the model, whether they did, and the log-likelihood.
+    Gives the model, whether they did, and the last maximum of the log-likelihood.
     """
-    before = np.array(np.inf)
+    before, value = np.array(np.inf), np.nan
     for _ in range(_MOST_ROUNDS):
         model, weights, _ = _resmoothed(problem, model)
-        each = problem.but(model=model, optimizer=None)
-        found = local_maximum(each, start_at(each, each.coordinates.pack(model)), 1e-6)
-        if found.value == -np.inf:
-            raise impossible(problem)
-        model = each.coordinates.unpack(found.point)
+        if maximize:
+            each = problem.but(model=model, optimizer=None)
+            found = local_maximum(each, start_at(each, each.coordinates.pack(model)), 1e-6)
+            if (value := found.value) == -np.inf:
+                raise impossible(problem)
+            model = each.coordinates.unpack(found.point)
         if converged := bool(np.mean(np.abs(weights - before)) < tolerance):
             break
         before = weights
-    return model, converged, found.value
+    return model, converged, value
 
 
 def _with_bandwidth(model: Model, bandwidth: float) -> Model:
@@ -111,12 +114,8 @@ def _best_bandwidth(problem: Problem, model: Model) -> Model:
 
 def _score(problem: Problem, point: np.ndarray, bandwidth: float) -> np.ndarray:
     """The gradient at a point, once the smoother has followed the other parameters there."""
-    model, before = _with_bandwidth(problem.coordinates.unpack(point), bandwidth), np.array(np.inf)
-    for _ in range(_MOST_ROUNDS):
-        model, weights, _ = _resmoothed(problem, model)
-        if np.mean(np.abs(weights - before)) < 1e-5:
-            break
-        before = weights
+    model = _with_bandwidth(problem.coordinates.unpack(point), bandwidth)
+    model = _alternate(problem, model, 1e-5, maximize=False)[0]
     return likelihood_near(problem.but(model=model), point)(point)[1]
 
 

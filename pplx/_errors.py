@@ -8,6 +8,7 @@ import numbers
 import re
 import warnings
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 # Not a filter of `warnings`, which all threads would share.
@@ -53,13 +54,16 @@ def warn(message: str) -> None:
 
 
 @contextlib.contextmanager
-def silenced() -> Iterator[None]:
-    """Drop the warnings of inner work, whose caller reports what matters of them."""
-    token = _SILENT.set(True)
+def switched_on(flag: contextvars.ContextVar[bool]) -> Iterator[None]:
+    token = flag.set(True)
     try:
         yield
     finally:
-        _SILENT.reset(token)
+        flag.reset(token)
+
+
+# Drops the warnings of inner work, whose caller reports what matters of them.
+silenced = partial(switched_on, _SILENT)
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
@@ -79,6 +83,13 @@ def finite_number(name: str, value: Any) -> float:
         number = math.nan
     if not math.isfinite(number):
         raise PplxError(f"{name} must be a finite number; got {value!r}.")
+    return number
+
+
+def positive_number(name: str, value: object) -> float:
+    """`value` as a finite float above 0, or an error that names the argument."""
+    if (number := finite_number(name, value)) <= 0:
+        raise PplxError(f"{name} must be positive; got {value}.")
     return number
 
 

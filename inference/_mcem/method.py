@@ -13,7 +13,7 @@ import numpy as np
 from jax import random
 
 from pplx._data import events_in
-from pplx._errors import PplxError, finite_number, whole_number
+from pplx._errors import PplxError, positive_number, whole_number
 from pplx._memory import affordable
 from pplx._numerics import Truncation, TruncationExceeded
 from pplx._progress import ProgressBar, progress_bar
@@ -54,8 +54,7 @@ class MCEM(Method):
     def __post_init__(self) -> None:
         affordable("chains", whole_number("chains", self.chains, least=2), 1e4)
         whole_number("max_iterations", self.max_iterations)
-        if finite_number("tolerance", self.tolerance) <= 0:
-            raise PplxError(f"tolerance must be positive; got {self.tolerance}.")
+        positive_number("tolerance", self.tolerance)
         if self.sampler not in SAMPLERS:
             raise PplxError(f"sampler must be one of {SAMPLERS}; got {self.sampler!r}.")
 

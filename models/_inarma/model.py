@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from pplx._data import Counts, Record, counts_in
 from pplx._data.bins import equal_width
-from pplx._errors import PplxError, finite_number, warn, whole_number
+from pplx._errors import PplxError, positive_number, warn, whole_number
 from pplx._memory import affordable
 from pplx._parameters import Part, as_array, child_parts, replace
 from pplx._types import Key, Numbers
@@ -102,8 +102,7 @@ class INARMA(INARMAParts, LatentModel):
                 f"{process.display_name()} has no INARMA counterpart. That needs an ARMA-family "
                 "model with constant immigration, observed immigrants, and no marks or trends."
             )
-        if finite_number("width", width) <= 0:
-            raise PplxError(f"width must be positive; got {width}.")
+        positive_number("width", width)
         kernels = child_parts(process, Kernel)
         ma = _coefficients(kernels.get("ma"), width, "q", q)
         return cls(immigration.rate * width, ma, _coefficients(kernels.get("ar"), width, "p", p))

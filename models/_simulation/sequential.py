@@ -35,7 +35,7 @@ _END_OF_TIME = 1e100
 _UNSEEN_A_SLOT = 4
 
 
-class NextEvent(NamedTuple):
+class Next(NamedTuple):
     """The outcome of looking for the next event."""
 
     wait: Array
@@ -67,7 +67,7 @@ def _channels(process: ConditionalIntensity[M, S], *values: Channels) -> tuple[C
 
 def by_inversion(
     process: ConditionalIntensity[M, S], state: S, now: Array, limit: Array, reach: Array, key: Key
-) -> NextEvent:
+) -> Next:
     """Solve `compensator(wait) = Exponential(1)` by Newton steps, with bisection if they stall."""
 
     def step(search: _Search) -> _Search:
@@ -99,20 +99,18 @@ def by_inversion(
     search = lax.while_loop(lambda search: ~search.done, step, search)
     wait, found = search.trial, search.low < limit
     reach = jnp.where(found, jnp.sqrt(reach * jnp.maximum(wait / target, reach / 16)), reach)
-    return NextEvent(
-        wait, found, process.intensity(state, now, wait), reach, INVALID * search.invalid
-    )
+    return Next(wait, found, process.intensity(state, now, wait), reach, INVALID * search.invalid)
 
 
 def by_thinning(
     process: ConditionalIntensity[M, S], state: S, now: Array, limit: Array, reach: Array, key: Key
-) -> NextEvent:
+) -> Next:
     """Draw candidates at the rate of a bound, and keep each with probability `intensity / bound`.
 
     A new bound is taken after each candidate, and at the end of each stretch without one.
     """
 
-    def step(carry: tuple[NextEvent, Array]) -> tuple[NextEvent, Array]:
+    def step(carry: tuple[Next, Array]) -> tuple[Next, Array]:
         (low, _, _, reach, _), count = carry
         draws = random.uniform(random.fold_in(key, count), (2,))
         bound, high = process.bound(state, now, low, jnp.minimum(low + reach, limit))
@@ -127,9 +125,9 @@ def by_thinning(
         shorter = jnp.clip(_CANDIDATES_A_STRETCH / bound, reach / 2, reach)
         longer = jnp.maximum(2 * (high - low), reach)
         found = within & (draws[1] * bound < rate)
-        return NextEvent(wait, found, rates, jnp.where(within, shorter, longer), fault), count + 1
+        return Next(wait, found, rates, jnp.where(within, shorter, longer), fault), count + 1
 
-    def searching(carry: tuple[NextEvent, Array]) -> Array:
+    def searching(carry: tuple[Next, Array]) -> Array:
         return ~carry[0].found & (carry[0].wait < limit) & (carry[0].fault == 0)
 
     wait, found = jnp.zeros(()), jnp.zeros((), bool)
@@ -139,7 +137,7 @@ def by_thinning(
         wait = jnp.minimum(shortest, limit)
         shares = process.compensator(state, now, jnp.zeros(()), wait)
         found = random.exponential(random.fold_in(key, 0)) < jnp.sum(shares)
-    first = NextEvent(wait, found, shares, reach, jnp.zeros((), int))
+    first = Next(wait, found, shares, reach, jnp.zeros((), int))
     return lax.while_loop(searching, step, (first, jnp.ones((), int)))[0]
 
 
@@ -149,7 +147,7 @@ def sequential_simulators(process: type[ConditionalIntensity]) -> dict[str, Simu
     return {"inversion": inversion, "thinning": thinning}
 
 
-class _PartialPath(NamedTuple):
+class _Prefix(NamedTuple):
     """A path as far as it has been drawn."""
 
     state: Any
@@ -216,14 +214,12 @@ class SequentialSimulator(Simulator[Model]):
             grown = ({"capacity": past.count - before.count} for past, before in pairs)
             return merge(process.required(state), *grown)
 
-        def going(path: _PartialPath, required: Required, end: Array) -> Array:
+        def going(path: _Prefix, required: Required, end: Array) -> Array:
             sound = (path.fault == 0) & sizes.suffice(merge(required, used(path.state)))
             room = (path.slots <= sizes.capacity) & (path.filled < request.wanted)
             return sound & room & (path.now < end)
 
-        def segment(
-            carry: tuple[_PartialPath, Required, Array],
-        ) -> tuple[_PartialPath, Required, Array]:
+        def segment(carry: tuple[_Prefix, Required, Array]) -> tuple[_Prefix, Required, Array]:
             path, required, end = carry
             required = merge(required, process.prepare(path.now, end, self.thins))
             step = partial(self._step, process, end=end)
@@ -231,7 +227,7 @@ class SequentialSimulator(Simulator[Model]):
             return path, required, 2 * end
 
         reach = jnp.minimum(gap, first_end / 16)
-        path = _PartialPath(first, request.onset, reach, columns, zero, zero, zero, key)
+        path = _Prefix(first, request.onset, reach, columns, zero, zero, zero, key)
         last = jnp.where(open_ended, _END_OF_TIME, request.span)
         carry = (path, {"panels": zero}, first_end)
         path, required, _ = lax.while_loop(lambda c: going(c[0], c[1], last), segment, carry)
@@ -239,7 +235,7 @@ class SequentialSimulator(Simulator[Model]):
         required = merge(required, used(path.state), {"capacity": path.slots})
         return SamplePath(columns.pop("times"), required, columns, fault=path.fault)
 
-    def _step(self, process: ConditionalIntensity, path: _PartialPath, end: Array) -> _PartialPath:
+    def _step(self, process: ConditionalIntensity, path: _Prefix, end: Array) -> _Prefix:
         """Move on to the next event, or to the segment's end."""
         key, search_key, channel_key, event_key = random.split(path.key, 4)
         search = by_thinning if self.thins else by_inversion
@@ -253,7 +249,7 @@ class SequentialSimulator(Simulator[Model]):
         state = _either(ahead.found, updated, advanced)
         columns = {name: x.at[path.filled].set(row[name]) for name, x in path.columns.items()}
         filled, unseen = path.filled + kept, path.unseen + (ahead.found & ~kept)
-        return _PartialPath(state, now, ahead.reach, columns, filled, unseen, ahead.fault, key)
+        return _Prefix(state, now, ahead.reach, columns, filled, unseen, ahead.fault, key)
 
 
 def _is_past(node: object) -> bool:

@@ -215,3 +215,8 @@ def sort_key(times: Array) -> Array:
 def unfolded(constant: Array) -> Array:
     """An array that XLA takes as unknown, as folding is slow. Gain: 2.5, on the first call."""
     return lax.optimization_barrier(constant)
+
+
+def divided(x: Array, constant: float) -> Array:
+    """`x / constant`. XLA would multiply by the reciprocal, which loses the last digit."""
+    return x / (constant + 0 * x)

@@ -138,9 +138,8 @@ class Covariates(Shiftable):
             # Any end will do, since the last value holds beyond it.
             reach = jnp.maximum(jnp.abs(edges[0]), jnp.abs(edges[-1]))
             edges = jnp.append(edges, edges[-1] + jnp.where(reach > 0, reach, 1.0))
-        return Shifted.of(
-            Pieces(edges, self.rate * jnp.exp(self.values @ self.coefficients)[:, None])
-        )
+        rates = self.rate * jnp.exp(self.values @ self.coefficients)
+        return Shifted.of(Pieces(edges, rates[:, None]))
 
     def list_jumps(self) -> np.ndarray:
         return np.asarray(self.times)[1 : len(self.values)]

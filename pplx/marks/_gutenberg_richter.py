@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 
 from pplx._data.edges import at_least, mark_tolerance
 from pplx._errors import PplxError
+from pplx._numerics.xla import divided
 from pplx._parameters import Param, as_array, is_traced, names_from_record, param, setting
 from pplx._types import Key
 from pplx.marks._observed import IndependentMarks
@@ -131,9 +132,8 @@ class GutenbergRichter(IndependentMarks):
         marks = self._lowest() + self._rounded(excess)
         if self.step is None:
             return marks
-        # A level must be the very decimal that users compare it with. The compiler would multiply
-        # by the reciprocal of a constant, which may miss that by a digit.
-        return jnp.where(self.step > 0, jnp.rint(marks * 1e9) / (1e9 + 0 * marks), marks)
+        # A level must be the very decimal that users compare it with.
+        return jnp.where(self.step > 0, divided(jnp.rint(marks * 1e9), 1e9), marks)
 
     def log_pdf(self, marks: Array) -> Array:
         """For rounded magnitudes, the probability of the level over the step."""
