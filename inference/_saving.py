@@ -24,7 +24,7 @@ from pplx._units import unit_named
 
 Json: TypeAlias = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 
-FORMAT, VERSION = "pplx fit", 2
+FORMAT, VERSION = "pplx fit", 3
 _LONGEST_LAST = ("covariance", "details", "trace", "weights", "data")
 _DTYPES = {"f": "float", "i": "int", "u": "int", "b": "bool", "U": "str"}
 _NAMED = ("marks", "types", "immigrants")
