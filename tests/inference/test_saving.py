@@ -215,3 +215,13 @@ def test_the_command_line_saves_and_loads(tmp_path, capsys):
     assert len(capsys.readouterr().out.splitlines()) == 6
     assert main(["simulate", "--load", path, "-n", "5", "-o", path]) == 2
     assert main(["decluster", "--load", path, "--model", "hawkes"]) == 2
+
+
+def test_version_3_has_weights_columns_and_codes():
+    fit = pplx.load(VERSION_1.with_name("version_3.json"))
+    np.testing.assert_array_equal(fit.weights, [np.linspace(0.5, 1.5, 11)])
+    place, station, number = (fit.data.columns[name] for name in ("place", "station", "id"))
+    assert (place[-1].tolist(), station[-1], number[-1]) == ([22, 23], "c", 2**60 + 11)
+    assert fit.diagnostics[-1].code == "record"
+    found = pplx.log_likelihood(fit, fit.data, weights=fit.weights)
+    assert found == pytest.approx(fit.log_likelihood)
