@@ -27,8 +27,9 @@ def pointwise_log_likelihood(model: ModelLike, data: Data, *, key: KeyLike = 0) 
     """A table of the log-likelihood's terms, with a row for each scored event, indexed by time.
 
     `temporal` is `log(intensity) - compensator since the event before`: the log density of the
-    event's time, given the observed past. Where they apply, `type` and `immigrant` are the log
-    probabilities of its type and of its known label, and `mark` the log density of its marks.
+    event's time, given the observed past. The first counts from the window's start. Where they
+    apply, `type` and `immigrant` are the log probabilities of its type and of its known label, and
+    `mark` the log density of its marks.
 
     All columns sum to the log-likelihood with its marks, but for the compensator after the last
     event, which is `table.attrs["censored"]`. Counts have a row for each bin, at its left edge. A

@@ -170,7 +170,7 @@ def test_the_order_of_terms_does_not_matter():
     assert_allclose(*tables, rtol=0.01)
 
 
-def test_pointwise_terms_add_up_and_match_the_intensity(name):
+def test_pointwise_and_weighted_terms_match_the_intensity(name):
     fit, data = fitted(name), record(name)
     table = pplx.pointwise_log_likelihood(fit, data)
     total = float(pplx.log_likelihood(fit, data, include_marks="mark" in table))
@@ -180,3 +180,6 @@ def test_pointwise_terms_add_up_and_match_the_intensity(name):
         expected = np.log(rates) - pplx.residuals(fit, data).gaps
         assert_allclose(table["temporal"], expected, atol=1e-6)
         assert ("type" in table) == (data.types is not None)
+        weights, logs = np.linspace(0, 2, len(data)), np.log(rates) + table.get("type", 0.0)
+        gain = pplx.log_likelihood(fit, data, weights=weights) - pplx.log_likelihood(fit, data)
+        assert gain == pytest.approx((weights - 1) @ logs, abs=1e-3)
