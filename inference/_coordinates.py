@@ -15,6 +15,8 @@ from pplx.kernels import Kernel
 from pplx.models._base.model import Model, held_paths, tied
 
 Point = Float[Array | np.ndarray, " coordinates"]
+# Beyond this size, the coordinate of an unconstrained parameter grows only as its logarithm.
+_LINEAR_UP_TO = 20.0
 
 
 def _shape(parameter: Parameter) -> tuple[int, ...]:
@@ -84,14 +86,23 @@ class Coordinates(Module):
         powers = [max(p.time, 0) * is_positive(p) for _, p in self.described()]
         return self.free * self.within(child_parts(self.model, Kernel)) * np.array(powers)
 
-    def _scale(self, parameter: Parameter) -> np.ndarray | float:
-        return self.unit**parameter.time if parameter.constraint is constraints.real else 1.0
+    def _coordinate(self, parameter: Parameter) -> Array:
+        if parameter.constraint is not constraints.real:
+            return biject_to(parameter.constraint).inv(parameter.value)
+        x = parameter.value / self.unit**parameter.time
+        size = jnp.maximum(jnp.abs(x) / _LINEAR_UP_TO, 1.0)
+        return x * (1 + jnp.log(size)) / size
+
+    def _value(self, parameter: Parameter, x: Array) -> Array:
+        if parameter.constraint is not constraints.real:
+            return biject_to(parameter.constraint)(x)
+        size = jnp.clip(jnp.abs(x) / _LINEAR_UP_TO, 1.0, 100.0)
+        return x * jnp.exp(size - 1) / size * self.unit**parameter.time
 
     @compiled
     def pack(self, model: Model) -> Point:
         """The point of a model with the same parts."""
-        found = parameters(model).values()
-        pieces = [jnp.ravel(biject_to(p.constraint).inv(p.value / self._scale(p))) for p in found]
+        pieces = [jnp.ravel(self._coordinate(p)) for p in parameters(model).values()]
         point = jnp.nan_to_num(jnp.concatenate([jnp.zeros(0), *pieces]), neginf=-30.0, posinf=30.0)
         return jnp.where(self.free, point, 0.0)
 
@@ -100,7 +111,7 @@ class Coordinates(Module):
         for path, p in parameters(self.model).items():
             shape = _shape(p)
             here = slice(position, position := position + int(np.prod(shape)))
-            value = biject_to(p.constraint)(point[here].reshape(shape)) * self._scale(p)
+            value = self._value(p, jnp.asarray(point[here]).reshape(shape))
             free = self.free[here].reshape(shape) if shape == value.shape else self.free[here][0]
             values[path] = jnp.where(free, value, p.value)
         return tied(with_values(self.model, values))

@@ -133,6 +133,9 @@ def decluster(
     for index, (record, given) in enumerate(pairs):
         origins = model.origins_of(record, method, random.fold_in(key, index))
         shares, error = origins.probabilities(progress)
+        if np.shape(shares) != (wanted := (len(ORIGINS), len(record))):
+            name, rest = f"{type(origins).__name__}.probabilities", "without the history"
+            raise PplxError(f"{name} gave the shape {np.shape(shares)}. Give {wanted}, {rest}.")
         if not np.allclose(shares.sum(axis=0), 1.0, atol=0.05):
             raise PplxError("The record is impossible under this model: some event has no cause.")
         (immigrant, ma, ar, background), shown = shares, as_given(record, given)

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from pplx._compiled import compiled
-from pplx._data import events_in, whole_window
+from pplx._data import Events, events_in, whole_window
+from pplx._data.padded import probe_rows
 from pplx._errors import Diagnostic, PplxError
 from pplx._numerics import Curve
-from pplx._parameters import covers, users_parts
+from pplx._parameters import covers, is_users, users_parts
 from pplx.immigration._base import PROBES, Immigration
 from pplx.inference._coordinates import Coordinates, Point
 from pplx.inference._mle import MLE
@@ -21,6 +22,7 @@ from pplx.inference._optimize.local import likelihood_near
 from pplx.inference._optimize.objective import ValueAndGrad
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._base import LatentModel, Model
+from pplx.models._filter import Filter
 
 # Nats by which the likelihood and the integral of its gradient may differ over a stretch.
 _MISMATCH = 1e-3
@@ -109,7 +111,8 @@ def _misses(line: Callable[[float], tuple[float, float]]) -> bool:
     def mismatch(stretch: tuple[float, float]) -> float:
         (low, left), (_, middle), (high, right) = map(line, np.linspace(*stretch, 3))
         found = abs(high - low - (left + 4 * middle + right) * (stretch[1] - stretch[0]) / 6)
-        return found if np.isfinite(found) else 0.0
+        # Where a steep likelihood has fallen far, rounding alone is a mismatch.
+        return found - 1e-12 * abs(low + high) if np.isfinite(found) else 0.0
 
     stretch = (-0.1, 0.1)
     for _ in range(24):
@@ -170,8 +173,26 @@ def _stand_ins(problem: Problem, model: Model) -> Iterator[tuple[str, Problem]]:
                 yield path, problem.but(model=simple, fixed=())
 
 
+def _check_filter(filter: Filter[Model], model: Model, events: Events) -> None:
+    """Over a short stretch between events, the compensator must be the intensity's integral."""
+    edges = np.unique([events.start, *events.times[:64], events.end])[:65]
+    at = edges[:-1] + np.outer([0.499, 0.501], np.diff(edges))
+    padded = filter.pad(model, events, at.ravel())
+    found = filter.read(model, padded, jax.random.key(0), "intensity", "compensator")
+    rows = probe_rows(padded, at)
+    rates, given, gaps = (np.asarray(x)[rows] for x in (*found[:2], padded.gaps))
+    if np.median(np.abs(given[1] - rates.mean(0) * gaps[1]) - 0.01 * given[1]) > 1e-12:
+        raise PplxError(
+            f"{type(filter).__name__}.run gives a compensator that does not agree with its "
+            "intensity. Give the integral over the one gap before each row, not a running total."
+        )
+
+
 def check_formulas(problem: Problem, model: Model) -> None:
     """Refuse a model whose formulas are negative or contradict each other, at these values."""
+    filter = model.filter_for(problem.data[0])
+    if isinstance(filter, Filter) and filter.exact and is_users(filter):
+        _check_filter(filter, model, events_in(problem.data)[0])
     model.bind_to(problem.data).numerical_diagnostics()
     model.check_formulas(problem.data)
     for record in problem.data:

@@ -223,7 +223,7 @@ def with_parts(part: P, parts: Mapping[str, Part]) -> P:
     return map_parts(parts.get, part) if parts else part
 
 
-def is_users(part: Part) -> bool:
+def is_users(part: eqx.Module) -> bool:
     """Whether a part holds code of the user's: it is of their class, or has their function."""
     return not type(part).__module__.startswith("pplx.") or hasattr(part, "function")
 

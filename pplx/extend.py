@@ -17,6 +17,7 @@ from pplx.models._base.capabilities import (
     LatentModel,
     LinearIntensity,
     Origins,
+    SecondOrder,
     StationaryModel,
     VectorizedModel,
 )
@@ -57,6 +58,7 @@ __all__ = [
     "Restrictions",
     "Sample",
     "SamplePath",
+    "SecondOrder",
     "Simulator",
     "StationaryModel",
     "Summary",

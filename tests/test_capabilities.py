@@ -139,6 +139,13 @@ def test_declustering_needs_only_the_probabilities():
     with pytest.raises(pplx.PplxError, match="Sources must define draw_tree"):
         found.sample(0)
 
+    class WithHistory(Branching):
+        def origins_of(self, events, sampler, key):
+            return Sources(self.steady_share(np.append(events.history, events.times)))
+
+    with pytest.raises(pplx.PplxError, match="without the history"):
+        pplx.decluster(WithHistory(), events.window(start=5.0))
+
 
 class Vectorized(TwoSources, extend.VectorizedModel):
     def initial_values_on_device(self, scales, nested):
@@ -194,3 +201,17 @@ def test_a_family_of_counts_with_moments():
     # A flat spectrum is fitted by the mean of the periodogram, which is the variance.
     whittle = pplx.fit(Steady(), counts, method="whittle")
     assert whittle.params["rate"] == pytest.approx(values.var(ddof=1), rel=1e-3)
+
+
+def test_parameters_of_a_bin_need_equal_bins():
+    class PerBin(Steady):
+        def process_traits(self):
+            return extend.Traits(per_bin=True)
+
+    with pytest.raises(pplx.PplxError, match="PerBin needs equal bins"):
+        pplx.log_likelihood(PerBin(), pplx.Counts([1, 2, 3], [0, 1, 3, 7]))
+
+
+def test_padding_is_told_from_the_history_and_from_empty_bins():
+    padded = PoissonCounts().pad(Steady(), pplx.Counts([0, 2, 0], start=1))
+    assert np.flatnonzero(~padded.padding).tolist() == [0, 1, 2]

@@ -125,6 +125,78 @@ def test_a_multiplier_that_turns_negative_during_a_fit_is_refused():
         pplx.fit(pplx.Hawkes(ar_marks=Linear(-1.0)), MARKED, fixed="ar", starts=1)
 
 
+def test_a_running_total_is_no_compensator():
+    with pytest.raises(pplx.PplxError, match="not a running total"):
+        pplx.fit(poisson(lambda a, b: extend.Filtered(a, jnp.cumsum(b))), DOZEN)
+
+
+@pytest.mark.parametrize("labels", [(0, 1), (1, 0), (1, 2), ("small", "big")])
+def test_a_filter_knows_types_by_their_position_among_the_labels(labels):
+    class ByType(extend.Filter):
+        def run(self, model, padded, sizes, key):
+            own = jnp.array([1.0, 3.0])[padded.columns["types"]]
+            return extend.Filtered(4 + 0 * own, 4 * padded.gaps, own=own)
+
+    class Typed(type(poisson())):
+        def filter_for(self, record):
+            return ByType()
+
+        def process_traits(self):
+            return extend.Traits(labels=labels)
+
+    events = pplx.Events([1.0, 2.0, 3.0], types=[labels[0], labels[1], labels[0]])
+    table = pplx.pointwise_log_likelihood(Typed(None), events)
+    np.testing.assert_allclose(table["type"], np.log([0.25, 0.75, 0.25]))
+    for other in (DOZEN, pplx.Events([1.0], types=[7])):
+        with pytest.raises(pplx.PplxError, match="with the model's labels"):
+            pplx.log_likelihood(Typed(None), other)
+
+
+class Depths(extend.Marks):
+    mean: extend.Param = pplx.param(default=0.0)
+    spread: extend.Param = pplx.param(dist.constraints.positive)
+    alpha: extend.Param = pplx.param(default=0.0)
+
+    def distribution(self, t, past):
+        return dist.Normal(self.mean, self.spread)
+
+    def multiplier(self, marks):
+        return jnp.exp(self.alpha * marks)
+
+
+def deep(unit):
+    """Events whose marks are near 80 km, in a unit of so many km."""
+    truth = pplx.Hawkes(0.5, pplx.kernels.Exponential(0.3, 0.1), Depths(80.0, 150.0, 0.003))
+    events = pplx.simulate(truth, n=400, key=0)
+    return events.with_columns({"marks": events.marks / unit})
+
+
+ALL_BUT_THE_MARKS = ["immigration", "ar", "ar_marks.alpha"]
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-3])
+def test_the_mean_of_marks_is_found_in_kilometres_and_in_metres(unit):
+    events = deep(unit)
+    fit = pplx.fit(pplx.Hawkes(ar_marks=Depths()), events, fixed=ALL_BUT_THE_MARKS)
+    error = events.marks.std() / 400**0.5
+    assert fit.params["ar_marks.mean"] == pytest.approx(events.marks.mean(), abs=0.01 * error)
+    assert fit.stderr["ar_marks.mean"] == pytest.approx(error, rel=0.01)
+
+
+def test_a_steep_multiplier_is_not_taken_for_a_jump():
+    km, scaled = (pplx.fit(pplx.Hawkes(ar_marks=Depths()), deep(unit)) for unit in (1.0, 100.0))
+    assert km.stderr["ar.mass"] == pytest.approx(scaled.stderr["ar.mass"], rel=0.01)
+    assert km.stderr["ar_marks.alpha"] == pytest.approx(scaled.stderr["ar_marks.alpha"] / 100, 0.01)
+
+
+@pytest.mark.slow
+def test_a_default_prior_that_rules_out_the_maximum_warns():
+    events, fixed = deep(1.0).window(end=100.0), ALL_BUT_THE_MARKS
+    with pytest.warns(pplx.PplxWarning, match=r"ar_marks\.mean far in the tail"):
+        found = pplx.posterior(pplx.Hawkes(ar_marks=Depths()), events, fixed=fixed, key=0)
+    assert np.median(found.samples["ar_marks.mean"]) < 3.5 * 5 < events.marks.mean()
+
+
 def test_no_lag_reads_the_event_that_is_scored():
     class Lagged(Sizes):
         def distribution(self, t, past):

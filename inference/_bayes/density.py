@@ -95,16 +95,20 @@ def chosen_priors(
     return {path: given[path] if path in given else defaults[path] for path in free}
 
 
-def tail_warnings(priors: Priors, samples: dict[str, np.ndarray]) -> list[str]:
-    """A warning for the default priors whose far tail holds the posterior."""
+def tail_warnings(priors: Priors, samples: dict[str, np.ndarray], best: Model | None) -> list[str]:
+    """A warning for the default priors whose far tail holds the posterior, or the `best` fit."""
     paths = []
     for path, prior in priors.items():
         if isinstance(prior, dist.Normal | dist.LogNormal):
-            levels = np.asarray(prior.cdf(np.median(samples[path], axis=0)))
+            values = [np.median(samples[path], axis=0)]
+            # A normal prior can pull the median out of its tail. A mass may rightly be near zero.
+            if best is not None and isinstance(prior, dist.Normal):
+                values.append(np.asarray(parameters(best)[path].value))
+            levels = np.asarray(prior.cdf(np.array(values)))
             if np.any((np.abs(levels - 0.5) > 0.4998) & (np.ptp(samples[path], axis=0) > 0)):
                 paths.append(path)
-    cause = f"The posterior of {', '.join(paths)} lies far in the tail of the default prior"
-    return [f"{cause}, which may pull on it. Give one that suits, as priors=."] if paths else []
+    cause = f"The data put {', '.join(paths)} far in the tail of the default prior, which may pull"
+    return [f"{cause} on the posterior. Give one that suits, as priors=."] if paths else []
 
 
 def free_entries(coordinates: Coordinates) -> dict[str, np.ndarray]:

@@ -14,7 +14,7 @@ from pplx.inference._bayes.moves import BLOCK, Position, Proposal, Tuning, jumps
 from pplx.inference._bayes.sampler import Draws, Sampler, local_covariance
 from pplx.inference._optimize import ROUGH, impossible, maximize_objective, search
 from pplx.inference._problem import Problem
-from pplx.models._base import compiled_score
+from pplx.models._base import Model, compiled_score
 
 # How far, in nats, a mode's estimated mass may lie below the greatest and still be proposed.
 _NEGLIGIBLE = 12.0
@@ -47,8 +47,8 @@ def _nearest_mode(density: LogPosterior, point: np.ndarray, key: Key) -> _Mode |
         density = replace(density, sizes=sizes)
 
 
-def _find_modes(problem: Problem, prior: Prior) -> list[_Mode]:
-    """The modes reached from the likelihood's local maxima, and from the neighbours of the best."""
+def _find_modes(problem: Problem, prior: Prior) -> tuple[list[_Mode], Model]:
+    """The modes reached from the likelihood's maxima and the best one's neighbours; and that."""
     modes: list[_Mode] = []
     optima = search(problem, ROUGH)
     starts = [(problem.coordinates.unpack(optimum.point), optimum.sizes) for optimum in optima]
@@ -62,7 +62,7 @@ def _find_modes(problem: Problem, prior: Prior) -> list[_Mode]:
             modes.append(mode)
     if not modes:
         raise impossible(problem)
-    return modes
+    return modes, best
 
 
 def _is_new(mode: _Mode, known: list[_Mode]) -> bool:
@@ -77,7 +77,8 @@ class Marginal(Sampler):
 
     def __init__(self, problem: Problem, prior: Prior, chains: int) -> None:
         super().__init__(problem, prior)
-        self._propose(_find_modes(problem, prior))
+        modes, self.best_fit = _find_modes(problem, prior)
+        self._propose(modes)
         self.points = [self.found[chain % len(self.found)].point for chain in range(chains)]
         self.jumps, self.done = list[float](), [0] * chains
         self._use(Truncation.largest([mode.sizes for mode in self.found]))

@@ -12,6 +12,7 @@ from pplx.inference._bayes.density import LogPosterior, Prior
 from pplx.inference._bayes.moves import BLOCK, Tuning
 from pplx.inference._optimize.information import floored_inverse, information
 from pplx.inference._problem import Problem
+from pplx.models._base import Model
 
 # The shares of the warm-up after which the metric is adapted.
 _WINDOWS = (0.1, 0.3, 0.7)
@@ -37,6 +38,7 @@ class Sampler(abc.ABC):
     name: ClassVar[str]
     points: list[np.ndarray]
     tuning: Tuning
+    best_fit: Model | None = None  # the maximum of the likelihood, if it was sought
 
     def __init__(self, problem: Problem, prior: Prior) -> None:
         self.problem, self.prior, self.warnings = problem, prior, list[str]()

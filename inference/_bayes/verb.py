@@ -84,7 +84,8 @@ def posterior(
     if not priors and not problem.fixed:
         found = _in_order(found)
     defaults = {path: prior for path, prior in chosen.items() if path not in (priors or {})}
-    notes += [*mixing_warnings(found), *sampler.warnings, *tail_warnings(defaults, found.samples)]
+    notes += [*mixing_warnings(found), *sampler.warnings]
+    notes += tail_warnings(defaults, found.samples, sampler.best_fit)
     # A penalty acts as a prior, so the intervals allow for it.
     notes += [x.text for x in describe(found.model, records).diagnostics if x.code != "penalised"]
     if users_parts(model) and any(is_negative(problem, each) for each in spaced_models(found, 200)):

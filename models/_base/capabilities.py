@@ -39,7 +39,10 @@ class LatentModel(Model):
 
 
 class ExpectedLogLikelihood(Module):
-    """The result of an E-step: `Q(model) = E[log p(record, missing | model) | record, old]`."""
+    """The result of an E-step: `Q(model) = E[log p(record, missing | model) | record, old]`.
+
+    A subclass holds its expectations as fields, and defines `__call__(model, likelihood)`.
+    """
 
     @abc.abstractmethod
     def __call__(self, model: Model, likelihood: Likelihood) -> Scalar:
@@ -59,7 +62,7 @@ class Origins(abc.ABC):
     def probabilities(
         self, progress: bool | None
     ) -> tuple[Float[np.ndarray, "origins events"], float]:
-        """Of being an immigrant, MA or AR offspring, or background; and their standard error."""
+        """For the window's events: immigrant, MA, AR or background; and the standard error."""
 
     def likeliest_parents(self) -> tuple[np.ndarray, np.ndarray]:
         """The position of each event's likeliest parent, or -1, and its probability."""

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from pplx._data import Clock, Events, Record, counts_in, events_in, tolerance
-from pplx._data.bins import common_width
+from pplx._data.bins import common_width, equal_width
 from pplx._errors import PplxError, warn
 from pplx.models._base.model import Model, ModelLike, as_model
 
@@ -74,21 +74,21 @@ def _with_fitted_onset(record: R, fitted: Sequence[Events]) -> R:
 
 
 def check_width(source: ModelLike, records: Sequence[Record]) -> None:
-    """Refuse bins of another width than the fitted ones, if the parameters are those of a bin."""
+    """Refuse unequal bins, and others than the fitted ones, if the parameters are a bin's."""
     model, fitted = as_model(source), fitted_width(source)
     traits = model.process_traits()
-    if not (traits.per_bin and fitted):
+    if not (traits.per_bin and (counts := counts_in(records))):
         return
-    for record in counts_in(records):
-        if (width := common_width(record)) is None or abs(width / fitted - 1) < 1e-6:
-            continue
+    remedy = "Leave edges out to count in steps, or use pplx.ARMA."
+    width = equal_width(type(model).__name__, remedy, *counts)
+    if fitted and abs(width / fitted - 1) >= 1e-6:
         unit = fitted_clock(source).unit
         shown = f"{fitted:g} {unit}" if unit else f"{fitted:g}"
         message = (
             f"{model.display_name()} was fitted to bins of width {shown}, and its parameters "
             f"hold for those alone; these are {width:g} wide."
         )
-        if width == 1 and unit and not record.unit and not traits.needs_origin:
+        if width == 1 and unit and not counts[0].unit and not traits.needs_origin:
             warn(f"{message} They have no unit, so each is taken for one of the fitted bins.")
         else:
             raise PplxError(f"{message} Use bins of that width, or fit the model to these.")

@@ -41,7 +41,7 @@ class Traits(NamedTuple):
     """What the verbs may assume of a model.
 
     Attributes:
-        labels: The labels of the types of event, if it tells types apart.
+        labels: Those of its types. Filters and simulators know a type by its position here.
         homogeneous: Any stretch of a record informs on all the parameters.
         shift_invariant: It does not matter where time 0 lies. A homogeneous model is so too.
         memoryless: The intensity does not depend on the past.

@@ -2,7 +2,6 @@
 
 from pplx.models._filter.base import Score, SomeFilter
 from pplx.models._filter.counts import (
-    PADDING,
     CountFilter,
     PaddedCounts,
     Predicted,

@@ -2,7 +2,7 @@
 
 import abc
 from functools import partial
-from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Array
@@ -11,10 +11,16 @@ from pplx._compiled import Module, compiled
 from pplx._data import Record
 from pplx._errors import PplxError
 from pplx._numerics import Required, Truncation, refine
-from pplx._parameters import Part
 from pplx._types import Key, Label
 
-M = TypeVar("M", bound=Part)
+
+class HasTraits(Protocol):
+    """What a filter needs of `Model`, which is built on the filters."""
+
+    def process_traits(self) -> Any: ...
+
+
+M = TypeVar("M", bound=HasTraits)
 P = TypeVar("P")  # the padded record
 F = TypeVar("F", bound=NamedTuple)  # what filtering it gives
 Gaps: TypeAlias = tuple[np.ndarray, dict[Label, np.ndarray]]

@@ -30,16 +30,25 @@ APPROXIMATE = (
 
 
 class PaddedCounts(Module):
-    """Padded rows in time order: one for each bin, perhaps after one for each of its events."""
+    """A row for each bin, those of the history included, and then rows of `padding`.
 
-    counts: Int[Array, " rows"]  # of the row's bin
-    times: Rows  # where that bin ends, since the window's start
+    Each has its bin's `counts` and `widths`. `times` is where the bin ends, since `start`, and
+    `inside` tells whether it lies in the window.
+    """
+
+    counts: Int[Array, " rows"]
+    times: Rows
     widths: Rows
-    kinds: Int[Array, " rows"]
+    kinds: Int[Array, " rows"]  # some built-in filters also have a row for each event
     left: Int[Array, " rows"]  # events of the bin from this row on
-    inside: RowMask  # the row ends a bin of the window
+    inside: RowMask
     start: Scalar
     horizon: Scalar  # how far past the end the final state will be carried
+
+    @property
+    def padding(self) -> RowMask:
+        """The rows that are no bins. They look like empty ones, but must not move a state."""
+        return self.kinds == PADDING
 
     @property
     def span(self) -> Scalar:
@@ -97,13 +106,16 @@ def bin_integrals(
 
 
 class Predicted(NamedTuple):
-    """What a filter expected of each bin, given the earlier ones, at the row that ends the bin."""
+    """For each row, the `log_probability` of its count given the earlier bins.
 
-    log_probability: Rows  # of the count
-    log_at_least: Rows  # of that count or more
+    `log_at_least` is for that count or more, and gives the residuals. The rest is as in `Filtered`.
+    """
+
+    log_probability: Rows
+    log_at_least: Rows
     required: Required = {}
-    state: Any = None  # what a simulator needs to know of the hidden state at the end
-    variance: Array | float = 0.0  # of the log-likelihood, for a Monte Carlo filter
+    state: Any = None
+    variance: Array | float = 0.0
 
 
 class CountFilter(BaseFilter[M, PaddedCounts, Predicted]):

@@ -62,20 +62,23 @@ class Filtered(NamedTuple):
 
 
 class Design(NamedTuple):
-    """Intensities that are linear: an event of type k has `features[row] @ weights[k]`."""
+    """Type k has the intensity `features[row] @ weights[k]`, and `totals[k]` integrates them."""
 
     features: Float[Array, "rows terms"]
-    totals: Float[Array, "types terms"]  # each term's integral over the window, at unit weight
+    totals: Float[Array, "types terms"]
     weights: Float[Array, "types terms"]
 
 
 class Layout(NamedTuple):
-    """What a filter asks of a record of events, beyond their times."""
+    """What a filter asks of a record of events: these `columns`, and `probes` at these times.
+
+    The process begins `lead` before the record. The column `types` holds positions among `labels`.
+    """
 
     columns: tuple[str, ...] = ()
     probes: tuple[float, ...] = ()
-    lead: float = 0.0  # by which the process begins before the record
-    labels: tuple[Label, ...] | None = None  # with these, `types` holds positions among them
+    lead: float = 0.0
+    labels: tuple[Label, ...] | None = None
 
     def pad(self, events: Events, probes: _Probes = ()) -> PaddedEvents:
         """The padded record, on the host."""
@@ -97,8 +100,8 @@ class Filter(BaseFilter[M, PaddedEvents, Filtered]):
     _gives: ClassVar[type] = Filtered
 
     def layout(self, model: M, events: Events) -> Layout:
-        """What the padded record must hold; by default every column of numbers."""
-        return Layout(events.numeric_columns())
+        """What the padded record must hold; by default every column of numbers, and any types."""
+        return Layout(events.numeric_columns(), labels=model.process_traits().labels)
 
     def pad(self, model: M, record: Events, probes: _Probes = ()) -> PaddedEvents:
         layout = self.layout(model, record)

@@ -16,7 +16,7 @@ from pplx._numerics import Required, Truncation, refine, scan_chunks, stack
 from pplx._numerics.special import TINY, log_poisson, split_poisson
 from pplx._types import Key, Rows
 from pplx.models._base.ensemble import CountChains
-from pplx.models._filter import PADDING, CountFilter, PaddedCounts, Predicted, padded_counts
+from pplx.models._filter import CountFilter, PaddedCounts, Predicted, padded_counts
 from pplx.models._filter.counts import replicated, resampled
 from pplx.models._inarma.parts import INARMAParts, known_means, lagged_sum
 
@@ -64,7 +64,7 @@ class InnovationFilter(CountFilter[INARMAParts]):
             return jnp.where(real, joint / total, weights), (shift + jnp.log(total), at_least)
 
         empty = (jnp.arange(len(states)) == 0) * 1.0
-        rows = (padded.counts, rates, offspring, padded.kinds != PADDING)
+        rows = (padded.counts, rates, offspring, ~padded.padding)
         chunk = 1 << max((2**21 // (len(states) * self.values)).bit_length() - 1, 0)
         weights, logs = scan_chunks(partial(lax.scan, step), empty, rows, chunk)
         return Predicted(logs[0], logs[1], required, (weights, jnp.asarray(states)))
@@ -100,7 +100,7 @@ class InnovationParticleFilter(CountFilter[INARMAParts]):
 
         def once(key: Key) -> Predicted:
             keys = random.split(key, len(rates))
-            rows = (padded.counts, rates, offspring, padded.kinds != PADDING, keys)
+            rows = (padded.counts, rates, offspring, ~padded.padding, keys)
             recent, logs = lax.scan(step, jnp.zeros((particles, model.q), int), rows)
             return Predicted(logs[0], logs[1], required, (jnp.ones(particles), recent))
 

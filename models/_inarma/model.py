@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array
 
 from pplx._data import Counts, Record, counts_in
-from pplx._data.bins import equal_width
 from pplx._errors import PplxError, positive_number, warn, whole_number
 from pplx._memory import affordable
 from pplx._parameters import Part, as_array, child_parts, replace
@@ -164,11 +163,6 @@ class INARMA(INARMAParts, LatentModel):
         if not self.q:
             return None
         return CountEnsemble(InnovationChains, self, counts_in(data), chains, sampler, key)
-
-    def bind_to(self, data: Sequence[Record]) -> Self:
-        remedy = "Leave edges out to count in steps, or use pplx.ARMA."
-        equal_width("INARMA", remedy, *counts_in(data))
-        return super().bind_to(data)
 
     def process_traits(self) -> Traits:
         steady = self.immigration is None or self.immigration.is_constant

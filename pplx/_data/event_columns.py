@@ -6,6 +6,7 @@ import numpy as np
 
 from pplx._data.clock import Move
 from pplx._data.record import Record
+from pplx._errors import PplxError
 from pplx._types import Label
 
 # The entries of `all_columns` that hold the times: as they are scored, and as they were given.
@@ -106,7 +107,10 @@ class EventColumns(Record):
         """Each event's position among a model's labels, history included; 0 without labels."""
         if not labels:
             return np.zeros(len(self.all_columns["times"]), np.int32)
-        seen, positions = self.distinct_types
+        seen, positions = self.distinct_types if "types" in self.all_columns else (None, 0)
+        if seen is None or not set(seen) <= set(labels):
+            found = f"The model's types are {list(labels)!r:.200}, and the record's {seen!r:.200}"
+            raise PplxError(f"{found}. Pass types= to Events, with the model's labels.")
         return np.array([labels.index(label) for label in seen], np.int32)[positions]
 
     def __len__(self) -> int:

@@ -97,7 +97,7 @@ class Paths(Sequence[Events]):
         rows = (index, slice(host.counts[index]))
         columns = {name: np.asarray(column[rows]) for name, column in host.columns.items()}
         if "types" in columns and self.labels:
-            columns["types"] = np.array(self.labels)[columns["types"]]
+            columns["types"] = np.array(self.labels)[columns["types"].astype(int)]
         ties = "keep" if isinstance(self.history, Events) else "jitter"
         times, end = host.times[rows], host.end[index]
         events = Events(times, start=self.start, end=end, columns=columns, ties=ties)

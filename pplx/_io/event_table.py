@@ -1,5 +1,6 @@
 """`Events` from a table with one row for each event."""
 
+import re
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -203,8 +204,9 @@ def _numbers_or_text(table: Table, column: Column, decimal: str | None) -> np.nd
         if all(map(numerals.decimal_marks, text.values[present])):
             raise  # they are numbers, whose decimal mark is unclear
     else:
-        # Whole numbers that a float would round are identifiers.
-        if not any(numerals.label(cell).isdecimal() for cell in text.values[numbers >= 2**53]):
+        # Whole numbers that a float would round, or whose leading zeros it would drop, are names.
+        long = (numerals.label(cell).isdecimal() for cell in text.values[numbers >= 2**53])
+        if not (any(long) or any(map(re.compile(r"\s*0\d\d+\s*").fullmatch, text.values[present]))):
             table.notes += text.notes
             return numbers
     return np.where(numerals.unlabelled(text), "", list(map(numerals.label, text.values)))

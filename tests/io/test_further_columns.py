@@ -28,6 +28,11 @@ def test_numbers_and_text_are_sorted_with_their_events_under_the_names_as_given(
     assert record.marks is None and record.notes == events(QUAKES).notes
 
 
+def test_codes_keep_their_leading_zeros():
+    record = events("time,zip,hour,x\n1,00123,06,0.5\n2,90210,18,00.25\n", columns=[1, 2, 3])
+    assert list(carried(record).values()) == [["00123", "90210"], [6, 18], [0.5, 0.25]]
+
+
 def test_identifiers_that_a_float_would_round_stay_exact():
     rows = "time,id,moment\n1,9007199254740993,1e20\n2,9007199254740992,2.5e19\n4,,3e18\n"
     assert carried(events(rows, columns=["id", "moment"])) == {

@@ -23,7 +23,7 @@ from pplx._types import Key, Rows
 from pplx.models._arma.binned.contour import Hyperbola, place, probe_points
 from pplx.models._arma.filters.observed import HiddenState
 from pplx.models._arma.parts import ARMAParts, Excitation
-from pplx.models._filter import PADDING, CountFilter, PaddedCounts, Predicted, padded_counts
+from pplx.models._filter import CountFilter, PaddedCounts, Predicted, padded_counts
 from pplx.models._filter.counts import EVENT
 
 # The most multiplications for each node in a pass over a record, and in one of a fit's many passes.
@@ -222,7 +222,7 @@ def _pass(model: ARMAParts, bins: PaddedCounts, states: int, nodes: int) -> Pass
     scale -= jnp.append(0.0, scale)[np.arange(rows) - bins.counts]
     immigrants = rate * bins.widths
     level = jnp.where(occupied, scale + path.apex, 0.0) - immigrants
-    ends = ~events & (bins.kinds != PADDING)
+    ends = ~events & ~bins.padding
     terms = jnp.where(occupied & (immigrants == 0), -jnp.inf, level + jnp.log(factors))
     at_least = jnp.log(extra + jnp.exp(path.log_missed_share(immigrants) - level)) + level
     crowding = lax.stop_gradient(jnp.max(jnp.where(events, extra, 0.0)))

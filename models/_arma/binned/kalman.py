@@ -18,7 +18,7 @@ from pplx._types import Key
 from pplx.models._arma.binned.moments import Clusters, MomentFilter, empty_bins
 from pplx.models._arma.filters.observed import HiddenState
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._filter import PADDING, PaddedCounts, bin_integrals
+from pplx.models._filter import PaddedCounts, bin_integrals
 
 _SQUARINGS, _GENERATIONS = 28, 24
 
@@ -71,7 +71,7 @@ def _rows(model: ARMAParts, bins: PaddedCounts, sizes: Truncation) -> tuple[_Bin
     settings = jnp.column_stack([bins.widths, *means[2:]])
     changed = jnp.abs(jnp.diff(bins.widths, prepend=0.0)) > 1e-12 * bins.widths
     changed |= model.ma_trend is not None or model.ar_trend is not None
-    return (jnp.column_stack(means[:2]), settings, changed, bins.kinds != PADDING), merge(*required)
+    return (jnp.column_stack(means[:2]), settings, changed, ~bins.padding), merge(*required)
 
 
 def _step(model: ARMAParts, state: _State, row: _Bins, count_from: Callable[..., Array]) -> _Step:

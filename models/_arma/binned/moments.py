@@ -26,7 +26,6 @@ from pplx.models._arma.filters.observed import HiddenState
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter.counts import (
     APPROXIMATE,
-    PADDING,
     CountFilter,
     PaddedCounts,
     Predicted,
@@ -115,7 +114,7 @@ class PoissonCountFilter(MomentFilter):
     ) -> Array:
         ahead, immigration = empty_bins(edges), model.poisson_immigration()
         integrals = refine(partial(compiled(bin_integrals), immigration, ahead), Truncation())[0]
-        means = np.tile(np.asarray(integrals) * (np.asarray(ahead.kinds) != PADDING), (paths, 1))
+        means = np.tile(np.asarray(integrals) * ~np.asarray(ahead.padding), (paths, 1))
         drawn = compiled(draw_poisson)(random.split(key, paths)[0], jnp.asarray(means))
         return drawn[:, : len(edges) - 1]
 
