@@ -15,12 +15,15 @@ from pplx.kernels import Kernel
 from pplx.models._base.model import Model, held_paths, tied
 
 Point = Float[Array | np.ndarray, " coordinates"]
-# Beyond this size, the coordinate of an unconstrained parameter grows only as its logarithm.
-_LINEAR_UP_TO = 20.0
 
 
 def _shape(parameter: Parameter) -> tuple[int, ...]:
     return tuple(biject_to(parameter.constraint).inverse_shape(np.shape(parameter.value)))
+
+
+def _linear_up_to(parameter: Parameter) -> float:
+    """Beyond this, a real parameter's coordinate grows as its log. A large time is a date."""
+    return np.inf if parameter.time else 20.0
 
 
 def is_positive(parameter: Parameter) -> bool:
@@ -90,13 +93,13 @@ class Coordinates(Module):
         if parameter.constraint is not constraints.real:
             return biject_to(parameter.constraint).inv(parameter.value)
         x = parameter.value / self.unit**parameter.time
-        size = jnp.maximum(jnp.abs(x) / _LINEAR_UP_TO, 1.0)
+        size = jnp.maximum(jnp.abs(x) / _linear_up_to(parameter), 1.0)
         return x * (1 + jnp.log(size)) / size
 
     def _value(self, parameter: Parameter, x: Array) -> Array:
         if parameter.constraint is not constraints.real:
             return biject_to(parameter.constraint)(x)
-        size = jnp.clip(jnp.abs(x) / _LINEAR_UP_TO, 1.0, 100.0)
+        size = jnp.clip(jnp.abs(x) / _linear_up_to(parameter), 1.0, 100.0)
         return x * jnp.exp(size - 1) / size * self.unit**parameter.time
 
     @compiled

@@ -181,7 +181,8 @@ def _check_filter(filter: Filter[Model], model: Model, events: Events) -> None:
     found = filter.read(model, padded, jax.random.key(0), "intensity", "compensator")
     rows = probe_rows(padded, at)
     rates, given, gaps = (np.asarray(x)[rows] for x in (*found[:2], padded.gaps))
-    if np.median(np.abs(given[1] - rates.mean(0) * gaps[1]) - 0.01 * given[1]) > 1e-12:
+    excess = np.abs(given[1] - rates.mean(0) * gaps[1]) - 0.01 * given[1]
+    if np.median(excess * (rows[0] < rows[1])) > 1e-12:  # rounding may merge the two times
         raise PplxError(
             f"{type(filter).__name__}.run gives a compensator that does not agree with its "
             "intensity. Give the integral over the one gap before each row, not a running total."

@@ -76,3 +76,20 @@ def test_a_parameter_may_have_any_name_that_the_first_release_allowed():
 
     with pytest.raises(pplx.PplxError, match="Rename the field"):
         Clashing()
+
+
+class Pulse(pplx.Immigration):
+    rate: jax.Array = pplx.param(constraints.positive, default=5.0, time=-1)
+    centre: jax.Array = pplx.param(constraints.real, default=0.0, time=1)
+
+    def integral(self, t):
+        return 10 * self.rate * jax.scipy.stats.norm.cdf(t, self.centre, 10.0)
+
+
+def test_a_date_among_the_parameters_is_fitted_on_a_clock_of_epochs():
+    start = 1.7e9
+    times = start + np.random.default_rng(0).normal(500.0, 10.0, 50)
+    events = pplx.Events(times, start=start, end=start + 1000)
+    fit = pplx.fit(pplx.Poisson(Pulse(centre=start + 495)), events, starts=1)
+    assert fit.params["immigration.centre"] == pytest.approx(times.mean(), abs=0.01)
+    assert fit.stderr["immigration.centre"] == pytest.approx(10 / 50**0.5, rel=0.01)

@@ -48,7 +48,7 @@ def _nearest_mode(density: LogPosterior, point: np.ndarray, key: Key) -> _Mode |
 
 
 def _find_modes(problem: Problem, prior: Prior) -> tuple[list[_Mode], Model]:
-    """The modes reached from the likelihood's maxima and the best one's neighbours; and that."""
+    """The modes near the likelihood's maxima and their neighbours, and the highest maximum."""
     modes: list[_Mode] = []
     optima = search(problem, ROUGH)
     starts = [(problem.coordinates.unpack(optimum.point), optimum.sizes) for optimum in optima]

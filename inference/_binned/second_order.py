@@ -163,7 +163,7 @@ class Whittle(Method):
         width = _width(problem, self.name)
         if not model.process_traits().homogeneous:
             cause = f"method='whittle' needs a stationary model, not {model.display_name()}."
-            raise PplxError(f"{cause} One of your own says that it is by Traits(homogeneous=True).")
+            raise PplxError(f"{cause} If yours is, give it Traits(homogeneous=True).")
         series = [record.counts for record in counts_in(problem.data)]
         angles = np.concatenate([2 * np.pi * np.fft.rfftfreq(len(x))[1:] for x in series])
         periodograms = [np.abs(np.fft.rfft(x - x.mean())[1:]) ** 2 / len(x) for x in series]
