@@ -171,10 +171,10 @@ def test_the_default_priors_follow_the_unit_of_time():
     one, other = (chosen_priors(pplx.Hawkes(), [r], paths, None) for r in (DOZEN, stretched))
     shifts = [float(other[path].loc - one[path].loc) for path in paths]
     np.testing.assert_allclose(shifts, np.log(1e6) * np.array([-1, 0, 1]), atol=1e-9)
-    assert not tail_warnings({RATE: one[RATE]}, {RATE: np.array([1.0, 2.0])})
+    assert not tail_warnings({RATE: one[RATE]}, {RATE: np.array([1.0, 2.0])}, None)
     assert (
         "tail of the default prior"
-        in tail_warnings({RATE: one[RATE]}, {RATE: np.array([1e6, 2e6])})[0]
+        in tail_warnings({RATE: one[RATE]}, {RATE: np.array([1e6, 2e6])}, None)[0]
     )
 
 
@@ -241,5 +241,6 @@ def test_the_mode_with_one_burst_more_than_the_best_is_found():
     problem = Problem(model, [events], jax.random.key(0), starts=1)
     free = free_entries(problem.coordinates)
     prior = Prior(model, free, chosen_priors(model, [events], list(free), None))
-    masses = [float(prior.unpack(mode.point).ma.mass) for mode in _find_modes(problem, prior)]
+    modes, _ = _find_modes(problem, prior)
+    masses = [float(prior.unpack(mode.point).ma.mass) for mode in modes]
     assert masses[:2] == pytest.approx([144.8, 64.8], rel=0.01)
