@@ -55,6 +55,7 @@ def warn(message: str) -> None:
 
 @contextlib.contextmanager
 def switched_on(flag: contextvars.ContextVar[bool]) -> Iterator[None]:
+    """Set a flag within a block, for this thread alone."""
     token = flag.set(True)
     try:
         yield

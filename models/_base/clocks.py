@@ -88,7 +88,7 @@ def check_width(source: ModelLike, records: Sequence[Record]) -> None:
             f"{model.display_name()} was fitted to bins of width {shown}, and its parameters "
             f"hold for those alone; these are {width:g} wide."
         )
-        if width == 1 and unit and not counts[0].unit and not traits.needs_origin:
+        if width == 1 and unit and not any(x.unit for x in counts) and not traits.needs_origin:
             warn(f"{message} They have no unit, so each is taken for one of the fitted bins.")
         else:
             raise PplxError(f"{message} Use bins of that width, or fit the model to these.")

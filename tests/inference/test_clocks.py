@@ -185,3 +185,12 @@ def test_a_history_of_the_fitted_events_begins_where_those_did():
     fit = pplx.fit(model, DOZEN.window(end=3.1), fixed=["rate", "correction", "initial"])
     built, cut = Events(TIMES, start=3.1, end=6.0), DOZEN.window(start=3.1)
     assert pplx.log_likelihood(fit, built) == pytest.approx(pplx.log_likelihood(model, cut))
+
+
+def test_bins_of_another_width_are_refused_whatever_the_order_of_the_records():
+    weeks = pplx.Counts([3, 5, 2, 6, 4, 5], 7.0 * np.arange(7), unit="d")
+    fit = pplx.fit(pplx.INARMA(), weeks)
+    records = [pplx.Counts([1, 2]), pplx.Counts([1, 2], unit="d")]
+    for each in (records, records[::-1]):
+        with pytest.raises(pplx.PplxError, match="Use bins of that width"):
+            pplx.log_likelihood(fit, each)
