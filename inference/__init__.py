@@ -12,12 +12,13 @@ from pplx.inference._compare import LikelihoodRatio, compare, likelihood_ratio_t
 from pplx.inference._decluster import Declustering, decluster
 from pplx.inference._em import EM
 from pplx.inference._fit import FitInterrupted, fit
-from pplx.inference._forecast import Forecast, forecast
+from pplx.inference._forecast.result import Forecast
+from pplx.inference._forecast.verb import forecast
 from pplx.inference._load import load
 from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE
 from pplx.inference._palm import empirical_palm_intensity
-from pplx.inference._residuals import Residuals, monte_carlo_pvalue, residuals
+from pplx.inference._residuals import Residuals, cell_residuals, monte_carlo_pvalue, residuals
 from pplx.inference._result import Fit
 from pplx.inference._study.checkpoint import load_study
 from pplx.inference._study.table import study_summary
@@ -37,6 +38,7 @@ __all__ = [
     "Posterior",
     "Residuals",
     "Whittle",
+    "cell_residuals",
     "compare",
     "confidence_intervals",
     "decluster",

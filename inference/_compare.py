@@ -18,6 +18,7 @@ from pplx.inference._checks.replicates import replicated
 from pplx.inference._coordinates import Coordinates
 from pplx.inference._result import Fit, fixed_entries, penalty_warnings
 from pplx.models._base import fitted_records
+from pplx.models._base.marks import completeness_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,6 +34,11 @@ def _scored(fit: Fit, record: Record) -> list[np.ndarray]:
     (events,) = events_in([record])
     found = [np.append(events.all_columns["times"], record.end) - record.start]
     found += [] if events.immigrants is None else [events.immigrants * 1.0]
+    if fit.model.process_traits().spatial and events.region is not None:
+        found += [events.all_columns["locations"], events.region.outline]
+    if (floor := completeness_of(fit.model.mark_distributions())) is not None:
+        edges, levels = floor.steps(events)
+        found += [edges - record.start, levels] if len(edges) else []
     if fit.weights is not None:
         found += [w for r, w in zip(fitted_records(fit), fit.weights, strict=True) if r is record]
     if not fit.include_marks:
@@ -84,8 +90,8 @@ def _comparable(given: Sequence[object]) -> list[Fit]:
             raise PplxError(
                 f"{fits[0].model.display_name()} and {fit.model.display_name()} were fitted to "
                 "different data, so their likelihoods cannot be compared. Use the same events, "
-                "window and unit, and score the same marks, types, weights and known immigrants in "
-                "both or in neither."
+                "window and unit, and score the same places, marks, types, weights and known "
+                "immigrants in both or in neither."
             )
     return fits
 

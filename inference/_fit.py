@@ -23,9 +23,11 @@ from pplx.inference._problem import Estimate, Method, Problem
 from pplx.inference._result import Fit
 from pplx.inference._sieve import sized_models
 from pplx.inference._smoothing import fit_smoothed, is_smoothed
+from pplx.inference._surrogate import fit_by_surrogate, near_model
 from pplx.marks._observed import IndependentMarks
-from pplx.models._base import Model, ModelLike, ordered
+from pplx.models._base import Model, ModelLike, SurrogateModel, ordered
 from pplx.models._base.likelihood import compiled_score, monte_carlo_diagnostics
+from pplx.models._base.marks import completeness_of
 from pplx.models._base.preparation import Data, WeightsLike, as_weights, describe, prepare_to_fit
 
 # How many matrices of the size of the covariance a fit holds at once.
@@ -153,9 +155,13 @@ def _estimate(problem: Problem, method: Method) -> Estimate:
         check_formulas(problem, problem.model)
     if method.name not in METHODS:
         return in_order(problem, checked_estimate(problem, method))
-    estimate = fit_smoothed(problem, method) if smoothed else method.estimate(problem)
+    if costly := isinstance(problem.model, SurrogateModel):
+        estimate = fit_by_surrogate(problem, method)
+    else:
+        estimate = fit_smoothed(problem, method) if smoothed else method.estimate(problem)
     if own_formulas:
-        estimate = repaired(problem, method, estimate)
+        near = near_model(problem.but(model=estimate.model)) if costly else problem
+        estimate = repaired(near, method, estimate)
         check_formulas(problem, estimate.model)
     return in_order(problem, estimate)
 
@@ -181,6 +187,8 @@ def in_order(problem: Problem, estimate: Estimate) -> Estimate:
 def _density_parameters(problem: Problem, model: Model) -> Iterator[str]:
     """The parameters of the marks on which the likelihood of the times does not depend."""
     for path, law in model.mark_distributions().items():
+        if completeness_of({path: law}) is not None:
+            continue  # they set the share of events that is recorded
         if isinstance(law, IndependentMarks):
             yield from (f"{path}.{name}" for name in law.density_parameters)
             continue

@@ -7,6 +7,7 @@ exponential. The Monte Carlo p-value is equation (34) of Wheatley, Filimonov and
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jax import random
@@ -16,9 +17,12 @@ from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
 from pplx._types import Key, KeyLike, Label
-from pplx.models._base import BranchingModel, Data, as_capable, prepare
+from pplx.models._base import BranchingModel, Data, SpatialModel, as_capable, prepare
 from pplx.models._base.model import Model, ModelLike, emit_warnings
 from pplx.models._base.pointwise import mark_transforms
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _IMPOSSIBLE = "The record is impossible under this model, so it has no residuals."
 
@@ -35,6 +39,9 @@ class Residuals:
         by_type: For a model with types, the residuals of each, by its label.
         marks: For a model that gives the marks a distribution, their probability transforms `u`
             as residuals too, `-log(1 - u)`. Rounded marks are spread over their cells at random.
+        spatial: For a model with places, the same for those. Each event is given a cause at
+            random, and its distance from that parent is ranked among those that the model draws.
+            An immigrant is ranked by its longitude.
         censored: The compensator after the last event: the part of one more gap that was seen.
     """
 
@@ -42,6 +49,7 @@ class Residuals:
     by_type: dict[Label, "Residuals"] = dataclasses.field(default_factory=dict)
     marks: "Residuals | None" = None
     censored: float = 0.0
+    spatial: "Residuals | None" = None
 
     @property
     def uniform(self) -> np.ndarray:
@@ -116,8 +124,52 @@ def residuals(model: ModelLike, data: Data, *, key: KeyLike = 0) -> Residuals:
         raise PplxError(_IMPOSSIBLE)
     by_type = {label: _joined([typed[label] for _, typed in each]) for label in each[0][1]}
     uniform = mark_transforms(model, records, key)
-    marks = None if uniform is None else Residuals(-np.log1p(-np.minimum(uniform, 1 - 1e-16)))
-    return dataclasses.replace(found, by_type=by_type, marks=marks)
+    marks, spatial = None if uniform is None else _from_uniform(uniform), None
+    if isinstance(model, SpatialModel):
+        keyed = zip(events_in(records), random.split(key, len(records)), strict=True)
+        spatial = _from_uniform(np.concatenate([model.place_transforms(*each) for each in keyed]))
+    return dataclasses.replace(found, by_type=by_type, marks=marks, spatial=spatial)
+
+
+def _from_uniform(uniform: np.ndarray) -> Residuals:
+    return Residuals(-np.log1p(-np.minimum(uniform, 1 - 1e-16)))
+
+
+def cell_residuals(
+    model: ModelLike, events: Events, *, step: float | None = None, key: KeyLike = 0
+) -> "pd.DataFrame":
+    """For each cell of a grid over the region, the events observed and those expected.
+
+    `expected` is the intensity's integral over the cell and the window. It comes from a sample of
+    places, with `error` as its standard error. `residual` is `sign * sqrt(deviance)`, which is
+    about standard normal where a few events are expected.
+
+    Args:
+        model: A model with places, or its `Fit`.
+        events: One record.
+        step: The side of a cell, in degrees; by default there are about 60 across.
+        key: For the sample.
+    """
+    import pandas as pd
+    from scipy.special import xlogy
+
+    if not isinstance(events, Events):
+        raise PplxError(f"Expected one record of Events; got {type(events).__name__}.")
+    model, (events,) = prepare(model, events)
+    model = as_capable(model, SpatialModel, "cell_residuals", "Use one such as SpaceTimeETAS.")
+    emit_warnings(model)
+    grid, draws = model.study_region().grid(step), int(np.clip(200 * len(events), 2**19, 2**22))
+    places, mass = model.expected_places(events, draws, as_key(key))
+    observed, expected = grid.count(events.columns["locations"]), mass * grid.spread(places)
+    deviance = 2 * (xlogy(observed, observed / expected) - observed + expected)
+    table = dict(zip(("longitude", "latitude"), grid.centres.T, strict=True))
+    table |= {
+        "observed": observed.astype(int),
+        "expected": expected,
+        "error": (mass * expected) ** 0.5,
+    }
+    table["residual"] = np.sign(observed - expected) * np.sqrt(np.maximum(deviance, 0.0))
+    return pd.DataFrame(table)
 
 
 def monte_carlo_pvalue(
@@ -137,7 +189,8 @@ def monte_carlo_pvalue(
     model, records = prepare(model, events)
     remedy = "For any other model than one of the ARMA family, use residuals."
     model = as_capable(model, BranchingModel, "monte_carlo_pvalue", remedy)
-    if model.process_traits().hidden_immigrants or not isinstance(events, Events):
+    traits = model.process_traits()
+    if traits.hidden_immigrants or traits.spatial or not isinstance(events, Events):
         raise PplxError(
             "monte_carlo_pvalue takes one record of Events, and a model of the ARMA family whose "
             "immigrants are not hidden. For any other, use residuals."

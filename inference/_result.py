@@ -22,6 +22,7 @@ from pplx.inference._intervals import requested_intervals
 from pplx.inference._names import checked_names, row_names
 from pplx.inference._problem import Method, Problem
 from pplx.inference._saving import write_fit
+from pplx.inference._surrogate import near_model
 from pplx.models._base import Model
 from pplx.models._base.clocks import Estimated, fitted_records
 
@@ -194,7 +195,9 @@ def estimate_table(fit: Fit) -> Float[np.ndarray, "4 entries"]:
     table = np.stack([estimate, stderr, *wald_intervals(fit.model, estimate, stderr)])
     if "profiled" in (details := fit.details) and "profile_intervals" not in details:
         # They can cost more than the fit did, so they wait until they are needed.
-        details["profile_intervals"] = requested_intervals(problem_of(fit), fit.model, details)
+        details["profile_intervals"] = requested_intervals(
+            near_model(problem_of(fit)), fit.model, details
+        )
     for name, ends in details.get("profile_intervals", {}).items():
         table[2:, row_names(fit.model).index(name)] = ends
     return table

@@ -15,8 +15,9 @@ import jax
 import numpy as np
 
 from pplx._compiled import unchecked
-from pplx._data import Clock, Counts, Events, checks, on_device
-from pplx._errors import PplxError, warn
+from pplx._data import Clock, Counts, Events, Region, checks, on_device
+from pplx._data.region import as_locations
+from pplx._errors import PplxError, silenced, warn
 from pplx._io.output import replacing
 from pplx._io.values import dates
 from pplx._parameters import Part, as_array
@@ -24,10 +25,10 @@ from pplx._units import unit_named
 
 Json: TypeAlias = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 
-FORMAT, VERSION = "pplx fit", 3
+FORMAT, VERSION = "pplx fit", 4
 _LONGEST_LAST = ("covariance", "details", "trace", "weights", "data")
 _DTYPES = {"f": "float", "i": "int", "u": "int", "b": "bool", "U": "str"}
-_NAMED = ("marks", "types", "immigrants")
+_NAMED = ("marks", "types", "immigrants", "locations")
 
 
 def _encoded_fields(fields: Mapping[str, object], path: str = "") -> dict[str, Json]:
@@ -66,6 +67,8 @@ def encoded(value: object, path: str) -> Json:
             return {"dict": _encoded_fields(value, path)}
         case Events() | Counts():
             return {"record": _encoded_fields(_record_fields(value))}
+        case Region():
+            return {"region": _encoded_fields(dataclasses.asdict(value))}
         case Part():
             given = [(field, getattr(value, field.name)) for field in dataclasses.fields(value)]
             fields = {field.name: own for field, own in given if not _is_default(field, own)}
@@ -103,6 +106,8 @@ def decoded(value: Any, functions: Mapping[str, object]) -> Any:
             return on_device(array) if "array" in value else array
         case {"record": dict(fields)}:
             return _record_from(each(fields))
+        case {"region": dict(fields)}:
+            return Region(**each(fields))
         case {"class": str(name), "module": str(module), "fields": dict(fields)}:
             return _assembled(_class_named(name, module), each(fields))
         case {"function": str(path)}:
@@ -213,6 +218,7 @@ def _record_fields(record: Events | Counts) -> dict[str, object]:
         others = {name: own.pop(name) for name in record.columns if name not in _NAMED}
         own |= {"end": record.end, "onset": record.onset} | ({"columns": others} if others else {})
         own |= {"resolution": record.tie_resolution} if "recorded" in own else {}
+        own |= {} if record.region is None else {"region": record.region}
     return own | {
         "start": record.start,
         "unit": record.unit,
@@ -239,6 +245,13 @@ def _record_from(fields: dict[str, Any]) -> Events | Counts:
             recorded.flags.writeable = False
             record.all_columns["recorded"] = recorded
             record.tie_resolution = float(fields["resolution"])
+        if "recorded_locations" in fields:
+            places = as_locations(fields["recorded_locations"]).reshape(len(fields["times"]), 2)
+            places.flags.writeable = False
+            record.all_columns["recorded_locations"] = places
+        if "region" in fields:
+            with silenced():
+                record = record.in_region(fields["region"])
     origin = None if fields["origin"] is None else np.datetime64(fields["origin"])
     record.clock = Clock(unit_named(fields["unit"]), origin, fields["zone"])
     record.notes, record.warnings = (tuple(map(str, fields[key])) for key in ("notes", "doubts"))

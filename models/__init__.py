@@ -19,6 +19,8 @@ from pplx.models._intensity.model import IntensityModel
 from pplx.models._intensity.self_correcting import SelfCorrecting
 from pplx.models._multivariate.model import MultivariateHawkes
 from pplx.models._simulation.simulate import simulate
+from pplx.models._space_time.model import SpaceTimeETAS, SpaceTimeHawkes
+from pplx.models._space_time.parts import Triggering
 
 __all__ = [
     "ACD",
@@ -35,6 +37,9 @@ __all__ = [
     "Poisson",
     "Renewal",
     "SelfCorrecting",
+    "SpaceTimeETAS",
+    "SpaceTimeHawkes",
+    "Triggering",
     "compensator",
     "covariance",
     "intensity",

@@ -12,10 +12,19 @@ else:
     _importlib.import_module("jax").config.update("jax_enable_x64", True)
 
 # The public names, listed in `_api`, take seconds to import, so they load on first use.
-_MODULES = ("datasets", "extend", "immigration", "inference", "kernels", "marks", "models", "plot")
+_MODULES: tuple[str, ...] = (
+    "datasets",
+    "extend",
+    "immigration",
+    "inference",
+    "kernels",
+    "marks",
+    "models",
+)
+_MODULES += ("plot", "spatial")
 
 if _typing.TYPE_CHECKING:
-    from pplx import datasets, extend, immigration, inference, kernels, marks, models, plot
+    from pplx import datasets, extend, immigration, inference, kernels, marks, models, plot, spatial
     from pplx._api import *
     from pplx.inference import *
     from pplx.models import *

@@ -1,7 +1,7 @@
 """The public names, which `pplx` hands out on first use."""
 
-from pplx import datasets, extend, immigration, inference, kernels, marks, models
-from pplx._data import Counts, Events
+from pplx import datasets, extend, immigration, inference, kernels, marks, models, spatial
+from pplx._data import Counts, Events, Region
 from pplx._data.paths import Paths
 from pplx._data.tree import Tree
 from pplx._errors import PplxError, PplxWarning
@@ -12,9 +12,9 @@ from pplx.inference import *
 from pplx.kernels import Kernel
 from pplx.models import *
 
-__all__ = ["Counts", "Events", "Paths", "Tree", "read_counts", "read_events"]
+__all__ = ["Counts", "Events", "Paths", "Region", "Tree", "read_counts", "read_events"]
 __all__ += ["Immigration", "Kernel", "RenewalImmigration", "param"]
 __all__ += ["PplxError", "PplxWarning"]
-__all__ += ["datasets", "extend", "immigration", "kernels", "marks"]
+__all__ += ["datasets", "extend", "immigration", "kernels", "marks", "spatial"]
 __all__ += models.__all__
 __all__ += inference.__all__

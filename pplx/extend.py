@@ -18,7 +18,9 @@ from pplx.models._base.capabilities import (
     LinearIntensity,
     Origins,
     SecondOrder,
+    SpatialModel,
     StationaryModel,
+    SurrogateModel,
     VectorizedModel,
 )
 from pplx.models._base.simulator import CountSimulator, Request, SamplePath, Simulator
@@ -60,8 +62,10 @@ __all__ = [
     "SamplePath",
     "SecondOrder",
     "Simulator",
+    "SpatialModel",
     "StationaryModel",
     "Summary",
+    "SurrogateModel",
     "TimeScales",
     "Traits",
     "Truncation",

@@ -26,7 +26,15 @@ from pplx.inference._problem import Method, Problem
 from pplx.inference._result import Fit
 from pplx.inference._sieve import lacks_size
 from pplx.inference._smoothing import is_smoothed
-from pplx.models._base import Data, LinearIntensity, Model, ModelLike, as_model, prepare_to_fit
+from pplx.models._base import (
+    Data,
+    LinearIntensity,
+    Model,
+    ModelLike,
+    SurrogateModel,
+    as_model,
+    prepare_to_fit,
+)
 from pplx.models._filter import Filter
 
 if TYPE_CHECKING:
@@ -184,7 +192,11 @@ def _member(
         model, records = prepare_to_fit(source, data, template.fixed, template.starts == 1)
         if len(records) > 1 or not isinstance(events := records[0], Events):
             return None
-        if lacks_size(model) or not 0 < len(events) < LONG_RECORD:
+        if (
+            lacks_size(model)
+            or isinstance(model, SurrogateModel)
+            or not 0 < len(events) < LONG_RECORD
+        ):
             return None
         fixed, filter = checked_names(model, template.fixed), model.filter_for(events)
         problem = template.but(model=model, data=[events], fixed=fixed)

@@ -11,7 +11,7 @@ from pplx._data import Record
 from pplx._errors import PplxError, silenced, warn, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
-from pplx._parameters import is_traced, parameters, users_parts
+from pplx._parameters import is_traced, parameters, parts_of, users_parts
 from pplx._types import KeyLike
 from pplx.inference._bayes.augmented import Augmented
 from pplx.inference._bayes.density import Prior, chosen_priors, free_entries, tail_warnings
@@ -25,8 +25,10 @@ from pplx.inference._own_code import check_formulas, is_negative
 from pplx.inference._problem import Problem
 from pplx.inference._sieve import sized_models
 from pplx.inference._smoothing import is_smoothed
-from pplx.models._base import ModelLike, ordered
+from pplx.inference._surrogate import near_model, surrogate_warnings
+from pplx.models._base import Model, ModelLike, SurrogateModel, ordered
 from pplx.models._base.preparation import Data, describe, prepare_to_fit
+from pplx.spatial import Smoothed
 
 
 def posterior(
@@ -77,14 +79,17 @@ def posterior(
     if not (free := free_entries(problem.coordinates)):
         raise PplxError("The model has no free parameter, so there is nothing to sample.")
     chosen = chosen_priors(problem.model, records, list(free), priors)
-    kind = Marginal if problem.likelihood.exact else Augmented
-    sampler = kind(problem, Prior(problem.model, free, chosen), chains)
+    near = near_model(problem)
+    kind = Marginal if near.likelihood.exact else Augmented
+    sampler = kind(near, Prior(problem.model, free, chosen), chains)
     drawn = sampler.run(warmup, draws, f"Sampling {model.display_name()}")
     found = _assembled(sampler, drawn, chosen, records[0] if isinstance(data, Record) else records)
     if not priors and not problem.fixed:
         found = _in_order(found)
     defaults = {path: prior for path, prior in chosen.items() if path not in (priors or {})}
     notes += [*mixing_warnings(found), *sampler.warnings]
+    if near is not problem:
+        notes += surrogate_warnings(problem, near, spaced_models(found, 6))
     notes += tail_warnings(defaults, found.samples, sampler.best_fit)
     # A penalty acts as a prior, so the intervals allow for it.
     notes += [x.text for x in describe(found.model, records).diagnostics if x.code != "penalised"]
@@ -103,13 +108,20 @@ def posterior(
 def _with_sizes_chosen(problem: Problem, fixed: str | Iterable[str]) -> tuple[Problem, list[str]]:
     """The problem with what is not a parameter, such as a histogram's edges, taken from a fit."""
     (model, *others), notes = sized_models(problem), []
-    if others or is_smoothed(problem):
+    if others or is_smoothed(problem) or isinstance(model, SurrogateModel):
         with silenced():
             key, progress = problem.key, problem.progress
             model = fit(problem.model, problem.data, fixed=fixed, key=key, progress=progress).model
+    if others or is_smoothed(problem) or _has_smoothed_places(model):
         cause = "A fit chose the size or the curve of a non-parametric part, which is then held."
         notes.append(f"{cause} The posterior leaves out the uncertainty of that choice.")
     return problem.but(model=model, fixed=checked_names(model, fixed)), notes
+
+
+def _has_smoothed_places(model: Model) -> bool:
+    return any(
+        isinstance(part, Smoothed) and part.is_estimated for part in parts_of(model).values()
+    )
 
 
 def _assembled(

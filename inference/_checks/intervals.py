@@ -18,6 +18,7 @@ from pplx.inference._own_code import missed_by_gradient
 from pplx.inference._problem import Problem
 from pplx.inference._result import Fit, fixed_entries, penalty_warnings, problem_of
 from pplx.inference._smoothing import is_smoothed
+from pplx.inference._surrogate import near_model
 from pplx.models._base.model import held_paths
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ def confidence_intervals(
     for text in penalty_warnings(fit):
         warn(text)
     if method == "profile":
-        ends = _profile(problem, rows, stats.chi2.ppf(level, 1) / 2)
+        ends = _profile(near_model(problem), rows, stats.chi2.ppf(level, 1) / 2)
     else:
         ends = _bootstrap(fit, problem, level, replications)[rows]
     table = {"estimate": entry_values(fit.model)[rows], "lower": ends[:, 0], "upper": ends[:, 1]}

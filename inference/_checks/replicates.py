@@ -52,14 +52,14 @@ def _events_like(model: Model, record: Events, key: Key) -> Events:
     elif record.onset < record.start:
         options["burn_in"] = record.start - record.onset
     added, past = {}, len(record.history)
-    if record.immigrants is None:
+    if record.immigrants is None or model.process_traits().spatial:
         drawn = simulate(model, **options)
     else:
         drawn, tree = simulate(model, **options, tree=True)
         added["immigrants"] = tree.immigrant
     # Columns that the model does not draw are independent of the times, but another may read them.
     if len(record):
-        rows = generator(key).choice(len(record), len(drawn))
+        rows = generator(key).choice(len(record), len(drawn.all_columns["times"]) - past)
         added = {k: v[rows] for k, v in record.columns.items() if k not in drawn.columns} | added
     columns = {k: np.concatenate([record.all_columns[k][:past], v]) for k, v in added.items()}
     return drawn.with_columns(columns)

@@ -9,7 +9,7 @@ from pplx.models._arma.binned.kalman import KalmanFilter
 from pplx.models._arma.binned.moments import PoissonCountFilter, UniformSpreadFilter
 from pplx.models._arma.binned.particles import BinnedParticleFilter
 from pplx.models._arma.filters.grid.filter import GridFilter, suits_grid
-from pplx.models._arma.filters.observed import DirectFilter
+from pplx.models._arma.filters.observed import DirectFilter, ThinnedFilter
 from pplx.models._arma.filters.particles import ParticleFilter
 from pplx.models._arma.filters.pending import PendingOffspringFilter
 from pplx.models._arma.filters.renewal import LastImmigrantFilter
@@ -18,6 +18,7 @@ from pplx.models._arma.simulation.branching import ARMAClusters
 from pplx.models._arma.simulation.markov import MarkovSimulator, is_markov
 from pplx.models._arma.simulation.sequential import ClusterIntensity
 from pplx.models._base import SomeSimulator, depend_on_past
+from pplx.models._base.marks import completeness_of
 from pplx.models._filter import CountFilter, SomeFilter
 from pplx.models._simulation import sequential_simulators
 from pplx.models._simulation.cluster import ClusterSimulator
@@ -44,6 +45,11 @@ def choose_filter(model: ARMAParts, record: Record) -> SomeFilter:
             "The record marks its immigrants, but this model's are hidden. Use hidden=False, or "
             "build the Events without immigrants=."
         )
+    if completeness_of(model.observed_marks()) is not None:
+        if model.ma is not None or model.is_renewal:
+            cause = "A floor that changes needs Poisson immigration and no MA term"
+            raise PplxError(f"{cause}. Use ETAS, or one floor for the whole record.")
+        return ThinnedFilter()
     labels_matter = not labelled and (model.ma is not None or model.is_renewal)
     only_immigrants = model.ma is None and model.ar is None and model.background is None
     if only_immigrants or not (labels_matter or model.ma_term.latent or model.ar_term.latent):

@@ -27,7 +27,7 @@ from pplx.models._arma.filters.renewal import LastImmigrantFilter
 from pplx.models._arma.latent.bin_times import TimeChains
 from pplx.models._arma.latent.chains import EventEnsemble
 from pplx.models._arma.latent.origins import ARMAOrigins
-from pplx.models._arma.moments.rates import stationary_rates, summarize
+from pplx.models._arma.moments.rates import mean_offspring, stationary_rates, summarize
 from pplx.models._arma.moments.second_order import ClusterMoments
 from pplx.models._arma.parts import PARTS, ARMAParts, SomeImmigration
 from pplx.models._arma.simulation.markov import is_markov
@@ -41,6 +41,7 @@ from pplx.models._base.capabilities import (
     VectorizedModel,
 )
 from pplx.models._base.ensemble import CountEnsemble, Ensemble
+from pplx.models._base.marks import completeness_of
 from pplx.models._base.model import Model, Restrictions, Summary, Traits, held_level
 from pplx.models._filter import Design, SomeFilter
 
@@ -112,6 +113,8 @@ class ClusterModel(ARMAParts, LatentModel, BranchingModel, LinearIntensity, Vect
 
     def process_traits(self) -> Traits:
         steady = all(part.is_constant for part in child_parts(self, Immigration).values())
+        floor = completeness_of(self.observed_marks())
+        steady &= floor is None or floor.changes == ()
         return Traits(
             homogeneous=steady and not (self.ma_term.dependent or self.ar_term.dependent),
             memoryless=not (self.present_kernels() or self.is_renewal),
@@ -182,6 +185,9 @@ class ClusterModel(ARMAParts, LatentModel, BranchingModel, LinearIntensity, Vect
         immigration, ar = (Constant(), part) if isinstance(part, Kernel) else (part, Exponential())
         parts = dict.fromkeys(PARTS) | {"immigration": immigration, "ar": ar}
         return replace(self, **parts, hidden=False)
+
+    def offspring_within(self, lag: float, data: Sequence[Record]) -> float:
+        return np.nan if self.ar is None else mean_offspring(self, data, lag)[1]
 
     def check_expectation_step(self, likelihood: Likelihood) -> None:
         if not set(map(type, likelihood.filters)) <= {DirectFilter, LastImmigrantFilter}:

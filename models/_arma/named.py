@@ -7,10 +7,11 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
 from pplx._errors import PplxError
-from pplx._parameters import as_array, replace
+from pplx._parameters import replace
 from pplx.immigration import Constant, Immigration, RenewalImmigration, WeibullRenewal
 from pplx.kernels import Exponential, Kernel, OmoriUtsu
 from pplx.marks import GutenbergRichter
+from pplx.marks._gutenberg_richter import FloorLike
 from pplx.marks._unobserved import Multiplier
 from pplx.models._arma.model import ClusterModel
 from pplx.models._arma.parts import SomeImmigration
@@ -165,7 +166,7 @@ class ETAS(ClusterModel):
         immigration: The rate of spontaneous events.
         ar: The kernel; by default `OmoriUtsu()`.
         ar_marks: A `GutenbergRichter`, to set `alpha`, `beta` and `step`.
-        floor: The least magnitude in the record.
+        floor: The least magnitude in the record, or a `marks.Completeness` if that changes.
         largest: The largest possible magnitude, if there is one.
 
     >>> print(ETAS(floor=2.5).ar_marks.floor)
@@ -178,7 +179,7 @@ class ETAS(ClusterModel):
         ar: Kernel | None = None,
         ar_marks: GutenbergRichter | None = None,
         *,
-        floor: ArrayLike | None = None,
+        floor: FloorLike | None = None,
         largest: float | None = None,
     ) -> None:
         marks = GutenbergRichter() if ar_marks is None else ar_marks
@@ -186,17 +187,7 @@ class ETAS(ClusterModel):
             raise PplxError("ETAS takes marks.GutenbergRichter. For other marks, use Hawkes.")
         if floor is None and ar_marks is None:
             raise PplxError("ETAS needs the least magnitude in the record, as in ETAS(floor=2.5).")
-        if floor is not None:
-            marks = marks.unbound((), warm=True)
-        marks = GutenbergRichter(
-            alpha=marks.alpha,
-            beta=marks.beta,
-            floor=marks.floor if floor is None else as_array(floor),
-            largest=marks.largest if largest is None else as_array(largest),
-            step=marks.step,
-            lowest=marks.lowest,
-            from_record=marks.from_record,
-        )
+        marks = marks.with_limits(floor, largest)
         self._assemble(immigration, ar=OmoriUtsu() if ar is None else ar, ar_marks=marks)
 
     def display_name(self) -> str:

@@ -17,6 +17,7 @@ from pplx._parameters import Part, child_parts
 from pplx._types import Columns, Key, Rows, Scalar
 from pplx.immigration import Constant, Immigration, RenewalImmigration
 from pplx.kernels import Exponential, Kernel
+from pplx.marks import GutenbergRichter
 from pplx.marks._observed import Marks
 from pplx.marks._unobserved import Multiplier, UnobservedMarks, poisson_pmf
 from pplx.models._base import StationaryModel, depend_on_past
@@ -76,6 +77,9 @@ class Excitation(NamedTuple):
     def weights(self, padded: PaddedEvents) -> Rows:
         """`known_weight` of each event, and zero for other rows."""
         columns, occurred = padded.columns, padded.occurred
+        if padded.floors is not None and isinstance(self.marks, GutenbergRichter):
+            trend = self._replace(marks=None).known_weight(padded.clock)
+            return trend * self.marks.productivity(padded)
         if self.dependent:  # a user's multiplier may have no gradient at the zeros of other rows
             rows = jnp.where(occurred, jnp.arange(len(occurred)), jnp.argmax(occurred))
             columns = {name: column[rows] for name, column in columns.items()}
@@ -98,11 +102,11 @@ class Excitation(NamedTuple):
         """The mean and the mean square of the marks' multiplier."""
         return (1.0, 1.0) if self.marks is None else self.marks.moments()
 
-    def mean_offspring(self) -> Array:
-        """The expected number of direct offspring where the trend is one."""
+    def mean_offspring(self, lag: Array | None = None) -> Array:
+        """The expected number of direct offspring where the trend is one, up to any lag."""
         if self.optional_kernel is None:
             return jnp.zeros(())
-        mass = self.kernel.total_mass()
+        mass = self.kernel.total_mass() if lag is None else self.kernel.integral_to(lag)
         return jnp.where(mass > 0, mass * self.typical_multiplier(), 0.0)
 
     def typical_multiplier(self) -> Scalar | float:

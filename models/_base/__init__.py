@@ -6,7 +6,9 @@ from pplx.models._base.capabilities import (
     LatentModel,
     LinearIntensity,
     Origins,
+    SpatialModel,
     StationaryModel,
+    SurrogateModel,
     VectorizedModel,
     as_capable,
 )

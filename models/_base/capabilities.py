@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pplx._compiled import Module
-from pplx._data import Events, PaddedEvents, Record, Tree
+from pplx._data import Events, PaddedEvents, Paths, Record, Region, Tree
+from pplx._data.region import Locations
 from pplx._errors import PplxError
 from pplx._numerics import Curve, Truncation
 from pplx._types import Key, Scalar
@@ -79,6 +80,10 @@ class Origins(abc.ABC):
 
 class BranchingModel(Model):
     """Gives each event an origin. It serves EM, `decluster` and smoothed immigration."""
+
+    def offspring_within(self, lag: float, data: Sequence[Record]) -> float:
+        """An event's mean number of direct offspring up to a lag, which may be infinite; or NaN."""
+        return np.nan
 
     def check_expectation_step(self, likelihood: Likelihood) -> None:
         """Refuse records on which there is no exact E-step."""
@@ -162,8 +167,55 @@ class VectorizedModel(Model):
         return False
 
 
-K = TypeVar("K", LatentModel, BranchingModel, StationaryModel)
+class SpatialModel(Model):
+    """Gives its events places. It serves `intensity(locations=)`, maps and spatial residuals."""
+
+    @abc.abstractmethod
+    def study_region(self) -> Region:
+        """Where its events are scored."""
+
+    @abc.abstractmethod
+    def intensity_at_places(
+        self, events: Events, times: np.ndarray, locations: Locations
+    ) -> dict[str, Array]:
+        """For each unit of time and area, by cause, at flat arrays of times and places."""
+
+    @abc.abstractmethod
+    def place_transforms(self, events: Events, key: Key) -> np.ndarray:
+        """A number for each scored event, uniform if the places follow the model."""
+
+    @abc.abstractmethod
+    def expected_places(
+        self, events: Events, draws: int, key: Key, futures: Paths | None = None
+    ) -> tuple[Locations, float]:
+        """Places that follow the intensity's integral over the window, and the mass of each.
+
+        With `futures`, it is the mean integral over their window, which follows the record.
+        """
+
+
+class SurrogateModel(Model):
+    """Has a costly likelihood, and a cheap one that equals it at given parameters.
+
+    `fit` maximizes the cheap one and renews it, until the estimate stands still.
+    """
+
+    @abc.abstractmethod
+    def surrogate_records(self, data: Sequence[Record], effort: int, key: Key) -> list[Record]:
+        """Records whose filter is the cheap one at this model. More `effort` makes it closer."""
+
+    def resmoothed_on(self, surrogates: Sequence[Record]) -> tuple[Self, Sequence[Record]]:
+        """The model with its non-parametric parts estimated anew, and the records to match."""
+        return self, surrogates
+
+    def larger_model(self, data: Sequence[Record]) -> Self | None:
+        """For a model at its maximum, the start of one with more parts. BIC then chooses."""
+        return None
+
+
+K = TypeVar("K", LatentModel, BranchingModel, StationaryModel, SpatialModel)
 _LACKS = {
+    SpatialModel: "no places",
     LatentModel: "no hidden state to sample",
     BranchingModel: "no family tree",
     StationaryModel: "no formula for its moments",

@@ -101,6 +101,16 @@ def as_given(used: R, given: R) -> R:
     return given if len(used) == len(given) else used.on_clock(given.clock)
 
 
+def rows_used(used: Record, given: Record) -> slice | np.ndarray:
+    """Which of the events or bins in the caller's window are scored in the prepared record."""
+    if isinstance(used, Events) and isinstance(given, Events) and len(used) < len(given):
+        times = given.on_clock(used.clock).times
+        # Of tied events, the last ones are taken.
+        later = np.searchsorted(used.times, used.times, side="right") - np.arange(len(used))
+        return np.searchsorted(times, used.times, side="right") - later
+    return slice(len(given) - len(used), len(given))
+
+
 class Estimated:
     """What was learnt from the records in `data`, and so knows their clock."""
 

@@ -12,12 +12,14 @@ from jaxtyping import Array
 
 from pplx._data import Events, timeline, tolerance
 from pplx._data.padded import PaddedEvents, probe_rows
+from pplx._data.region import as_locations, check_degrees
 from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable, require
 from pplx._numerics import Required, Truncation, refine
 from pplx._parameters import is_traced
-from pplx._types import Key, KeyLike, TimesLike
+from pplx._types import Key, KeyLike, Numbers, TimesLike
+from pplx.models._base.capabilities import SpatialModel, as_capable
 from pplx.models._base.likelihood import Likelihood, compiled_score, event_filter, warn_if_noisy
 from pplx.models._base.model import Model, ModelLike, emit_warnings
 from pplx.models._base.preparation import Data, WeightsLike, as_weights, prepare
@@ -103,15 +105,14 @@ def log_likelihood(
     return (value, jnp.sqrt(variance)) if with_error else value
 
 
-def probed(
-    model: ModelLike, events: Events, at: TimesLike, key: KeyLike | None, *fields: str
-) -> tuple[tuple[Any, ...], PaddedEvents, np.ndarray]:
-    """Fields of the filter, with the padded record and the rows of probes at the times `at`."""
+def _prepared_at(
+    model: ModelLike, events: Events, at: TimesLike
+) -> tuple[Model, Events, np.ndarray]:
+    """The model and the record, with times in its window on their clock."""
     if not isinstance(events, Events):
         raise PplxError(f"Expected one record of Events; got {type(events).__name__}.")
     at, clock = timeline.points_on("at", at, events.clock, events.times), events.clock
     slack = tolerance(max(abs(events.start), abs(events.end)), events.end - events.start)
-    shape, at = at.shape, at.ravel()
     outside = at[(at < events.start - slack) | (at > events.end + slack)]
     if outside.size:
         raise PplxError(
@@ -119,7 +120,15 @@ def probed(
             f"{events.end:.15g}], where the past is not observed. Widen the window, or forecast."
         )
     model, (events,) = prepare(model, events)
-    at = np.clip(clock.move_to(events.clock)(at), events.start, events.end)
+    return model, events, np.clip(clock.move_to(events.clock)(at), events.start, events.end)
+
+
+def probed(
+    model: ModelLike, events: Events, at: TimesLike, key: KeyLike | None, *fields: str
+) -> tuple[tuple[Any, ...], PaddedEvents, np.ndarray]:
+    """Fields of the filter, with the padded record and the rows of probes at the times `at`."""
+    model, events, at = _prepared_at(model, events, at)
+    shape, at = np.shape(at), np.ravel(at)
     filter = event_filter(model, events)
     padded = filter.pad(model, events, at)
 
@@ -132,11 +141,33 @@ def probed(
     return values, padded, probe_rows(padded, at).reshape(shape)
 
 
+def _at_places(
+    model: ModelLike, events: Events, at: TimesLike, locations: Numbers
+) -> dict[str, Any]:
+    model, events, at = _prepared_at(model, events, at)
+    remedy = "Use one such as SpaceTimeETAS, or leave locations out."
+    model, places = as_capable(model, SpatialModel, "locations=", remedy), as_locations(locations)
+    if not model.study_region().planar:
+        check_degrees("locations", places)
+    try:
+        shape = np.broadcast_shapes(np.shape(at), places.shape[:-1])
+    except ValueError:
+        shapes = f"at has the shape {np.shape(at)}, and locations {places.shape}"
+        raise PplxError(f"{shapes}. Give one time for all places, or one for each.") from None
+    affordable("locations", int(np.prod(shape)), 500)
+    emit_warnings(model)
+    at, places = np.broadcast_to(at, shape).ravel(), np.broadcast_to(places, (*shape, 2))
+    found = model.intensity_at_places(events, at, places.reshape(-1, 2))
+    found = found if is_traced(found) else jax.device_get(found)
+    return {name: part.reshape(shape) for name, part in found.items()}
+
+
 def intensity(
     model: ModelLike,
     events: Events,
     at: TimesLike,
     *,
+    locations: Numbers | None = None,
     key: KeyLike | None = None,
     split: bool = False,
 ) -> Any:
@@ -145,10 +176,16 @@ def intensity(
     A model with types gives a further last axis, one entry for each. With `split`, the result is
     a dict of the expected contributions, such as `"immigration"`, `"ma"` and `"ar"`.
 
+    A model with places gives the rate in its region. With `locations`, rows of longitude and
+    latitude that broadcast against `at`, it gives the events for each unit of time and km².
+
     >>> import pplx
     >>> intensity(pplx.Hawkes(), pplx.Events([1.0], end=2.0), [1.0, 2.0]).round(3)
     array([1.   , 1.184])
     """
+    if locations is not None:
+        causes = _at_places(model, events, at, locations)
+        return causes if split else sum(causes.values())
     fields = ("intensity", "by_type", "parts")
     (total, by_type, parts), _, rows = probed(model, events, at, key, *fields)
     if split:

@@ -17,6 +17,7 @@ from pplx._errors import Diagnostic, PplxError, warn
 from pplx._numerics import Required, Truncation, map_batch, merge, refine, stack
 from pplx._parameters import is_traced, replace
 from pplx._types import Key, Rows, Scalar, Weights
+from pplx.marks import GutenbergRichter
 from pplx.marks._observed import IndependentMarks
 from pplx.models._base.marks import at_scored_events
 from pplx.models._base.model import Model
@@ -180,7 +181,10 @@ def mark_terms(filter: Filter[Model], model: Model, padded: PaddedEvents) -> Row
     # If none has a density, the first raises its own error.
     for law in [law for law in laws if law.has_density] or laws:
         if isinstance(law, IndependentMarks):
-            total += jnp.where(padded.scored, law.log_pdf(padded.columns[law.column]), 0.0)
+            logs = law.log_pdf(padded.columns[law.column])
+            if padded.floors is not None and isinstance(law, GutenbergRichter):
+                logs -= jnp.log1p(-law.share_missed(padded.floors))
+            total += jnp.where(padded.scored, logs, 0.0)
         elif (terms := at_scored_events(law.log_density, law, padded, pasts)) is not None:
             total += terms
     return total

@@ -1,7 +1,7 @@
 """The marks of a record under their distributions: `sum(log f*(k[i] | t[i]))`, and residuals."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from pplx._errors import Diagnostic, PplxError
 from pplx._numerics.scans import map_rows
 from pplx._parameters import is_traced
 from pplx._types import Columns, Key, Rows, Scalar
+from pplx.marks import Completeness, GutenbergRichter
 from pplx.marks._observed import IndependentMarks, Marks
 
 
@@ -52,6 +53,12 @@ def bound_marks(path: str, law: Marks, data: Sequence[Record]) -> Marks:
             "any value of its parameters. Write it so that it cannot be negative, as with jnp.exp."
         )
     return law
+
+
+def completeness_of(laws: Mapping[str, Marks]) -> Completeness | None:
+    """The floor of the magnitudes, if it changes."""
+    floors = (law.completeness for law in laws.values() if isinstance(law, GutenbergRichter))
+    return next(floors, None)
 
 
 def depend_on_past(laws: Iterable[Marks]) -> bool:
@@ -94,12 +101,30 @@ def draw_marks(laws: Iterable[Marks], key: Key, time: Scalar, past: Any) -> Colu
     return columns
 
 
+def _missed_triggering(path: str, law: GutenbergRichter, floors: np.ndarray) -> list[Diagnostic]:
+    """In simulations, the bias in standard errors is a quarter of `share * sqrt(events)`."""
+    levels, counts = np.unique(floors, return_counts=True)
+    missed = np.asarray(law.share_missed(jnp.asarray(levels), weighted=True)) @ counts
+    text = (
+        f"Events under the floor cause about {missed / max(len(floors), 1):.0%} of the triggering. "
+        "The likelihood allows for them only roughly, so the immigration may be too high and the "
+        "productivity too low, by more than their standard errors. Compare with a fit at one floor."
+    )
+    return [Diagnostic("missed-events", text, (path,))] * bool(missed > 4 * len(floors) ** 0.5)
+
+
 def mark_diagnostics(laws: Mapping[str, Marks], data: Sequence[Record]) -> list[Diagnostic]:
     """Reasons to distrust the distributions, given by path, as estimates from these records."""
     found = []
     for path, law in laws.items():
         if isinstance(law, IndependentMarks):
             past = [r.all_columns[law.column][: len(r.history)] for r in events_in(data)]
-            texts = law.fit_warnings(marks_in(data, law.column), np.concatenate(past))
+            marks = marks_in(data, law.column)
+            if (floor := completeness_of({path: law})) is not None:
+                # Above any floor, the excess has the same law.
+                floors = np.concatenate([floor.at(r, r.times) for r in events_in(data)])
+                marks = marks - floors + min(floor.levels)
+                found += _missed_triggering(path, cast(GutenbergRichter, law), floors)
+            texts = law.fit_warnings(marks, np.concatenate(past))
             found += [Diagnostic("marks", text, (path,)) for text in texts]
     return found

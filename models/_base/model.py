@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from pplx._data import Record
+from pplx._data import Events, Record
 from pplx._errors import Diagnostic, PplxError, warn
 from pplx._numerics import Curve
 from pplx._parameters import (
@@ -28,8 +28,9 @@ from pplx._parameters import (
 from pplx._types import Label, Scalar
 from pplx.immigration import Immigration
 from pplx.kernels import Sum
+from pplx.marks import Completeness
 from pplx.marks._observed import IndependentMarks, Marks
-from pplx.models._base.marks import bound_marks, marks_in
+from pplx.models._base.marks import bound_marks, completeness_of, marks_in
 from pplx.models._base.simulator import SomeSimulator
 from pplx.models._base.time_scales import time_scales
 from pplx.models._filter import SomeFilter
@@ -52,6 +53,8 @@ class Traits(NamedTuple):
         unstable: Its recursion may amplify small changes, and put spikes in the likelihood.
         multimodal: `neighbouring_modes` may give starts.
         confounded: Parts that can stand in for each other, so that Wald intervals may not cover.
+        spatial: It gives places a density, as `Filtered.own`, and events outside the region excite
+            it. Any other model sees only the events inside.
     """
 
     labels: tuple[Label, ...] | None = None
@@ -64,6 +67,7 @@ class Traits(NamedTuple):
     unstable: bool = False
     multimodal: bool = False
     confounded: tuple[str, ...] = ()
+    spatial: bool = False
 
     @property
     def needs_origin(self) -> bool:
@@ -155,9 +159,14 @@ class Model(Part):
         def bound(path: str, part: Part) -> Part:
             if isinstance(part, Marks):
                 return bound_marks(path, part, data)
-            return part.bind_to(data) if isinstance(part, Curve) else part
+            return part.bind_to(data) if isinstance(part, Curve | Completeness) else part
 
         return map_parts(bound, self)
+
+    def record_as_seen(self, events: Events) -> Events:
+        """The record that a bound model scores; by default without what lies under a floor."""
+        floor = completeness_of(self.mark_distributions())
+        return events if floor is None else floor.thin(events)
 
     def bind_for_fit(self, data: Sequence[Record]) -> Self:
         """A bound model with what only an estimate may take from the records."""

@@ -13,6 +13,7 @@ from pplx._keys import as_key, generator
 from pplx._parameters import is_traced
 from pplx._types import Key, KeyLike, Rows
 from pplx.marks._observed import IndependentMarks
+from pplx.models._base.clocks import rows_used
 from pplx.models._base.likelihood import event_filter, has_mark_density, mark_terms, warn_if_noisy
 from pplx.models._base.marks import at_scored_events, marks_in
 from pplx.models._base.model import Model, ModelLike, emit_warnings
@@ -28,8 +29,8 @@ def pointwise_log_likelihood(model: ModelLike, data: Data, *, key: KeyLike = 0) 
 
     `temporal` is `log(intensity) - compensator since the event before`: the log density of the
     event's time, given the observed past. The first counts from the window's start. Where they
-    apply, `type` and `immigrant` are the log probabilities of its type and of its known label, and
-    `mark` the log density of its marks.
+    apply, `spatial` is the log density of its place given its time, `type` and `immigrant` are the
+    log probabilities of its type and of its known label, and `mark` the log density of its marks.
 
     All columns sum to the log-likelihood with its marks, but for the compensator after the last
     event, which is `table.attrs["censored"]`. Counts have a row for each bin, at its left edge. A
@@ -63,7 +64,7 @@ def pointwise_log_likelihood(model: ModelLike, data: Data, *, key: KeyLike = 0) 
             terms = np.asarray(mark_terms(filter, model, padded))
             found.terms["mark"] = terms[np.asarray(padded.scored)]
         times = given.recorded_times if isinstance(given, Events) else counts_in([given])[0].edges
-        scored = pd.Index(times[len(given) - len(record) : len(given)], name="time")
+        scored = pd.Index(times[rows_used(record, given)], name="time")
         tables.append(pd.DataFrame(found.terms, scored))
         censored, variance = censored + found.censored, variance + found.variance
     warn_if_noisy(variance)

@@ -1,7 +1,7 @@
 """Checking a model and its records, and binding each to the other."""
 
-from collections.abc import Sequence, Sized
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence, Sized
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ from pplx._parameters import Part, covers, is_traced, map_parts, parameters, rep
 from pplx._types import Numbers, Weights
 from pplx.immigration import KernelSmoothed
 from pplx.marks._unobserved import Multiplier
-from pplx.models._base.clocks import R, check_width, on_one_clock
-from pplx.models._base.marks import mark_diagnostics
+from pplx.models._base.clocks import R, check_width, on_one_clock, rows_used
+from pplx.models._base.marks import completeness_of, mark_diagnostics
 from pplx.models._base.model import Model, ModelLike, Summary, as_model, tied
 from pplx.models._base.typed import TypedModel
 from pplx.models._filter.base import BaseFilter
@@ -66,6 +66,10 @@ def _after_first_event(record: R) -> R:
     return record.cache["conditioned"]
 
 
+def _changed(records: list[R], change: Callable[[Events], Events]) -> list[R]:
+    return [cast(R, change(x)) if isinstance(x, Events) else x for x in records]
+
+
 def prepare(model: ModelLike, data: R | Sequence[R]) -> tuple[Model, list[R]]:
     """A model and a list of records, checked and made ready for each other.
 
@@ -75,7 +79,10 @@ def prepare(model: ModelLike, data: R | Sequence[R]) -> tuple[Model, list[R]]:
     records = on_one_clock(source, as_records(data))
     check_kind(model, records[0])
     check_width(source, records)
+    if not model.process_traits().spatial:
+        records = _changed(records, Events.without_outside)
     model = tied(model.bind_to(records))
+    records = _changed(records, model.record_as_seen)
     for record in records:
         model.check_window(record.start, record.end)
     singular = model.process_traits().singular_at_onset
@@ -92,7 +99,8 @@ def with_choices_kept(model: Model) -> Model:
 def _has_times(model: Model) -> bool:
     """Whether anything but its parameters may be a time, as a period or an edge is."""
     bare = map_parts(lambda _, part: None if isinstance(part, Multiplier) else part, model)
-    return bool(users_parts(model)) or len(jax.tree.leaves(bare)) > len(parameters(bare))
+    dated = getattr(completeness_of(model.mark_distributions()), "changes", None)
+    return bool(dated or users_parts(model)) or len(jax.tree.leaves(bare)) > len(parameters(bare))
 
 
 def prepare_to_fit(
@@ -162,5 +170,5 @@ def as_weights(weights: WeightsLike | None, data: Data, used: Sequence[Record]) 
             )
         if not is_traced(values) and (values < 0).any():
             raise PplxError(f"weights must be 0 or more; the least is {values.min():g}.")
-        found.append(values[len(record) - len(scored) :])
+        found.append(values[rows_used(scored, record)])
     return found

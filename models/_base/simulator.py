@@ -18,6 +18,18 @@ from pplx.models._filter.base import M, SomeFilter
 UNLIMITED = 2**62
 
 
+class Cap(NamedTuple):
+    """The bounds on the number of events at which a path is censored."""
+
+    least: int
+    most: int
+
+    def events(self, usual: int, share: float) -> int:
+        """The cap if this share of the paths is left. The fewer they are, the further they go."""
+        affordable = self.least * 2 ** min(int(-np.log2(share)), 3)
+        return min(max(affordable, 8 * usual if self.most > self.least else 0), self.most)
+
+
 @dataclasses.dataclass(frozen=True)
 class SimulationSettings:
     """The checked arguments of `simulate`."""
@@ -35,6 +47,7 @@ class SimulationSettings:
     first: int = 0  # the index of the first path, on which alone, with the key, its events depend
     clock: Clock = Clock()  # that of these times, and of the result
     width: float = 1.0  # of the bins of a model of counts
+    cap: Cap | None = None
 
 
 class Request(Module):
@@ -85,7 +98,7 @@ class Simulator(Module, Generic[M]):
     """One way to draw a path of events. It holds no arrays; the model is an argument.
 
     The events must not depend on `sizes.capacity`, or repeating a draw that overflowed would
-    favour short paths.
+    favour short paths. A path that overflowed holds some of its events, which a forecast keeps.
     """
 
     def faults(self) -> dict[int, str]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,7 +13,9 @@ from pplx._data import Events, Record
 from pplx._data.padded import PaddedEvents, on_device, padded_events
 from pplx._data.past import Past, pasts_along
 from pplx._numerics import Required, Truncation, merge
+from pplx._parameters import replace
 from pplx._types import Key, Label, Rows, Scalar
+from pplx.marks import Completeness
 from pplx.models._filter.base import BaseFilter, Gaps, M, Pointwise, Score
 
 _Probes = np.ndarray | tuple[float, ...]
@@ -51,6 +54,12 @@ class Filtered(NamedTuple):
             return jnp.log(jnp.where(padded.scored, own, 1.0))
         return padded.weights * jnp.log(jnp.where(padded.weights != 0, own, 1.0))
 
+    def thinned(self, share: Rows) -> "Filtered":
+        """The same for the events that are recorded, which are this share in each gap."""
+        rates = jax.tree.map(lambda x: x * share, (self.intensity, self.own, self.parts))
+        changes = dict(zip(("intensity", "own", "parts"), rates, strict=True))
+        return self._replace(**changes, compensator=self.compensator * share, total=None)
+
     def score(self, padded: PaddedEvents) -> Score:
         """`sum(log(intensity)) - compensator`: Rasmussen's notes, Proposition 3.1."""
         logs, total = self.log_intensities(padded), self.total
@@ -73,19 +82,29 @@ class Layout(NamedTuple):
     """What a filter asks of a record of events: these `columns`, and `probes` at these times.
 
     The process begins `lead` before the record. The column `types` holds positions among `labels`.
+    With a `completeness`, there are probes where the floor changes, and the rows have `floors`.
     """
 
     columns: tuple[str, ...] = ()
     probes: tuple[float, ...] = ()
     lead: float = 0.0
     labels: tuple[Label, ...] | None = None
+    completeness: Completeness | None = None
 
     def pad(self, events: Events, probes: _Probes = ()) -> PaddedEvents:
         """The padded record, on the host."""
         columns = {name: events.all_columns[name] for name in self.columns}
         if self.labels is not None:
             columns["types"] = events.type_codes(self.labels)
-        return padded_events(events, np.append(probes, self.probes), self.lead, columns)
+        probes = np.append(probes, self.probes)
+        if self.completeness is None:
+            return padded_events(events, probes, self.lead, columns)
+        edges, levels = self.completeness.steps(events)
+        probes = np.append(probes, edges[(edges > events.start) & (edges < events.end)])
+        padded = padded_events(events, probes, self.lead, columns)
+        clock = np.asarray(padded.clock - padded.gaps / 2)
+        clock[padded.occurred] = events.all_columns["times"]
+        return replace(padded, floors=levels[np.searchsorted(edges, clock, side="right")])
 
 
 class Filter(BaseFilter[M, PaddedEvents, Filtered]):
@@ -125,6 +144,7 @@ class Filter(BaseFilter[M, PaddedEvents, Filtered]):
         *between, censored = _between(found.compensator, padded, scored)
         rates = (found.intensity, found.intensity if found.own is None else found.own)
         label = "type" if labels else "immigrant" if "immigrants" in padded.columns else None
+        label = "spatial" if model.process_traits().spatial else label
         with np.errstate(divide="ignore", invalid="ignore"):
             total, own = (np.log(np.asarray(rate)[scored]) for rate in rates)
             labelled = {label: own - total} if label and found.own is not None else {}

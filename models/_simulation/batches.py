@@ -21,6 +21,7 @@ from pplx._numerics.batching import map_devices
 from pplx._parameters import replace
 from pplx._types import Key
 from pplx.models._base import Model
+from pplx.models._base.capabilities import SpatialModel
 from pplx.models._base.simulator import (
     UNLIMITED,
     Request,
@@ -98,14 +99,15 @@ def usual_capacity(model: Model, settings: SimulationSettings) -> int:
 
 def _all_paths(
     simulator: Simulator, model: Model, request: Request, settings: SimulationSettings, key: Key
-) -> _Drawn:
-    """Every path. Only those that overflow are drawn again, and fewer at a time as buffers grow.
+) -> tuple[_Drawn, np.ndarray]:
+    """Every path, and which are censored. Only those that overflow are drawn again.
 
-    So one explosive path among many is found at the cost of that path alone.
+    Fewer are drawn at a time as buffers grow, so one explosive path costs that path alone.
     """
     paths, sizes, growth = settings.paths or 1, simulator.sizes(model, request), 4
     affordable("paths", paths, BYTES_FOR_EACH_SLOT * min(sizes.capacity, settings.max_events))
     limit = min(settings.max_events, int(memory_limit()[0] / BYTES_FOR_EACH_SLOT / paths))
+    usual, most, censored = sizes.capacity, limit, np.zeros(paths, bool)
     if (settings.n or 0) > limit:
         raise PplxError(_too_many(model, settings, limit))
     waiting, room = np.arange(paths), max(paths * sizes.capacity, 2**20)
@@ -118,21 +120,25 @@ def _all_paths(
         return (drawn, required.pop("capacity")), required
 
     while waiting.size:
+        if settings.cap is not None and not censored.any():
+            limit = min(most, settings.cap.events(usual, len(waiting) / paths))
         sizes = sizes.but(capacity=min(sizes.capacity, limit))
         # Each length compiles anew, so a short batch is filled up with repeats.
         length = min(paths, max(room // sizes.capacity, 1))
         batch = np.resize(waiting, length)
         (drawn, events), sizes = refine(partial(draw, batch), sizes)
         if (full := events > sizes.capacity).any() and sizes.capacity == limit:
-            raise PplxError(_too_many(model, settings, limit))
+            if settings.cap is None or limit == settings.max_events:
+                raise PplxError(_too_many(model, settings, limit))
+            censored[batch[full]], full = True, np.zeros_like(full)
         if not pieces and length == paths and not full.any():
-            return drawn
+            return drawn, censored
         done = np.flatnonzero(~full[: len(waiting)])
         pieces.append((batch[done], _chosen(drawn, done)))
         waiting = np.delete(waiting, done)
         if full.any():
             sizes, growth = sizes.but(capacity=sizes.capacity * growth), 2 * growth
-    return _joined(pieces, paths)
+    return _joined(pieces, paths), censored
 
 
 def _chosen(drawn: _Drawn, rows: np.ndarray) -> _Drawn:
@@ -165,7 +171,7 @@ def draw_events(
     filter_key, key = random.split(settings.key)
     request = _request(model, settings, filter_key)
     simulator = _simulator(model, settings.method, request)
-    path, counts, spans = _all_paths(simulator, model, request, settings, key)
+    (path, counts, spans), censored = _all_paths(simulator, model, request, settings, key)
     if fault := int(np.max(np.asarray(path.fault))):
         raise PplxError(simulator.faults()[fault])
     if settings.n is not None and (fewest := np.min(np.asarray(counts))) < settings.n:
@@ -186,16 +192,21 @@ def draw_events(
     paths = Paths(
         *(times, counts, start, jnp.asarray(ends)),
         labels=model.process_traits().labels,
+        region=model.study_region() if isinstance(model, SpatialModel) else None,
         columns=path.columns,
         history=settings.history,
         clock=settings.clock,
+        censored=None if settings.cap is None else jnp.asarray(censored),
     )
     if not settings.tree:
         return paths if settings.paths else paths[0]
     if path.origin is None:
         raise PplxError("This model or method draws no family tree. Leave tree= out.")
     each = zip(paths, np.asarray(path.origin), np.asarray(path.parent_time), strict=True)
-    trees = [tree_of(x, origin[: len(x)], parents[: len(x)]) for x, origin, parents in each]
+    trees = []
+    for events, origin, parents in each:
+        rows = np.arange(len(events.all_columns["times"]))[events.scored_rows] - len(events.history)
+        trees.append(tree_of(events, origin[rows], parents[rows]))
     return (paths, trees) if settings.paths else (paths[0], trees[0])
 
 

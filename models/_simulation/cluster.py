@@ -6,7 +6,7 @@ segment, events wait in a buffer and are given their offspring a chunk at a time
 
 import abc
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -19,6 +19,8 @@ from pplx._data import AR, IMMIGRANT
 from pplx._numerics import Required, Truncation
 from pplx._numerics.xla import sort_key
 from pplx._types import Columns, Key, Scalar
+from pplx.immigration import Immigration
+from pplx.kernels import Kernel
 from pplx.models._base import UNLIMITED, M, Request, SamplePath, Simulator, buffer_for
 
 _MAX_SEGMENTS = 100_000
@@ -30,6 +32,26 @@ class EventBuffer(NamedTuple):
     columns: Columns
     filled: Array
     key: Key
+
+
+class OffspringMasses(NamedTuple):
+    """Of parents at some times, the kernel's mass before a stretch and within it."""
+
+    times: Array
+    before: Array
+    within: Array
+    expected: Array  # the running total of the parents' expected children in the stretch
+    low: Scalar
+    high: Scalar
+
+    @classmethod
+    def between(
+        cls, kernel: Kernel, times: Array, weights: Array, low: Scalar, high: Scalar
+    ) -> Self:
+        before, through = kernel.integral_to(jnp.stack([low - times, high - times]))
+        within = jnp.maximum(through - before, 0.0)
+        expected = jnp.cumsum(jnp.where(weights > 0, weights * within, 0.0))
+        return cls(times, before, within, expected, low, high)
 
 
 # The buffer, the last immigrant's time, the time reached, its events, sizes and segments.
@@ -61,7 +83,7 @@ class ClusterAlgorithm(abc.ABC, Generic[M]):
 
     @abc.abstractmethod
     def rows(self, key: Key, times: Array, origin: int, parents: Any) -> Columns:
-        """The buffer's columns for new events."""
+        """The buffer's columns for new events. With a column `kept`, the others are discarded."""
 
     @abc.abstractmethod
     def inherit(self, buffer: EventBuffer, key: Key) -> tuple[EventBuffer, Any, Scalar]:
@@ -112,16 +134,57 @@ class ClusterAlgorithm(abc.ABC, Generic[M]):
             taken = jnp.sum(positions < limit)
             times, parents = place(jnp.where(positions < limit, positions, position), keys[1])
             rows = self.rows(keys[2], times, origin, parents)
+            added = taken
+            if "kept" in rows:
+                kept = rows["kept"] & (self.slots < taken)
+                (order,), added = jnp.nonzero(kept, size=len(kept)), jnp.sum(kept)
+                rows = {name: column[order] for name, column in rows.items()}
             columns = {
                 name: lax.dynamic_update_slice(column, rows[name], (buffer.filled,))
                 for name, column in buffer.columns.items()
             }
             position = jnp.where(taken > 0, positions[taken - 1], position)
-            buffer = EventBuffer(columns, buffer.filled + taken, key)
+            buffer = EventBuffer(columns, buffer.filled + added, key)
             return buffer, position, taken == len(draws), False
 
         state = (buffer, position, position < limit, True)
         return lax.while_loop(lambda s: s[2] & self.fits(s[0]), step, state)[:2]
+
+    def arrivals(
+        self,
+        buffer: EventBuffer,
+        part: Immigration,
+        origin: int,
+        low: Array,
+        high: Array,
+        factor: Scalar | float = 1.0,
+    ) -> tuple[EventBuffer, Required]:
+        """Append a Poisson process with `factor` times this rate, between two times."""
+        expected, locate, required = part.invert_between(self.request.start, low, high, self.sizes)
+
+        def place(positions: Array, key: Key) -> tuple[Array, float]:
+            return jnp.clip(locate(positions / factor), low, high), jnp.nan
+
+        return self.stream(buffer, origin, jnp.zeros(()), factor * expected, place)[0], required
+
+    def offspring_of(
+        self,
+        buffer: EventBuffer,
+        origin: int,
+        kernel: Kernel,
+        masses: OffspringMasses,
+        describe: Callable[[Array, Key], object],
+    ) -> EventBuffer:
+        """Append the children in a stretch. `describe` gives `rows` what it needs of parents."""
+        times, before, within, expected, low, high = masses
+
+        def place(positions: Array, key: Key) -> tuple[Array, object]:
+            rows = jnp.minimum(jnp.searchsorted(expected, positions, side="right"), len(times) - 1)
+            lag = kernel.inverse(before[rows] + within[rows] * random.uniform(key, rows.shape))
+            born = jnp.clip(times[rows] + lag, jnp.nextafter(low, high), high)
+            return born, describe(rows, random.fold_in(key, 1))
+
+        return self.stream(buffer, origin, jnp.zeros(()), expected[-1], place)[0]
 
     def descendants(self, buffer: EventBuffer, low: Array, high: Array) -> EventBuffer:
         """Give every event in the buffer its children, and those theirs."""

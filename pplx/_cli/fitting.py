@@ -77,11 +77,12 @@ def fit(
     Examples:
       pplx fit --example coal --model hawkes
       pplx fit quakes.csv --model etas --mark mag --floor 3
+      pplx fit query.csv --mark mag --location longitude,latitude --floor 3 --plot fit.png
       pplx fit trades.csv --time time --model hawkes --ar exponential+exponential --json
     """
     check_outputs({"--save": save, "--plot": plot}, source.file)
     record = records.read(source, counts=specs.is_for_counts(model))
-    (start,) = specs.models([model or "arma"], parts, record, source.floor)
+    (start,) = specs.models([model or specs.default_model(record)], parts, record, source.floor)
     interrupted = False
     try:
         result = fitted(start, record, fitting, shown=not as_json)

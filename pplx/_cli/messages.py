@@ -17,6 +17,7 @@ from pplx._errors import PplxWarning
 
 _FLAGS = [field.name for field in dataclasses.fields(Source)]
 _FLAGS += ["method", "starts", "fixed", "paths", "horizon", "burn_in", "max_events"]
+_FLAGS += ["cap", "uncertainty"]
 _QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _LITERAL = rf"{_QUOTED}|\[(?:{_QUOTED}|[\d, ])+\]|\{{(?:{_QUOTED}|[\d.,: -])+\}}|True|False"
 # Quoted text is the user's own, and is matched only to be passed over.
@@ -36,6 +37,9 @@ _PHRASES = {
     "Leave method out": "Leave --method out",
     "with events.bin(edges)": "with --bin WIDTH",
     "read_counts": "--counts",
+    "Pass locations= to Events, or location= when reading the file": "Pass --location LON,LAT",
+    "location=('longitude', 'latitude')": "--location longitude,latitude",
+    "use a Region with planar=True": "begin --region with plane:",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 

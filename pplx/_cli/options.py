@@ -41,6 +41,12 @@ class Source:
     )
     mark: Text = _field("COL", "The column of marks, such as magnitudes.")
     type: Text = _field("COL", "The column of types, or of a long table's series.")
+    location: Text = _field("LON,LAT", "The two columns of places, such as longitude,latitude.")
+    region: Text = _field(
+        "AREA",
+        "Where events are scored: a box as WEST,EAST,SOUTH,NORTH, or vertices as "
+        "'LON,LAT LON,LAT ...'. Begin with plane: if the places lie on one.",
+    )
     unit: Text = _field("U", "The unit of time: ns, us, ms, s, min, h, d, w or y.")
     start: Text = _field(
         "TIME", "Where the window begins: a number or a date. Before it is history."
@@ -82,10 +88,11 @@ class Source:
 
 
 MODELS = (
-    "arma, hawkes, neyman-scott, poisson, renewal, etas, dynamic-contagion, multivariate-hawkes, "
-    "self-correcting, acd, log-acd, aci or inarma:p=P,q=Q"
+    "arma, hawkes, neyman-scott, poisson, renewal, etas, space-time-etas, space-time-hawkes, "
+    "dynamic-contagion, multivariate-hawkes, self-correcting, acd, log-acd, aci or inarma:p=P,q=Q"
 )
-_MODEL = f"One of {MODELS}; by default arma. A SPEC is NAME or NAME:KEY=VALUE,..."
+_MODEL = f"One of {MODELS}; by default arma, or with --location a space-time one. "
+_MODEL += "A SPEC is NAME or NAME:KEY=VALUE,..."
 ModelName = Annotated[Text, option("SPEC", _MODEL, "--model")]
 
 
@@ -101,7 +108,8 @@ class Parts:
     ar: Text = _field(
         "SPEC",
         "The kernel of every event's offspring: exponential (default), omori, omori-utsu, "
-        "gamma, weibull, log-normal, histogram or spline; or a sum, as in exponential+omori.",
+        "tapered-omori, gamma, weibull, log-normal, histogram or spline; or a sum, as in "
+        "exponential+omori.",
     )
     ma: Text = _field("SPEC", "The kernel of an immigrant's burst, as for --ar.")
     ar_marks: Text = _field(
@@ -110,7 +118,12 @@ class Parts:
         "--mark: observed or gutenberg-richter.",
     )
     ma_marks: Text = _field("SPEC", "The same for the MA kernel.")
-    background: Text = _field("SPEC", "An immigration of further events that cause no burst.")
+    background: Text = _field(
+        "SPEC",
+        "An immigration of further events that cause no burst. With places, the immigrants' "
+        "density: smoothed (default) or uniform.",
+    )
+    spatial: Text = _field("SPEC", "With places, the kernel in space: power-law or gaussian.")
     hidden: bool = _field(None, "Immigrants are not in the record.", "--hidden", default=False)
 
 

@@ -75,6 +75,25 @@ def time_from(text: str) -> float | str:
         return text
 
 
+def region_from(text: str) -> "pplx.Region":
+    """A box, or a polygon by its vertices."""
+    planar, cells = (
+        text.startswith("plane:"),
+        re.split(r"[\s,;]+", text.removeprefix("plane:").strip()),
+    )
+    try:
+        numbers = list(map(float, cells))
+    except ValueError:
+        numbers = []
+    if len(numbers) == 4:
+        west, east, south, north = numbers
+        return pplx.Region.box(west, east, south, north, planar=planar)
+    if len(numbers) < 6 or len(numbers) % 2:
+        forms = "WEST,EAST,SOUTH,NORTH, or three or more vertices as 'LON,LAT LON,LAT ...'"
+        raise PplxError(f"--region takes {forms}; got {text!r:.100}.")
+    return pplx.Region(numbers[::2], numbers[1::2], planar=planar)
+
+
 def _reader_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
     arguments = {name: value for name, value in given.items() if name != "bin"}
     for name in ("time", "by"):
@@ -86,6 +105,10 @@ def _reader_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
         arguments["by"] = False
     if "only" in given:
         arguments["only"] = _only(given["only"], given.get("type"))
+    if "location" in given:
+        arguments["location"] = [name.strip() for name in given["location"].split(",")]
+    if "region" in given:
+        arguments["region"] = region_from(given["region"])
     if "sep" in given:
         arguments["sep"] = _SEPARATORS.get(given["sep"], given["sep"])
     if given.get("epoch", "").lower() in ("none", "no", "false"):

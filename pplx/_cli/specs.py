@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, TypeVar
 import pplx
 from pplx._cli.messages import tell
 from pplx._cli.options import Parts
-from pplx._cli.records import each_of
+from pplx._cli.records import each_of, region_from
 from pplx._errors import PplxError
 
 if TYPE_CHECKING:
@@ -25,7 +25,15 @@ if TYPE_CHECKING:
 _HOMES = {"ma": "kernels", "ar": "kernels", "ma_marks": "marks", "ar_marks": "marks"}
 _HOMES |= dict.fromkeys(("immigration", "background", "time_of_day"), "immigration")
 _HOMES |= dict.fromkeys(("ma_trend", "ar_trend"), "immigration")
-_NOT_BY_NAME = ("Kernel", "Sum", "Immigration", "RenewalImmigration", "IntensityModel")
+_NOT_BY_NAME: tuple[str, ...] = (
+    "Kernel",
+    "Sum",
+    "Immigration",
+    "RenewalImmigration",
+    "IntensityModel",
+)
+_NOT_BY_NAME += ("SpatialKernel", "Background", "Triggering", "Completeness")
+_SPATIAL_HOMES = _HOMES | {"spatial": "spatial", "background": "spatial"}
 T = TypeVar("T")
 _Choices = Mapping[str, Callable[..., T]]
 _Floor = Callable[[], float] | None  # gives the least magnitude, if there is a record
@@ -87,13 +95,15 @@ def _make(maker: Callable[..., T], arguments: dict[str, object], spec: str, floo
         raise PplxError(f"Cannot build {spec}: {error}. Check its values.") from None
 
 
-def _argument(key: str, text: str, floor: _Floor) -> object:
+def _argument(key: str, text: str, floor: _Floor, homes: Mapping[str, str]) -> object:
     """An argument of a model: a part, a sum of kernels, or a plain value."""
     value = _value(text)
-    if key not in _HOMES or not isinstance(value, str):
+    if key == "region":
+        return region_from(text)
+    if key not in homes or not isinstance(value, str):
         return value
-    known, terms = _choices(getattr(pplx, _HOMES[key])), []
-    for spec in re.split(r"\+(?=\s*[A-Za-z])", text) if _HOMES[key] == "kernels" else [text]:
+    known, terms = _choices(getattr(pplx, homes[key])), []
+    for spec in re.split(r"\+(?=\s*[A-Za-z])", text) if homes[key] == "kernels" else [text]:
         maker, texts = _parse(spec, known, "--" + key.replace("_", "-"))
         terms.append(_make(maker, {k: _value(v) for k, v in texts.items()}, spec, floor))
     return sum(terms[1:], terms[0])
@@ -108,6 +118,14 @@ def _floor(data: "Data", given: float | None) -> float:
     least = min(float(each.all_columns["marks"].min(initial=float("inf"))) for each in records)
     tell(f"Note: The floor of the magnitudes is taken to be the least of them, {least:g}.")
     return least
+
+
+def default_model(data: "Data") -> str:
+    """The model for a record, where none is named."""
+    record = each_of(data)[0]
+    if not isinstance(record, pplx.Events) or record.locations is None:
+        return "arma"
+    return "space-time-hawkes" if record.marks is None else "space-time-etas"
 
 
 def is_for_counts(spec: str | None) -> bool:
@@ -146,7 +164,8 @@ def models(
     found, least = [], None if data is None else partial(_floor, data, floor)
     for spec, (maker, texts) in zip(specs, parsed, strict=True):
         texts = {key: text for key, text in flags.items() if key in _takes(maker)} | texts
-        arguments = {key: _argument(key, text, least) for key, text in texts.items()}
+        homes = _SPATIAL_HOMES if "spatial" in _takes(maker) else _HOMES
+        arguments = {key: _argument(key, text, least, homes) for key, text in texts.items()}
         found.append(_make(maker, arguments, spec, least))
     return found
 

@@ -24,10 +24,13 @@ from pplx._errors import PplxError
 
 if TYPE_CHECKING:
     import numpy as np
+    from matplotlib.figure import Figure
 
     from pplx._data.record import Record
 
 _ABOVE = "Also count the events with a mark of X or more."
+_UNCERTAINTY = "Draw the parameters too, from their standard errors."
+_STEP = "The side of a cell in degrees, for the map and for --rates, where it is 0.1 by default."
 
 
 def _columns(record: "pplx.Events | pplx.Counts") -> "dict[str, np.ndarray]":
@@ -35,6 +38,8 @@ def _columns(record: "pplx.Events | pplx.Counts") -> "dict[str, np.ndarray]":
     if isinstance(record, pplx.Counts):
         return {"start": record.edges[:-1], "end": record.edges[1:], "count": record.counts}
     columns = {"time": record.recorded_times, "mark": record.marks, "type": record.types}
+    if (places := record.recorded_locations) is not None:
+        columns |= {"longitude": places[:, 0], "latitude": places[:, 1]}
     return {name: column for name, column in columns.items() if column is not None}
 
 
@@ -53,7 +58,7 @@ def _fit_and_record(
         raise PplxError("--by gives several records, and this takes one. Use --only COL=LABEL.")
     if load is None:
         record = records.read(source, counts=specs.is_for_counts(model))
-        (start,) = specs.models([model or "arma"], parts, record, source.floor)
+        (start,) = specs.models([model or specs.default_model(record)], parts, record, source.floor)
         return fitted(start, record, fitting), records.each_of(record)[0]
     fit = _loaded(load, model, parts, tuned=fitting != Fitting(seed=fitting.seed))
     own = records.each_of(fit.data)[0]
@@ -136,6 +141,12 @@ def forecast(
     horizon: Annotated[str, option("TIME", "How far to look ahead, or the last date.")],
     paths: Annotated[int, option("N", "How many futures to draw; by default 1000.")] = 1000,
     above: Annotated[list[float] | None, option("X", _ABOVE)] = None,
+    uncertainty: Annotated[bool, option(None, _UNCERTAINTY, "--uncertainty")] = False,
+    largest: Annotated[float | None, option("X", "The largest possible magnitude.")] = None,
+    cap: Annotated[int | None, option("N", "Censor a future at so many events.")] = None,
+    catalogs: Annotated[str | None, option("FILE", "Write the futures for pyCSEP, as CSV.")] = None,
+    rates: Annotated[str | None, option("FILE", "Write gridded rates for pyCSEP, as .dat.")] = None,
+    step: Annotated[float | None, option("X", _STEP)] = None,
     parts: Parts,
     fitting: Fitting,
     as_json: Json = False,
@@ -148,15 +159,32 @@ def forecast(
     Examples:
       pplx forecast --example ridgecrest --horizon 1
       pplx forecast --load fit.json --horizon 7 --above 5 --json
+      pplx forecast --load quakes.json --horizon 7 --plot map.png --rates week.dat
     """
-    check_outputs({"--plot": plot}, source.file, load)
+    check_outputs({"--plot": plot, "--catalogs": catalogs, "--rates": rates}, source.file, load)
     fit, record = _fit_and_record(model, load, parts, fitting, source)
+    if not (mapped := fit.model.process_traits().spatial) and (catalogs or rates or step):
+        raise PplxError("--catalogs, --rates and --step need a model with places. Pass --location.")
     length = records.time_from(horizon)
-    ahead = pplx.forecast(fit, record, horizon=length, paths=paths, key=fitting.seed)
+    options: dict[str, Any] = {"uncertainty": uncertainty, "largest": largest, "cap": cap}
+    ahead = pplx.forecast(fit, record, horizon=length, paths=paths, key=fitting.seed, **options)
     table = ahead.summary(above=above or ())
     if as_json:
         rows = table.reset_index().to_dict("records")
-        show_json({"start": ahead.start, "end": ahead.end, "paths": paths, "forecast": rows})
+        head = {"start": ahead.start, "end": ahead.end, "paths": paths}
+        censored = {"censored": int(ahead.censored.sum()), "cap": ahead.cap} if ahead.cap else {}
+        show_json(head | censored | {"forecast": rows})
     else:
         show(f"Under {fit.model.display_name()}: {ahead}\n\n{table.to_string(index_names=False)}")
-    write_plot(plot, lambda figure: pplx.plot.forecast(ahead, ax=figure.add_subplot()))
+    if catalogs is not None:
+        ahead.save_catalogs(catalogs)
+    if rates is not None:
+        ahead.save_rates(rates, 0.1 if step is None else step)
+
+    def draw(figure: "Figure") -> None:
+        if mapped:
+            figure.set_size_inches(12, 4.5)
+            pplx.plot.forecast_map(ahead, step=step, ax=figure.add_subplot(1, 2, 2))
+        pplx.plot.forecast(ahead, ax=figure.add_subplot(1, 1 + mapped, 1))
+
+    write_plot(plot, draw)

@@ -8,4 +8,5 @@ from pplx._data.padded import PaddedEvents, bucket, on_device
 from pplx._data.past import Past
 from pplx._data.paths import Paths
 from pplx._data.record import Record, event_count, observed_time, whole_window
+from pplx._data.region import Grid, Region
 from pplx._data.tree import AR, IMMIGRANT, ORIGINS, Tree

@@ -30,12 +30,12 @@ def near(times: np.ndarray, bound: float) -> np.ndarray:
     return found if any(float(f"{x:.13g}") == x for x in (bound, *found[:1])) else found[:0]
 
 
-def mark_tolerance(level: float) -> float:
+def mark_tolerance(level: float | np.ndarray) -> np.ndarray:
     """How far rounding may move a magnitude from a level."""
-    return tolerance(level, 1.0, _MARK_PRECISION)
+    return tolerance(np.asarray(level), 1.0, _MARK_PRECISION)
 
 
-def at_least(marks: np.ndarray, level: float) -> np.ndarray:
+def at_least(marks: np.ndarray, level: float | np.ndarray) -> np.ndarray:
     """Which marks reach a level."""
     return marks >= level - mark_tolerance(level)
 

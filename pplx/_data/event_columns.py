@@ -1,16 +1,21 @@
 """The columns of a record of events: the times, and whatever each event carries."""
 
+import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from pplx._data.clock import Move
 from pplx._data.record import Record
+from pplx._data.region import Region
 from pplx._errors import PplxError
 from pplx._types import Label
 
 # The entries of `all_columns` that hold the times: as they are scored, and as they were given.
 TIME_COLUMNS = ("times", "recorded")
+# With the places as they were given, these are the entries that are not among the `columns`.
+OWN_COLUMNS = (*TIME_COLUMNS, "recorded_locations")
 
 
 def just_before(time: float) -> float:
@@ -23,6 +28,8 @@ class EventColumns(Record):
 
     all_columns: dict[str, np.ndarray]  # with the history
     tie_resolution = 0.0  # within which ties were jittered
+    region: Region | None = None
+    """Where events are scored, if that was given."""
 
     def _sort(self) -> None:
         """Put the rows in order, and make them read-only."""
@@ -37,6 +44,38 @@ class EventColumns(Record):
     def _first(self) -> int:
         return int(np.searchsorted(self.all_columns["times"], self._start))
 
+    @cached_property
+    def all_outside(self) -> np.ndarray | None:
+        """Which rows lie outside the region; `None` if none does."""
+        if self.region is None:
+            return None
+        outside = ~self.region.contains(self.all_recorded_locations)
+        return outside if outside.any() else None
+
+    @cached_property
+    def scored_rows(self) -> slice | np.ndarray:
+        """The rows of `all_columns` that lie in the window and in the region."""
+        if self.all_outside is None:
+            return slice(self._first, None)
+        return self._first + np.flatnonzero(~self.all_outside[self._first :])
+
+    def subset(self, kept: np.ndarray, note: str) -> Self:
+        """The record with these rows of `all_columns` alone."""
+        fewer = copy.copy(self)
+        fewer.all_columns = {name: column[kept] for name, column in self.all_columns.items()}
+        fewer.notes += (note,)
+        fewer._sort()
+        return fewer
+
+    def without_outside(self) -> Self:
+        """The record as a model without places sees it."""
+        if self.all_outside is None:
+            return self
+        if "inside" not in self.cache:
+            note = f"The {self.all_outside.sum():,} events outside the region were left out."
+            self.cache["inside"] = self.subset(~self.all_outside, note)
+        return self.cache["inside"]
+
     @property
     def has_ties(self) -> bool:
         return not np.diff(self.times).all()
@@ -44,7 +83,7 @@ class EventColumns(Record):
     @property
     def times(self) -> np.ndarray:
         """The sorted times in the window as models score them, so with any ties jittered."""
-        return self.all_columns["times"][self._first :]
+        return self.all_columns["times"][self.scored_rows]
 
     @property
     def all_recorded_times(self) -> np.ndarray:
@@ -53,7 +92,7 @@ class EventColumns(Record):
     @property
     def recorded_times(self) -> np.ndarray:
         """The same events' times as they were given. Bins, windows and tables go by these."""
-        return self.all_recorded_times[self._first :]
+        return self.all_recorded_times[self.scored_rows]
 
     @property
     def history(self) -> np.ndarray:
@@ -64,6 +103,21 @@ class EventColumns(Record):
     def marks(self) -> np.ndarray | None:
         """The marks of the events in the window, if any."""
         return self.columns.get("marks")
+
+    @property
+    def locations(self) -> np.ndarray | None:
+        """The longitude and latitude of each event, if any, with coinciding places jittered."""
+        return self.columns.get("locations")
+
+    @property
+    def all_recorded_locations(self) -> np.ndarray:
+        return self.all_columns.get("recorded_locations", self.all_columns["locations"])
+
+    @property
+    def recorded_locations(self) -> np.ndarray | None:
+        """The same places as they were given."""
+        located = "locations" in self.all_columns
+        return self.all_recorded_locations[self.scored_rows] if located else None
 
     @property
     def types(self) -> np.ndarray | None:
@@ -78,8 +132,8 @@ class EventColumns(Record):
     @property
     def columns(self) -> dict[str, np.ndarray]:
         """All that the events in the window carry, by name: marks, types and your own columns."""
-        carried = (name for name in self.all_columns if name not in TIME_COLUMNS)
-        return {name: self.all_columns[name][self._first :] for name in carried}
+        carried = (name for name in self.all_columns if name not in OWN_COLUMNS)
+        return {name: self.all_columns[name][self.scored_rows] for name in carried}
 
     def numeric_columns(self) -> tuple[str, ...]:
         """The names of the columns that can go to the device: numbers with none missing."""

@@ -13,8 +13,9 @@ from pplx._data import ties as tie_rules
 from pplx._data.binning import binned
 from pplx._data.counts import Counts, increasing_edges
 from pplx._data.edges import near
-from pplx._data.event_columns import TIME_COLUMNS, EventColumns
+from pplx._data.event_columns import OWN_COLUMNS, EventColumns
 from pplx._data.record import Record, readers
+from pplx._data.region import Region, as_locations, check_degrees
 from pplx._errors import PplxError, warn
 from pplx._types import Numbers, TimeLike, TimesLike
 
@@ -25,7 +26,9 @@ class Events(EventColumns):
 
     Events before `start` are history: they excite, but add no term to the likelihood.
     `times`, `marks`, `types`, `columns` and `len()` cover the window alone, and `history`
-    holds the earlier times. Rows are sorted by time. A record never changes once built.
+    holds the earlier times. So too with events outside the `region`: they excite a model with
+    places, and any other model leaves them out. Rows are sorted by time. A record never changes
+    once built.
 
     Args:
         times: Event times in any order: numbers in any unit, dates or durations.
@@ -34,13 +37,17 @@ class Events(EventColumns):
         marks: A number for each event, such as a magnitude.
         types: A label or an integer for each event.
         immigrants: For each event, whether it is an immigrant, where that is known.
+        locations: A row for each event, with its longitude and its latitude in degrees.
+        region: The `Region` in which events are scored. By default a model with places takes its
+            own, or else the box around the events.
         columns: Anything else that the events carry, by name, as a dict or a DataFrame. A column
             holds numbers, rows of numbers or text. It follows its events through sorting,
             windows and saving, and a model of your own can read it.
         ties: What to do with equal times. `"jitter"` spreads them within the recording
             resolution, and keeps the given ones as `recorded_times`. `"merge"` keeps the first row
             of each group, `"keep"` lets an earlier row excite a later one at lag zero, and
-            `"error"` refuses them.
+            `"error"` refuses them. Events that share a place are jittered too, unless this is
+            `"keep"` or `"error"`; `recorded_locations` has the places as they were given.
         unit: The unit of the numbers, or the one that dates become (`"d"` by default): `"ns"`,
             `"us"`, `"ms"`, `"s"`, `"min"`, `"h"`, `"d"`, `"w"` or `"y"` (365.25 days).
         origin: The date of time 0. For dates it is by default the start.
@@ -61,6 +68,8 @@ class Events(EventColumns):
         marks: Numbers | None = None,
         types: Numbers | None = None,
         immigrants: Numbers | None = None,
+        locations: Numbers | None = None,
+        region: Region | None = None,
         columns: Mapping[str, Numbers] | None = None,
         ties: str = "jitter",
         unit: str | None = None,
@@ -72,7 +81,7 @@ class Events(EventColumns):
             checks.within_limit("events", len(times), checks.MAX_EVENTS, "Split the record.")
         times, self.clock, notes = timeline.on_clock("times", times, start, unit, origin)
         self.notes = tuple(notes)
-        given = {"marks": marks, "types": types, "immigrants": immigrants}
+        given = {"marks": marks, "types": types, "immigrants": immigrants, "locations": locations}
         self.all_columns = {"times": times} | _checked_columns(given, columns, len(times))
         first = self.to_time("start", start, 0.0)
         last = None if end is None else self.to_time("end", end)
@@ -80,6 +89,10 @@ class Events(EventColumns):
         if not (times[1:] > times[:-1]).all():
             self._sort()
             self._resolve_ties(ties)
+        if region is not None:
+            self._set_region(region)
+        if "locations" in self.all_columns:
+            self._resolve_shared_places(ties)
         times = self.all_columns["times"]
         if start is None and _begins_late(times):
             self._warn(
@@ -148,6 +161,52 @@ class Events(EventColumns):
             fate = f"the ties were jittered within a resolution of {resolution}"
             self._warn(f"{found}; {fate}.{advice}")
 
+    def _resolve_shared_places(self, policy: str) -> None:
+        places = self.all_columns["locations"]
+        if not (tied := tie_rules.coinciding(places, self.region)).any():
+            return
+        first = tuple(places[tied][0].tolist())
+        found = f"{tied.sum()} of {len(places)} events share their place (first at {first})"
+        if policy == "error":
+            raise PplxError(f"{found}. Pass ties='jitter' or 'keep'.")
+        if policy == "keep":
+            self.warnings += (
+                f"{found}, and were kept. The likelihood then grows without bound as a spatial "
+                "kernel shrinks, so a fit is at best a local maximum. Consider jitter.",
+            )
+            return
+        step = tie_rules.place_resolution(places, tied)
+        self.all_columns["locations"] = tie_rules.jitter_places(places, tied, step, self.region)
+        self.all_columns["recorded_locations"] = places
+        advice = " With so many, the width of a spatial kernel depends on this choice."
+        advice *= tie_rules.heavy(int(tied.sum()), len(places))
+        self._warn(f"{found}; they were jittered within a cell of side {step:.3g}.{advice}")
+
+    def _set_region(self, region: Region) -> None:
+        if not isinstance(region, Region):
+            expected = "pplx.Region(longitudes, latitudes), or pplx.Region.box(...)"
+            raise PplxError(f"region must be {expected}; got {region!r:.80}.")
+        if "locations" not in self.all_columns:
+            raise PplxError("A region needs each event's place. Pass locations= too.")
+        places, self.region = self.all_recorded_locations, region
+        if not region.planar:
+            check_degrees("locations", places)
+        if len(places) and not region.contains(places).any():
+            self._warn(
+                f"None of the {len(places):,} events lies in {region}; the first is at "
+                f"{tuple(places[0].tolist())}. Check that the longitudes come first in both."
+            )
+
+    def in_region(self, region: Region) -> "Events":
+        """The same events, scored in this region."""
+        if region == self.region:
+            return self
+        if not isinstance(region, Region) or region not in self.cache:
+            moved = copy.copy(self)
+            moved._set_region(region)
+            self.cache[region] = moved
+        return self.cache[region]
+
     def with_columns(self, columns: Mapping[str, Numbers]) -> "Events":
         """A copy with further or other columns. Their rows are those of `history`, then `times`."""
         extended, count = copy.copy(self), len(self.all_columns["times"])
@@ -197,11 +256,14 @@ class Events(EventColumns):
         >>> Events([0.5, 1.0, 1.5, 4.0]).bin([0, 1, 2, 4]).counts
         array([1, 2, 1])
         """
-        return binned(self, increasing_edges(timeline.times_on("edges", edges, self.clock)))
+        edges = increasing_edges(timeline.times_on("edges", edges, self.clock))
+        return binned(self.without_outside(), edges)
 
     def __repr__(self) -> str:
         extras = [f"{self._first} in history"] if self._first else []
-        extras += [f"with {name}" for name in self.all_columns if name not in TIME_COLUMNS]
+        if outside := len(self.all_columns["times"]) - self._first - len(self):
+            extras.append(f"{outside} outside the region")
+        extras += [f"with {name}" for name in self.columns]
         return self._describe(f"{len(self)} events", extras)
 
 
@@ -213,14 +275,16 @@ def _checked_columns(
     if others is not None and not hasattr(others, "items"):
         raise PplxError(f"columns is a dict by name, such as {{'depth': ...}}; got {others!r:.80}.")
     for name, column in () if others is None else others.items():
-        if not isinstance(name, str) or name in (*given, *TIME_COLUMNS):
+        if not isinstance(name, str) or name in (*given, *OWN_COLUMNS):
             raise PplxError(f"columns has the name {name!r}, which is taken or no text. Rename it.")
         given[name] = column
     marks: Callable[[object], np.ndarray] = partial(checks.numbers, "marks")
     checked = {"marks": marks, "types": checks.labels, "immigrants": _mask}
+    checked["locations"] = as_locations
     columns = {k: checked.get(k, partial(checks.column, k))(v) for k, v in given.items()}
     for name, column in columns.items():
-        if column.shape[: None if name in checked else 1] != (count,):
+        shape = (count, 2) if name == "locations" else (count,)
+        if column.shape[: None if name in checked else 1] != shape:
             cause = f"{name} has shape {column.shape}, but there are {count} times"
             raise PplxError(f"{cause}. Give one value for each event, those of the history too.")
     return columns

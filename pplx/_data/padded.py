@@ -31,6 +31,8 @@ class PaddedEvents(Module):
         horizon: How far past the end the final state will be carried.
         columns: What the events carry, by name; zero at probes.
         weights: Of each event's term in the log-likelihood, if there are any.
+        outside: Whether the row is an event outside the region, if there are any.
+        floors: The least magnitude recorded at each row and in the gap before, if that changes.
     """
 
     times: Rows
@@ -41,11 +43,14 @@ class PaddedEvents(Module):
     horizon: Scalar
     columns: Columns = eqx.field(default_factory=dict)
     weights: Rows | None = None
+    outside: RowMask | None = None
+    floors: Rows | None = None
 
     @property
     def scored(self) -> RowMask:
         """The events that add a term to the likelihood."""
-        return self.occurred & self.inside
+        scored = self.occurred & self.inside
+        return scored if self.outside is None else scored & ~self.outside
 
     @property
     def span(self) -> Scalar:
@@ -102,7 +107,9 @@ def padded_events(
     carried = {name: spread(column, 0, 0) for name, column in (columns or {}).items()}
     fields = {"times": since_start, "gaps": gaps, "occurred": occurred, "inside": inside}
     scalars = {"start": np.float64(events.start), "horizon": np.float64(0.0)}
-    return unchecked(PaddedEvents, {**fields, **scalars, "columns": carried, "weights": None})
+    outside = None if events.all_outside is None else spread(events.all_outside, False, False)
+    optional = {"columns": carried, "weights": None, "outside": outside, "floors": None}
+    return unchecked(PaddedEvents, fields | scalars | optional)
 
 
 def on_device(arrays: T) -> T:

@@ -15,6 +15,7 @@ from pplx._data.clock import Clock, Move
 from pplx._data.counts import Counts
 from pplx._data.events import Events
 from pplx._data.record import Record
+from pplx._data.region import Region
 from pplx._types import Columns, Label
 
 
@@ -29,6 +30,8 @@ class Paths(Sequence[Events]):
         end: Where each ends.
         columns: All that the events carry, by name, laid out as `times` is.
         labels: The labels of the types.
+        region: That of a model with places.
+        censored: In a forecast, which paths were stopped at the cap.
     """
 
     times: Float[Array, "paths events"]
@@ -39,6 +42,8 @@ class Paths(Sequence[Events]):
     columns: Columns
     history: Record | None  # what the paths continue
     clock: Clock
+    region: Region | None
+    censored: Bool[Array, " paths"] | None
 
     def __init__(
         self,
@@ -53,10 +58,13 @@ class Paths(Sequence[Events]):
         columns: Columns | None = None,
         history: Record | None = None,
         clock: Clock = Clock(),  # noqa: B008
+        region: Region | None = None,
+        censored: Bool[Array, " paths"] | None = None,
     ) -> None:
         named = {k: v for k, v in {"marks": marks, "types": types}.items() if v is not None}
         vars(self).update(times=times, counts=counts, start=start, end=end, labels=labels)
         vars(self).update(columns=(columns or {}) | named, history=history, clock=clock)
+        vars(self).update(region=region, censored=censored)
 
     @property
     def marks(self) -> Float[Array, "paths events"] | None:
@@ -69,12 +77,18 @@ class Paths(Sequence[Events]):
         return self.columns.get("types")
 
     @property
+    def locations(self) -> Float[Array, "paths events 2"] | None:
+        """The events' longitudes and latitudes, if the model has places."""
+        return self.columns.get("locations")
+
+    @property
     def mask(self) -> Bool[Array, "paths events"]:
         """Which entries of `times` are events."""
         return jnp.isfinite(self.times)
 
     def _arrays(self) -> dict[str, Array | Columns]:
-        return {name: getattr(self, name) for name in ("times", "counts", "end", "columns")}
+        names = ("times", "counts", "end", "columns", "censored")
+        return {name: getattr(self, name) for name in names}
 
     @cached_property
     def _on_host(self) -> "Paths":
@@ -101,7 +115,7 @@ class Paths(Sequence[Events]):
         ties = "keep" if isinstance(self.history, Events) else "jitter"
         times, end = host.times[rows], host.end[index]
         events = Events(times, start=self.start, end=end, columns=columns, ties=ties)
-        events.clock = self.clock
+        events.clock, events.region = self.clock, self.region
         if not isinstance(self.history, Events):
             return events
         return windows.with_history(events, self.history, whole=True)

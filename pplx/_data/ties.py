@@ -1,7 +1,8 @@
-"""Tied events: the resolution in which times were recorded, and uniform jitter within it."""
+"""Tied times and places: the resolution of the record, and uniform jitter within it."""
 
 import numpy as np
 
+from pplx._data.region import Region
 from pplx._units import NANOSECONDS
 
 POLICIES = ("jitter", "merge", "keep", "error")
@@ -31,6 +32,50 @@ def resolution(times: np.ndarray, unit: str | None, span: float) -> float:
     if len(tied) > _ENOUGH_GAPS:
         step = max(step, _grid(np.diff(tied), unit, finest, round_only=True))
     return step or float(gaps.min())
+
+
+def coinciding(locations: np.ndarray, region: Region | None) -> np.ndarray:
+    """Which places are shared with another event."""
+    points = (locations if region is None else region.wrapped(locations)) @ np.array([1, 1j])
+    _, groups, counts = np.unique(points, return_inverse=True, return_counts=True)
+    return counts[groups] > 1
+
+
+def place_resolution(locations: np.ndarray, tied: np.ndarray) -> float:
+    """The side of the cell within which a shared place is known.
+
+    It is the step of the recorded coordinates. But places are also copied, from a template or an
+    address, with all their digits. Where many are shared, their usual distance to the next
+    distinct place is the resolution, if that is coarser.
+    """
+    from scipy.spatial import KDTree
+
+    gaps = np.concatenate([np.diff(np.unique(axis)) for axis in locations.T])
+    if not gaps.size:
+        return 1e-3
+    step = _grid(gaps, None, 50 * float(np.spacing(np.abs(locations).max()))) or gaps.min()
+    if len(shared := np.unique(locations[tied], axis=0)) < _ENOUGH_GAPS:
+        return float(step)
+    nearest = KDTree(np.unique(locations, axis=0)).query(shared, [2], p=np.inf)[0]
+    return float(max(step, np.median(nearest)))
+
+
+def jitter_places(
+    locations: np.ndarray, tied: np.ndarray, step: float, region: Region | None
+) -> np.ndarray:
+    """Spread shared places evenly over their cell, each on its own side of the boundary."""
+    moved, draws, waiting = locations.copy(), np.random.default_rng(0), np.flatnonzero(tied)
+    for attempt in range(200):
+        # A region may be far narrower than the cell.
+        reach = step / 2 ** (1 + attempt // 10)
+        trials = locations[waiting] + draws.uniform(-reach, reach, (len(waiting), 2))
+        taken = np.ones(len(waiting), bool)
+        if region is not None:
+            taken = region.contains(locations[waiting]) == region.contains(trials)
+        moved[waiting[taken]], waiting = trials[taken], waiting[~taken]
+        if not waiting.size:
+            break
+    return moved
 
 
 def _grid(gaps: np.ndarray, unit: str | None, finest: float, round_only: bool = False) -> float:

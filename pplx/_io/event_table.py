@@ -31,8 +31,10 @@ def events_from(
     """
     if options.floor is not None and options.mark is None:
         raise PplxError(f"floor= needs mark=, the column that it applies to. {table.listing()}")
+    if options.region is not None and options.location is None:
+        raise PplxError(f"region= needs location=, the two columns of places. {table.listing()}")
     rows = _EventRows(table, options)
-    carried = [*rows.mark, *rows.further.values()]
+    carried = [*rows.mark, *rows.location, *rows.further.values()]
     used, check = carried + rows.columns, options.rows is None
     reason = row_kind.by_names(table) if check and not rows.mark else None
     if reason and refuse_bins:
@@ -78,10 +80,12 @@ class _EventRows(Selection):
         super().__init__(table, options)
         self.options = options
         self.mark = [] if options.mark is None else [table.find("mark", options.mark)]
+        self.location = [table.find("location", name) for name in listed(options.location)]
         self.further = {str(name): table.find("columns", name) for name in listed(options.columns)}
 
     def time_columns(self) -> list[int]:
         table, wanted, used = self.table, self.options.time, self.mark + self.columns
+        used += self.location
         # A number that is the mark or the type is no part of the time, unless it is all there is.
         numbers = [index for index in used if table.kind(index) == "number"]
         indices = find_time(table, wanted, self.by + numbers) or find_time(table, wanted, self.by)
@@ -99,7 +103,7 @@ class _EventRows(Selection):
             runs = enumerate(restarts.runs(times), 1)
             groups = [(f"This record is run {n} of the rows.", timed[run]) for n, run in runs]
         elif self.options.by is not False:
-            restarts.check_for_restarts(self, read, times, self.time + self.mark)
+            restarts.check_for_restarts(self, read, times, self.time + self.mark + self.location)
         groups = [(name, rows[self.kept[rows]]) for name, rows in groups]
         if end is not None and (len(groups) == 1 or clock.origin is None):
             inside = ~_after(times, timeline.bound("end", end, clock))
@@ -132,7 +136,7 @@ class _EventRows(Selection):
         def carry(name: str, values: np.ndarray) -> None:
             if name in self._carried:
                 raise PplxError(f"The name {name!r} is taken. Give that column by its position.")
-            self._carried[name] = np.zeros(len(self.kept), values.dtype)
+            self._carried[name] = np.zeros((len(self.kept), *values.shape[1:]), values.dtype)
             self._carried[name][self.kept] = values
 
         self.apply_only()
@@ -146,6 +150,11 @@ class _EventRows(Selection):
             if (floor := options.floor) is not None:
                 large = at_least(marks, finite_number("floor", floor))
                 self.keep(large, f"have a mark below {floor}")
+        if columns := table.peek(self.location):
+            table.notes.append(_place_note(table, self.location))
+            with self.requiring("number", columns):
+                pair = [table.numbers(self.take(column), options.decimal) for column in columns]
+            carry("locations", np.column_stack(pair))
         for name, index in self.further.items():
             carry(name, _numbers_or_text(table, self.take(table.column(index)), options.decimal))
 
@@ -181,6 +190,8 @@ class _EventRows(Selection):
             end=last,
             marks=columns.pop("marks", None),
             types=columns.pop("types", None),
+            locations=columns.pop("locations", None),
+            region=options.region,
             columns=columns,
             ties=options.ties,
             unit=clock.unit,
@@ -190,6 +201,16 @@ class _EventRows(Selection):
         events.notes = tuple(dict.fromkeys(filter(None, [*notes, *events.notes])))
         events.warnings += tuple(dict.fromkeys(table.warnings))
         return events
+
+
+def _place_note(table: Table, indices: list[int]) -> str:
+    first, second = map(table.title, indices)
+    if first == second or (
+        re.search(r"(?i)\blat", first) and re.search(r"(?i)\b(lon|lng)", second)
+    ):
+        given = f"location= names {first} and then {second}"
+        raise PplxError(f"{given}. Give the column of longitudes first, then that of latitudes.")
+    return f"The places are from columns {first} and {second}."
 
 
 def _numbers_or_text(table: Table, column: Column, decimal: str | None) -> np.ndarray:

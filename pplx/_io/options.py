@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from pplx._data import Region
 from pplx._errors import PplxError
 from pplx._io.table import Name
 from pplx._io.values import dates, epochs
@@ -65,7 +66,7 @@ class Options:
 
     def asked(self) -> list[object]:
         """The names and positions of all columns that were asked for."""
-        naming = ("time", "mark", "type", "count", "by", "columns")
+        naming = ("time", "mark", "type", "count", "by", "columns", "location")
         asked = [getattr(self, option, None) for option in naming]
         asked += list(self.only) if isinstance(self.only, Mapping) else []
         return [name for each in asked for name in listed(each)]
@@ -75,6 +76,8 @@ class Options:
 class EventOptions(Options):
     mark: Name | None = None
     columns: Name | Sequence[Name] | None = None
+    location: Sequence[Name] | None = None
+    region: Region | None = None
     floor: float | None = None
     ties: str = "jitter"
     rows: str | None = None
@@ -83,6 +86,9 @@ class EventOptions(Options):
         super().__post_init__()
         if self.rows not in (None, "events"):
             raise PplxError(f"rows must be 'events' or left out; got {self.rows!r}.")
+        if self.location is not None and len(listed(self.location)) != 2:
+            example = "location=('longitude', 'latitude')"
+            raise PplxError(f"location= names two columns, as in {example}; got {self.location!r}.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import TypeVar, overload
 
-from pplx._data import Counts, Events
+from pplx._data import Counts, Events, Region
 from pplx._errors import PplxError
 from pplx._io.count_table import counts_from
 from pplx._io.event_table import events_from
@@ -15,7 +15,7 @@ from pplx._io.row_kind import RowsAreBins
 from pplx._io.table import FrameTable, Name
 from pplx._types import TimeLike
 
-FOR_EVENTS = ("bin", "mark", "ties", "floor")
+FOR_EVENTS = ("bin", "mark", "ties", "floor", "location", "region")
 FOR_COUNTS = ("count", "missing", "label", "cumulative")
 OptionsT = TypeVar("OptionsT", FileOptions, EventOptions, CountOptions)
 
@@ -34,6 +34,8 @@ def read_events(  # type: ignore[misc]
     time: Name | Sequence[Name] | None = None,
     mark: Name | None = None,
     type: Name | None = None,
+    location: Sequence[Name] | None = None,
+    region: Region | None = None,
     columns: Name | Sequence[Name] | None = None,
     unit: str | None = None,
     start: TimeLike | None = None,
@@ -67,6 +69,8 @@ def read_events(  # type: ignore[misc]
             `["date", "time"]`. By default, the one plain candidate.
         mark: The column of marks, such as magnitudes.
         type: The column of types.
+        location: The two columns of places, `(longitude, latitude)`.
+        region: The `Region` in which events are scored. Those outside it are kept, and excite.
         columns: A further column, or a list of them, to keep in `Events.columns` under the names
             as given. Each holds numbers if all its values are numbers, with NaN for a missing
             one, and otherwise text.
@@ -81,7 +85,7 @@ def read_events(  # type: ignore[misc]
         by: The column, or columns, that tell records apart, such as trials. The result is then a
             list, in the order in which the records first appear. `"restart"` begins a record
             wherever the time falls back, and `False` pools the rows without a warning.
-        dropna: Leave out and count the rows that have no time, or no mark or type that is read.
+        dropna: Leave out and count the rows that lack a time, or a mark, type or place to read.
         rows: `"events"` if each row is one event, though the rows look like bins.
         epoch: `"s"`, `"ms"`, `"us"` or `"ns"` for time since 1970, `"excel"` for a
             spreadsheet's day numbers, or `False` for plain numbers.

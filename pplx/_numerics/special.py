@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax, random
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
@@ -22,6 +23,60 @@ _LARGEST_EXACT_MEAN = 2.0**13
 LARGEST_SHAPE = 1e6
 _FRACTION_TERMS = 16
 _TERMS_AT_ONCE = 8
+# An incomplete gamma integral has a series up to here, and Gauss-Laguerre nodes beyond.
+_SERIES_END, _SERIES_TERMS, _LAGUERRE_NODES = 4.0, 32, 16
+
+
+def _ratio(function: Callable[[Array], Array], x: Array, linear: float, quadratic: float) -> Array:
+    small = jnp.abs(x) < 1e-4
+    safe = jnp.where(small, 0.5, x)
+    return jnp.where(small, 1 + x * (linear + quadratic * x), function(safe) / safe)
+
+
+def exprel(x: Array) -> Array:
+    """`expm1(x) / x`, smooth through zero."""
+    return _ratio(jnp.expm1, x, 1 / 2, 1 / 6)
+
+
+def logrel(x: Array) -> Array:
+    """`log1p(x) / x`, smooth through zero."""
+    return _ratio(jnp.log1p, x, -1 / 2, 1 / 3)
+
+
+def truncated_gamma(power: Array, low: Array, width: Array) -> Array:
+    """The integral of `exp(low - x) * (x / low)**-power / low` from `low` to `low + width`.
+
+    This is a difference of incomplete gamma functions, whose shape `1 - power` may be negative.
+    """
+    head = jnp.maximum(_SERIES_END - low, 0.0)
+    near, start = jnp.where(width < head, width, head), jnp.minimum(low, _SERIES_END)
+    span, shape, orders = jnp.log1p(near / low), 1 - power, np.arange(_SERIES_TERMS)
+    signs = (-1.0) ** orders / np.cumprod(np.maximum(orders, 1.0))
+    # Each order has `start**n * expm1((shape + n) * span) / (shape + n)`, and one may be 0 / 0.
+    singular = orders == jnp.maximum(jnp.round(-shape), 0)
+    divided = jnp.where(singular, 0.0, signs / jnp.where(singular, 1.0, shape + orders))
+
+    def add(
+        sums: tuple[Array, Array], order: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], None]:
+        total, term = sums
+        return (total + order[0] * term, (start + near) * term + order[1] * near), None
+
+    powers = start**orders
+    series = lax.scan(add, (0 * span, jnp.expm1(shape * span)), (divided, powers), unroll=4)[0][0]
+    series += jnp.sum(singular * signs * powers) * span * exprel((shape + singular @ orders) * span)
+    nodes, weights = np.polynomial.laguerre.laggauss(_LAGUERRE_NODES)
+
+    def beyond(gap: Array) -> Array:
+        x = low + gap
+        rate, scaled = 1 + power / x, np.reshape(nodes, (-1,) + (1,) * x.ndim)
+        bends = jnp.exp(scaled * (1 - 1 / rate) - power * log(1 + scaled / (x + power)))
+        return (
+            jnp.exp(-gap - power * log(x / low)) / (low * rate) * jnp.tensordot(weights, bends, 1)
+        )
+
+    tail = beyond(head) - beyond(jnp.where(width < head, head, width))
+    return jnp.exp(start) * series + jnp.where(width < head, 0.0, tail)
 
 
 def log_power(x: ArrayLike, exponent: Array) -> Array:

@@ -3,7 +3,7 @@
 from pplx.kernels._base import Kernel, Sum
 from pplx.kernels._exponential import Exponential
 from pplx.kernels._peaked import Gamma, LogNormal, Weibull
-from pplx.kernels._power_law import Omori, OmoriUtsu
+from pplx.kernels._power_law import Omori, OmoriUtsu, TaperedOmori
 from pplx.kernels._tabulated import Histogram, Spline
 
 __all__ = [
@@ -16,5 +16,6 @@ __all__ = [
     "OmoriUtsu",
     "Spline",
     "Sum",
+    "TaperedOmori",
     "Weibull",
 ]

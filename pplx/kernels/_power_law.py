@@ -4,26 +4,44 @@ import abc
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
+from pplx._compiled import unchecked
 from pplx._data import PaddedEvents
-from pplx._numerics import Function, RowIntensity, Truncation, linear_scan, previous, scan_chunks
+from pplx._numerics import RowIntensity, Truncation, linear_scan, log, previous, scan_chunks
+from pplx._numerics.special import exprel, logrel, truncated_gamma
 from pplx._parameters import Param, param, replace
 from pplx._types import Rows
 from pplx.kernels._base import TAIL_TOLERANCE, ClosedForm, Mixture
 
 
-def _ratio(function: Function, x: Array, linear: float, quadratic: float) -> Array:
-    """`function(x) / x` for `expm1` or `log1p`, smooth through zero."""
-    small = jnp.abs(x) < 1e-4
-    safe = jnp.where(small, 0.5, x)
-    return jnp.where(small, 1 + x * (linear + quadratic * x), function(safe) / safe)
+class _SumOfExponentials(ClosedForm):
+    """A kernel whose sum over the past follows from `as_mixture`."""
+
+    @abc.abstractmethod
+    def as_mixture(self, longest_lag: Array, sizes: Truncation) -> Mixture: ...
+
+    def sum_over_past(self, padded: PaddedEvents, weights: Rows, sizes: Truncation) -> RowIntensity:
+        amplitudes, rates, required = self.as_mixture(padded.longest_lag, sizes)
+
+        def advance(carried: Array, rows: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            gaps, weights = (column[:, None] for column in rows)
+            decay = jnp.exp(-rates * gaps)
+            forcing = jnp.broadcast_to(weights, decay.shape).at[0].add(decay[0] * carried)
+            after = linear_scan(decay, forcing)
+            before = previous(after).at[0].set(carried)
+            integrals = -jnp.expm1(-rates * gaps) / rates
+            return after[-1], ((before * decay) @ amplitudes, (before * integrals) @ amplitudes)
+
+        _, sums = scan_chunks(advance, jnp.zeros_like(rates), (padded.gaps, weights), 1024)
+        return RowIntensity(*sums, required)
 
 
-class _PowerLaw(ClosedForm):
+class _PowerLaw(_SumOfExponentials):
     """`peak * (1 + lag / scale) ** -power`."""
 
     @abc.abstractmethod
@@ -37,10 +55,10 @@ class _PowerLaw(ClosedForm):
 
     def integral(self, lag: ArrayLike) -> Array:
         peak, scale, power = self._form()
-        log = jnp.log1p(jnp.maximum(jnp.asarray(lag), 0) / scale)
-        endless = jnp.isinf(log)
-        log = jnp.where(endless, 0.0, log)
-        within = peak * scale * log * _ratio(jnp.expm1, (1 - power) * log, 1 / 2, 1 / 6)
+        span = jnp.log1p(jnp.maximum(jnp.asarray(lag), 0) / scale)
+        endless = jnp.isinf(span)
+        span = jnp.where(endless, 0.0, span)
+        within = peak * scale * span * exprel((1 - power) * span)
         return jnp.where(endless, lax.stop_gradient(_PowerLaw.total_mass(self)), within)
 
     def total_mass(self) -> Array:
@@ -55,7 +73,7 @@ class _PowerLaw(ClosedForm):
         peak, scale, power = self._form()
         reduced = value / (peak * scale)
         bent = jnp.maximum((1 - power) * reduced, -1)
-        return scale * jnp.expm1(reduced * _ratio(jnp.log1p, bent, -1 / 2, 1 / 3))
+        return scale * jnp.expm1(reduced * logrel(bent))
 
     def as_mixture(self, longest_lag: Array, sizes: Truncation) -> Mixture:
         """The trapezoid rule for `(1 + x)**-p = integral of exp(p u - e**u (1 + x)) du / Gamma(p)`.
@@ -81,21 +99,6 @@ class _PowerLaw(ClosedForm):
         amplitudes = peak * step * jnp.exp(log_weights - rates * scale - gammaln(power))
         needed = 2 + (high - low) * jnp.sqrt(13.5**2 + 45 * p) / (2 * jnp.pi)
         return Mixture(amplitudes, rates, {"terms": jnp.ceil(needed).astype(int)})
-
-    def sum_over_past(self, padded: PaddedEvents, weights: Rows, sizes: Truncation) -> RowIntensity:
-        amplitudes, rates, required = self.as_mixture(padded.longest_lag, sizes)
-
-        def advance(carried: Array, rows: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            gaps, weights = (column[:, None] for column in rows)
-            decay = jnp.exp(-rates * gaps)
-            forcing = jnp.broadcast_to(weights, decay.shape).at[0].add(decay[0] * carried)
-            after = linear_scan(decay, forcing)
-            before = previous(after).at[0].set(carried)
-            integrals = -jnp.expm1(-rates * gaps) / rates
-            return after[-1], ((before * decay) @ amplitudes, (before * integrals) @ amplitudes)
-
-        _, sums = scan_chunks(advance, jnp.zeros_like(rates), (padded.gaps, weights), 1024)
-        return RowIntensity(*sums, required)
 
 
 class Omori(_PowerLaw):
@@ -137,3 +140,61 @@ class OmoriUtsu(_PowerLaw):
         p = jnp.clip(self.p, 1.1, 3.0)
         kernel = replace(self, k=jnp.ones(()), c=median / 30, p=p)
         return kernel.scaled_by(mass / 2 / kernel.integral(median))
+
+
+class TaperedOmori(_SumOfExponentials):
+    """`k * exp(-lag / taper) / (lag + c)**p`. Its total mass is finite for any `p > 0`.
+
+    >>> print(f"{TaperedOmori(k=1.0, c=1.0, p=1.0, taper=1.0).total_mass():.4f}")
+    0.5963
+    """
+
+    k: Param = param(constraints.nonnegative, default=0.02)
+    c: Param = param(constraints.positive, default=0.01, time=1)
+    p: Param = param(constraints.positive, default=1.0)
+    taper: Param = param(constraints.positive, default=1000.0, time=1)
+
+    amplitude_name: ClassVar[str] = "k"
+
+    def _untapered(self) -> OmoriUtsu:
+        return unchecked(OmoriUtsu, {"k": self.k, "c": self.c, "p": self.p})
+
+    def intensity(self, lag: ArrayLike) -> Array:
+        lag = jnp.asarray(lag, dtype=float)
+        size = jnp.abs(lag)
+        return (lag >= 0) * self.k * jnp.exp(-self.p * log(size + self.c) - size / self.taper)
+
+    def integral(self, lag: ArrayLike) -> Array:
+        lag = jnp.asarray(lag, dtype=float)
+        lag = jnp.where(lag > 800 * self.taper, 800 * lax.stop_gradient(self.taper), lag)
+        area = truncated_gamma(self.p, self.c / self.taper, jnp.maximum(lag, 0) / self.taper)
+        return self.k * self.c ** (1 - self.p) * area
+
+    def total_mass(self) -> Array:
+        return self.integral(np.inf)
+
+    def memory(self) -> Array:
+        return jnp.minimum(self._untapered().memory(), -np.log(TAIL_TOLERANCE) * self.taper)
+
+    def inverse(self, value: ArrayLike) -> Array:
+        """The integral is concave, so Newton's steps rise to the root from the untapered one."""
+        value = jnp.asarray(value, dtype=float)
+        reached = value < self.total_mass()
+        value = jnp.where(reached, value, 0.0)
+
+        def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            lag, moving = state
+            short = value - self.integral(lag)
+            moving &= short > 1e-13 * value
+            return jnp.where(moving, lag + short / self.intensity(lag), lag), moving
+
+        start = (self._untapered().inverse(value), reached)
+        return jnp.where(reached, lax.while_loop(lambda s: s[1].any(), step, start)[0], jnp.inf)
+
+    def as_mixture(self, longest_lag: Array, sizes: Truncation) -> Mixture:
+        mixture = self._untapered().as_mixture(longest_lag, sizes)
+        return mixture._replace(rates=mixture.rates + 1 / self.taper)
+
+    def matched_to(self, mass: Array, median: Array) -> Self:
+        start = self._untapered().matched_to(mass, median)
+        return replace(self, k=start.k, c=start.c, p=start.p, taper=100 * median)

@@ -5,18 +5,25 @@ A `Fit` or a `Posterior` brings its own record. A bare model needs one as the se
 
 from pplx.plot._curves import immigration, kernels, palm
 from pplx.plot._diagnostics import cumulative, matrix, overview, qq, trace
+from pplx.plot._magnitudes import magnitude_time, magnitudes
+from pplx.plot._maps import background, forecast_map, residual_map
 from pplx.plot._record import decluster, forecast, intensity
 
 __all__ = [
+    "background",
     "cumulative",
     "decluster",
     "forecast",
+    "forecast_map",
     "immigration",
     "intensity",
     "kernels",
+    "magnitude_time",
+    "magnitudes",
     "matrix",
     "overview",
     "palm",
     "qq",
+    "residual_map",
     "trace",
 ]

@@ -19,6 +19,7 @@ _CAUSES = {
     "background": ("background", "#CC79A7"),
     "ma": ("MA", "#E69F00"),
     "ar": ("AR", "#0072B2"),
+    "second.ar": ("second term", "#D55E00"),
     "ma + ar": ("MA + AR", "#56B4E9"),
 }
 INK, MODEL, BAND = "#222222", "#0072B2", "#DDDDDD"

@@ -18,9 +18,10 @@ from pplx.inference import Residuals, residuals
 from pplx.inference._names import row_names
 from pplx.inference._result import Fit
 from pplx.kernels import Kernel
+from pplx.marks import GutenbergRichter
 from pplx.models import mean_rate
 from pplx.models._base import Data, ModelLike, StationaryModel, as_model
-from pplx.plot import _axes, _curves
+from pplx.plot import _axes, _curves, _magnitudes, _maps
 from pplx.plot._axes import BAND, INK, MODEL, MOST_POINTS
 from pplx.plot._record import intensity
 
@@ -137,6 +138,13 @@ def _panels(fit: ModelLike, records: list[Record], key: KeyLike) -> dict[str, Ca
     }
     if found.marks is not None:
         panels[f"Marks: KS p = {found.marks.ks_pvalue:.2g}"] = partial(qq, found.marks)
+    if found.spatial is not None:
+        panels[f"Places: KS p = {found.spatial.ks_pvalue:.2g}"] = partial(qq, found.spatial)
+        panels["Background"] = partial(_maps.background, fit, records[0])
+        panels["Residuals by cell"] = partial(_maps.residual_map, fit, records[0], key=key)
+    if any(isinstance(law, GutenbergRichter) for law in model.mark_distributions().values()):
+        panels["Magnitudes"] = partial(_magnitudes.magnitudes, fit, records[0])
+        panels["Magnitudes in time"] = partial(_magnitudes.magnitude_time, fit, records[0])
     if 0 < len(model.named_curves(Kernel)) < 10:
         panels["Kernels"] = partial(_curves.kernels, fit, records)
     if hasattr(model, "mass_matrix"):
@@ -162,7 +170,7 @@ def overview(
     """
     records = _axes.records_of(fit, data)
     panels = _panels(fit, records, key)
-    columns = 3 if len(panels) in (3, 5, 6) else 2 if len(panels) == 2 else 4
+    columns = 3 if len(panels) in (3, 5, 6, 9) else 2 if len(panels) == 2 else 4
     rows = 1 + -(-len(panels) // columns)
     if figure is None:
         from matplotlib import pyplot

@@ -14,8 +14,10 @@ from pplx._data import Events, PaddedEvents
 from pplx._numerics import Required, Truncation, WindowIntensity, merge, previous
 from pplx._numerics.streaming import logs_and_compensator
 from pplx._types import Key, RowMask, Rows, Scalar
+from pplx.marks import GutenbergRichter
 from pplx.models._arma.parts import ARMAParts, Excitation
 from pplx.models._base import depend_on_past
+from pplx.models._base.marks import completeness_of
 from pplx.models._filter import Filter, Filtered, Layout, Score
 
 
@@ -118,7 +120,8 @@ class ClusterFilter(Filter[ARMAParts]):
         if (model.hidden or model.is_renewal) and events.onset in events.history[:1]:
             # A process that begins with an event has had a moment in which to cause it.
             lead = 1e-12 * (events.end - events.onset)
-        return Layout(columns, tuple(t for t in breaks if events.onset < t < events.end), lead)
+        probes = tuple(t for t in breaks if events.onset < t < events.end)
+        return Layout(columns, probes, lead, None, completeness_of(model.mark_distributions()))
 
     def run(self, model: ARMAParts, padded: PaddedEvents, sizes: Truncation, key: Key) -> Filtered:
         return self.complete(observed_intensity(model, padded, sizes), sizes, key)
@@ -203,3 +206,12 @@ class DirectFilter(ClusterFilter):
             ma_weights=model.ma_term.weights(padded) * _labels(padded),
             last_immigrant=last_immigrant(padded, _labels(padded))[-1] - padded.span,
         )
+
+
+class ThinnedFilter(DirectFilter):
+    """For a catalogue whose floor changes: the rate of the events that reach it."""
+
+    def complete(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Filtered:
+        law, floors = known.model.ar_marks, known.padded.floors
+        assert isinstance(law, GutenbergRichter) and floors is not None
+        return super().complete(known, sizes, key).thinned(1 - law.share_missed(floors))

@@ -19,7 +19,7 @@ from pplx.models._arma.filters.observed import HiddenState
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._base import Request
 from pplx.models._simulation import mean_baseline
-from pplx.models._simulation.cluster import ClusterAlgorithm, EventBuffer
+from pplx.models._simulation.cluster import ClusterAlgorithm, EventBuffer, OffspringMasses
 
 
 @compiled
@@ -76,16 +76,6 @@ class ARMAClusters(ClusterAlgorithm[ARMAParts]):
                 rows[name] = weight if fertile else jnp.zeros(shape)
         return rows | self.lineage(times, origin, parents)
 
-    def arrivals(
-        self, buffer: EventBuffer, part: Immigration, origin: int, low: Array, high: Array
-    ) -> tuple[EventBuffer, Required]:
-        expected, locate, required = part.invert_between(self.request.start, low, high, self.sizes)
-
-        def place(positions: Array, key: Key) -> tuple[Array, float]:
-            return jnp.clip(locate(positions), low, high), jnp.nan
-
-        return self.stream(buffer, origin, jnp.zeros(()), expected, place)[0], required
-
     def renewals(
         self, buffer: EventBuffer, last: Array, low: Array, high: Array
     ) -> tuple[EventBuffer, Array]:
@@ -105,17 +95,8 @@ class ARMAClusters(ClusterAlgorithm[ARMAParts]):
         kernel, (times, weights) = self.model.ma if origin == MA else self.model.ar, parents
         if kernel is None:
             return buffer
-        before = kernel.integral_to(low - times)
-        share = jnp.maximum(kernel.integral_to(high - times) - before, 0.0)
-        expected = jnp.cumsum(jnp.where(weights > 0, weights * share, 0.0))
-
-        def place(positions: Array, key: Key) -> tuple[Array, Array]:
-            parent = jnp.searchsorted(expected, positions, side="right")
-            parent = jnp.minimum(parent, len(times) - 1)
-            lag = kernel.inverse(before[parent] + share[parent] * random.uniform(key, parent.shape))
-            return jnp.clip(times[parent] + lag, jnp.nextafter(low, high), high), times[parent]
-
-        return self.stream(buffer, origin, jnp.zeros(()), expected[-1], place)[0]
+        masses = OffspringMasses.between(kernel, times, weights, low, high)
+        return self.offspring_of(buffer, origin, kernel, masses, lambda rows, key: times[rows])
 
     def all_offspring(
         self, buffer: EventBuffer, rows: Columns, waiting: Array, low: Array, high: Array

@@ -1,37 +1,26 @@
-"""Forecasts by simulation from the predictive distribution, `p(future | record, parameters)`."""
+"""The result of a forecast: simulated futures, and the counts and probabilities in them."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import numpy as np
 
-from pplx._data import Counts, Record, checks, timeline
+from pplx._data import Record, checks, timeline
 from pplx._data.edges import at_least as reaches
 from pplx._data.edges import tolerance
 from pplx._data.paths import CountPaths, Paths
-from pplx._errors import PplxError, PplxWarning, finite_number, warn, whole_number
-from pplx._keys import as_key
-from pplx._memory import affordable, require
-from pplx._progress import progress_bar
-from pplx._types import Key, KeyLike, Label, Numbers, TimeLike, TimesLike
-from pplx.inference._bayes.result import Posterior, spaced_models
+from pplx._errors import PplxError, finite_number, warn, whole_number
+from pplx._io.output import Target
+from pplx._memory import require
+from pplx._types import Label, Numbers, TimeLike, TimesLike
+from pplx.inference._forecast import csep
+from pplx.inference._forecast.rates import Source
 from pplx.inference._result import as_html
-from pplx.models._base import Model, ModelLike, as_model, buffer_for
-from pplx.models._base.clocks import check_width, on_one_clock
-from pplx.models._simulation.batches import BYTES_FOR_EACH_SLOT
-from pplx.models._simulation.simulate import continue_counts, simulate
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# Each draw of the parameters filters the whole record again.
-_MOST_DRAWS = 250
-
-T = TypeVar("T")
 
 
 class _EventTable(NamedTuple):
@@ -54,12 +43,17 @@ class Forecast:
         paths: The futures. Each is a record, with the observed one as its history.
         data: The record that they continue.
         end: Where the forecast ends.
+        branching_ratio: An event's mean number of direct offspring; NaN if the model has none.
+        branching_ratio_in_horizon: Of those, the ones within a lag as long as the forecast.
     """
 
     paths: Paths | CountPaths
     data: Record
     end: float
     _sharing: int = 1  # so many paths in a row have the same draw of the parameters
+    branching_ratio: float = np.nan
+    branching_ratio_in_horizon: float = np.nan
+    _source: Source | None = None
 
     @property
     def start(self) -> float:
@@ -70,6 +64,17 @@ class Forecast:
     def edges(self) -> np.ndarray | None:
         """The edges of the future bins, for a forecast of counts."""
         return None if isinstance(self.paths, Paths) else self.paths[0].edges
+
+    @cached_property
+    def censored(self) -> np.ndarray:
+        """Which futures were stopped at the cap. All that is counted in them is a lower bound."""
+        stopped = getattr(self.paths, "censored", None)
+        return np.zeros(len(self.paths), bool) if stopped is None else np.asarray(stopped)
+
+    @property
+    def cap(self) -> int | None:
+        """The number of events at which futures were stopped; `None` if none was."""
+        return int(self.counts[self.censored].min()) if self.censored.any() else None
 
     @cached_property
     def _rows(self) -> _EventTable:
@@ -136,7 +141,7 @@ class Forecast:
 
     @property
     def mean(self) -> float:
-        """The expected number of events."""
+        """The expected number of events; a lower bound if any future is censored."""
         return float(self.counts.mean())
 
     @property
@@ -165,7 +170,14 @@ class Forecast:
     ) -> float:
         """The probability of `at_least` so many of the events that `count` counts."""
         counts = self.count(start, end, above=above, type=type)
-        return float(np.mean(counts >= whole_number("at_least", at_least, 0)))
+        reached = counts >= whole_number("at_least", at_least, 0)
+        low, high = float(reached.mean()), float(np.mean(reached | self.censored))
+        if high - low > 2 * np.sqrt(low * (1 - low) / len(counts)):
+            warn(
+                f"This probability lies between {low:.3g}, which is returned, and {high:.3g}: some "
+                "futures were censored before they had such events. Pass forecast a larger cap=."
+            )
+        return low
 
     def time_to_next(self, *, above: float | None = None, type: Label | None = None) -> np.ndarray:
         """Each path's wait for its first such event; infinite if there is none by `end`.
@@ -193,6 +205,7 @@ class Forecast:
         """The mean, quantiles and the probability of any event.
 
         There is a row for all events, one for each type, and one for each mark listed in `above`.
+        If futures were censored, `probability_at_most` counts each of those as having the event.
         """
         import pandas as pd
 
@@ -204,99 +217,62 @@ class Forecast:
         for q in (0.05, 0.25, 0.5, 0.75, 0.95):
             columns[f"{q:.0%}"] = np.quantile(counts, q, axis=1, method="inverted_cdf")
         columns["probability"] = np.mean(np.greater(counts, 0), axis=1)
+        if self.censored.any():
+            columns["probability_at_most"] = np.mean(np.greater(counts, 0) | self.censored, axis=1)
         return pd.DataFrame(columns, index=pd.Index(["all", *labels], name="events"))
+
+    def _spatial(self, method: str) -> Source:
+        if self._source is None:
+            raise PplxError(f"{method} needs a model with places, such as SpaceTimeETAS.")
+        return self._source
+
+    def rates(self, step: float | None = None, *, above: float | None = None) -> "pd.DataFrame":
+        """The expected number of events in each cell of a grid over the region, by its centre.
+
+        `step` is a cell's side in degrees; by default there are about 60 across. `above` keeps the
+        events of at least that magnitude.
+        """
+        import pandas as pd
+
+        source = self._spatial("rates")
+        grid = source.model.study_region().grid(step)
+        share = (
+            1.0 if above is None else source.share_reaching(np.array(finite_number("above", above)))
+        )
+        x, y = grid.centres.T
+        return pd.DataFrame(
+            {"longitude": x, "latitude": y, "rate": share * source.cell_rates(grid)}
+        )
+
+    def save_catalogs(self, path: Target) -> None:
+        """Write the futures as CSV, for `csep.load_catalog_forecast`. The record needs dates."""
+        csep.write_catalogs(self._spatial("save_catalogs"), cast(Paths, self.paths), path)
+
+    def save_rates(
+        self, path: Target, step: float = 0.1, magnitudes: Numbers | None = None
+    ) -> None:
+        """Write `rates` as a `.dat` file, for `csep.load_gridded_forecast`.
+
+        `magnitudes` are the lower edges of the bins; by default every 0.1 from the floor to 8.9.
+        """
+        source = self._spatial("save_rates")
+        csep.write_rates(source, source.model.study_region().grid(step), magnitudes, path)
 
     def __repr__(self) -> str:
         low, median, high = self.quantile([0.05, 0.5, 0.95])
+        mean = f"{self.mean:.4g} +/- {self.mean_error:.2g}"
+        notes = ""
+        if self.cap is not None:
+            mean = f"at least {self.mean:.4g}"
+            notes += f"; {self.censored.sum()} censored at {self.cap:,} events"
+        if not np.isnan(self.branching_ratio):
+            notes += f"; branching ratio {self.branching_ratio_in_horizon:.3g} within the horizon"
+            notes += f", {self.branching_ratio:.3g} in all"
         return (
             f"Forecast({len(self.paths)} paths on ({self.start:.10g}, {self.end:.10g}]"
-            f"{self.data.clock}: mean {self.mean:.4g} +/- {self.mean_error:.2g} events, "
-            f"median {median}, 90% from {low} to {high})"
+            f"{self.data.clock}: mean {mean} events, median {median}, 90% from {low} to {high}"
+            f"{notes})"
         )
 
     def _repr_html_(self) -> str:
         return as_html([repr(self)], self.summary())
-
-
-def forecast(
-    model: ModelLike,
-    data: Record,
-    *,
-    horizon: TimeLike,
-    paths: int = 1000,
-    key: KeyLike,
-    max_events: int = 10_000_000,
-    progress: bool | None = None,
-) -> Forecast:
-    """Continue a record from its end, with the hidden state drawn given all of it.
-
-    The futures follow `p(future | record, parameters)`. A posterior averages that over its draws.
-
-    Args:
-        model: A model, a `Fit`, or a `Posterior`, which adds the parameters' uncertainty.
-        data: One record.
-        horizon: How far to look ahead, in the record's unit; or a duration or the last date, if
-            the record has a unit or dates. Future bins are as wide as the record's last.
-        paths: How many futures to draw.
-        key: An integer or a JAX key.
-        max_events: Stop with an error if a path would hold more, as an explosive model's does.
-        progress: Whether to show a bar over a posterior's draws.
-
-    >>> import pplx
-    >>> ahead = forecast(pplx.Poisson(), pplx.Events([1.0, 2.0]), horizon=3.0, key=0)
-    >>> round(ahead.mean), int(ahead.quantile(0.5)), round(ahead.probability(end=4.3), 1)
-    (3, 3, 0.9)
-    """
-    if not isinstance(data, Record):
-        cause = f"forecast continues one record, Events or Counts; got {type(data).__name__}."
-        raise PplxError(f"{cause} Forecast several records one at a time.")
-    paths, key = whole_number("paths", paths), as_key(key)
-    extent, (record,) = _extent(data, horizon), on_one_clock(model, [data])
-    check_width(model, [record])
-    end, move = extent.get("end"), data.clock.move_to(record.clock)
-    extent = extent if end is None else {"end": move(end)}
-    verb: Callable[..., Any] = continue_counts if isinstance(data, Counts) else simulate
-    draw = partial(verb, history=record, max_events=max_events, **extent)
-    if not isinstance(model, Posterior):
-        futures, sharing = draw(as_model(model), paths=paths, key=key), 1
-    else:
-        affordable("paths", paths, BYTES_FOR_EACH_SLOT * buffer_for(0))
-        sharing = -(-paths // min(paths, _MOST_DRAWS, len(model.mode)))
-        models = spaced_models(model, -(-paths // sharing))
-        first, *others = _batches(models, sharing, key, draw, progress)
-        futures = first.joined(others)[:paths]
-    futures = futures.on_clock(data, end)
-    return Forecast(futures, data, futures[0].end, sharing)
-
-
-def _extent(data: Record, horizon: TimeLike) -> dict[str, float]:
-    """How far to go: up to a time, or for so many bins."""
-    end = data.end
-    length = data.to_time("horizon", horizon) - (end if timeline.is_moment(horizon) else 0.0)
-    if not end + length > end:
-        raise PplxError(f"horizon must reach past the record's end, {end:.15g}; got {horizon!r}.")
-    if not isinstance(data, Counts):
-        return {"end": end + length}
-    width = data.widths[-1]
-    bins = round(length / width)
-    if bins < 1 or abs(length / width - bins) > 1e-6 * bins:
-        raise PplxError(
-            f"horizon={length:.10g} is not a whole number of bins. It is a time, and future bins "
-            f"are as wide as the last, {width:.10g}: for n bins, pass n * data.widths[-1]."
-        )
-    return {"n": bins}
-
-
-def _batches(
-    models: list[Model], paths: int, key: Key, draw: Callable[..., T], progress: bool | None
-) -> list[T]:
-    """Some paths of each model. Only the first warning about a single draw is passed on."""
-    batches, shown = [], progress_bar("Forecasting", len(models), progress)
-    with shown as bar, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", PplxWarning)
-        for model, subkey in zip(models, jax.random.split(key, len(models)), strict=True):
-            batches.append(draw(model, paths=paths, key=subkey))
-            bar.update()
-    if ours := [each for each in caught if each.category is PplxWarning]:
-        warn(str(ours[0].message))
-    return batches

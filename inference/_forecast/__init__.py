@@ -1,0 +1,1 @@
+"""Forecasts by simulation, and what is read from them."""

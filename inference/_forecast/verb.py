@@ -1,0 +1,209 @@
+"""Forecasts by simulation from the predictive distribution, `p(future | record, parameters)`."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from pplx._data import Counts, Events, Paths, Record, timeline
+from pplx._errors import PplxError, PplxWarning, finite_number, silenced, warn, whole_number
+from pplx._keys import as_key, generator
+from pplx._memory import affordable, limit
+from pplx._parameters import Part, as_array, map_parts, parts_of, replace
+from pplx._progress import progress_bar
+from pplx._types import Key, KeyLike, TimeLike
+from pplx.inference._bayes.result import Posterior, spaced_models
+from pplx.inference._forecast.rates import Source
+from pplx.inference._forecast.result import Forecast
+from pplx.inference._names import row_names
+from pplx.inference._result import Fit, problem_of
+from pplx.marks import GutenbergRichter
+from pplx.models._base import (
+    BranchingModel,
+    Model,
+    ModelLike,
+    SpatialModel,
+    as_model,
+    buffer_for,
+    prepare,
+)
+from pplx.models._base.clocks import check_width, on_one_clock
+from pplx.models._base.simulator import Cap
+from pplx.models._simulation.batches import BYTES_FOR_EACH_SLOT
+from pplx.models._simulation.simulate import checked_settings, continue_counts, draw_records
+
+# Each draw of the parameters filters the whole record again.
+_MOST_DRAWS = 250
+_LEAST_CAP = 10_000
+
+T = TypeVar("T")
+
+
+def forecast(
+    model: ModelLike,
+    data: Record,
+    *,
+    horizon: TimeLike,
+    paths: int = 1000,
+    key: KeyLike,
+    uncertainty: bool = False,
+    largest: float | None = None,
+    cap: int | None = None,
+    max_events: int = 10_000_000,
+    progress: bool | None = None,
+) -> Forecast:
+    """Continue a record from its end, with the hidden state drawn given all of it.
+
+    The futures follow `p(future | record, parameters)`. A posterior averages that over its draws.
+
+    Args:
+        model: A model, a `Fit`, or a `Posterior`, which adds the parameters' uncertainty.
+        data: One record.
+        horizon: How far to look ahead, in the record's unit; or a duration or the last date, if
+            the record has a unit or dates. Future bins are as wide as the record's last.
+        paths: How many futures to draw.
+        key: An integer or a JAX key.
+        uncertainty: Draw the parameters of a `Fit` from the normal law of its standard errors.
+        largest: The largest possible magnitude, in place of the model's own.
+        cap: A future with more events is censored there, and counted in `Forecast.censored`. By
+            default it is 10,000, or more if few futures get there or the usual count is near it.
+        max_events: Stop with an error if a path that is not censored would hold more.
+        progress: Whether to show a bar over the draws of the parameters.
+
+    >>> import pplx
+    >>> ahead = forecast(pplx.Poisson(), pplx.Events([1.0, 2.0]), horizon=3.0, key=0)
+    >>> round(ahead.mean), int(ahead.quantile(0.5)), round(ahead.probability(end=4.3), 1)
+    (3, 3, 0.9)
+    """
+    if not isinstance(data, Record):
+        cause = f"forecast continues one record, Events or Counts; got {type(data).__name__}."
+        raise PplxError(f"{cause} Forecast several records one at a time.")
+    paths, key = whole_number("paths", paths), as_key(key)
+    extent, (record,) = _extent(data, horizon), on_one_clock(model, [data])
+    check_width(model, [record])
+    end, move = extent.get("end"), data.clock.move_to(record.clock)
+    extent = extent if end is None else {"end": move(end)}
+    if isinstance(data, Counts) and cap is not None:
+        raise PplxError("cap is for a forecast of events; counts are never censored. Leave it out.")
+    affordable("paths", paths, BYTES_FOR_EACH_SLOT * buffer_for(0))
+    verb: Callable[..., Any] = continue_counts
+    if not isinstance(data, Counts):
+        verb = partial(_continue_events, cap=_cap(cap, paths))
+    draw = partial(verb, history=record, max_events=max_events, **extent)
+    central = _bounded(as_model(model), largest)
+    if not (uncertainty or isinstance(model, Posterior)):
+        futures, sharing = draw(central, paths=paths, key=key), 1
+    else:
+        most = min(_MOST_DRAWS, len(model.mode)) if isinstance(model, Posterior) else _MOST_DRAWS
+        sharing = -(-paths // min(paths, most))
+        models = [_bounded(x, largest) for x in _parameter_draws(model, -(-paths // sharing), key)]
+        first, *others = _batches(models, sharing, key, draw, progress)
+        futures = first.joined(others)[:paths]
+    with silenced():
+        bound, (seen,) = prepare(central, record)
+    ratios, source = [np.nan, np.nan], None
+    if isinstance(bound, BranchingModel):
+        ratios = [bound.offspring_within(x, [seen]) for x in (np.inf, futures[0].end - seen.end)]
+    if isinstance(bound, SpatialModel) and isinstance(seen, Events):
+        source = Source(bound, seen, futures, key)
+    futures = futures.on_clock(data, end)
+    ahead = Forecast(futures, data, futures[0].end, sharing, ratios[0], ratios[1], source)
+    if ahead.cap is not None:
+        warn(_censoring(ahead, central))
+    return ahead
+
+
+def _cap(events: int | None, paths: int) -> Cap:
+    affordable = int(limit()[0] / BYTES_FOR_EACH_SLOT / paths)
+    if events is None:
+        return Cap(min(_LEAST_CAP, affordable), affordable)
+    return Cap(*[min(whole_number("cap", events), affordable)] * 2)
+
+
+def _continue_events(model: Model, *, cap: Cap, **options: Any) -> Paths:
+    model, settings = checked_settings(model, n=None, **options)
+    return draw_records(model, dataclasses.replace(settings, cap=cap))
+
+
+def _bounded(model: Model, largest: float | None) -> Model:
+    """The model with this largest magnitude."""
+    if largest is None:
+        return model
+    if not any(isinstance(part, GutenbergRichter) for part in parts_of(model).values()):
+        raise PplxError("largest= bounds magnitudes, and this model has none. Leave it out.")
+
+    def bounded(path: str, part: Part) -> Part:
+        if isinstance(part, GutenbergRichter):
+            part = replace(part, largest=as_array(finite_number("largest", largest)))
+            part.__check_init__()
+        return part
+
+    return map_parts(bounded, model)
+
+
+def _parameter_draws(source: ModelLike, count: int, key: Key) -> list[Model]:
+    """Of a posterior; or of the normal approximation at a fit, in the unconstrained coordinates."""
+    if isinstance(source, Posterior):
+        return spaced_models(source, count)
+    if not isinstance(source, Fit) or not (known := np.isfinite(np.diag(source.covariance))).any():
+        raise PplxError(
+            "uncertainty=True needs a Fit with standard errors. Pass one, or a pplx.posterior."
+        )
+    coordinates = problem_of(source).coordinates
+    point = np.asarray(coordinates.pack(source.model))
+    jacobian = np.asarray(coordinates.values(point)[1])
+    if held := np.array(row_names(source.model))[~known & jacobian.any(axis=1)].tolist():
+        warn(f"The forecast takes {', '.join(held)} as known, for lack of a standard error.")
+    errors = np.sqrt(np.diag(source.covariance))[known]
+    correlation = source.covariance[np.ix_(known, known)] / np.outer(errors, errors)
+    scores = generator(key).multivariate_normal(0 * errors, correlation, count, method="eigh")
+    moves = scores @ np.linalg.pinv(jacobian[known] / errors[:, None]).T
+    return [coordinates.unpack(point + move) for move in moves]
+
+
+def _censoring(ahead: Forecast, model: Model) -> str:
+    laws = [part for part in parts_of(model).values() if isinstance(part, GutenbergRichter)]
+    remedy = " Bound the magnitudes with largest=." * any(law.largest is None for law in laws)
+    exact = np.mean(ahead.counts < ahead.cap)
+    return (
+        f"{ahead.censored.sum():,} of {len(ahead.paths):,} futures were censored at the cap of "
+        f"{ahead.cap:,} events. The count's quantiles hold up to {exact:.1%}; its mean, and all "
+        f"that is counted in those futures, are lower bounds.{remedy}"
+    )
+
+
+def _extent(data: Record, horizon: TimeLike) -> dict[str, float]:
+    """How far to go: up to a time, or for so many bins."""
+    end = data.end
+    length = data.to_time("horizon", horizon) - (end if timeline.is_moment(horizon) else 0.0)
+    if not end + length > end:
+        raise PplxError(f"horizon must reach past the record's end, {end:.15g}; got {horizon!r}.")
+    if not isinstance(data, Counts):
+        return {"end": end + length}
+    width = data.widths[-1]
+    bins = round(length / width)
+    if bins < 1 or abs(length / width - bins) > 1e-6 * bins:
+        raise PplxError(
+            f"horizon={length:.10g} is not a whole number of bins. It is a time, and future bins "
+            f"are as wide as the last, {width:.10g}: for n bins, pass n * data.widths[-1]."
+        )
+    return {"n": bins}
+
+
+def _batches(
+    models: list[Model], paths: int, key: Key, draw: Callable[..., T], progress: bool | None
+) -> list[T]:
+    """Some paths of each model. Only the first warning about a single draw is passed on."""
+    batches, shown = [], progress_bar("Forecasting", len(models), progress)
+    with shown as bar, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", PplxWarning)
+        for model, subkey in zip(models, jax.random.split(key, len(models)), strict=True):
+            batches.append(draw(model, paths=paths, key=subkey))
+            bar.update()
+    if ours := [each for each in caught if each.category is PplxWarning]:
+        warn(str(ours[0].message))
+    return batches

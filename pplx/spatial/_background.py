@@ -1,0 +1,108 @@
+"""Backgrounds: the density of the immigrants' places over a region."""
+
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import random
+from jaxtyping import Array, Bool
+
+from pplx._compiled import compiled
+from pplx._data import Grid, Region
+from pplx._errors import Diagnostic, PplxError
+from pplx._numerics.calculus import written_in_jax
+from pplx._parameters import Part, is_users
+from pplx._types import Key, Scalar
+from pplx.spatial import _geometry as geometry
+from pplx.spatial._geometry import Places
+
+_CELLS_ACROSS = 200
+
+
+@lru_cache(16)
+def _grid(region: Region, across: int = _CELLS_ACROSS) -> Grid:
+    return region.grid(float(np.ptp(region.outline, axis=0).max()) / across)
+
+
+class Background(Part):
+    """Where immigrants fall. Their rate in the whole region is the model's `immigration`.
+
+    A subclass declares any parameters with `pplx.param`, and defines `density(longitude, latitude)`
+    in JAX, for one place and up to a constant. It is normalised, and drawn from, on a grid of 200
+    cells across.
+
+    >>> import pplx
+    >>> class Eastward(Background):
+    ...     slope: Array = pplx.param(default=0.5)
+    ...
+    ...     def density(self, longitude, latitude):
+    ...         return jnp.exp(self.slope * longitude)
+    """
+
+    def density(self, longitude: Scalar, latitude: Scalar, /) -> Scalar:
+        """For each unit of area, up to a constant."""
+        raise PplxError(f"{type(self).__name__} must define density(self, longitude, latitude).")
+
+    def _relative(self, places: Places | np.ndarray) -> Array:
+        with written_in_jax():
+            return jax.vmap(self.density)(*jnp.asarray(places).T) * 1.0
+
+    def density_in(self, region: Region, places: Places, wanted: Bool[Array, " places"]) -> Array:
+        """The normalised density at the wanted ones of a padded number of places."""
+        grid = _grid(region)
+        places = jnp.where(wanted[:, None], geometry.wrapped(region, places), grid.centroids[0])
+        return self._relative(places) / (self._relative(grid.centroids) @ grid.areas)
+
+    def _whole_cells(self, region: Region) -> Array:
+        grid = _grid(region)
+        side = grid.x[1] - grid.x[0]
+        scale = np.radians(region.radius) ** 2 * np.cos(np.radians(grid.centroids[:, 1]))
+        return self._relative(grid.centroids) * side**2 * (1.0 if region.planar else scale)
+
+    def proposals_for_each(self, region: Region) -> Scalar | float:
+        """How many places `propose` draws for each one that lies in the region."""
+        grid = _grid(region)
+        return self._whole_cells(region).sum() / (self._relative(grid.centroids) @ grid.areas)
+
+    def propose(self, region: Region, key: Key, count: int) -> Places:
+        """Places of which those in the region follow the density."""
+        grid, keys = _grid(region), random.split(key)
+        cells = random.choice(keys[0], len(grid.centres), (count,), p=self._whole_cells(region))
+        within = (grid.x[1] - grid.x[0]) * (random.uniform(keys[1], (count, 2)) - 0.5)
+        return geometry.wrapped(region, jnp.asarray(grid.centres)[cells] + within, 0.0)
+
+    def diagnostics_in(self, region: Region) -> list[Diagnostic]:
+        """Reasons to distrust numbers computed from a background of the user's."""
+        if not is_users(self) or type(self).density_in is not Background.density_in:
+            return []
+        name, grids = type(self).__name__, [_grid(region), _grid(region, _CELLS_ACROSS * 2 // 3)]
+        values = [np.asarray(compiled(Background._relative)(self, x.centroids)) for x in grids]
+        fine, coarse = (each @ grid.areas for each, grid in zip(values, grids, strict=True))
+        if not (values[0].min() >= 0 and 0 < fine < np.inf):
+            wanted = "finite, 0 or more, and positive somewhere in the region"
+            raise PplxError(f"{name}.density must be {wanted}. Mend its formula.")
+        text = (
+            f"{name} varies too fast for the grid on which it is normalised, which is in error by "
+            f"about {abs(coarse / fine - 1):.1%}. Smooth it, or use a smaller region."
+        )
+        return [Diagnostic("quadrature", text)] * bool(abs(coarse / fine - 1) > 2e-3)
+
+
+class Uniform(Background):
+    """The same density everywhere in the region."""
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        if "density" in vars(cls):
+            for name in {"density_in", "proposals_for_each", "propose"} - vars(cls).keys():
+                setattr(cls, name, vars(Background)[name])
+
+    def density_in(self, region: Region, places: Places, wanted: Array) -> Array:
+        return jnp.full(len(places), 1 / region.area)
+
+    def proposals_for_each(self, region: Region) -> float:
+        return geometry.box_area(region) / region.area
+
+    def propose(self, region: Region, key: Key, count: int) -> Places:
+        return geometry.in_box(region, key, count)
