@@ -15,7 +15,7 @@ examples: .venv/.installed-dev
 # Tests compile with fewer optimisations, to save time. The slow ones repay them, but for those
 # that do little else than compile. Those that pin numbers have exactly a user's XLA flags.
 COMPILING := tests/properties tests/numerics/test_derivatives.py tests/test_own_classes.py \
-	tests/inference/test_posterior.py tests/inference/test_clocks.py
+	tests/inference/test_posterior.py tests/inference/test_clocks.py tests/spatial
 PINNING := test_pinned or test_likelihood or test_excitation or adjoint
 OPTIMISED := JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(BIN)/pytest -q -n 2 -m "slow and not example" \
 	$(addprefix --ignore ,$(COMPILING))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import jax.numpy as jnp
 import numpy as np
 from jax import random
 
@@ -12,6 +13,7 @@ from pplx._errors import PplxError
 from pplx._keys import as_key, generator
 from pplx._parameters import is_traced
 from pplx._types import Key, KeyLike, Rows
+from pplx.marks import GutenbergRichter
 from pplx.marks._observed import IndependentMarks
 from pplx.models._base.clocks import rows_used
 from pplx.models._base.likelihood import event_filter, has_mark_density, mark_terms, warn_if_noisy
@@ -88,6 +90,10 @@ def mark_transforms(model: Model, data: Sequence[Record], key: Key) -> np.ndarra
     for path, law in model.mark_distributions().items():
         if isinstance(law, IndependentMarks):
             each = [law.to_uniform(marks_in(data, law.column), draws.random(event_count(data)))]
+            if isinstance(law, GutenbergRichter) and (floor := law.completeness) is not None:
+                floors = np.concatenate([floor.at(x, x.times) for x in events_in(data)])
+                missed = np.asarray(law.share_missed(jnp.asarray(floors)))
+                each = [np.maximum(each[0] - missed, 0.0) / (1 - missed)]
         else:
             each = []
             for record in events_in(data):

@@ -35,8 +35,8 @@ from pplx.models._space_time.parts import (
 )
 from pplx.spatial import Smoothed
 from pplx.spatial import _geometry as geometry
+from pplx.spatial._bandwidths import FOLDS
 from pplx.spatial._geometry import Rule
-from pplx.spatial._smoothed import FOLDS, Neighbourhoods
 
 # The key of a record's sample in its cache. A window cut from the record has none, so is exact.
 SAMPLE = "sampled parents"
@@ -154,10 +154,10 @@ def _with_sample(events: Events, sample: SampledEvents) -> Events:
 
 
 @compiled
-def _immigrant_shares(model: SpaceTimeParts, padded: SampledEvents) -> Rows:
+def _per_immigrant(model: SpaceTimeParts, padded: SampledEvents) -> Float[Array, "2 rows"]:
     density, triggered = _causes(model, padded)
-    immigration = density * model.immigration.intensity_at(padded.clock)
-    return immigration / jnp.maximum(immigration + triggered, 1e-300)
+    rate = jnp.maximum(model.immigration.intensity_at(padded.clock), 1e-200)
+    return jnp.stack([density, triggered / rate])
 
 
 def resmoothed(
@@ -167,14 +167,17 @@ def resmoothed(
     records, region = events_in(data), model.study_region()
     samples = [record.cache[SAMPLE] for record in records]
     scored = [np.asarray(sample.scored) for sample in samples]
-    if (name := ("neighbourhoods", part.neighbours)) not in records[0].cache:
+    if (name := ("neighbourhoods", part.shape, part.least)) not in records[0].cache:
         elapsed = np.concatenate([(x.times - x.start) / (x.end - x.start) for x in records])
         locations = np.concatenate([record.columns["locations"] for record in records])
         folds = np.minimum(elapsed * FOLDS, FOLDS - 1).astype(int)
-        records[0].cache[name] = Neighbourhoods.of(region, locations, folds, part.neighbours)
+        records[0].cache[name] = part.neighbourhoods(region, locations, folds)
     each = zip(samples, scored, strict=True)
-    weights = np.concatenate([np.asarray(_immigrant_shares(model, x))[rows] for x, rows in each])
-    part, densities = part.smoothed_from(region, records[0].cache[name], weights)
+    density, triggered = np.hstack(
+        [np.asarray(_per_immigrant(model, x))[:, own] for x, own in each]
+    )
+    weights = density / (density + triggered)
+    part, densities = part.smoothed_from(records[0].cache[name], weights, triggered)
     found, pieces = [], np.split(densities, np.cumsum(list(map(len, records)))[:-1])
     for record, sample, rows, piece in zip(records, samples, scored, pieces, strict=True):
         column = np.zeros(len(rows))

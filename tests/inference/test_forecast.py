@@ -109,3 +109,43 @@ def test_the_probability_of_a_type():
 def test_bad_questions_are_refused(ahead, call, message):
     with pytest.raises(pplx.PplxError, match=message):
         call(ahead)
+
+
+def test_futures_that_explode_are_censored_and_the_others_unchanged():
+    law = pplx.marks.GutenbergRichter(2.0, 2.3)
+    model = pplx.ETAS(3.0, pplx.kernels.OmoriUtsu(0.03, 0.01, 0.9), law, floor=3.0)
+    events = pplx.Events([0.5, 0.9], end=1.0, marks=[3.0, 5.0])
+    options = {"horizon": 2.0, "paths": 200, "key": 0}
+    with pytest.warns(pplx.PplxWarning, match="censored at the cap of 100 events.*largest="):
+        low = pplx.forecast(model, events, cap=100, **options)
+    with pytest.warns(pplx.PplxWarning, match="cap of 256 events"):
+        high = pplx.forecast(model, events, cap=256, **options)
+    np.testing.assert_array_equal(low.counts, np.minimum(high.counts, 100))
+    np.testing.assert_array_equal(low.censored, high.counts > 100)
+    assert 0 < high.censored.sum() < low.censored.sum() < 100 and "at least" in repr(low)
+    bounds = low.summary(above=5.5).iloc[1]
+    assert (
+        bounds["probability"]
+        <= high.summary(above=5.5).iloc[1]["probability"]
+        <= bounds["probability_at_most"]
+    )
+    with pytest.warns(pplx.PplxWarning, match="lies between 0, which is returned"):
+        low.probability(at_least=150)
+    within = 0.03 * (2.01**0.1 - 0.01**0.1) / 0.1 * 2.3 / 0.3
+    assert (low.branching_ratio, low.branching_ratio_in_horizon) == (np.inf, pytest.approx(within))
+    with pytest.raises(pplx.PplxError, match="limit of 100 events"):
+        pplx.forecast(model, events, max_events=100, **options)
+    bounded = pplx.forecast(model, events, largest=5.0, **options)
+    assert bounded.cap is None and bounded.probability(above=5.01) == 0
+
+
+def test_a_fits_uncertainty_widens_the_forecast_as_a_mixture_does():
+    events = pplx.Events(np.arange(1.0, 26), end=25.0)
+    fit = pplx.fit(pplx.Poisson(), events)
+    counts = pplx.forecast(fit, events, horizon=100.0, paths=250, key=0, uncertainty=True).counts
+    mean = 100 * np.exp(0.02)  # the log of the rate has the variance 1 / 25
+    variance = mean + mean**2 * np.expm1(0.04)
+    assert abs(counts.mean() - mean) < 4 * np.sqrt(variance / 250)
+    assert counts.var() == pytest.approx(variance, rel=4 * np.sqrt(2.7 / 250))
+    with pytest.raises(pplx.PplxError, match="needs a Fit"):
+        pplx.forecast(fit.model, events, horizon=1.0, key=0, uncertainty=True)

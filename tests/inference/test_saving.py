@@ -17,7 +17,7 @@ from hypothesis.extra import numpy as arrays
 from numpyro.distributions import constraints
 
 import pplx
-from pplx import immigration, kernels, marks
+from pplx import immigration, kernels, marks, spatial
 from pplx._cli import main
 from pplx._parameters import Part, map_parameters
 from pplx.inference._coordinates import entries
@@ -48,8 +48,11 @@ def every_part():
         immigration.Spline: {"df": 4},
         marks.GutenbergRichter: {"floor": 3.0, "largest": 9.0},
         pplx.ETAS: {"floor": 3.0},
+        pplx.SpaceTimeETAS: {"floor": marks.Completeness([3.0, 2.5], [2.0], after=5.0), "terms": 2},
+        pplx.SpaceTimeHawkes: {"background": spatial.Uniform()},
     }
     abstract = (pplx.Kernel, pplx.Immigration, pplx.RenewalImmigration, pplx.IntensityModel)
+    abstract += (marks.Completeness, pplx.Triggering)  # these are within SpaceTimeETAS
     homes = {kernels: "ar", immigration: "immigration", marks: "ar_marks", pplx.models: None}
     for module, field in homes.items():
         for kind in (getattr(module, name) for name in module.__all__):
@@ -77,6 +80,10 @@ def again(fit, folder, **options):
 @pytest.mark.parametrize("model", list(every_part()))
 def test_every_model_and_part_comes_back(model, fit, tmp_path):
     data = COUNTS if isinstance(model, getattr(pplx, "INARMA", ())) else EVENTS
+    if isinstance(model, pplx.SpaceTimeHawkes):
+        data = data.with_columns(
+            {"locations": np.arange(2.0 * len(data.all_columns["times"])).reshape(-1, 2)}
+        )
     model = map_parameters(lambda _, p: np.asarray(p.value) * np.pi / 3.2, model.bind_to([data]))
     model = jax.device_put(model)
     back = again(holding(fit, model, data), tmp_path)
@@ -173,7 +180,7 @@ def test_a_class_is_found_once_defined_and_never_imported(tmp_path, monkeypatch)
 @pytest.mark.parametrize(
     "old, new, message",
     [
-        ('"version": 1', '"version": 4', "version 4.*Upgrade"),
+        ('"version": 1', '"version": 5', "version 5.*Upgrade"),
         ('"pplx fit"', '"table"', "not a saved fit"),
         ('"class": "ARMA"', '"class": "Path"', "has no 'pplx.models.Path'"),
         ('"rate": {"array": ', '"rate": {"array": -', "rate must be finite and zero or more"),
@@ -225,3 +232,13 @@ def test_version_3_has_weights_columns_and_codes():
     assert fit.diagnostics[-1].code == "record"
     found = pplx.log_likelihood(fit, fit.data, weights=fit.weights)
     assert found == pytest.approx(fit.log_likelihood)
+
+
+def test_version_4_has_places_a_background_and_a_floor_that_changes():
+    fit = pplx.load(VERSION_1.with_name("version_4.json"))
+    events, model = fit.data, fit.model
+    assert events.region == model.region == pplx.Region.box(179.5, -179.5, 10, 11)
+    assert (events.locations != events.recorded_locations).any() and events.all_outside.sum() == 1
+    assert model.ar_marks.completeness == marks.Completeness([3.2, 3.0], ["2020-01-11"], after=5.0)
+    assert model.background.is_estimated
+    assert pplx.log_likelihood(fit, events) == pytest.approx(fit.log_likelihood)

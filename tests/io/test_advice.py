@@ -31,6 +31,7 @@ AGES = table(
     [f"{d},{p},{a}" for d in days(n=2) for p in "AB" for a in ("young", "old")],
     V[:8],
 )
+PLACES = "time,longitude,latitude\n1,10,40\n2,11,41\n"
 GAP = "date,cases\n2024-01-01,4\n2024-01-02,7\n2024-01-04,2\n"
 UNEVEN = "time,n\n0,1\n2,2\n5,3\n7,1\n"
 TRIALS = "trial,time\n1,0.1\n1,0.7\n2,0.2\n2,0.5\n"
@@ -127,6 +128,21 @@ CASES = [
     (events, "01/02/24\n03/02/24\n", {}, "dayfirst=True", [0, 2]),
     (events, "time;m\n1.234;3\n2.345;4\n", {}, "decimal=','", [1234, 2345]),
     (events, "time;m\n1.234;3\n2.345;4\n", {}, "decimal='.'", [1.234, 2.345]),
+    (
+        events,
+        PLACES,
+        {"region": pplx.Region.box(0, 20, 0, 50)},
+        ("needs location=", "location=(1, 2)"),
+        [1, 2],
+    ),
+    (events, PLACES, {"location": ["lon"]}, ("location=('longitude', 'latitude')",) * 2, [1, 2]),
+    (
+        events,
+        PLACES,
+        {"location": (2, 1)},
+        ("location= names", "location=('longitude', 'latitude')"),
+        [1, 2],
+    ),
     (events, "0,5\n12,25\n", {}, "decimal=','", [0.5, 12.25]),
     (events, "0,5\n12,25\n", {}, "sep=',' and time=0", [0, 12]),
     (events, "2024-01-01T00:00Z\n2024-01-02T12:00\n", {}, "tz='UTC'", [0, 1.5]),

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
-from scipy import interpolate, stats
+from scipy import interpolate, special, stats
 
 import pplx
 from pplx import kernels
@@ -79,6 +79,17 @@ CASES = {
         kernels.OmoriUtsu(k=0.1, c=0.05, p=0.8),
         lambda t: 0.1 / (t + 0.05) ** 0.8,
         lambda t: 0.1 * ((np.maximum(t, 0) + 0.05) ** 0.2 - 0.05**0.2) / 0.2,
+    ),
+    "tapered": Case(
+        kernels.TaperedOmori(k=0.1, c=0.05, p=0.8, taper=0.9),
+        lambda t: 0.1 * np.exp(-t / 0.9) / (t + 0.05) ** 0.8,
+        lambda t: (
+            (0.1 * np.exp(0.05 / 0.9) * 0.9**0.2 * special.gamma(0.2))
+            * (
+                special.gammaincc(0.2, 0.05 / 0.9)
+                - special.gammaincc(0.2, (np.maximum(t, 0) + 0.05) / 0.9)
+            )
+        ),
     ),
     "integral only": mixed(Rayleigh(0.6, 0.9), (0.6, stats.rayleigh(scale=0.9))),
     "intensity only": mixed(Hump(), (0.5, stats.gamma(2, scale=0.5))),

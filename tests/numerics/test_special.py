@@ -2,10 +2,11 @@
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import integrate, special, stats
 
-from pplx._numerics.special import gamma_log_survival
+from pplx._numerics.special import gamma_log_survival, truncated_gamma
 
 SHAPES = np.array([1e-3, 0.05, 0.5, 1.0, 2.0, 3.7, 12.0, 45.5, 300.0, 1e4])[:, None]
 TAILS = np.array([1e-200, 1e-30, 1e-8, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.1, 0.3, 0.5])
@@ -41,3 +42,18 @@ def test_the_ends_of_the_domain():
     shape, x = np.array([0.5, 0.5, 2.0, 1e9]), np.array([0.0, -1.0, 1e5, 1e9])
     found = jax.jit(gamma_log_survival)(shape, x)
     assert_allclose(found, [0, 0, np.log1p(1e5) - 1e5, np.nan], rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("power", "low"),
+    [(0.05, 1e-9), (1.0, 1e-4), (1 + 1e-7, 0.01), (2.0, 1.0), (3.0, 10.0), (20, 0.03)],
+)
+def test_the_truncated_gamma_integral_against_quadrature(power, low):
+    widths = np.array([1e-4 * low, 0.3, 3.0, 7.0, 60.0])
+
+    def integrand(v):
+        return np.exp((1 - power) * v - low * np.expm1(v))
+
+    expected = [integrate.quad(integrand, 0, np.log1p(x / low), epsabs=0)[0] for x in widths]
+    found = jax.jit(truncated_gamma)(float(power), low, widths)
+    np.testing.assert_allclose(found, expected, rtol=1e-8)

@@ -7,13 +7,14 @@ import numpy as np
 from specimens import Rayleigh
 
 import pplx
-from pplx import immigration, kernels, marks
+from pplx import immigration, kernels, marks, spatial
 from pplx.kernels import Exponential
 
 ORIGIN = np.datetime64("2023-05-01", "us")
 PER_DAY = {"d": 1.0, "h": 24.0, "w": 1 / 7, "s": 86400.0}
 END = 80.0
 LABELS = ("north", "south")
+REGION = pplx.Region.box(179.5, -179.5, 10, 11)
 MASSES = np.array([[0.3, 0.1], [0.35, 0.2]])
 
 
@@ -60,6 +61,18 @@ FAMILIES = {
             marks.GutenbergRichter(floor=3.0, largest=7.0, step=0.1),
         ),
         lambda day: pplx.ETAS(floor=3.0, largest=7.0),
+    ),
+    "places": Family(
+        pplx.SpaceTimeETAS(
+            1.0,
+            Exponential(0.3, 0.2),
+            spatial.Gaussian(30.0),
+            spatial.Uniform(),
+            floor=3.0,
+            region=REGION,
+            terms=1,
+        ),
+        None,
     ),
     "types": Family(
         pplx.MultivariateHawkes([0.6, 0.4], Exponential(MASSES, 0.1), types=LABELS),
@@ -113,7 +126,7 @@ def record(name, unit="d", origin=0.0, order=0, names=None):
     if FAMILIES[name].counts:
         return pplx.Counts(plain.counts, date(plain.edges), **clock)
     rows = np.random.default_rng(order).permutation(len(plain))
-    columns = {k: v[rows] for k in ("marks", "types") if (v := getattr(plain, k)) is not None}
+    columns = {name: column[rows] for name, column in plain.columns.items()}
     if names and "types" in columns:
         columns["types"] = [names[LABELS.index(label)] for label in columns["types"]]
     return pplx.Events(date(plain.times)[rows], end=date(END), **columns, **clock)
@@ -124,6 +137,5 @@ def fitted(name):
     """A fit in days. A family that is dear to search keeps its true values."""
     truth, blank, *_ = FAMILIES[name]
     if blank is None:
-        parts = ["immigration", "ma", "ar", "background"]
-        return pplx.fit(truth, record(name), fixed=parts)
+        return pplx.fit(truth, record(name), fixed=list(pplx.extend.parameters(truth)), starts=1)
     return pplx.fit(blank(1.0), record(name))

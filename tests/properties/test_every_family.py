@@ -137,7 +137,7 @@ def test_adjoining_windows_sum_to_the_whole(name, share, on_event):
 @pytest.mark.parametrize(("end", "records"), [(END, 1), (2.0, 250)], ids=["long", "short"])
 def test_residuals_of_the_true_model_are_uniform(name, end, records):
     found = pplx.residuals(FAMILIES[name].truth, drawn(name, end, records, key=2))
-    for each in (found, *found.by_type.values(), *filter(None, [found.marks])):
+    for each in (found, *found.by_type.values(), *filter(None, [found.marks, found.spatial])):
         assert each.ks_pvalue > LEVEL
         assert abs(each.gaps.mean() - 1) < 4.5 / np.sqrt(len(each.gaps))
 
@@ -181,5 +181,6 @@ def test_pointwise_and_weighted_terms_match_the_intensity(name):
         assert_allclose(table["temporal"], expected, atol=1e-6)
         assert ("type" in table) == (data.types is not None)
         weights, logs = np.linspace(0, 2, len(data)), np.log(rates) + table.get("type", 0.0)
+        logs += table.get("spatial", 0.0)
         gain = pplx.log_likelihood(fit, data, weights=weights) - pplx.log_likelihood(fit, data)
         assert gain == pytest.approx((weights - 1) @ logs, abs=1e-3)
