@@ -106,8 +106,9 @@ def fit(
         try:
             estimate = _estimate(each, chosen)
         except KeyboardInterrupt:
-            if each.best is not None:
-                stopped = Estimate(each.coordinates.unpack(each.best), False)
+            if (point := each.best) is not None:
+                reached = point if isinstance(point, Model) else each.coordinates.unpack(point)
+                stopped = Estimate(reached, False)
                 fits.append(as_fit(each, chosen, stopped, data, include_marks))
             if not fits:
                 raise

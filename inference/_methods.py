@@ -16,6 +16,7 @@ from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.inference._smoothing import is_smoothed
+from pplx.inference._surrogate import smooths_places
 from pplx.models._base import prepare
 
 _BUILT_IN = (MLE, EM, MCEM, BinnedDefault, PosteriorMean, Moments, RISC, Uniform, BinnedHawkesEM)
@@ -41,11 +42,13 @@ def chosen_method(problem: Problem, method: str | Method) -> Method:
         filters = map(problem.model.filter_for, problem.data)
         method = min(filters, key=lambda filter: filter.exact).default_method()
     found = method if isinstance(method, Method) else METHODS[method]()
-    if problem.weights is not None and (not found.takes_weights or is_smoothed(problem)):
+    if problem.weights is not None and (
+        not found.takes_weights or is_smoothed(problem) or smooths_places(problem.model)
+    ):
         raise PplxError(
             f"method={found.name!r} takes no weights for {problem.model.display_name()}. They need "
-            "method='mle', with an exact likelihood and no KernelSmoothed; or a method of your own "
-            "that sets takes_weights = True."
+            "method='mle', with an exact likelihood and no KernelSmoothed or spatial.Smoothed; or "
+            "a method of your own that sets takes_weights = True."
         )
     return found
 

@@ -37,7 +37,7 @@ class Problem:
     optimizer: optax.GradientTransformation | None = None
     progress: bool | None = False
     # The best point so far, which is all that survives an interruption.
-    best: np.ndarray | None = dataclasses.field(default=None, init=False)
+    best: np.ndarray | Model | None = dataclasses.field(default=None, init=False)
     whole: "Problem | None" = None  # the problem for which this one is a pilot on less data
     weights: Weights | None = None
     cache: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
@@ -73,8 +73,8 @@ class Problem:
         """The same problem with another model, other data or other options."""
         return dataclasses.replace(self, **changes)
 
-    def reached(self, point: np.ndarray) -> None:
-        """Note the best point so far."""
+    def reached(self, point: np.ndarray | Model) -> None:
+        """Note the best point so far; or the model, if it has more than this one's coordinates."""
         (self.whole or self).best = point
 
 

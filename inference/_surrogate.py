@@ -5,13 +5,14 @@ random numbers, moves it by a small part of its errors; and the exact value ther
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self, cast
 
 import numpy as np
 from jax import random
 
-from pplx._progress import ProgressBar, progress_bar
+from pplx._parameters import parts_of
+from pplx._progress import progress_bar
 from pplx.inference._coordinates import Coordinates
 from pplx.inference._mle import MLE
 from pplx.inference._optimize import ROUGH, batch_of, impossible, start_at, starting_points
@@ -19,10 +20,16 @@ from pplx.inference._optimize.linear import searched_objective
 from pplx.inference._optimize.step import maximize
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._base import Model, SurrogateModel
+from pplx.spatial import Smoothed
 
 # In nats. A gain of 0.05 is a move of a third of a standard error, in all directions together.
 _STILL, _SAMPLING_ERROR, _STALE = 2e-3, 0.05, 2.0
 _MOST_ROUNDS, _MOST_EFFORT, _STEPS_A_ROUND = 100, 16, 25
+
+
+def smooths_places(model: Model) -> bool:
+    """Whether a fit smooths the model's background from the record."""
+    return any(isinstance(x, Smoothed) and x.is_estimated for x in parts_of(model).values())
 
 
 def near_model(problem: Problem, effort: int = 2) -> Problem:
@@ -50,7 +57,7 @@ class _Iteration:
     """A problem on surrogate records, at its best model so far."""
 
     problem: Problem
-    bar: ProgressBar
+    watch: Callable[[Model], None]  # called after each round
     effort: int = 1
     samples: int = 0
     value: float = -np.inf
@@ -63,7 +70,7 @@ class _Iteration:
 
     def at(self, model: Model) -> Self:
         """A new iteration from another model."""
-        return type(self)(self.problem.but(model=model), self.bar, self.effort, self.samples)
+        return type(self)(self.problem.but(model=model), self.watch, self.effort, self.samples)
 
     def renew(self) -> None:
         self.samples, self.drift = self.samples + 1, 0.0
@@ -84,21 +91,7 @@ class _Iteration:
         self.value, self.inverse_hessian = runs[0].value, runs[0].inverse_hessian
         self.problem = problem.but(model=problem.coordinates.unpack(runs[0].point))
         self.drift += (gain := self.value - runs[0].trace[0][1])
-        self.bar.update()
-        import os
-        import time
-
-        if os.environ.get("SHOW"):
-            print(
-                round(time.process_time()),
-                time.strftime("%M:%S"),
-                self.samples,
-                self.effort,
-                round(self.value, 3),
-                round(gain, 4),
-                len(runs[0].trace),
-                flush=True,
-            )
+        self.watch(self.model)
         return gain
 
     def converge(self, tolerance: float, stale: float) -> bool:
@@ -117,12 +110,12 @@ class _Iteration:
         return float(np.log(self.problem.size) * free - 2 * self.value)
 
 
-def _rough_fit(problem: Problem, bar: ProgressBar) -> _Iteration:
+def _rough_fit(problem: Problem, watch: Callable[[Model], None]) -> _Iteration:
     """From the best of the starts, with the larger model if that is worth its parameters."""
     own, *derived = map(problem.coordinates.unpack, starting_points(problem))
     tolerance, found = 0.1 + float(problem.size) / 20_000, []
     for model in derived or [own]:
-        found.append(each := _Iteration(problem.but(model=model, optimizer=None), bar))
+        found.append(each := _Iteration(problem.but(model=model, optimizer=None), watch))
         each.converge(tolerance, 50 * tolerance)
     best = max(found, key=lambda each: each.value)
     if derived:
@@ -132,7 +125,8 @@ def _rough_fit(problem: Problem, bar: ProgressBar) -> _Iteration:
         if function(np.asarray(at_own))[0] > best.value:
             best = best.at(best.problem.coordinates.unpack(at_own))
             best.converge(tolerance, 50 * tolerance)
-    if problem.starts == 1 or (start := best.model.larger_model(problem.data)) is None:
+    as_given = problem.starts == 1 or problem.fixed
+    if as_given or (start := best.model.larger_model(problem.data)) is None:
         return best
     larger = best.at(start)
     larger.converge(tolerance, 50 * tolerance)
@@ -144,7 +138,12 @@ def fit_by_surrogate(problem: Problem, method: Method) -> Estimate:
     if not isinstance(method, MLE):
         return method.estimate(problem)
     with progress_bar(f"Fitting {problem.model.display_name()}", None, problem.progress) as bar:
-        state = _rough_fit(problem, bar)
+
+        def watch(model: Model) -> None:
+            problem.reached(model)
+            bar.update()
+
+        state = _rough_fit(problem, watch)
         while True:
             settled = state.converge(_STILL, _STALE)
             state.renew()

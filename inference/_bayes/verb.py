@@ -11,7 +11,7 @@ from pplx._data import Record
 from pplx._errors import PplxError, silenced, warn, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
-from pplx._parameters import is_traced, parameters, parts_of, users_parts
+from pplx._parameters import is_traced, parameters, users_parts
 from pplx._types import KeyLike
 from pplx.inference._bayes.augmented import Augmented
 from pplx.inference._bayes.density import Prior, chosen_priors, free_entries, tail_warnings
@@ -25,10 +25,9 @@ from pplx.inference._own_code import check_formulas, is_negative
 from pplx.inference._problem import Problem
 from pplx.inference._sieve import sized_models
 from pplx.inference._smoothing import is_smoothed
-from pplx.inference._surrogate import near_model, surrogate_warnings
-from pplx.models._base import Model, ModelLike, SurrogateModel, ordered
+from pplx.inference._surrogate import near_model, smooths_places, surrogate_warnings
+from pplx.models._base import ModelLike, SurrogateModel, ordered
 from pplx.models._base.preparation import Data, describe, prepare_to_fit
-from pplx.spatial import Smoothed
 
 
 def posterior(
@@ -112,16 +111,10 @@ def _with_sizes_chosen(problem: Problem, fixed: str | Iterable[str]) -> tuple[Pr
         with silenced():
             key, progress = problem.key, problem.progress
             model = fit(problem.model, problem.data, fixed=fixed, key=key, progress=progress).model
-    if others or is_smoothed(problem) or _has_smoothed_places(model):
+    if others or is_smoothed(problem) or smooths_places(model):
         cause = "A fit chose the size or the curve of a non-parametric part, which is then held."
         notes.append(f"{cause} The posterior leaves out the uncertainty of that choice.")
     return problem.but(model=model, fixed=checked_names(model, fixed)), notes
-
-
-def _has_smoothed_places(model: Model) -> bool:
-    return any(
-        isinstance(part, Smoothed) and part.is_estimated for part in parts_of(model).values()
-    )
 
 
 def _assembled(

@@ -38,7 +38,7 @@ def branching_summary(
             text += f", and {within:.3g} within a lag as long as the window"
         if ratio == np.inf:
             text += ". The kernel's tail is too heavy; kernels.TaperedOmori has a finite mass"
-        elif any(law.largest is None for law in laws):
-            text += ". Rare great shocks weigh much in it; bound the magnitudes with largest="
+        else:
+            text += ". Rare great shocks weigh much in it, so a lower largest= may end that"
     text += ". The model can describe a window and forecast, but not the long run."
     return Summary(values, [Diagnostic("not-stationary", text, ("ar",))])

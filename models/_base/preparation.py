@@ -117,8 +117,9 @@ def prepare_to_fit(
         held = any(not path or covers(name, path) or covers(path, name) for name in fixed)
         # A smoother is estimated only as the immigration. Elsewhere it is a known curve.
         held |= isinstance(part, KernelSmoothed) and path != "immigration"
-        held &= isinstance(part, Curve | TypedModel)
-        return part if held else part.unbound(records, warm)
+        if held and isinstance(part, Curve | TypedModel):
+            return part
+        return part.unbound(records, warm or (held and not path))
 
     model = map_parts(unbound, as_model(source))
     # Values that are only one start among several need no record converted for their sake.

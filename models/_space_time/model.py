@@ -170,7 +170,10 @@ class SpaceTimeHawkes(SpaceTimeParts, BranchingModel, SurrogateModel):
         return [starts.first_guess(self, data)]
 
     def typical_values(self, data: Sequence[Record]) -> dict[str, float]:
-        return dict.fromkeys(("spatial.d", "second.spatial.d"), starts.squared_spacing(self, data))
+        widths = dict.fromkeys(
+            ("spatial.d", "second.spatial.d"), starts.squared_spacing(self, data)
+        )
+        return widths | {"ar.k": 0.02, "second.ar.k": 0.001}
 
     def check_expectation_step(self, likelihood: Likelihood) -> None:
         raise PplxError(f"method='em' is not for {self.display_name()}. Leave method out.")

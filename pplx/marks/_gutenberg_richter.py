@@ -73,11 +73,12 @@ class GutenbergRichter(IndependentMarks):
             if isinstance(floor, Completeness) or np.ndim(floor):
                 completeness = floor if isinstance(floor, Completeness) else Completeness(floor)
                 floor = min(completeness.levels)
+        top = law.largest if largest is None else None if largest == np.inf else as_array(largest)
         return GutenbergRichter(
             alpha=law.alpha,
             beta=law.beta,
             floor=law.floor if floor is None else as_array(floor),
-            largest=law.largest if largest is None else as_array(largest),
+            largest=top,
             step=law.step,
             lowest=law.lowest,
             completeness=completeness,

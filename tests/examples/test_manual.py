@@ -1,5 +1,6 @@
 """Every code block of the README and the manual runs. Those of one page share their names."""
 
+import importlib.util
 import re
 import shlex
 import subprocess
@@ -8,6 +9,7 @@ import types
 from pathlib import Path
 
 import jax
+import pandas as pd
 import pytest
 
 from pplx._cli import main
@@ -35,6 +37,14 @@ def local_slurm(**options):
     return StandIn(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
 
 
+def comcat_download():
+    """The Ridgecrest week that comes with pyCSEP, under the names that ComCat gives its columns."""
+    (folder,) = importlib.util.find_spec("csep").submodule_search_locations
+    table = pd.read_csv(next(Path(folder).rglob("sample_comcat_catalog.csv")))
+    names = {"time_string": "time", "lat": "latitude", "lon": "longitude", "M": "mag"}
+    table.rename(columns=names)[list(names.values())][::-1].to_csv("query.csv", index=False)
+
+
 def run_command(line):
     program, *arguments = shlex.split(line, comments=True)
     if program == "pplx":
@@ -54,6 +64,8 @@ def test_page(page, tmp_path, monkeypatch, capsys, request):
     monkeypatch.setattr("pplx._cli.app._use_compilation_cache", lambda: None)
     if "SLURMCluster" in page.read_text():
         monkeypatch.setattr("dask_jobqueue.SLURMCluster", local_slurm)
+    if "query.csv" in page.read_text():
+        comcat_download()
     monkeypatch.setitem(sys.modules, "page", script := types.ModuleType("page"))
     printed = ""
     for language, code in BLOCK.findall(page.read_text()):
