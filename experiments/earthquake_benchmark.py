@@ -197,6 +197,20 @@ def number_test(fit, events, start):
     print(f"{came.sum():.0f} events came, and {mean.sum():.0f} were forecast.")
 
 
+def offspring_by_origin(fit):
+    """An MA term gives immigrants further offspring. Do they have more than ETAS expects?"""
+    model, real = fit.model, fit.data
+    terms = [(model.ar, model.ar_marks.alpha)]
+    terms += [(model.second.ar, model.second.alpha)] if model.second else []
+    drawn = pplx.simulate(fit, end=real.end, key=0)
+    for name, events in (("real", real), ("simulated", drawn)):
+        tree, excess = pplx.decluster(fit, events).sample(0), events.marks - model.ar_marks.floor
+        children = np.bincount(tree.parent[tree.parent >= 0], minlength=len(events))
+        expected = sum(np.exp(a * excess) * k.integral(events.end - events.times) for k, a in terms)
+        ratios = [children[x].sum() / expected[x].sum() for x in (tree.immigrant, ~tree.immigrant)]
+        print(f"{name}: children over expected, of immigrants and of others {np.round(ratios, 2)}")
+
+
 def run(folder, job, options):
     if job in ("published", "r-etas"):
         return {"published": published, "r-etas": r_etas}[job](folder)
@@ -213,6 +227,8 @@ def run(folder, job, options):
     print(f"{job}: temporal and spatial scores {scores(fit, events, cut, end).round(4)}{theirs}")
     if options.save:
         fit.save(options.save / f"{job}.json")
+    if options.origins:
+        offspring_by_origin(fit)
     if options.number_test:
         number_test(fit, events, cut)
 
@@ -225,6 +241,7 @@ if __name__ == "__main__":
     parser.add_argument("--validation", action="store_true", help="score that window instead")
     parser.add_argument("--terms", type=int, help="1 for the classical model")
     parser.add_argument("--number-test", action="store_true", help="forecast each day too")
+    parser.add_argument("--origins", action="store_true", help="count children by their origin")
     parser.add_argument("--save", type=Path, help="a folder for the fits")
     options = parser.parse_args()
     warnings.simplefilter("ignore", pplx.PplxWarning)  # a fit prints its own

@@ -104,7 +104,8 @@ def _all_paths(
 
     Fewer are drawn at a time as buffers grow, so one explosive path costs that path alone.
     """
-    paths, sizes, growth = settings.paths or 1, simulator.sizes(model, request), 4
+    paths, sizes = settings.paths or 1, simulator.sizes(model, request)
+    growth = 4 if settings.cap is None else 64  # each size compiles, and a cap is never far
     affordable("paths", paths, BYTES_FOR_EACH_SLOT * min(sizes.capacity, settings.max_events))
     limit = min(settings.max_events, int(memory_limit()[0] / BYTES_FOR_EACH_SLOT / paths))
     usual, most, censored = sizes.capacity, limit, np.zeros(paths, bool)

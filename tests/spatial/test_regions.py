@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pplx
 from pplx import Events, PplxError, PplxWarning, Region
+from pplx._cli import records, specs
+from pplx._cli.options import Parts, Source
 from pplx.spatial import _geometry as geometry
 
 BOX = Region.box(10, 12, 40, 41)
@@ -138,3 +140,22 @@ def test_a_reader_takes_places():
     events = pplx.read_events(io.StringIO(FILE), **options, dropna=True)
     assert_allclose(events.locations, [[11, 40.5], [10.2, 40.7]])
     assert events.all_columns["times"].tolist() == [1, 2, 5]
+
+
+@pytest.mark.parametrize(
+    ("text", "region"),
+    [
+        ("10,12,40,41", BOX),
+        ("10,40 12,40 12,41 10,41", BOX),
+        ("plane:-10,12,40,400", Region.box(-10, 12, 40, 400, planar=True)),
+    ],
+)
+def test_the_command_line_reads_places_and_chooses_their_model(text, region, tmp_path):
+    (file := tmp_path / "file.csv").write_text(FILE)
+    source = Source(str(file), mark="mag", location="lon, lat", region=text, dropna=True)
+    events = records.read(source)
+    parts = Parts(background="uniform", spatial="gaussian:d=2")
+    (model,) = specs.models([specs.default_model(events)], parts, events)
+    assert events.region == region and events.locations[0].tolist() == [11, 40.5]
+    assert (type(model), type(model.background)) == (pplx.SpaceTimeETAS, pplx.spatial.Uniform)
+    assert (model.spatial.d, model.ar_marks.floor) == (2, 2)

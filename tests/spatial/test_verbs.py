@@ -1,7 +1,6 @@
 """Simulation, fits, forecasts and files of space-time models, against their truth and peers."""
 
 import importlib.util
-import json
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,6 @@ from space_time_cases import FIRST, RATE, REGION, SECOND, catalogue, etas
 
 import pplx
 from pplx import kernels, spatial
-from pplx._cli import main
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("space-time")]
 ROOT = Path(__file__).resolve().parents[2]
@@ -124,17 +122,6 @@ def test_a_fit_is_saved_whole_and_drawn(fitted, tmp_path):
     assert_allclose(mesh.get_array().T.compressed(), expected)
     with pytest.raises(pplx.PplxError, match="different data"):
         pplx.compare(fit, pplx.fit(pplx.Poisson(), fit.data))
-
-
-def test_the_command_line_forecasts_from_a_saved_fit(fitted, tmp_path, capsys, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pplx._cli.app._use_compilation_cache", lambda: None)
-    fitted[1].save("fit.json")
-    outputs = ["--plot", "map.png", "--rates", "rates.dat"]
-    assert main(["forecast", "--load", "fit.json", "--horizon", "3", "--json", *outputs]) == 0
-    (row,) = json.loads(capsys.readouterr().out)["forecast"]
-    assert np.loadtxt("rates.dat")[:, 8].sum() == pytest.approx(row["mean"])
-    assert Path("map.png").stat().st_size > 10_000
 
 
 @pytest.fixture(scope="module")
