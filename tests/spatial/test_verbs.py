@@ -8,6 +8,7 @@ import pytest
 import space_time_cases as cases
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from numpyro import distributions
 from scipy import stats
 from space_time_cases import FIRST, RATE, REGION, SECOND, catalogue, etas
 
@@ -16,6 +17,10 @@ from pplx import kernels, spatial
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("space-time")]
 ROOT = Path(__file__).resolve().parents[2]
+TRIANGLE = pplx.Region([0, 40, 30], [0, 0, 25], planar=True)
+HAWKES = pplx.SpaceTimeHawkes(
+    1.0, kernels.Exponential(0.7, 0.5), spatial.Gaussian(4.0), spatial.Uniform(), region=TRIANGLE
+)
 
 
 @pytest.fixture(scope="module")
@@ -70,16 +75,28 @@ def test_pycsep_reads_both_formats(ahead, tmp_path):
 
 
 def test_residuals_in_space_accept_the_truth_and_refuse_a_wrong_width():
-    truth = pplx.SpaceTimeHawkes(
-        1.0, kernels.Exponential(0.7, 0.5), spatial.Gaussian(4.0), spatial.Uniform(),
-        region=pplx.Region([0, 40, 30], [0, 0, 25], planar=True),
-    )  # fmt: skip
+    truth = HAWKES
     events, tree = pplx.simulate(truth, end=700.0, key=0, tree=True)
     found = pplx.residuals(truth, events)
     assert min(found.ks_pvalue, found.spatial.ks_pvalue) > 1e-3
     assert abs(tree.immigrant.sum() - 700) < 4.5 * np.sqrt(700)
     wrong = pplx.extend.with_values(truth, {"spatial.d": 8.0})
     assert pplx.residuals(wrong, events).spatial.ks_pvalue < 1e-6
+
+
+def test_a_posterior_and_a_profile_match_the_exact_likelihood_on_a_grid():
+    events, widths = pplx.simulate(HAWKES, end=60.0, key=1), np.linspace(2, 8, 200)
+    each = (pplx.extend.with_values(HAWKES, {"spatial.d": d}) for d in widths)
+    logs = np.array([pplx.log_likelihood(model, events) for model in each])
+    options = {"fixed": ["immigration", "ar"], "key": 0}
+    interval = pplx.confidence_intervals(pplx.fit(HAWKES, events, **options)).iloc[0]
+    within = widths[logs > logs.max() - 1.9207]
+    assert_allclose(interval, [widths[logs.argmax()], within[0], within[-1]], atol=0.06)
+    priors = {"spatial.d": distributions.Uniform(2, 8)}
+    draws = pplx.posterior(HAWKES, events, priors=priors, draws=400, warmup=150, **options)
+    mean = np.average(widths, weights=np.exp(logs - logs.max()))
+    row = draws.summary().loc["spatial.d"]
+    assert abs(row["mean"] - mean) < 4 * row["sd"] / np.sqrt(row["ess"])
 
 
 @pytest.fixture(scope="module")
