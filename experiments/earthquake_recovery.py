@@ -16,7 +16,7 @@ from pplx import kernels, marks, spatial
 REGION = pplx.Region([178.0, -179.0, -178.5, 179.0], [-40.0, -39.5, -37.0, -37.5])
 FAULT = np.linspace([178.6, -39.6], [181.0, -37.4], 12)
 STEPS = marks.Completeness([3.5, 3.0], [1500.0])
-AFTER = marks.Completeness(3.0, after=5.0, offset=3.5)
+AFTER = marks.Completeness(3.0, after=5.0, offset=3.5, day=1.0)
 
 
 def space_time(background, floor=3.0, **options):

@@ -54,6 +54,7 @@ class Forecast:
     branching_ratio: float = np.nan
     branching_ratio_in_horizon: float = np.nan
     _source: Source | None = None
+    _unseen: float = -np.inf  # magnitudes up to this are under the model's floor
 
     @property
     def start(self) -> float:
@@ -99,12 +100,20 @@ class Forecast:
             return time
         return self.paths[0].all_edges[self.paths[0].edge_index(name, time)]
 
+    def _magnitude(self, above: float) -> float:
+        if (level := finite_number("above", above)) <= self._unseen + 1e-6:
+            warn(
+                f"above={level:g} lies under the model's floor, and such events are not forecast. "
+                "The result counts only those from the floor on."
+            )
+        return level
+
     def _chosen(self, above: float | None, type: Label | None) -> np.ndarray:
         rows, chosen = self._rows, np.ones(len(self._rows.time), bool)
         if above is not None:
             if rows.mark is None:
                 raise PplxError("above= needs a model that draws marks, such as ETAS.")
-            chosen &= reaches(rows.mark, finite_number("above", above))
+            chosen &= reaches(rows.mark, self._magnitude(above))
         if type is not None:
             labels = list(getattr(self.paths, "labels", None) or ())
             if not labels:
@@ -205,7 +214,8 @@ class Forecast:
         """The mean, quantiles and the probability of any event.
 
         There is a row for all events, one for each type, and one for each mark listed in `above`.
-        If futures were censored, `probability_at_most` counts each of those as having the event.
+        If a share of the futures was `censored`, the figures are lower bounds, and
+        `probability_at_most` counts each of those futures as having the event.
         """
         import pandas as pd
 
@@ -219,11 +229,15 @@ class Forecast:
         columns["probability"] = np.mean(np.greater(counts, 0), axis=1)
         if self.censored.any():
             columns["probability_at_most"] = np.mean(np.greater(counts, 0) | self.censored, axis=1)
+            columns["censored"] = np.full(len(counts), self.censored.mean())
         return pd.DataFrame(columns, index=pd.Index(["all", *labels], name="events"))
 
     def _spatial(self, method: str) -> Source:
         if self._source is None:
             raise PplxError(f"{method} needs a model with places, such as SpaceTimeETAS.")
+        if self.cap is not None:
+            cause = f"{self.censored.sum():,} futures were censored at {self.cap:,} events"
+            warn(f"{cause}, so {method} gives too few. Pass forecast a larger cap=, or largest=.")
         return self._source
 
     def rates(self, step: float | None = None, *, above: float | None = None) -> "pd.DataFrame":
@@ -236,9 +250,7 @@ class Forecast:
 
         source = self._spatial("rates")
         grid = source.model.study_region().grid(step)
-        share = (
-            1.0 if above is None else source.share_reaching(np.array(finite_number("above", above)))
-        )
+        share = 1.0 if above is None else source.share_reaching(np.array(self._magnitude(above)))
         x, y = grid.centres.T
         return pd.DataFrame(
             {"longitude": x, "latitude": y, "rate": share * source.cell_rates(grid)}
@@ -259,7 +271,8 @@ class Forecast:
         csep.write_rates(source, source.model.study_region().grid(step), magnitudes, path)
 
     def __repr__(self) -> str:
-        low, median, high = self.quantile([0.05, 0.5, 0.95])
+        levels = self.quantile([0.05, 0.5, 0.95])
+        low, median, high = (f"{'at least ' * int(x >= (self.cap or np.inf))}{x}" for x in levels)
         mean = f"{self.mean:.4g} +/- {self.mean_error:.2g}"
         notes = ""
         if self.cap is not None:

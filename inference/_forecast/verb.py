@@ -31,7 +31,8 @@ from pplx.models._base import (
     buffer_for,
     prepare,
 )
-from pplx.models._base.clocks import check_width, on_one_clock
+from pplx.models._base.clocks import check_width, fitted_records, on_one_clock
+from pplx.models._base.marks import warn_if_cut_higher
 from pplx.models._base.simulator import Cap
 from pplx.models._simulation.batches import BYTES_FOR_EACH_SLOT
 from pplx.models._simulation.simulate import checked_settings, continue_counts, draw_records
@@ -68,7 +69,7 @@ def forecast(
         paths: How many futures to draw.
         key: An integer or a JAX key.
         uncertainty: Draw the parameters of a `Fit` from the normal law of its standard errors.
-        largest: The largest possible magnitude, in place of the model's own.
+        largest: The largest magnitude of the futures, in place of the model's own.
         cap: A future with more events is censored there, and counted in `Forecast.censored`. By
             default it is 10,000, or more if few futures get there or the usual count is near it.
         max_events: Stop with an error if a path that is not censored would hold more.
@@ -92,28 +93,32 @@ def forecast(
     affordable("paths", paths, BYTES_FOR_EACH_SLOT * buffer_for(0))
     verb: Callable[..., Any] = continue_counts
     if not isinstance(data, Counts):
-        verb = partial(_continue_events, cap=_cap(cap, paths))
+        verb = partial(_continue_events, cap=_cap(cap, paths), largest=largest)
     draw = partial(verb, history=record, max_events=max_events, **extent)
-    central = _bounded(as_model(model), largest)
+    with silenced():
+        bound, (seen,) = prepare(model, record)
+    if fitted_records(model):
+        warn_if_cut_higher(bound.mark_distributions(), [seen])
+    bound = _bounded(bound, largest)
     if not (uncertainty or isinstance(model, Posterior)):
-        futures, sharing = draw(central, paths=paths, key=key), 1
+        futures, sharing = draw(as_model(model), paths=paths, key=key), 1
     else:
         most = min(_MOST_DRAWS, len(model.mode)) if isinstance(model, Posterior) else _MOST_DRAWS
         sharing = -(-paths // min(paths, most))
-        models = [_bounded(x, largest) for x in _parameter_draws(model, -(-paths // sharing), key)]
+        models = _parameter_draws(model, -(-paths // sharing), key)
         first, *others = _batches(models, sharing, key, draw, progress)
         futures = first.joined(others)[:paths]
-    with silenced():
-        bound, (seen,) = prepare(central, record)
     ratios, source = [np.nan, np.nan], None
     if isinstance(bound, BranchingModel):
         ratios = [bound.offspring_within(x, [seen]) for x in (np.inf, futures[0].end - seen.end)]
     if isinstance(bound, SpatialModel) and isinstance(seen, Events):
         source = Source(bound, seen, futures, key)
     futures = futures.on_clock(data, end)
-    ahead = Forecast(futures, data, futures[0].end, sharing, ratios[0], ratios[1], source)
+    ahead = Forecast(
+        futures, data, futures[0].end, sharing, ratios[0], ratios[1], source, _unseen(bound)
+    )
     if ahead.cap is not None:
-        warn(_censoring(ahead, central))
+        warn(_censoring(ahead, bound))
     return ahead
 
 
@@ -124,9 +129,9 @@ def _cap(events: int | None, paths: int) -> Cap:
     return Cap(*[min(whole_number("cap", events), affordable)] * 2)
 
 
-def _continue_events(model: Model, *, cap: Cap, **options: Any) -> Paths:
+def _continue_events(model: Model, *, cap: Cap, largest: float | None, **options: Any) -> Paths:
     model, settings = checked_settings(model, n=None, **options)
-    return draw_records(model, dataclasses.replace(settings, cap=cap))
+    return draw_records(_bounded(model, largest), dataclasses.replace(settings, cap=cap))
 
 
 def _bounded(model: Model, largest: float | None) -> Model:
@@ -163,6 +168,12 @@ def _parameter_draws(source: ModelLike, count: int, key: Key) -> list[Model]:
     scores = generator(key).multivariate_normal(0 * errors, correlation, count, method="eigh")
     moves = scores @ np.linalg.pinv(jacobian[known] / errors[:, None]).T
     return [coordinates.unpack(point + move) for move in moves]
+
+
+def _unseen(model: Model) -> float:
+    """The highest magnitude that lies under those which the model draws."""
+    laws = (x for x in model.mark_distributions().values() if isinstance(x, GutenbergRichter))
+    return max((law.least() - (float(law.step or 0) or 0.05) for law in laws), default=-np.inf)
 
 
 def _censoring(ahead: Forecast, model: Model) -> str:

@@ -11,11 +11,12 @@ from jaxtyping import Array
 
 from pplx._data import Events, PaddedEvents, Record, events_in
 from pplx._data.past import Past, past_at
-from pplx._errors import Diagnostic, PplxError
+from pplx._errors import Diagnostic, PplxError, warn
 from pplx._numerics.scans import map_rows
 from pplx._parameters import is_traced
 from pplx._types import Columns, Key, Rows, Scalar
 from pplx.marks import Completeness, GutenbergRichter
+from pplx.marks._catalogue import lies_above
 from pplx.marks._observed import IndependentMarks, Marks
 
 
@@ -59,6 +60,20 @@ def completeness_of(laws: Mapping[str, Marks]) -> Completeness | None:
     """The floor of the magnitudes, if it changes."""
     floors = (law.completeness for law in laws.values() if isinstance(law, GutenbergRichter))
     return next(floors, None)
+
+
+def warn_if_cut_higher(laws: Mapping[str, Marks], data: Sequence[Record]) -> None:
+    """Warn of a record that lacks the small events with which these magnitudes were fitted."""
+    for law in laws.values():
+        if isinstance(law, GutenbergRichter) and law.completeness is None and not is_traced(law):
+            for record in events_in(data):
+                marks = record.all_columns["marks"]
+                if marks.size and lies_above(marks, law.least() + float(law.step or 0)):
+                    warn(
+                        f"The fit is of magnitudes from {law.least():g} on, but this record has "
+                        f"none below {marks.min():g}. Without the smaller events' offspring, its "
+                        f"rates are too low. Read it with floor={law.least():g}, or fit it anew."
+                    )
 
 
 def depend_on_past(laws: Iterable[Marks]) -> bool:

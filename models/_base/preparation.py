@@ -13,8 +13,8 @@ from pplx._parameters import Part, covers, is_traced, map_parts, parameters, rep
 from pplx._types import Numbers, Weights
 from pplx.immigration import KernelSmoothed
 from pplx.marks._unobserved import Multiplier
-from pplx.models._base.clocks import R, check_width, on_one_clock, rows_used
-from pplx.models._base.marks import completeness_of, mark_diagnostics
+from pplx.models._base.clocks import R, check_width, fitted_records, on_one_clock, rows_used
+from pplx.models._base.marks import completeness_of, mark_diagnostics, warn_if_cut_higher
 from pplx.models._base.model import Model, ModelLike, Summary, as_model, tied
 from pplx.models._base.typed import TypedModel
 from pplx.models._filter.base import BaseFilter
@@ -83,6 +83,8 @@ def prepare(model: ModelLike, data: R | Sequence[R]) -> tuple[Model, list[R]]:
         records = _changed(records, Events.without_outside)
     model = tied(model.bind_to(records))
     records = _changed(records, model.record_as_seen)
+    if fitted_records(source):
+        warn_if_cut_higher(model.mark_distributions(), records)
     for record in records:
         model.check_window(record.start, record.end)
     singular = model.process_traits().singular_at_onset

@@ -38,6 +38,8 @@ def fitted(model: "Model", data: "Data", fitting: Fitting, *, shown: bool = Fals
     method, fixed, seed = specs.method(fitting.method), fitting.fixed or (), fitting.seed
     with warnings.catch_warnings(record=True) as caught:
         result = pplx.fit(model, data, method=method, fixed=fixed, starts=fitting.starts, key=seed)
+    if result.model.process_traits().spatial and getattr(first, "region", None) is None:
+        tell(f"Note: Events are scored in {result.model.region}. Pass --region to set it.")
     for warning in caught:
         if not (shown and str(warning.message) in result.warnings):
             warnings.warn(warning.message, stacklevel=1)

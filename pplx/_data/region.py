@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from pplx._data import checks
-from pplx._errors import PplxError, finite_number, positive_number
+from pplx._errors import PplxError, finite_number, positive_number, warn
 from pplx._memory import require
 from pplx._types import Numbers
 
@@ -118,6 +118,9 @@ class Region:
         """The rectangle from `west` eastwards to `east`, as a catalogue's search has it."""
         bounds = {"west": west, "east": east, "south": south, "north": north}
         west, east, south, north = (finite_number(*each) for each in bounds.items())
+        if east < west < east + 180 and not planar:
+            cause = f"The box goes from west={west:g} eastwards, most of the way round, to {east:g}"
+            warn(f"{cause}. Swap the two; or if that is meant, pass east={east + 360:g}.")
         east += 360 * (east < west and not planar)
         if not (west < east and south < north):
             got = ", ".join(f"{name}={value}" for name, value in bounds.items())

@@ -1,5 +1,6 @@
 """The magnitude above which a catalogue is complete: its estimate, and its changes with time."""
 
+import re
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -32,6 +33,8 @@ def estimate_floor(magnitudes: Events | Numbers) -> float:
     given = magnitudes.marks if isinstance(magnitudes, Events) else magnitudes
     if given is None:
         raise PplxError("The record has no magnitudes. Pass marks=, or mark= to read_events.")
+    if isinstance(given, Sequence) and any(isinstance(each, Record) for each in given[:1]):
+        raise PplxError("estimate_floor takes one record. For several, concatenate their marks.")
     marks = checks.numbers("magnitudes", given)
     if len(marks) < _FEWEST:
         cause = f"A floor cannot be estimated from {len(marks)} magnitudes"
@@ -60,6 +63,12 @@ def estimate_floor(magnitudes: Events | Numbers) -> float:
     return floor
 
 
+def _as_date(value: object) -> str:
+    """A year alone is its first day; as text, a record would take it for a number."""
+    text = str(value).strip()
+    return f"{text}-01-01" if re.fullmatch(r"\d{4}", text) else text
+
+
 class Completeness(Part):
     """A floor that changes with time. Give it to `ETAS` or `SpaceTimeETAS` as `floor=`.
 
@@ -70,13 +79,13 @@ class Completeness(Part):
         levels: The floor; or one for each period; or, without `changes`, one for each event.
         changes: The times or dates at which the periods after the first begin.
         after: A shock of magnitude `M`, if that is at least this, raises the floor to
-            `M - offset - slope * log10(days since)`, rounded up to 0.1 and at most `M`. A record
-            with no unit is taken to be in days.
+            `M - offset - slope * log10(days since)`, rounded up to 0.1 and at most `M`.
         offset: In that rule. The defaults are for southern California (Helmstetter, Kagan and
             Jackson, 2006).
         slope: In that rule.
+        day: The length of a day, for a record that has no unit of time.
 
-    >>> events = Events([1.0, 5.0], marks=[3.5, 7.0], end=6.0)
+    >>> events = Events([1.0, 5.0], marks=[3.5, 7.0], end=6.0, unit="d")
     >>> Completeness([3.5, 3.0], [2.0], after=5.0).at(events, [1.0, 2.0, 5.011])
     array([3.5, 3. , 4. ])
     """
@@ -86,6 +95,7 @@ class Completeness(Part):
     after: float | None = eqx.field(static=True, default=None)
     offset: float = eqx.field(static=True, default=4.5)
     slope: float = eqx.field(static=True, default=0.75)
+    day: float | None = eqx.field(static=True, default=None)
     from_record: tuple[str, ...] = names_from_record()
 
     def __init__(
@@ -96,13 +106,14 @@ class Completeness(Part):
         after: float | None = None,
         offset: float = 4.5,
         slope: float = 0.75,
+        day: float | None = None,
     ) -> None:
         self.levels = tuple(checks.numbers("levels", np.atleast_1d(levels)).tolist())
         self.changes = () if len(self.levels) == 1 else None
         if changes is not None:
             each = np.atleast_1d(np.asarray(changes))
             numbers = checks.numbers("changes", each) if each.dtype.kind in "iuf" else None
-            self.changes = tuple(map(str, each) if numbers is None else numbers.tolist())
+            self.changes = tuple(map(_as_date, each) if numbers is None else numbers.tolist())
         if not self.levels or (
             self.changes is not None and len(self.changes) != len(self.levels) - 1
         ):
@@ -110,7 +121,7 @@ class Completeness(Part):
             raise PplxError(f"Completeness needs one level more than it has changes; {got}.")
         self.after = None if after is None else finite_number("after", after)
         self.offset, self.slope = finite_number("offset", offset), positive_number("slope", slope)
-        self.from_record = ()
+        self.day, self.from_record = None if day is None else positive_number("day", day), ()
 
     @classmethod
     def estimate(
@@ -140,7 +151,7 @@ class Completeness(Part):
         if others or len(times) != len(self.levels):
             raise PplxError(
                 f"There are {len(self.levels)} floors, and {len(times)} events. Give one for each "
-                "event of one record, or use pplx.marks.Completeness(levels, changes)."
+                "event of one record; or for periods, give their changes= to Completeness."
             )
         rows = np.flatnonzero(np.diff(self.levels)) + 1
         levels = tuple(self.levels[row] for row in (0, *rows))
@@ -153,6 +164,13 @@ class Completeness(Part):
             raise PplxError(
                 f"The changes of the floor must be in order; got {self.changes!r:.200}."
             )
+        if self.changes and events.origin is not None:
+            first, last = events.to_dates([events.onset, events.end]).astype("M8[Y]").astype(int)
+            if years := [x for x in self.changes if x in range(1970 + first, 1971 + last)]:
+                warn(
+                    f"The floor changes at time {years[0]:g} on the record's clock. If that is a "
+                    f"year, give it as text: '{years[0]:g}'."
+                )
         return times, np.array(bound.levels)
 
     def steps(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
@@ -161,7 +179,13 @@ class Completeness(Part):
         if self.after is None:
             return edges, levels
         times, marks = events.all_columns["times"], events.all_columns["marks"]
-        day, large = NANOSECONDS["d"] / NANOSECONDS[events.unit or "d"], at_least(marks, self.after)
+        day = self.day if events.unit is None else NANOSECONDS["d"] / NANOSECONDS[events.unit]
+        if day is None:
+            raise PplxError(
+                "The floor after a shock falls with the days since, and this record has no unit of "
+                "time. Pass it unit=, or give Completeness the length of a day, as day=1."
+            )
+        large = at_least(marks, self.after)
         for time, mark in zip(times[large], marks[large], strict=True):
             if not at_least(mark, levels[np.searchsorted(edges, time, side="right")]):
                 continue  # it is not in the record that the model sees

@@ -3,6 +3,7 @@
 from typing import ClassVar, Self, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import random
@@ -84,6 +85,11 @@ class GutenbergRichter(IndependentMarks):
             completeness=completeness,
             from_record=law.from_record,
         )
+
+    def least(self) -> float:
+        """The least magnitude that it draws."""
+        with jax.ensure_compile_time_eval():
+            return float(self._lowest())
 
     def top(self) -> float:
         return np.inf if self.largest is None else float(self.largest)

@@ -49,7 +49,7 @@ def magnitudes(
         ]
         label = f"b = {float(law.beta) / np.log(10):.2f}"
         ax.plot(x, reaching[0] / reaching[1] @ each, c=MODEL, label=label)
-    ax.set(xlabel="magnitude", ylabel="events", yscale="log", ylim=(0.6, None))
+    ax.set(xlabel="magnitude", ylabel="events", yscale="log", ylim=(0.6, 30 * len(events)))
     _axes.legend(ax)
     return ax
 

@@ -40,7 +40,7 @@ def _map(
     ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0.0, 0.04, 1.0)), label=label)
     ax.plot(*region.outline.T, c=INK, lw=0.8)
     ax.set(xlim=grid.x[[0, -1]], ylim=grid.y[[0, -1]])
-    ax.locator_params(nbins=4)
+    ax.locator_params(nbins=3)
     if region.planar:
         ax.set(xlabel="x", ylabel="y", aspect="equal")
         return ax

@@ -1,5 +1,7 @@
 """Forecasts against closed forms, and against the simulated futures that they should foresee."""
 
+import types
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -135,8 +137,15 @@ def test_futures_that_explode_are_censored_and_the_others_unchanged():
     assert (low.branching_ratio, low.branching_ratio_in_horizon) == (np.inf, pytest.approx(within))
     with pytest.raises(pplx.PplxError, match="limit of 100 events"):
         pplx.forecast(model, events, max_events=100, **options)
-    bounded = pplx.forecast(model, events, largest=5.0, **options)
-    assert bounded.cap is None and bounded.probability(above=5.01) == 0
+    bounded = pplx.forecast(model, events, largest=4.5, **options)
+    assert bounded.cap is None and bounded.probability(above=4.51) == 0
+    with pytest.warns(pplx.PplxWarning, match="under the model's floor"):
+        assert bounded.count(above=2.5).tolist() == bounded.counts.tolist()
+    larger = pplx.Events(np.arange(1.0, 41), marks=4 + np.linspace(0, 1, 40) ** 2)
+    with pytest.warns(pplx.PplxWarning, match="none below 4.*floor=3"):
+        pplx.forecast(
+            types.SimpleNamespace(model=model, data=events), larger, largest=4.5, **options
+        )
 
 
 def test_a_fits_uncertainty_widens_the_forecast_as_a_mixture_does():

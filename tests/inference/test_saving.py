@@ -48,7 +48,10 @@ def every_part():
         immigration.Spline: {"df": 4},
         marks.GutenbergRichter: {"floor": 3.0, "largest": 9.0},
         pplx.ETAS: {"floor": 3.0},
-        pplx.SpaceTimeETAS: {"floor": marks.Completeness([3.0, 2.5], [2.0], after=5.0), "terms": 2},
+        pplx.SpaceTimeETAS: {
+            "floor": marks.Completeness([3.0, 2.5], [2.0], after=5.0, day=1),
+            "terms": 2,
+        },
         pplx.SpaceTimeHawkes: {"background": spatial.Uniform()},
     }
     abstract = (pplx.Kernel, pplx.Immigration, pplx.RenewalImmigration, pplx.IntensityModel)

@@ -71,10 +71,17 @@ def test_a_floor_for_each_event_is_one_for_each_period():
     assert pplx.log_likelihood(each, EVENTS) == pplx.log_likelihood(periods, EVENTS)
 
 
+def test_a_year_is_text_and_a_number_like_one_warns():
+    events = Events(["2008-06-01", "2009-06-01", "2015-01-01"], marks=[3.2, 3.2, 3.2])
+    assert len(Completeness([3.5, 3.0], ["2009"]).thin(events)) == 2
+    with pytest.warns(pplx.PplxWarning, match="give it as text: '2009'"):
+        assert len(Completeness([3.5, 3.0], [2009]).thin(events)) == 1
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pplx.PplxWarning")
 def test_a_thinned_catalogue_gives_back_the_truth():
-    floor = Completeness([3.5, 3.0], [1500.0], after=5.0, offset=3.5)
+    floor = Completeness([3.5, 3.0], [1500.0], after=5.0, offset=3.5, day=1.0)
     truth = etas(floor, largest=7.5)
     events = floor.thin(pplx.simulate(truth, end=3000.0, key=0))
     fit, naive = (pplx.fit(pplx.ETAS(floor=x, largest=7.5), events) for x in (floor, 3.0))
@@ -105,6 +112,7 @@ def test_the_floor_is_found_in_each_period(digits):
         (lambda: Completeness([3, 2], [1, 2]), "one level more"),
         (lambda: Completeness([3, 2, 1], [2, 1]).thin(EVENTS), "in order"),
         (lambda: pplx.log_likelihood(etas([3.5, 3.0]), EVENTS), "one for each event"),
+        (lambda: Completeness(3, after=5).thin(Events([1.0], marks=[6.0])), "day=1"),
         (lambda: GutenbergRichter(floor=[3.5, 3.0]), "Completeness"),
         (lambda: estimate_floor(EVENTS), "cannot be estimated from 9"),
         (lambda: pplx.fit(pplx.ARMA(ar_marks=etas(FLOOR).ar_marks), EVENTS), "no MA term"),

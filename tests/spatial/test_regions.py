@@ -54,7 +54,9 @@ def test_a_turn_of_the_earth_changes_no_area_and_no_membership(turn, backwards, 
 def test_boxes_cross_the_date_line_and_may_be_wide():
     assert Region.box(170, -170, 0, 1) == Region([190, 190, 170, 170], [0, 1, 1, 0])
     assert Region.box(-100, 100, 0, 1).contains([[0, 0.5], [180, 0.5]]).tolist() == [True, False]
-    assert Region.box(100, 50, 0, 1).area == pytest.approx(310 * Region.box(0, 1, 0, 1).area)
+    with pytest.warns(PplxWarning, match="pass east=410"):
+        assert Region.box(100, 50, 0, 1) == Region.box(100, 410, 0, 1)
+    assert Region.box(100, 410, 0, 1).area == pytest.approx(310 * Region.box(0, 1, 0, 1).area)
     around = Region.around([[179.5, 0], [-179.5, 1], [180, 0.5]])
     assert around.contains([[179.5, 0], [-179.5, 1], [0, 0.5]]).tolist() == [True, True, False]
 
