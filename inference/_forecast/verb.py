@@ -97,8 +97,7 @@ def forecast(
     draw = partial(verb, history=record, max_events=max_events, **extent)
     with silenced():
         bound, (seen,) = prepare(model, record)
-    if fitted_records(model):
-        warn_if_cut_higher(bound.mark_distributions(), [seen])
+    warn_if_cut_higher(bound.mark_distributions(), fitted_records(model), [seen])
     bound = _bounded(bound, largest)
     if not (uncertainty or isinstance(model, Posterior)):
         futures, sharing = draw(as_model(model), paths=paths, key=key), 1

@@ -62,18 +62,21 @@ def completeness_of(laws: Mapping[str, Marks]) -> Completeness | None:
     return next(floors, None)
 
 
-def warn_if_cut_higher(laws: Mapping[str, Marks], data: Sequence[Record]) -> None:
-    """Warn of a record that lacks the small events with which these magnitudes were fitted."""
-    for law in laws.values():
-        if isinstance(law, GutenbergRichter) and law.completeness is None and not is_traced(law):
-            for record in events_in(data):
-                marks = record.all_columns["marks"]
-                if marks.size and lies_above(marks, law.least() + float(law.step or 0)):
-                    warn(
-                        f"The fit is of magnitudes from {law.least():g} on, but this record has "
-                        f"none below {marks.min():g}. Without the smaller events' offspring, its "
-                        f"rates are too low. Read it with floor={law.least():g}, or fit it anew."
-                    )
+def warn_if_cut_higher(
+    laws: Mapping[str, Marks], fitted: Sequence[Record], data: Sequence[Record]
+) -> None:
+    """Warn of a record that lacks the small magnitudes which the fitted records had."""
+    law = next((x for x in laws.values() if isinstance(x, GutenbergRichter)), None)
+    if law is None or law.completeness is not None or is_traced(law) or not events_in(fitted):
+        return
+    least = float(marks_in(fitted).min(initial=np.inf))
+    for marks in (record.all_columns["marks"] for record in events_in(data) if record not in fitted):
+        if marks.size and lies_above(marks, least + float(law.step or 0)):
+            warn(
+                f"The fit is of magnitudes from {least:g} on, but this record has none below "
+                f"{marks.min():g}. Without the smaller events' offspring, its rates are too low. "
+                f"Read it with floor={least:g}, or fit it anew."
+            )
 
 
 def depend_on_past(laws: Iterable[Marks]) -> bool:

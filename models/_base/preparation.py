@@ -83,8 +83,7 @@ def prepare(model: ModelLike, data: R | Sequence[R]) -> tuple[Model, list[R]]:
         records = _changed(records, Events.without_outside)
     model = tied(model.bind_to(records))
     records = _changed(records, model.record_as_seen)
-    if fitted_records(source):
-        warn_if_cut_higher(model.mark_distributions(), records)
+    warn_if_cut_higher(model.mark_distributions(), fitted_records(source), records)
     for record in records:
         model.check_window(record.start, record.end)
     singular = model.process_traits().singular_at_onset

@@ -43,6 +43,7 @@ def logrel(x: Array) -> Array:
     return _ratio(jnp.log1p, x, -1 / 2, 1 / 3)
 
 
+@jax.jit
 def truncated_gamma(power: Array, low: Array, width: Array) -> Array:
     """The integral of `exp(low - x) * (x / low)**-power / low` from `low` to `low + width`.
 
@@ -63,7 +64,7 @@ def truncated_gamma(power: Array, low: Array, width: Array) -> Array:
         return (total + order[0] * term, (start + near) * term + order[1] * near), None
 
     powers = start**orders
-    series = lax.scan(add, (0 * span, jnp.expm1(shape * span)), (divided, powers), unroll=4)[0][0]
+    series = lax.scan(add, (0 * span, jnp.expm1(shape * span)), (divided, powers))[0][0]
     series += jnp.sum(singular * signs * powers) * span * exprel((shape + singular @ orders) * span)
     nodes, weights = np.polynomial.laguerre.laggauss(_LAGUERRE_NODES)
 

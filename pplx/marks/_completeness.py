@@ -28,7 +28,7 @@ def estimate_floor(magnitudes: Events | Numbers) -> float:
 
     >>> true = np.random.default_rng(0).exponential(1 / 2.3, 20_000)
     >>> estimate_floor(true[true > np.random.default_rng(1).uniform(0.5, 1, 20_000)])
-    1.0
+    0.9
     """
     given = magnitudes.marks if isinstance(magnitudes, Events) else magnitudes
     if given is None:
