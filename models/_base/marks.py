@@ -70,7 +70,9 @@ def warn_if_cut_higher(
     if law is None or law.completeness is not None or is_traced(law) or not events_in(fitted):
         return
     least = float(marks_in(fitted).min(initial=np.inf))
-    for marks in (record.all_columns["marks"] for record in events_in(data) if record not in fitted):
+    for marks in (
+        record.all_columns["marks"] for record in events_in(data) if record not in fitted
+    ):
         if marks.size and lies_above(marks, least + float(law.step or 0)):
             warn(
                 f"The fit is of magnitudes from {least:g} on, but this record has none below "
