@@ -34,7 +34,7 @@ class Smoothed(Background):
     scored by the other nine alone, so the likelihood gains nothing from a kernel on its own event
     or on its aftershocks. Everywhere else, all events count.
 
-    Args:
+    Attributes:
         neighbours: A bandwidth is the distance that holds so many immigrants of other periods.
             By default it is the number with the highest likelihood, from 0.5 to 256.
         least: The least bandwidth, in km; by default a ten-thousandth of the root of the area.
