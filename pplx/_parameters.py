@@ -228,12 +228,16 @@ def is_users(part: eqx.Module) -> bool:
     return not type(part).__module__.startswith("pplx.") or hasattr(part, "function")
 
 
-def drop_closed_forms(kind: type, base: type, names: Sequence[str]) -> None:
+def drop_closed_forms(
+    kind: type,
+    base: type,
+    names: Sequence[str],
+    formulas: Sequence[str] = ("intensity", "integral"),
+) -> None:
     """Where a user's class changes a built-in formula, derive anew all that was built on that."""
-    formulas = {"intensity", "integral"}
     owners = {n: next(c for c in kind.__mro__ if n in vars(c)) for n in (*formulas, *names)}
     built_in = {name for name, owner in owners.items() if owner.__module__.startswith("pplx.")}
-    if not formulas <= built_in:
+    if not built_in.issuperset(formulas):
         for name in names:
             if name in built_in and owners[name] not in base.__mro__:
                 setattr(kind, name, inspect.getattr_static(base, name))

@@ -13,6 +13,7 @@ from pplx._errors import PplxError
 from pplx._types import Key
 from pplx.marks import GutenbergRichter
 from pplx.models._base import SpatialModel
+from pplx.models._base.marks import magnitudes_of
 
 _DRAWS = 2**21
 
@@ -46,10 +47,9 @@ class Source:
 
     @property
     def magnitudes(self) -> GutenbergRichter:
-        for law in self.model.mark_distributions().values():
-            if isinstance(law, GutenbergRichter):
-                return law
-        raise PplxError("This needs a model that draws magnitudes, such as SpaceTimeETAS.")
+        if (law := magnitudes_of(self.model.mark_distributions())) is None:
+            raise PplxError("This needs a model that draws magnitudes, such as SpaceTimeETAS.")
+        return law
 
     def share_reaching(self, levels: np.ndarray) -> np.ndarray:
         """The probability that a magnitude is at least each of these."""

@@ -32,7 +32,7 @@ from pplx.models._base import (
     prepare,
 )
 from pplx.models._base.clocks import check_width, fitted_records, on_one_clock
-from pplx.models._base.marks import warn_if_cut_higher
+from pplx.models._base.marks import magnitudes_of, warn_if_cut_higher
 from pplx.models._base.simulator import Cap
 from pplx.models._simulation.batches import BYTES_FOR_EACH_SLOT
 from pplx.models._simulation.simulate import checked_settings, continue_counts, draw_records
@@ -122,10 +122,11 @@ def forecast(
 
 
 def _cap(events: int | None, paths: int) -> Cap:
-    affordable = int(limit()[0] / BYTES_FOR_EACH_SLOT / paths)
+    room = int(limit()[0] / BYTES_FOR_EACH_SLOT / paths)
     if events is None:
-        return Cap(min(_LEAST_CAP, affordable), affordable)
-    return Cap(*[min(whole_number("cap", events), affordable)] * 2)
+        return Cap(min(_LEAST_CAP, room), room)
+    chosen = min(whole_number("cap", events), room)
+    return Cap(chosen, chosen)
 
 
 def _continue_events(model: Model, *, cap: Cap, largest: float | None, **options: Any) -> Paths:
@@ -171,8 +172,8 @@ def _parameter_draws(source: ModelLike, count: int, key: Key) -> list[Model]:
 
 def _unseen(model: Model) -> float:
     """The highest magnitude that lies under those which the model draws."""
-    laws = (x for x in model.mark_distributions().values() if isinstance(x, GutenbergRichter))
-    return max((law.least() - (float(law.step or 0) or 0.05) for law in laws), default=-np.inf)
+    law = magnitudes_of(model.mark_distributions())
+    return -np.inf if law is None else law.least() - (float(law.step or 0) or 0.05)
 
 
 def _censoring(ahead: Forecast, model: Model) -> str:

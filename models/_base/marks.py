@@ -1,7 +1,7 @@
 """The marks of a record under their distributions: `sum(log f*(k[i] | t[i]))`, and residuals."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,17 +56,22 @@ def bound_marks(path: str, law: Marks, data: Sequence[Record]) -> Marks:
     return law
 
 
+def magnitudes_of(laws: Mapping[str, Marks]) -> GutenbergRichter | None:
+    """The law of the magnitudes, if there is one."""
+    return next((law for law in laws.values() if isinstance(law, GutenbergRichter)), None)
+
+
 def completeness_of(laws: Mapping[str, Marks]) -> Completeness | None:
     """The floor of the magnitudes, if it changes."""
-    floors = (law.completeness for law in laws.values() if isinstance(law, GutenbergRichter))
-    return next(floors, None)
+    law = magnitudes_of(laws)
+    return None if law is None else law.completeness
 
 
 def warn_if_cut_higher(
     laws: Mapping[str, Marks], fitted: Sequence[Record], data: Sequence[Record]
 ) -> None:
     """Warn of a record that lacks the small magnitudes which the fitted records had."""
-    law = next((x for x in laws.values() if isinstance(x, GutenbergRichter)), None)
+    law = magnitudes_of(laws)
     if law is None or law.completeness is not None or is_traced(law) or not events_in(fitted):
         return
     least = float(marks_in(fitted).min(initial=np.inf))
@@ -140,11 +145,11 @@ def mark_diagnostics(laws: Mapping[str, Marks], data: Sequence[Record]) -> list[
         if isinstance(law, IndependentMarks):
             past = [r.all_columns[law.column][: len(r.history)] for r in events_in(data)]
             marks = marks_in(data, law.column)
-            if (floor := completeness_of({path: law})) is not None:
+            if isinstance(law, GutenbergRichter) and (floor := law.completeness) is not None:
                 # Above any floor, the excess has the same law.
                 floors = np.concatenate([floor.at(r, r.times) for r in events_in(data)])
                 marks = marks - floors + min(floor.levels)
-                found += _missed_triggering(path, cast(GutenbergRichter, law), floors)
+                found += _missed_triggering(path, law, floors)
             texts = law.fit_warnings(marks, np.concatenate(past))
             found += [Diagnostic("marks", text, (path,)) for text in texts]
     return found

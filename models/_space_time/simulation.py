@@ -49,7 +49,6 @@ class SpaceTimeClusters(ClusterAlgorithm[SpaceTimeParts]):
 
     @classmethod
     def growth(cls, model: SpaceTimeParts, request: Request) -> tuple[Scalar, Scalar]:
-        model.study_region()
         return _growth(model, request)
 
     @property

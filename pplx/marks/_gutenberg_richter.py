@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import random
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 from numpyro.distributions import constraints
 
 from pplx._data import PaddedEvents
 from pplx._data.edges import at_least, mark_tolerance
 from pplx._errors import PplxError
+from pplx._numerics.special import exprel
 from pplx._numerics.xla import divided
 from pplx._parameters import Param, as_array, is_traced, names_from_record, param, setting
 from pplx._types import Key, Numbers, Rows
@@ -110,11 +111,11 @@ class GutenbergRichter(IndependentMarks):
             return jnp.where(rate > 0, 1 / jnp.where(rate > 0, rate, 1), jnp.inf)
         reach = self._rounded(self.largest - self._lowest(), _SLACK)
         reach += 0.0 if self.step is None else self.step
-        return _mean_decay(rate * reach) * reach
+        return exprel(-rate * reach) * reach
 
     def _total(self, rate: Array) -> Array:
         """The same, after they are rounded down."""
-        return self.area(rate) / (1.0 if self.step is None else _mean_decay(rate * self.step))
+        return self.area(rate) / (1.0 if self.step is None else exprel(-rate * self.step))
 
     def check(self, marks: np.ndarray) -> None:
         if is_traced((self.floor, self.largest)):
@@ -165,7 +166,7 @@ class GutenbergRichter(IndependentMarks):
         reach = jnp.maximum(-self._rounded(self._lowest() - floors, _SLACK), 0.0)
         if self.largest is None:
             return -jnp.expm1(-jnp.maximum(rate, 0.0) * reach)
-        return jnp.minimum(_mean_decay(rate * reach) * reach / self.area(rate), 1 - 1e-15)
+        return jnp.minimum(exprel(-rate * reach) * reach / self.area(rate), 1 - 1e-15)
 
     def productivity(self, padded: PaddedEvents) -> Rows:
         """Each event's multiplier, and zero at other rows.
@@ -208,10 +209,3 @@ class GutenbergRichter(IndependentMarks):
             return shift * self._total(self.beta - power) / self._total(self.beta)
 
         return moment(self.alpha), moment(2 * self.alpha)
-
-
-def _mean_decay(x: ArrayLike) -> Array:
-    """The mean of `exp(-u)` for `u` from 0 to `x`."""
-    small = jnp.abs(x) < 1e-5
-    safe = jnp.where(small, 1.0, x)
-    return jnp.where(small, 1 - x / 2 + x**2 / 6, -jnp.expm1(-safe) / safe)

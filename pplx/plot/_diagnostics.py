@@ -18,9 +18,9 @@ from pplx.inference import Residuals, residuals
 from pplx.inference._names import row_names
 from pplx.inference._result import Fit
 from pplx.kernels import Kernel
-from pplx.marks import GutenbergRichter
 from pplx.models import mean_rate
 from pplx.models._base import Data, ModelLike, StationaryModel, as_model
+from pplx.models._base.marks import magnitudes_of
 from pplx.plot import _axes, _curves, _magnitudes, _maps
 from pplx.plot._axes import BAND, INK, MODEL, MOST_POINTS
 from pplx.plot._record import intensity
@@ -142,7 +142,7 @@ def _panels(fit: ModelLike, records: list[Record], key: KeyLike) -> dict[str, Ca
         panels[f"Places: KS p = {found.spatial.ks_pvalue:.2g}"] = partial(qq, found.spatial)
         panels["Background"] = partial(_maps.background, fit, records[0])
         panels["Residuals by cell"] = partial(_maps.residual_map, fit, records[0], key=key)
-    if any(isinstance(law, GutenbergRichter) for law in model.mark_distributions().values()):
+    if magnitudes_of(model.mark_distributions()) is not None:
         panels["Magnitudes"] = partial(_magnitudes.magnitudes, fit, records[0])
         panels["Magnitudes in time"] = partial(_magnitudes.magnitude_time, fit, records[0])
     if 0 < len(model.named_curves(Kernel)) < 10:

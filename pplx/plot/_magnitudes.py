@@ -8,6 +8,7 @@ from pplx._data import Events, events_in
 from pplx._errors import PplxError
 from pplx.marks import GutenbergRichter
 from pplx.models._base import Data, ModelLike, as_model
+from pplx.models._base.marks import magnitudes_of
 from pplx.plot import _axes
 from pplx.plot._axes import INK, MODEL
 
@@ -15,13 +16,13 @@ _STEP = 0.1
 
 
 def _given(source: ModelLike | Events, data: Data | None) -> tuple[Events, GutenbergRichter | None]:
-    laws = [] if isinstance(source, Events) else as_model(source).mark_distributions().values()
+    laws = {} if isinstance(source, Events) else as_model(source).mark_distributions()
     records = (
         [source] if isinstance(source, Events) else events_in([_axes.one_record(source, data)])
     )
     if not records or records[0].marks is None or not len(records[0]):
         raise PplxError("This plot needs Events with their magnitudes as marks.")
-    return records[0], next((law for law in laws if isinstance(law, GutenbergRichter)), None)
+    return records[0], magnitudes_of(laws)
 
 
 def magnitudes(

@@ -12,7 +12,7 @@ from pplx._compiled import compiled
 from pplx._data import Grid, Region
 from pplx._errors import Diagnostic, PplxError
 from pplx._numerics.calculus import written_in_jax
-from pplx._parameters import Part, is_users
+from pplx._parameters import Part, drop_closed_forms, is_users
 from pplx._types import Key, Scalar
 from pplx.spatial import _geometry as geometry
 from pplx.spatial._geometry import Places
@@ -94,9 +94,8 @@ class Uniform(Background):
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        if "density" in vars(cls):
-            for name in {"density_in", "proposals_for_each", "propose"} - vars(cls).keys():
-                setattr(cls, name, vars(Background)[name])
+        derived = ("density_in", "proposals_for_each", "propose")
+        drop_closed_forms(cls, Background, derived, ("density",))
 
     def density_in(self, region: Region, places: Places, wanted: Array) -> Array:
         return jnp.full(len(places), 1 / region.area)

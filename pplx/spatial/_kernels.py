@@ -12,7 +12,7 @@ from pplx._compiled import compiled
 from pplx._errors import Diagnostic, PplxError
 from pplx._numerics import Function, log
 from pplx._numerics.calculus import antiderivative, invert, written_in_jax
-from pplx._parameters import Param, Part, is_users, param, parameters, replace
+from pplx._parameters import Param, Part, drop_closed_forms, is_users, param, parameters, replace
 
 # Distances over twenty decades, in quarter octaves.
 _GRID = np.append(0.0, 2.0 ** (np.arange(-120, 150) / 4))
@@ -44,10 +44,8 @@ class SpatialKernel(Part):
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        if not cls.__module__.startswith("pplx.") and {"cdf", "density"} & vars(cls).keys():
-            # What a built-in kernel has in closed form no longer holds.
-            for name in {"density_at", "cdf_at", "squared_quantile"} - vars(cls).keys():
-                setattr(cls, name, vars(SpatialKernel)[name])
+        derived = ("density_at", "cdf_at", "squared_quantile")
+        drop_closed_forms(cls, SpatialKernel, derived, ("cdf", "density"))
 
     def __check_init__(self) -> None:
         if not (self._defines("cdf") or self._defines("density") or self._defines("cdf_at")):
