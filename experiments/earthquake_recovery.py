@@ -14,7 +14,7 @@ import pplx
 from pplx import kernels, marks, spatial
 
 REGION = pplx.Region([178.0, -179.0, -178.5, 179.0], [-40.0, -39.5, -37.0, -37.5])
-FAULT = np.linspace([178.6, -39.6], [181.0, -37.4], 12)
+ON_FAULT = spatial.Smoothed.of(REGION, np.linspace([178.6, -39.6], [181.0, -37.4], 12), 15.0)
 STEPS = marks.Completeness([3.5, 3.0], [1500.0])
 AFTER = marks.Completeness(3.0, after=5.0, offset=3.5, day=1.0)
 
@@ -39,12 +39,21 @@ def blank(background=None, floor=3.0):
     return pplx.SpaceTimeETAS(background=background, floor=floor, largest=7.5, terms=1)
 
 
+def with_bursts(background, size):
+    etas = pplx.extend.with_values(space_time(background), {"immigration.rate": 0.4 / (1 + size)})
+    return pplx.SpaceTimeARMA(etas, kernels.Exponential(size, 5.0), spatial.Gaussian(25.0))
+
+
 # The truth, and the model that is fitted to its catalogues.
 SETTINGS = {
     "uniform": (space_time(spatial.Uniform()), blank(spatial.Uniform())),
-    "smoothed": (space_time(spatial.Smoothed.of(REGION, FAULT, 15.0)), blank()),
+    "smoothed": (space_time(ON_FAULT), blank()),
     "steps": (space_time(spatial.Uniform(), STEPS), blank(spatial.Uniform(), STEPS)),
     "after": (space_time(spatial.Uniform(), AFTER), blank(spatial.Uniform(), AFTER)),
+    "bursts": (with_bursts(spatial.Uniform(), 3.0), pplx.SpaceTimeARMA(blank(spatial.Uniform()))),
+    "swarms": (with_bursts(spatial.Uniform(), 20.0), pplx.SpaceTimeARMA(blank(spatial.Uniform()))),
+    "bursts-smoothed": (with_bursts(ON_FAULT, 3.0), pplx.SpaceTimeARMA(blank())),
+    "bursts-ignored": (with_bursts(spatial.Uniform(), 3.0), blank(spatial.Uniform())),
     "steps-in-time": (in_time(STEPS), pplx.ETAS(floor=STEPS, largest=7.5)),
     "after-in-time": (in_time(AFTER), pplx.ETAS(floor=AFTER, largest=7.5)),
     "steps-ignored": (in_time(STEPS), pplx.ETAS(floor=3.0, largest=7.5)),
@@ -60,7 +69,8 @@ def main(setting, replications="40"):
     for events in pplx.simulate(truth, end=3000.0, paths=int(replications), key=0):
         floor = truth.ar_marks.completeness
         fit = pplx.fit(model, events if floor is None else floor.thin(events))
-        table = fit.summary()
+        table = fit.summary().drop("ma_spatial.gamma", errors="ignore")  # it is held
+        true = true[table.index]
         covered = (table["lower"] <= true) & (true <= table["upper"])
         error = table["estimate"] - true
         rows.append(

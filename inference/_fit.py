@@ -16,6 +16,7 @@ from pplx._parameters import as_array, is_traced, parameters, users_parts, with_
 from pplx._types import KeyLike
 from pplx.inference._coordinates import Coordinates, entries
 from pplx.inference._count_diagnostics import diagnose_counts
+from pplx.inference._counterpart import costly_part, fit_from_counterpart
 from pplx.inference._methods import METHODS, check_method, checked_estimate, chosen_method
 from pplx.inference._names import as_names, checked_names, with_labels
 from pplx.inference._own_code import check_formulas, repaired
@@ -158,6 +159,8 @@ def _estimate(problem: Problem, method: Method) -> Estimate:
         return in_order(problem, checked_estimate(problem, method))
     if costly := isinstance(problem.model, SurrogateModel):
         estimate = fit_by_surrogate(problem, method)
+    elif (counterpart := costly_part(problem.model)) is not None:
+        estimate = fit_from_counterpart(problem, method, counterpart)
     else:
         estimate = fit_smoothed(problem, method) if smoothed else method.estimate(problem)
     if own_formulas:

@@ -25,6 +25,7 @@ from pplx.spatial import Smoothed
 # In nats. A gain of 0.05 is a move of a third of a standard error, in all directions together.
 _STILL, _SAMPLING_ERROR, _STALE = 2e-3, 0.05, 2.0
 _MOST_ROUNDS, _MOST_EFFORT, _STEPS_A_ROUND = 100, 16, 25
+UNSETTLED = "The estimate and the smoothed background did not settle. Use a simpler model."
 
 
 def smooths_places(model: Model) -> bool:
@@ -110,7 +111,7 @@ class _Iteration:
         return float(np.log(self.problem.size) * free - 2 * self.value)
 
 
-def _rough_fit(problem: Problem, watch: Callable[[Model], None]) -> _Iteration:
+def rough_fit(problem: Problem, watch: Callable[[Model], None]) -> _Iteration:
     """From the best of the starts, with the larger model if that is worth its parameters."""
     own, *derived = map(problem.coordinates.unpack, starting_points(problem))
     tolerance, found = 0.1 + float(problem.size) / 20_000, []
@@ -143,7 +144,7 @@ def fit_by_surrogate(problem: Problem, method: Method) -> Estimate:
             problem.reached(model)
             bar.update()
 
-        state = _rough_fit(problem, watch)
+        state = rough_fit(problem, watch)
         while True:
             settled = state.converge(_STILL, _STALE)
             state.renew()
@@ -158,9 +159,7 @@ def fit_by_surrogate(problem: Problem, method: Method) -> Estimate:
     estimate.log_likelihood = exact.value, exact.error
     estimate.details["surrogate"] = {"effort": state.effort, "gain": error, "miss": miss}
     if not settled:
-        estimate.fail(
-            "The estimate and the smoothed background did not settle. Use a simpler model."
-        )
+        estimate.fail(UNSETTLED)
     elif error > _SAMPLING_ERROR or miss > 4 * _SAMPLING_ERROR:
         text = f"The estimate may lie {max(error, miss):.2g} nats below the maximum, as the sample"
         estimate.note("surrogate", f"{text} that stands in for the likelihood is too rough here.")

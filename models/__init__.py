@@ -19,6 +19,7 @@ from pplx.models._intensity.model import IntensityModel
 from pplx.models._intensity.self_correcting import SelfCorrecting
 from pplx.models._multivariate.model import MultivariateHawkes
 from pplx.models._simulation.simulate import simulate
+from pplx.models._space_time.arma.model import SpaceTimeARMA
 from pplx.models._space_time.model import SpaceTimeETAS, SpaceTimeHawkes
 from pplx.models._space_time.parts import Triggering
 
@@ -37,6 +38,7 @@ __all__ = [
     "Poisson",
     "Renewal",
     "SelfCorrecting",
+    "SpaceTimeARMA",
     "SpaceTimeETAS",
     "SpaceTimeHawkes",
     "Triggering",

@@ -19,6 +19,7 @@ from pplx.inference._bayes.marginal import Marginal
 from pplx.inference._bayes.result import Posterior, mixing_warnings, spaced_models
 from pplx.inference._bayes.sampler import Draws, Sampler
 from pplx.inference._coordinates import entries
+from pplx.inference._counterpart import costly_part
 from pplx.inference._fit import check_size, fit
 from pplx.inference._names import as_names, checked_names
 from pplx.inference._own_code import check_formulas, is_negative
@@ -26,7 +27,7 @@ from pplx.inference._problem import Problem
 from pplx.inference._sieve import sized_models
 from pplx.inference._smoothing import is_smoothed
 from pplx.inference._surrogate import near_model, smooths_places, surrogate_warnings
-from pplx.models._base import ModelLike, SurrogateModel, ordered
+from pplx.models._base import ModelLike, ordered
 from pplx.models._base.preparation import Data, describe, prepare_to_fit
 
 
@@ -107,7 +108,7 @@ def posterior(
 def _with_sizes_chosen(problem: Problem, fixed: str | Iterable[str]) -> tuple[Problem, list[str]]:
     """The problem with what is not a parameter, such as a histogram's edges, taken from a fit."""
     (model, *others), notes = sized_models(problem), []
-    if others or is_smoothed(problem) or isinstance(model, SurrogateModel):
+    if others or is_smoothed(problem) or costly_part(model) is not None:
         with silenced():
             key, progress = problem.key, problem.progress
             model = fit(problem.model, problem.data, fixed=fixed, key=key, progress=progress).model

@@ -30,7 +30,7 @@ class LatentModel(Model):
     ) -> Ensemble | None:
         """Chains over the hidden state, or `None` if these records leave nothing to sample."""
 
-    def exact_counterpart(self) -> Self:
+    def exact_counterpart(self) -> Model:
         """The nearest model with an exact likelihood, for pilot fits."""
         return self
 
@@ -192,6 +192,10 @@ class SpatialModel(Model):
 
         With `futures`, it is the mean integral over their window, which follows the record.
         """
+
+    def with_background_from(self, data: Sequence[Record], key: Key) -> Self:
+        """For a model with hidden state, the same with its background smoothed anew."""
+        return self
 
 
 class SurrogateModel(Model):

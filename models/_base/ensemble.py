@@ -13,11 +13,12 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array, Float
 
-from pplx._compiled import Module
-from pplx._data import Counts
+from pplx._compiled import Module, compiled
+from pplx._data import Counts, PaddedEvents
 from pplx._data.bins import signed_wholes
 from pplx._numerics import Truncation, map_batch, stack
-from pplx._types import Key
+from pplx._types import Key, RowMask, Rows, Scalar
+from pplx.kernels import Kernel
 from pplx.models._base.model import Model
 
 T = TypeVar("T")
@@ -51,6 +52,25 @@ class Ensemble(abc.ABC):
     def dependence(self, model: Model) -> float:
         """Over how many blocks the missing data are dependent, given the observed."""
         return np.inf
+
+
+@compiled
+def _neighbours(kernels: Sequence[Kernel], records: PaddedEvents) -> Scalar:
+    """The mean number of events that lie within most of the reach of a parent."""
+
+    def count(times: Rows, occurred: RowMask) -> Scalar:
+        lag, events = jnp.zeros(()), occurred.sum()
+        for kernel in kernels:
+            lag = jnp.maximum(lag, kernel.lag_holding(0.95, times[-1]))
+        ahead = jnp.searchsorted(times, times + lag) - jnp.arange(len(times))
+        return jnp.sum(occurred * jnp.minimum(ahead, events)) / jnp.maximum(events, 1)
+
+    return jnp.max(jax.vmap(count)(*jnp.atleast_2d(records.times, records.occurred)))
+
+
+def dependent_blocks(kernels: Sequence[Kernel], records: PaddedEvents) -> float:
+    """`Ensemble.dependence` for one record or a stack, if these kernels' parents are sampled."""
+    return 2 * float(_neighbours(kernels, records)) / BLOCK_ROWS + 1
 
 
 def draws_of_one_size(advance: Callable[[], T], count: int) -> list[T]:

@@ -25,6 +25,9 @@ P = TypeVar("P")  # the padded record
 F = TypeVar("F", bound=NamedTuple)  # what filtering it gives
 Gaps: TypeAlias = tuple[np.ndarray, dict[Label, np.ndarray]]
 
+# Independent runs of a particle filter, whose spread gives its error.
+RUNS = 4
+
 
 class Score(NamedTuple):
     """A log-likelihood, with the square of its error and the sizes that it needs."""

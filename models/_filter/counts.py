@@ -17,12 +17,10 @@ from pplx._keys import generator
 from pplx._numerics import Required, Truncation, merge
 from pplx._types import Key, RowMask, Rows, Scalar
 from pplx.immigration import Constant, Immigration
-from pplx.models._filter.base import BaseFilter, Gaps, M, Pointwise, Score
+from pplx.models._filter.base import RUNS, BaseFilter, Gaps, M, Pointwise, Score
 
 # What a row stands for, in a record that has a row for each event.
 EVENT, CLOSE, EMPTY, PADDING = range(4)
-# Independent runs of a particle filter, whose spread gives its error.
-_RUNS = 4
 APPROXIMATE = (
     "The likelihood is approximate: it matches only the mean and the variance of each count, as "
     "there are too many events to follow one by one."
@@ -173,13 +171,13 @@ def by_moments(record: Counts) -> Counts:
 
 def replicated(run: Callable[[Key], Predicted], padded: PaddedCounts, key: Key) -> Predicted:
     """The mean of independent runs of a particle filter, with its variance."""
-    runs = lax.map(run, random.split(key, _RUNS))
+    runs = lax.map(run, random.split(key, RUNS))
     terms = jnp.where(padded.inside, runs.log_probability, 0.0)
     # An error in one bin carries over to the next few, so they are summed in blocks.
-    blocks = terms.reshape(_RUNS, 16, -1).sum(axis=2)
-    exactly, at_least = (logsumexp(logs, axis=0) - np.log(_RUNS) for logs in runs[:2])
+    blocks = terms.reshape(RUNS, 16, -1).sum(axis=2)
+    exactly, at_least = (logsumexp(logs, axis=0) - np.log(RUNS) for logs in runs[:2])
     state = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs.state)
-    variance = jnp.sum(jnp.var(blocks, axis=0, ddof=1)) / _RUNS
+    variance = jnp.sum(jnp.var(blocks, axis=0, ddof=1)) / RUNS
     return Predicted(exactly, at_least, merge(runs.required), state, variance)
 
 

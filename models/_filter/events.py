@@ -168,6 +168,23 @@ def _between(compensator: ArrayLike, padded: PaddedEvents, chosen: np.ndarray) -
     return np.add.reduceat(pieces, np.append(0, np.flatnonzero(chosen) + 1))
 
 
+def pooled_runs(
+    padded: PaddedEvents, own: Float[Array, "runs rows"], waited: Float[Array, "runs rows"]
+) -> tuple[Scalar, Scalar]:
+    """What independent runs of a particle filter add to `Filtered.total`, and the variance.
+
+    `waited` is their part of each gap's compensator. The mean of the runs' likelihoods is unbiased,
+    so the total is such that the rows, with the mean of `own`, add up to it.
+    """
+    logs = jnp.log(jnp.where(padded.scored, own, 1.0))
+    terms = logs - jnp.where(padded.inside, waited, 0.0)
+    estimate = jax.nn.logsumexp(terms.sum(axis=1)) - np.log(len(own))
+    # Stretches of a long record err almost independently, which steadies the variance.
+    stretches = terms.reshape(len(own), min(max(len(padded.times) // 256, 1), 4), -1).sum(axis=2)
+    added = jnp.sum(jnp.log(jnp.where(padded.scored, own.mean(axis=0), 1.0))) - estimate
+    return added, jnp.sum(jnp.var(stretches, axis=0, ddof=1)) / len(own)
+
+
 def checked_by_doubling(
     run: Callable[[Truncation], Filtered],
     padded: PaddedEvents,

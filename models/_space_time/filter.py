@@ -75,7 +75,7 @@ def assembled(
     immigration, compensator, total, required = model.immigration.along_rows(padded, sizes)
     rate, history = jnp.zeros_like(immigration), []
     each = zip(model.triggering_terms(), Parents.of(model, padded).weights, masses, strict=True)
-    for (kernel, _, _), weights, inside in each:
+    for (kernel, *_), weights, inside in each:
         found = kernel.sum_over_past(padded, weights * inside, sizes)
         rate, compensator = rate + found.intensity, compensator + found.compensator
         total += (weights * inside) @ kernel.integrate_over_window(padded)
@@ -102,7 +102,7 @@ class PairFilter(Filter[SpaceTimeParts]):
         return Layout(columns, completeness=completeness_of(model.mark_distributions()))
 
     def run(
-        self, model: SpaceTimeParts, padded: PaddedEvents, sizes: Truncation, key: Key
+        self, model: SpaceTimeParts, padded: PaddedEvents, sizes: Truncation, key: Key | None
     ) -> Filtered:
         masses, required = kernel_masses(model, padded, sizes)
         triggered = pair_sums(*scored_pairs(model, padded))

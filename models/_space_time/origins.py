@@ -1,6 +1,7 @@
 """Where the events came from; and whether their places fit, given that."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,13 @@ from pplx.spatial import _geometry as geometry
 _RIVALS = 32
 
 
+class Causes(NamedTuple):
+    """For each row: its origin, and the row of its parent if it has one."""
+
+    origins: np.ndarray
+    parents: np.ndarray
+
+
 @compiled
 def _immigration(model: SpaceTimeParts, padded: PaddedEvents) -> Rows:
     return background_density(model, padded) * model.immigration.intensity_at(padded.clock)
@@ -44,14 +52,13 @@ def _likeliest(model: SpaceTimeParts, padded: PaddedEvents) -> tuple[Array, Rows
 
 
 @compiled
-def _ranks(
-    model: SpaceTimeParts, padded: PaddedEvents, parents: Array, immigrant: Array, key: Key
-) -> Rows:
+def place_ranks(model: SpaceTimeParts, padded: PaddedEvents, causes: Causes, key: Key) -> Rows:
     """Each event's randomised rank among places drawn for its cause that lie in the region.
 
     Offspring are ranked by the distance from their parent. Immigrants are ranked by longitude.
     """
     region, terms, places = model.study_region(), model.triggering_terms(), places_of(padded)
+    origins, parents = map(jnp.asarray, causes)
     sources = jax.tree.map(lambda x: x[parents], Scaled.of(Parents.of(model, padded)))
     squared = geometry.squared_distance(geometry.points(region, places), sources.points)
     keys, lags = random.split(key, 4), padded.times - sources.times
@@ -76,6 +83,7 @@ def _ranks(
     inside = geometry.contains(region, proposed)
     sample = jnp.sort(jnp.where(inside, geometry.wrapped(region, proposed)[:, 0], jnp.inf))
     before = jnp.searchsorted(sample, geometry.wrapped(region, places)[:, 0])
+    immigrant = origins == IMMIGRANT
     nearer, drawn = jnp.where(immigrant, before, nearer), jnp.where(immigrant, inside.sum(), drawn)
     return (nearer + random.uniform(keys[3], lags.shape)) / (drawn + 1)
 
@@ -111,22 +119,31 @@ class SpaceTimeOrigins(Origins):
 
     def likeliest_parents(self) -> tuple[np.ndarray, np.ndarray]:
         rows, values = (np.asarray(x)[self.scored] for x in _likeliest(self.model, self.padded))
-        listed = np.isin(rows, self.scored) & (values > 0)
-        return np.where(listed, np.searchsorted(self.scored, rows), -1), values / self._intensity
+        return self.positions(rows, values > 0), values / self._intensity
+
+    def positions(self, rows: np.ndarray, exist: np.ndarray) -> np.ndarray:
+        """Where these rows are among the scored events, or -1."""
+        return np.where(np.isin(rows, self.scored) & exist, np.searchsorted(self.scored, rows), -1)
 
     def draw_immigrants(self, draws: int, key: Key) -> np.ndarray:
         shares = np.pad(self.probabilities(None)[0][IMMIGRANT], (len(self.events.history), 0))
         return generator(key).random((draws, len(shares))) < shares
 
+    def draw_causes(self, key: Key) -> Causes:
+        _, parents, immigrant = self._draw(key)
+        return Causes(np.where(immigrant, IMMIGRANT, AR), parents)
+
     def draw_tree(self, key: Key) -> Tree:
-        _, parents, immigrant = (x[self.scored] for x in self._draw(key))
+        origins, parents = (x[self.scored] for x in self.draw_causes(key))
         times = self.events.all_columns["times"]
         positions = np.cumsum(np.asarray(self.padded.occurred))[parents] - 1
-        parent_times = np.where(immigrant, np.nan, times[positions])
-        return tree_of(self.events, np.where(immigrant, IMMIGRANT, AR), parent_times)
+        return tree_of(
+            self.events, origins, np.where(origins == IMMIGRANT, np.nan, times[positions])
+        )
+
+    def ranks(self, causes: Causes, key: Key) -> np.ndarray:
+        return np.asarray(place_ranks(self.model, self.padded, causes, key))
 
     def place_transforms(self, key: Key) -> np.ndarray:
         """With a draw of the tree, the record and the tree follow the model if the record does."""
-        parents, immigrant = map(jnp.asarray, self._draw(key)[1:])
-        ranks = _ranks(self.model, self.padded, parents, immigrant, random.fold_in(key, 2))
-        return np.asarray(ranks)[self.scored]
+        return self.ranks(self.draw_causes(key), random.fold_in(key, 2))[self.scored]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 from numpyro.distributions import constraints
 
-from pplx._data import PaddedEvents, Region
+from pplx._data import AR, PaddedEvents, Region
 from pplx._errors import PplxError
 from pplx._numerics.pairs import Pair
 from pplx._parameters import Param, Part, names_from_record, param, replace
@@ -21,6 +21,9 @@ from pplx.spatial import Background, SpatialKernel
 from pplx.spatial import _geometry as geometry
 from pplx.spatial._geometry import Places, Points
 from pplx.spatial._kernels import elementwise
+
+# The column of a padded record in which parents without magnitudes may have weights.
+WEIGHTS = "weights as parents"
 
 
 class Triggering(Part):
@@ -44,6 +47,7 @@ class Term(NamedTuple):
     kernel: Kernel
     spatial: SpatialKernel
     law: GutenbergRichter | None
+    origin: int = AR  # of its offspring
 
     def multiplier(self, marks: Array) -> Array:
         return jnp.ones_like(marks) if self.law is None else self.law.multiplier(marks)
@@ -86,6 +90,13 @@ class SpaceTimeParts(SpatialModel):
             )
         return terms
 
+    def burst_terms(self) -> list[Term]:
+        """The terms to which immigrants alone are parents."""
+        return []
+
+    def all_terms(self) -> list[Term]:
+        return self.triggering_terms() + self.burst_terms()
+
 
 class Parents(NamedTuple):
     """Rows of events as the sources of pairs. Weights and widenings have an array for each term."""
@@ -99,12 +110,15 @@ class Parents(NamedTuple):
     @classmethod
     def of(cls, model: SpaceTimeParts, padded: PaddedEvents) -> Self:
         terms, marks = model.triggering_terms(), marks_of(model, padded)
-        weights = [
-            padded.occurred * 1.0 if x.law is None else x.law.productivity(padded) for x in terms
-        ]
+        plain = padded.columns.get(WEIGHTS, padded.occurred * 1.0)
+        weights = [plain if x.law is None else x.law.productivity(padded) for x in terms]
         points = geometry.points(model.study_region(), places_of(padded))
         widenings = tuple(term.widening(marks) for term in terms)
         return cls(padded.times, points, padded.occurred, tuple(weights), widenings)
+
+
+def with_weights(padded: PaddedEvents, weights: Rows) -> PaddedEvents:
+    return replace(padded, columns=padded.columns | {WEIGHTS: weights})
 
 
 def places_of(padded: PaddedEvents) -> Places:
@@ -158,9 +172,9 @@ def pair_intensity(model: SpaceTimeParts) -> Pair[tuple[Rows, Points], Scaled]:
 
 
 def scored_pairs(
-    model: SpaceTimeParts, padded: PaddedEvents
+    model: SpaceTimeParts, padded: PaddedEvents, rows: RowMask | None = None
 ) -> tuple[Pair[tuple[Rows, Points], Scaled], tuple[Rows, Points], Scaled, Array]:
-    """The arguments with which `pairs` takes each scored event against all earlier rows."""
+    """The arguments with which `pairs` takes the scored rows, or these, against earlier ones."""
     parents = Scaled.of(Parents.of(model, padded))
-    counts = jnp.where(padded.scored, jnp.arange(len(padded.times)), 0)
+    counts = jnp.where(padded.scored if rows is None else rows, jnp.arange(len(padded.times)), 0)
     return pair_intensity(model), (parents.times, parents.points), parents, counts

@@ -35,7 +35,7 @@ from pplx.models._space_time.parts import (
 )
 from pplx.spatial import Smoothed
 from pplx.spatial import _geometry as geometry
-from pplx.spatial._bandwidths import FOLDS
+from pplx.spatial._bandwidths import FOLDS, Neighbourhoods
 from pplx.spatial._geometry import Rule
 
 # The key of a record's sample in its cache. A window cut from the record has none, so is exact.
@@ -60,16 +60,31 @@ class SampledEvents(PaddedEvents):
     background: Rows | None = None  # its density at each event, if it has no parameters
 
 
-def _causes(model: SpaceTimeParts, padded: SampledEvents) -> tuple[Rows, Rows]:
-    """The background's density and the triggered intensity at each event."""
+def pair_values(model: SpaceTimeParts, padded: SampledEvents) -> Float[Array, " pairs"]:
+    """The intensity that each pair of the sample stands for."""
     parents = jax.tree.map(lambda x: x[padded.pairs.parents], Scaled.of(Parents.of(model, padded)))
     each = term_intensities(
         model.triggering_terms(), padded.pairs.lags, padded.pairs.squared, parents
     )
-    values, rows = sum(each[1:], each[0]) * padded.pairs.factors, len(padded.times)
+    return sum(each[1:], each[0]) * padded.pairs.factors
+
+
+def sampled_causes(model: SpaceTimeParts, padded: SampledEvents) -> tuple[Rows, Rows]:
+    """The background's density and the triggered intensity at each event."""
+    values, rows = pair_values(model, padded), len(padded.times)
     triggered = jax.ops.segment_sum(values, padded.pairs.children, rows, indices_are_sorted=True)
     known = padded.background
     return background_density(model, padded) if known is None else known, triggered
+
+
+def sampled_masses(model: SpaceTimeParts, padded: SampledEvents) -> Float[Array, "terms rows"]:
+    """The share of each event's offspring that falls in the region, by the short rules."""
+    terms = model.triggering_terms()
+    if padded.boundary is None:
+        return jnp.ones((len(terms), len(padded.times)))
+    (squared, weights), widenings = padded.boundary, Parents.of(model, padded).widenings
+    shares = [x.spatial.cdf_at(squared / w) for x, w in zip(terms, widenings, strict=True)]
+    return jnp.stack([jnp.maximum(jnp.sum(x * weights, axis=0), 0.0) for x in shares])
 
 
 class SampledFilter(PairFilter):
@@ -81,15 +96,11 @@ class SampledFilter(PairFilter):
         return record.cache[SAMPLE]
 
     def run(
-        self, model: SpaceTimeParts, padded: PaddedEvents, sizes: Truncation, key: Key
+        self, model: SpaceTimeParts, padded: PaddedEvents, sizes: Truncation, key: Key | None
     ) -> Filtered:
-        terms, padded = model.triggering_terms(), cast(SampledEvents, padded)
-        masses = jnp.ones((len(terms), len(padded.times)))
-        if padded.boundary is not None:
-            (squared, weights), widenings = padded.boundary, Parents.of(model, padded).widenings
-            shares = [x.spatial.cdf_at(squared / w) for x, w in zip(terms, widenings, strict=True)]
-            masses = jnp.stack([jnp.maximum(jnp.sum(x * weights, axis=0), 0.0) for x in shares])
-        return assembled(model, padded, sizes, masses, *_causes(model, padded))
+        padded = cast(SampledEvents, padded)
+        masses = sampled_masses(model, padded)
+        return assembled(model, padded, sizes, masses, *sampled_causes(model, padded))
 
 
 @compiled
@@ -155,9 +166,19 @@ def _with_sample(events: Events, sample: SampledEvents) -> Events:
 
 @compiled
 def _per_immigrant(model: SpaceTimeParts, padded: SampledEvents) -> Float[Array, "2 rows"]:
-    density, triggered = _causes(model, padded)
+    density, triggered = sampled_causes(model, padded)
     rate = jnp.maximum(model.immigration.intensity_at(padded.clock), 1e-200)
     return jnp.stack([density, triggered / rate])
+
+
+def neighbourhoods(
+    part: Smoothed, region: geometry.Region, data: Sequence[Events]
+) -> Neighbourhoods:
+    elapsed = np.concatenate([(x.times - x.start) / (x.end - x.start) for x in data])
+    locations = np.concatenate([record.columns["locations"] for record in data])
+    return part.neighbourhoods(
+        region, locations, np.minimum(elapsed * FOLDS, FOLDS - 1).astype(int)
+    )
 
 
 def resmoothed(
@@ -168,10 +189,7 @@ def resmoothed(
     samples = [record.cache[SAMPLE] for record in records]
     scored = [np.asarray(sample.scored) for sample in samples]
     if (name := ("neighbourhoods", part.shape, part.least)) not in records[0].cache:
-        elapsed = np.concatenate([(x.times - x.start) / (x.end - x.start) for x in records])
-        locations = np.concatenate([record.columns["locations"] for record in records])
-        folds = np.minimum(elapsed * FOLDS, FOLDS - 1).astype(int)
-        records[0].cache[name] = part.neighbourhoods(region, locations, folds)
+        records[0].cache[name] = neighbourhoods(part, region, records)
     each = zip(samples, scored, strict=True)
     density, triggered = np.hstack(
         [np.asarray(_per_immigrant(model, x))[:, own] for x, own in each]

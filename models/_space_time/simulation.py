@@ -7,7 +7,7 @@ from jax import random
 from jaxtyping import Array
 
 from pplx._compiled import compiled
-from pplx._data import AR, IMMIGRANT
+from pplx._data import IMMIGRANT, MA, PaddedEvents
 from pplx._numerics import Required
 from pplx._types import Columns, Key, Scalar
 from pplx.models._base import Request, SamplePath
@@ -41,6 +41,9 @@ def _growth(model: SpaceTimeParts, request: Request) -> tuple[Scalar, Scalar]:
     )
     doubling = jnp.min(jnp.where((ratios > 1) & (ratios < jnp.inf), lags, jnp.inf))
     rate = mean_baseline(model.immigration, request)
+    rate *= 1 + sum(
+        x.mean_offspring(jnp.minimum(lags[-1], request.span)) for x in model.burst_terms()
+    )
     return rate / jnp.clip(1 - ratios[-1], jnp.where(ratios[-1] < 1, 0.05, 0.5)), 2 * doubling
 
 
@@ -64,15 +67,14 @@ class SpaceTimeClusters(ClusterAlgorithm[SpaceTimeParts]):
             proposed = model.background.propose(region, keys[0], len(times))
             parents = _Births(jnp.asarray(parents), proposed)
         kept = geometry.contains(region, parents.places) | (
-            origin == AR and model.boundary == "plane"
+            origin != IMMIGRANT and model.boundary == "plane"
         )
         marks = 0 * times if model.ar_marks is None else model.ar_marks.draw(keys[1], times.shape)
         rows = {"times": times, "x": parents.places[:, 0], "y": parents.places[:, 1]}
-        return (
-            rows
-            | {"marks": marks, "kept": kept}
-            | self.lineage(times, origin, parents.parent_times)
-        )
+        rows |= {"marks": marks, "kept": kept} | self.lineage(times, origin, parents.parent_times)
+        if model.burst_terms():
+            rows["immigrant"] = jnp.full(times.shape, origin == IMMIGRANT)
+        return rows
 
     def _offspring(
         self, buffer: EventBuffer, term: Term, masses: OffspringMasses, places: Places, marks: Array
@@ -81,21 +83,26 @@ class SpaceTimeClusters(ClusterAlgorithm[SpaceTimeParts]):
             born = offspring_places(self.model, term, places[rows], marks[rows], key)
             return _Births(masses.times[rows], born)
 
-        return self.offspring_of(buffer, AR, term.kernel, masses, describe)
+        return self.offspring_of(buffer, term.origin, term.kernel, masses, describe)
 
     def all_offspring(
         self, buffer: EventBuffer, rows: Columns, waiting: Array, low: Array, high: Array
     ) -> EventBuffer:
         places, marks = jnp.stack([rows["x"], rows["y"]], axis=-1), rows["marks"]
-        for term in self.model.triggering_terms():
-            weights = jnp.where(waiting, term.multiplier(marks), 0.0)
+        for term in self.model.all_terms():
+            parents = waiting & rows["immigrant"] if term.origin == MA else waiting
+            weights = jnp.where(parents, term.multiplier(marks), 0.0)
             masses = OffspringMasses.between(term.kernel, rows["times"], weights, low, high)
             buffer = self._offspring(buffer, term, masses, places, marks)
         return buffer
 
+    def pending(self, past: PaddedEvents, key: Key) -> list[OffspringMasses]:
+        """For each term, the offspring that the history is still to have."""
+        return self.request.state
+
     def inherit(self, buffer: EventBuffer, key: Key) -> tuple[EventBuffer, None, Scalar]:
         if (past := self.request.past) is not None:
-            for term, masses in zip(self.model.triggering_terms(), self.request.state, strict=True):
+            for term, masses in zip(self.model.all_terms(), self.pending(past, key), strict=True):
                 buffer = self._offspring(
                     buffer, term, masses, places_of(past), marks_of(self.model, past)
                 )

@@ -89,7 +89,8 @@ class Source:
 
 MODELS = (
     "arma, hawkes, neyman-scott, poisson, renewal, etas, space-time-etas, space-time-hawkes, "
-    "dynamic-contagion, multivariate-hawkes, self-correcting, acd, log-acd, aci or inarma:p=P,q=Q"
+    "space-time-arma, dynamic-contagion, multivariate-hawkes, self-correcting, acd, log-acd, aci "
+    "or inarma:p=P,q=Q"
 )
 _MODEL = f"One of {MODELS}; by default arma, or with --location a space-time one. "
 _MODEL += "A SPEC is NAME or NAME:KEY=VALUE,..."

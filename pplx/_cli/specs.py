@@ -34,6 +34,7 @@ _NOT_BY_NAME: tuple[str, ...] = (
 )
 _NOT_BY_NAME += ("SpatialKernel", "Background", "Triggering", "Completeness")
 _SPATIAL_HOMES = _HOMES | {"spatial": "spatial", "background": "spatial"}
+_SPATIAL_HOMES |= {"ma_spatial": "spatial", "model": "models"}
 T = TypeVar("T")
 _Choices = Mapping[str, Callable[..., T]]
 _Floor = Callable[[], float] | None  # gives the least magnitude, if there is a record
@@ -164,7 +165,7 @@ def models(
     found, least = [], None if data is None else partial(_floor, data, floor)
     for spec, (maker, texts) in zip(specs, parsed, strict=True):
         texts = {key: text for key, text in flags.items() if key in _takes(maker)} | texts
-        homes = _SPATIAL_HOMES if "spatial" in _takes(maker) else _HOMES
+        homes = _SPATIAL_HOMES if {"spatial", "ma_spatial"} & set(_takes(maker)) else _HOMES
         arguments = {key: _argument(key, text, least, homes) for key, text in texts.items()}
         found.append(_make(maker, arguments, spec, least))
     return found

@@ -9,4 +9,4 @@ from pplx._data.past import Past
 from pplx._data.paths import Paths
 from pplx._data.record import Record, event_count, observed_time, whole_window
 from pplx._data.region import Grid, Region
-from pplx._data.tree import AR, IMMIGRANT, ORIGINS, Tree
+from pplx._data.tree import AR, IMMIGRANT, MA, ORIGINS, Tree

@@ -97,16 +97,19 @@ def trace(fit: Fit, columns: str | Iterable[str] | None = None, *, ax: Axes | No
     if not names or set(names) - set(table):
         raise PplxError(f"columns must be among {list(table)}; got {columns!r}.")
     ax = _axes.axes(ax)
-    for name in names:
-        ax.plot(table[name].to_numpy(), label=_axes.text(name))
+    for index, name in enumerate(names):
+        ax.plot(table[name].to_numpy(), "--" if index % 20 >= 10 else "-", label=_axes.text(name))
     values = table[names].to_numpy()
     if np.all(values > 0) and values.max() > 10 * values.min():
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel=f"step ({fit.method})", ylabel="value")
-    # The legend has a row for every two curves, and stands above them all.
-    ax.margins(y=0.05 + 0.13 * min(-(-len(names) // 2), 5))
-    _axes.legend(ax, "upper center", 2)
+    if 6 < len(names) <= 20:
+        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="x-small", frameon=False)
+    else:
+        # The legend has a row for every two curves, and stands above them all.
+        ax.margins(y=0.05 + 0.13 * min(-(-len(names) // 2), 3))
+        _axes.legend(ax, "upper center", 2)
     return ax
 
 

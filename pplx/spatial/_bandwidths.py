@@ -23,6 +23,7 @@ _NEIGHBOURS_SEEN = 48
 _BOUNDARY_NODES = 40
 # The numbers of neighbours among which a fit chooses, and on how many events it compares them.
 _LADDER, _MOST_COMPARED = 2.0 ** (np.arange(-2, 17) / 2), 4000
+_STEPS = np.array([-2, -1, 1, 2])
 
 
 class _InverseSquare(PowerLaw):
@@ -137,7 +138,8 @@ class Neighbourhoods:
     def best_neighbours(self, weights: np.ndarray, triggered: np.ndarray, start: float) -> float:
         """The number whose held-out likelihood is highest, given what is triggered per immigrant.
 
-        A step must gain two nats, so that a fit does not go to and fro.
+        The likelihood is rough, so a step may skip a number, or go to the largest. A change must
+        gain two nats, so that a fit does not go to and fro.
         """
         stride = -(-len(weights) // _MOST_COMPARED)
 
@@ -148,7 +150,8 @@ class Neighbourhoods:
             densities = self.held_out(weights, _LADDER[rung], stride)
             return float(np.log(densities + triggered[::stride]).sum())
 
-        rung = int(np.abs(_LADDER - start).argmin())
-        while value(step := max(rung - 1, rung + 1, key=value)) > value(rung) + 2:
+        rung = first = int(np.abs(_LADDER - start).argmin())
+        widest = len(_LADDER) - 1
+        while value(step := max(*(rung + _STEPS), widest, key=value)) > value(rung):
             rung = step
-        return float(_LADDER[rung])
+        return float(_LADDER[rung if value(rung) > value(first) + 2 else first])

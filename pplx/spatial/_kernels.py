@@ -90,7 +90,7 @@ class SpatialKernel(Part):
         """The squared distance within which this share falls. This is the sampler."""
         return invert(lambda distance: self.cdf_at(distance**2), share, jnp.asarray(_GRID)) ** 2
 
-    def matched_to(self, squared: float) -> Self:
+    def matched_to(self, squared: float | Array) -> Self:
         """A kernel of about this squared width, as a start for a fit, if its parameter is `d`."""
         return replace(self, d=jnp.asarray(squared)) if "d" in parameters(self) else self
 

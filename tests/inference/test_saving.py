@@ -53,6 +53,7 @@ def every_part():
             "terms": 2,
         },
         pplx.SpaceTimeHawkes: {"background": spatial.Uniform()},
+        pplx.SpaceTimeARMA: {"model": pplx.SpaceTimeETAS(floor=3.0)},
     }
     abstract = (pplx.Kernel, pplx.Immigration, pplx.RenewalImmigration, pplx.IntensityModel)
     abstract += (marks.Completeness, pplx.Triggering)  # these are within SpaceTimeETAS
@@ -83,7 +84,7 @@ def again(fit, folder, **options):
 @pytest.mark.parametrize("model", list(every_part()))
 def test_every_model_and_part_comes_back(model, fit, tmp_path):
     data = COUNTS if isinstance(model, getattr(pplx, "INARMA", ())) else EVENTS
-    if isinstance(model, pplx.SpaceTimeHawkes):
+    if isinstance(model, pplx.extend.SpatialModel):
         data = data.with_columns(
             {"locations": np.arange(2.0 * len(data.all_columns["times"])).reshape(-1, 2)}
         )

@@ -24,6 +24,7 @@ class Family(NamedTuple):
     blank: object
     counts: bool = False
     quick: bool = False
+    exact: bool = True
 
 
 FAMILIES = {
@@ -73,6 +74,15 @@ FAMILIES = {
             terms=1,
         ),
         None,
+    ),
+    "swarms": Family(
+        pplx.SpaceTimeARMA(
+            pplx.SpaceTimeHawkes(0.6, Exponential(0.2, 0.1), spatial.Gaussian(3.0), region=REGION),
+            Exponential(1.0, 0.8),
+            spatial.Gaussian(30.0),
+        ),
+        None,
+        exact=False,
     ),
     "types": Family(
         pplx.MultivariateHawkes([0.6, 0.4], Exponential(MASSES, 0.1), types=LABELS),

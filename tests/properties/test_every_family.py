@@ -99,6 +99,11 @@ def blank(name):
     return FAMILIES[name].blank or pytest.skip("this family is not searched")
 
 
+@pytest.fixture(scope="module")
+def exact(name):
+    return FAMILIES[name].exact or pytest.skip("this family's likelihood is from particles")
+
+
 @pytest.mark.parametrize(("unit", "origin", "names"), [("s", -300.4, (2, 1)), ("w", 17.7, "yx")])
 def test_a_fit_hangs_on_no_clock_order_or_name(name, blank, unit, origin, names):
     found = pplx.fit(blank(PER_DAY[unit]), record(name, unit, origin, 5, names))
@@ -123,7 +128,7 @@ def test_a_refit_a_list_of_one_and_fit_each_give_the_fresh_fit(name, blank):
 
 @settings(max_examples=4)
 @given(share=st.floats(0.3, 0.9), on_event=st.booleans())
-def test_adjoining_windows_sum_to_the_whole(name, share, on_event):
+def test_adjoining_windows_sum_to_the_whole(name, exact, share, on_event):
     fit, data = fitted(name), record(name)
     cut = float(round(share * END))
     if on_event and isinstance(data, pplx.Events):
@@ -170,7 +175,7 @@ def test_the_order_of_terms_does_not_matter():
     assert_allclose(*tables, rtol=0.01)
 
 
-def test_pointwise_and_weighted_terms_match_the_intensity(name):
+def test_pointwise_and_weighted_terms_match_the_intensity(name, exact):
     fit, data = fitted(name), record(name)
     table = pplx.pointwise_log_likelihood(fit, data)
     total = float(pplx.log_likelihood(fit, data, include_marks="mark" in table))

@@ -119,6 +119,15 @@ def test_the_default_fit_gives_back_the_truth_and_no_second_term(fitted):
     assert fit.log_likelihood == pytest.approx(pplx.log_likelihood(fit, fit.data))
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_even_places_are_smoothed_nearly_flat(seed):
+    places = np.random.default_rng(seed).uniform(0, 10, (60, 2))
+    square, part = pplx.Region.box(0, 10, 0, 10, planar=True), spatial.Smoothed()
+    near = part.neighbourhoods(square, places, np.arange(60) // 6)
+    densities = part.smoothed_from(near, np.ones(60), np.zeros(60))[1]
+    assert np.log(densities * square.area).sum() > -3
+
+
 def test_a_fitted_background_is_a_density_and_near_the_true_one(fitted):
     truth, fit = fitted
     grid = REGION.grid(0.01)

@@ -9,7 +9,6 @@ from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax, random
 from jaxtyping import Array, Float, Int
 
@@ -25,9 +24,8 @@ from pplx.models._arma.filters.first_offspring import (
 from pplx.models._arma.filters.observed import ClusterFilter, HiddenState, ObservedIntensity
 from pplx.models._arma.parts import ARMAParts, has_latent_values
 from pplx.models._filter import Filtered
-
-# Independent runs, whose spread gives the Monte Carlo error.
-_RUNS = 4
+from pplx.models._filter.base import RUNS
+from pplx.models._filter.events import pooled_runs
 
 
 class _Cloud(NamedTuple):
@@ -72,33 +70,28 @@ class ParticleFilter(ClusterFilter):
     def complete(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Filtered:
         model, padded = known.model, known.padded
         run = partial(_run, known, sizes)
-        rows, needed = map_batch(lambda key: run(key)[:2], random.split(key, _RUNS))
+        rows, needed = map_batch(lambda key: run(key)[:2], random.split(key, RUNS))
         compensator, total, required = known.compensator, known.total, merge(known.required, needed)
         if model.hidden:
             first, needed = first_offspring_compensator(model, padded, sizes)
             immigrants = model.poisson_immigration().along_rows(padded, sizes).compensator
             compensator, required = compensator - immigrants + first, merge(required, needed)
             total = jnp.sum(jnp.where(padded.inside, compensator, 0.0))
-        logs = jnp.log(jnp.where(padded.scored, rows["own"], 1.0))
-        terms = logs - jnp.where(padded.inside, rows["waited"], 0.0)
-        # The mean of the runs' likelihoods stays unbiased; `total` makes the rows add up to it.
-        estimate = jax.nn.logsumexp(terms.sum(axis=1)) - np.log(_RUNS)
+        added, variance = pooled_runs(padded, rows["own"], rows["waited"])
         mean = {name: column.mean(axis=0) for name, column in rows.items()}
         causes = {name: rate for name, rate in mean.items() if name not in ("own", "waited")}
         if model.hidden:
             causes["ma"] = causes["ma"] + causes["immigration"]
         parts = known.by_cause(**causes)
-        # Stretches of a long record err almost independently, which steadies the variance.
-        stretches = terms.reshape(_RUNS, min(max(len(padded.times) // 256, 1), 4), -1).sum(axis=2)
         return Filtered(
             intensity=sum(parts.values(), jnp.zeros(())),
             compensator=compensator + mean["waited"],
             required=required,
             own=mean["own"],
-            total=total + jnp.sum(jnp.log(jnp.where(padded.scored, mean["own"], 1.0))) - estimate,
+            total=total + added,
             parts=parts,
             state=run(key)[2],
-            variance=jnp.sum(jnp.var(stretches, axis=0, ddof=1)) / _RUNS,
+            variance=variance,
         )
 
     def draw_hidden_state(

@@ -30,7 +30,13 @@ from pplx.models._arma.latent.state import (
 from pplx.models._arma.latent.updates import CHAINS
 from pplx.models._arma.parts import ARMAParts, ByTerm
 from pplx.models._base import Model
-from pplx.models._base.ensemble import BLOCK_ROWS, Ensemble, Sample, draws_of_one_size
+from pplx.models._base.ensemble import (
+    BLOCK_ROWS,
+    Ensemble,
+    Sample,
+    dependent_blocks,
+    draws_of_one_size,
+)
 
 _Moved: TypeAlias = tuple[LatentState, Required]
 
@@ -199,20 +205,6 @@ class _EventSample(Sample):
         return np.concatenate([np.repeat(w, r.times.shape[1] // BLOCK_ROWS) for w, r in pairs])
 
 
-@compiled
-def _neighbours(model: ARMAParts, records: PaddedEvents) -> Scalar:
-    """The mean number of events that lie within most of the reach of a sampled parent."""
-
-    def count(padded: PaddedEvents) -> Scalar:
-        lag, events = jnp.zeros(()), padded.occurred.sum()
-        for kernel in model.kernels_with_latent_weights().values():
-            lag = jnp.maximum(lag, kernel.lag_holding(0.95, padded.span))
-        ahead = jnp.searchsorted(padded.times, padded.times + lag) - jnp.arange(len(padded.times))
-        return jnp.sum(padded.occurred * jnp.minimum(ahead, events)) / jnp.maximum(events, 1)
-
-    return jnp.max(jax.vmap(count)(records))
-
-
 class EventEnsemble(Ensemble):
     """Chains over labels, marks and hidden immigrants.
 
@@ -245,4 +237,5 @@ class EventEnsemble(Ensemble):
 
     def dependence(self, model: Model) -> float:
         assert isinstance(model, ARMAParts)
-        return max(2 * float(_neighbours(model, g.records)) / BLOCK_ROWS + 1 for g in self.groups)
+        kernels = list(model.kernels_with_latent_weights().values())
+        return max(dependent_blocks(kernels, group.records) for group in self.groups)
