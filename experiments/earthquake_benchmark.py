@@ -211,6 +211,13 @@ def offspring_by_origin(fit):
         print(f"{name}: children over expected, of immigrants and of others {np.round(ratios, 2)}")
 
 
+def with_bursts(fit):
+    began = time.perf_counter()
+    found = pplx.fit(pplx.SpaceTimeARMA(fit), fit.data, method=pplx.MCEM(tolerance=0.2))
+    print(found, pplx.compare(fit, found).T, f"{time.perf_counter() - began:.0f} s", sep="\n")
+    print(f"{pplx.decluster(found, fit.data).ma.mean():.1%} of the events belong to bursts")
+
+
 def run(folder, job, options):
     if job in ("published", "r-etas"):
         return {"published": published, "r-etas": r_etas}[job](folder)
@@ -229,6 +236,8 @@ def run(folder, job, options):
         fit.save(options.save / f"{job}.json")
     if options.origins:
         offspring_by_origin(fit)
+    if options.bursts:
+        with_bursts(fit)
     if options.number_test:
         number_test(fit, events, cut)
 
@@ -242,6 +251,7 @@ if __name__ == "__main__":
     parser.add_argument("--terms", type=int, help="1 for the classical model")
     parser.add_argument("--number-test", action="store_true", help="forecast each day too")
     parser.add_argument("--origins", action="store_true", help="count children by their origin")
+    parser.add_argument("--bursts", action="store_true", help="fit an MA term too")
     parser.add_argument("--save", type=Path, help="a folder for the fits")
     options = parser.parse_args()
     warnings.simplefilter("ignore", pplx.PplxWarning)  # a fit prints its own

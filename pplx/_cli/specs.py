@@ -33,8 +33,7 @@ _NOT_BY_NAME: tuple[str, ...] = (
     "IntensityModel",
 )
 _NOT_BY_NAME += ("SpatialKernel", "Background", "Triggering", "Completeness")
-_SPATIAL_HOMES = _HOMES | {"spatial": "spatial", "background": "spatial"}
-_SPATIAL_HOMES |= {"ma_spatial": "spatial", "model": "models"}
+_SPATIAL_HOMES = _HOMES | dict.fromkeys(("spatial", "ma_spatial", "background"), "spatial")
 T = TypeVar("T")
 _Choices = Mapping[str, Callable[..., T]]
 _Floor = Callable[[], float] | None  # gives the least magnitude, if there is a record
@@ -72,6 +71,11 @@ def _parse(spec: str, known: _Choices[T], what: str) -> tuple[Callable[..., T], 
 
 def _takes(maker: Callable[..., object]) -> list[str]:
     return list(inspect.signature(maker).parameters)
+
+
+def _passes_on(maker: Callable[..., object]) -> list[str]:
+    """The parts that go to the model within this one."""
+    return _takes(pplx.SpaceTimeETAS) if maker is pplx.SpaceTimeARMA else []
 
 
 def _value(text: str) -> object:
@@ -159,7 +163,8 @@ def models(
     known: _Choices[Model] = {**_choices(pplx.models), "inarma": _inarma}
     parsed = [_parse(spec, known, "--model") for spec in specs]
     for key in flags:
-        if not any(key in _takes(maker) and key not in texts for maker, texts in parsed):
+        takers = (x for x, texts in parsed if key not in texts)
+        if not any(key in _takes(x) + _passes_on(x) for x in takers):
             problem = f"--{key.replace('_', '-')} does not apply to {' or '.join(specs)}."
             raise PplxError(f"{problem} Leave it out, or choose another --model.")
     found, least = [], None if data is None else partial(_floor, data, floor)
@@ -167,6 +172,10 @@ def models(
         texts = {key: text for key, text in flags.items() if key in _takes(maker)} | texts
         homes = _SPATIAL_HOMES if {"spatial", "ma_spatial"} & set(_takes(maker)) else _HOMES
         arguments = {key: _argument(key, text, least, homes) for key, text in texts.items()}
+        if inner := _passes_on(maker):
+            usual = "space-time-hawkes" if data is None else default_model(data)
+            rest = Parts(**{key: getattr(parts, key) for key in flags if key in inner})
+            (arguments["model"],) = models([texts.get("model", usual)], rest, data, floor)
         found.append(_make(maker, arguments, spec, least))
     return found
 

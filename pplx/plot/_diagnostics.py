@@ -93,6 +93,7 @@ def trace(fit: Fit, columns: str | Iterable[str] | None = None, *, ax: Axes | No
         raise PplxError("trace needs a Fit whose method took steps, such as 'em' or 'mcem'.")
     table = fit.trace
     usual = [name for name in row_names(fit.model) if name in table]
+    usual = [name for name in usual if table[name].nunique() > 1] or usual
     names = usual if columns is None else [columns] if isinstance(columns, str) else list(columns)
     if not names or set(names) - set(table):
         raise PplxError(f"columns must be among {list(table)}; got {columns!r}.")

@@ -150,10 +150,23 @@ def test_the_default_fit_tells_bursts_from_triggering():
         assert "gamma" in path or abs(fit.params[path] - true.value) < 4 * fit.stderr[path], path
 
 
+def test_a_record_without_bursts_is_reported_as_one():
+    events = pplx.simulate(arma((0.3, 0.05, 0.01), (0.0, 1.0, 0.1), 3.4), end=150.0, key=0)
+    with pytest.warns(pplx.PplxWarning) as warned:
+        fit = pplx.fit(pplx.SpaceTimeARMA(), events)
+    assert "does not show bursts" in str(warned[0].message) and fit.params["ma.mass"] < 0.2
+
+
 def test_the_command_line_builds_it_on_etas():
     spec = "space-time-arma:model=space-time-etas:floor=2.5,ma_spatial=power-law"
-    (model,) = specs.models([spec], Parts())
+    (model,) = specs.models([spec], Parts(background="uniform", ma="gamma"))
+    assert isinstance(model.background, spatial.Uniform) and "ma.shape" in parameters(model)
     assert model.ar_marks.floor == 2.5 and isinstance(model.ma_spatial, spatial.PowerLaw)
+
+
+def test_known_labels_are_not_dropped_in_silence():
+    with pytest.warns(pplx.PplxWarning, match="does not use the record's immigrants"):
+        MODEL.bind_to([EVENTS.with_columns({"immigrants": np.ones(12, bool)})])
 
 
 def test_what_it_cannot_do_is_refused():

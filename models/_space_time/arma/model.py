@@ -11,7 +11,7 @@ from jaxtyping import Array
 from pplx._compiled import unchecked
 from pplx._data import Events, Paths, Record, events_in
 from pplx._data.region import Locations
-from pplx._errors import PplxError
+from pplx._errors import PplxError, warn
 from pplx._parameters import parameters, replace
 from pplx._types import Key
 from pplx.kernels import Exponential, Kernel
@@ -36,7 +36,7 @@ from pplx.models._space_time.arma.parts import BurstParts
 from pplx.models._space_time.arma.starts import burst_starts, traded_shapes
 from pplx.models._space_time.base import SpaceTimeModel
 from pplx.models._space_time.expected import expected_places
-from pplx.models._space_time.model import SpaceTimeHawkes
+from pplx.models._space_time.model import SpaceTimeETAS, SpaceTimeHawkes
 from pplx.spatial import Gaussian, Smoothed, SpatialKernel
 
 _SHARED = [field.name for field in dataclasses.fields(SpaceTimeHawkes)]
@@ -65,8 +65,10 @@ class SpaceTimeARMA(BurstParts, SpaceTimeModel, LatentModel):
         ma: Kernel | None = None,
         ma_spatial: SpatialKernel | None = None,
     ) -> None:
-        given = None if model is None else as_model(model)
-        hawkes = self._part("model", given, SpaceTimeHawkes, SpaceTimeHawkes())
+        hawkes = SpaceTimeHawkes() if model is None else as_model(model)
+        if not isinstance(hawkes, SpaceTimeHawkes):
+            wanted = "a SpaceTimeHawkes or a SpaceTimeETAS"
+            raise PplxError(f"SpaceTimeARMA: model must be {wanted}; got {hawkes.display_name()}.")
         if completeness_of(hawkes.mark_distributions()) is not None:
             raise PplxError(
                 "SpaceTimeARMA takes no floor that changes, as an immigrant that was missed would "
@@ -78,6 +80,11 @@ class SpaceTimeARMA(BurstParts, SpaceTimeModel, LatentModel):
         self.ma_spatial = self._part("ma_spatial", ma_spatial, SpatialKernel, Gaussian())
         if self.ma.lacks_size:
             raise PplxError(f"SpaceTimeARMA cannot choose the size of {self.ma}. Give it edges=.")
+
+    def bind_to(self, data: Sequence[Record]) -> Self:
+        if any("immigrants" in events.all_columns for events in events_in(data)):
+            warn("SpaceTimeARMA does not use the record's immigrants=, and infers who they are.")
+        return super().bind_to(data)
 
     def filter_for(self, record: Record) -> SomeFilter:
         return LabelFilter()
@@ -105,7 +112,8 @@ class SpaceTimeARMA(BurstParts, SpaceTimeModel, LatentModel):
         return typical | {"ma_spatial.d": typical["spatial.d"]}
 
     def exact_counterpart(self) -> SpaceTimeHawkes:
-        return unchecked(SpaceTimeHawkes, {name: getattr(self, name) for name in _SHARED})
+        kind = SpaceTimeHawkes if self.ar_marks is None else SpaceTimeETAS
+        return unchecked(kind, {name: getattr(self, name) for name in _SHARED})
 
     def latent_chains(
         self, data: Sequence[Record], chains: int, sampler: str, key: Key
