@@ -91,11 +91,14 @@ def _trials(start: Model, problem: Problem, method: MCEM) -> list[_Maximum]:
 
 
 def _no_better(problem: Problem, best: _Maximum, fitted: Model) -> str | None:
-    """A warning, if AIC prefers the counterpart even with the Monte Carlo error allowed for."""
+    """A warning, if BIC prefers the counterpart even with the Monte Carlo error allowed for.
+
+    AIC would not do, as the best of many shapes gains more by chance than it allows.
+    """
     value, error = best.estimate.log_likelihood or (np.nan, 0.0)
     gain = value - problem.but(model=fitted).likelihood.refined(fitted, problem.key).value
     more, fewer = (Coordinates(x, problem.fixed).free.sum() for x in (best.estimate.model, fitted))
-    if not (more > fewer and gain + 2 * error < more - fewer):
+    if not (more > fewer and gain + 2 * error < (more - fewer) * np.log(problem.size) / 2):
         return None
     return (
         f"The MA term gains only about {gain:.1f} nats for {more - fewer} parameters, so the "
