@@ -75,8 +75,8 @@ def test_every_rule_is_listed():
     files = (path for folder in ("_numerics", "models") for path in (root / folder).rglob("*.py"))
     pattern = re.compile(r"custom_(jvp|vjp)\b|with_pullback\(")
     ruled = {path.stem for path in files if pattern.search(path.read_text())}
-    # This one serves the others, and has no formula of its own.
-    assert ruled - {"pullback"} <= {*MODELS, *FUNCTIONS}
+    # These have no formula: one serves the others, and one refuses a gradient.
+    assert ruled - {"pullback", "particles"} <= {*MODELS, *FUNCTIONS}
 
 
 @pytest.mark.parametrize("name", ["xla", "scans", pytest.param("special", marks=pytest.mark.slow)])
