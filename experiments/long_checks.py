@@ -6,7 +6,9 @@ from scipy import stats
 from specimens import z_scores
 
 import pplx
-from pplx import kernels
+from pplx import immigration, kernels
+
+CYCLE = pplx.Hawkes(immigration.Periodic(200.0, sines=[0.9], rate=0.8))
 
 
 def test_bursts_of_thousands_are_fitted_checked_declustered_and_continued():
@@ -39,3 +41,16 @@ def test_intervals_cover_where_clusters_overlap_and_no_scale_outlasts_its_window
         assert stats.binomtest(count, 40, 0.95, alternative="less").pvalue > 1e-3
     scales = table[table["parameter"].str.endswith("scale")].groupby("record")["estimate"].max()
     assert all(scales <= [events.end for events in paths])
+
+
+@pytest.mark.filterwarnings("ignore::pplx.PplxWarning")
+@pytest.mark.parametrize(("bandwidth", "records"), [(20.0, 24), (None, 6)])
+def test_a_smoothed_immigration_leaves_the_branching_ratio_and_widens_its_error(bandwidth, records):
+    model = pplx.Hawkes(immigration.KernelSmoothed(bandwidth))
+    fits = [pplx.fit(model, each) for each in pplx.simulate(CYCLE, end=400.0, paths=records, key=0)]
+    masses, errors = np.array([(fit.params["ar.mass"], fit.stderr["ar.mass"]) for fit in fits]).T
+    for fit, missed in zip(fits, np.abs(masses - 0.5) > 3 * errors, strict=True):
+        assert not missed or any("cover less often" in text for text in fit.warnings)
+    assert abs(masses.mean() - 0.5) < 0.15
+    if bandwidth:
+        assert abs(np.log(masses.std(ddof=1) / errors.mean())) < 3 / np.sqrt(2 * records)

@@ -2,7 +2,8 @@
 
 Parts that take one path through the code form a class, and the rows hold every pair of classes.
 Within a class the members take turns. Set PPLX_FULL_GRID=1 to pair up the members themselves, which
-takes hours. Rows with hidden immigrants take minutes, so only one runs without PPLX_ALL_ROWS=1.
+takes hours. Rows with chains take up to minutes, so without PPLX_ALL_ROWS=1 only one with hidden
+immigrants runs, and two others.
 """
 
 import itertools
@@ -92,14 +93,15 @@ def grid():
         for name, factor in zip(CLASSES, factors, strict=True)
     ]
     every_row = os.environ.keys() & {"PPLX_ALL_ROWS", "PPLX_FULL_GRID"}
-    hidden_rows, most = itertools.count(), np.inf if every_row else 1
+    left = {True: 1, False: 2}
     for row in covering([len(factor) for factor in factors]):
         part, ma, ar, marked, hidden = (next(turn[i]) for turn, i in zip(turns, row, strict=True))
-        if hidden and next(hidden_rows) >= most:
-            continue
         model = pplx.ARMA(part, ma, ar, hidden=hidden, **marked)
         # Each row compiles everything anew, and those with chains take about a minute.
         sampled = hidden or not model.filter_for(DOZEN).exact
+        left[hidden] -= sampled
+        if sampled and left[hidden] < 0 and not every_row:
+            continue
         yield pytest.param(model, marks=[pytest.mark.slow] * sampled, id=model.display_name())
 
 
