@@ -17,6 +17,7 @@ from pplx.inference._forecast.verb import forecast
 from pplx.inference._load import load
 from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE
+from pplx.inference._network import edges, network
 from pplx.inference._palm import empirical_palm_intensity
 from pplx.inference._residuals import Residuals, cell_residuals, monte_carlo_pvalue, residuals
 from pplx.inference._result import Fit
@@ -42,6 +43,7 @@ __all__ = [
     "compare",
     "confidence_intervals",
     "decluster",
+    "edges",
     "empirical_palm_intensity",
     "fit",
     "fit_each",
@@ -51,6 +53,7 @@ __all__ = [
     "load",
     "load_study",
     "monte_carlo_pvalue",
+    "network",
     "observe",
     "posterior",
     "residuals",

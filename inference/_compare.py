@@ -15,8 +15,7 @@ from pplx._parameters import parts_of
 from pplx._types import KeyLike
 from pplx.inference._batch.outcome import Outcome
 from pplx.inference._checks.replicates import replicated
-from pplx.inference._coordinates import Coordinates
-from pplx.inference._result import Fit, fixed_entries, penalty_warnings
+from pplx.inference._result import Fit, penalty_warnings, problem_of
 from pplx.models._base import fitted_records
 from pplx.models._base.marks import completeness_of
 
@@ -151,9 +150,9 @@ def _statistic(null: Fit | Outcome, alternative: Fit | Outcome) -> float:
 
 def _may_vanish(fit: Fit) -> int:
     """How many fitted parameters are masses or rates, which a nested model may set to zero."""
-    coordinates = Coordinates(fit.model, fixed_entries(fit))
-    pairs = zip(coordinates.described(), coordinates.free, strict=True)
-    return sum(bool(free) and p.constraint is constraints.nonnegative for (_, p), free in pairs)
+    coordinates = problem_of(fit).but(shared=()).coordinates
+    masses = coordinates.each(lambda _, parameter: parameter.constraint is constraints.nonnegative)
+    return int(np.sum(coordinates.free & masses))
 
 
 def _chi_squared_warnings(null: Fit, alternative: Fit) -> list[str]:

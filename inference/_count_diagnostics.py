@@ -12,7 +12,7 @@ from pplx._data import counts_in
 from pplx._data.bins import typical_width
 from pplx._numerics import TruncationExceeded
 from pplx._parameters import child_parts, parameters
-from pplx.inference._coordinates import entries
+from pplx.inference._entries import entries
 from pplx.inference._intervals import optimum_at
 from pplx.inference._optimize import HALF_CHI2_95
 from pplx.inference._optimize.profile import profile_intervals

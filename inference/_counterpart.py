@@ -12,7 +12,7 @@ import numpy as np
 
 from pplx._errors import Diagnostic, PplxError
 from pplx._parameters import parameters, replace, with_values
-from pplx.inference._coordinates import Coordinates, entry_values
+from pplx.inference._entries import entry_values
 from pplx.inference._mcem.method import MCEM, log_likelihoods_at
 from pplx.inference._mle import compare_optima
 from pplx.inference._optimize import starting_points
@@ -97,7 +97,7 @@ def _no_better(problem: Problem, best: _Maximum, fitted: Model) -> str | None:
     """
     value, error = best.estimate.log_likelihood or (np.nan, 0.0)
     gain = value - problem.but(model=fitted).likelihood.refined(fitted, problem.key).value
-    more, fewer = (Coordinates(x, problem.fixed).free.sum() for x in (best.estimate.model, fitted))
+    more, fewer = map(problem.free_count, (best.estimate.model, fitted))
     if not (more > fewer and gain + 2 * error < (more - fewer) * np.log(problem.size) / 2):
         return None
     return (

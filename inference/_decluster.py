@@ -108,7 +108,7 @@ def decluster(
     """Each event's probability of being an immigrant, MA or AR offspring, as a `Declustering`.
 
     Args:
-        model: A model of the ARMA family or one with places, or its `Fit`.
+        model: A model of the ARMA family, with or without types or places, or its `Fit`.
         events: A record; a list of them gives a list.
         method: `"auto"` is exact where the filter is, and otherwise samples. `"sweep"` and
             `"birth-death"` always sample.

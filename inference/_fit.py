@@ -1,6 +1,6 @@
 """`fit`: it checks its arguments, runs a method, and makes a `Fit` of the estimate."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, ClassVar
 
@@ -10,29 +10,30 @@ import optax
 from pplx._data import Record, counts_in, event_count
 from pplx._errors import Diagnostic, PplxError, warn, whole_number
 from pplx._keys import as_key
-from pplx._memory import affordable, limit, require
+from pplx._memory import affordable
 from pplx._numerics import TruncationExceeded
 from pplx._parameters import as_array, is_traced, parameters, users_parts, with_values
 from pplx._types import KeyLike
-from pplx.inference._coordinates import Coordinates, entries
 from pplx.inference._count_diagnostics import diagnose_counts
 from pplx.inference._counterpart import costly_part, fit_from_counterpart
+from pplx.inference._covariance import BlockCovariance, unknown_covariance
+from pplx.inference._entries import entries, entry_count
 from pplx.inference._methods import METHODS, check_method, checked_estimate, chosen_method
-from pplx.inference._names import as_names, checked_names, with_labels
+from pplx.inference._mle import MLE
+from pplx.inference._names import with_labels
 from pplx.inference._own_code import check_formulas, repaired
-from pplx.inference._problem import Estimate, Method, Problem
+from pplx.inference._penalty import with_chosen_penalties
+from pplx.inference._problem import Estimate, Method, Problem, check_size
 from pplx.inference._result import Fit
 from pplx.inference._sieve import sized_models
 from pplx.inference._smoothing import fit_smoothed, is_smoothed
+from pplx.inference._structure import FixedLike, SharedLike, as_fixed, as_shared, structure_of
 from pplx.inference._surrogate import fit_by_surrogate, near_model
 from pplx.marks._observed import IndependentMarks
 from pplx.models._base import Model, ModelLike, SurrogateModel, ordered
 from pplx.models._base.likelihood import compiled_score, monte_carlo_diagnostics
 from pplx.models._base.marks import completeness_of
 from pplx.models._base.preparation import Data, WeightsLike, as_weights, describe, prepare_to_fit
-
-# How many matrices of the size of the covariance a fit holds at once.
-_SQUARE_MATRICES = 10
 
 
 class FitInterrupted(KeyboardInterrupt):
@@ -46,7 +47,8 @@ def fit(
     data: Data,
     *,
     method: str | Method = "auto",
-    fixed: Iterable[str] = (),
+    fixed: FixedLike = (),
+    shared: SharedLike = (),
     starts: int | None = None,
     optimizer: optax.GradientTransformation | None = None,
     key: KeyLike = 0,
@@ -64,7 +66,11 @@ def fit(
             settings, such as `MCEM(chains=32)` or a `pplx.extend.Method` of your own. `"auto"` is
             `"mle"` where the likelihood is exact.
         fixed: Parameters to hold at the model's values: paths such as `"ar.scale"`, single
-            entries as `summary()` names them, such as `"ar.mass[0,1]"`, or whole parts.
+            entries as `summary()` names them, such as `"ar.mass[0,1]"`, or whole parts. Or a
+            dict by path, with an array of the parameter's shape that is true where it is held.
+        shared: A dict by path, with an array of labels of the parameter's shape. Its entries with
+            equal labels have one value, but for those that are fixed or labelled `None`. Or a list
+            of groups of names, such as `[["ma.scale", "ar.scale"]]`.
         starts: How many starts to try. With 1, only the model's own values are used.
         optimizer: Any optax transformation. It sees the mean loss for each event, as a function
             of the unconstrained parameters.
@@ -80,15 +86,14 @@ def fit(
     """
     if is_traced((model, weights)):
         raise PplxError("fit cannot run under jit, grad or vmap. It is compiled already.")
-    options = check_options(method, fixed, starts, optimizer)
-    fixed, starts = options["fixed"], options["starts"]
-    model, records = prepare_to_fit(model, data, fixed, starts == 1)
-    check_size(model)
+    options = check_options(method, fixed, starts, optimizer, shared=shared)
+    fixed, shared, starts = options["fixed"], options["shared"], options["starts"]
+    model, records = prepare_to_fit(model, data, tuple(fixed), starts == 1)
     if not event_count(records):
         raise PplxError("There are no events in the window, so there is nothing to fit.")
     if (factors := as_weights(weights, data, records)) and not any(map(np.any, factors)):
         raise PplxError("All weights are zero, so there is nothing to fit.")
-    if sum(map(len, counts_in(records))) == 1 and len(entries(model)) > 1:
+    if sum(map(len, counts_in(records))) == 1 and entry_count(model) > 1:
         reason = f"a mean rate and nothing else, so it cannot determine {model.display_name()}"
         raise PplxError(f"A single bin shows {reason}. Use more bins, or fit pplx.Poisson().")
     problem = Problem(model, records, as_key(key), (), starts, optimizer, progress, weights=factors)
@@ -100,10 +105,12 @@ def fit(
 
     fits, FitInterrupted.fit = list[Fit](), None
     for candidate in sized_models(problem):
-        each = problem.but(model=candidate, fixed=checked_names(candidate, fixed))
+        each = problem.but(model=candidate, **structure_of(candidate, fixed, shared))
         if include_marks:
             each.likelihood.marks(candidate)
-        chosen = chosen_method(each, method)
+        if not isinstance(chosen := chosen_method(each, method), MLE):
+            check_size(candidate)
+        each, details = with_chosen_penalties(each)
         try:
             estimate = _estimate(each, chosen)
         except KeyboardInterrupt:
@@ -117,6 +124,7 @@ def fit(
             best.warnings.insert(0, "The fit was interrupted; this is the best point so far.")
             best.diagnostics.insert(0, Diagnostic("interrupted", best.warnings[0]))
             raise FitInterrupted("The best point so far is pplx.FitInterrupted.fit.") from None
+        estimate.details |= details
         fits.append(as_fit(each, chosen, estimate, data, include_marks))
     best = min(fits, key=criterion)
     for warning in best.warnings:
@@ -124,31 +132,22 @@ def fit(
     return best
 
 
-def check_size(model: Model) -> None:
-    """Refuse more parameters than there is room for, with their curvature and covariance."""
-    count, each = sum(p.value.size for p in parameters(model).values()), 8 * _SQUARE_MATRICES
-    if count > 100:
-        most, types = (limit()[0] / each) ** 0.5, getattr(model, "types", None)
-        room = f", as about {int(types * (most / count) ** 0.5):,} types have" if types else ""
-        remedy = f"There is room for {int(most):,} parameters{room}. Use a smaller model."
-        require(float(each) * count**2, f"A fit of {count:,} parameters", remedy)
-
-
 def check_options(
     method: str | Method = "auto",
-    fixed: Iterable[str] = (),
+    fixed: FixedLike = (),
     starts: int | None = None,
     optimizer: optax.GradientTransformation | None = None,
     include_marks: bool = False,
+    shared: SharedLike = (),
 ) -> dict[str, Any]:
     """These arguments of `fit`, checked as far as they can be without the data."""
     check_method(method)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise PplxError(f"optimizer must be from optax, like optax.adam(0.05); got {optimizer!r}.")
-    options = {"method": method, "fixed": as_names(fixed), "starts": starts, "optimizer": optimizer}
+    options = {"method": method, "fixed": as_fixed(fixed), "starts": starts, "optimizer": optimizer}
     if starts is not None:
         options["starts"] = affordable("starts", whole_number("starts", starts), 5e3)
-    return options | {"include_marks": include_marks}
+    return options | {"include_marks": include_marks, "shared": as_shared(shared)}
 
 
 def _estimate(problem: Problem, method: Method) -> Estimate:
@@ -176,11 +175,13 @@ def in_order(problem: Problem, estimate: Estimate) -> Estimate:
     for parameter in parameters(estimate.model).values():
         positions[id(parameter.value)] = range(count, count := count + parameter.value.size)
     before, after = ([id(p.value) for p in parameters(m).values()] for m in (estimate.model, model))
-    if before == after or any(".terms[" in name for name in problem.fixed):
+    if before == after or problem.names_terms:
         return estimate
     order = [i for each in after for i in positions[each]]
     names, columns = entries(model), list(estimate.trace)
-    if estimate.covariance is not None:
+    if isinstance(estimate.covariance, BlockCovariance):
+        estimate.covariance = estimate.covariance.reordered(order)
+    elif estimate.covariance is not None:
         estimate.covariance = estimate.covariance[np.ix_(order, order)]
     estimate.rename({names[old]: names[new] for new, old in enumerate(order)})
     estimate.trace = {k: estimate.trace[k] for k in columns if k in estimate.trace} | estimate.trace
@@ -208,7 +209,7 @@ def _density_parameters(problem: Problem, model: Model) -> Iterator[str]:
 def degrees_of_freedom(problem: Problem, model: Model, include_marks: bool) -> float:
     """The number of fitted parameters on which the reported likelihood depends."""
     uncounted = () if include_marks else tuple(_density_parameters(problem, model))
-    return int(Coordinates(model, problem.fixed + uncounted).free.sum()) + model.extra_df()
+    return problem.but(fixed=problem.fixed + uncounted).free_count(model) + model.extra_df()
 
 
 def as_fit(
@@ -229,10 +230,10 @@ def as_fit(
     if observations <= df:
         text = f"{observations} observations cannot determine {df:g} parameters."
         estimate.note("few-observations", text)
-    summary, unknown = describe(model, records), np.full((len(entries(model)),) * 2, np.nan)
+    summary, unknown = describe(model, records), unknown_covariance(entry_count(model))
     estimate.diagnostics += [*summary.diagnostics, *monte_carlo_diagnostics(error)]
     estimate.diagnostics += [Diagnostic("record", text) for r in records for text in r.warnings]
-    fixed = with_labels(estimate, problem.fixed)
+    fixed, shared = with_labels(estimate, problem.fixed, problem.shared)
     diagnostics = list({each.text: each for each in estimate.diagnostics}.values())
     return Fit(
         model=model,
@@ -247,6 +248,7 @@ def as_fit(
         warnings=[each.text for each in diagnostics],
         covariance=unknown if estimate.covariance is None else estimate.covariance,
         fixed=fixed,
+        shared=shared,
         include_marks=include_marks,
         derived={name: float(value) for name, value in summary.derived.items()},
         details=estimate.details,

@@ -12,10 +12,11 @@ from pplx._errors import switched_on, warn
 from pplx._numerics import Truncation
 from pplx._parameters import as_array, parameters, with_values
 from pplx._progress import progress_bar
-from pplx.inference._coordinates import Coordinates, entries
+from pplx.inference._coordinates import Coordinates
+from pplx.inference._entries import entries
 from pplx.inference._names import row_names
 from pplx.inference._optimize import OptimizeResult, Status, batch_of, start_at
-from pplx.inference._optimize.information import HALF_CHI2_95, floored_inverse, information
+from pplx.inference._optimize.information import HALF_CHI2_95, floored_inverse, information_rows
 from pplx.inference._optimize.linear import searched_objective
 from pplx.inference._optimize.profile import Intervals, Starts, profile_intervals
 from pplx.inference._problem import Estimate, Problem
@@ -43,7 +44,7 @@ def choose_intervals(problem: Problem, estimate: Estimate, other_optima: list[np
     """
     coordinates, model, names = problem.coordinates, estimate.model, entries(estimate.model)
     at_bound = estimate.at_bound
-    if _UNWANTED.get() or estimate.covariance is None or coordinates.names() != names:
+    if _UNWANTED.get() or estimate.covariance is None or not coordinates.one_for_each_entry:
         return
     if not (estimate.converged and problem.likelihood.exact) or len(at_bound) > _MOST_PROFILES:
         if at_bound:
@@ -57,7 +58,7 @@ def choose_intervals(problem: Problem, estimate: Estimate, other_optima: list[np
     few = coordinates.free.sum() <= _MOST_PROFILES and not isinstance(problem.data[0], Counts)
     chosen = np.flatnonzero(coordinates.free).tolist() if few and (loose or at_bound) else at_bound
     if chosen:
-        in_order = not any(".terms[" in name for name in problem.fixed)
+        in_order = not problem.names_terms
         others = (ordered(x) if in_order else x for x in map(coordinates.unpack, other_optima))
         estimate.details["profiled"] = [names[index] for index in chosen]
         found = [parameters(other).items() for other in others]
@@ -71,8 +72,10 @@ def optimum_at(problem: Problem, model: Model, sizes: Truncation | None = None) 
     upper = np.where(start.point > start.upper + 1e-6, np.inf, start.upper)
     start = start._replace(upper=upper, status=Status.CONVERGED)
     searched, function = searched_objective(batch).searched, batch.value_and_grad(start)
-    matrix = information(function, start.point, searched, function(start.point)[1])
-    inverse = floored_inverse(matrix[np.ix_(searched, searched)], 1e-2) * problem.size
+    matrix = information_rows(function, start.point, searched, function(start.point)[1])[
+        :, searched
+    ]
+    inverse = floored_inverse((matrix + matrix.T) / 2, 1e-2) * problem.size
     return start._replace(value=batch.check([start])[0].value, inverse_hessian=inverse)
 
 

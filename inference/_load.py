@@ -15,7 +15,7 @@ from pplx._io.files.source import damaged, read_bytes
 from pplx._parameters import Part, map_parts, replace
 from pplx.immigration import Spline
 from pplx.immigration._steps import PiecewiseConstant
-from pplx.inference._coordinates import entries
+from pplx.inference._entries import entries
 from pplx.inference._names import with_labels
 from pplx.inference._problem import Estimate
 from pplx.inference._result import Fit
@@ -42,7 +42,7 @@ def _from_version_1(fit: Fit) -> Fit:
 
     model = map_parts(noted, fit.model)
     named = Estimate(model, fit.converged, None, fit.diagnostics, vars(fit)["_trace"], fit.details)
-    fixed, texts = with_labels(named, fit.fixed), [each.text for each in named.diagnostics]
+    fixed, texts = with_labels(named, fit.fixed)[0], [each.text for each in named.diagnostics]
     fit = dataclasses.replace(fit, model=model, fixed=fixed, _trace=named.trace)
     return dataclasses.replace(fit, warnings=texts, diagnostics=named.diagnostics)
 

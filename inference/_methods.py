@@ -5,13 +5,13 @@ import dataclasses
 import numpy as np
 
 from pplx._errors import Diagnostic, PplxError
-from pplx._parameters import covers, parameters
+from pplx._parameters import parameters
 from pplx.inference._binned.default import BinnedDefault, Moments, PosteriorMean
 from pplx.inference._binned.imputation import BinnedHawkesEM, Uniform
 from pplx.inference._binned.risc import RISC
 from pplx.inference._binned.second_order import InarLeastSquares, Whittle
-from pplx.inference._coordinates import entries, entry_values
 from pplx.inference._em import EM
+from pplx.inference._entries import covered, entries, entry_positions, entry_values
 from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE
 from pplx.inference._problem import Estimate, Method, Problem
@@ -65,11 +65,16 @@ def checked_estimate(problem: Problem, method: Method) -> Estimate:
             f"{name} was given {given.display_name()}, and returned {model.display_name()} with "
             f"the parameters {entries(model)!r:.200}. Return the same model with other values."
         )
-    for entry, old, new in zip(names, entry_values(given), entry_values(model), strict=True):
+    values, held = entry_values(model), covered(given, problem.fixed)
+    for entry, old, new, fixed in zip(names, entry_values(given), values, held, strict=True):
         if not np.isfinite(new):
             raise PplxError(f"{name} estimated {entry} as {new}. Check the method and its start.")
-        if new != old and any(covers(held, entry) for held in problem.fixed):
+        if new != old and fixed:
             raise PplxError(f"{name} moved {entry}, which is fixed. Leave problem.fixed as given.")
+    for group in problem.shared:
+        if np.ptp(values[entry_positions(model, group)]):
+            cause = f"{name} gave {group[0]} and the entries that share it different values"
+            raise PplxError(f"{cause}. Keep to problem.shared, or leave shared out.")
     for path, p in parameters(model).items():
         if not np.all(p.constraint(p.value)):
             raise PplxError(f"{name} estimated {path} as {p.value}. Keep it in {p.constraint}.")

@@ -7,16 +7,15 @@ from typing import ClassVar
 import numpy as np
 
 from pplx._errors import PplxError, whole_number
-from pplx._numerics import Truncation
-from pplx.inference._coordinates import entries
+from pplx.inference._entries import entries
 from pplx.inference._intervals import choose_intervals
-from pplx.inference._optimize import HALF_CHI2_95, batch_of, floored_inverse, uncertainty
-from pplx.inference._optimize.information import information, probe
-from pplx.inference._optimize.linear import LinearProfile, searched_objective
+from pplx.inference._optimize import HALF_CHI2_95, batch_of, floored_inverse
+from pplx.inference._optimize.curvature import curvature_at
+from pplx.inference._optimize.linear import searched_objective
 from pplx.inference._optimize.local import checked, local_maximum
 from pplx.inference._optimize.multistart import impossible, is_nested, search
 from pplx.inference._optimize.result import FINE, OptimizeResult, Runs, Status
-from pplx.inference._problem import Estimate, Method, Problem, trace_of
+from pplx.inference._problem import Estimate, Method, Problem, check_size, trace_of
 
 # Nats left to gain, by Newton's step, at which a fit counts as converged, and is left as it is.
 _CONVERGED, AT_MAXIMUM = 1e-3, 1e-5
@@ -31,33 +30,23 @@ def conclude(
     back too.
     """
     coordinates, batch = problem.coordinates, batch_of(problem)
-    searched, (optimum,) = searched_objective(batch), checked(batch, [optimum])
+    (optimum,) = checked(batch, [optimum])
     for attempt in range(6):
         function, point = batch.value_and_grad(optimum), optimum.point
         if optimum.trace and optimum.gradient is not None and optimum.status is Status.CONVERGED:
             value, gradient = np.asarray(optimum.trace[-1][1]), optimum.gradient
         else:
             value, gradient = function(point)
-        if isinstance(searched, LinearProfile):
-            matrix, probes = searched.curvature(optimum, float(value), slack)
-        else:
-            costly = problem.size * optimum.sizes.grid >= 50_000 * Truncation().grid
-            matrix = information(function, point, coordinates.free, gradient if costly else None)
-            probes = probe(problem, optimum, float(value), matrix, slack)
-        free = coordinates.free & ~optimum.at_bound
-        inverse = floored_inverse(matrix * np.outer(free, free), 1e-2)
-        held = np.where(np.isin(np.arange(len(point)), list(probes.loose)), 0.0, gradient)
-        left = held @ inverse @ held / 2
+        matrix, probes, left, errors = curvature_at(problem, optimum, float(value), gradient, slack)
         exceeded = optimum.log_likelihood is None
         at_maximum = probes.better is None and not left > AT_MAXIMUM
         if not polish or attempt == 5 or exceeded or at_maximum:
             break
-        block = np.ix_(searched.searched, searched.searched)
-        warm = floored_inverse(matrix[block], 1e-2) * problem.size
+        warm = floored_inverse(matrix, 1e-2) * problem.size
         start = optimum.restarted(probes.better)
         start = start._replace(inverse_hessian=warm if probes.better is None else None)
         optimum = local_maximum(problem, start, FINE)
-    found = uncertainty(coordinates, point, matrix, probes.loose)
+    found = errors()
     converged = bool(left < slack and probes.better is None and found.maximum and not exceeded)
     points, values = zip(*(optimum.trace or [(point, float(value))]), strict=True)
     trace = trace_of(coordinates, points, log_likelihood=values)
@@ -82,14 +71,14 @@ def compare_optima(
     `others` are the other maxima, each with the nats by which it lies lower.
     """
     assert estimate.covariance is not None
-    coordinates, errors = problem.coordinates, np.sqrt(np.diag(estimate.covariance))
+    coordinates, errors = problem.coordinates, np.sqrt(estimate.covariance.diagonal())
     other_optima = [(point, max(drop, 0.0)) for point, drop in others if drop < HALF_CHI2_95]
     choose_intervals(problem, estimate, [point for point, _ in other_optima])
     for point, drop in other_optima:
         best = np.asarray(coordinates.pack(estimate.model))
-        far = np.abs(np.asarray(coordinates.values(best)[1]) @ (point - best)) > 3 * errors
+        far = np.abs(coordinates.changes(best, point - best)[1]) > 3 * errors
         if far.any() and not is_nested(problem, point):
-            names, values = entries(estimate.model), np.asarray(coordinates.values(point)[0])
+            names, values = entries(estimate.model), coordinates.entries_at(point)
             there = ", ".join(f"{names[i]} = {values[i]:.3g}" for i in np.flatnonzero(far)[:6])
             estimate.note(
                 "other-maximum",
@@ -133,6 +122,7 @@ class MLE(Method):
                 f"The likelihood of {problem.model.display_name()} comes from particles and is not "
                 "smooth, so method='mle' cannot maximise it. Use method='mcem'."
             )
+        check_size(problem.model, int(searched_objective(batch_of(problem)).searched.sum()))
         # On a long record the last steps are costly, and move the estimate by under 0.002 errors.
         tolerance = FINE * float(np.clip(problem.size / 1000, 1, 100))
         return self.estimate_from(problem, search(problem, tolerance, self.max_steps))

@@ -1,13 +1,15 @@
 """The names of entries as users see them, with types by label. Inside a fit they go by position."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from pplx._errors import PplxError, warn
 from pplx._parameters import covers, parameters
-from pplx.inference._coordinates import entries
+from pplx.inference._entries import Groups, entries
 from pplx.inference._problem import Estimate
 from pplx.models._base import Model
+
+_MOST_SUGGESTIONS = 2000  # names among which a near one is sought
 
 
 def row_names(model: Model) -> list[str]:
@@ -15,9 +17,9 @@ def row_names(model: Model) -> list[str]:
     return list(map(model.entry_label, entries(model)))
 
 
-def as_names(fixed: object, argument: str = "fixed") -> tuple[str, ...]:
-    """The argument `fixed`, or another like it, as a tuple."""
-    names = (fixed,) if isinstance(fixed, str) else fixed
+def as_names(names: object, argument: str = "fixed") -> tuple[str, ...]:
+    """An argument that lists parameters, as a tuple."""
+    names = (names,) if isinstance(names, str) else names
     if isinstance(names, dict) or not isinstance(names, Iterable):
         raise PplxError(
             f"{argument} lists the names of parameters, such as ['ar.scale']."
@@ -26,45 +28,59 @@ def as_names(fixed: object, argument: str = "fixed") -> tuple[str, ...]:
     return tuple(str(name).replace(" ", "") for name in names)
 
 
-def _covered(name: str, known: Sequence[str], shown: Sequence[str]) -> list[str]:
-    return [entry for entry, row in zip(known, shown, strict=True) if covers(name, row)]
+def _covered(name: str, rows: Mapping[str, str]) -> list[str]:
+    """The entries of the rows that a name covers."""
+    return [rows[name]] if name in rows else [x for row, x in rows.items() if covers(name, row)]
 
 
-def checked_names(model: Model, fixed: object, argument: str = "fixed") -> tuple[str, ...]:
-    """`as_names` by position, each of which the model must have."""
-    if not (names := as_names(fixed, argument)):
-        return ()
+def unknown_name(model: Model, name: str, argument: str, known: Sequence[str] = ()) -> PplxError:
+    """The error for a name that is no parameter."""
+    near = difflib.get_close_matches(name, [*known[:_MOST_SUGGESTIONS], *parameters(model)], 1)
+    return PplxError(
+        f"{argument} names {name!r}, which is no parameter of this model. "
+        + (f"Did you mean {near[0]!r}? " if near else "")
+        + f"It has {', '.join(parameters(model))}."
+    )
+
+
+def by_position(model: Model, names: Sequence[str], argument: str) -> dict[str, list[str]]:
+    """For each of a user's names, the same with types by position. The model must have all."""
+    if all("[" not in name and any(covers(name, x) for x in parameters(model)) for name in names):
+        return {name: [name] for name in names}
     known, shown = entries(model), as_names(row_names(model))
-    by_label, by_position = ({n: _covered(n, known, x) for n in names} for x in (shown, known))
+    tables = (dict(zip(rows, known, strict=True)) for rows in (shown, known))
+    labelled, placed = ({name: _covered(name, rows) for name in names} for rows in tables)
     for name in names:
-        if not (by_label[name] or by_position[name]):
-            near = difflib.get_close_matches(name, shown, 1)
-            raise PplxError(
-                f"{argument} names {name!r}, which is no parameter of this model. "
-                + (f"Did you mean {near[0]!r}? " if near else "")
-                + f"It has {', '.join(parameters(model))}."
-            )
+        if not (labelled[name] or placed[name]):
+            raise unknown_name(model, name, argument, shown)
     labels = list(model.process_traits().labels or ())
     numbered = any(isinstance(label, int) for label in labels)
-    if numbered and not all(by_label.values()) and all(by_position.values()):
-        unknown = next(name for name in names if not by_label[name])
+    if numbered and not all(labelled.values()) and all(placed.values()):
+        unknown = next(name for name in names if not labelled[name])
         warn(
             f"No row is named {unknown!r}, so the indices in {argument} are taken as positions "
             f"from 0, and not as the types' labels {labels!r:.100}."
         )
-        return names
-    same = {name: by_label[name] in ([], by_position[name]) for name in names}
-    return tuple(entry for name in names for entry in ([name] if same[name] else by_label[name]))
+        return {name: [name] for name in names}
+    return {n: [n] if labelled[n] in ([], placed[n]) else labelled[n] for n in names}
 
 
-def with_labels(estimate: Estimate, fixed: tuple[str, ...]) -> tuple[str, ...]:
-    """Put the types' labels into all the names of an estimate. Gives `fixed` with them too."""
+def checked_names(model: Model, names: object, argument: str = "fixed") -> tuple[str, ...]:
+    """`as_names` by position."""
+    found = by_position(model, names := as_names(names, argument), argument)
+    return tuple(entry for name in names for entry in found[name])
+
+
+def with_labels(
+    estimate: Estimate, fixed: tuple[str, ...], shared: Groups = ()
+) -> tuple[tuple[str, ...], Groups]:
+    """Put the types' labels into all the names of an estimate, and into `fixed` and `shared`."""
     known, shown = entries(estimate.model), row_names(estimate.model)
     if known == shown:
-        return fixed
+        return fixed, shared
     estimate.rename(labels := dict(zip(known, shown, strict=True)))
     found: list[str] = []
     for name in fixed:
-        covered = _covered(name, known, known)
-        found += [name] if covered == _covered(name, known, shown) else [labels[x] for x in covered]
-    return tuple(found)
+        rows = _covered(name, labels)
+        found += [name] if all(covers(name, row) for row in rows) else rows
+    return tuple(found), tuple(tuple(labels.get(x, x) for x in group) for group in shared)

@@ -170,7 +170,7 @@ def _stand_ins(problem: Problem, model: Model) -> Iterator[tuple[str, Problem]]:
     if isinstance(model, LatentModel) and events_in(problem.data):
         for path, part in users_parts(model).items():
             if isinstance(part, Curve) and (simple := model.exact_model_with(part)):
-                yield path, problem.but(model=simple, fixed=())
+                yield path, problem.but(model=simple, fixed=(), shared=())
 
 
 def _check_filter(filter: Filter[Model], model: Model, events: Events) -> None:

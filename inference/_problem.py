@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,9 +13,16 @@ from numpy.typing import ArrayLike
 
 from pplx._data import Events, Record
 from pplx._errors import Diagnostic
+from pplx._memory import NEGLIGIBLE, limit, require
 from pplx._types import Key, Weights
-from pplx.inference._coordinates import Coordinates, entries, upper_bounds
-from pplx.models._base import Likelihood, Model
+from pplx.inference._coordinates import Coordinates, upper_bounds
+from pplx.inference._covariance import Covariance
+from pplx.inference._entries import Groups, by_entry, entries, entry_count
+from pplx.models._base import Likelihood, LinearIntensity, Model
+
+_MOST_TRACED = 15_000
+# How many matrices of the size of the covariance a search holds at once.
+_SQUARE_MATRICES = 10
 
 
 @dataclasses.dataclass
@@ -26,6 +34,7 @@ class Problem:
         data: The list of records.
         key: For a method that samples.
         fixed: The names of the parameters that must keep their values.
+        shared: Groups of names. The entries of each group must have one value.
         weights: For each record, the weights of its events, if `fit` was given any.
     """
 
@@ -40,6 +49,7 @@ class Problem:
     best: np.ndarray | Model | None = dataclasses.field(default=None, init=False)
     whole: "Problem | None" = None  # the problem for which this one is a pilot on less data
     weights: Weights | None = None
+    shared: Groups = ()
     cache: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
 
     @cached_property
@@ -51,12 +61,22 @@ class Problem:
     def coordinates(self) -> Coordinates:
         """The map between points and models."""
         data = (self.whole or self).data
-        return Coordinates(self.model, self.fixed, max(r.end - r.start for r in data))
+        unit, typical = max(r.end - r.start for r in data), self.model.typical_values(data)
+        return Coordinates(self.model, self.fixed, unit, self.shared, typical)
+
+    def free_count(self, model: Model) -> int:
+        """How many of a model's coordinates this problem leaves free."""
+        return int(Coordinates(model, self.fixed, shared=self.shared).free.sum())
 
     @cached_property
     def size(self) -> np.ndarray:
         """The number of events, or of bins, and at least one."""
         return np.asarray(float(max(sum(map(len, self.data)), 1)))
+
+    @property
+    def names_terms(self) -> bool:
+        """Whether a term of a sum is fixed or shared, so that the terms must keep their order."""
+        return any(".terms[" in name for names in (self.fixed, *self.shared) for name in names)
 
     @property
     def longest_lag(self) -> float:
@@ -93,7 +113,7 @@ class Estimate:
 
     model: Model
     converged: bool
-    covariance: np.ndarray | None = None
+    covariance: Covariance | None = None
     diagnostics: list[Diagnostic] = dataclasses.field(default_factory=list)
     trace: dict[str, ArrayLike] = dataclasses.field(default_factory=dict)
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -140,11 +160,35 @@ class Method(abc.ABC):
         """Fit `problem.model` to `problem.data`."""
 
 
+def check_size(model: Model, searched: int | None = None) -> None:
+    """Refuse a search over more parameters than there is room for; by default over all."""
+    total = entry_count(model)
+    count = total if searched is None or not isinstance(model, LinearIntensity) else searched
+    remedy = "Use a smaller model."
+    if isinstance(model, LinearIntensity):
+        remedy = (
+            "Use one shape of kernel for all pairs, and fit with no method, optimizer or weights."
+        )
+    if (size := 8.0 * _SQUARE_MATRICES * count**2 + 24.0 * count * total) > NEGLIGIBLE:
+        most, types = count * (limit()[0] / size) ** 0.5, getattr(model, "types", None)
+        room = (
+            f", as about {int(types * (most / count) ** 0.5):,} types have"
+            if types and 2 * count > types**2
+            else ""
+        )
+        require(
+            size,
+            f"A search over {count:,} parameters",
+            f"There is room for {int(most):,}{room}. {remedy}",
+        )
+
+
 def trace_of(
     coordinates: Coordinates, points: Sequence[np.ndarray], **columns: ArrayLike
 ) -> dict[str, ArrayLike]:
-    """The columns of a trace: those given, then every entry on its natural scale."""
-    names = entries(coordinates.model)
-    values = np.array([np.asarray(coordinates.values(point)[0]) for point in points])
+    """The columns of a trace: those given, then the entries, but for those of vast arrays."""
+    kept = by_entry(coordinates.model, lambda _, parameter: parameter.value.size <= _MOST_TRACED)
+    names = list(compress(entries(coordinates.model), kept))
+    values = np.array([coordinates.entries_at(point)[kept] for point in points])
     values = values.reshape(len(points), len(names))
     return {k: np.asarray(v) for k, v in columns.items()} | dict(zip(names, values.T, strict=True))

@@ -17,7 +17,7 @@ from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
 from pplx._types import Key, KeyLike, Label
-from pplx.models._base import BranchingModel, Data, SpatialModel, as_capable, prepare
+from pplx.models._base import BranchingModel, Data, NetworkModel, SpatialModel, as_capable, prepare
 from pplx.models._base.model import Model, ModelLike, emit_warnings
 from pplx.models._base.pointwise import mark_transforms
 
@@ -190,7 +190,12 @@ def monte_carlo_pvalue(
     remedy = "For any other model than one of the ARMA family, use residuals."
     model = as_capable(model, BranchingModel, "monte_carlo_pvalue", remedy)
     traits = model.process_traits()
-    if traits.hidden_immigrants or traits.spatial or not isinstance(events, Events):
+    if (
+        traits.hidden_immigrants
+        or traits.spatial
+        or isinstance(model, NetworkModel)
+        or not isinstance(events, Events)
+    ):
         raise PplxError(
             "monte_carlo_pvalue takes one record of Events, and a model of the ARMA family whose "
             "immigrants are not hidden. For any other, use residuals."

@@ -1,11 +1,10 @@
-"""The result of every fit, and how a terminal and a notebook show results."""
+"""The result of every fit."""
 
 import dataclasses
-import html
 import importlib
 import os
-import textwrap
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,14 +14,18 @@ from numpy.typing import ArrayLike
 from pplx._data import counts_in
 from pplx._errors import Diagnostic
 from pplx._keys import as_key
-from pplx._parameters import parameters
 from pplx._types import KeyLike
-from pplx.inference._coordinates import entry_values, is_positive
+from pplx.inference._coordinates import is_positive
+from pplx.inference._covariance import BlockCovariance, Blocks
+from pplx.inference._entries import Groups, by_entry, by_path, entries, entry_values
 from pplx.inference._intervals import requested_intervals
-from pplx.inference._names import checked_names, row_names
+from pplx.inference._names import row_names
+from pplx.inference._optimize.curvature import covariance_blocks
 from pplx.inference._problem import Method, Problem
 from pplx.inference._saving import write_fit
+from pplx.inference._structure import structure_of
 from pplx.inference._surrogate import near_model
+from pplx.inference._tables import as_html, as_text, shown_rows
 from pplx.models._base import Model
 from pplx.models._base.clocks import Estimated, fitted_records
 
@@ -36,7 +39,7 @@ TABLE_COLUMNS = ("estimate", "stderr", "lower", "upper")
 
 def wald_intervals(model: Model, estimate: np.ndarray, stderr: np.ndarray) -> list[np.ndarray]:
     """The ends of the 95% intervals, on the log scale for positive entries (the last axis)."""
-    logged = [is_positive(p) for p in parameters(model).values() for _ in range(p.value.size)]
+    logged = by_entry(model, lambda _, parameter: is_positive(parameter))
     with np.errstate(all="ignore"):
         moves = (-_Z95 * stderr, _Z95 * stderr)
         return [np.where(logged, estimate * np.exp(x / estimate), estimate + x) for x in moves]
@@ -59,8 +62,11 @@ class Fit(Estimated):
         converged: Whether the method's own check of its answer passed.
         warnings: Every reason to distrust the result.
         diagnostics: The same reasons, each with a code and the parameters that it concerns.
-        covariance: Of all parameters' entries, in the order of `summary()`.
+        covariance: Of all parameters' entries, in the order of `summary()`. For over 2,000 entries
+            it is an object that computes the parts which are asked for, as by `np.diag` or
+            `covariance[np.ix_(rows, rows)]`.
         fixed: The parameters that were held.
+        shared: The groups of entries that were given one value.
         include_marks: Whether the log-likelihood includes the density of the marks.
         derived: What follows from the parameters, such as the branching ratio.
         details: What else the method found, such as R-hat.
@@ -81,7 +87,7 @@ class Fit(Estimated):
     observations: int
     converged: bool
     warnings: list[str]
-    covariance: np.ndarray
+    covariance: Any  # an array, or a `BlockCovariance` that acts as one
     fixed: tuple[str, ...]
     include_marks: bool
     derived: dict[str, float]
@@ -90,13 +96,14 @@ class Fit(Estimated):
     diagnostics: list[Diagnostic] = dataclasses.field(default_factory=list)
     weights: list[np.ndarray] | None = None
     estimator: Method | None = None
+    shared: Groups = ()
+
+    def __post_init__(self) -> None:
+        if isinstance(self.covariance, BlockCovariance) and self.covariance.blocks is None:
+            self.covariance.blocks = partial(_covariance_blocks, self)
 
     def _by_path(self, flat: np.ndarray) -> dict[str, Any]:
-        found, position = {}, 0
-        for path, p in parameters(self.model).items():
-            piece = flat[position : (position := position + p.value.size)]
-            found[path] = piece.reshape(p.value.shape) if p.value.ndim else float(piece[0])
-        return found
+        return {path: x if x.ndim else float(x) for path, x in by_path(self.model, flat).items()}
 
     @property
     def params(self) -> dict[str, Any]:
@@ -166,27 +173,30 @@ class Fit(Estimated):
         return [*filter(None, lines), *(f"Warning: {warning}" for warning in self.warnings)]
 
     def __repr__(self) -> str:
-        names, errors = row_names(self.model), np.sqrt(np.diag(self.covariance))
+        (rows, notes), known = shown_rows(self.model), entries(self.model)
+        names = [self.model.entry_label(known[row]) for row in rows]
+        values, errors = entry_values(self.model)[rows], np.sqrt(np.diag(self.covariance))[rows]
         width = max(map(len, names), default=0)
         table = [f"{'':{width}}  {'estimate':>12}  {'stderr':>10}"] + [
             f"{name:{width}}  {value:12.6g}  {'-' if np.isnan(error) else format(error, '.3g'):>10}"
-            for name, value, error in zip(names, entry_values(self.model), errors, strict=True)
+            for name, value, error in zip(names, values, errors, strict=True)
         ]
-        return as_text(self._heading(), "\n".join(table), self._footing())
+        return as_text(self._heading(), "\n".join(table), notes + self._footing())
 
     def _repr_html_(self) -> str:
-        return as_html(self._heading(), self.summary(), self._footing())
-
-
-def fixed_entries(fit: Fit) -> tuple[str, ...]:
-    """`fit.fixed`, with types by position."""
-    return checked_names(fit.model, fit.fixed)
+        rows, notes = shown_rows(self.model)
+        return as_html(self._heading(), self.summary().iloc[rows], notes + self._footing())
 
 
 def problem_of(fit: Fit, key: KeyLike = 0, progress: bool | None = None) -> Problem:
     """The problem that a fit solved, starting at its estimate."""
-    given = (fit.model, fitted_records(fit), as_key(key), fixed_entries(fit))
-    return Problem(*given, progress=progress, weights=fit.weights)
+    structure = structure_of(fit.model, fit.fixed, fit.shared)
+    given = Problem(fit.model, fitted_records(fit), as_key(key), weights=fit.weights)
+    return given.but(progress=progress, **structure)
+
+
+def _covariance_blocks(fit: Fit, types: Sequence[int]) -> Blocks:
+    return covariance_blocks(problem_of(fit), types)
 
 
 def estimate_table(fit: Fit) -> Float[np.ndarray, "4 entries"]:
@@ -198,8 +208,11 @@ def estimate_table(fit: Fit) -> Float[np.ndarray, "4 entries"]:
         details["profile_intervals"] = requested_intervals(
             near_model(problem_of(fit)), fit.model, details
         )
-    for name, ends in details.get("profile_intervals", {}).items():
-        table[2:, row_names(fit.model).index(name)] = ends
+    if known := details.get("profile_intervals"):
+        names = row_names(fit.model)
+        for name, ends in known.items():
+            table[2:, names.index(name)] = ends
+        table = table[:, problem_of(fit).coordinates.sources()] if fit.shared else table
     return table
 
 
@@ -207,17 +220,3 @@ def penalty_warnings(fit: Fit) -> list[str]:
     """What the model says of a penalty, under which intervals and tests do not hold."""
     found = fit.model.summarize_fit(fitted_records(fit)).diagnostics
     return [each.text for each in found if each.code == "penalised"]
-
-
-def as_text(above: Sequence[str], table: str, below: Sequence[str]) -> str:
-    """For a terminal: lines above a table, and lines below."""
-    footing = [textwrap.fill(line, 100, subsequent_indent="  ") for line in below]
-    return "\n".join([*above, "", table, "", *footing]).rstrip()
-
-
-def as_html(above: Sequence[str], table: "pd.DataFrame", below: Sequence[str] = ()) -> str:
-    """For a notebook, with all text escaped."""
-    head, foot = ("<br>".join(map(html.escape, lines)) for lines in (above, below))
-    cells = table.to_html(float_format="{:.5g}".format, na_rep="-")
-    # The classes keep a notebook from reading dollar signs in labels as mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{head}</p>{cells}<p>{foot}</p></div>'

@@ -22,10 +22,11 @@ from pplx._io.output import replacing
 from pplx._io.values import dates
 from pplx._parameters import Part, as_array
 from pplx._units import unit_named
+from pplx.inference._covariance import BlockCovariance
 
 Json: TypeAlias = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 
-FORMAT, VERSION = "pplx fit", 4
+FORMAT, VERSION = "pplx fit", 5
 _LONGEST_LAST = ("covariance", "details", "trace", "weights", "data")
 _DTYPES = {"f": "float", "i": "int", "u": "int", "b": "bool", "U": "str"}
 _NAMED = ("marks", "types", "immigrants", "locations")
@@ -67,6 +68,8 @@ def encoded(value: object, path: str) -> Json:
             return {"dict": _encoded_fields(value, path)}
         case Events() | Counts():
             return {"record": _encoded_fields(_record_fields(value))}
+        case BlockCovariance():
+            return {"blocks": _encoded_fields(value.fields())}
         case Region():
             return {"region": _encoded_fields(dataclasses.asdict(value))}
         case Part():
@@ -106,6 +109,8 @@ def decoded(value: Any, functions: Mapping[str, object]) -> Any:
             return on_device(array) if "array" in value else array
         case {"record": dict(fields)}:
             return _record_from(each(fields))
+        case {"blocks": dict(fields)}:
+            return BlockCovariance(**each(fields))
         case {"region": dict(fields)}:
             return Region(**each(fields))
         case {"class": str(name), "module": str(module), "fields": dict(fields)}:
@@ -218,6 +223,7 @@ def _record_fields(record: Events | Counts) -> dict[str, object]:
         others = {name: own.pop(name) for name in record.columns if name not in _NAMED}
         own |= {"end": record.end, "onset": record.onset} | ({"columns": others} if others else {})
         own |= {"resolution": record.tie_resolution} if "recorded" in own else {}
+        own |= {"covariates": dict(record.covariates)} if record.covariates else {}
         own |= {} if record.region is None else {"region": record.region}
     return own | {
         "start": record.start,
@@ -235,7 +241,7 @@ def _record_from(fields: dict[str, Any]) -> Events | Counts:
     if "counts" in fields:
         record = Counts(fields["counts"], fields["edges"], start=fields["start"])
     else:
-        columns = {name: fields.get(name) for name in (*_NAMED, "columns")}
+        columns = {name: fields.get(name) for name in (*_NAMED, "columns", "covariates")}
         window = {name: fields[name] for name in ("start", "end")}
         record = Events(fields["times"], **window, **columns, ties="keep")
         vars(record).update(_start=float(fields["start"]), _end=float(fields["end"]))  # unrounded

@@ -10,8 +10,8 @@ from pplx._data import events_in, whole_window
 from pplx._errors import PplxError, silenced
 from pplx._parameters import as_array, child_parts, parameters, replace
 from pplx.immigration import Constant, KernelSmoothed
-from pplx.inference._coordinates import entries
 from pplx.inference._decluster import decluster
+from pplx.inference._entries import entries
 from pplx.inference._optimize.local import likelihood_near, local_maximum, start_at
 from pplx.inference._optimize.multistart import impossible, maxima_of
 from pplx.inference._problem import Estimate, Method, Problem
@@ -130,7 +130,7 @@ def _allow_for_smoothing(problem: Problem, estimate: Estimate) -> bool:
     coordinates, held = problem.coordinates, estimate.covariance
     if held is None or not (known := np.isfinite(np.diag(held))).any():
         return False
-    if not problem.likelihood.exact or coordinates.names() != entries(model):
+    if not problem.likelihood.exact or not coordinates.one_for_each_entry or problem.shared:
         estimate.note(
             "smoothing",
             "The standard errors take the smoothed immigration as known, so they are too small, "

@@ -13,7 +13,6 @@ from jax import random
 
 from pplx._parameters import parts_of
 from pplx._progress import progress_bar
-from pplx.inference._coordinates import Coordinates
 from pplx.inference._mle import MLE
 from pplx.inference._optimize import ROUGH, batch_of, impossible, start_at, starting_points
 from pplx.inference._optimize.linear import searched_objective
@@ -107,7 +106,7 @@ class _Iteration:
         return False
 
     def criterion(self) -> float:
-        free = Coordinates(self.model, self.problem.fixed).free.sum()
+        free = self.problem.free_count(self.model)
         return float(np.log(self.problem.size) * free - 2 * self.value)
 
 
@@ -126,7 +125,7 @@ def rough_fit(problem: Problem, watch: Callable[[Model], None]) -> _Iteration:
         if function(np.asarray(at_own))[0] > best.value:
             best = best.at(best.problem.coordinates.unpack(at_own))
             best.converge(tolerance, 50 * tolerance)
-    as_given = problem.starts == 1 or problem.fixed
+    as_given = problem.starts == 1 or problem.fixed or problem.shared
     if as_given or (start := best.model.larger_model(problem.data)) is None:
         return best
     larger = best.at(start)

@@ -18,6 +18,8 @@ from pplx.models._inarma.model import INARMA
 from pplx.models._intensity.model import IntensityModel
 from pplx.models._intensity.self_correcting import SelfCorrecting
 from pplx.models._multivariate.model import MultivariateHawkes
+from pplx.models._multivariate.nonlinear.model import NonlinearHawkes
+from pplx.models._multivariate_arma.model import MultivariateARMA
 from pplx.models._simulation.simulate import simulate
 from pplx.models._space_time.arma.model import SpaceTimeARMA
 from pplx.models._space_time.model import SpaceTimeETAS, SpaceTimeHawkes
@@ -33,8 +35,10 @@ __all__ = [
     "Hawkes",
     "IntensityModel",
     "LogACD",
+    "MultivariateARMA",
     "MultivariateHawkes",
     "NeymanScott",
+    "NonlinearHawkes",
     "Poisson",
     "Renewal",
     "SelfCorrecting",

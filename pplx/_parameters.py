@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import FunctionType, MethodType
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast, overload
@@ -271,8 +272,8 @@ def stretched(part: P, factor: ArrayLike) -> P:
 
 def entry_names(path: str, shape: tuple[int, ...]) -> Iterator[str]:
     """The names of a parameter's entries: `"ar.scale"`, or `"ar.mass[0,1]"` and its siblings."""
-    for index in np.ndindex(shape):
-        yield f"{path}[{','.join(map(str, index))}]" if index else path
+    for index in itertools.product(*(map(str, range(size)) for size in shape)):
+        yield f"{path}[{','.join(index)}]" if index else path
 
 
 def covers(name: str, entry: str) -> bool:

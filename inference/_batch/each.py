@@ -1,7 +1,7 @@
 """`fit_each`, which groups records of one shape into batches and fits the others one by one."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, overload
 
@@ -16,16 +16,16 @@ from pplx._progress import progress_bar
 from pplx._threads import in_threads, thread_count
 from pplx._types import KeyLike
 from pplx.inference._batch.outcome import FAILURES, Outcome, attempted, fit_batch, tidy
-from pplx.inference._fit import check_options, check_size, fit
+from pplx.inference._fit import check_options, fit
 from pplx.inference._mle import MLE
-from pplx.inference._names import checked_names
 from pplx.inference._optimize.batch import Batch, batch_size, stacked
 from pplx.inference._optimize.multistart import LONG_RECORD
 from pplx.inference._own_code import check_formulas, is_negative, missed_by_gradient
-from pplx.inference._problem import Method, Problem
+from pplx.inference._problem import Method, Problem, check_size
 from pplx.inference._result import Fit
 from pplx.inference._sieve import lacks_size
 from pplx.inference._smoothing import is_smoothed
+from pplx.inference._structure import FixedLike, SharedLike, structure_of
 from pplx.models._base import (
     Data,
     LinearIntensity,
@@ -85,7 +85,8 @@ def fit_each(
     records: Sequence[Data],
     *,
     method: str | Method = "auto",
-    fixed: Iterable[str] = (),
+    fixed: FixedLike = (),
+    shared: SharedLike = (),
     starts: int | None = None,
     optimizer: optax.GradientTransformation | None = None,
     key: KeyLike = 0,
@@ -106,9 +107,9 @@ def fit_each(
         raise PplxError("fit_each takes a list of records, or Paths. For one record, use fit.")
     options = {"method": method, "fixed": fixed, "starts": starts, "optimizer": optimizer}
     key = as_key(key)
-    check_size(as_model(model))
+    check_size(as_model(model), 0)
     with progress_bar(f"Fitting {as_model(model).display_name()}", len(records), progress) as bar:
-        options["include_marks"] = include_marks
+        options |= {"include_marks": include_marks, "shared": shared}
         fits = Fits(found := outcomes(model, records, options, lambda index: key, bar.update))
     if len(fits.errors) == len(fits):
         raise PplxError(f"No record could be fitted. {fits.errors[0]}")
@@ -148,9 +149,10 @@ def outcomes(
         return {index: alone(index, records[index])[index] for index in indices}
 
     def jobs() -> Iterator[Callable[[], dict[int, Outcome]]]:
-        template, groups = _template(model, options), dict[Hashable, list[_Member]]()
+        template = Problem(model, (), as_key(0), starts=options["starts"])
+        suits, groups = _suits_batch(model, options), dict[Hashable, list[_Member]]()
         for index, data in enumerate(records):
-            if template is None or (member := _member(template, source, data)) is None:
+            if not suits or (member := _member(template, options, source, data)) is None:
                 yield partial(alone, index, data)
                 continue
             kind, problem, padded = member
@@ -176,20 +178,17 @@ def _are_sound(problems: Sequence[Problem], found: Sequence[Outcome]) -> bool:
     return not any(is_negative(*each) for each in fits)
 
 
-def _template(model: Model, options: Mapping[str, Any]) -> Problem | None:
-    """A problem without its data, if the model and the options suit a batch."""
+def _suits_batch(model: Model, options: Mapping[str, Any]) -> bool:
     usual = options["method"] in ("auto", MLE.name, MLE()) and options["starts"] in (None, 1)
-    if not usual or options["optimizer"] or options["include_marks"] or lacks_size(model):
-        return None
-    return Problem(model, (), as_key(0), options["fixed"], options["starts"])
+    return usual and not (options["optimizer"] or options["include_marks"] or lacks_size(model))
 
 
 def _member(
-    template: Problem, source: ModelLike, data: Data
+    template: Problem, options: Mapping[str, Any], source: ModelLike, data: Data
 ) -> tuple[Hashable, Problem, PaddedEvents] | None:
     """What must match within a batch, the problem and its padded record; if it suits a batch."""
     try:
-        model, records = prepare_to_fit(source, data, template.fixed, template.starts == 1)
+        model, records = prepare_to_fit(source, data, tuple(options["fixed"]), template.starts == 1)
         if len(records) > 1 or not isinstance(events := records[0], Events):
             return None
         if (
@@ -198,8 +197,9 @@ def _member(
             or not 0 < len(events) < LONG_RECORD
         ):
             return None
-        fixed, filter = checked_names(model, template.fixed), model.filter_for(events)
-        problem = template.but(model=model, data=[events], fixed=fixed)
+        given = structure_of(model, options["fixed"], options["shared"])
+        filter = model.filter_for(events)
+        problem = template.but(model=model, data=[events], **given)
         if filter.default_method() != MLE.name or is_smoothed(problem):
             return None
     except PplxError:

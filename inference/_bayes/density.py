@@ -20,8 +20,9 @@ from pplx._data import Record
 from pplx._errors import PplxError
 from pplx._numerics import Truncation
 from pplx._parameters import Parameter, parameters, with_values
-from pplx._types import Scalar
+from pplx._types import Numbers, Scalar
 from pplx.inference._coordinates import Coordinates, Point
+from pplx.inference._entries import Leaders, following
 from pplx.inference._optimize.objective import Objective
 from pplx.models._base import Likelihood, Model, Sample, tied
 from pplx.models._base.time_scales import TimeScales, time_scales
@@ -38,10 +39,13 @@ def _bounds(constraint: constraints.Constraint) -> tuple[np.ndarray, np.ndarray]
     return (np.asarray(ends[0], float), np.asarray(ends[1], float)) if is_interval else None
 
 
-def _default_prior(parameter: Parameter, scales: TimeScales, typical: float | None) -> Distribution:
+def _default_prior(
+    parameter: Parameter, scales: TimeScales, typical: Numbers | None
+) -> Distribution:
     power, ends = parameter.time, _bounds(parameter.constraint)
     if parameter.constraint is constraints.real:
-        return dist.Normal(0.0, 5.0 * (scales.span if power > 0 else 1 / scales.rate) ** power)
+        size = (scales.span if power > 0 else 1 / scales.rate) ** power
+        return dist.Normal(0.0, 5.0 * (size if typical is None else np.asarray(typical)))
     if ends is not None and np.all((ends[0] == 0) & (ends[1] > 100)):
         if power > 0:
             short, long = np.log([scales.lags[0] / 10, scales.span])
@@ -52,7 +56,7 @@ def _default_prior(parameter: Parameter, scales: TimeScales, typical: float | No
         # A row of masses shares one offspring among its entries.
         is_mass = parameter.constraint is constraints.nonnegative
         entries = parameter.value.shape[-1] if is_mass and parameter.value.ndim else 1
-        return dist.LogNormal(np.log(typical or 1 / entries), 2.0)
+        return dist.LogNormal(np.log(1 / entries if typical is None else typical), 2.0)
     if ends is not None and np.isfinite(ends).all():
         return dist.Uniform(*ends)
     transform = biject_to(parameter.constraint)
@@ -166,8 +170,15 @@ class Prior(Module):
 
     model: Model
     blocks: tuple[_Block, ...]
+    leaders: Leaders | None
 
-    def __init__(self, model: Model, free: Mapping[str, np.ndarray], priors: Priors) -> None:
+    def __init__(
+        self,
+        model: Model,
+        free: Mapping[str, np.ndarray],
+        priors: Priors,
+        leaders: Leaders | None = None,
+    ) -> None:
         blocks = []
         for path, prior in priors.items():
             transform = biject_to(_domain(path, parameters(model)[path], prior))
@@ -178,7 +189,7 @@ class Prior(Module):
             # As arrays, other priors of the same kinds compile nothing.
             prior, transform = jax.device_put(jax.tree.map(np.asarray, (prior, transform)))
             blocks.append(_Block(path, prior, transform, shape, tuple(where.tolist())))
-        self.model, self.blocks = model, tuple(blocks)
+        self.model, self.blocks, self.leaders = model, tuple(blocks), leaders
 
     def __call__(self, point: Point) -> tuple[Model, Scalar]:
         """The model at a point, and the log prior density there."""
@@ -187,7 +198,7 @@ class Prior(Module):
             own = point[position : (position := position + len(block.free))]
             values[block.path], density = block.value(jnp.asarray(own), held[block.path].value)
             total += density
-        return tied(with_values(self.model, values)), total
+        return tied(following(with_values(self.model, values), self.leaders)), total
 
     @compiled
     def unpack(self, point: Point) -> Model:

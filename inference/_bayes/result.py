@@ -12,7 +12,7 @@ from pplx._data import Record
 from pplx._errors import PplxError, probability
 from pplx._parameters import as_array, with_values
 from pplx.inference._names import row_names
-from pplx.inference._result import as_html, as_text
+from pplx.inference._tables import as_html, as_text
 from pplx.models._base import Model
 from pplx.models._base.clocks import Estimated
 

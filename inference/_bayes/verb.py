@@ -1,7 +1,8 @@
 """The verb `posterior`: Markov chain Monte Carlo over the parameters of any model."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from functools import partial
 
 import jax
 import numpy as np
@@ -18,14 +19,23 @@ from pplx.inference._bayes.density import Prior, chosen_priors, free_entries, ta
 from pplx.inference._bayes.marginal import Marginal
 from pplx.inference._bayes.result import Posterior, mixing_warnings, spaced_models
 from pplx.inference._bayes.sampler import Draws, Sampler
-from pplx.inference._coordinates import entries
 from pplx.inference._counterpart import costly_part
-from pplx.inference._fit import check_size, fit
-from pplx.inference._names import as_names, checked_names
+from pplx.inference._entries import entries
+from pplx.inference._fit import fit
 from pplx.inference._own_code import check_formulas, is_negative
-from pplx.inference._problem import Problem
+from pplx.inference._penalty import unchosen_penalties
+from pplx.inference._problem import Problem, check_size
 from pplx.inference._sieve import sized_models
 from pplx.inference._smoothing import is_smoothed
+from pplx.inference._structure import (
+    Fixed,
+    FixedLike,
+    Shared,
+    SharedLike,
+    as_fixed,
+    as_shared,
+    structure_of,
+)
 from pplx.inference._surrogate import near_model, smooths_places, surrogate_warnings
 from pplx.models._base import ModelLike, ordered
 from pplx.models._base.preparation import Data, describe, prepare_to_fit
@@ -40,7 +50,8 @@ def posterior(
     warmup: int = 500,
     chains: int = 2,
     key: KeyLike,
-    fixed: str | Iterable[str] = (),
+    fixed: FixedLike = (),
+    shared: SharedLike = (),
     progress: bool | None = None,
 ) -> Posterior:
     """Sample the parameters given the data, by NUTS.
@@ -58,6 +69,7 @@ def posterior(
         chains: How many chains to run.
         key: An integer or a JAX key.
         fixed: Parameters to hold at the model's values, as for `fit`.
+        shared: Entries that have one value, as for `fit`. A group has the prior of its first.
         progress: Whether to show a bar; by default in a terminal or a notebook.
 
     >>> import pplx
@@ -69,22 +81,23 @@ def posterior(
         raise PplxError("posterior cannot run under jit. In a NumPyro model, use pplx.observe.")
     draws, warmup = whole_number("draws", draws, 10), whole_number("warmup", warmup, 0)
     chains = affordable("chains", whole_number("chains", chains), 1e6)
-    model, records = prepare_to_fit(model, data, as_names(fixed), warm=True)
+    fixed, shared = as_fixed(fixed), as_shared(shared)
+    model, records = prepare_to_fit(model, data, tuple(fixed), warm=True)
     check_size(model)
     for name, count in (("draws", draws), ("warmup", warmup)):
         affordable(name, count, 100 * chains * (len(entries(model)) + 1))
     problem = Problem(model, records, as_key(key), progress=progress)
-    problem, notes = _with_sizes_chosen(problem, fixed)
+    problem, notes = _with_sizes_chosen(problem, fixed, shared)
     check_formulas(problem, problem.model)
     if not (free := free_entries(problem.coordinates)):
         raise PplxError("The model has no free parameter, so there is nothing to sample.")
     chosen = chosen_priors(problem.model, records, list(free), priors)
     near = near_model(problem)
     kind = Marginal if near.likelihood.exact else Augmented
-    sampler = kind(near, Prior(problem.model, free, chosen), chains)
+    sampler = kind(near, Prior(problem.model, free, chosen, problem.coordinates.leaders), chains)
     drawn = sampler.run(warmup, draws, f"Sampling {model.display_name()}")
     found = _assembled(sampler, drawn, chosen, records[0] if isinstance(data, Record) else records)
-    if not priors and not problem.fixed:
+    if not (priors or problem.fixed or problem.shared):
         found = _in_order(found)
     defaults = {path: prior for path, prior in chosen.items() if path not in (priors or {})}
     notes += [*mixing_warnings(found), *sampler.warnings]
@@ -105,17 +118,22 @@ def posterior(
     return found
 
 
-def _with_sizes_chosen(problem: Problem, fixed: str | Iterable[str]) -> tuple[Problem, list[str]]:
+def _with_sizes_chosen(problem: Problem, fixed: Fixed, shared: Shared) -> tuple[Problem, list[str]]:
     """The problem with what is not a parameter, such as a histogram's edges, taken from a fit."""
     (model, *others), notes = sized_models(problem), []
-    if others or is_smoothed(problem) or costly_part(model) is not None:
+    if (
+        others
+        or is_smoothed(problem)
+        or costly_part(model) is not None
+        or unchosen_penalties(model)
+    ):
         with silenced():
-            key, progress = problem.key, problem.progress
-            model = fit(problem.model, problem.data, fixed=fixed, key=key, progress=progress).model
+            again = partial(fit, key=problem.key, progress=problem.progress)
+            model = again(problem.model, problem.data, fixed=fixed, shared=shared).model
     if others or is_smoothed(problem) or smooths_places(model):
         cause = "A fit chose the size or the curve of a non-parametric part, which is then held."
         notes.append(f"{cause} The posterior leaves out the uncertainty of that choice.")
-    return problem.but(model=model, fixed=checked_names(model, fixed)), notes
+    return problem.but(model=model, **structure_of(model, fixed, shared)), notes
 
 
 def _assembled(

@@ -62,8 +62,8 @@ def imputed(
 def _dimensionless(problem: Problem, points: list[np.ndarray]) -> np.ndarray:
     """The parameters with times as rates, in the unit that makes the mean rate one."""
     coordinates, rate = problem.coordinates, event_count(problem.data) / observed_time(problem.data)
-    powers = np.array([parameter.time for _, parameter in coordinates.described()])
-    values = np.array([np.asarray(coordinates.values(point)[0]) for point in points]) * rate**powers
+    powers = coordinates.powers()
+    values = np.array(list(map(coordinates.entries_at, points))) * rate**powers
     return values ** np.where(powers > 0, -1.0, 1.0)
 
 

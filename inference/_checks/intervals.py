@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pplx._errors import PplxError, probability, warn, whole_number
-from pplx._parameters import covers, users_parts
+from pplx._parameters import users_parts
 from pplx._types import KeyLike
 from pplx.inference._checks.replicates import replicated
-from pplx.inference._coordinates import entries, entry_values
+from pplx.inference._entries import covered, entries, entry_values
 from pplx.inference._intervals import optimum_at, profile_ends
 from pplx.inference._names import checked_names, row_names
 from pplx.inference._optimize import impossible, local_maximum, search
 from pplx.inference._optimize.result import DISTINCT, ROUGH, OptimizeResult
 from pplx.inference._own_code import missed_by_gradient
 from pplx.inference._problem import Problem
-from pplx.inference._result import Fit, fixed_entries, penalty_warnings, problem_of
+from pplx.inference._result import Fit, penalty_warnings, problem_of
 from pplx.inference._smoothing import is_smoothed
 from pplx.inference._surrogate import near_model
 from pplx.models._base.model import held_paths
@@ -63,15 +63,16 @@ def confidence_intervals(
     level, names = probability("level", level), entries(fit.model)
     problem = problem_of(fit, key, progress)
     wanted = names if parameters is None else checked_names(fit.model, parameters, "parameters")
-    held = (*fixed_entries(fit), *held_paths(fit.model))
-    free = [not any(covers(h, name) for h in held) for name in names]
-    rows = [i for i, name in enumerate(names) if free[i] and any(covers(w, name) for w in wanted)]
+    held = covered(fit.model, (*problem.fixed, *held_paths(fit.model)))
+    rows = np.flatnonzero(covered(fit.model, wanted) & ~held).tolist()
     if not rows:
         raise PplxError("None of these parameters was fitted, so there is no interval to give.")
     for text in penalty_warnings(fit):
         warn(text)
     if method == "profile":
-        ends = _profile(near_model(problem), rows, stats.chi2.ppf(level, 1) / 2)
+        # Entries that share a value share an interval.
+        leaders, places = np.unique(problem.coordinates.sources()[rows], return_inverse=True)
+        ends = _profile(near_model(problem), leaders.tolist(), stats.chi2.ppf(level, 1) / 2)[places]
     else:
         ends = _bootstrap(fit, problem, level, replications)[rows]
     table = {"estimate": entry_values(fit.model)[rows], "lower": ends[:, 0], "upper": ends[:, 1]}
@@ -96,7 +97,7 @@ def _profile(problem: Problem, rows: list[int], drop: float) -> np.ndarray:
         warn(f"A profile holds the smoothed immigration as it is, so it is too narrow. {remedy}")
     if users_parts(problem.model) and (jumps := missed_by_gradient(problem, problem.model)):
         warn(f"The likelihood jumps in {jumps[0]}, which misleads a profile. Use the bootstrap.")
-    if coordinates.names() != names:
+    if not coordinates.one_for_each_entry:
         raise PplxError("Some parameters' entries are tied together. Use method='bootstrap'.")
     # A fit by another method may lie a little below the maximum.
     best = optimum_at(problem, problem.model).restarted()

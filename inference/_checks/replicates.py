@@ -51,6 +51,7 @@ def _events_like(model: Model, record: Events, key: Key) -> Events:
         options["history"] = windows.cut(record, before, record.start, holds_end=False)
     elif record.onset < record.start:
         options["burn_in"] = record.start - record.onset
+    options["covariates"] = None if "history" in options else record.covariates
     added, past = {}, len(record.history)
     if record.immigrants is None or model.process_traits().spatial:
         drawn = simulate(model, **options)
@@ -97,7 +98,8 @@ def replicated(
 
     def again(fit: Fit, draws: list[tuple[list[Record], Key]], bar: ProgressBar) -> list[Outcome]:
         model, method = with_choices_kept(fit.model), fit.estimator or fit.method
-        options = {"method": method, "fixed": fit.fixed, "include_marks": fit.include_marks}
+        options = {"method": method, "fixed": fit.fixed, "shared": fit.shared}
+        options["include_marks"] = fit.include_marks
         data = [each for each, _ in draws]
         with without_intervals():
             return outcomes(model, data, options, lambda index: draws[index][1], bar.update)

@@ -17,7 +17,7 @@ from pplx._memory import require
 from pplx._types import Label, Numbers, TimeLike, TimesLike
 from pplx.inference._forecast import csep
 from pplx.inference._forecast.rates import Source
-from pplx.inference._result import as_html
+from pplx.inference._tables import as_html
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -20,6 +20,7 @@ from pplx.inference._bayes.result import Posterior, spaced_models
 from pplx.inference._forecast.rates import Source
 from pplx.inference._forecast.result import Forecast
 from pplx.inference._names import row_names
+from pplx.inference._problem import check_size
 from pplx.inference._result import Fit, problem_of
 from pplx.marks import GutenbergRichter
 from pplx.models._base import (
@@ -160,9 +161,11 @@ def _parameter_draws(source: ModelLike, count: int, key: Key) -> list[Model]:
         )
     coordinates = problem_of(source).coordinates
     point = np.asarray(coordinates.pack(source.model))
+    check_size(source.model)
     jacobian = np.asarray(coordinates.values(point)[1])
     if held := np.array(row_names(source.model))[~known & jacobian.any(axis=1)].tolist():
-        warn(f"The forecast takes {', '.join(held)} as known, for lack of a standard error.")
+        listed = ", ".join(held[:6]) + f" and {len(held) - 6:,} more" * (len(held) > 6)
+        warn(f"The forecast takes {listed} as known, for lack of a standard error.")
     errors = np.sqrt(np.diag(source.covariance))[known]
     correlation = source.covariance[np.ix_(known, known)] / np.outer(errors, errors)
     scores = generator(key).multivariate_normal(0 * errors, correlation, count, method="eigh")

@@ -54,6 +54,11 @@ def stacked(trees: Sequence[T], count: int) -> T:
     return jax.tree.unflatten(structure, [x if len(x) == count else x[rows] for x in arrays])
 
 
+def _typical(problem: Problem) -> dict[str, np.ndarray]:
+    """`Coordinates.typical`. Most models have none, and building all coordinates is slow."""
+    return problem.coordinates.typical if problem.model.typical_values(problem.data) else {}
+
+
 @compiled
 def _checked(objective: LogLikelihood, point: Point) -> tuple[Array, Array, Array, Required]:
     value, score = objective.score(point)
@@ -99,6 +104,8 @@ class Batch(BatchObjective):
             "model": stacked([problem.model for problem in problems], self.width),
             "unit": stacked(spans, self.width),
             "free": np.tile(self.searched, (self.width, 1)),
+            "leaders": stacked([first.coordinates.leaders], self.width),
+            "typical": stacked(list(map(_typical, problems)), self.width),
         }
         filters = (first.model.filter_for(first.data[0]),)
         likelihood = {"filters": filters, "records": (records,), "stacked": (False,)}

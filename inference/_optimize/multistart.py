@@ -21,7 +21,7 @@ from pplx._progress import progress_bar
 from pplx.inference._coordinates import Coordinates, upper_bounds
 from pplx.inference._optimize.batch import Batch, batch_of, sizes_at, stacked
 from pplx.inference._optimize.information import HALF_CHI2_95
-from pplx.inference._optimize.linear import searched_objective
+from pplx.inference._optimize.linear import LinearProfile, searched_objective
 from pplx.inference._optimize.local import LocalSearch, checked
 from pplx.inference._optimize.result import DISTINCT, FINE, ROUGH, OptimizeResult, Runs
 from pplx.inference._optimize.step import maximize
@@ -40,8 +40,7 @@ _NestedFits = list[tuple[Coordinates, np.ndarray]]
 
 def is_nested(problem: Problem, point: np.ndarray) -> bool:
     """Whether a point has switched a part off, which makes it the fit of a nested model."""
-    unitless = np.array([p.time == 0 for _, p in problem.coordinates.described()], dtype=bool)
-    return bool(((np.asarray(point) < -25) & unitless).any())
+    return bool(((np.asarray(point) < -25) & (problem.coordinates.powers() == 0)).any())
 
 
 def pilot_of(problem: Problem, events: int = _PILOT_EVENTS) -> Problem | None:
@@ -137,7 +136,10 @@ class Multistart(LocalSearch):
         return self._by_problem(runs)
 
     def from_starts(self) -> Runs:
-        return self._maxima(_starts(self.batch))
+        starts, profile = _starts(self.batch), searched_objective(self.batch)
+        return self._maxima(
+            profile.screened(starts) if isinstance(profile, LinearProfile) else starts
+        )
 
     def _by_problem(self, runs: Runs) -> list[Runs]:
         found = {key: list(own) for key, own in itertools.groupby(runs, lambda run: run.problem)}
@@ -147,7 +149,7 @@ class Multistart(LocalSearch):
         first, found = self.batch.problems[0], self.local_maxima(runs, exploring)
         if any(r.warnings and r.has_ties for r in events_in(first.data)):
             # With ties, a time scale that shrinks to nothing is no maximum.
-            times = np.array([p.time > 0 for _, p in first.coordinates.described()])
+            times = first.coordinates.powers() > 0
             least = np.log(first.coordinates.unit * 1e-13)
             found = [run for run in found if np.all(run.point[times] > least)] or found
         return found

@@ -56,7 +56,7 @@ class _End:
         self.outside, self.trials, here = np.inf, 0, self.position(optimum)
         self.step = np.sqrt(2 * self.drop * self._column(optimum)[index] / problem.size) or 0.3
         if problem.coordinates.logged()[index]:
-            span, power = problem.coordinates.unit, problem.coordinates.described()[index][1].time
+            span, power = problem.coordinates.unit, problem.coordinates.parameter_at(index).time
             self.limit = max(here, *sign * power * np.log([span, span / problem.size])) + _REACH
             self.stride, self.longest = 1.0, _LONGEST_STEP
         else:
@@ -132,11 +132,11 @@ def _reopen(function: BatchObjective, ends: Sequence[_End], starts: Starts) -> N
 def _natural(problem: Problem, point: np.ndarray, index: int, coordinate: float) -> float:
     """The parameter's value; at an infinite coordinate, the end of those that it may take."""
     if np.isinf(coordinate):
-        constraint = problem.coordinates.described()[index][1].constraint
+        constraint = problem.coordinates.parameter_at(index).constraint
         name = "upper_bound" if coordinate > 0 else "lower_bound"
         return float(getattr(constraint, name, coordinate))
     moved = np.where(np.arange(len(point)) == index, coordinate, point)
-    return float(np.asarray(problem.coordinates.values(moved)[0])[index])
+    return float(problem.coordinates.entries_at(moved)[index])
 
 
 def profile_intervals(

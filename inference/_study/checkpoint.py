@@ -3,6 +3,7 @@
 The settings tell the folder's own study from any other.
 """
 
+import hashlib
 import json
 import os
 from pathlib import Path
@@ -19,6 +20,7 @@ from pplx._parameters import is_users
 from pplx._types import Label, Numbers
 from pplx.inference._problem import Method
 from pplx.inference._saving import Json, check_version, encoded
+from pplx.inference._structure import Fixed, Shared, dense
 from pplx.inference._study.plan import Chunk, Plan, TableColumns
 from pplx.inference._study.table import COLUMNS, table_of
 from pplx.models._base import Model, labelled
@@ -160,6 +162,17 @@ def _method_settings(method: str | Method) -> Json:
     return {"name": method.name} | {k: repr(v) for k, v in vars(method).items()}
 
 
+def _structure_settings(given: Fixed | Shared) -> Json:
+    """Names as they are, and arrays by a digest that covers any labels on their axes."""
+    if isinstance(given, tuple):
+        return json.loads(json.dumps(sorted(given)))
+    texts = {
+        path: repr([list(axis) for axis in getattr(x, "axes", ())] + [dense(x).tolist()])
+        for path, x in given.items()
+    }
+    return {path: hashlib.sha256(text.encode()).hexdigest() for path, text in texts.items()}
+
+
 def settings_of(plan: Plan) -> dict[str, Json]:
     """All that the results depend on, which leaves out the number of replications."""
     end, window = plan.end, {"n": plan.n, "end": plan.end, "burn_in": plan.burn_in}
@@ -167,7 +180,8 @@ def settings_of(plan: Plan) -> dict[str, Json]:
         {
             "model": _model_settings(model, end),
             "method": _method_settings(options["method"]),
-            "fixed": sorted(options["fixed"]),
+            "fixed": _structure_settings(options["fixed"]),
+            **({"shared": _structure_settings(options["shared"])} if options["shared"] else {}),
             "starts": options["starts"],
             "edges": None if edges is None else edges.tolist(),
         }

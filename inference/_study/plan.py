@@ -15,11 +15,12 @@ from pplx._parameters import Part, map_parts, parts_of, replace
 from pplx._types import Key, Label
 from pplx.inference._batch.each import outcomes
 from pplx.inference._batch.outcome import FAILURES, Outcome, failure, tidy
-from pplx.inference._coordinates import entries, entry_values
-from pplx.inference._fit import check_options, check_size
-from pplx.inference._names import checked_names, row_names
-from pplx.inference._problem import Method
+from pplx.inference._entries import entries, entry_values
+from pplx.inference._fit import check_options
+from pplx.inference._names import row_names
+from pplx.inference._problem import Method, check_size
 from pplx.inference._sieve import lacks_size
+from pplx.inference._structure import structure_of
 from pplx.kernels import Kernel, Sum
 from pplx.marks._observed import Marks
 from pplx.models._base import Model, SimulationSettings, as_model
@@ -29,7 +30,7 @@ from pplx.models._simulation.simulate import checked_settings, draw_records
 
 T = TypeVar("T")
 TableColumns: TypeAlias = dict[str, np.ndarray]
-_OPTIONS = ("method", "fixed", "starts", "edges")
+_OPTIONS = ("method", "fixed", "shared", "starts", "edges")
 
 
 class Recipe(NamedTuple):
@@ -91,8 +92,8 @@ def widths_of(truth: object) -> tuple[float, ...]:
     return tuple(width or 1.0 for width in widths)
 
 
-def recipes_of(fit: object, shared: Mapping[str, object]) -> dict[Label, Recipe]:
-    """The ways to fit, by label. `shared` holds the options that an entry does not set itself."""
+def recipes_of(fit: object, common: Mapping[str, object]) -> dict[Label, Recipe]:
+    """The ways to fit, by label. `common` holds the options that an entry does not set itself."""
 
     def recipe(entry: object) -> Recipe:
         if not isinstance(entry, Mapping):
@@ -100,14 +101,15 @@ def recipes_of(fit: object, shared: Mapping[str, object]) -> dict[Label, Recipe]
         if unknown := set(entry) - {"model", *_OPTIONS}:
             remedy = f"It may set model, {', '.join(_OPTIONS)}."
             raise PplxError(f"An entry of fit sets {unknown.pop()!r}. {remedy}")
-        options: dict[str, Any] = {**shared, **entry}
+        options: dict[str, Any] = {**common, **entry}
         model, edges = options.pop("model", None), options.pop("edges")
         model = None if model is None else with_choices_kept(as_model(model))
         options = check_options(**options)
         edges = None if edges is None else increasing_edges(np.asarray(edges, dtype=float))
         return Recipe(model, options, edges)
 
-    if isinstance(fit, Mapping) and not set(fit).isdisjoint(("model", *_OPTIONS)):
+    # The key "shared" alone is as likely to be a label.
+    if isinstance(fit, Mapping) and set(fit) & {"model", *_OPTIONS} - {"shared"}:
         fit = [fit]
     recipes = list(map(recipe, _listed(fit)))
     return _labelled(fit, recipes, [each.label() for each in recipes], "fit")
@@ -139,11 +141,11 @@ class Plan:
         for setting, truth in enumerate(self.truths.values()):
             self.simulation(setting)
             for model, options, _ in self.recipes.values():
-                check_size(model := model or truth)
+                check_size(model := model or truth, 0)
                 # Names with types wait for the labels, if a record is to give those.
                 labels = truth.process_traits().labels
                 if not lacks_size(model) and model.process_traits().labels == labels:
-                    checked_names(model, options["fixed"])
+                    structure_of(model, options["fixed"], options["shared"])
 
     def _records(self, chunk: Chunk, width: int) -> list[Record | Exception]:
         """Each replication's record, or the error that stood in its way."""
@@ -195,7 +197,7 @@ class Plan:
         cells = list(zip(rows["setting"], rows["fit"], strict=True))
         for setting, position in set(cells):
             truth, (model, options, _) = truths[setting], recipes[position]
-            ordered = not any(".terms[" in name for name in options["fixed"])
+            ordered = ".terms[" not in repr([list(options[name]) for name in ("fixed", "shared")])
             known[setting, position] = true_values(truth, model or truth, ordered)
         names = zip(cells, rows["parameter"], strict=True)
         return rows | {"truth": np.array([known[cell].get(name, np.nan) for cell, name in names])}

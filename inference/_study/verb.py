@@ -16,9 +16,10 @@ from pplx._numerics import on_cpu
 from pplx._progress import progress_bar
 from pplx._threads import in_threads
 from pplx._types import KeyLike, TimeLike, TimesLike
-from pplx.inference._coordinates import entries
+from pplx.inference._entries import entries
 from pplx.inference._optimize.batch import batch_size
 from pplx.inference._problem import Method
+from pplx.inference._structure import FixedLike, SharedLike
 from pplx.inference._study.checkpoint import Checkpoint, settings_of
 from pplx.inference._study.plan import Chunk, Plan, TableColumns, recipes_of, truths_of, widths_of
 from pplx.inference._study.table import CELL, table_of
@@ -44,7 +45,8 @@ def study(
     end: TimeLike | None = None,
     key: KeyLike,
     method: str | Method = "auto",
-    fixed: str | Iterable[str] = (),
+    fixed: FixedLike = (),
+    shared: SharedLike = (),
     starts: int | None = None,
     edges: TimesLike | None = None,
     burn_in: TimeLike = 0.0,
@@ -62,14 +64,15 @@ def study(
     Args:
         truth: A model, a list of them, or a dict of them by label. Each is one setting.
         fit: A model, or a method (by which the true model is fitted), or a dict with any of
-            `model`, `method`, `fixed`, `starts` and `edges`; or a list of those, or a dict of them
-            by label. All are fitted to the same records.
+            `model`, `method`, `fixed`, `shared`, `starts` and `edges`; or a list of those, or a
+            dict of them by label. All are fitted to the same records.
         replications: For each setting.
         n: The events in a record; for a model of counts, the bins.
         end: Or else, where its window ends; a date, if `truth` is one fit of dates.
         key: An integer or a JAX key.
         method: As for `fit`, in entries that do not set their own.
         fixed: The same.
+        shared: The same.
         starts: The same.
         edges: Fit the counts between these edges in place of the events.
         burn_in: As for `simulate`.
@@ -89,9 +92,9 @@ def study(
     end = None if end is None else timeline.bound("end", end, clock)
     burn_in = timeline.lag("burn_in", burn_in, clock)
     edges = None if edges is None else timeline.times_on("edges", edges, clock)
-    shared = {"method": method, "fixed": fixed, "starts": starts, "edges": edges}
+    common = {"method": method, "fixed": fixed, "shared": shared, "starts": starts, "edges": edges}
     seed = np.asarray(jax.random.key_data(as_key(key)))
-    plan = Plan(truths_of(truth), recipes_of(fit, shared), n, end, burn_in, seed, widths_of(truth))
+    plan = Plan(truths_of(truth), recipes_of(fit, common), n, end, burn_in, seed, widths_of(truth))
     rows_each = len(plan.recipes) * sum(len(entries(truth)) + 1 for truth in plan.truths.values())
     affordable("replications", replications, 400 * rows_each)
     width = _width(plan) if chunk is None else whole_number("chunk", chunk)

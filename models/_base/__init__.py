@@ -5,6 +5,7 @@ from pplx.models._base.capabilities import (
     ExpectedLogLikelihood,
     LatentModel,
     LinearIntensity,
+    NetworkModel,
     Origins,
     SpatialModel,
     StationaryModel,

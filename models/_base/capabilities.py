@@ -1,7 +1,7 @@
 """What only some models can do. A verb asks for a capability, and names it when it refuses."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
@@ -12,13 +12,18 @@ from pplx._data import Events, PaddedEvents, Paths, Record, Region, Tree
 from pplx._data.region import Locations
 from pplx._errors import PplxError
 from pplx._numerics import Curve, Truncation
-from pplx._types import Key, Scalar
-from pplx.immigration import Constant, Immigration
+from pplx._parameters import child_parts
+from pplx._types import Key, Label, Scalar
+from pplx.immigration import Constant, Immigration, RecordCovariates
+from pplx.kernels import Kernel, Signed
 from pplx.models._base.ensemble import Ensemble
 from pplx.models._base.likelihood import Likelihood
 from pplx.models._base.model import Model
 from pplx.models._base.time_scales import TimeScales
 from pplx.models._filter import Design
+
+# A fitted mass below this has been set to zero, as nearly as a logarithm allows.
+NO_MASS = 1e-9
 
 
 class LatentModel(Model):
@@ -81,6 +86,12 @@ class Origins(abc.ABC):
 class BranchingModel(Model):
     """Gives each event an origin. It serves EM, `decluster` and smoothed immigration."""
 
+    def __check_init__(self) -> None:
+        kernels = child_parts(self, Kernel).values()
+        if any(isinstance(term, Signed) for kernel in kernels for term in kernel.split_terms()):
+            cause = f"{type(self).__name__} has no link, so its kernels cannot be Signed"
+            raise PplxError(f"{cause}. For inhibition, use pplx.NonlinearHawkes.")
+
     def offspring_within(self, lag: float, data: Sequence[Record]) -> float:
         """An event's mean number of direct offspring up to a lag, which may be infinite; or NaN."""
         return np.nan
@@ -114,9 +125,49 @@ class LinearIntensity(Model):
         """The derivatives of the penalty by the weights."""
         return 0.0
 
+    def linear_features(self, padded: PaddedEvents, rows: Array, sizes: Truncation) -> Array:
+        """`Design.features` at some rows. Unless it `shares_features`, they are of one type."""
+        return self.linear_design(padded, sizes).features[rows]
+
+    def shares_features(self) -> bool:
+        """Whether the rows of several types may be asked for together."""
+        return True
+
+    def penalty_strengths(self) -> dict[str, float | None]:
+        """By name; `None` for one that `fit` is to choose. `"low_rank"` is on the mass matrix."""
+        return {}
+
+    def with_penalties(self, strengths: Mapping[str, float], final: bool) -> Self:
+        """The model at these strengths. If they are `final`, a later fit chooses them anew."""
+        return self
+
+
+class NetworkModel(Model):
+    """Has a mass for each pair of types. It serves `network`, `edges` and their plots."""
+
+    @property
+    @abc.abstractmethod
+    def type_labels(self) -> tuple[Label, ...]:
+        """The labels in the order of the parameters."""
+
+    @abc.abstractmethod
+    def mass_matrix(self) -> Float[Array, "targets sources"]:
+        """The integral of each pair's kernel."""
+
+    @abc.abstractmethod
+    def edge_paths(self) -> list[str]:
+        """The parameters `[target, source, ...]` that are zero where there is no edge."""
+
+    @abc.abstractmethod
+    def subnetwork(self, types: Sequence[int]) -> Self:
+        """The model with the parameters of the types at these positions alone."""
+
 
 class SecondOrder(Protocol):
-    """The second-order moments of a stationary process, at flat arrays of 0 or more."""
+    """The second-order moments of a stationary process, at flat arrays of 0 or more.
+
+    With types, each is a matrix whose entry `[i, j]` is for type `i` at the lag after type `j`.
+    """
 
     def covariance(self, lag: np.ndarray) -> np.ndarray:
         """The covariance density."""
@@ -150,6 +201,8 @@ class StationaryModel(Model):
 
     def constant_level(self, name: str, part: Immigration) -> np.ndarray:
         """The value of an immigration or a trend, which must not vary."""
+        if isinstance(part, RecordCovariates):
+            return np.asarray(part.rate * part.factors())
         if not (isinstance(part, Constant) and part.is_constant):
             raise self.not_stationary(f"its {name} varies with time")
         return np.asarray(part.rate)
@@ -217,9 +270,10 @@ class SurrogateModel(Model):
         return None
 
 
-K = TypeVar("K", LatentModel, BranchingModel, StationaryModel, SpatialModel)
+K = TypeVar("K", LatentModel, BranchingModel, StationaryModel, SpatialModel, NetworkModel)
 _LACKS = {
     SpatialModel: "no places",
+    NetworkModel: "no kernels between types",
     LatentModel: "no hidden state to sample",
     BranchingModel: "no family tree",
     StationaryModel: "no formula for its moments",

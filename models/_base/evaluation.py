@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from pplx._compiled import compiled
 from pplx._data import Events, timeline, tolerance
-from pplx._data.padded import PaddedEvents, probe_rows
+from pplx._data.padded import PaddedEvents, bucket, probe_rows
 from pplx._data.region import as_locations, check_degrees
 from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
@@ -23,7 +24,7 @@ from pplx.models._base.capabilities import SpatialModel, as_capable
 from pplx.models._base.likelihood import Likelihood, compiled_score, event_filter, warn_if_noisy
 from pplx.models._base.model import Model, ModelLike, emit_warnings
 from pplx.models._base.preparation import Data, WeightsLike, as_weights, prepare
-from pplx.models._filter import Filtered
+from pplx.models._filter import Filter, Filtered
 from pplx.models._filter.base import run_for_fields
 
 T = TypeVar("T")
@@ -123,22 +124,66 @@ def _prepared_at(
     return model, events, np.clip(clock.move_to(events.clock)(at), events.start, events.end)
 
 
-def probed(
-    model: ModelLike, events: Events, at: TimesLike, key: KeyLike | None, *fields: str
-) -> tuple[tuple[Any, ...], PaddedEvents, np.ndarray]:
-    """Fields of the filter, with the padded record and the rows of probes at the times `at`."""
+def _with_probes(
+    read: Callable[..., tuple[T, Required]],
+    model: ModelLike,
+    events: Events,
+    at: TimesLike,
+    key: KeyLike | None,
+) -> tuple[T, PaddedEvents, tuple[int, ...]]:
+    """`read(filter, model, padded, rows, key, sizes)`, where the rows are probes at the times `at`."""
     model, events, at = _prepared_at(model, events, at)
-    shape, at = np.shape(at), np.ravel(at)
     filter = event_filter(model, events)
-    padded = filter.pad(model, events, at)
+    padded = filter.pad(model, events, np.ravel(at))
+    rows = probe_rows(padded, np.ravel(at))
+    rows = np.pad(rows, (0, bucket(len(rows)) - len(rows)))
 
-    def run(model: Model, key: Key, sizes: Truncation) -> tuple[Filtered, Required]:
-        return run_for_fields(filter, model, padded, key, fields, sizes)
+    def run(model: Model, key: Key, sizes: Truncation) -> tuple[T, Required]:
+        return read(filter, model, padded, rows, key, sizes)
 
     found = _checked(run, Likelihood(model, [events]), model, as_key(0 if key is None else key))
-    values = tuple(getattr(found, field) for field in fields)
-    values = values if is_traced(values) else jax.device_get(values)
-    return values, padded, probe_rows(padded, at).reshape(shape)
+    return found if is_traced(found) else jax.device_get(found), padded, np.shape(at)
+
+
+def probed(
+    model: ModelLike, events: Events, at: TimesLike, key: KeyLike | None, *fields: str
+) -> tuple[tuple[Any, ...], PaddedEvents]:
+    """Fields of the filter, with the padded record, which has probes at the times `at`."""
+
+    def read(
+        filter: Filter[Model],
+        model: Model,
+        padded: PaddedEvents,
+        _: Array,
+        key: Key,
+        sizes: Truncation,
+    ) -> tuple[Filtered, Required]:
+        return run_for_fields(filter, model, padded, key, fields, sizes)
+
+    found, padded, _ = _with_probes(read, model, events, at, key)
+    return tuple(getattr(found, field) for field in fields), padded
+
+
+@compiled
+def _probe(
+    field: str,
+    filter: Filter[Model],
+    model: Model,
+    padded: PaddedEvents,
+    rows: Array,
+    key: Key,
+    sizes: Truncation,
+) -> tuple[object, Required]:
+    found = filter.probe(model, padded, rows, sizes, key)
+    return getattr(found, field), found.required
+
+
+def _field_at(
+    field: str, model: ModelLike, events: Events, at: TimesLike, key: KeyLike | None
+) -> Any:
+    """A field of `Probed`, in the shape of `at`."""
+    found, _, shape = _with_probes(partial(_probe, field), model, events, at, key)
+    return jax.tree.map(lambda x: x[: int(np.prod(shape))].reshape(shape + x.shape[1:])[()], found)
 
 
 def _at_places(
@@ -186,11 +231,7 @@ def intensity(
     if locations is not None:
         causes = _at_places(model, events, at, locations)
         return causes if split else sum(causes.values())
-    fields = ("intensity", "by_type", "parts")
-    (total, by_type, parts), _, rows = probed(model, events, at, key, *fields)
-    if split:
-        return {name: part[rows] for name, part in (parts or {"total": total}).items()}
-    return total[rows] if by_type is None else by_type[0][rows]
+    return _field_at("parts" if split else "intensity", model, events, at, key)
 
 
 def compensator(
@@ -204,7 +245,4 @@ def compensator(
     >>> compensator(pplx.Hawkes(), pplx.Events([1.0], end=2.0), [1.0, 2.0]).round(3)
     array([1.   , 2.316])
     """
-    (total, by_type), padded, rows = probed(model, events, at, key, "compensator", "by_type")
-    pieces = total if by_type is None else by_type[1]
-    xp = jnp if is_traced(pieces) else np
-    return xp.cumsum(xp.where(np.asarray(padded.inside), pieces.T, 0.0).T, axis=0)[rows]
+    return _field_at("compensator", model, events, at, key)

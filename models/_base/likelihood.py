@@ -1,14 +1,14 @@
 """The log-likelihood of independent records, on the device."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import random
+from jax import lax, random
 from jaxtyping import Array, Float
 
 from pplx._compiled import Module, compiled
@@ -61,7 +61,10 @@ def _weighted(padded: PaddedEvents, weights: Float[Array | np.ndarray, " events"
 
 
 class Likelihood(Module):
-    """Independent records on the device, each with its filter. Those of one shape are stacked."""
+    """Independent records on the device, each with its filter.
+
+    Those of one shape are stacked, unless the filter joins them all into one.
+    """
 
     filters: tuple[SomeFilter, ...]
     records: tuple[Any, ...]
@@ -69,6 +72,10 @@ class Likelihood(Module):
 
     def __init__(self, model: Model, data: Sequence[Record], weights: Weights | None = None):
         groups: dict[tuple[Any, ...], list[Any]] = {}
+        filter = model.filter_for(data[0])
+        if len(data) > 1 and weights is None and (whole := filter.join(model, data)) is not None:
+            self.filters, self.records, self.stacked = (filter,), (on_device(whole),), (False,)
+            return
         for index, record in enumerate(data):
             filter = model.filter_for(record)
             padded = filter.pad(model, record)
@@ -112,6 +119,23 @@ class Likelihood(Module):
             return map_batch(lambda each: function(filter, *each), arguments)
 
         return list(map(group, self.filters, self.stacked, self.records, *extras))
+
+    def first_record(self) -> Any:
+        """One padded record."""
+        return jax.tree.map(lambda x: x[0], self.records[0]) if self.stacked[0] else self.records[0]
+
+    def sum(self, function: Callable[[SomeFilter, Any], Array]) -> Array:
+        """The sum of `function(filter, padded)` over the records, with no array of all results."""
+
+        def group(filter: SomeFilter, stacked: bool, records: object) -> Array:
+            if not stacked:
+                return function(filter, records)
+            first = jax.eval_shape(lambda: function(filter, jax.tree.map(lambda x: x[0], records)))
+            return lax.scan(
+                lambda x, y: (x + function(filter, y), None), jnp.zeros_like(first), records
+            )[0]
+
+        return reduce(jnp.add, map(group, self.filters, self.stacked, self.records))
 
     def score(self, model: Model, sizes: Truncation, key: Key) -> Score:
         """The sum over the records, on the device."""

@@ -25,11 +25,12 @@ from pplx._parameters import (
     with_parts,
     with_values,
 )
-from pplx._types import Label, Scalar
+from pplx._types import Label, Numbers, Scalar
 from pplx.immigration import Immigration
 from pplx.kernels import Sum
 from pplx.marks import Completeness
 from pplx.marks._observed import IndependentMarks, Marks
+from pplx.models._base.covariates import coefficient_label, typical_coefficients
 from pplx.models._base.marks import bound_marks, completeness_of, marks_in
 from pplx.models._base.simulator import SomeSimulator
 from pplx.models._base.time_scales import time_scales
@@ -122,7 +123,7 @@ class Model(Part):
 
     def entry_label(self, entry: str) -> str:
         """How tables show an entry of a parameter, such as `"ar.mass[0,1]"`; by default as that."""
-        return entry
+        return coefficient_label(self, entry) or entry
 
     def process_traits(self) -> Traits:
         """What the verbs may assume; by default nothing."""
@@ -212,9 +213,9 @@ class Model(Part):
         """
         return []
 
-    def typical_values(self, data: Sequence[Record]) -> dict[str, float]:
-        """For default priors, the size of any parameter that has no unit and is not near one."""
-        return {}
+    def typical_values(self, data: Sequence[Record]) -> Mapping[str, Numbers]:
+        """For default priors and the search, the size of any unitless parameter not near one."""
+        return typical_coefficients(self, data)
 
 
 M = TypeVar("M", bound=Model)

@@ -27,10 +27,13 @@ def _known(model: ModelLike, verb: str) -> StationaryModel:
 
 
 def _at(function: Callable[[np.ndarray], np.ndarray], name: str, points: TimesLike) -> np.ndarray:
-    """An even function at points of any shape."""
+    """At points of any shape. A negative one gives the same, or for a matrix its transpose."""
     given = np.asarray(points)
-    flat = np.abs(checks.numbers(name, given.ravel()))
-    return (function(flat) if flat.size else flat).reshape(given.shape)[()]
+    flat = checks.numbers(name, given.ravel())
+    values = function(np.abs(flat)) if flat.size else function(np.ones(1))[:0]
+    if values.ndim > 1:
+        values[flat < 0] = values[flat < 0].swapaxes(1, 2)
+    return values.reshape(given.shape + values.shape[1:])[()]
 
 
 def mean_rate(model: ModelLike) -> float | Float[np.ndarray, " types"]:
@@ -48,7 +51,8 @@ def mean_rate(model: ModelLike) -> float | Float[np.ndarray, " types"]:
 def covariance(model: ModelLike, lag: TimesLike) -> np.ndarray:
     """The density of `Cov(dN(t), dN(t + lag))`, without the spike of weight `mean_rate` at zero.
 
-    It is even in the lag. At zero it is the limit from above, which may be infinite.
+    It is even in the lag. At zero it is the limit from above, which may be infinite. A model with
+    types gives two more axes, where `[i, j]` is for type `i` at the lag after type `j`.
 
     >>> import pplx
     >>> covariance(pplx.Hawkes(), [0.0, 2.0]).round(4)
@@ -61,6 +65,8 @@ def covariance(model: ModelLike, lag: TimesLike) -> np.ndarray:
 def palm_intensity(model: ModelLike, lag: TimesLike) -> np.ndarray:
     """The mean rate of other events at a lag from an event: `mean_rate + covariance / mean_rate`.
 
+    With types, entry `[i, j]` is the rate of type `i` at the lag after an event of type `j`.
+
     >>> import pplx
     >>> print(f"{palm_intensity(pplx.Hawkes(), 0.0):.2f}")
     2.75
@@ -68,9 +74,13 @@ def palm_intensity(model: ModelLike, lag: TimesLike) -> np.ndarray:
     lags = timeline.lags_on("lag", lag, fitted_clock(model))
     model = _known(model, "palm_intensity")
     moments, rate = model.second_order(), model.stationary_rate()
-    if rate == 0:
-        raise PplxError("This model has no events, so no palm intensity. Give it a positive rate.")
-    return rate + _at(moments.covariance, "lag", lags) / rate
+    if not np.all(rate):
+        raise PplxError(
+            "This model or a type has no events, so no palm intensity. Give it a positive rate."
+        )
+    return (np.asarray(rate)[:, None] if np.ndim(rate) else rate) + _at(
+        moments.covariance, "lag", lags
+    ) / rate
 
 
 def spectrum(model: ModelLike, omega: Numbers) -> np.ndarray:
@@ -78,6 +88,7 @@ def spectrum(model: ModelLike, omega: Numbers) -> np.ndarray:
 
     `omega` is in radians per unit of time. There is no factor of `2 pi`, so a Poisson process has
     its rate as its spectrum. The value at zero is the variance of a long count per unit of time.
+    A model with types gives a Hermitian matrix at each frequency, with the axes of `covariance`.
 
     >>> import pplx
     >>> spectrum(pplx.Hawkes(), [0.0, 0.5]).round(4)

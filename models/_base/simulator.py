@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, Generic, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -48,6 +49,7 @@ class SimulationSettings:
     clock: Clock = Clock()  # that of these times, and of the result
     width: float = 1.0  # of the bins of a model of counts
     cap: Cap | None = None
+    covariates: Mapping[str, float] | None = None
 
 
 class Request(Module):

@@ -12,10 +12,13 @@ from pplx._errors import Diagnostic, PplxError, whole_number
 from pplx._memory import require
 from pplx._parameters import names_from_record, replace
 from pplx._types import Label
+from pplx.models._base.covariates import coefficient_label
 from pplx.models._base.model import Model, Traits
 from pplx.models._filter import Filter, Layout
 
 T = TypeVar("T", bound="TypedModel")
+# From so many types on, a fit tries its starts on a sample of them, and follows only the best.
+MANY_TYPES = 32
 
 
 class TypedModel(Model):
@@ -60,7 +63,7 @@ class TypedModel(Model):
         return self.types
 
     def entry_label(self, entry: str) -> str:
-        return labelled(entry, self.labels)
+        return coefficient_label(self, entry, self.labels) or labelled(entry, self.labels)
 
     def process_traits(self) -> Traits:
         if self.labels is not None or self.types is None or self.types == 1:
@@ -110,8 +113,9 @@ class TypedModel(Model):
             for label, count in zip(self.labels, counts, strict=True)
             if count < 2
         ]
+        more = f", as do {len(scarce) - 5:,} more types" * (len(scarce) > 5)
         text = (
-            f"Type {', and type '.join(scarce)}, so the parameters that involve it mean little. "
+            f"Type {', and type '.join(scarce[:5])}{more}, so the parameters that involve it mean little. "
             "Merge it with another type, or leave it out."
         )
         return [Diagnostic("scarce-type", text)] if scarce else []
@@ -133,7 +137,7 @@ def labelled(entry: str, labels: Sequence[Label] | None) -> str:
     """An entry's name with the types' labels in place of their positions."""
     if labels is None:
         return entry
-    match = re.fullmatch(r"(immigration)\[(\d+)\](.*)", entry)
+    match = re.fullmatch(r"(immigration|background)\[(\d+)\](.*)", entry)
     match = match or re.fullmatch(r"(.*)\[([\d,]+)\]()", entry)
     if match is None:
         return entry

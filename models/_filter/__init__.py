@@ -8,4 +8,4 @@ from pplx.models._filter.counts import (
     bin_integrals,
     padded_counts,
 )
-from pplx.models._filter.events import Design, Filter, Filtered, Layout, checked_by_doubling
+from pplx.models._filter.events import Design, Filter, Filtered, Layout, Probed, checked_by_doubling

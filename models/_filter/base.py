@@ -1,6 +1,7 @@
 """What filters of events and of counts share: a log-likelihood at a checked truncation."""
 
 import abc
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
@@ -62,6 +63,10 @@ class BaseFilter(Module, Generic[M, P, F]):
     @abc.abstractmethod
     def pad(self, model: M, record: Any) -> P:
         """The record as a padded pytree on the device."""
+
+    def join(self, model: M, data: Sequence[Record]) -> P | None:
+        """Several records as one, on the host, if `score` and `run` know where each begins."""
+        return None
 
     def sizes(self, model: M, padded: P) -> Truncation:
         """A first guess at the truncation, on the host."""

@@ -70,6 +70,15 @@ class Filtered(NamedTuple):
         return Score(value, jnp.asarray(self.variance), self.required)
 
 
+class Probed(NamedTuple):
+    """At some rows, with a last axis for any types. The compensator is since the window's start."""
+
+    intensity: Array
+    compensator: Array
+    parts: dict[str, Array]
+    required: Required
+
+
 class Design(NamedTuple):
     """Type k has the intensity `features[row] @ weights[k]`, and `totals[k]` integrates them."""
 
@@ -136,6 +145,18 @@ class Filter(BaseFilter[M, PaddedEvents, Filtered]):
 
     def score(self, model: M, padded: PaddedEvents, sizes: Truncation, key: Key) -> Score:
         return self.checked_run(model, padded, sizes, key).score(padded)
+
+    def probe(
+        self, model: M, padded: PaddedEvents, rows: Array, sizes: Truncation, key: Key
+    ) -> Probed:
+        """What `intensity` and `compensator` give at some rows, on the device."""
+        found = self.checked_run(model, padded, sizes, key)
+        rates, pieces = found.by_type or (found.intensity, found.compensator)
+        spent = jnp.cumsum(jnp.where(padded.inside, pieces.T, 0.0).T, axis=0)
+        parts = {
+            name: part[rows] for name, part in (found.parts or {"total": found.intensity}).items()
+        }
+        return Probed(rates[rows], spent[rows], parts, found.required)
 
     def pointwise(self, model: M, record: Events, key: Key) -> Pointwise:
         padded, labels = self.pad(model, record), self.layout(model, record).labels

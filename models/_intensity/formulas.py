@@ -13,13 +13,13 @@ from pplx._data import PaddedEvents
 from pplx._data.past import Past, at_event, past_at, pasts_along
 from pplx._errors import PplxError
 from pplx._numerics import Required, Truncation
+from pplx._numerics.adaptive import integrals
 from pplx._numerics.calculus import written_in_jax
 from pplx._numerics.scans import map_rows, previous
 from pplx._parameters import replace
 from pplx._types import Key
 from pplx.models._base import Model, Request
 from pplx.models._filter import Filter, Filtered
-from pplx.models._intensity.quadrature import integrals
 from pplx.models._simulation import Channels, ConditionalIntensity, Event
 
 

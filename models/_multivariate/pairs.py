@@ -44,7 +44,7 @@ def _own_axes(term: Kernel) -> int:
     return int(isinstance(term, Tabulated))
 
 
-def implied_types(kernel: Kernel) -> dict[str, int]:
+def implied_types(model: str, kernel: Kernel) -> dict[str, int]:
     """The number of types by each parameter whose shape tells one. Other shapes are refused."""
     found = {}
     for index, term in enumerate(kernel.split_terms()):
@@ -61,7 +61,7 @@ def implied_types(kernel: Kernel) -> dict[str, int]:
             if shape not in allowed or not size:
                 choices = "a number" if matrix else "a number, one for each target,"
                 raise PplxError(
-                    f"MultivariateHawkes: {name} must be {choices} or a square matrix "
+                    f"{model}: {name} must be {choices} or a square matrix "
                     f"[target, source]; got shape {shape}."
                 )
             if shape:
@@ -73,7 +73,7 @@ def spread(kernel: Kernel, types: int) -> Kernel:
     """The kernel with any amplitude that is given for one pair shared out among the targets."""
 
     def each(term: Kernel) -> Kernel:
-        if term.lacks_size or _amplitude(term).ndim > _own_axes(term):
+        if term.lacks_size or is_matrix(term):
             return term
         shares = np.full((types, types) + (1,) * _own_axes(term), 1 / types)
         return with_values(term, {term.amplitude_name: as_array(shares * _amplitude(term))})
@@ -113,6 +113,38 @@ def of_pair(
     return map_parameters(pick, term)
 
 
+def is_matrix(term: Kernel) -> bool:
+    """Whether a term has an amplitude for each pair."""
+    return _amplitude(term).ndim > _own_axes(term)
+
+
+def among(term: Kernel, types: np.ndarray) -> Kernel:
+    """The term for the pairs of some types."""
+
+    def pick(path: str, parameter: Parameter) -> Array:
+        value = parameter.value
+        for axis, size in enumerate(value.shape[:2]):
+            value = jnp.take(value, types, axis) if size > 1 else value
+        return value
+
+    return map_parameters(pick, term)
+
+
+def longest_memory(term: Kernel, longest_lag: Array) -> Array:
+    """The greatest lag at which any pair's kernel acts."""
+    if not is_matrix(term):
+        return term.memory_within(longest_lag)
+    unit, (targets, sources) = (
+        jnp.ones(amplitudes(term).shape[2]),
+        np.indices(variety(term)).reshape(2, -1),
+    )
+    return jnp.max(
+        jax.vmap(lambda i, j: of_pair(term, i, j, unit).memory_within(longest_lag))(
+            targets, sources
+        )
+    )
+
+
 def for_all_pairs(
     function: Callable[[Kernel], Array], term: Kernel, bins: Array | None = None
 ) -> Array:
@@ -131,7 +163,7 @@ def unit_masses(term: Kernel) -> Float[Array, "targets sources bins"]:
 def masses(kernel: Kernel) -> Float[Array, "targets sources"]:
     """The expected number of direct offspring."""
     by_term = [
-        jnp.sum(amplitudes(t) * jnp.where(amplitudes(t) > 0, unit_masses(t), 0.0), axis=2)
+        jnp.sum(amplitudes(t) * jnp.where(amplitudes(t) != 0, unit_masses(t), 0.0), axis=2)
         for t in kernel.split_terms()
     ]
     return sum(by_term[1:], by_term[0])

@@ -13,12 +13,12 @@ from jaxtyping import Array, ArrayLike
 from pplx._compiled import compiled
 from pplx._data import Record, observed_time
 from pplx._parameters import Parameter, as_array, map_parameters, parameters, replace
-from pplx.immigration import Constant, Immigration
+from pplx.immigration import Constant, Immigration, RecordCovariates
 from pplx.kernels import Kernel
-from pplx.models._base.time_scales import time_scales
-from pplx.models._base.typed import type_counts
+from pplx.models._base.time_scales import TimeScales, time_scales
+from pplx.models._base.typed import MANY_TYPES, type_counts
 from pplx.models._multivariate import pairs
-from pplx.models._multivariate.parts import MultivariateParts
+from pplx.models._multivariate.parts import ByType, MultivariateParts
 
 M = TypeVar("M", bound=MultivariateParts)
 
@@ -38,20 +38,30 @@ def _matched_immigration(part: Immigration, numbers: np.ndarray) -> Immigration:
     return part.matched_to(*numbers)
 
 
-def _at_lag(model: M, data: Sequence[Record], lag: float) -> M:
-    scales = time_scales(data)
-    rates = np.maximum(type_counts(model, data), 0.5) / observed_time(data) / 2
-    immigration: Constant | tuple[Immigration, ...] = Constant(rate=rates)
-    if isinstance(model.immigration, tuple):
-        immigration = tuple(
-            _matched_immigration(part, np.array([rate, scales.start, scales.span]))
-            for part, rate in zip(model.immigration, rates, strict=True)
+def with_rates(parts: ByType, rates: np.ndarray, scales: TimeScales) -> ByType:
+    """An immigration of this kind with about these mean rates."""
+    if isinstance(parts, RecordCovariates):
+        return replace(
+            parts, rate=as_array(rates), coefficients=as_array(np.zeros(parts.coefficients.shape))
         )
-    kernel = _shared_kernel(model.ar, model.count_types(), np.float64(lag))
-    return replace(model, immigration=immigration, ar=kernel)
+    if not isinstance(parts, tuple):
+        return Constant(rate=rates)
+    each = zip(parts, rates, strict=True)
+    return tuple(_matched_immigration(p, np.array([x, scales.start, scales.span])) for p, x in each)
 
 
-def _widened(shared: M, model: M, slower: float = 1.0) -> M:
+def type_rates(model: MultivariateParts, data: Sequence[Record]) -> np.ndarray:
+    """The mean rate of each type, and never zero."""
+    return np.maximum(type_counts(model, data), 0.5) / observed_time(data)
+
+
+def _at_lags(model: M, data: Sequence[Record], lags: Sequence[float] | np.ndarray) -> list[M]:
+    rates = with_rates(model.immigration, type_rates(model, data) / 2, time_scales(data))
+    kernels = (_shared_kernel(model.ar, model.count_types(), np.float64(lag)) for lag in lags)
+    return [replace(model, immigration=rates, ar=kernel) for kernel in kernels]
+
+
+def widened(shared: M, model: M, slower: float = 1.0) -> M:
     """A fit with shared shapes in the layout of `model`, with cross-excitation so much slower."""
     layout, types = parameters(model.ar), model.count_types()
 
@@ -68,15 +78,20 @@ def nested_models(model: M, data: Sequence[Record]) -> list[M]:
     """If the kernel's shape varies between pairs, the model in which all share one."""
     if all(pairs.variety(term) == (1, 1) for term in model.ar.split_terms()):
         return []
-    return [_at_lag(model, data, time_scales(data).lags[2])]
+    return _at_lags(model, data, time_scales(data).lags[2:3])
 
 
 def initial_values(model: M, data: Sequence[Record], nested: Sequence[list[M]]) -> list[M]:
     """Starts at several time scales; for shapes that vary, at the fits with shared ones."""
-    if not nested:
-        return [_widened(_at_lag(model, data, x), model) for x in time_scales(data).lags[[1, 3, 0]]]
-    found = [_widened(fitted, model) for fitted in nested[0][:2]]
     types = model.count_types()
+    if not nested:
+        scales = time_scales(data)
+        lags = scales.lags[[1, 3, 0]]
+        if types >= MANY_TYPES:
+            # The gaps of a single type are far longer, and a start costs little.
+            lags = np.geomspace(scales.lags[0], min(10 * types / scales.rate, scales.span / 2), 12)
+        return [widened(start, model) for start in _at_lags(model, data, lags)]
+    found = [widened(fitted, model) for fitted in nested[0][:2]]
     if types <= _FEW_TYPES and (types, types) in map(pairs.variety, model.ar.split_terms()):
-        found += [_widened(nested[0][0], model, slower) for slower in (0.1, 10.0, 100.0)]
+        found += [widened(nested[0][0], model, slower) for slower in (0.1, 10.0, 100.0)]
     return found

@@ -22,6 +22,7 @@ from pplx._parameters import replace
 from pplx._types import Key
 from pplx.models._base import Model
 from pplx.models._base.capabilities import SpatialModel
+from pplx.models._base.covariates import covariates_of
 from pplx.models._base.simulator import (
     UNLIMITED,
     Request,
@@ -197,6 +198,7 @@ def draw_events(
         columns=path.columns,
         history=settings.history,
         clock=settings.clock,
+        covariates=covariates_of(model) | dict(settings.covariates or {}),
         censored=None if settings.cap is None else jnp.asarray(censored),
     )
     if not settings.tree:

@@ -186,6 +186,19 @@ class ClusterAlgorithm(abc.ABC, Generic[M]):
 
         return self.stream(buffer, origin, jnp.zeros(()), expected[-1], place)[0]
 
+    def pending_offspring(
+        self, buffer: EventBuffer, origin: int, count: Array, scale: Scalar
+    ) -> EventBuffer:
+        """Append the offspring that the history left pending, each after an exponential wait."""
+
+        def place(positions: Array, key: Key) -> tuple[Array, float]:
+            return scale * random.exponential(key, positions.shape), jnp.nan
+
+        def unit_steps(draws: Array, first: Array) -> Array:
+            return jnp.ones_like(draws)
+
+        return self.stream(buffer, origin, jnp.zeros(()), count + 0.5, place, unit_steps)[0]
+
     def descendants(self, buffer: EventBuffer, low: Array, high: Array) -> EventBuffer:
         """Give every event in the buffer its children, and those theirs."""
 

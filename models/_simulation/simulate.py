@@ -19,6 +19,7 @@ from pplx._parameters import is_traced
 from pplx._types import Key, KeyLike, TimeLike
 from pplx.models._base import CountSimulator, SimulationSettings, prepare
 from pplx.models._base.clocks import fitted_clock, fitted_width
+from pplx.models._base.covariates import with_covariates
 from pplx.models._base.model import Model, ModelLike, as_model, emit_warnings, tied
 from pplx.models._filter import CountFilter
 from pplx.models._simulation.batches import draw_events, explosion_causes, final_state
@@ -37,6 +38,7 @@ def simulate(
     burn_in: TimeLike = 0.0,
     tree: bool = False,
     max_events: int = 10_000_000,
+    covariates: Mapping[str, float] | None = None,
 ) -> Any:
     """Draw a record, up to the time `end` or of exactly `n` events (for counts, `n` bins).
 
@@ -54,12 +56,14 @@ def simulate(
         burn_in: Begin so much earlier, and discard what comes before `start`.
         tree: Also return the true family `Tree`, or a list of them.
         max_events: Stop with an error if a path would hold more, as an explosive model's does.
+        covariates: Those of the record to draw, by name. A history has its own.
 
     >>> import pplx
     >>> len(simulate(pplx.Hawkes(), n=100, key=0))
     100
     """
     window: dict[str, Any] = {"end": end, "n": n, "start": start, "burn_in": burn_in}
+    window["covariates"] = covariates
     model, settings = checked_settings(
         model, **window, key=key, paths=paths, history=history, max_events=max_events
     )
@@ -104,6 +108,7 @@ def checked_settings(
     burn_in: TimeLike = 0.0,
     max_events: int = SimulationSettings.max_events,
     width: float | None = None,
+    covariates: Mapping[str, float] | None = None,
 ) -> tuple[Model, SimulationSettings]:
     """The arguments of `simulate`, checked, and the model made ready for any history."""
     source, model, clock = model, tied(as_model(model)), fitted_clock(model)
@@ -127,7 +132,13 @@ def checked_settings(
                 f"A history is continued from its end, {history.end:.15g}. Leave start and burn_in "
                 "out, or give the history another end."
             )
-        start = history.end
+        if covariates is not None:
+            raise PplxError(
+                "A history is continued with its own covariates. Leave covariates= out."
+            )
+        start, covariates = history.end, history.covariates
+    elif covariates is not None:
+        model = with_covariates(model, covariates := checks.covariates(covariates))
     until = None if end is None else timeline.bound("end", end, clock)
     if until is not None and until <= start:
         raise PplxError(f"end={until:.15g} must lie after the start, {start:.15g}.")
@@ -148,6 +159,7 @@ def checked_settings(
         burn_in=burn_in,
         max_events=whole_number("max_events", max_events),
         clock=clock,
+        covariates=covariates,
         width=width or fitted_width(source) or 1.0,
     )
 

@@ -29,6 +29,8 @@ _NOT_BY_NAME: tuple[str, ...] = (
     "Kernel",
     "Sum",
     "Immigration",
+    "RecordCovariates",
+    "Signed",
     "RenewalImmigration",
     "IntensityModel",
 )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pplx._data.edges import as_float64
-from pplx._errors import PplxError
+from pplx._errors import PplxError, finite_number
 from pplx._io.values import numerals
 from pplx._io.values.column import Column
 
@@ -76,3 +76,15 @@ def column(name: str, values: object) -> np.ndarray:
         return np.where(missing, np.nan, array).astype(float)
     except (TypeError, ValueError):
         raise PplxError(f"The column {name!r} must hold numbers, or text.") from None
+
+
+def covariates(given: object) -> dict[str, float]:
+    """A record's covariates, as finite numbers by name."""
+    if not hasattr(given, "items") or not all(isinstance(name, str) for name, _ in given.items()):
+        raise PplxError(f"covariates is a dict by name, such as {{'age': 63}}; got {given!r:.80}.")
+    try:
+        return {name: finite_number(f"The covariate {name!r}", x) for name, x in given.items()}
+    except PplxError as error:
+        raise PplxError(
+            f"{error} Give a category as one covariate of 0 or 1 for each level but one."
+        ) from None

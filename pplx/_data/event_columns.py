@@ -1,7 +1,7 @@
 """The columns of a record of events: the times, and whatever each event carries."""
 
 import copy
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -21,6 +21,11 @@ OWN_COLUMNS = (*TIME_COLUMNS, "recorded_locations")
 def just_before(time: float) -> float:
     """A time just before, which stays so when the start is taken off it."""
     return float(time - max(np.spacing(abs(time)), 1e-300))
+
+
+@lru_cache(maxsize=8)
+def _codes(labels: tuple[Label, ...]) -> dict[Label, int]:
+    return {label: code for code, label in enumerate(labels)}
 
 
 class EventColumns(Record):
@@ -162,10 +167,10 @@ class EventColumns(Record):
         if not labels:
             return np.zeros(len(self.all_columns["times"]), np.int32)
         seen, positions = self.distinct_types if "types" in self.all_columns else (None, 0)
-        if seen is None or not set(seen) <= set(labels):
+        if seen is None or not set(seen) <= (codes := _codes(labels)).keys():
             found = f"The model's types are {list(labels)!r:.200}, and the record's {seen!r:.200}"
             raise PplxError(f"{found}. Pass types= to Events, with the model's labels.")
-        return np.array([labels.index(label) for label in seen], np.int32)[positions]
+        return np.array([codes[label] for label in seen], np.int32)[positions]
 
     def __len__(self) -> int:
         return len(self.times)

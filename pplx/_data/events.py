@@ -43,6 +43,8 @@ class Events(EventColumns):
         columns: Anything else that the events carry, by name, as a dict or a DataFrame. A column
             holds numbers, rows of numbers or text. It follows its events through sorting,
             windows and saving, and a model of your own can read it.
+        covariates: Numbers by name that hold for the whole record, such as a patient's age. An
+            `immigration.RecordCovariates` reads them.
         ties: What to do with equal times. `"jitter"` spreads them within the recording
             resolution, and keeps the given ones as `recorded_times`. `"merge"` keeps the first row
             of each group, `"keep"` lets an earlier row excite a later one at lag zero, and
@@ -71,6 +73,7 @@ class Events(EventColumns):
         locations: Numbers | None = None,
         region: Region | None = None,
         columns: Mapping[str, Numbers] | None = None,
+        covariates: Mapping[str, float] | None = None,
         ties: str = "jitter",
         unit: str | None = None,
         origin: TimeLike | None = None,
@@ -81,6 +84,8 @@ class Events(EventColumns):
             checks.within_limit("events", len(times), checks.MAX_EVENTS, "Split the record.")
         times, self.clock, notes = timeline.on_clock("times", times, start, unit, origin)
         self.notes = tuple(notes)
+        if covariates is not None:
+            self.covariates = checks.covariates(covariates)
         given = {"marks": marks, "types": types, "immigrants": immigrants, "locations": locations}
         self.all_columns = {"times": times} | _checked_columns(given, columns, len(times))
         first = self.to_time("start", start, 0.0)
@@ -264,6 +269,7 @@ class Events(EventColumns):
         if outside := len(self.all_columns["times"]) - self._first - len(self):
             extras.append(f"{outside} outside the region")
         extras += [f"with {name}" for name in self.columns]
+        extras += [f"{name}={value:g}" for name, value in self.covariates.items()]
         return self._describe(f"{len(self)} events", extras)
 
 

@@ -1,17 +1,19 @@
 """A record as the filters see it: padded rows on the device."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, Int
 
 from pplx._compiled import Module, unchecked
 from pplx._data.events import Events
 from pplx._types import Columns, Numbers, RowMask, Rows, Scalar
 
 T = TypeVar("T")
+_ENDLESS = 1e100
 
 
 class PaddedEvents(Module):
@@ -33,6 +35,10 @@ class PaddedEvents(Module):
         weights: Of each event's term in the log-likelihood, if there are any.
         outside: Whether the row is an event outside the region, if there are any.
         floors: The least magnitude recorded at each row and in the gap before, if that changes.
+        covariates: The record's, by name.
+        records: Where several records are joined, that of each row. Their times are their own,
+            an endless gap parts them, and their covariates have a value for each row.
+        spans: Then, the length of each row's window.
     """
 
     times: Rows
@@ -45,6 +51,9 @@ class PaddedEvents(Module):
     weights: Rows | None = None
     outside: RowMask | None = None
     floors: Rows | None = None
+    covariates: Columns = eqx.field(default_factory=dict)
+    records: Int[Array, " rows"] | None = None
+    spans: Rows | None = None
 
     @property
     def scored(self) -> RowMask:
@@ -109,7 +118,42 @@ def padded_events(
     scalars = {"start": np.float64(events.start), "horizon": np.float64(0.0)}
     outside = None if events.all_outside is None else spread(events.all_outside, False, False)
     optional = {"columns": carried, "weights": None, "outside": outside, "floors": None}
+    covariates = {name: np.float64(value) for name, value in events.covariates.items()}
+    optional |= {"covariates": covariates, "records": None, "spans": None}
     return unchecked(PaddedEvents, fields | scalars | optional)
+
+
+def joined(each: Sequence[PaddedEvents]) -> PaddedEvents:
+    """Padded records end to end, on the host. Only the last keeps its padding."""
+    used = np.array([np.count_nonzero(x.occurred | (x.times < x.times[-1])) + 1 for x in each])
+    rows, firsts = bucket(int(used.sum())), np.cumsum(used) - used
+
+    def join(columns: Iterable[Array], fill: bool | None = None) -> np.ndarray:
+        whole = np.concatenate(
+            [column[:count] for column, count in zip(columns, used, strict=True)]
+        )
+        return np.append(
+            whole, np.full(rows - len(whole), whole[-1] if fill is None else fill, whole.dtype)
+        )
+
+    def repeated(values: Numbers) -> np.ndarray:
+        return np.pad(np.repeat(values, used), (0, rows - used.sum()), "edge")
+
+    fields = {
+        name: join(getattr(x, name) for x in each) for name in ("times", "occurred", "inside")
+    }
+    gaps = join((x.gaps for x in each), False)
+    gaps[firsts[1:]] = _ENDLESS
+    shared = set(each[0].covariates).intersection(*(x.covariates for x in each))
+    longest = max(x.times[-1] - x.times[0] for x in each)
+    others = {
+        "columns": {name: join(x.columns[name] for x in each) for name in each[0].columns},
+        "covariates": {name: repeated([x.covariates[name] for x in each]) for name in shared},
+        "records": repeated(np.arange(len(each), dtype=np.int32)),
+        "spans": repeated([x.times[-1] for x in each]),
+        "horizon": np.float64(longest - (each[-1].times[-1] - each[0].times[0])),
+    }
+    return unchecked(PaddedEvents, vars(each[0]) | fields | others | {"gaps": gaps})
 
 
 def on_device(arrays: T) -> T:

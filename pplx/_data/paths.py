@@ -1,6 +1,6 @@
 """Many simulated records, held as padded arrays."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import overload
@@ -32,6 +32,7 @@ class Paths(Sequence[Events]):
         labels: The labels of the types.
         region: That of a model with places.
         censored: In a forecast, which paths were stopped at the cap.
+        covariates: Those of every path.
     """
 
     times: Float[Array, "paths events"]
@@ -44,6 +45,7 @@ class Paths(Sequence[Events]):
     clock: Clock
     region: Region | None
     censored: Bool[Array, " paths"] | None
+    covariates: Mapping[str, float] | None
 
     def __init__(
         self,
@@ -60,11 +62,12 @@ class Paths(Sequence[Events]):
         clock: Clock = Clock(),  # noqa: B008
         region: Region | None = None,
         censored: Bool[Array, " paths"] | None = None,
+        covariates: Mapping[str, float] | None = None,
     ) -> None:
         named = {k: v for k, v in {"marks": marks, "types": types}.items() if v is not None}
         vars(self).update(times=times, counts=counts, start=start, end=end, labels=labels)
         vars(self).update(columns=(columns or {}) | named, history=history, clock=clock)
-        vars(self).update(region=region, censored=censored)
+        vars(self).update(region=region, censored=censored, covariates=covariates)
 
     @property
     def marks(self) -> Float[Array, "paths events"] | None:
@@ -116,6 +119,7 @@ class Paths(Sequence[Events]):
         times, end = host.times[rows], host.end[index]
         events = Events(times, start=self.start, end=end, columns=columns, ties=ties)
         events.clock, events.region = self.clock, self.region
+        events.covariates = dict(self.covariates or {})
         if not isinstance(self.history, Events):
             return events
         return windows.with_history(events, self.history, whole=True)

@@ -3,9 +3,9 @@
 import copy
 import dataclasses
 import importlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from types import ModuleType
+from types import MappingProxyType, ModuleType
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +24,8 @@ class Record:
     onset: float  # when the process began, empty: the start, or the beginning of the history
     cache: dict[Hashable, Any]  # what was derived from the record, such as its padded copies
     clock: Clock = Clock()
+    covariates: Mapping[str, float] = MappingProxyType({})
+    """What is known of the record as a whole, such as a patient's age."""
     notes: tuple[str, ...] = ()
     """What was guessed in reading the record, such as its column, unit and window."""
     warnings: tuple[str, ...] = ()

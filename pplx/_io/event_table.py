@@ -82,6 +82,7 @@ class _EventRows(Selection):
         self.mark = [] if options.mark is None else [table.find("mark", options.mark)]
         self.location = [table.find("location", name) for name in listed(options.location)]
         self.further = {str(name): table.find("columns", name) for name in listed(options.columns)}
+        self.covariates = {str(x): table.find("covariates", x) for x in listed(options.covariates)}
 
     def time_columns(self) -> list[int]:
         table, wanted, used = self.table, self.options.time, self.mark + self.columns
@@ -139,6 +140,11 @@ class _EventRows(Selection):
             self._carried[name] = np.zeros((len(self.kept), *values.shape[1:]), values.dtype)
             self._carried[name][self.kept] = values
 
+        # Rows that are left out still tell their record's covariates.
+        self._covariates = {
+            name: _numbers_or_text(table, table.column(index), options.decimal)
+            for name, index in self.covariates.items()
+        }
         self.apply_only()
         if self.type is not None:
             table.notes.append(f"The types are from column {table.title(self.type)}.")
@@ -193,6 +199,9 @@ class _EventRows(Selection):
             locations=columns.pop("locations", None),
             region=options.region,
             columns=columns,
+            covariates={
+                key: _only_value(key, x[rows], name) for key, x in self._covariates.items()
+            },
             ties=options.ties,
             unit=clock.unit,
         )
@@ -231,6 +240,20 @@ def _numbers_or_text(table: Table, column: Column, decimal: str | None) -> np.nd
             table.notes += text.notes
             return numbers
     return np.where(numerals.unlabelled(text), "", list(map(numerals.label, text.values)))
+
+
+def _only_value(name: str, values: np.ndarray, record: str) -> float:
+    """A covariate's value in one record, where some rows may leave it blank."""
+    distinct = np.unique(values[values == values]).tolist()
+    if len(distinct) != 1:
+        found = (
+            f"the values {distinct[0]!r:.40} and {distinct[1]!r:.40}" if distinct else "no value"
+        )
+        remedy = "It needs one throughout a record. Pass by= to part the records, or read it with columns=."
+        raise PplxError(
+            " ".join(filter(None, [record, f"The covariate {name!r} has {found}.", remedy]))
+        )
+    return distinct[0]
 
 
 def _after(times: np.ndarray, end: float) -> np.ndarray:

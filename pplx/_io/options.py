@@ -66,7 +66,7 @@ class Options:
 
     def asked(self) -> list[object]:
         """The names and positions of all columns that were asked for."""
-        naming = ("time", "mark", "type", "count", "by", "columns", "location")
+        naming = ("time", "mark", "type", "count", "by", "columns", "covariates", "location")
         asked = [getattr(self, option, None) for option in naming]
         asked += list(self.only) if isinstance(self.only, Mapping) else []
         return [name for each in asked for name in listed(each)]
@@ -76,6 +76,7 @@ class Options:
 class EventOptions(Options):
     mark: Name | None = None
     columns: Name | Sequence[Name] | None = None
+    covariates: Name | Sequence[Name] | None = None
     location: Sequence[Name] | None = None
     region: Region | None = None
     floor: float | None = None

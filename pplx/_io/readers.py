@@ -15,7 +15,7 @@ from pplx._io.row_kind import RowsAreBins
 from pplx._io.table import FrameTable, Name
 from pplx._types import TimeLike
 
-FOR_EVENTS = ("bin", "mark", "ties", "floor", "location", "region")
+FOR_EVENTS = ("bin", "mark", "ties", "floor", "location", "region", "covariates")
 FOR_COUNTS = ("count", "missing", "label", "cumulative")
 OptionsT = TypeVar("OptionsT", FileOptions, EventOptions, CountOptions)
 
@@ -37,6 +37,7 @@ def read_events(  # type: ignore[misc]
     location: Sequence[Name] | None = None,
     region: Region | None = None,
     columns: Name | Sequence[Name] | None = None,
+    covariates: Name | Sequence[Name] | None = None,
     unit: str | None = None,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
@@ -74,6 +75,8 @@ def read_events(  # type: ignore[misc]
         columns: A further column, or a list of them, to keep in `Events.columns` under the names
             as given. Each holds numbers if all its values are numbers, with NaN for a missing
             one, and otherwise text.
+        covariates: A column of numbers, or a list of them, with one value throughout each record,
+            such as a patient's age. They become `Events.covariates`.
         unit: The record's unit of time; by default `"d"` for dates and `"s"` for epochs.
         start: A number or a date. Earlier rows become history. By default 0, or the first event
             if the times are dates, negative or far from 0.

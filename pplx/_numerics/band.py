@@ -11,11 +11,12 @@ from typing import Generic, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import lax, random
 from jaxtyping import Array, Bool, Float, Int
 
 from pplx._data import PaddedEvents
 from pplx._numerics.pullback import Arrays, with_pullback
+from pplx._types import Key, Rows
 
 State = TypeVar("State")
 T = TypeVar("T")
@@ -61,6 +62,26 @@ def fold_band(
         return visit(state, Tiles(targets, sources, lag, padded.gaps[targets][:, :, None], paired))
 
     return lax.fori_loop(0, -(-ends[-1] // at_once), step, state)
+
+
+def strongest_source(
+    score: Callable[[Tiles, Key], Array], padded: PaddedEvents, memory: Array, key: Key
+) -> tuple[Rows, Int[Array, " rows"]]:
+    """For each row, the highest score of an earlier event, and that event's row or -1."""
+
+    def visit(state: tuple[Rows, Array, Key], tiles: Tiles) -> tuple[Rows, Array, Key]:
+        highest, source, key = state
+        key, subkey = random.split(key)
+        scores = jnp.where(tiles.paired, score(tiles, subkey), 0.0)
+        value = scores.max(axis=2)
+        found = jnp.take_along_axis(tiles.sources, scores.argmax(axis=2), axis=1)
+        highest = highest.at[tiles.targets].max(value)
+        wins = (value > 0) & (value == highest[tiles.targets])
+        winners = jnp.where(wins, tiles.targets, len(source))
+        return highest, source.at[winners].set(found, mode="drop"), key
+
+    start = (jnp.zeros_like(padded.times), jnp.full(len(padded.times), -1), key)
+    return fold_band(visit, start, padded, memory)[:2]
 
 
 PairFunction = Callable[[T, Tiles], Float[Array, "tiles side side"]]

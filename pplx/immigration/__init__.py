@@ -2,6 +2,7 @@
 
 from pplx.immigration._base import Immigration
 from pplx.immigration._constant import Constant
+from pplx.immigration._covariates import RecordCovariates
 from pplx.immigration._log_linear import Periodic, Spline
 from pplx.immigration._renewal import (
     GammaRenewal,
@@ -21,6 +22,7 @@ __all__ = [
     "LogNormalRenewal",
     "Periodic",
     "PiecewiseConstant",
+    "RecordCovariates",
     "RenewalImmigration",
     "Spline",
     "WeibullRenewal",

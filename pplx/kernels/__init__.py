@@ -4,6 +4,7 @@ from pplx.kernels._base import Kernel, Sum
 from pplx.kernels._exponential import Exponential
 from pplx.kernels._peaked import Gamma, LogNormal, Weibull
 from pplx.kernels._power_law import Omori, OmoriUtsu, TaperedOmori
+from pplx.kernels._signed import Signed
 from pplx.kernels._tabulated import Histogram, Spline
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "LogNormal",
     "Omori",
     "OmoriUtsu",
+    "Signed",
     "Spline",
     "Sum",
     "TaperedOmori",

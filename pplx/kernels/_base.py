@@ -124,7 +124,8 @@ class Kernel(LagCurve):
     def integrate_over_window(self, padded: PaddedEvents) -> Rows:
         """For an event of weight one at each row, the expected offspring inside the window."""
         # One call, as an integral can be slow to compile.
-        ends, starts = self.integral_to(jnp.stack([padded.span - padded.times, -padded.times]))
+        left = (padded.span if padded.spans is None else padded.spans) - padded.times
+        ends, starts = self.integral_to(jnp.stack([left, -padded.times]))
         return ends - starts
 
     def lag_holding(self, share: float, longest_lag: Array) -> Array:

@@ -18,8 +18,8 @@ from pplx._types import Numbers, Scalar, TimeLike
 from pplx.immigration import Immigration, RenewalImmigration
 from pplx.inference import Fit, Posterior, empirical_palm_intensity
 from pplx.inference._bayes.result import spaced_models
-from pplx.inference._coordinates import Coordinates, entries
-from pplx.inference._result import fixed_entries
+from pplx.inference._entries import entries
+from pplx.inference._result import problem_of
 from pplx.kernels import Kernel
 from pplx.models import mean_rate, palm_intensity
 from pplx.models._base import Data, Model, ModelLike, as_model, tied
@@ -45,7 +45,7 @@ def _jacobian(kind: type[Curve], model: Model, at: np.ndarray) -> Array:
 def _delta_method(kind: type[Curve], fit: Fit, at: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The factor `exp(1.96 se / value)`; NaN where a parameter with no standard error enters."""
     jacobian = np.asarray(_jacobian(kind, fit.model, at))
-    coordinates = Coordinates(fit.model, fixed_entries(fit))
+    coordinates = problem_of(fit).coordinates
     fitted = np.isin(entries(fit.model), np.array(coordinates.names())[coordinates.free])
     unknown = fitted & np.isnan(np.diag(fit.covariance))
     variance = np.sum(jacobian @ np.nan_to_num(fit.covariance) * jacobian, axis=2)

@@ -28,7 +28,7 @@ def _by_cause(model: Model, events: Events, edges: np.ndarray, key: KeyLike) -> 
     shares = [1e-6] if len(events) > 20_000 else [1e-6, 1e-3, 0.01, 0.05, 0.2, 0.5]
     at = np.append(edges, events.times + np.outer(shares, np.diff(events.times, append=events.end)))
     fields = ("intensity", "parts", "compensator")
-    (total, parts, compensator), padded, _ = probed(model, events, at, key, *fields)
+    (total, parts, compensator), padded = probed(model, events, at, key, *fields)
     # The padding repeats the last row, and a filter may skip it.
     kept = np.asarray(padded.inside) & (np.asarray(padded.gaps) > 0)
     parts = parts or {"intensity": total}

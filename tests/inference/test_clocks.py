@@ -11,7 +11,7 @@ from specimens import DOZEN, TIMES, hawkes
 
 import pplx
 from pplx import Counts, Events, PplxError, PplxWarning, immigration, kernels, marks
-from pplx.inference._coordinates import entry_values
+from pplx.inference._entries import entry_values
 
 DATES = np.datetime64("2024-01-01T06") + np.arange(20) * np.timedelta64(12, "h")
 DAYS, HOURS = (Events(DATES, start="2024-01-01", end="2024-01-11", unit=unit) for unit in "dh")

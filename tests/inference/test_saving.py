@@ -20,7 +20,7 @@ import pplx
 from pplx import immigration, kernels, marks, spatial
 from pplx._cli import main
 from pplx._parameters import Part, map_parameters
-from pplx.inference._coordinates import entries
+from pplx.inference._entries import entries
 from pplx.inference._saving import decoded, encoded
 
 VERSION_1 = Path(__file__).parent / "saved" / "version_1.json"

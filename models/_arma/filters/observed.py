@@ -36,6 +36,7 @@ class ObservedIntensity(NamedTuple):
     compensator: Rows
     total: Scalar
     required: Required
+    ma_share: Rows | float = 1.0  # of the MA intensity, that which has the row's own type
 
     def by_cause(self, **filtered: Rows) -> dict[str, Rows]:
         """The intensity of each part that the model has, given what a filter found of the rest."""

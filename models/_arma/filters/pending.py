@@ -121,7 +121,7 @@ def _filter(known: ObservedIntensity, sizes: Truncation) -> Filtered:
         "occurred": padded.occurred,
         "immigration": known.may_immigrate * known.immigration,
         "steady": known.may_descend * (known.background + known.ar),
-        "birth": known.may_descend / scale,
+        "birth": known.may_descend * known.ma_share / scale,
         **{name: term.weights(padded) for name, term in terms.items() if term.varies},
     }
     chunk = max(2**17 // states, 1024 if states <= 512 else 32)

@@ -17,7 +17,7 @@ from pplx._data.tree import AR, IMMIGRANT, MA, ORIGINS, Tree
 from pplx._errors import warn
 from pplx._keys import generator
 from pplx._numerics import TINY, Required, Truncation, map_batch, merge, refine
-from pplx._numerics.band import Tiles, fold_band
+from pplx._numerics.band import Tiles, strongest_source
 from pplx._progress import progress_bar
 from pplx._types import Key, Rows, Scalar
 from pplx.kernels._base import Kernel, pair_intensity
@@ -62,26 +62,6 @@ def origin_shares(
     return _each(lambda latent: _shares(model, padded, latent, sizes)[0], model, states)
 
 
-def _strongest(
-    score: Callable[[Tiles, Key], Array], padded: PaddedEvents, memory: Array, key: Key
-) -> tuple[Rows, Int[Array, " rows"]]:
-    """For each row, the highest score of an earlier event, and that event's row or -1."""
-
-    def visit(state: tuple[Rows, Array, Key], tiles: Tiles) -> tuple[Rows, Array, Key]:
-        highest, source, key = state
-        key, subkey = random.split(key)
-        scores = jnp.where(tiles.paired, score(tiles, subkey), 0.0)
-        value = scores.max(axis=2)
-        found = jnp.take_along_axis(tiles.sources, scores.argmax(axis=2), axis=1)
-        highest = highest.at[tiles.targets].max(value)
-        wins = (value > 0) & (value == highest[tiles.targets])
-        winners = jnp.where(wins, tiles.targets, len(source))
-        return highest, source.at[winners].set(found, mode="drop"), key
-
-    start = (jnp.zeros_like(padded.times), jnp.full(len(padded.times), -1), key)
-    return fold_band(visit, start, padded, memory)[:2]
-
-
 @compiled
 def likeliest_parents(
     model: ARMAParts, padded: PaddedEvents, states: LatentState, sizes: Truncation
@@ -106,7 +86,7 @@ def likeliest_parents(
         return total
 
     memory = jnp.max(jnp.array([0.0, *memories.values()]))
-    return _strongest(score, padded, memory, random.key(0)), merge(required)
+    return strongest_source(score, padded, memory, random.key(0)), merge(required)
 
 
 def _race(part: tuple[Kernel, Scalar], weights: Rows, tiles: Tiles, key: Key) -> Array:
@@ -127,7 +107,7 @@ def draw_tree(
         code, parents = MA if name == "ma" else AR, parents_of(name, model, padded, latent)
         memory = kernel.memory_within(padded.longest_lag)
         race = partial(_race, (kernel, memory), parents.weights)
-        source = _strongest(race, parents.padded, memory, random.fold_in(key, code))[1]
+        source = strongest_source(race, parents.padded, memory, random.fold_in(key, code))[1]
         source = source[parents.rows]
         chosen = (origin == code) & (source >= 0)
         time = jnp.where(chosen, parents.padded.times[source], time)

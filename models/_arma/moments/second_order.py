@@ -12,8 +12,8 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 
 from pplx._errors import PplxError, warn
 from pplx.models._arma.moments.rates import stationary_rates
-from pplx.models._arma.moments.transforms import KernelTransform, WaitTransform, octaves, resolve
 from pplx.models._arma.parts import ARMAParts
+from pplx.models._base.transforms import KernelTransform, WaitTransform, octaves, resolve
 
 # Time scales further apart than this cost a matrix exponential too many digits.
 _STIFFEST = 1e6

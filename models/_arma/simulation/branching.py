@@ -122,18 +122,6 @@ class ARMAClusters(ClusterAlgorithm[ARMAParts]):
             buffer = self.offspring(buffer, AR, (past.ar_times, past.ar_weights), low, high)
         return self.descendants(buffer, low, high), last, merge(*required)
 
-    def release(self, buffer: EventBuffer, pending: Array) -> EventBuffer:
-        """Append the offspring that the history left pending."""
-        origin, scale = AR if self.model.ma is None else MA, self.model.pending_offspring_scale()
-
-        def place(positions: Array, key: Key) -> tuple[Array, float]:
-            return scale * random.exponential(key, positions.shape), jnp.nan
-
-        def unit_steps(draws: Array, first: Array) -> Array:
-            return jnp.ones_like(draws)
-
-        return self.stream(buffer, origin, jnp.zeros(()), pending + 0.5, place, unit_steps)[0]
-
     def inherit(
         self, buffer: EventBuffer, key: Key
     ) -> tuple[EventBuffer, HiddenState | None, Array]:
@@ -141,5 +129,9 @@ class ARMAClusters(ClusterAlgorithm[ARMAParts]):
             return buffer, None, self.request.onset
         past = hidden_state(self.model, self.request, key)
         if past.pending is not None:
-            buffer = self.release(buffer, past.pending)
+            origin, scale = (
+                AR if self.model.ma is None else MA,
+                self.model.pending_offspring_scale(),
+            )
+            buffer = self.pending_offspring(buffer, origin, past.pending, scale)
         return buffer, past, past.last_immigrant

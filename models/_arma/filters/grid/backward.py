@@ -224,6 +224,16 @@ def log_likelihood(grid: Grid, terms: Terms) -> Array:
     return _Recursion(grid, terms).sweep_back(*_in_blocks(terms, len(grid.states)))[2]
 
 
+def values_after(grid: Grid, terms: Terms) -> Float[Array, "rows nodes"]:
+    """`W` just after each row, up to a constant."""
+    recursion = _Recursion(grid, terms)
+
+    def step(w: Values, row: _Row) -> tuple[Values, Values]:
+        return recursion.backward(w, row)[0], w
+
+    return jax.lax.scan(step, jnp.zeros(recursion.count), recursion.rows(terms), reverse=True)[1]
+
+
 def _value_and_gradient(grid: Grid, terms: Terms) -> tuple[Array, Terms]:
     """Only `W` between blocks is kept. Each block's tables are made when the adjoint is there."""
     recursion, (blocks, counts) = _Recursion(grid, terms), _in_blocks(terms, len(grid.states))

@@ -17,6 +17,7 @@ from pplx._parameters import replace
 from pplx._types import Key, Rows, Scalar
 from pplx.models._arma.filters.grid.backward import Jumps, Terms, log_likelihood
 from pplx.models._arma.filters.grid.nodes import Grid
+from pplx.models._arma.filters.grid.sampling import draw_immigrants
 from pplx.models._arma.filters.observed import ObservedIntensity
 from pplx.models._arma.filters.pending import PendingOffspringFilter, Pmf, pending_filtered
 from pplx.models._arma.parts import ARMAParts, has_latent_values
@@ -90,7 +91,7 @@ def _terms_of(known: ObservedIntensity, nodes: int) -> Terms:
     """The terms, with quadratures that refine with the grid. Probes get those of no change."""
     model, padded = known.model, known.padded
     occurred, scale = padded.occurred, model.pending_offspring_scale()
-    rate = known.immigration * (1.0 if model.hidden else known.may_immigrate)
+    rate = known.immigration * (known.ma_share if model.hidden else known.may_immigrate)
     steady = known.background + known.ar
     immigrant = None
     if model.ma is None:
@@ -99,7 +100,7 @@ def _terms_of(known: ObservedIntensity, nodes: int) -> Terms:
         jumps = _first_offspring(known, nodes) if model.hidden else _parents(known, "ma", nodes)
         log_rate = jnp.where(occurred, log(jnp.maximum(rate, _LEAST_RATE)), -1e30)
         immigrant = Jumps(jumps.log_weights + log_rate[:, None], jumps.sizes, jumps.shared)
-    exponent, birth = padded.gaps / scale, occurred * (_state_unit(model) / scale)
+    exponent, birth = padded.gaps / scale, occurred * known.ma_share * (_state_unit(model) / scale)
     event = _parents(known, "ar", nodes) if model.ar_term.latent else None
     return Terms(occurred, exponent, jnp.where(occurred, steady, 1.0), birth, immigrant, event)
 
@@ -129,6 +130,24 @@ def _highest_state(model: ARMAParts, padded: PaddedEvents, terms: Terms) -> Arra
     count = 1 + jnp.max(decayed_sums(padded.gaps, occurred, 1 / scale))
     seen = (20 + 4 * count * (1 + scale / padded.longest_lag)) / _state_unit(model)
     return jnp.minimum(count * largest, seen + 2.5 * largest) + _LEAST_MASS
+
+
+def _on_nodes(known: ObservedIntensity, nodes: int, end: Array) -> tuple[Grid, Terms]:
+    """The grid, and the terms with each parent's compensator up to `end`."""
+    model, padded, terms = known.model, known.padded, _terms_of(known, nodes)
+    grid = Grid.reaching(nodes, _highest_state(model, padded, terms))
+    left = jnp.maximum(end - padded.times, 0.0) / model.pending_offspring_scale()
+    return grid, terms.compensated(-_state_unit(model) * jnp.expm1(-left))
+
+
+def draw_on_grid(known: ObservedIntensity, nodes: int, draws: int, key: Key) -> tuple[Array, Array]:
+    """`draw_immigrants` for a record, which may have labels."""
+    rates = {
+        name: getattr(known, name) * known.may_descend for name in ("background", "ar", "ma_share")
+    }
+    return draw_immigrants(
+        *_on_nodes(known._replace(**rates), nodes, known.padded.span), draws, key
+    )
 
 
 class Points(NamedTuple):
@@ -228,11 +247,7 @@ class GridFilter(PendingOffspringFilter):
         model, padded = known.model, known.padded
 
         def up_to(end: Array, padded: PaddedEvents) -> Array:
-            terms = _terms_of(known._replace(padded=padded), nodes)
-            grid = Grid.reaching(nodes, _highest_state(model, padded, terms))
-            left = jnp.maximum(end - padded.times, 0.0) / model.pending_offspring_scale()
-            share = -_state_unit(model) * jnp.expm1(-left)
-            value = log_likelihood(grid, terms.compensated(share))
+            value = log_likelihood(*_on_nodes(known._replace(padded=padded), nodes, end))
             if model.hidden:
                 value -= _expected_first_offspring(model, end - padded.times[0], nodes)
             return value

@@ -60,9 +60,15 @@ class Panels(NamedTuple):
     def transform(self, omega: np.ndarray) -> np.ndarray:
         """The integral of the function times `exp(-1j * omega * x)`, for each `omega >= 0`."""
         chunks = np.array_split(omega, 1 + len(omega) * len(self.low) // 2**14)
-        return np.concatenate([self._transform(chunk[:, None]) for chunk in chunks])
+        return np.concatenate([self._each_panel(chunk[:, None]).sum(axis=1) for chunk in chunks])
 
-    def _transform(self, omega: np.ndarray) -> np.ndarray:
+    def rule(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each panel its nodes, and the weights `[omega, node]` that transform any function."""
+        nodes = self.low[:, None] + (self.high - self.low)[:, None] * (_NODES + 1) / 2
+        each = (self._replace(coefficients=np.tile(row, (len(nodes), 1))) for row in _TO_LEGENDRE)
+        return nodes, np.stack([panels._each_panel(omega[:, None]).T for panels in each], axis=2)  # noqa: SLF001
+
+    def _each_panel(self, omega: np.ndarray) -> np.ndarray:
         half = (self.high - self.low) / 2
         z = omega * half
         slow = np.minimum(z, 2.0)
@@ -70,7 +76,7 @@ class Panels(NamedTuple):
         even, odd = (np.polyval(series[first::2][::-1], slow**2) for first in (0, 1))
         fast = _by_bessel(self.coefficients, np.maximum(z, 2.0))
         centred = np.where(z > 2, fast, even - 1j * slow * odd)
-        return (centred * np.exp(-1j * omega * (self.low + half))) @ half
+        return (centred * np.exp(-1j * omega * (self.low + half))) * half
 
 
 def _by_bessel(coefficients: np.ndarray, z: np.ndarray) -> np.ndarray:

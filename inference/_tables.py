@@ -1,0 +1,50 @@
+"""How a terminal and a notebook show results."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pplx.inference._entries import by_path, entry_count, entry_values
+from pplx.models._base import Model
+from pplx.models._base.capabilities import NO_MASS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A table of more entries than this shows only the largest few of each long array.
+_MOST_ROWS, _FEW = 120, 10
+
+
+def shown_rows(model: Model) -> tuple[np.ndarray, list[str]]:
+    """The positions of the entries that a table shows, and lines that tell of the others."""
+    values, rows, notes = entry_values(model), [np.zeros(0, int)], []
+    for path, own in by_path(model, np.arange(entry_count(model))).items():
+        own, sizes = own.ravel(), np.abs(values[own.ravel()])
+        if len(values) > _MOST_ROWS and len(own) > 2 * _FEW:
+            zeros = np.sum(sizes < NO_MASS * min(sizes.max(), 1.0)) + np.sum(sizes == 0) * (
+                not sizes.any()
+            )
+            notes.append(
+                f"{path}: the {_FEW} largest of {len(own):,}"
+                + f", of which {zeros:,} are zero" * bool(zeros)
+            )
+            own = own[np.argsort(-sizes, kind="stable")[:_FEW]]
+        rows.append(own)
+    return np.concatenate(rows), [f"{'; '.join(notes)}. summary() has all."] * bool(notes)
+
+
+def as_text(above: Sequence[str], table: str, below: Sequence[str]) -> str:
+    """For a terminal: lines above a table, and lines below."""
+    footing = [textwrap.fill(line, 100, subsequent_indent="  ") for line in below]
+    return "\n".join([*above, "", table, "", *footing]).rstrip()
+
+
+def as_html(above: Sequence[str], table: "pd.DataFrame", below: Sequence[str] = ()) -> str:
+    """For a notebook, with all text escaped."""
+    head, foot = ("<br>".join(map(html.escape, lines)) for lines in (above, below))
+    cells = table.to_html(float_format="{:.5g}".format, na_rep="-")
+    # The classes keep a notebook from reading dollar signs in labels as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{head}</p>{cells}<p>{foot}</p></div>'

@@ -1,0 +1,1 @@
+"""The Hawkes process with signed kernels under a link."""

@@ -1,0 +1,151 @@
+"""The nonlinear Hawkes process."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from pplx._compiled import compiled
+from pplx._data import Record, events_in
+from pplx._errors import PplxError
+from pplx._numerics import Truncation
+from pplx._parameters import as_array, replace
+from pplx._types import Label, Numbers
+from pplx.kernels import Kernel, Signed, Sum
+from pplx.models._base import SomeSimulator
+from pplx.models._base.model import Summary, stationarity
+from pplx.models._base.time_scales import time_scales
+from pplx.models._filter import SomeFilter
+from pplx.models._multivariate import pairs
+from pplx.models._multivariate.nonlinear.filter import NonlinearFilter
+from pplx.models._multivariate.nonlinear.parts import LINKS, Decays, NonlinearParts
+from pplx.models._multivariate.nonlinear.simulation import NonlinearIntensity
+from pplx.models._multivariate.parts import ImmigrationLike
+from pplx.models._multivariate.starts import type_rates, widened, with_rates
+from pplx.models._simulation import sequential_simulators
+
+_REFRACTORY = 0.01  # the chance of a further event within the refractory period
+
+
+class NonlinearHawkes(NonlinearParts):
+    """Events that excite or inhibit: the intensity is a link of `x = sum(ar(t - s))`.
+
+    With `r` the immigration, which is the intensity long after the last event, the links are
+
+        "softplus":     softness * log(1 + (exp(r / softness) - 1) * exp(x / softness))
+        "exponential":  r * exp(x)
+        "relu":         max(r + x, 0)
+
+    Args:
+        immigration: As for `MultivariateHawkes`.
+        ar: A `kernels.Signed`, or a sum of them, with `mass[target, source]` of either sign. A
+            plain `Exponential` or `Omori` is made one. Its other parameters are one number each,
+            or one for each target.
+        link: One of the three above.
+        softness: The rate about which a softplus bends; by default 1. It is fitted too. The link
+            is a ReLU for far higher rates, and an exponential for far lower ones.
+        types: As for `MultivariateHawkes`. A record without types has one.
+
+    >>> import pplx
+    >>> model = NonlinearHawkes(2.0, Signed(mass=-3.0), link="relu")
+    >>> pplx.intensity(model, pplx.Events([1.0], end=2.0), [1.0, 1.1, 2.0]).round(3)
+    array([2.   , 0.   , 0.896])
+    """
+
+    def __init__(
+        self,
+        immigration: ImmigrationLike = None,
+        ar: Kernel | None = None,
+        link: str = LINKS[0],
+        *,
+        softness: Numbers | None = None,
+        types: int | Sequence[Label] | None = None,
+    ) -> None:
+        if not isinstance(link, str) or link not in LINKS:
+            raise PplxError(f"NonlinearHawkes: link must be one of {LINKS}; got {link!r}.")
+        if softness is not None and (link != "softplus" or np.ndim(softness)):
+            raise PplxError("NonlinearHawkes: softness is one number, for link='softplus' alone.")
+        self.link = link
+        self.softness = as_array(
+            (1.0 if softness is None else softness) if link == "softplus" else None
+        )
+        ar = Signed() if ar is None else ar
+        self._assemble(
+            immigration, pairs.map_terms(_signed, ar) if isinstance(ar, Kernel) else ar, types
+        )
+        if any(pairs.variety(term)[1] > 1 for term in self.ar.split_terms()):
+            cause = "NonlinearHawkes: a kernel's shape is one for all pairs, or one for each target"
+            raise PplxError(f"{cause}. For pairs that differ, add up terms of several scales.")
+
+    def _types_for(self, data: Sequence[Record]) -> dict[str, Any]:
+        if self.types is None and all("types" not in x.all_columns for x in events_in(data)):
+            return {"types": 1, "labels": None, "from_record": ("types",)}
+        return super()._types_for(data)
+
+    def filter_for(self, record: Record) -> SomeFilter:
+        return NonlinearFilter()
+
+    def simulators(self) -> Mapping[str, SomeSimulator]:
+        return dict(reversed(sequential_simulators(NonlinearIntensity).items()))
+
+    def typical_values(self, data: Sequence[Record]) -> Mapping[str, Numbers]:
+        # Under the exponential link a kernel has no unit, so its mass is a length of time.
+        gap = 1 / type_rates(self, data).mean() if self.link == "exponential" else 1.0
+        return {**super().typical_values(data), **dict.fromkeys(self.edge_paths(), gap)}
+
+    def initial_values(self, data: Sequence[Record], nested: Sequence[list[Self]]) -> list[Self]:
+        """The Poisson process, under which no event is impossible, at several time scales."""
+        rates, scales = type_rates(self, data), time_scales(data)
+        start = replace(self, immigration=with_rates(self.immigration, rates, scales))
+        start = (
+            start if self.softness is None else replace(start, softness=as_array(rates.mean() / 2))
+        )
+        lags = (scales.lags[0], 1 / rates.mean(), 10 / rates.mean())
+        return [widened(replace(start, ar=_no_mass(self.ar, np.float64(x))), self) for x in lags]
+
+    def summarize_fit(self, data: Sequence[Record]) -> Summary:
+        derived, found = {}, self._scarce_types(data)
+        if (
+            self.link != "exponential"
+            and np.isfinite(masses := np.asarray(self.mass_matrix())).all()
+        ):
+            growth = float(np.linalg.eigvals(masses).real.max())
+            found += stationarity("leading eigenvalue", growth, "an immigration that varies", "ar")
+        if self.types == 1 and not self._varying() and self.kernel(0, 0).intensity(0.0) < 0:
+            derived["refractory_period"] = float(_refractory_period(self))
+        return Summary(derived, found)
+
+    def _unusual(self) -> list[str]:
+        return [self.link, *super()._unusual()]
+
+
+def _signed(term: Kernel) -> Kernel:
+    return term if isinstance(term, Signed) else Signed(getattr(term, "mass", 1.0), term)
+
+
+@compiled
+def _no_mass(kernel: Kernel, median: ArrayLike) -> Kernel:
+    """One shape for all pairs, with this median lag, and no mass."""
+    terms = [pairs.of_pair(term, 0, 0, jnp.ones(1)) for term in kernel.split_terms()]
+    shapes = Sum(terms).matched_to(jnp.ones(()), jnp.asarray(median)).terms
+    each = iter(shapes)
+    return pairs.map_terms(
+        lambda term: replace(next(each), mass=0 * pairs.amplitudes(term)[:, :, 0]), kernel
+    )
+
+
+@compiled
+def _refractory_period(model: NonlinearParts) -> Array:
+    """The lag after a lone event by which another has come in one case of a hundred."""
+    rates = model.rates_at(jnp.zeros((1, 1)), {})
+    decays = Decays.of(model, 1e3 / rates[0, 0], Truncation.generous())
+    lags = jnp.geomspace(
+        1e-6 * jnp.minimum(1 / decays.rates.max(), 1 / rates[0, 0]),
+        1e3 * jnp.maximum(model.ar.guess_time_scale(), 1 / rates[0, 0]),
+        2**14,
+    )
+    intensity = model.linked(rates, decays.after(decays.jumps(jnp.zeros((), int)), lags[None]))[0]
+    spent = jnp.cumsum(jnp.diff(lags) * (intensity[1:] + intensity[:-1]) / 2)
+    return jnp.interp(-np.log1p(-_REFRACTORY), spent, lags[1:])

@@ -1,0 +1,1 @@
+"""The ARMA process with several types, which joins the filters of two families."""
