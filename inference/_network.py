@@ -1,6 +1,8 @@
 """A model's network as a table, and the edges that the data show at a rate of false discovery."""
 
 from collections.abc import Iterator
+from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -81,46 +83,39 @@ class _RowTests:
         self.sources[positions] = np.arange(len(positions))[:, None]
         self.best: dict[int, np.ndarray] = {}
 
-    def _without(self, row: Row, source: int) -> tuple[np.ndarray, np.ndarray]:
-        """The other columns, and their weights scaled up to explain as many events."""
-        weights, kept = self.best[row.type], self.sources[row.coordinates] != source
-        return kept, weights[kept] * (weights @ row.totals) / (weights[kept] @ row.totals[kept])
+    def _bounds(self, row: Row) -> tuple[int, np.ndarray]:
+        """A row's gains if the other weights could only grow in proportion, which is no less."""
+        weights = self.best[row.type] = row.solved(self.point)
+        active, gains = np.flatnonzero(weights), np.zeros(len(self.rows.table))
+        sources = self.sources[row.coordinates[active]]
+        members = 1.0 * ((found := np.setdiff1d(sources, -1))[:, None] == sources)
+        parts, counts = weights[active, None] * row.features[active], (weights * row.totals)[active]
+        rest = (1 - members) @ parts * (counts.sum() / ((1 - members) @ counts))[:, None]
+        gains[found] = np.log((row.offset + parts.sum(axis=0)) / (row.offset + rest)).sum(axis=1)
+        return row.type, np.nan_to_num(gains, nan=np.inf)
 
-    def bounds(self) -> Iterator[tuple[int, int, float]]:
-        """For each pair with a mass, a gain that is at least its own."""
-        for row in self.rows.at(self.point, self.sizes):
-            weights = self.best[row.type] = (
-                row.solved(self.point) if len(row.totals) else row.totals
+    def _gains(self, chosen: np.ndarray, row: Row) -> list[tuple[int, int, float]]:
+        best, found = self.best[row.type], []
+        for source in np.flatnonzero(chosen[row.type]).tolist():
+            kept = self.sources[row.coordinates] != source
+            null, weights = (
+                row._replace(totals=row.totals[kept], features=row.features[kept]),
+                best[kept],
             )
-            active, sources = np.flatnonzero(weights), self.sources[row.coordinates]
-            parts, counts = (
-                weights[active, None] * row.features[active],
-                (weights * row.totals)[active],
-            )
-            fitted = parts.sum(axis=0)
-            for source in np.setdiff1d(sources[active], -1).tolist():
-                own = sources[active] == source
-                rest = (
-                    np.maximum(fitted - parts[own].sum(axis=0), 0.0)
-                    * counts.sum()
-                    / counts[~own].sum()
-                )
-                gain = np.sum(np.log((row.offset + fitted) / (row.offset + rest)))
-                yield row.type, source, np.nan_to_num(gain, nan=np.inf)
+            if kept.any():
+                weights = best_weights(null.features, null.offset, null.totals, null.start(weights))
+            found.append((row.type, source, row.value(best) - null.value(weights)))
+        return found
+
+    def bounds(self) -> Iterator[tuple[int, np.ndarray]]:
+        """For each target, a bound on the gain from each source."""
+        return self.rows.map(self._bounds, self.rows.at(self.point, self.sizes))
 
     def gains(self, chosen: np.ndarray) -> Iterator[tuple[int, int, float]]:
-        for row in self.rows.at(
+        rows = self.rows.at(
             self.point, self.sizes, types=np.flatnonzero(chosen.any(axis=1)).tolist()
-        ):
-            highest = row.value(self.best[row.type])
-            for source in np.flatnonzero(chosen[row.type]).tolist():
-                kept, weights = self._without(row, source)
-                null = row._replace(totals=row.totals[kept], features=row.features[kept])
-                if kept.any():
-                    weights = best_weights(
-                        null.features, null.offset, null.totals, null.start(weights)
-                    )
-                yield row.type, source, highest - null.value(weights)
+        )
+        return chain.from_iterable(self.rows.map(partial(self._gains, chosen), rows))
 
 
 def _refitted_gains(
@@ -148,9 +143,7 @@ def _refitted_gains(
         # A start without the pair may be impossible, where others are not.
         gain = best - highest(problem.but(model=null, fixed=fixed)) if gain == np.inf else gain
         if gain < -0.1:
-            warn(
-                "A model without one edge fits better, so the fit is not the highest maximum. Use more starts=."
-            )
+            warn("The fit is not the highest maximum, as one without an edge is. Use more starts=.")
         yield target, source, gain
 
 
@@ -204,8 +197,8 @@ def edges(fit: Fit, *, fdr: float = 0.05, progress: bool | None = None) -> "pd.D
     with np.errstate(all="ignore"), progress_bar("Testing edges", None, progress) as bar:
         if isinstance(profile, LinearProfile):
             tests = _RowTests(profile, positions)
-            for target, source, bound in tests.bounds():
-                gains[target, source] = bound
+            for target, bounds in tests.bounds():
+                gains[target] = bounds
             # Only pairs that pass with their bounds can pass with their own gains.
             chosen[tested] = _adjusted(pvalues()) <= fdr
             each = tests.gains(chosen)

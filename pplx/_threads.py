@@ -1,5 +1,6 @@
 """Independent jobs on all of a CPU's cores. Compiled code releases Python's lock."""
 
+import contextlib
 import contextvars
 import os
 import threading
@@ -7,9 +8,11 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from functools import cached_property
 from typing import TypeVar
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
@@ -52,3 +55,32 @@ def in_threads(jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
         finally:
             stop.set()
             executor.shutdown(wait=False, cancel_futures=True)
+
+
+class _SingleThreadedBLAS(contextlib.ContextDecorator):
+    """Keeps BLAS to one thread while any caller is inside, and then restores its setting.
+
+    On small matrices the threads of NumPy's and SciPy's copies mostly wait for each other.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.callers, self.stack = threading.Lock(), 0, contextlib.ExitStack()
+
+    @cached_property
+    def controller(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.callers:
+                self.stack.enter_context(self.controller.limit(limits=1, user_api="blas"))
+            self.callers += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.callers -= 1
+            if not self.callers:
+                self.stack.close()
+
+
+single_threaded_blas = _SingleThreadedBLAS()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pplx._errors import Diagnostic
 from pplx._numerics import Truncation
 from pplx.inference._covariance import MOST_DENSE, BlockCovariance, Blocks, unknown_covariance
 from pplx.inference._optimize.batch import batch_of
@@ -29,6 +30,9 @@ from pplx.inference._optimize.linear import LinearProfile, searched_objective
 from pplx.inference._optimize.result import OptimizeResult
 from pplx.inference._optimize.rows import Row
 from pplx.inference._problem import Problem
+from pplx.models._base import LinearIntensity, NetworkModel
+
+_FEW_UNCERTAIN = 30
 
 
 class Curvature(NamedTuple):
@@ -89,7 +93,7 @@ def covariance_blocks(problem: Problem, types: Sequence[int]) -> Blocks:
     rows = profile.rows.at(
         point, problem.likelihood.refined(problem.model, problem.key).sizes, types=types
     )
-    return _by_entry(problem, point, (_block(row, point) for row in rows))
+    return _by_entry(problem, point, profile.rows.map(partial(_block, point=point), rows))
 
 
 class _Bordered:
@@ -105,15 +109,34 @@ class _Bordered:
         self.matrix, self.left, self.blocks = self.own.copy(), 0.0, list[_Block]()
         self.types, self.variances = np.full(size, -1), np.zeros(size)
         self.ridge, self.solved = np.zeros(size, bool), np.zeros(size, bool)
-        for row in profile.rows.at(point, run.sizes):
-            block = _block(row, point)
+        rows = profile.rows.at(point, run.sizes)
+        for solved, block in profile.rows.map(lambda x: (x.coordinates, _block(x, point)), rows):
             where, mixed = block.coordinates, self.border[:, block.coordinates]
             self.border[:, where] = mixed @ block.inverse
             self.matrix -= self.border[:, where] @ mixed.T
             self.left += block.gradient @ block.inverse @ block.gradient / 2
-            self.solved[row.coordinates], self.types[where] = True, row.type
+            self.solved[solved], self.types[where] = True, block.type
             self.variances[where], self.ridge[where] = np.diag(block.inverse), block.ridge
             self.blocks += [block] * (size <= MOST_DENSE)
+
+    def _overfitting(self) -> list[Diagnostic]:
+        """The bias from incidental parameters, in standard errors, grows as this count's ratio."""
+        model, events = self.problem.model, float(self.problem.size)
+        uncertain = int(np.sum(self.variances > 1 / 4))
+        assert isinstance(model, LinearIntensity)
+        if (
+            uncertain < max(_FEW_UNCERTAIN, events**0.5)
+            or model.penalty_strengths()
+            or not isinstance(model, NetworkModel)
+        ):
+            return []
+        text = (
+            f"{uncertain:,} estimates lie within two standard errors of zero, which is too many "
+            f"for {events:,.0f} events. Together they fit noise: the immigration comes out too "
+            "low, the spectral radius too high, and a kernel's scale can be off by many standard "
+            "errors. Pass penalty='held-out', or fix at zero what pplx.edges does not find."
+        )
+        return [Diagnostic("many-parameters", text, ("ar",))]
 
     def uncertainty(self, loose: dict[int, str]) -> Uncertainty:
         coordinates, point, active = self.problem.coordinates, self.run.point, self.types >= 0
@@ -143,7 +166,7 @@ class _Bordered:
         masks = {"down": self.solved & ~active, "both": linear & ~self.solved, "ridge": flat}
         masks["weak"] = scalar & coordinates.logged() & (variances > 1) & ~flat
         kinds |= {k: sorted([*kinds[k], *np.flatnonzero(x).tolist()]) for k, x in masks.items()}
-        diagnostics = loose_diagnostics(coordinates, kinds)
+        diagnostics = self._overfitting() + loose_diagnostics(coordinates, kinds)
         if len(point) > MOST_DENSE:
             return Uncertainty(covariance, diagnostics, maximum)
         covariance.blocks = lambda types: _by_entry(self.problem, point, iter(self.blocks))

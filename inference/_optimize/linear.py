@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pplx._threads import stop_if_abandoned
+from pplx._threads import single_threaded_blas
 from pplx.inference._optimize.batch import Batch, batch_of
 from pplx.inference._optimize.low_rank import LowRank
 from pplx.inference._optimize.objective import Objective
@@ -33,10 +33,10 @@ class LinearProfile(BatchObjective):
     def _each_solved(
         self, run: OptimizeResult, point: np.ndarray, types: Sequence[int] | None = None
     ) -> Iterator[tuple[Row, np.ndarray]]:
-        for row in self.rows.at(point, run.sizes, run.held, types):
-            stop_if_abandoned()
-            yield row, row.solved(point) if len(row.totals) else row.totals
+        rows = self.rows.at(point, run.sizes, run.held, types)
+        return self.rows.map(lambda row: (row, row.solved(point)), rows)
 
+    @single_threaded_blas
     @np.errstate(all="ignore")
     def solved(self, run: OptimizeResult, point: np.ndarray) -> np.ndarray:
         """The point with its linear coordinates at their best."""
@@ -49,7 +49,7 @@ class LinearProfile(BatchObjective):
 
     @np.errstate(all="ignore")
     def screened(self, starts: Runs) -> Runs:
-        """With many types, only the best start. The likelihood splits, so a sample of them tells."""
+        """With many types, only the start that is best for a sample of them."""
         counts = self.rows.counts
         if len(counts) < MANY_TYPES or len(starts) == 1:
             return starts

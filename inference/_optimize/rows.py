@@ -4,8 +4,9 @@ The features of the events come from the device a batch of types at a time, so n
 for every event and a column for every type.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,7 @@ from pplx._compiled import compiled
 from pplx._data.padded import bucket
 from pplx._memory import require
 from pplx._numerics import Truncation
+from pplx._threads import in_threads, single_threaded_blas, stop_if_abandoned
 from pplx.inference._coordinates import Coordinates, Point, is_positive
 from pplx.inference._entries import entry_positions
 from pplx.inference._problem import Problem
@@ -24,6 +26,8 @@ from pplx.models._base import Likelihood, LinearIntensity
 # The expected number of events that stands for none, as coordinates are logarithms.
 NO_EVENTS = 1e-10
 _BATCH = 2**24  # features at a time
+_WORTH_THREADS = 2**16  # features in a row
+T = TypeVar("T")
 _FEW = 32  # columns, up to which all take part in each Newton step
 
 
@@ -57,6 +61,8 @@ class Row(NamedTuple):
 
     def solved(self, point: np.ndarray) -> np.ndarray:
         """The best weights, sought from those of a point."""
+        if not len(self.totals):
+            return self.totals
         return best_weights(
             self.features, self.offset, self.totals, self.start(self.weights_at(point))
         )
@@ -190,6 +196,20 @@ class Rows:
     def size(self) -> int:
         """The number of features of all events."""
         return int(self.counts.sum()) * self.table.shape[1]
+
+    def map(self, function: Callable[[Row], T], rows: Iterable[Row]) -> Iterator[T]:
+        """The function of each row, on all cores if the rows are large enough to repay that."""
+
+        @np.errstate(all="ignore")
+        def job(row: Row) -> T:
+            stop_if_abandoned()
+            return function(row)
+
+        with single_threaded_blas:
+            if self.size < _WORTH_THREADS * len(self.table):
+                yield from map(job, rows)
+            else:
+                yield from in_threads(partial(job, row) for row in rows)
 
     def _batches(self, types: Sequence[int]) -> list[list[int]]:
         model, likelihood = self.problem.model, self.problem.likelihood

@@ -131,7 +131,7 @@ def _with_probes(
     at: TimesLike,
     key: KeyLike | None,
 ) -> tuple[T, PaddedEvents, tuple[int, ...]]:
-    """`read(filter, model, padded, rows, key, sizes)`, where the rows are probes at the times `at`."""
+    """`read(filter, model, padded, rows, key, sizes)`, with rows of probes at the times `at`."""
     model, events, at = _prepared_at(model, events, at)
     filter = event_filter(model, events)
     padded = filter.pad(model, events, np.ravel(at))

@@ -115,8 +115,8 @@ class TypedModel(Model):
         ]
         more = f", as do {len(scarce) - 5:,} more types" * (len(scarce) > 5)
         text = (
-            f"Type {', and type '.join(scarce[:5])}{more}, so the parameters that involve it mean little. "
-            "Merge it with another type, or leave it out."
+            f"Type {', and type '.join(scarce[:5])}{more}, so the parameters that involve it "
+            "mean little. Merge it with another type, or leave it out."
         )
         return [Diagnostic("scarce-type", text)] if scarce else []
 

@@ -35,10 +35,19 @@ def _power_of_two(number: float) -> int:
 
 
 class SourceSums:
-    """Of a kernel of unit amplitude; or of its integral, which gives the compensators."""
+    """Of a kernel of unit amplitude; or of its integral, which gives the compensators.
+
+    `queries` is the number of rows at which the sums will be wanted.
+    """
 
     def __init__(
-        self, kernel: Kernel, padded: PaddedEvents, types: int, sizes: Truncation, integrated: bool
+        self,
+        kernel: Kernel,
+        padded: PaddedEvents,
+        types: int,
+        sizes: Truncation,
+        integrated: bool,
+        queries: int,
     ) -> None:
         mixture = kernel.as_mixture(padded.longest_lag, sizes)
         assert mixture is not None
@@ -54,9 +63,8 @@ class SourceSums:
             self.direct = kernel.integral_to
         self.types, cells = types, types * len(self.rates)
         # This balances the pairs within a chunk against the states.
-        self.size = math.gcd(
-            len(padded.times), 1 if cells <= 16 else _power_of_two(1.5 * cells**0.5)
-        )
+        work = cells * min(len(padded.times) / queries, 32)
+        self.size = math.gcd(len(padded.times), 1 if work <= 16 else _power_of_two(1.5 * work**0.5))
         records = jnp.zeros(len(padded.times), int) if padded.records is None else padded.records
         columns = (padded.times, padded.occurred, padded.columns["types"], records)
         times, occurred, kinds, records = (jnp.reshape(x, (-1, self.size)) for x in columns)

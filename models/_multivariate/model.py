@@ -82,7 +82,7 @@ class MultivariateHawkes(MultivariateBranching, LinearIntensity):
             value = None if name in self.held_out else value
             if isinstance(value, str) or (value is not None and finite_number(name, value) < 0):
                 raise PplxError(
-                    f"MultivariateHawkes: {name} must be 0 or more, or {_HELD_OUT!r}; got {value!r}."
+                    f"MultivariateHawkes: {name} is 0 or more, or {_HELD_OUT!r}; got {value!r}."
                 )
             setattr(self, name, as_array(value or None))
         if low_rank and self.edge_paths() != ["ar.mass"]:

@@ -135,7 +135,7 @@ class MatrixMoments:
         if not panels.error < _TOLERANCE:
             warn(
                 f"The covariance has an error of up to {panels.error:.1g} times its largest value: "
-                "the spectrum has more peaks than can be followed, as a very narrow kernel gives it."
+                "the spectrum has more peaks than can be followed, as with a very narrow kernel."
             )
         total = np.zeros((len(lag), len(self.rates), len(self.rates)))
         for nodes, rule in zip(*panels.rule(lag), strict=True):

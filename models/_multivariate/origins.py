@@ -24,7 +24,7 @@ from pplx.models._multivariate.parts import MultivariateParts
 
 
 class Parentage(NamedTuple):
-    """One kind of parent: a pair's score is the mean over draws of `children * kernel * parents`."""
+    """A kind of parent. A pair's score is the mean over draws of `children * kernel * parents`."""
 
     kernel: Kernel  # with a value for each pair of types, or one for all
     children: Float[Array, "draws rows"]

@@ -106,8 +106,10 @@ class Excitation:
     def _unit(self, target: Array | int) -> Kernel:
         return pairs.of_pair(self.term, target, 0, jnp.ones(1))
 
-    def _chunks(self, target: Array | int, integrated: bool) -> SourceSums:
-        return SourceSums(self._unit(target), self.padded, self.types, self.sizes, integrated)
+    def _chunks(self, target: Array | int, integrated: bool, queries: int) -> SourceSums:
+        return SourceSums(
+            self._unit(target), self.padded, self.types, self.sizes, integrated, queries
+        )
 
     def _each_column(self, function: Callable[[Kernel, Rows], T], target: Array | int) -> T:
         """`function(kernel, parents)` at unit amplitude, with a first axis of columns."""
@@ -148,7 +150,7 @@ class Excitation:
 
     def _sums(self, target: Array | int, rows: Queries, integrated: bool) -> Array:
         if in_chunks(self.term):
-            return self._chunks(target, integrated).at(rows)
+            return self._chunks(target, integrated, len(rows)).at(rows)
         intensities, compensators, _ = self._columns(target)
         return (cumulated(compensators.T, self.padded) if integrated else intensities.T)[rows]
 
@@ -178,7 +180,7 @@ class Excitation:
         return self._each_target(visit, jnp.zeros((len(rows), self.weights.shape[1])))[0]
 
     def own(self, integrated: bool = False) -> tuple[Rows, Required]:
-        """The excitation of each row's own type; or its integral, up to a constant for each type."""
+        """The excitation of each row's own type; or its integral, up to each type's constant."""
         if self.by_target:
 
             def visit(found: Rows, target: Array) -> tuple[Rows, Required]:
@@ -188,7 +190,7 @@ class Excitation:
             found, required = self._each_target(visit, jnp.zeros_like(self.padded.times))
             return found, merge(required)
         if in_chunks(self.term):
-            chunks = self._chunks(0, integrated)
+            chunks = self._chunks(0, integrated, len(self.kinds))
             return chunks.weighted(self.weights), chunks.required
         intensities, compensators, required = self._columns(0)
         sums = cumulated(compensators.T, self.padded) if integrated else intensities.T

@@ -249,7 +249,7 @@ def _only_value(name: str, values: np.ndarray, record: str) -> float:
         found = (
             f"the values {distinct[0]!r:.40} and {distinct[1]!r:.40}" if distinct else "no value"
         )
-        remedy = "It needs one throughout a record. Pass by= to part the records, or read it with columns=."
+        remedy = "It needs one in each record. Pass by= to part the records, or use columns=."
         raise PplxError(
             " ".join(filter(None, [record, f"The covariate {name!r} has {found}.", remedy]))
         )

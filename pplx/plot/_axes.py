@@ -98,10 +98,14 @@ def time_axis(ax: Axes, record: Record, start: float, end: float) -> None:
     ax.set_xlabel("date" if record.clock.zone is None else "date (UTC)")
 
 
-def legend(ax: Axes, place: _Place = "upper right", columns: int = 1) -> None:
+def legend(
+    ax: Axes, place: _Place = "upper right", columns: int = 1, title: str | None = None
+) -> None:
     """A legend, unless it would hide the plot."""
     if 0 < len(ax.get_legend_handles_labels()[0]) <= _MOST_KEYS:
-        ax.legend(loc=place, ncols=columns, fontsize="small", framealpha=0.8, edgecolor="none")
+        size = "x-small" if title else "small"
+        style = {"fontsize": size, "title_fontsize": size, "framealpha": 0.8, "edgecolor": "none"}
+        ax.legend(loc=place, ncols=columns, title=title, **style)
 
 
 def evenly(length: int) -> np.ndarray:

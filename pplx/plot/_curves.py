@@ -2,99 +2,45 @@
 
 from typing import cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 from matplotlib.axes import Axes
 
-from pplx._compiled import compiled
 from pplx._data import Events, Record
 from pplx._data.timeline import bound, lag, lags_on
 from pplx._errors import PplxError
 from pplx._numerics import Curve, increasing
-from pplx._parameters import as_array, parameters, with_values
-from pplx._types import Numbers, Scalar, TimeLike
-from pplx.immigration import Immigration, RenewalImmigration
-from pplx.inference import Fit, Posterior, empirical_palm_intensity
-from pplx.inference._bayes.result import spaced_models
-from pplx.inference._entries import entries
-from pplx.inference._result import problem_of
+from pplx._parameters import child_parts
+from pplx._types import Numbers, TimeLike
+from pplx.immigration import Immigration, RecordCovariates, RenewalImmigration
+from pplx.inference import empirical_palm_intensity
 from pplx.kernels import Kernel
 from pplx.models import mean_rate, palm_intensity
-from pplx.models._base import Data, Model, ModelLike, as_model, tied
+from pplx.models._base import Data, Model, ModelLike, as_model
 from pplx.plot import _axes
 from pplx.plot._axes import INK, MODEL
+from pplx.plot._bands import has_curves, lag_range, shown_curves, with_bands
 
 _POINTS = 600
 
 
-@compiled
-def _values(kind: type[Curve], model: Model, at: np.ndarray) -> Float[Array, "curves points"]:
-    return jnp.stack([curve.intensity_at(at) for curve in tied(model).named_curves(kind).values()])
-
-
-@compiled
-def _jacobian(kind: type[Curve], model: Model, at: np.ndarray) -> Array:
-    """The derivatives of `_values` by every entry of the parameters, along a last axis."""
-    values = {path: p.value for path, p in parameters(model).items()}
-    blocks = jax.jacfwd(lambda values: _values(kind, with_values(model, values), at))(values)
-    return jnp.concatenate([blocks[p].reshape(*blocks[p].shape[:2], -1) for p in values], 2)
-
-
-def _delta_method(kind: type[Curve], fit: Fit, at: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The factor `exp(1.96 se / value)`; NaN where a parameter with no standard error enters."""
-    jacobian = np.asarray(_jacobian(kind, fit.model, at))
-    coordinates = problem_of(fit).coordinates
-    fitted = np.isin(entries(fit.model), np.array(coordinates.names())[coordinates.free])
-    unknown = fitted & np.isnan(np.diag(fit.covariance))
-    variance = np.sum(jacobian @ np.nan_to_num(fit.covariance) * jacobian, axis=2)
-    known = (variance > 0) & (values > 0) & ~(jacobian[..., unknown] != 0).any(axis=2)
-    with np.errstate(all="ignore"):
-        return np.where(known, np.exp(np.minimum(1.96 * np.sqrt(variance) / values, 50)), np.nan)
-
-
-def _with_bands(kind: type[Curve], source: ModelLike, at: np.ndarray) -> np.ndarray:
-    """The curves, their lower and their upper bounds, as `[curves, 3, points]`; NaN for no band."""
-    if isinstance(source, Posterior):
-        drawn = [_values(kind, model, at) for model in spaced_models(source, 400)]
-        return np.quantile(drawn, [0.5, 0.025, 0.975], axis=0).swapaxes(0, 1)
-    values, factor = np.asarray(_values(kind, as_model(source), at)), np.array(np.nan)
-    if isinstance(source, Fit) and source.covariance.size:
-        factor = _delta_method(kind, source, at, values)
-    return np.stack([values, values / factor, values * factor], axis=1)
-
-
-@compiled
-def _quantiles(model: Model, span: Scalar) -> tuple[Array, Array]:
-    """Each kernel's mass within the span, and the lags below which 2%, 50% and 99% of it lie."""
-    found = model.named_curves(Kernel).values()
-    masses = jnp.stack([kernel.integral_to(span) for kernel in found])
-    shares = np.array([0.02, 0.5, 0.99])
-    return masses, jnp.stack([k.inverse(m * shares) for k, m in zip(found, masses, strict=True)])
-
-
-def _lag_range(model: Model, span: float) -> tuple[float, float, bool]:
-    """The shortest and longest lags that matter, and whether they need a log scale."""
-    masses, lags = map(np.asarray, _quantiles(model, as_array(span)))
-    lags = np.minimum(lags[(masses > 1e-4 * masses.max()) & np.isfinite(lags).all(axis=1)], span)
-    if not lags.size:
-        return min(span, 1e3) / 1e3, min(span, 1e3), False
-    return lags[:, 0].min(), lags.max(), lags.max() > 20 * lags[:, 1].min()
-
-
 def _draw(ax: Axes, kind: type[Curve], fit: ModelLike, at: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Draw the curves and their bands, and return the curves' values."""
-    found = _with_bands(kind, fit, at)
-    for name, (values, low, high) in zip(as_model(fit).named_curves(kind), found, strict=True):
+    found = with_bands(shown := shown_curves(kind, as_model(fit)), fit, at)
+    for name, (values, low, high) in zip(shown.names, found, strict=True):
         label, colour = _axes.style(name)
         (line,) = ax.plot(x, values, c=colour, label=label)
         ax.fill_between(x, low, high, fc=line.get_color(), alpha=0.2, lw=0)
-    # A band may be unbounded, and a curve infinite at zero.
-    peak = np.nanmax(found[:, 0, 3:])
-    limit = np.clip(np.nanmax(found[..., 3:]), 1.3 * peak, 6 * peak)
-    ax.set_ylim(0, 1.05 * limit or None)
-    _axes.legend(ax)
+
+    def limit(curves: np.ndarray) -> float:
+        """A band may be unbounded, and a curve infinite at zero."""
+        peak = max(np.nanmax(curves[:, 0]), 0.0)
+        return 1.05 * np.clip(np.nanmax(curves), 1.3 * peak, 6 * peak)
+
+    top, depth = limit(found[..., 3:]), limit(-found[..., 3:])
+    ax.set_ylim(-depth, max(top, depth / 10) or None)
+    if depth:
+        ax.axhline(0, c=INK, lw=0.8)
+    _axes.legend(ax, "best" if depth else "upper right", 1 + bool(shown.title), shown.title)
     return found[:, 0]
 
 
@@ -113,21 +59,27 @@ def kernels(
     Bands come from a `Fit`'s covariance or a `Posterior`'s draws. Both axes are logarithmic if
     `log` says so, or by default if the lags span a wide range.
     """
-    if not (found := (bare := as_model(model)).named_curves(Kernel)):
+    shown = shown_curves(Kernel, bare := as_model(model))
+    if not (found := shown.curves(shown.part_of(bare))):
         raise PplxError(f"{bare.display_name()} has no kernels to plot.")
     record, start, end = _setting(model, data)
-    shortest, longest, wide = _lag_range(bare, end - start)
-    tables = [getattr(kernel, "edges", None) for kernel in found.values()]
+    shortest, longest, wide = lag_range(bare, end - start)
+    tables = [getattr(kernel, "edges", None) for kernel in found]
     longest = max([longest, *(float(edges[-1]) for edges in tables if edges is not None)])
     log, ax = wide if log is None else log, _axes.axes(ax)
     lags = np.linspace(0, 1.05 * longest, _POINTS + 1)[1:]
     lags = np.geomspace(shortest, lags[-1], _POINTS) if log else lags
     values = _draw(ax, Kernel, model, lags, lags)
-    if log and values.max() > 0:
+    if log and values.min() < 0:
+        ax.set_xscale("log")
+    elif log and values.max() > 0:
         limits = (values.sum(axis=0)[values.sum(axis=0) > 0].min() / 3, 3 * values.max())
         ax.set(ylim=limits, xscale="log", yscale="log")
     ax.set(xlim=(lags[0] if log else 0, lags[-1]), xlabel=_axes.in_unit("lag", record.unit))
-    ax.set_ylabel(_axes.per_unit("offspring", record.unit))
+    unitless = getattr(bare, "link", None) == "exponential"
+    ax.set_ylabel(
+        "change in log intensity" if unitless else _axes.per_unit("offspring", record.unit)
+    )
     return ax
 
 
@@ -144,7 +96,10 @@ def immigration(
     is where the axis ends; a bare model with a Poisson immigration needs that or a record.
     """
     bare, (record, start, last) = as_model(model), _setting(model, data)
-    hazards, baselines = bare.named_curves(RenewalImmigration), bare.named_curves(Immigration)
+    hazards, baselines = (
+        bare.named_curves(RenewalImmigration),
+        shown_curves(Immigration, bare).names,
+    )
     if not (hazards or baselines):
         raise PplxError(f"{bare.display_name()} has no immigration to plot.")
     given = _axes.given_clock(model, data)
@@ -162,7 +117,9 @@ def immigration(
         _draw(ax := _axes.axes(ax), Immigration, model, times, _axes.on_clock(record, times))
         _axes.time_axis(ax, record, times[0], times[-1])
     factors = any(not name.startswith(("immigration", "background")) for name in baselines)
-    ax.set_ylabel(_axes.per_unit("events", record.unit) + ", or a factor" * factors)
+    at_zero = any(x.values is None for x in child_parts(bare, RecordCovariates).values())
+    label = _axes.per_unit("events", record.unit) + ", or a factor" * factors
+    ax.set_ylabel(label + ",\nat covariates of 0" * at_zero)
     return ax
 
 
@@ -172,7 +129,7 @@ def _palm_edges(model: Model, records: list[Record]) -> np.ndarray:
     gaps = np.concatenate([np.diff(getattr(record, "times", ())) for record in records])
     gaps = gaps[gaps > 0] if np.any(gaps > 0) else np.array([span / 100])
     shortest = np.quantile(gaps, np.clip(30 / len(gaps), 0.01, 0.5))
-    reach = _lag_range(model, span)[1] if model.named_curves(Kernel) else 0.0
+    reach = lag_range(model, span)[1] if has_curves(model, Kernel) else 0.0
     longest = min(max(5 * reach, 30 * np.mean(gaps)), span / 4)
     return np.geomspace(min(shortest, longest / 30), longest, 25)
 
@@ -187,6 +144,7 @@ def palm(
     """The rate of later events at each lag from an event: in the data, and in a stationary model.
 
     `edges` are the bins of lags for the data. A trend in the data shows as an excess at long lags.
+    Types are taken together.
     """
     records, given = _axes.records_of(model, events), _axes.given_clock(model, events)
     model, factor = as_model(model), given.move_to(records[0].clock).factor
@@ -197,10 +155,11 @@ def palm(
     observed = empirical_palm_intensity(cast(list[Events], records), bins)  # it refuses Counts
     middles = np.where(bins[:-1] > 0, np.sqrt(bins[:-1] * bins[1:]), bins[1:] / 2)
     lags = np.geomspace(bins[0] or middles[0] / 2, bins[-1], 100)
-    expected, ax = palm_intensity(model, lags), _axes.axes(ax)
+    expected, rates, ax = palm_intensity(model, lags), np.asarray(mean_rate(model)), _axes.axes(ax)
+    expected = expected.sum(axis=1) @ rates / rates.sum() if rates.ndim else expected
     ax.plot(middles, observed, "o", ms=3.5, c=INK, label="data")
     ax.plot(lags, expected, c=MODEL, label="model")
-    ax.axhline(float(mean_rate(model)), c=MODEL, lw=0.8, ls="--", label="its mean rate")
+    ax.axhline(float(rates.sum()), c=MODEL, lw=0.8, ls="--", label="its mean rate")
     ax.set(xscale="log", xlabel=_axes.in_unit("lag", records[0].unit), ylim=(0, None))
     ax.set_ylabel(_axes.per_unit("events", records[0].unit))
     _axes.legend(ax, "best")

@@ -21,11 +21,14 @@ from pplx.kernels import Kernel
 from pplx.models import mean_rate
 from pplx.models._base import Data, ModelLike, StationaryModel, as_model
 from pplx.models._base.marks import magnitudes_of
+from pplx.models._base.typed import MANY_TYPES
 from pplx.plot import _axes, _curves, _magnitudes, _maps
 from pplx.plot._axes import BAND, INK, MODEL, MOST_POINTS
+from pplx.plot._bands import has_curves
 from pplx.plot._record import intensity
 
 ResidualsLike = ModelLike | Residuals
+_MOST_CELLS = 120  # across a matrix
 
 
 def _gaps(model: ResidualsLike, data: Data | None, key: KeyLike) -> np.ndarray:
@@ -115,21 +118,43 @@ def trace(fit: Fit, columns: str | Iterable[str] | None = None, *, ax: Axes | No
 
 
 def matrix(model: ModelLike, *, ax: Axes | None = None) -> Axes:
-    """The expected number of direct offspring of each type, for a parent of each type."""
+    """The mass of each pair of types: the direct offspring of the target for one source event.
+
+    Of over 120 types, each cell shows the largest mass among a block of them, so no edge is lost.
+    """
     bare = as_model(model)
     if not (hasattr(bare, "mass_matrix") and hasattr(bare, "type_labels")):
-        raise PplxError(f"matrix needs a MultivariateHawkes model; got {bare.display_name()}.")
+        raise PplxError(
+            f"matrix needs a model such as MultivariateHawkes; got {bare.display_name()}."
+        )
     masses, ax = np.asarray(bare.mass_matrix()), _axes.axes(ax)
-    image = ax.imshow(masses, cmap="Blues", vmin=0)
-    ax.figure.colorbar(image, ax=ax, label="direct offspring")
-    shown = range(0, len(masses), -(-len(masses) // 25))
+    count, largest = len(masses), np.max(np.abs(masses), where=np.isfinite(masses), initial=0.0)
+    side = -(-count // _MOST_CELLS)
+    cells = np.pad(masses, (0, -count % side))
+    cells = (
+        cells.reshape(len(cells) // side, side, -1, side)
+        .swapaxes(1, 2)
+        .reshape(*[len(cells) // side] * 2, -1)
+    )
+    cells = np.take_along_axis(cells, np.abs(cells).argmax(axis=2)[..., None], 2)[..., 0]
+    signed, far = hasattr(bare, "link"), side * len(cells) - 0.5
+    colours = {
+        "cmap": "RdBu" if signed else "Blues",
+        "vmin": -largest * signed,
+        "vmax": largest or 1,
+    }
+    image = ax.imshow(cells, extent=(-0.5, far, far, -0.5), interpolation="nearest", **colours)
+    label = ("mass" if signed else "direct offspring") + f", most of {side} by {side}" * (side > 1)
+    ax.figure.colorbar(image, ax=ax, label=label)
+    shown = range(0, count, -(-count // (20 if count <= 20 else 10)))
     labels = [_axes.text(bare.type_labels[k]) for k in shown]
     ax.set_xticks(shown, labels, rotation=90 * (sum(map(len, labels)) > 24))
     ax.set_yticks(shown, labels)
     ax.set(xlabel="source", ylabel="target")
-    for (row, column), mass in np.ndenumerate(masses) if len(masses) <= 6 else ():
-        colour = "white" if mass > 0.6 * masses.max() else "black"
-        ax.text(column, row, f"{mass:.2f}", ha="center", va="center", c=colour, size="small")
+    for (row, column), mass in np.ndenumerate(masses) if count <= 6 else ():
+        colour = "white" if abs(mass) > 0.6 * largest else "black"
+        text = f"{mass:.2f}" if 0.05 < largest < 100 else f"{mass:.2g}"
+        ax.text(column, row, text, ha="center", va="center", c=colour, size="small")
     return ax
 
 
@@ -149,16 +174,17 @@ def _panels(fit: ModelLike, records: list[Record], key: KeyLike) -> dict[str, Ca
     if magnitudes_of(model.mark_distributions()) is not None:
         panels["Magnitudes"] = partial(_magnitudes.magnitudes, fit, records[0])
         panels["Magnitudes in time"] = partial(_magnitudes.magnitude_time, fit, records[0])
-    if 0 < len(model.named_curves(Kernel)) < 10:
+    if has_curves(model, Kernel):
         panels["Kernels"] = partial(_curves.kernels, fit, records)
     if hasattr(model, "mass_matrix"):
         panels["Masses"] = partial(matrix, model)
-    if any(map(model.named_curves, (Immigration, RenewalImmigration))):
+    if any(has_curves(model, kind) for kind in (Immigration, RenewalImmigration)):
         panels["Immigration"] = partial(_curves.immigration, fit, records)
     # Only some stationary models have a Palm intensity.
     with contextlib.suppress(PplxError):
-        stationary = isinstance(model, StationaryModel) and model.second_order()
-        if stationary and events_in(records) and mean_rate(model):
+        few = len(model.process_traits().labels or ()) < MANY_TYPES
+        stationary = few and isinstance(model, StationaryModel) and model.second_order()
+        if stationary and events_in(records) and np.all(mean_rate(model)):
             panels["Palm intensity"] = partial(_curves.palm, model, records)
     if isinstance(fit, Fit) and fit.method != "mle" and len(fit.trace.columns):
         panels["Trace"] = partial(trace, fit)

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from pplx._compiled import compiled
 from pplx._data import Record, events_in
-from pplx._errors import PplxError
+from pplx._errors import Diagnostic, PplxError
 from pplx._numerics import Truncation
 from pplx._parameters import as_array, replace
 from pplx._types import Label, Numbers
@@ -26,6 +26,7 @@ from pplx.models._multivariate.parts import ImmigrationLike
 from pplx.models._multivariate.starts import type_rates, widened, with_rates
 from pplx.models._simulation import sequential_simulators
 
+_FAR = 1e3  # the ratio between the softness and the rates, from which a softplus is its limit
 _REFRACTORY = 0.01  # the chance of a further event within the refractory period
 
 
@@ -113,6 +114,12 @@ class NonlinearHawkes(NonlinearParts):
         ):
             growth = float(np.linalg.eigvals(masses).real.max())
             found += stationarity("leading eigenvalue", growth, "an immigration that varies", "ar")
+        if self.softness is not None and data:
+            ratio = float(self.softness) / type_rates(self, data).mean()
+            if not 1 / _FAR < ratio < _FAR:
+                limit = "relu" if ratio < 1 else "exponential"
+                text = f"At this softness the link is as good as {limit!r}. Use link={limit!r}."
+                found.append(Diagnostic("boundary", text, ("softness",)))
         if self.types == 1 and not self._varying() and self.kernel(0, 0).intensity(0.0) < 0:
             derived["refractory_period"] = float(_refractory_period(self))
         return Summary(derived, found)
