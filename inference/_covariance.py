@@ -90,7 +90,7 @@ class BlockCovariance(np.lib.mixins.NDArrayOperatorsMixin):
         (rows, i), (columns, j) = (np.unique(x, return_inverse=True) for x in chosen)
         return self._between(rows, columns)[i, j].reshape(np.shape(chosen[0]))[()]
 
-    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self._between(*[np.arange(self.entries)] * 2), dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: Any) -> Any:
@@ -118,4 +118,6 @@ def unknown_covariance(entries: int) -> Covariance:
     """That of an estimate without errors."""
     if entries <= MOST_DENSE:
         return np.full((entries, entries), np.nan)
-    return BlockCovariance(entries, *np.zeros((2, 0), int), np.zeros(0), np.zeros((0, 0)))
+    return BlockCovariance(
+        entries, np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros((0, 0))
+    )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from pplx._parameters import Parameter, covers, entry_names, parameters, with_values
 from pplx.models._base import M, Model
 
+A = TypeVar("A", np.ndarray, Array)
 # Sets of entries, by name, that each have one value.
 Groups: TypeAlias = tuple[tuple[str, ...], ...]
 Leaders: TypeAlias = Int[np.ndarray, " entries"]
@@ -55,7 +56,7 @@ def by_entry(model: Model, function: Callable[[str, Parameter], float]) -> np.nd
     return np.repeat(each, [p.value.size for _, p in found])
 
 
-def by_path(model: Model, flat: np.ndarray) -> dict[str, np.ndarray]:
+def by_path(model: Model, flat: A) -> dict[str, A]:
     """An array with a value for every entry, cut into the shapes of the parameters."""
     found, position = {}, 0
     for path, shape in _shapes(model):

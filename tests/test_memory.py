@@ -18,7 +18,7 @@ import pplx
 resource.setrlimit(resource.RLIMIT_AS, (12 << 30, 12 << 30))
 events = pplx.Events(np.arange(1.0, 292.0), types=np.arange(291))
 for call in (
-    lambda: pplx.fit(pplx.MultivariateHawkes(), events),
+    lambda: pplx.fit(pplx.MultivariateHawkes(), events, weights=np.ones(291)),
     lambda: pplx.simulate(pplx.Hawkes(), end=10.0, paths=10**9, key=0),
 ):
     try:
@@ -34,7 +34,7 @@ def fit():
 
 def long_typed():
     events = pplx.Events(np.arange(1.0, 2e5), types=np.arange(1, 200_000) % 1000)
-    return pplx.intensity(pplx.MultivariateHawkes(), events, 5.0)
+    return pplx.intensity(pplx.MultivariateHawkes(), events, events.times)
 
 
 CALLS = {
@@ -47,7 +47,7 @@ CALLS = {
     "order": lambda: pplx.fit(pplx.INARMA.order(10**5), pplx.Counts([1, 2])),
     "bins": lambda: pplx.kernels.Histogram(bins=MANY),
     "types": lambda: pplx.MultivariateHawkes(types=10**6),
-    "fit_each": lambda: pplx.fit_each(pplx.MultivariateHawkes(types=291), [DOZEN]),
+    "fit_each": lambda: pplx.fit_each(pplx.MultivariateARMA(types=291), [DOZEN]),
     "particles": lambda: pplx.log_likelihood(pplx.ARMA(), DOZEN, particles=MANY),
     "states": lambda: pplx.log_likelihood(pplx.ARMA(), DOZEN, states=10**6),
     "posterior": lambda: pplx.posterior(hawkes(), DOZEN, draws=MANY, key=0),

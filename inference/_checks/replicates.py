@@ -98,7 +98,7 @@ def replicated(
 
     def again(fit: Fit, draws: list[tuple[list[Record], Key]], bar: ProgressBar) -> list[Outcome]:
         model, method = with_choices_kept(fit.model), fit.estimator or fit.method
-        options = {"method": method, "fixed": fit.fixed, "shared": fit.shared}
+        options: dict[str, object] = {"method": method, "fixed": fit.fixed, "shared": fit.shared}
         options["include_marks"] = fit.include_marks
         data = [each for each, _ in draws]
         with without_intervals():

@@ -140,13 +140,17 @@ def _totals(
 
 @compiled
 def _features(
-    coordinates: Coordinates, likelihood: Likelihood, sizes: Truncation, point: Point, rows: Array
+    coordinates: Coordinates,
+    likelihood: Likelihood,
+    sizes: Truncation,
+    point: Point,
+    rows: np.ndarray,
 ) -> Float[Array, "terms rows"]:
     """For some of the records' rows, counted end to end."""
     model = coordinates.model_at(point)
     assert isinstance(model, LinearIntensity)
     if likelihood.stacked == (False,):
-        features = model.linear_features(likelihood.records[0], rows, sizes)
+        features = model.linear_features(likelihood.records[0], jnp.asarray(rows), sizes)
     else:
         each = likelihood.map(lambda _, padded: model.linear_design(padded, sizes).features)
         features = jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in each])[rows]

@@ -1,23 +1,19 @@
 """The intensities of all types. They are linear in the immigration rates and the masses."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from pplx._compiled import compiled
-from pplx._data import Events, PaddedEvents, Record, events_in
+from pplx._data import PaddedEvents, Record, events_in
 from pplx._data.padded import joined
-from pplx._numerics import Required, Truncation, merge, on_cpu, refine
+from pplx._numerics import Required, Truncation, merge, on_cpu
 from pplx._types import Key, Rows
 from pplx.immigration import Constant
 from pplx.kernels import Exponential
-from pplx.models._base.typed import TypedFilter
-from pplx.models._filter import Design, Filtered, Probed, Score
-from pplx.models._filter.base import Gaps
+from pplx.models._filter import Design, Filtered, Score
+from pplx.models._multivariate.by_type import ByCauseFilter
 from pplx.models._multivariate.markov import typed_logs
 from pplx.models._multivariate.parts import MultivariateParts
 from pplx.models._multivariate.sums import Baselines, Excitation, Queries, in_chunks
@@ -77,12 +73,7 @@ class Intensities(NamedTuple):
         return Design(features, jnp.column_stack(totals), jnp.column_stack(weights))
 
 
-def _first_row(padded: PaddedEvents) -> Array:
-    """That at the window's start."""
-    return jnp.argmax(padded.inside) - 1
-
-
-class MultivariateFilter(TypedFilter[MultivariateParts]):
+class MultivariateFilter(ByCauseFilter[MultivariateParts]):
     """Sums each pair's kernel over the past."""
 
     name: ClassVar[str] = "exact sum over the past"
@@ -122,52 +113,6 @@ class MultivariateFilter(TypedFilter[MultivariateParts]):
         sizes: Truncation,
         key: Key,
     ) -> tuple[list[dict[str, Array]], Rows, Required]:
-        """Each type's intensity and integral at some rows; and the own type's integral at all."""
         found = Intensities.of(model, padded, sizes)
         *own, required = found.own(integrated=True)
         return [found.at(rows, False), found.at(rows, True)], own[0] + own[1], required
-
-    def probe(
-        self,
-        model: MultivariateParts,
-        padded: PaddedEvents,
-        rows: Array,
-        sizes: Truncation,
-        key: Key,
-    ) -> Probed:
-        if model.process_traits().labels is None:
-            return super().probe(model, padded, rows, sizes, key)
-        rows = jnp.append(rows, _first_row(padded))
-        (parts, integrals), _, required = self.by_cause(model, padded, rows, sizes, key)
-        parts, spent = (
-            {name: x[:-1] for name, x in parts.items()},
-            jnp.asarray(sum(integrals.values())),
-        )
-        return Probed(jnp.asarray(sum(parts.values())), spent[:-1] - spent[-1], parts, required)
-
-    def gaps(self, model: MultivariateParts, record: Events, key: Key) -> Gaps:
-        pooled, padded = super().gaps(model, record, key)[0], self.pad(model, record)
-        if not (labels := model.labels):
-            return pooled, {}
-        compute = partial(_own_compensators, self, model, padded, key)
-        own, (first, last) = map(np.asarray, refine(compute, self.sizes(model, padded))[0])
-        rows, types = np.flatnonzero(padded.scored), np.arange(len(labels))
-        kinds = np.concatenate([types, np.asarray(padded.columns["types"])[rows], types])
-        values = np.concatenate([first, own[rows], last])[np.argsort(kinds, kind="stable")]
-        rises, ends = np.maximum(np.diff(values), 0.0), np.bincount(kinds).cumsum()
-        starts = np.append(0, ends[:-1])
-        return pooled, {k: rises[a : b - 1] for k, a, b in zip(labels, starts, ends, strict=True)}
-
-
-@compiled
-def _own_compensators(
-    filter: MultivariateFilter,
-    model: MultivariateParts,
-    padded: PaddedEvents,
-    key: Key,
-    sizes: Truncation,
-) -> tuple[tuple[Rows, Array], Required]:
-    """That of each row's own type, and those of all types at the window's two ends."""
-    ends = jnp.array([_first_row(padded), len(padded.times) - 1])
-    (_, integrals), own, required = filter.by_cause(model, padded, ends, sizes, key)
-    return (own, jnp.asarray(sum(integrals.values()))), required

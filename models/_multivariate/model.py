@@ -163,7 +163,7 @@ class MultivariateHawkes(MultivariateBranching, LinearIntensity):
             return 0.0
         # The lasso's degrees of freedom are its nonzero terms. An exact zero is a fixed one.
         values = self._amplitudes()
-        kept = np.sum(values >= NO_MASS)
+        kept = int(np.sum(values >= NO_MASS))
         if self.low_rank is not None:
             kept = min(kept, (rank := self._rank()) * (2 * self.count_types() - rank))
         return float(kept - np.sum(values > 0))

@@ -25,6 +25,7 @@ from pplx.models._multivariate.chunks import SourceSums
 from pplx.models._multivariate.parts import ByType
 
 T = TypeVar("T")
+Output = TypeVar("Output")
 Queries = Int[Array, " queries"]
 
 
@@ -139,8 +140,8 @@ class Excitation:
         return RowIntensity(weights @ intensities, weights @ compensators, merge(required))
 
     def _each_target(
-        self, visit: Callable[[T, Array], tuple[T, object]], first: T
-    ) -> tuple[T, Array]:
+        self, visit: Callable[[T, Array], tuple[T, Output]], first: T
+    ) -> tuple[T, Output]:
         """One target at a time, so that memory does not grow with their number."""
         return lax.scan(jax.checkpoint(visit), first, jnp.arange(self.types))
 

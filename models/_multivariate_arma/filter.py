@@ -4,20 +4,20 @@ All bursts have one scale, so the hidden state is that of the process without ty
 only changes its known rates, and the share of the MA intensity that it may claim.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from pplx._data import Events, PaddedEvents, Record
+from pplx._data import Events, PaddedEvents
 from pplx._numerics import Required, Truncation, merge
 from pplx._types import Key, Rows
 from pplx.immigration import Constant
 from pplx.models._arma.filters.observed import ObservedIntensity
 from pplx.models._arma.filters.pending import PendingOffspringFilter
 from pplx.models._filter import Filtered, Layout, Score
-from pplx.models._multivariate.filter import Intensities, MultivariateFilter
+from pplx.models._multivariate.by_type import ByCauseFilter
+from pplx.models._multivariate.filter import Intensities
 from pplx.models._multivariate.sums import Baselines, Excitation, Queries, cumulated
 from pplx.models._multivariate_arma.parts import SharedShockParts
 
@@ -59,7 +59,7 @@ class KnownRates(NamedTuple):
         return ObservedIntensity(model.without_types(), padded, *rates, required, shares)
 
 
-class SharedShockFilter(MultivariateFilter):
+class SharedShockFilter(ByCauseFilter[SharedShockParts]):
     """Adds the types to a filter on pending offspring."""
 
     pending: PendingOffspringFilter
@@ -68,28 +68,25 @@ class SharedShockFilter(MultivariateFilter):
     def name(self) -> str:  # type: ignore[override]
         return self.pending.name
 
-    def layout(self, model: SharedShockParts, events: Events) -> Layout:  # type: ignore[override]
+    def layout(self, model: SharedShockParts, events: Events) -> Layout:
         return self.pending.layout(model.without_types(), events)._replace(
             labels=model.labels or ()
         )
 
-    def join(self, model: SharedShockParts, data: Sequence[Record]) -> None:  # type: ignore[override]
-        return None
-
-    def sizes(self, model: SharedShockParts, padded: PaddedEvents) -> Truncation:  # type: ignore[override]
+    def sizes(self, model: SharedShockParts, padded: PaddedEvents) -> Truncation:
         return self.pending.sizes(model.without_types(), padded)
 
-    def search_sizes(self, model: SharedShockParts, events: float) -> Truncation | None:  # type: ignore[override]
+    def search_sizes(self, model: SharedShockParts, events: float) -> Truncation | None:
         return self.pending.search_sizes(model.without_types(), events)
 
     def score(
         self, model: SharedShockParts, padded: PaddedEvents, sizes: Truncation, key: Key
-    ) -> Score:  # type: ignore[override]
+    ) -> Score:
         return self.pending.score_given(KnownRates.of(model, padded, sizes).observed(), sizes, key)
 
     def run(
         self, model: SharedShockParts, padded: PaddedEvents, sizes: Truncation, key: Key
-    ) -> Filtered:  # type: ignore[override]
+    ) -> Filtered:
         rates = KnownRates.of(model, padded, sizes)
         found, hawkes = (
             self.pending.complete(known := rates.observed(), sizes, key),
@@ -107,7 +104,7 @@ class SharedShockFilter(MultivariateFilter):
         parts = {name: parts[name] for name in (*model.by_type(), "ma", "ar")}
         return found._replace(intensity=jnp.asarray(sum(parts.values())), own=own, parts=parts)
 
-    def by_cause(  # type: ignore[override]
+    def by_cause(
         self,
         model: SharedShockParts,
         padded: PaddedEvents,

@@ -96,9 +96,13 @@ class MultivariateARMA(SharedShockParts):
         return SharedShockOrigins(self, events, key)
 
     def process_traits(self) -> Traits:
-        onset, steady = self.hidden and self.background is None, not self._varying()
-        own = {"hidden_immigrants": self.hidden, "singular_at_onset": onset, "multimodal": steady}
-        return super().process_traits()._replace(**own, confounded=("ma", "ar"))
+        traits = super().process_traits()
+        return traits._replace(
+            hidden_immigrants=self.hidden,
+            singular_at_onset=self.hidden and self.background is None,
+            multimodal=traits.homogeneous,
+            confounded=("ma", "ar"),
+        )
 
     def named_curves(self, kind: type[C]) -> dict[str, C]:
         found = super().named_curves(kind)

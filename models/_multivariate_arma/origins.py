@@ -30,11 +30,11 @@ def _rates_and_shares(
     known = KnownRates.of(model, padded, sizes).observed()
 
     def value(tilts: Array) -> Array:
-        tilted = {
-            "may_immigrate": known.may_immigrate * tilts[IMMIGRANT],
-            "ar": known.ar * tilts[AR],
-        }
-        changed = known._replace(**tilted, background=known.background * tilts[BACKGROUND])
+        changed = known._replace(
+            may_immigrate=known.may_immigrate * tilts[IMMIGRANT],
+            ar=known.ar * tilts[AR],
+            background=known.background * tilts[BACKGROUND],
+        )
         return filter.pending.score_given(changed, sizes, random.key(0)).value
 
     rates = jnp.stack([known.immigration, 0 * known.ar, known.ar, known.background])

@@ -119,8 +119,8 @@ def padded_events(
     outside = None if events.all_outside is None else spread(events.all_outside, False, False)
     optional = {"columns": carried, "weights": None, "outside": outside, "floors": None}
     covariates = {name: np.float64(value) for name, value in events.covariates.items()}
-    optional |= {"covariates": covariates, "records": None, "spans": None}
-    return unchecked(PaddedEvents, fields | scalars | optional)
+    of_record = {"covariates": covariates, "records": None, "spans": None}
+    return unchecked(PaddedEvents, fields | scalars | optional | of_record)
 
 
 def joined(each: Sequence[PaddedEvents]) -> PaddedEvents:

@@ -126,7 +126,7 @@ def with_bands(shown: Shown, source: ModelLike, at: np.ndarray) -> np.ndarray:
 @compiled
 def _quantiles(shown: Shown, model: Model, span: Scalar) -> tuple[Array, Array]:
     """Each kernel's mass within the span, and the lags below which 2%, 50% and 99% of it lie."""
-    found = []
+    found: list[Kernel] = []
     for kernel in cast(list[Kernel], shown.curves(model)):
         terms = kernel.split_terms()  # signed ones may cancel
         found += terms if isinstance(terms[0], Signed) else [kernel]

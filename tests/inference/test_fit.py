@@ -241,7 +241,7 @@ def test_progress_is_silent_in_a_pipe_unless_asked_for(capsys):
     [
         (lambda: pplx.fit(pplx.Hawkes(), pplx.Events([], end=1.0)), "no events"),
         (lambda: pplx.fit(pplx.Hawkes(), COAL, fixed=["ar.scal"]), "Did you mean 'ar.scale'"),
-        (lambda: pplx.fit(pplx.Hawkes(), COAL, fixed={"ar.scale": 1}), "lists the names"),
+        (lambda: pplx.fit(pplx.Hawkes(), COAL, fixed={"ar.scale": 1}), "held at the values"),
         (lambda: pplx.fit(pplx.Hawkes(), COAL, method="newton"), "Choose from"),
         (lambda: pplx.fit(pplx.Hawkes(), COAL, optimizer="adam"), "optax"),
         (lambda: pplx.fit(pplx.Hawkes(), COAL, include_marks=True), "no density"),

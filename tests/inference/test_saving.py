@@ -25,7 +25,9 @@ from pplx.inference._saving import decoded, encoded
 
 VERSION_1 = Path(__file__).parent / "saved" / "version_1.json"
 TIMES = [0.3, 0.5, 0.55, 1.4, 1.5, 1.52, 2.9, 3.0, 3.3, 4.4, 4.45, 5.1]
-EVENTS = pplx.Events(TIMES, end=6.0, marks=np.linspace(3, 4, 12), types=list("abc") * 4)
+EVENTS = pplx.Events(
+    TIMES, end=6.0, marks=np.linspace(3, 4, 12), types=list("abc") * 4, covariates={"age": 2}
+)
 COUNTS = EVENTS.bin(np.arange(7.0))
 
 
@@ -46,6 +48,7 @@ def every_part():
         immigration.Periodic: {"period": 2.0, "harmonics": 2},
         immigration.Covariates: {"times": [0, 3], "values": [[1, 2], [0, 1]]},
         immigration.Spline: {"df": 4},
+        immigration.RecordCovariates: {"covariates": ["age"]},
         marks.GutenbergRichter: {"floor": 3.0, "largest": 9.0},
         pplx.ETAS: {"floor": 3.0},
         pplx.SpaceTimeETAS: {
@@ -62,7 +65,8 @@ def every_part():
         for kind in (getattr(module, name) for name in module.__all__):
             if isinstance(kind, type) and issubclass(kind, Part) and kind not in abstract:
                 part = kind(**needed.get(kind, {}))
-                model = pplx.Hawkes(**{field: part}) if field else part
+                holder = pplx.NonlinearHawkes if kind is kernels.Signed else pplx.Hawkes
+                model = holder(**{field: part}) if field else part
                 yield pytest.param(model, id=f"{field or 'model'}-{kind.__name__}")
 
 
@@ -246,3 +250,13 @@ def test_version_4_has_places_a_background_and_a_floor_that_changes():
     assert model.ar_marks.completeness == marks.Completeness([3.2, 3.0], ["2020-01-11"], after=5.0)
     assert model.background.is_estimated
     assert pplx.log_likelihood(fit, events) == pytest.approx(fit.log_likelihood)
+
+
+def test_version_5_has_covariates_shared_entries_and_a_covariance_in_blocks():
+    fit = pplx.load(VERSION_1.with_name("version_5.json"))
+    assert [record.covariates for record in fit.data] == [{"age": age} for age in (30, 50, 70)]
+    assert fit.shared == (("ar.mass[a,b]", "ar.mass[b,a]"),) and fit.model.held_out == ()
+    assert pplx.log_likelihood(fit, fit.data) == pytest.approx(fit.log_likelihood)
+    assert not isinstance(fit.covariance, np.ndarray)
+    again = pplx.fit(fit, fit.data, shared=fit.shared, starts=1)
+    np.testing.assert_allclose(np.asarray(fit.covariance), again.covariance, 0.01, 1e-7)

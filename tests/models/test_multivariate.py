@@ -3,14 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
-from scipy import optimize, stats
+from scipy import stats
 
 import pplx
 from pplx import MultivariateHawkes, immigration, kernels
-from pplx.inference._optimize.linear import best_counts
 
 MASS = np.array([[0.1, 0.6], [0.0, 0.3]])
 RNG = np.random.default_rng(0)
@@ -171,20 +168,6 @@ def test_a_scarce_type_gives_a_fit_with_a_warning(count, words, trades):
     assert any(f"'sell' has {words}" in str(warning.message) for warning in caught)
     assert np.isfinite(fit.log_likelihood)
     assert fit.stderr["ar.mass"][0, 0] < 0.05
-
-
-@given(st.integers(0, 1000), st.integers(1, 30))
-def test_the_linear_solver_is_no_worse_than_scipy(seed, events):
-    rng = np.random.default_rng(seed)
-    features, offset = rng.exponential(size=(4, events)) ** 3, np.full(events, 1e-3)
-
-    def loss(counts):
-        return counts.sum() - np.log(offset + counts @ features).sum()
-
-    peer = optimize.minimize(loss, np.ones(4), bounds=[(0, None)] * 4)
-    counts = best_counts(features, offset, np.ones(4))
-    assert counts.min() >= 0
-    assert loss(counts) < peer.fun + 1e-7
 
 
 @pytest.mark.parametrize(

@@ -46,9 +46,9 @@ def two_types(x):
 # By the file with the rule: a model of three numbers, of which the second may be zero.
 MODELS = {
     "streaming": (lambda x: pplx.Hawkes(x[0], Exponential(x[1], x[2])), DOZEN),
-    "filter": (two_types, TYPED),
+    "markov": (two_types, TYPED),
     "band": (lambda x: pplx.Hawkes(x[0], Rayleigh(x[1], x[2])), DOZEN),
-    "quadrature": (lambda x: Decaying(*x), DOZEN),
+    "adaptive": (lambda x: Decaying(*x), DOZEN),
     "innovations": (lambda x: pplx.INARMA(x[0], ma=x[1:2], ar=x[1:2] * x[2]), COUNTS),
     "forward": (arma, DOZEN),
     "forward, marks": (lambda x: arma(x, ma_marks=marks.Gamma(2.0)), DOZEN),
@@ -61,7 +61,7 @@ MODELS = {
         DOZEN,
     ),
 }
-QUICK = ("streaming", "filter", "band", "innovations")
+QUICK = ("streaming", "markov", "band", "innovations")
 RECORD = to_record(DOZEN)
 FUNCTIONS = {
     "xla": lambda x: xla.log(xla.split_exponent(9 * x)[0] + x),

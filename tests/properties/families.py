@@ -89,6 +89,18 @@ FAMILIES = {
         lambda day: pplx.MultivariateHawkes(),
         quick=True,
     ),
+    "shocks": Family(
+        pplx.MultivariateARMA(
+            [0.2, 0.1], Exponential([1.0, 2.0], 0.4), Exponential(MASSES / 2, 0.02), types=LABELS
+        ),
+        None,
+    ),
+    "inhibition": Family(
+        pplx.NonlinearHawkes(
+            [2.0, 1.5], kernels.Signed(-MASSES, Exponential(scale=0.2)), "exponential", types=LABELS
+        ),
+        lambda day: pplx.NonlinearHawkes(link="exponential"),
+    ),
     "acd": Family(
         pplx.ACD(omega=0.15, alpha=0.3, beta=0.4, initial=0.5),
         lambda day: pplx.ACD(),

@@ -57,7 +57,7 @@ def results(fit, data):
         found["intensity"] = pplx.intensity(fit, data, at)
         found["compensator"] = pplx.compensator(fit, data, data.start + day * np.array([3.3, 70]))
         found["palm"] = pplx.empirical_palm_intensity(data, day * np.array([0, 0.1, 1])) * day
-        if hasattr(fit.model, "hidden"):
+        if hasattr(fit.model, "hidden") or isinstance(fit.model, pplx.MultivariateHawkes):
             found["decluster"] = pplx.decluster(fit, data).immigrant
     return found
 
@@ -108,7 +108,7 @@ def exact(name):
 def test_a_fit_hangs_on_no_clock_order_or_name(name, blank, unit, origin, names):
     found = pplx.fit(blank(PER_DAY[unit]), record(name, unit, origin, 5, names))
     assert_same_fit(found, fitted(name), PER_DAY[unit])
-    if hasattr(found.model, "mass_matrix"):
+    if isinstance(found.model, pplx.MultivariateHawkes):
         row, same = ("ar.mass[{},{}]".format(*each) for each in (names, LABELS))
         expected = fitted(name).summary().loc[same]
         assert_allclose(found.summary().loc[row], expected, rtol=0.01)
