@@ -110,7 +110,7 @@ def fit(
             each.likelihood.marks(candidate)
         if not isinstance(chosen := chosen_method(each, method), MLE):
             check_size(candidate)
-        each, details = with_chosen_penalties(each)
+        whole, (each, choice) = each, with_chosen_penalties(each)
         try:
             estimate = _estimate(each, chosen)
         except KeyboardInterrupt:
@@ -124,8 +124,9 @@ def fit(
             best.warnings.insert(0, "The fit was interrupted; this is the best point so far.")
             best.diagnostics.insert(0, Diagnostic("interrupted", best.warnings[0]))
             raise FitInterrupted("The best point so far is pplx.FitInterrupted.fit.") from None
-        estimate.details |= details
-        fits.append(as_fit(each, chosen, estimate, data, include_marks))
+        estimate.details |= choice.details
+        estimate.diagnostics += choice.diagnostics
+        fits.append(as_fit(whole, chosen, estimate, data, include_marks))
     best = min(fits, key=criterion)
     for warning in best.warnings:
         warn(warning)

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from records import EDGES, MASS, RATE, SCALE, load
+from records import EDGES, MASS, NODES, RATE, SCALE, load
 
 import pplx
 from pplx import kernels
@@ -56,6 +56,21 @@ def _types(folder: Path, fixed: Any = ()) -> Call:
     times, types = load(folder, "typed"), load(folder, "types")
     model = pplx.MultivariateHawkes(ar=kernels.Exponential(scale=SCALE))
     return lambda: _values(pplx.fit(model, _events(times, types=types), fixed=fixed))
+
+
+def _network(folder: Path, penalty: str | None = None, tested: bool = False) -> Call:
+    times, types = load(folder, "network"), load(folder, "network types")
+    model = pplx.MultivariateHawkes(ar=kernels.Exponential(scale=SCALE), penalty=penalty)
+
+    def call() -> np.ndarray:
+        fit = pplx.fit(model, _events(times, types=types), fixed="ar.scale")
+        if not tested:
+            return pplx.network(fit).to_numpy()
+        found, statistics = pplx.edges(fit), np.zeros((NODES, NODES))
+        statistics[found["target"], found["source"]] = found["statistic"]
+        return statistics
+
+    return call
 
 
 def _omori(folder: Path) -> Call:
@@ -112,6 +127,9 @@ JOBS = {
     "path": lambda _: lambda: len(pplx.simulate(HAWKES, end=1e6, key=0)),
     "types": _types,
     "types, decay given": partial(_types, fixed="ar.scale"),
+    "network/held-out L1": partial(_network, penalty="held-out"),
+    "network/no penalty": _network,
+    "network/edges": partial(_network, tested=True),
     "omori": _omori,
     "histogram": _histogram,
     "iran": _iran,

@@ -10,10 +10,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from records import EDGES, MASS, RATE, SCALE, TYPES, by_type, load
+from records import EDGES, MASS, NODES, RATE, SCALE, TYPES, by_type, load
 
 Call = Callable[[], Any]
 PACKAGES = ("tick", "intensify", "hawkes-rs", "hawkesbook", "Hawkes")
+# The strength of a penalty is 1 / C, and tick's default is C = 1000.
+_LEARNERS = {f"network/L1, C={c:g}": {"C": c} for c in (1e3, 3e3, 1e4)}
+_LEARNERS |= {"network/ADM4, C=1000": {}}
+_LEARNERS |= {
+    f"network/ADM4 with L1 alone, C={c:g}": {"C": c, "lasso_nuclear_ratio": 1.0}
+    for c in (0.1, 0.03, 0.01)
+}
 
 
 def _on(record: str, function: Callable[[np.ndarray, float], Any]) -> Callable[[Path], Call]:
@@ -71,12 +78,32 @@ def _tick() -> dict[str, Any]:
         learner.fit([times], end)
         return learner.baseline[0], learner.kernel[0, 0]
 
-    return _simulations(draw) | {
-        "likelihood": _on("long", likelihood),
-        "gradient": _on("long", partial(likelihood, slope=True)),
-        "types, decay given/least squares": _on_types(types),
-        "histogram": _on("medium", histogram),
+    def network(learner: Callable[[], Any], folder: Path) -> Call:
+        times, types = load(folder, "network"), load(folder, "network types")
+        each = [times[types == k] for k in range(NODES)]
+
+        def call() -> Any:
+            (fitted := learner()).fit(each)
+            return fitted.adjacency
+
+        return call
+
+    lasso = partial(hawkes.HawkesExpKern, 1 / SCALE, penalty="l1")
+    adm4 = partial(hawkes.HawkesADM4, 1 / SCALE, n_threads=os.cpu_count())
+    learners = {
+        name: partial(network, partial(lasso if name.startswith("network/L1") else adm4, **options))
+        for name, options in _LEARNERS.items()
     }
+    return (
+        _simulations(draw)
+        | learners
+        | {
+            "likelihood": _on("long", likelihood),
+            "gradient": _on("long", partial(likelihood, slope=True)),
+            "types, decay given/least squares": _on_types(types),
+            "histogram": _on("medium", histogram),
+        }
+    )
 
 
 def _intensify() -> dict[str, Any]:
@@ -193,6 +220,7 @@ _OFFERS = {
     "tick": [
         *("likelihood", "gradient", "paths", "path", "histogram"),
         "types, decay given/least squares",
+        *_LEARNERS,
     ],
     "intensify": [
         *(*_ALL, "likelihood", "omori", "omori/approximate", "histogram"),

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 RATE, MASS, SCALE = 0.5, 0.5, 1.0
-TYPES = 10
+TYPES, NODES = 10, 100
 EDGES = np.linspace(0, 10, 21)
 
 
@@ -21,6 +21,14 @@ def by_type(folder: Path) -> tuple[list[np.ndarray], float]:
     return [times[types == k] for k in range(TYPES)], float(times[-1])
 
 
+def sparse_masses(types: int) -> np.ndarray:
+    """Three sources for each target, with masses from 0.1 to 0.25."""
+    rng, masses = np.random.default_rng(0), np.zeros((types, types))
+    for row in masses:
+        row[rng.choice(types, 3, replace=False)] = rng.uniform(0.1, 0.25, 3)
+    return masses
+
+
 def draw(folder: Path) -> None:
     """Write all records."""
     import pplx
@@ -30,7 +38,12 @@ def draw(folder: Path) -> None:
     masses = np.full((TYPES, TYPES), MASS / TYPES)
     many = pplx.MultivariateHawkes(np.full(TYPES, RATE), Exponential(masses, SCALE))
     typed = pplx.simulate(many, n=10**5, key=2)
+    sparse = pplx.MultivariateHawkes(0.1, Exponential(sparse_masses(NODES), SCALE))
+    network = pplx.simulate(sparse, n=50_000, key=4)
     arrays = {
+        "network": network.times,
+        "network types": network.types,
+        "network masses": sparse_masses(NODES),
         "long": pplx.simulate(hawkes, n=10**6, key=0).times,
         "short": [each.times for each in pplx.simulate(hawkes, n=1000, paths=1000, key=1)],
         "typed": typed.times,

@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import networks
 import peers
 import scores
 from worker import measure
@@ -106,6 +107,7 @@ def _versions(python: str | None) -> dict[str, str]:
 def main() -> None:
     """Print a table, and write the same figures as JSON."""
     titles = TITLES | ALONE | {job: title for job, (title, *_) in COLD.items()}
+    titles["network"] = "Edges of a sparse network"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help=f"by default all of {list(titles)}")
     parser.add_argument("--peers", help="a Python that has the other packages")
@@ -126,8 +128,11 @@ def main() -> None:
             if options.data and (options.data / file).exists():
                 shutil.copy(options.data / file, name)
         for job in options.jobs or titles:
-            rows = report["jobs"][job] = _rows(job, options.peers, Path(name))
-            print(*(_line(titles[job], row, rows[0]) for row in rows), sep="\n", flush=True)
+            if job == "network":
+                report["jobs"][job] = networks.table(options.peers, Path(name))
+            else:
+                rows = report["jobs"][job] = _rows(job, options.peers, Path(name))
+                print(*(_line(titles[job], row, rows[0]) for row in rows), sep="\n", flush=True)
             options.output.write_text(json.dumps(report, indent=1))
 
 

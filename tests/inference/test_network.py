@@ -109,12 +109,23 @@ def test_the_held_out_strength_is_the_best_that_was_tried(events, tmp_path):
     best = np.argmax(scores)
     assert 0 < best < len(scores) - 1 and fit.derived["penalty"] == tried[best]
     first, last = events.split(events.times[-225])
-    own = pplx.fit(MultivariateHawkes(penalty=tried[best] * np.sqrt(0.75)), first)
-    assert pplx.log_likelihood(own, last) == pytest.approx(scores[best], abs=0.3)
+    own = pplx.fit(
+        MultivariateHawkes(ar=fit.model.ar, penalty=tried[best] * np.sqrt(0.75)), first, **GIVEN
+    )
+    assert pplx.log_likelihood(own, last) == pytest.approx(scores[best], abs=1e-3)
     plain = pplx.fit(MultivariateHawkes(), events)
     assert (
         np.abs(fit.params["ar.mass"] - MASSES).sum()
         < np.abs(plain.params["ar.mass"] - MASSES).sum()
+    )
+    found = pplx.edges(plain)
+    absent = np.ones((TYPES, TYPES), bool)
+    absent[found["target"], found["source"]] = False
+    sparse = pplx.fit(
+        MultivariateHawkes(ar=Exponential(0.1 * ~absent)), events, fixed={"ar.mass": absent}
+    )
+    assert (
+        fit.params["ar.scale"] == pytest.approx(sparse.params["ar.scale"], 0.01) and not fit.fixed
     )
     fit.save(tmp_path / "fit.json")
     assert pplx.fit(pplx.load(tmp_path / "fit.json"), first).derived["penalty"] != tried[best]

@@ -79,6 +79,13 @@ CASES = [
     (counts, "time,n\n23:00,1\n01:00,2\n12:00,5\n", {}, "by=False", [2, 5, 1]),
     (events, table("date,size", days(n=4), V[:4]), {}, "rows='events'", [0, 1, 2, 3]),
     (events, TRIALS, {}, "by='trial'", [[0.1, 0.7], [0.2, 0.5]]),
+    (
+        events,
+        "trial,time,age\n1,1,30\n2,2,40\n",
+        {"time": "time", "covariates": "age"},
+        ("Pass by=", "by='trial'"),
+        [[1], [2]],
+    ),
     (events, TRIALS, {}, "by=False", [0.1, 0.2, 0.5, 0.7]),
     (events, "1\n4\n8\n2\n3\n9\n", {}, "by='restart'", [[1, 4, 8], [2, 3, 9]]),
     (events, "1\n4\n8\n2\n3\n9\n", {}, "by=False", [1, 2, 3, 4, 8, 9]),
