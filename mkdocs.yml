@@ -27,7 +27,7 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Models: [models.md, parts.md, other-models.md, space-time.md, counts.md, extending.md, protocols.md, conventions.md]
+  - Models: [models.md, parts.md, networks.md, inhibition.md, other-models.md, space-time.md, counts.md, extending.md, protocols.md, conventions.md]
   - Using them:
       - data.md
       - files.md

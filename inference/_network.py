@@ -1,6 +1,6 @@
 """A model's network as a table, and the edges that the data show at a rate of false discovery."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -22,8 +22,10 @@ if TYPE_CHECKING:
 _REMEDY = "Use a model with types, such as MultivariateHawkes."
 
 
-def network(model: ModelLike) -> "pd.DataFrame":
+def network(model: ModelLike, *, fdr: float | None = None) -> "pd.DataFrame":
     """The masses as a table, with a row for each target and a column for each source.
+
+    With `fdr`, a `Fit`'s pairs are zero unless they are among its `edges` at that rate.
 
     >>> import pplx
     >>> kernel = pplx.kernels.Exponential([[0.5, 0.0], [0.3, 0.2]])
@@ -35,7 +37,12 @@ def network(model: ModelLike) -> "pd.DataFrame":
     bare = as_capable(tied(as_model(model)), NetworkModel, "network", _REMEDY)
     masses = np.asarray(bare.mass_matrix())
     axes = (pd.Index(bare.type_labels, name=name) for name in ("target", "source"))
-    return pd.DataFrame(np.where(np.abs(masses) < NO_MASS, 0.0, masses), *axes)
+    table = pd.DataFrame(np.where(np.abs(masses) < NO_MASS, 0.0, masses), *axes)
+    if fdr is None:
+        return table
+    found, kept = edges(cast(Fit, model), fdr=fdr), np.zeros(masses.shape, bool)
+    kept[tuple(table.index.get_indexer(found[end]) for end in ("target", "source"))] = True
+    return table.where(kept, 0.0)
 
 
 def edges(fit: Fit, *, fdr: float = 0.05, progress: bool | None = None) -> "pd.DataFrame":

@@ -17,9 +17,10 @@ PACKAGES = ("tick", "intensify", "hawkes-rs", "hawkesbook", "Hawkes")
 # The strength of a penalty is 1 / C, and tick's default is C = 1000.
 _LEARNERS = {f"network/L1, C={c:g}": {"C": c} for c in (1e3, 3e3, 1e4)}
 _LEARNERS |= {"network/ADM4, C=1000": {}}
+# At its default rho, ADM4's 50 iterations end before the penalty acts.
+_STRONG = {"lasso_nuclear_ratio": 1.0, "rho": 1e3}
 _LEARNERS |= {
-    f"network/ADM4 with L1 alone, C={c:g}": {"C": c, "lasso_nuclear_ratio": 1.0}
-    for c in (0.1, 0.03, 0.01)
+    f"network/ADM4 with L1 alone, rho=1000, C={c:g}": _STRONG | {"C": c} for c in (0.05, 0.01)
 }
 
 

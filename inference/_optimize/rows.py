@@ -26,7 +26,7 @@ from pplx.models._base import Likelihood, LinearIntensity
 # The expected number of events that stands for none, as coordinates are logarithms.
 NO_EVENTS = 1e-10
 _BATCH = 2**24  # features at a time
-_WORTH_THREADS = 2**16  # features in a row
+_WORTH_THREADS = 2**18  # features in a row
 T = TypeVar("T")
 _FEW = 32  # columns, up to which all take part in each Newton step
 

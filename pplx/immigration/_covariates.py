@@ -88,7 +88,7 @@ class RecordCovariates(Immigration):
         spread, size = values.std(axis=0), np.abs(values).max(axis=0)
         return np.where(np.ptp(values, axis=0) > 0, spread, np.where(size > 0, size, 1.0))
 
-    def at_record(self, covariates: Mapping[str, Array]) -> Self:
+    def at_record(self, covariates: Mapping[str, ArrayLike]) -> Self:
         """`at` on the device. Without covariates, it stays with its own record."""
         if not covariates:
             return self
@@ -96,7 +96,7 @@ class RecordCovariates(Immigration):
             self, values=jnp.stack([covariates[name] for name in self.covariates], axis=-1)
         )
 
-    def factors(self, covariates: Mapping[str, Array] | None = None) -> Array:
+    def factors(self, covariates: Mapping[str, ArrayLike] | None = None) -> Array:
         """The multiples of `rate` at these covariates, or at those of the part's own record."""
         if (values := self.at_record(covariates or {}).values) is None:
             raise PplxError(

@@ -3,6 +3,7 @@
 import importlib.util
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import types
@@ -20,6 +21,8 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```" in p.read_text()]
 PAGES.remove(ROOT / "docs" / "protocols.md")  # its scripts have tests of their own
 UNOPTIMISED = "jax_disable_most_optimizations"
+# Real records that pages read, and that are not distributed.
+RECORDS = {"networks": "mtgox_trades.csv", "inhibition": "as_saved/grasshopper_spike_times.txt"}
 NUMBER = re.compile(r"-?\d+\.?\d*")
 
 
@@ -57,7 +60,7 @@ def run_command(line):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_page(page, tmp_path, monkeypatch, capsys, request):
-    if page.stem == "README":  # its fit runs long enough to repay the optimiser
+    if page.stem in ("README", "networks"):  # its fit runs long enough to repay the optimiser
         jax.config.update(UNOPTIMISED, False)
         request.addfinalizer(lambda: jax.config.update(UNOPTIMISED, True))
     monkeypatch.chdir(tmp_path)
@@ -69,6 +72,8 @@ def test_page(page, tmp_path, monkeypatch, capsys, request):
     monkeypatch.setitem(sys.modules, "page", script := types.ModuleType("page"))
     printed = ""
     for language, code in BLOCK.findall(page.read_text()):
+        if (record := RECORDS.get(page.stem)) and Path(record).name in code:
+            shutil.copy(request.getfixturevalue("shared") / record, tmp_path)
         if language == "python":
             exec(compile(code, str(page), "exec"), vars(script))
         elif language == "sh":
@@ -76,7 +81,7 @@ def test_page(page, tmp_path, monkeypatch, capsys, request):
                 run_command(line)
         else:
             assert language == "text"
-        if language == "text" and page.stem == "README":
+        if language == "text" and page.stem in ("README", *RECORDS):
             assert NUMBER.sub("", printed).split() == NUMBER.sub("", code).split()
             shown, found = ([float(x) for x in NUMBER.findall(text)] for text in (code, printed))
             assert found == pytest.approx(shown, rel=0.02)

@@ -49,6 +49,8 @@ def test_edges_are_those_of_refits_and_of_benjamini_and_hochberg(events):
     found = pplx.edges(fit, fdr=0.2)
     assert_allclose(found["pvalue"], ranked[:count], 1e-4)
     assert_allclose(found["statistic"], statistics[found["target"], found["source"]], 1e-5)
+    table = pplx.network(fit, fdr=0.2).to_numpy()
+    assert_allclose(table, np.where(pvalues <= ranked[count - 1], fit.params["ar.mass"], 0))
     penalised = pplx.edges(pplx.fit(MultivariateHawkes(penalty=20.0), events, **GIVEN), fdr=0.2)
     assert_allclose(penalised["statistic"], found["statistic"], 1e-5)
 
@@ -118,9 +120,7 @@ def test_the_held_out_strength_is_the_best_that_was_tried(events, tmp_path):
         np.abs(fit.params["ar.mass"] - MASSES).sum()
         < np.abs(plain.params["ar.mass"] - MASSES).sum()
     )
-    found = pplx.edges(plain)
-    absent = np.ones((TYPES, TYPES), bool)
-    absent[found["target"], found["source"]] = False
+    absent = pplx.network(plain, fdr=0.05) == 0
     sparse = pplx.fit(
         MultivariateHawkes(ar=Exponential(0.1 * ~absent)), events, fixed={"ar.mass": absent}
     )

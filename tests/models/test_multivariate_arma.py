@@ -5,7 +5,6 @@ import itertools
 import jax
 import numpy as np
 import pairwise
-import pandas as pd
 import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
@@ -159,18 +158,6 @@ def test_a_shared_shock_is_told_from_a_network():
 
     hessian = pairwise.central_differences(value, np.asarray(values)[known], 1e-3)[1]
     assert_allclose(table["stderr"][known], np.sqrt(np.diag(np.linalg.inv(-hessian))), 0.01)
-
-
-@pytest.mark.slow
-def test_buys_and_sells_share_shocks(shared):
-    frame = pd.read_csv(shared / "mtgox_trades.csv")
-    trades = pplx.Events(frame["time_jittered"], types=frame["side"])
-    with pytest.warns(pplx.PplxWarning, match=r"boundary.*buy,sell.*sell,buy"):
-        fit = pplx.fit(MultivariateARMA(), trades)
-    assert fit.converged and fit.log_likelihood > -8524.03
-    assert pplx.log_likelihood(fit, trades, states=128) == pytest.approx(
-        fit.log_likelihood, abs=1e-3
-    )
 
 
 @pytest.mark.parametrize(

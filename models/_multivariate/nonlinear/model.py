@@ -120,9 +120,19 @@ class NonlinearHawkes(NonlinearParts):
                 limit = "relu" if ratio < 1 else "exponential"
                 text = f"At this softness the link is as good as {limit!r}. Use link={limit!r}."
                 found.append(Diagnostic("boundary", text, ("softness",)))
-        if self.types == 1 and not self._varying() and self.kernel(0, 0).intensity(0.0) < 0:
-            derived["refractory_period"] = float(_refractory_period(self))
+        if self.types == 1 and data and self.kernel(0, 0).intensity(0.0) < 0:
+            derived["refractory_period"] = float(
+                _refractory_period(self, self._mean_immigration(data))
+            )
         return Summary(derived, found)
+
+    def _mean_immigration(self, data: Sequence[Record]) -> Array:
+        spans, shares = [record.end - record.start for record in data], (np.arange(256) + 0.5) / 256
+        each = (
+            self.rates_at(x.start + span * shares[None], x.covariates).mean()
+            for x, span in zip(data, spans, strict=True)
+        )
+        return as_array(np.average(list(each), weights=spans))
 
     def _unusual(self) -> list[str]:
         return [self.link, *super()._unusual()]
@@ -144,15 +154,11 @@ def _no_mass(kernel: Kernel, median: ArrayLike) -> Kernel:
 
 
 @compiled
-def _refractory_period(model: NonlinearParts) -> Array:
+def _refractory_period(model: NonlinearParts, rate: Array) -> Array:
     """The lag after a lone event by which another has come in one case of a hundred."""
-    rates = model.rates_at(jnp.zeros((1, 1)), {})
-    decays = Decays.of(model, 1e3 / rates[0, 0], Truncation.generous())
-    lags = jnp.geomspace(
-        1e-6 * jnp.minimum(1 / decays.rates.max(), 1 / rates[0, 0]),
-        1e3 * jnp.maximum(model.ar.guess_time_scale(), 1 / rates[0, 0]),
-        2**14,
-    )
-    intensity = model.linked(rates, decays.after(decays.jumps(jnp.zeros((), int)), lags[None]))[0]
+    decays = Decays.of(model, 1e3 / rate, Truncation.generous())
+    shortest = 1e-6 * jnp.minimum(1 / decays.rates.max(), 1 / rate)
+    lags = jnp.geomspace(shortest, 1e3 * jnp.maximum(model.ar.guess_time_scale(), 1 / rate), 2**14)
+    intensity = model.linked(rate, decays.after(decays.jumps(jnp.zeros((), int)), lags[None]))[0]
     spent = jnp.cumsum(jnp.diff(lags) * (intensity[1:] + intensity[:-1]) / 2)
     return jnp.interp(-np.log1p(-_REFRACTORY), spent, lags[1:])

@@ -1,16 +1,17 @@
 """The parts of a nonlinear Hawkes process: its link, and its kernels as levels that decay."""
 
+from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
 from pplx._numerics import Required, Truncation, merge
 from pplx._parameters import param, replace
-from pplx._types import Columns
 from pplx.immigration import RecordCovariates
 from pplx.models._multivariate import pairs
 from pplx.models._multivariate.parts import MultivariateParts
@@ -45,7 +46,11 @@ class NonlinearParts(MultivariateParts):
         at_rest = jnp.maximum(rates / self.softness, 1e-300)
         return rates + self.softness * jnp.log(-jnp.expm1(-at_rest)) + sums
 
-    def rates_at(self, clock: Float[Array, "... columns times"], covariates: Columns) -> Array:
+    def rates_at(
+        self,
+        clock: Float[Array | np.ndarray, "... columns times"],
+        covariates: Mapping[str, ArrayLike],
+    ) -> Array:
         """The immigration, where `clock` has a column for each type or one for all."""
         parts = self.immigration
         if isinstance(parts, tuple):
