@@ -1,7 +1,7 @@
 """The names of entries as users see them, with types by label. Inside a fit they go by position."""
 
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 
 from pplx._errors import PplxError, warn
 from pplx._parameters import covers, parameters
@@ -28,9 +28,11 @@ def as_names(names: object, argument: str = "fixed") -> tuple[str, ...]:
     return tuple(str(name).replace(" ", "") for name in names)
 
 
-def _covered(name: str, rows: Mapping[str, str]) -> list[str]:
-    """The entries of the rows that a name covers."""
-    return [rows[name]] if name in rows else [x for row, x in rows.items() if covers(name, row)]
+def _covered(name: str, rows: Mapping[str, str], others: Container[str] = ()) -> list[str]:
+    """The entries of the rows that a name covers. One of the `others` is an entry, and no part."""
+    if name in rows or name in others:
+        return [rows[name]] if name in rows else []
+    return [entry for row, entry in rows.items() if covers(name, row)]
 
 
 def unknown_name(model: Model, name: str, argument: str, known: Sequence[str] = ()) -> PplxError:
@@ -48,8 +50,9 @@ def by_position(model: Model, names: Sequence[str], argument: str) -> dict[str, 
     if all("[" not in name and any(covers(name, x) for x in parameters(model)) for name in names):
         return {name: [name] for name in names}
     known, shown = entries(model), as_names(row_names(model))
-    tables = (dict(zip(rows, known, strict=True)) for rows in (shown, known))
-    labelled, placed = ({name: _covered(name, rows) for name in names} for rows in tables)
+    rows, positions = (dict(zip(each, known, strict=True)) for each in (shown, known))
+    labelled = {name: _covered(name, rows, positions) for name in names}
+    placed = {name: _covered(name, positions, rows) for name in names}
     for name in names:
         if not (labelled[name] or placed[name]):
             raise unknown_name(model, name, argument, shown)

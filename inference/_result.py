@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from jaxtyping import Float
@@ -188,9 +189,14 @@ class Fit(Estimated):
         return as_html(self._heading(), self.summary().iloc[rows], notes + self._footing())
 
 
+# A large network may have a million names to look up.
+_STRUCTURES = WeakKeyDictionary[Fit, dict[str, tuple[object, ...]]]()
+
+
 def problem_of(fit: Fit, key: KeyLike = 0, progress: bool | None = None) -> Problem:
     """The problem that a fit solved, starting at its estimate."""
-    structure = structure_of(fit.model, fit.fixed, fit.shared)
+    if (structure := _STRUCTURES.get(fit)) is None:
+        structure = _STRUCTURES[fit] = structure_of(fit.model, fit.fixed, fit.shared)
     given = Problem(fit.model, fitted_records(fit), as_key(key), weights=fit.weights)
     return given.but(progress=progress, **structure)
 

@@ -122,10 +122,14 @@ class _Bordered:
     def _overfitting(self) -> list[Diagnostic]:
         """The bias from incidental parameters, in standard errors, grows as this count's ratio."""
         model, events = self.problem.model, float(self.problem.size)
-        uncertain = int(np.sum(self.variances > 1 / 4))
+        # Of the pairs without an edge, half or more are estimated as zero.
+        uncertain, zeros = (
+            int(np.sum(self.variances > 1 / 4)),
+            np.sum(self.solved & (self.types < 0)),
+        )
         assert isinstance(model, LinearIntensity)
         if (
-            uncertain < max(_FEW_UNCERTAIN, events**0.5)
+            min(uncertain, zeros) < max(_FEW_UNCERTAIN, events**0.5)
             or model.penalty_strengths()
             or not isinstance(model, NetworkModel)
         ):

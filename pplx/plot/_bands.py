@@ -65,7 +65,8 @@ def shown_curves(kind: type[Curve], model: Model) -> Shown:
     types = tuple(np.unique(chosen).tolist())
     names = list(model.subnetwork(types).named_curves(kind))
     if kind is Kernel:
-        names = [model.entry_label(f"ar[{i},{j}]") for i, j in chosen]
+        bursts = [name for name in names if not name.startswith("ar[")][:_FEW_CURVES]
+        names = [model.entry_label(f"ar[{i},{j}]") for i, j in chosen] + bursts
     title = f"{_FEW_CURVES} of {count:,}" + ", the largest" * bool(sizes.any())
     return Shown(kind, tuple(names), types, title)
 

@@ -40,7 +40,7 @@ def _draw(ax: Axes, kind: type[Curve], fit: ModelLike, at: np.ndarray, x: np.nda
     ax.set_ylim(-depth, max(top, depth / 10) or None)
     if depth:
         ax.axhline(0, c=INK, lw=0.8)
-    _axes.legend(ax, "best" if depth else "upper right", 1 + bool(shown.title), shown.title)
+    _axes.legend(ax, "best" if depth or shown.title else "upper right", title=shown.title)
     return found[:, 0]
 
 

@@ -176,7 +176,7 @@ def _panels(fit: ModelLike, records: list[Record], key: KeyLike) -> dict[str, Ca
         panels["Magnitudes in time"] = partial(_magnitudes.magnitude_time, fit, records[0])
     if has_curves(model, Kernel):
         panels["Kernels"] = partial(_curves.kernels, fit, records)
-    if hasattr(model, "mass_matrix"):
+    if hasattr(model, "mass_matrix") and len(model.process_traits().labels or ()) > 1:
         panels["Masses"] = partial(matrix, model)
     if any(has_curves(model, kind) for kind in (Immigration, RenewalImmigration)):
         panels["Immigration"] = partial(_curves.immigration, fit, records)
