@@ -1,7 +1,9 @@
 """Checks that take minutes each: pytest experiments/long_checks.py."""
 
 import numpy as np
+import pairwise
 import pytest
+from jax.flatten_util import ravel_pytree
 from scipy import stats
 from specimens import z_scores
 
@@ -54,3 +56,21 @@ def test_a_smoothed_immigration_leaves_the_branching_ratio_and_widens_its_error(
     assert abs(masses.mean() - 0.5) < 0.15
     if bandwidth:
         assert abs(np.log(masses.std(ddof=1) / errors.mean())) < 3 / np.sqrt(2 * records)
+
+
+@pytest.mark.filterwarnings("ignore::pplx.PplxWarning")
+def test_the_edges_and_errors_of_a_model_with_shared_shocks():
+    own = kernels.Exponential(0.3 * np.eye(2), 0.2)
+    truth = pplx.MultivariateARMA([0.05, 0.05], kernels.Exponential([2.0, 2.0]), own)
+    events = pplx.simulate(truth, n=4000, key=0)
+    fit = pplx.fit(pplx.MultivariateARMA(types=2), events)
+    found, errors = pplx.edges(fit), fit.summary()["stderr"]
+    assert len(found) == 2 and (found["source"] == found["target"]).all()
+    (values, structure), known = ravel_pytree(fit.model), errors.notna().to_numpy()
+
+    def value(moved):
+        return float(pplx.log_likelihood(structure(values.at[known].set(moved)), events))
+
+    hessian = pairwise.central_differences(value, np.asarray(values)[known], 1e-3)[1]
+    expected = np.sqrt(np.diag(np.linalg.inv(-hessian)))
+    assert errors[known].to_numpy() == pytest.approx(expected, rel=0.01)

@@ -39,11 +39,19 @@ TABLE_COLUMNS = ("estimate", "stderr", "lower", "upper")
 
 
 def wald_intervals(model: Model, estimate: np.ndarray, stderr: np.ndarray) -> list[np.ndarray]:
-    """The ends of the 95% intervals, on the log scale for positive entries (the last axis)."""
-    logged = by_entry(model, lambda _, parameter: is_positive(parameter))
+    """The ends of the 95% intervals, on the log scale for positive entries (the last axis).
+
+    An entry of an array, such as a network's mass, may well be zero. If it is within reach of
+    zero, its interval begins there, as one on the log scale would be endless.
+    """
+    positive = by_entry(model, lambda _, parameter: is_positive(parameter))
+    near_zero = (
+        positive & by_entry(model, lambda _, p: p.value.ndim > 0) & (_Z95 * stderr > estimate)
+    )
     with np.errstate(all="ignore"):
         moves = (-_Z95 * stderr, _Z95 * stderr)
-        return [np.where(logged, estimate * np.exp(x / estimate), estimate + x) for x in moves]
+        ends = [np.where(positive, estimate * np.exp(x / estimate), estimate + x) for x in moves]
+    return [np.where(near_zero, 0.0, ends[0]), np.where(near_zero, estimate + moves[1], ends[1])]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -1,19 +1,21 @@
 """The arguments `fixed` and `shared`: which entries are held, and which have one value."""
 
-import sys
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
 
-from pplx._errors import PplxError
-from pplx._parameters import Parameter, entry_names, parameters
+from pplx._errors import PplxError, warn
+from pplx._labelled import aligned
+from pplx._parameters import Parameter, entry_names, parameters, parts_of
 from pplx._types import Numbers
+from pplx.immigration import RecordCovariates
 from pplx.inference._coordinates import Coordinates, is_positive
 from pplx.inference._entries import Groups, by_entry, covered, entries, entry_positions
 from pplx.inference._names import as_names, by_position, checked_names, unknown_name
-from pplx.models._base import Model
+from pplx.kernels import Exponential
+from pplx.models._base import Model, NetworkModel
 from pplx.models._base.model import held_paths
 
 FixedLike: TypeAlias = Iterable[str] | Mapping[str, Numbers]
@@ -66,32 +68,34 @@ def as_shared(shared: object) -> Shared:
     return tuple(as_names(group, "shared") for group in groups)
 
 
-def _by_labels(model: Model, where: str, given: Numbers) -> Numbers:
-    """A table of pandas with its rows and columns in the order of the model's types."""
-    pandas, labels = sys.modules.get("pandas"), list(model.process_traits().labels or ())
-    if not (labels and pandas and isinstance(given, pandas.DataFrame | pandas.Series)):
-        return given
-    for axis, index in enumerate(given.axes):
-        if len(index) == len(labels) and set(index) == set(labels):
-            given = given.reindex(labels, axis=axis)
-        elif not isinstance(index, pandas.RangeIndex):
-            raise PplxError(
-                f"{where} is labelled {list(index)!r:.100}, and the model's types are "
-                f"{labels!r:.100}. Use the same labels, or pass .to_numpy() to go by position."
-            )
-    return given
-
-
 def _shaped(model: Model, argument: str, path: str, given: Numbers) -> np.ndarray:
     """An array with the shape of the parameter. One value stands for all its entries."""
     if (parameter := parameters(model).get(path)) is None:
         raise unknown_name(model, path, argument)
     where, shape = f"{argument}[{path!r}]", parameter.value.shape
-    array = _array(argument, path, _by_labels(model, where, given))
+    part = parts_of(model).get(path.removesuffix(".coefficients"))
+    orders = (
+        model.process_traits().labels or (),
+        part.covariates if isinstance(part, RecordCovariates) else (),
+    )
+    array = _array(argument, path, given := aligned(given, *orders, where=where))
+    if array.dtype.kind == "U":  # among text, NaN would be the label "nan"
+        array = np.asarray(given, object)
     if array.ndim and array.shape != shape:
         cause = f"{where} has the shape {array.shape}, and the parameter {shape}"
         raise PplxError(f"{cause}. Give one value for each of its entries.")
     return np.broadcast_to(array, shape)
+
+
+def _warn_if_default(model: Model, path: str, mask: np.ndarray) -> None:
+    """A mask of absent edges is easily taken to set them to zero."""
+    if isinstance(model, NetworkModel) and path in model.edge_paths() and mask.any():
+        default = float(Exponential().mass) / len(mask)
+        if np.allclose(parameters(model)[path].value, default, 1e-12, 0):
+            warn(
+                f"fixed[{path!r}] holds masses at their default of {default:.4g}. To leave edges "
+                "out, build the model with zeros there, as in Exponential(0.1 * adjacency)."
+            )
 
 
 def checked_fixed(model: Model, fixed: object) -> tuple[str, ...]:
@@ -105,6 +109,7 @@ def checked_fixed(model: Model, fixed: object) -> tuple[str, ...]:
         elif (mask := _shaped(model, "fixed", path, given)).all():
             found.append(path)
         else:
+            _warn_if_default(model, path, mask)
             found += compress(entry_names(path, mask.shape), mask.ravel())
     return tuple(found)
 

@@ -17,6 +17,7 @@ from numpyro.distributions import constraints
 from pplx._compiled import unchecked
 from pplx._data import Record
 from pplx._errors import PplxError
+from pplx._labelled import warn_if_unsorted
 from pplx._types import Numbers
 
 M = TypeVar("M", bound=eqx.Module)
@@ -53,6 +54,7 @@ def as_array(value: Numbers | None) -> Array | None:
     """A float64 array, so that a new value compiles nothing. It is a copy, and `None` stays."""
     if value is None:
         return None
+    warn_if_unsorted(value)
     try:
         if is_traced(value):
             return jnp.asarray(value, dtype=float)

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from scipy import special
 
 from pplx._data import Counts, Events, Paths, Record, timeline
 from pplx._errors import PplxError, PplxWarning, finite_number, silenced, warn, whole_number
@@ -17,6 +18,7 @@ from pplx._parameters import Part, as_array, map_parts, parts_of, replace
 from pplx._progress import progress_bar
 from pplx._types import Key, KeyLike, TimeLike
 from pplx.inference._bayes.result import Posterior, spaced_models
+from pplx.inference._coordinates import is_positive
 from pplx.inference._forecast.rates import Source
 from pplx.inference._forecast.result import Forecast
 from pplx.inference._names import row_names
@@ -169,7 +171,13 @@ def _parameter_draws(source: ModelLike, count: int, key: Key) -> list[Model]:
     errors = np.sqrt(np.diag(source.covariance))[known]
     correlation = source.covariance[np.ix_(known, known)] / np.outer(errors, errors)
     scores = generator(key).multivariate_normal(0 * errors, correlation, count, method="eigh")
-    moves = scores @ np.linalg.pinv(jacobian[known] / errors[:, None]).T
+    loadings = np.linalg.pinv(jacobian[known] / errors[:, None])
+    moves, variances = scores @ loadings.T, np.sum(loadings @ correlation * loadings, axis=1)
+    # An array may have entries far below their errors, whose lognormal draws would be huge.
+    gamma = coordinates.each(lambda _, p: is_positive(p) and p.value.ndim > 0) & (variances > 1e-8)
+    levels = special.ndtr(moves[:, gamma] / np.sqrt(variances[gamma]))
+    ratios = special.gammaincinv(1 / variances[gamma], levels) * variances[gamma]
+    moves[:, gamma] = np.log(np.maximum(ratios, 1e-12))
     return [coordinates.unpack(point + move) for move in moves]
 
 

@@ -1,6 +1,6 @@
 """What the models with a kernel for each pair of types share: their parts, and their network."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from pplx._compiled import compiled
 from pplx._data import Record
 from pplx._errors import Diagnostic, PplxError
+from pplx._labelled import aligned
 from pplx._numerics import Curve
 from pplx._parameters import Parameter, as_array, map_parameters, replace
 from pplx._types import Label, Numbers
@@ -90,6 +91,8 @@ class MultivariateParts(TypedModel, NetworkModel):
         if not isinstance(ar, Kernel):
             example = "such as Exponential(mass=matrix)"
             raise PplxError(f"{name}: ar must be one kernel, {example}; got {ar!r:.200}.")
+        if np.ndim(types) == 1 and isinstance(types, Iterable):
+            immigration = aligned(immigration, list(types))
         self.immigration, count = checked_immigration(name, immigration)
         self.ar = ar
         self._set_types(types, immigration=count, **pairs.implied_types(name, ar), **implied)

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
-from pplx._data import PaddedEvents, Record
+from pplx._data import Counts, PaddedEvents, Record
 from pplx._errors import PplxError
+from pplx._labelled import aligned, is_table
 from pplx._numerics import Truncation, WindowIntensity
 from pplx._parameters import Param, as_array, param, replace, setting
 from pplx._types import Numbers
@@ -50,6 +51,10 @@ class RecordCovariates(Immigration):
         if not all(isinstance(x, str) for x in names) or not 0 < len(set(names)) == len(names):
             expected = "the names of the records' covariates, each once, such as ['age']"
             raise PplxError(f"RecordCovariates takes {expected}; got {covariates!r:.80}.")
+        if getattr(coefficients, "ndim", 1) == 1:
+            coefficients = aligned(coefficients, names, where="RecordCovariates: coefficients")
+        elif is_table(coefficients) and set(coefficients.columns) == set(names):
+            coefficients = coefficients[list(names)].set_axis(range(len(names)), axis=1)
         given = as_array(np.zeros(len(names)) if coefficients is None else coefficients)
         self.rate, self.coefficients = as_array(rate), given if given.ndim else given[None]
         if self.coefficients.ndim > 2 or self.coefficients.shape[-1] != len(names):
@@ -79,6 +84,8 @@ class RecordCovariates(Immigration):
         return replace(self, values=as_array(self.table([covariates])[0]))
 
     def bind_to(self, data: Sequence[Record]) -> Self:
+        if any(isinstance(record, Counts) for record in data):
+            raise PplxError("Counts carry no covariates for RecordCovariates. Fit the Events.")
         values = self.table([record.covariates for record in data])
         return replace(self, values=as_array(values[0]) if len(data) == 1 else None)
 

@@ -1,5 +1,6 @@
 """Penalties and edges, against conditions of optimality, refits and simulation."""
 
+import jax
 import numpy as np
 import pairwise
 import pytest
@@ -8,6 +9,7 @@ from scipy import stats
 
 import pplx
 from pplx import MultivariateHawkes
+from pplx.inference._forecast.verb import _parameter_draws
 from pplx.kernels import Exponential
 
 pytestmark = pytest.mark.filterwarnings("ignore::pplx.PplxWarning")
@@ -140,6 +142,21 @@ def test_a_held_out_low_rank_beats_no_penalty_on_two_communities():
     fits = [pplx.fit(MultivariateHawkes(low_rank=x), records, **GIVEN) for x in ("held-out", None)]
     low, plain = (np.sum((fit.params["ar.mass"] - masses) ** 2) for fit in fits)
     assert fits[0].converged and low < plain / 2
+    given = pplx.fit(MultivariateHawkes(low_rank=fits[0].derived["low_rank"]), records, **GIVEN)
+    assert_allclose(fits[0].params["ar.mass"], given.params["ar.mass"], atol=2e-3)
+
+
+def test_masses_near_zero_have_modest_intervals_and_draws(events):
+    fit = pplx.fit(MultivariateHawkes(), events)
+    table = fit.summary().dropna()
+    small = table[table["stderr"] > table["estimate"]]
+    assert len(small) > 5 and (small["lower"] == 0).all()
+    assert_allclose(small["upper"], small["estimate"] + 1.96 * small["stderr"], 1e-4)
+    draws = np.array([m.ar.mass for m in _parameter_draws(fit, 500, jax.random.key(0))])
+    errors = np.nan_to_num(fit.stderr["ar.mass"])
+    assert abs(draws.mean(0).sum() - fit.params["ar.mass"].sum()) < 4 * stats.sem(draws.sum((1, 2)))
+    clear = fit.params["ar.mass"] > 3 * errors + 1e-6
+    assert_allclose(draws.std(0)[clear], errors[clear], 0.2)  # 5 errors of a deviation
 
 
 @pytest.mark.parametrize(

@@ -188,7 +188,7 @@ def test_a_class_is_found_once_defined_and_never_imported(tmp_path, monkeypatch)
 @pytest.mark.parametrize(
     "old, new, message",
     [
-        ('"version": 1', '"version": 5', "version 5.*Upgrade"),
+        ('"version": 1', '"version": 6', "version 6.*Upgrade"),
         ('"pplx fit"', '"table"', "not a saved fit"),
         ('"class": "ARMA"', '"class": "Path"', "has no 'pplx.models.Path'"),
         ('"rate": {"array": ', '"rate": {"array": -', "rate must be finite and zero or more"),

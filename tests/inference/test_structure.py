@@ -11,6 +11,7 @@ from specimens import DOZEN
 import pplx
 from pplx import MultivariateHawkes
 from pplx.immigration import PiecewiseConstant
+from pplx.inference._structure import checked_fixed
 from pplx.kernels import Exponential
 
 LINKS = np.array([[0, 1, 1], [1, 0, 0], [0, 1, 0]])
@@ -130,3 +131,24 @@ def test_a_method_of_one_s_own_must_keep_to_shared():
 def test_bad_input(options, message):
     with pytest.raises(pplx.PplxError, match=message):
         pplx.fit(pplx.ARMA(), DOZEN, **options)
+
+
+def test_nan_among_text_labels_shares_nothing():
+    steps = pplx.fit(STEPS, COUNTED, shared={"immigration.rates": [np.nan, "x", np.nan]})
+    assert_allclose(steps.params["immigration.rates"], [20, 50, 35], 1e-4)
+
+
+def test_labelled_values_are_aligned_or_warned_of():
+    rates = pd.Series([0.1, 0.2, 0.3], ["a", "b", "c"])
+    model = MultivariateHawkes(rates, types=["c", "a", "b"])
+    assert_allclose(model.immigration.rate, [0.3, 0.1, 0.2])
+    for values in (pd.Series({"sex": 0.4, "age": 0.1}), pd.DataFrame({"sex": [0.4], "age": [0.1]})):
+        part = pplx.immigration.RecordCovariates(["age", "sex"], coefficients=values)
+        assert_allclose(np.ravel(part.coefficients), [0.1, 0.4])
+    mask = {"immigration.coefficients": pd.Series({"sex": True, "age": False})}
+    model = pplx.Poisson(pplx.immigration.RecordCovariates(["age", "sex"]))
+    assert checked_fixed(model, mask) == ("immigration.coefficients[1]",)
+    with pytest.warns(pplx.PplxWarning, match="read by position"):
+        Exponential(pplx.network(TRUTH))
+    with pytest.warns(pplx.PplxWarning, match="at their default of 0.1667"):
+        checked_fixed(MultivariateHawkes(types=3), {"ar.mass": LINKS == 0})

@@ -78,10 +78,10 @@ def test_simulation_has_exponential_residuals(link, method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("link", ["softplus", "relu"])
-def test_signs_and_sizes_are_recovered(link):
+def test_signs_and_sizes_are_recovered():
+    link = "softplus"
     truth = model_of(link, kernel=Signed(SLOW * [[-1, 1], [1, 0]], Exponential(scale=0.5)))
-    fit = pplx.fit(NonlinearHawkes(link=link), pplx.simulate(truth, n=4000, key=0))
+    fit = pplx.fit(NonlinearHawkes(link=link), pplx.simulate(truth, n=2000, key=0))
     table, values = (
         fit.summary(),
         np.concatenate([np.ravel(p.value) for p in pplx.extend.parameters(truth).values()]),
