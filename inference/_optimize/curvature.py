@@ -123,10 +123,8 @@ class _Bordered:
         """The bias from incidental parameters, in standard errors, grows as this count's ratio."""
         model, events = self.problem.model, float(self.problem.size)
         # Of the pairs without an edge, half or more are estimated as zero.
-        uncertain, zeros = (
-            int(np.sum(self.variances > 1 / 4)),
-            np.sum(self.solved & (self.types < 0)),
-        )
+        uncertain = int(np.sum(self.variances > 1 / 4))
+        zeros = int(np.sum(self.solved & (self.types < 0)))
         assert isinstance(model, LinearIntensity)
         if (
             min(uncertain, zeros) < max(_FEW_UNCERTAIN, events**0.5)

@@ -1,6 +1,6 @@
 """What the models with a kernel for each pair of types share: their parts, and their network."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
@@ -91,7 +91,7 @@ class MultivariateParts(TypedModel, NetworkModel):
         if not isinstance(ar, Kernel):
             example = "such as Exponential(mass=matrix)"
             raise PplxError(f"{name}: ar must be one kernel, {example}; got {ar!r:.200}.")
-        if np.ndim(types) == 1 and isinstance(types, Iterable):
+        if isinstance(types, Sequence | np.ndarray) and np.ndim(types) == 1:
             immigration = aligned(immigration, list(types))
         self.immigration, count = checked_immigration(name, immigration)
         self.ar = ar
