@@ -18,6 +18,7 @@ from pplx.inference._entries import (
     by_path,
     covered,
     entries,
+    entry_count,
     flat_values,
     following,
     leaders_of,
@@ -124,7 +125,7 @@ class Coordinates(Module):
     def sources(self) -> Leaders:
         """For each entry, the one that gives it its value: itself, unless it is shared."""
         pairs = self.model.parameter_restrictions().shared
-        count = sum(p.value.size for p in parameters(self.model).values())
+        count = entry_count(self.model)
         found = by_path(self.model, np.arange(count) if self.leaders is None else self.leaders)
         return np.concatenate([np.zeros(0, int), *(found[pairs.get(k, k)].ravel() for k in found)])
 

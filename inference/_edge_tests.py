@@ -124,9 +124,8 @@ def unpenalised(problem: Problem) -> Problem:
     """The problem with every penalty at zero."""
     if not isinstance(model := problem.model, LinearIntensity):
         return problem
-    return problem.but(
-        model=model.with_penalties(dict.fromkeys(model.penalty_strengths(), 0.0), final=False)
-    )
+    zeros = dict.fromkeys((*model.penalty_strengths(), *model.held_out_penalties()), 0.0)
+    return problem.but(model=model.with_penalties(zeros, final=False))
 
 
 def edge_positions(model: NetworkModel) -> _Positions:

@@ -33,6 +33,11 @@ def entries(model: Model) -> list[str]:
     return list(_positions(_shapes(model)))
 
 
+def listed(names: Sequence[str]) -> str:
+    """For a message: the first six names, and how many more there are."""
+    return ", ".join(names[:6]) + f" and {len(names) - 6:,} more" * (len(names) > 6)
+
+
 def entry_count(model: Model) -> int:
     return sum(p.value.size for p in parameters(model).values())
 

@@ -22,8 +22,7 @@ _Steps = tuple[int, ...]
 
 def unchosen_penalties(model: Model) -> list[str]:
     """The names of the strengths that are left to the data."""
-    strengths = model.penalty_strengths() if isinstance(model, LinearIntensity) else {}
-    return [name for name, strength in strengths.items() if strength is None]
+    return list(model.held_out_penalties()) if isinstance(model, LinearIntensity) else []
 
 
 def _split(problem: Problem, name: str) -> tuple[list[Events], list[Events]]:

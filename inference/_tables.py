@@ -24,9 +24,7 @@ def shown_rows(model: Model) -> tuple[np.ndarray, list[str]]:
     for path, own in by_path(model, np.arange(entry_count(model))).items():
         own, sizes = own.ravel(), np.abs(values[own.ravel()])
         if len(values) > _MOST_ROWS and len(own) > 2 * _FEW:
-            zeros = np.sum(sizes < NO_MASS * min(sizes.max(), 1.0)) + np.sum(sizes == 0) * (
-                not sizes.any()
-            )
+            zeros = np.sum((sizes < NO_MASS * min(sizes.max(), 1.0)) | (sizes == 0))
             notes.append(
                 f"{path}: the {_FEW} largest of {len(own):,}"
                 + f", of which {zeros:,} are zero" * bool(zeros)

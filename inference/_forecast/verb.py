@@ -19,6 +19,7 @@ from pplx._progress import progress_bar
 from pplx._types import Key, KeyLike, TimeLike
 from pplx.inference._bayes.result import Posterior, spaced_models
 from pplx.inference._coordinates import is_positive
+from pplx.inference._entries import listed
 from pplx.inference._forecast.rates import Source
 from pplx.inference._forecast.result import Forecast
 from pplx.inference._names import row_names
@@ -166,8 +167,7 @@ def _parameter_draws(source: ModelLike, count: int, key: Key) -> list[Model]:
     check_size(source.model)
     jacobian = np.asarray(coordinates.values(point)[1])
     if held := np.array(row_names(source.model))[~known & jacobian.any(axis=1)].tolist():
-        listed = ", ".join(held[:6]) + f" and {len(held) - 6:,} more" * (len(held) > 6)
-        warn(f"The forecast takes {listed} as known, for lack of a standard error.")
+        warn(f"The forecast takes {listed(held)} as known, for lack of a standard error.")
     errors = np.sqrt(np.diag(source.covariance))[known]
     correlation = source.covariance[np.ix_(known, known)] / np.outer(errors, errors)
     scores = generator(key).multivariate_normal(0 * errors, correlation, count, method="eigh")

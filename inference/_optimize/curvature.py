@@ -129,6 +129,7 @@ class _Bordered:
         if (
             min(uncertain, zeros) < max(_FEW_UNCERTAIN, events**0.5)
             or model.penalty_strengths()
+            or model.held_out_penalties()
             or not isinstance(model, NetworkModel)
         ):
             return []

@@ -12,6 +12,7 @@ import numpy as np
 from pplx._errors import Diagnostic
 from pplx.inference._coordinates import Coordinates
 from pplx.inference._covariance import Covariance
+from pplx.inference._entries import listed
 from pplx.inference._optimize.batch import batch_of
 from pplx.inference._optimize.objective import ValueAndGrad, Vectors
 from pplx.inference._optimize.result import OptimizeResult
@@ -117,14 +118,13 @@ class Uncertainty(NamedTuple):
 
 
 def _diagnostic(kind: str, names: list[str]) -> Diagnostic:
-    listed = ", ".join(names[:6]) + (f" and {len(names) - 6:,} more" if len(names) > 6 else "")
     code = {"both": "not-identified", "ridge": "not-identified", "weak": "poorly-identified"}
     paths = (
         names
         if len(names) <= _MOST_PATHS
         else dict.fromkeys(x.rsplit("[", 1)[0] if x.endswith("]") else x for x in names)
     )
-    return Diagnostic(code.get(kind, "boundary"), _LOOSE[kind].format(listed), tuple(paths))
+    return Diagnostic(code.get(kind, "boundary"), _LOOSE[kind].format(listed(names)), tuple(paths))
 
 
 _LOOSE = {

@@ -36,8 +36,7 @@ class LowRank:
         """The solver for a problem, if its model has this penalty."""
         model = problem.model
         assert isinstance(model, LinearIntensity)
-        strengths = model.with_penalties({}, final=False).penalty_strengths()  # also chosen ones
-        if not (strength := strengths.get("low_rank")):
+        if not (strength := model.penalty_strengths().get("low_rank")):
             return None
         if problem.shared:
             raise PplxError("A low_rank penalty takes no shared entries. Leave one of them out.")

@@ -110,6 +110,18 @@ class BranchingModel(Model):
         """Where the events came from. The sampler `"auto"` is exact where that is possible."""
 
 
+class BranchingWithoutEM(BranchingModel):
+    """Gives each event an origin, but has no exact E-step."""
+
+    def check_expectation_step(self, likelihood: Likelihood) -> None:
+        raise PplxError(f"method='em' is not for {self.display_name()}. Leave method out.")
+
+    def expectation_step(
+        self, likelihood: Likelihood, sizes: Truncation, parents: bool
+    ) -> ExpectedLogLikelihood:
+        raise PplxError(f"{self.display_name()} has no E-step. Fit it with method left out.")
+
+
 class LinearIntensity(Model):
     """Is linear in its rates and masses, for which `fit` then solves a concave problem."""
 
@@ -133,9 +145,13 @@ class LinearIntensity(Model):
         """Whether the rows of several types may be asked for together."""
         return True
 
-    def penalty_strengths(self) -> dict[str, float | None]:
-        """By name; `None` for one that `fit` is to choose. `"low_rank"` is on the mass matrix."""
+    def penalty_strengths(self) -> dict[str, float]:
+        """Those in force, by name. `"low_rank"` is on the mass matrix."""
         return {}
+
+    def held_out_penalties(self) -> tuple[str, ...]:
+        """The names of the strengths that `fit` is to choose."""
+        return ()
 
     def with_penalties(self, strengths: Mapping[str, float], final: bool) -> Self:
         """The model at these strengths. If they are `final`, a later fit chooses them anew."""

@@ -70,6 +70,11 @@ class Filtered(NamedTuple):
         return Score(value, jnp.asarray(self.variance), self.required)
 
 
+def cumulated(pieces: Array, padded: PaddedEvents) -> Array:
+    """The integral since the window's start, from those over the gaps."""
+    return jnp.cumsum(jnp.where(padded.inside, pieces.T, 0.0).T, axis=0)
+
+
 class Probed(NamedTuple):
     """At some rows, with a last axis for any types. The compensator is since the window's start."""
 
@@ -152,7 +157,7 @@ class Filter(BaseFilter[M, PaddedEvents, Filtered]):
         """What `intensity` and `compensator` give at some rows, on the device."""
         found = self.checked_run(model, padded, sizes, key)
         rates, pieces = found.by_type or (found.intensity, found.compensator)
-        spent = jnp.cumsum(jnp.where(padded.inside, pieces.T, 0.0).T, axis=0)
+        spent = cumulated(pieces, padded)
         parts = {
             name: part[rows] for name, part in (found.parts or {"total": found.intensity}).items()
         }

@@ -1,28 +1,19 @@
-"""What the branching processes with types share: their stationarity, and the lack of an E-step."""
+"""What the branching processes with types share: their stationarity and their moments."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from pplx._data import Record
-from pplx._errors import PplxError
-from pplx._numerics import Truncation
-from pplx.models._base import BranchingModel, ExpectedLogLikelihood, Likelihood, StationaryModel
+from pplx.models._base import StationaryModel
+from pplx.models._base.capabilities import BranchingWithoutEM
 from pplx.models._base.model import Summary, stationarity
 from pplx.models._multivariate.moments import MatrixMoments
 from pplx.models._multivariate.parts import ByType, MultivariateParts
 
 
-class MultivariateBranching(MultivariateParts, BranchingModel, StationaryModel):
+class MultivariateBranching(MultivariateParts, BranchingWithoutEM, StationaryModel):
     """Every event has AR offspring of each type."""
-
-    def check_expectation_step(self, likelihood: Likelihood) -> None:
-        raise PplxError(f"method='em' is not for {self.display_name()}. Leave method out.")
-
-    def expectation_step(
-        self, likelihood: Likelihood, sizes: Truncation, parents: bool
-    ) -> ExpectedLogLikelihood:
-        raise PplxError(f"{self.display_name()} has no E-step. Fit it with method left out.")
 
     def summarize_fit(self, data: Sequence[Record]) -> Summary:
         radius = self.spectral_radius()

@@ -127,11 +127,12 @@ class MultivariateHawkes(MultivariateBranching, LinearIntensity):
                 row += entries[k * width : (k + 1) * width]
         return names
 
-    def penalty_strengths(self) -> dict[str, float | None]:
-        given = {
-            name: x for name in ("penalty", "low_rank") if (x := getattr(self, name)) is not None
-        }
-        return {name: float(x) for name, x in given.items()} | dict.fromkeys(self.held_out)
+    def penalty_strengths(self) -> dict[str, float]:
+        given = {"penalty": self.penalty, "low_rank": self.low_rank}
+        return {name: float(x) for name, x in given.items() if x is not None}
+
+    def held_out_penalties(self) -> tuple[str, ...]:
+        return self.held_out
 
     def with_penalties(self, strengths: Mapping[str, float], final: bool) -> Self:
         arrays = {name: as_array(value) for name, value in strengths.items()}
@@ -171,9 +172,7 @@ class MultivariateHawkes(MultivariateBranching, LinearIntensity):
     def summarize_fit(self, data: Sequence[Record]) -> Summary:
         derived, found = super().summarize_fit(data)
         derived, found = dict(derived), list(found)
-        derived |= {
-            name: float(x) for name in self.held_out if (x := getattr(self, name)) is not None
-        }
+        derived |= {k: x for k, x in self.penalty_strengths().items() if k in self.held_out}
         if self.low_rank is not None:
             derived["rank"] = self._rank()
         if data and (self.penalty is not None or self.low_rank is not None):

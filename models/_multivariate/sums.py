@@ -20,6 +20,7 @@ from pplx._types import Rows
 from pplx.immigration import Constant, Immigration, RecordCovariates
 from pplx.kernels import Kernel
 from pplx.kernels._running_sum import needs_buffer
+from pplx.models._filter.events import cumulated
 from pplx.models._multivariate import pairs
 from pplx.models._multivariate.chunks import SourceSums
 from pplx.models._multivariate.parts import ByType
@@ -33,11 +34,6 @@ def level_of(part: Immigration) -> str | None:
     """The one number to which an immigration is proportional, if it has one."""
     level = parameters(part).get(part.level_name)
     return part.level_name if level is not None and not level.value.ndim else None
-
-
-def cumulated(pieces: Array, padded: PaddedEvents) -> Array:
-    """The integral since the window's start, from those over the gaps."""
-    return jnp.cumsum(jnp.where(padded.inside, pieces.T, 0.0).T, axis=0)
 
 
 class Baselines(NamedTuple):

@@ -16,9 +16,10 @@ from pplx.immigration import Constant
 from pplx.models._arma.filters.observed import ObservedIntensity
 from pplx.models._arma.filters.pending import PendingOffspringFilter
 from pplx.models._filter import Filtered, Layout, Score
+from pplx.models._filter.events import cumulated
 from pplx.models._multivariate.by_type import ByCauseFilter
 from pplx.models._multivariate.filter import Intensities
-from pplx.models._multivariate.sums import Baselines, Excitation, Queries, cumulated
+from pplx.models._multivariate.sums import Baselines, Excitation, Queries
 from pplx.models._multivariate_arma.parts import SharedShockParts
 
 

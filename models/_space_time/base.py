@@ -11,13 +11,9 @@ from pplx._compiled import compiled
 from pplx._data import Events, Paths, Record, Region, events_in
 from pplx._data.region import Locations
 from pplx._errors import Diagnostic, PplxError
-from pplx._numerics import Truncation
 from pplx._parameters import as_array, child_parts, parameters, replace
 from pplx._types import Key
 from pplx.models._base import (
-    BranchingModel,
-    ExpectedLogLikelihood,
-    Likelihood,
     Origins,
     Restrictions,
     SomeSimulator,
@@ -25,6 +21,7 @@ from pplx.models._base import (
     Traits,
 )
 from pplx.models._base.branching import branching_summary
+from pplx.models._base.capabilities import BranchingWithoutEM
 from pplx.models._base.marks import completeness_of
 from pplx.models._base.model import C
 from pplx.models._simulation.cluster import ClusterSimulator
@@ -43,7 +40,7 @@ def _offspring(model: SpaceTimeParts, lag: Array | None) -> Array:
     return jnp.sum(jnp.stack([term.mean_offspring(lag) for term in model.triggering_terms()]))
 
 
-class SpaceTimeModel(SpaceTimeParts, BranchingModel):
+class SpaceTimeModel(SpaceTimeParts, BranchingWithoutEM):
     """Binds a region, and serves the verbs as if every origin were an immigrant or AR."""
 
     def _part(self, name: str, given: object, kind: type[T], default: T) -> T:
@@ -116,14 +113,6 @@ class SpaceTimeModel(SpaceTimeParts, BranchingModel):
             ("spatial.d", "second.spatial.d"), starts.squared_spacing(self, data)
         )
         return widths | {"ar.k": 0.02, "second.ar.k": 0.001}
-
-    def check_expectation_step(self, likelihood: Likelihood) -> None:
-        raise PplxError(f"method='em' is not for {self.display_name()}. Leave method out.")
-
-    def expectation_step(
-        self, likelihood: Likelihood, sizes: Truncation, parents: bool
-    ) -> ExpectedLogLikelihood:
-        raise PplxError(f"{self.display_name()} has no E-step. Fit it with method left out.")
 
     def origins_of(self, events: Events, sampler: str, key: Key) -> Origins:
         return SpaceTimeOrigins(self, events)
