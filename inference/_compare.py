@@ -29,7 +29,10 @@ _TIE = 0.01
 def _scored(fit: Fit, record: Record) -> list[np.ndarray]:
     """What a fit's likelihood is the probability of, wherever time 0 lies."""
     if isinstance(record, Counts):
-        return [record.all_edges - record.start, record.all_counts]
+        # Series may be in any order, and one column is one series.
+        counts = np.where(record.all_observed, record.all_counts, -1)
+        counts = counts.reshape(len(counts), -1)
+        return [record.all_edges - record.start, counts[:, np.lexsort(counts)]]
     (events,) = events_in([record])
     found = [np.append(events.all_columns["times"], record.end) - record.start]
     found += [] if events.immigrants is None else [events.immigrants * 1.0]

@@ -1,4 +1,4 @@
-"""Diagnostics of a fit to counts: a time scale that the bins hide, and lack of fit."""
+"""Diagnostics of a fit to counts: a time scale that the bins hide, overdispersion and lack of fit."""
 
 import itertools
 
@@ -20,9 +20,11 @@ from pplx.inference._problem import Estimate, Problem
 from pplx.inference._residuals import Residuals, gaps_of
 from pplx.kernels import Kernel
 from pplx.models._base import Model
-from pplx.models._filter.counts import APPROXIMATE, CountFilter
+from pplx.models._base.fitted import count_filter
 
-_MISFIT_PVALUE = 1e-6
+_MISFIT_PVALUE, _OVERDISPERSION_PVALUE = 1e-6, 1e-3
+_LEAST_EXCESS = 1.1  # a ratio of variances that widens the errors by 5%
+_SURPRISE = -np.log(1e-5)
 
 
 def hidden_scale(name: str, low: float, high: float) -> str:
@@ -39,7 +41,7 @@ def hidden_scale(name: str, low: float, high: float) -> str:
 def _hidden_kernels(problem: Problem, model: Model, share: float) -> list[str]:
     """A phrase for each kernel of which more than this share lies within one bin."""
     lags, found = np.array([typical_width(counts_in(problem.data)), problem.coordinates.unit]), []
-    for name, kernel in child_parts(model, Kernel).items():
+    for name, kernel in model.named_curves(Kernel).items():
         within, mass = np.asarray(_cumulative(kernel, lags))
         if mass > 0.01 and within > share * mass:
             found.append(f"{within / mass:.0%} of the fitted {name} kernel lies within one bin")
@@ -72,7 +74,7 @@ def note_scale_intervals(problem: Problem, estimate: Estimate) -> None:
         assert estimate.covariance is not None
         error = np.sqrt(np.diag(estimate.covariance)[entries(model).index(name)])
         # A kernel without mass is on the boundary, which has its own warning.
-        if kernel.total_mass() < 1e-4 or error < 0.5 * float(parameters(model)[name].value):
+        if kernel.total_mass().max() < 1e-4 or error < 0.5 * float(parameters(model)[name].value):
             continue
         try:
             optima, indices = [optimum_at(problem, model)], [names.index(name)]
@@ -85,14 +87,43 @@ def note_scale_intervals(problem: Problem, estimate: Estimate) -> None:
             estimate.note("wide-bins", hidden_scale(name, low, high), name)
 
 
+def _note_overdispersion(estimate: Estimate, gaps: np.ndarray) -> None:
+    """The residuals' normal scores have a variance of one under any model that holds."""
+    from scipy import special
+
+    traits = estimate.model.process_traits()
+    ratio = np.mean(special.ndtri_exp(-np.clip(gaps, 1e-12, 1e12)) ** 2)
+    if traits.overdispersed or not ratio > _LEAST_EXCESS:
+        return
+    if special.chdtrc(len(gaps), len(gaps) * ratio) < _OVERDISPERSION_PVALUE:
+        model = "" if traits.per_bin else "pplx.INARMA or pplx.EndemicEpidemic with "
+        estimate.note(
+            "overdispersed",
+            f"The counts are overdispersed: the variance of their quantile residuals is {ratio:.3g}"
+            " times the model's. The standard errors are then too small, and forecasts too sure. "
+            f"Use {model}noise='negative-binomial'.",
+        )
+
+
+def _note_running_start(problem: Problem, estimate: Estimate, firsts: list[np.ndarray]) -> None:
+    """`firsts` are the residuals of the first bins of the records that have no history."""
+    traits = problem.model.process_traits()
+    if traits.per_bin and not traits.memoryless and np.any(np.hstack([0.0, *firsts]) > _SURPRISE):
+        estimate.note(
+            "running-start",
+            "The first count is far too high for a process that begins empty, which biases the "
+            "fit. Make the first bins history, with start= at a later edge.",
+        )
+
+
 def _note_misfit(problem: Problem, estimate: Estimate) -> None:
     """Warn if the randomised residuals reject the model decisively."""
-    model, key, data = estimate.model, problem.key, problem.data
+    model, key, data = estimate.model, problem.key, counts_in(problem.data)
     try:
-        each = [gaps_of(model, x, random.fold_in(key, i))[0][:-1] for i, x in enumerate(data)]
+        each = [gaps_of(model, x, random.fold_in(key, i)) for i, x in enumerate(data)]
     except TruncationExceeded:
         return
-    found = Residuals(np.concatenate(each))
+    found = Residuals(np.concatenate([gaps[:-1] for gaps, _ in each]))
     tests = {
         "are not spread as it predicts (Kolmogorov-Smirnov": found.ks_pvalue,
         "depend on one another (Ljung-Box": found.ljung_box_pvalue,
@@ -104,13 +135,17 @@ def _note_misfit(problem: Problem, estimate: Estimate) -> None:
             "standard errors are then too small. Look for a trend, a weekly or seasonal pattern, "
             "or outbreaks.",
         )
+    _note_overdispersion(estimate, found.gaps)
+    fresh = [own for own, record in zip(each, data, strict=True) if not len(record.history)]
+    firsts = [x[:1] for pooled, by_type in fresh for x in by_type.values() or [pooled]]
+    _note_running_start(problem, estimate, firsts)
 
 
 def diagnose_counts(problem: Problem, estimate: Estimate) -> None:
     """Add to any method's diagnostics. Those without standard errors get fewer checks."""
-    filters = map(estimate.model.filter_for, problem.data)
-    if any(isinstance(each, CountFilter) and each.approximate for each in filters):
-        estimate.note("approximate", APPROXIMATE)
+    filters = (count_filter(estimate.model, record) for record in counts_in(problem.data))
+    for text in dict.fromkeys(each.approximation() for each in filters if each.approximate):
+        estimate.note("approximate", text)
     if estimate.covariance is None:
         return
     if problem.likelihood.exact and "intervals" not in estimate.details:

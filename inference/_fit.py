@@ -34,6 +34,7 @@ from pplx.models._base import Model, ModelLike, SurrogateModel, ordered
 from pplx.models._base.likelihood import compiled_score, monte_carlo_diagnostics
 from pplx.models._base.marks import completeness_of
 from pplx.models._base.preparation import Data, WeightsLike, as_weights, describe, prepare_to_fit
+from pplx.models._filter.counts import by_moments
 
 
 class FitInterrupted(KeyboardInterrupt):
@@ -64,7 +65,7 @@ def fit(
         data: A record, or a list of independent records.
         method: `"mle"`, `"em"`, `"mcem"`, one of those for counts, or an object with a method's
             settings, such as `MCEM(chains=32)` or a `pplx.extend.Method` of your own. `"auto"` is
-            `"mle"` where the likelihood is exact.
+            `"mle"` where the likelihood is exact, and for other counts `"moments"`.
         fixed: Parameters to hold at the model's values: paths such as `"ar.scale"`, single
             entries as `summary()` names them, such as `"ar.mass[0,1]"`, or whole parts. Or a
             dict by path, with an array of the parameter's shape that is true where it is held.
@@ -93,7 +94,7 @@ def fit(
         raise PplxError("There are no events in the window, so there is nothing to fit.")
     if (factors := as_weights(weights, data, records)) and not any(map(np.any, factors)):
         raise PplxError("All weights are zero, so there is nothing to fit.")
-    if sum(map(len, counts_in(records))) == 1 and entry_count(model) > 1:
+    if sum(x.observations for x in counts_in(records)) == 1 and entry_count(model) > 1:
         reason = f"a mean rate and nothing else, so it cannot determine {model.display_name()}"
         raise PplxError(f"A single bin shows {reason}. Use more bins, or fit pplx.Poisson().")
     problem = Problem(model, records, as_key(key), (), starts, optimizer, progress, weights=factors)
@@ -218,6 +219,8 @@ def as_fit(
 ) -> Fit:
     """Add to a method's estimate all that does not depend on the method."""
     model, records = estimate.model, problem.data
+    if estimate.details.get("by_moments"):
+        problem = problem.but(data=list(map(by_moments, counts_in(records))))
     if counts_in(records):
         diagnose_counts(problem, estimate)
     try:
@@ -227,7 +230,8 @@ def as_fit(
         estimate.note("no-likelihood", f"There is no log-likelihood or AIC. {reason}")
     if include_marks:
         value += float(problem.likelihood.marks(model))
-    df, observations = degrees_of_freedom(problem, model, include_marks), sum(map(len, records))
+    df = degrees_of_freedom(problem, model, include_marks)
+    observations = sum(record.observations for record in records)
     if observations <= df:
         text = f"{observations} observations cannot determine {df:g} parameters."
         estimate.note("few-observations", text)
@@ -240,7 +244,7 @@ def as_fit(
         model=model,
         data=records[0] if isinstance(data, Record) else list(records),
         method=estimate.method or method.name,
-        filter=" and ".join(dict.fromkeys(model.filter_for(record).name for record in records)),
+        filter=" and ".join(dict.fromkeys(model.filter_for(x).name for x in problem.data)),
         log_likelihood=float(value),
         log_likelihood_error=float(error),
         df=int(df) if float(df).is_integer() else float(df),

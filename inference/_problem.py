@@ -70,8 +70,8 @@ class Problem:
 
     @cached_property
     def size(self) -> np.ndarray:
-        """The number of events, or of bins, and at least one."""
-        return np.asarray(float(max(sum(map(len, self.data)), 1)))
+        """The number of events, or of known counts, and at least one."""
+        return np.asarray(float(max(sum(record.observations for record in self.data), 1)))
 
     @property
     def names_terms(self) -> bool:

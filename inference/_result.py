@@ -67,7 +67,7 @@ class Fit(Estimated):
         log_likelihood_error: Its Monte Carlo standard error, or the error of its grid; 0 if it is
             exact to within 1e-4.
         df: The number of fitted parameters, or their effective number.
-        observations: The number of events, or of bins.
+        observations: The number of events, or of counts that were observed.
         converged: Whether the method's own check of its answer passed.
         warnings: Every reason to distrust the result.
         diagnostics: The same reasons, each with a code and the parameters that it concerns.
@@ -165,6 +165,10 @@ class Fit(Estimated):
     def _heading(self) -> list[str]:
         records = fitted_records(self)
         what = "bins" if counts_in(records) else "events"
+        if series := max((x.counts[0].size for x in counts_in(records)), default=1) - 1:
+            what = f"counts of {series + 1} series"
+        unseen = sum(int(np.sum(~record.observed)) for record in counts_in(records))
+        what += f" ({unseen:,} more were not observed)" * bool(unseen)
         what = what if self.weights is None else f"weighted {what}"
         where = f" in {len(records)} records" if len(records) > 1 else ""
         return [

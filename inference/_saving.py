@@ -26,7 +26,7 @@ from pplx.inference._covariance import BlockCovariance
 
 Json: TypeAlias = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 
-FORMAT, VERSION = "pplx fit", 5
+FORMAT, VERSION = "pplx fit", 6
 _LONGEST_LAST = ("covariance", "details", "trace", "weights", "data")
 _DTYPES = {"f": "float", "i": "int", "u": "int", "b": "bool", "U": "str"}
 _NAMED = ("marks", "types", "immigrants", "locations")
@@ -217,6 +217,10 @@ def _record_fields(record: Events | Counts) -> dict[str, object]:
     own: dict[str, object]
     if isinstance(record, Counts):
         own = {"counts": record.all_counts, "edges": record.all_edges}
+        own |= {} if record.is_complete else {"observed": record.all_observed}
+        own |= {"columns": dict(record.all_columns)} if record.all_columns else {}
+        own |= {"types": record.labels} if record.labels else {}
+        own |= {"by_type": record.all_by_type} if record.labels and record.counts.ndim == 1 else {}
     else:
         own = {**record.all_columns}
         # A user's columns lie apart, as they may have any name.
@@ -238,8 +242,12 @@ def _record_fields(record: Events | Counts) -> dict[str, object]:
 def _record_from(fields: dict[str, Any]) -> Events | Counts:
     """The record, through the checks of its constructor."""
     record: Events | Counts
-    if "counts" in fields:
-        record = Counts(fields["counts"], fields["edges"], start=fields["start"])
+    if "by_type" in fields:
+        record = Counts.of_types(fields["by_type"], fields["types"], fields["edges"])
+        record = record.window(start=fields["start"])
+    elif "counts" in fields:
+        named = {name: fields.get(name) for name in ("start", "observed", "types", "columns")}
+        record = Counts(fields["counts"], fields["edges"], **named)
     else:
         columns = {name: fields.get(name) for name in (*_NAMED, "columns", "covariates")}
         window = {name: fields[name] for name in ("start", "end")}

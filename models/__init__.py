@@ -10,10 +10,13 @@ from pplx.models._arma.named import (
     Renewal,
 )
 from pplx.models._base.evaluation import compensator, intensity, log_likelihood
+from pplx.models._base.fitted import fitted
 from pplx.models._base.moments import covariance, mean_rate, palm_intensity, spectrum
 from pplx.models._base.pointwise import pointwise_log_likelihood
 from pplx.models._durations.acd import ACD, LogACD
 from pplx.models._durations.aci import ACI
+from pplx.models._inarma.endemic_epidemic import EndemicEpidemic
+from pplx.models._inarma.ingarch import INGARCH
 from pplx.models._inarma.model import INARMA
 from pplx.models._intensity.model import IntensityModel
 from pplx.models._intensity.self_correcting import SelfCorrecting
@@ -31,7 +34,9 @@ __all__ = [
     "ARMA",
     "ETAS",
     "INARMA",
+    "INGARCH",
     "DynamicContagion",
+    "EndemicEpidemic",
     "Hawkes",
     "IntensityModel",
     "LogACD",
@@ -48,6 +53,7 @@ __all__ = [
     "Triggering",
     "compensator",
     "covariance",
+    "fitted",
     "intensity",
     "log_likelihood",
     "mean_rate",

@@ -21,10 +21,21 @@ _MODULES: tuple[str, ...] = (
     "marks",
     "models",
 )
-_MODULES += ("plot", "spatial")
+_MODULES += ("plot", "spatial", "surveillance")
 
 if _typing.TYPE_CHECKING:
-    from pplx import datasets, extend, immigration, inference, kernels, marks, models, plot, spatial
+    from pplx import (
+        datasets,
+        extend,
+        immigration,
+        inference,
+        kernels,
+        marks,
+        models,
+        plot,
+        spatial,
+        surveillance,
+    )
     from pplx._api import *
     from pplx.inference import *
     from pplx.models import *

@@ -1,6 +1,16 @@
 """The public names, which `pplx` hands out on first use."""
 
-from pplx import datasets, extend, immigration, inference, kernels, marks, models, spatial
+from pplx import (
+    datasets,
+    extend,
+    immigration,
+    inference,
+    kernels,
+    marks,
+    models,
+    spatial,
+    surveillance,
+)
 from pplx._data import Counts, Events, Region
 from pplx._data.paths import Paths
 from pplx._data.tree import Tree
@@ -15,6 +25,6 @@ from pplx.models import *
 __all__ = ["Counts", "Events", "Paths", "Region", "Tree", "read_counts", "read_events"]
 __all__ += ["Immigration", "Kernel", "RenewalImmigration", "param"]
 __all__ += ["PplxError", "PplxWarning"]
-__all__ += ["datasets", "extend", "immigration", "kernels", "marks", "spatial"]
+__all__ += ["datasets", "extend", "immigration", "kernels", "marks", "spatial", "surveillance"]
 __all__ += models.__all__
 __all__ += inference.__all__

@@ -86,6 +86,12 @@ def param(
     return eqx.field(default_factory=lambda: default, converter=as_array, metadata=metadata)
 
 
+def optional_param(constraint: constraints.Constraint) -> Any:
+    """A parameter that a model may lack, and that files then leave out."""
+    metadata = {"constraint": constraint, "time": 0, "optional": True}
+    return eqx.field(default=None, kw_only=True, converter=as_array, metadata=metadata)
+
+
 def setting(default: object = None, **options: Any) -> Any:
     """A field that is given by keyword, and that files leave out while it has its default."""
     return eqx.field(default=default, kw_only=True, metadata={"optional": True}, **options)

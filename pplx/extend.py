@@ -27,7 +27,7 @@ from pplx.models._base.capabilities import (
 from pplx.models._base.simulator import CountSimulator, Request, SamplePath, Simulator
 from pplx.models._base.time_scales import TimeScales
 from pplx.models._filter import Design, Filter, Filtered, Layout
-from pplx.models._filter.counts import CountFilter, PaddedCounts, Predicted
+from pplx.models._filter.counts import CountFilter, PaddedCounts, Predicted, Predictive
 from pplx.models._simulation import ConditionalIntensity, Event, sequential_simulators
 
 __all__ = [
@@ -57,6 +57,7 @@ __all__ = [
     "Param",
     "Past",
     "Predicted",
+    "Predictive",
     "Problem",
     "Request",
     "Restrictions",

@@ -4,6 +4,8 @@ It is the maximum likelihood estimate, unless the bins hide the time scale (the 
 the exact likelihood is too costly (a likelihood that matches two moments).
 """
 
+import contextlib
+
 import numpy as np
 
 from pplx._data import counts_in
@@ -12,15 +14,15 @@ from pplx._errors import PplxError
 from pplx._numerics import TruncationExceeded
 from pplx._parameters import as_array, parameters, with_values
 from pplx.inference._binned.posterior import NAMES, Quadrature, ScalePosterior
-from pplx.inference._binned.records import cluster_model
+from pplx.inference._binned.records import check_counts, cluster_model
 from pplx.inference._count_diagnostics import hidden_scale, note_scale_intervals
 from pplx.inference._mle import MLE, estimate_at
 from pplx.inference._optimize import local_maximum, start_at
 from pplx.inference._problem import Estimate, Method, Problem
 from pplx.models._arma.binned.exact import BinnedFilter
-from pplx.models._arma.binned.moments import MomentFilter
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._base import Model
+from pplx.models._base.fitted import count_filter
 from pplx.models._filter.counts import by_moments
 
 # The posterior's standard deviation of the log of the scale, below which the maximum serves.
@@ -30,7 +32,7 @@ _TOLERANCE = 0.05
 
 
 def _is_plain_hawkes(problem: Problem, model: ARMAParts) -> bool:
-    exact = all(isinstance(model.filter_for(record), BinnedFilter) for record in problem.data)
+    exact = all(model.filter_for(record) == BinnedFilter() for record in problem.data)
     plain = tuple(parameters(model)) == NAMES and len(model.present_parts()) == 2
     return exact and plain and bool(problem.coordinates.free.all())
 
@@ -92,9 +94,9 @@ class BinnedDefault(Method):
     name = "binned"
 
     def estimate(self, problem: Problem) -> Estimate:
-        model = cluster_model(problem, self.name)
+        check_counts(problem, self.name, complete=False)
         try:
-            return self._exact(problem, model)
+            return self._exact(problem, problem.model)
         except TruncationExceeded:
             estimate = Moments().estimate(problem)
             estimate.note(
@@ -104,9 +106,9 @@ class BinnedDefault(Method):
             )
             return estimate
 
-    def _exact(self, problem: Problem, model: ARMAParts) -> Estimate:
+    def _exact(self, problem: Problem, model: Model) -> Estimate:
         usual = problem.optimizer is None and problem.starts is None
-        if usual and _is_plain_hawkes(problem, model):
+        if usual and isinstance(model, ARMAParts) and _is_plain_hawkes(problem, model):
             quadrature = Quadrature(model, counts_in(problem.data))
             found = quadrature.posterior()
             problem.reached(point := np.asarray(problem.coordinates.pack(_at(problem, found.best))))
@@ -133,13 +135,23 @@ class Moments(Method):
     name = "moments"
 
     def estimate(self, problem: Problem) -> Estimate:
-        model = cluster_model(problem, self.name)
-        rough = problem.but(data=list(map(by_moments, counts_in(problem.data))), whole=problem)
-        # A model that no filter of moments takes is refused here, with the reason.
-        rough.likelihood.refined(model, problem.key)
+        check_counts(problem, self.name, complete=False)
+        model, records = problem.model, counts_in(problem.data)
+        rough = problem.but(data=list(map(by_moments, records)), whole=problem)
+        if not rough.likelihood.exact:
+            raise PplxError(f"{model.display_name()} has no filter of moments. Leave method out.")
         estimate = MLE().estimate(rough)
         estimate.method = self.name
         note_scale_intervals(rough, estimate)
-        if not all(isinstance(model.filter_for(record), MomentFilter) for record in problem.data):
-            estimate.log_likelihood = None
+        filters = [count_filter(model, record) for record in records]
+        if all(each.approximate for each in filters):
+            return estimate
+        # The fit reports the exact likelihood where one pass gives it. Particles take too long.
+        with contextlib.suppress(TruncationExceeded):
+            if all(each.exact for each in filters):
+                estimate.log_likelihood = problem.likelihood.refined(estimate.model, problem.key)[
+                    :2
+                ]
+                return estimate
+        estimate.details["by_moments"] = True
         return estimate

@@ -95,12 +95,14 @@ class InarLeastSquares(Method):
     def estimate(self, problem: Problem) -> Estimate:
         model, bins = problem.model, int(problem.size)
         if isinstance(model, INARMA):
+            check_counts(problem, self.name)
             order, plain = model.p, model.p > 0 and not model.q and model.immigration is None
+            plain &= model.dispersion is None
         else:
             model, order = cluster_model(problem, self.name), 0
             plain = {*model.present_parts()} == _HAWKES_PARTS and model.immigration.is_constant
         if not plain:
-            cause = "method='inar' needs an AR part alone, with a constant rate and no marks."
+            cause = "method='inar' needs an AR part alone, with a constant rate, Poisson noise and no marks."
             raise PplxError(f"{cause} For {model.display_name()}, leave it out.")
         width, least = _width(problem, self.name), int(problem.coordinates.free.sum())
         most = max(int(min(bins / 8, _MOST_LAGS, _MOST_CELLS / bins)), least)

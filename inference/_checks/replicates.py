@@ -19,7 +19,7 @@ from pplx.inference._methods import METHODS
 from pplx.inference._result import Fit
 from pplx.models._base import Model, fitted_records
 from pplx.models._base.preparation import with_choices_kept
-from pplx.models._simulation.simulate import simulate
+from pplx.models._simulation.simulate import checked_settings, draw_records, simulate
 
 _EVENTS_AT_A_TIME = 2**22
 
@@ -31,16 +31,23 @@ def _limit(events: int) -> int:
 
 def _counts_like(model: Model, record: Counts, key: Key) -> Counts:
     limit, edges = _limit(record.all_counts.sum()), record.all_edges
-    if not model.process_traits().per_bin:
+    traits, first = model.process_traits(), len(record.history)
+    if not traits.per_bin:
         events = simulate(model, start=edges[0], end=record.end, key=key, max_events=limit)
-        return events.bin(edges).window(start=record.start)
-    if record.history.size:
-        past = Counts(record.history, edges[: len(record.history) + 1])
+        return record.with_counts(events.bin(edges).with_series(traits.labels).all_counts)
+    if first:
+        past = record.window(start=edges[0], end=record.start)
+        drawn = simulate(model, history=past, n=len(record), key=key, max_events=limit)
     else:
-        # An empty bin before the first gives the width, and changes nothing.
-        past = Counts([0], [record.start - record.widths[0], record.start])
-    drawn = simulate(model, history=past, n=len(record), key=key, max_events=limit)
-    return Counts(np.append(record.history, drawn.counts), edges, start=record.start)
+        window: dict[str, Any] = {
+            "start": record.start,
+            "n": len(record),
+            "width": record.widths.mean(),
+        }
+        drawn = draw_records(
+            *checked_settings(model, **window, end=None, key=key, max_events=limit)
+        )
+    return record.with_counts(np.concatenate([record.history, drawn.counts]))
 
 
 def _events_like(model: Model, record: Events, key: Key) -> Events:

@@ -6,8 +6,9 @@ from pplx._errors import PplxError
 from pplx.kernels import Exponential
 from pplx.models._arma.binned.exact import BinnedFilter
 from pplx.models._arma.binned.kalman import KalmanFilter
-from pplx.models._arma.binned.moments import PoissonCountFilter, UniformSpreadFilter
 from pplx.models._arma.binned.particles import BinnedParticleFilter
+from pplx.models._arma.binned.poisson import PoissonCountFilter
+from pplx.models._arma.binned.sub_bins import ARMASubBinFilter
 from pplx.models._arma.filters.grid.filter import GridFilter, suits_grid
 from pplx.models._arma.filters.observed import DirectFilter, ThinnedFilter
 from pplx.models._arma.filters.particles import ParticleFilter
@@ -37,7 +38,7 @@ def _within(record: Counts, limits: tuple[int, float]) -> bool:
 def choose_filter(model: ARMAParts, record: Record) -> SomeFilter:
     """The cheapest filter that sums out all that the record leaves hidden."""
     if isinstance(record, Counts):
-        return _count_filter(model, record)
+        return count_filter(model, record)
     assert isinstance(record, Events)
     labelled = "immigrants" in record.all_columns
     if labelled and model.hidden:
@@ -65,7 +66,7 @@ def choose_filter(model: ARMAParts, record: Record) -> SomeFilter:
     return PendingOffspringFilter()
 
 
-def _count_filter(model: ARMAParts, record: Counts) -> CountFilter[ARMAParts]:
+def count_filter(model: ARMAParts, record: Counts) -> CountFilter[ARMAParts]:
     """The most exact filter that is affordable. The choice depends on no parameter's value."""
     if model.observed_marks():
         raise PplxError(
@@ -79,12 +80,14 @@ def _count_filter(model: ARMAParts, record: Counts) -> CountFilter[ARMAParts]:
     others = model.present_parts(("background", "ma_trend", "ar_trend"))
     if one_scale and model.immigration.is_constant and not others and not model.hidden:
         if _within(record, _EXACT_LIMITS):
-            return BinnedFilter()
-    elif _within(record, _PARTICLE_LIMITS):
-        return BinnedParticleFilter()
+            return BinnedFilter(record.is_complete)
+    elif record.is_complete and _within(record, _PARTICLE_LIMITS):
+        return BinnedParticleFilter(not model.is_renewal)
     if not model.is_renewal and all(type(kernel) is Exponential for kernel in kernels):
         return KalmanFilter()
-    return UniformSpreadFilter(common_width(record) is not None)
+    return ARMASubBinFilter(
+        equal_bins=common_width(record) is not None, complete=record.is_complete
+    )
 
 
 def choose_simulators(model: ARMAParts) -> dict[str, SomeSimulator]:

@@ -19,8 +19,8 @@ from pplx.kernels import Exponential, Histogram, Kernel
 from pplx.marks._observed import Marks
 from pplx.marks._unobserved import Multiplier
 from pplx.models._arma import starts
-from pplx.models._arma.binned.moments import MomentFilter, PoissonCountFilter
-from pplx.models._arma.choice import choose_filter, choose_simulators
+from pplx.models._arma.binned.poisson import PoissonCountFilter
+from pplx.models._arma.choice import choose_filter, choose_simulators, count_filter
 from pplx.models._arma.expectation import CompleteDataExpectation, responsibilities
 from pplx.models._arma.filters.observed import DirectFilter
 from pplx.models._arma.filters.renewal import LastImmigrantFilter
@@ -165,10 +165,10 @@ class ClusterModel(ARMAParts, LatentModel, BranchingModel, LinearIntensity, Vect
         self, data: Sequence[Record], chains: int, sampler: str, key: Key
     ) -> Ensemble | None:
         if counts := counts_in(data):
-            filters = list(map(self.filter_for, counts))
+            filters = [count_filter(self, record) for record in counts]
             if isinstance(filters[0], PoissonCountFilter):
                 return None
-            if any(isinstance(each, MomentFilter) for each in filters):
+            if all(x.is_complete for x in counts) and any(each.approximate for each in filters):
                 raise PplxError(
                     "These counts hold too many events to sample their times. Leave method out."
                 )

@@ -11,14 +11,18 @@ from pplx._data import Clock, Events, Record, counts_in, events_in, tolerance
 from pplx._data.bins import common_width, equal_width
 from pplx._errors import PplxError, warn
 from pplx.models._base.model import Model, ModelLike, as_model
+from pplx.models._filter.counts import by_moments
 
 R = TypeVar("R", bound=Record)
 
 
 def fitted_records(source: object) -> list[Record]:
-    """The records behind a `Fit` or a `Posterior`. A bare model has none."""
+    """The records behind a `Fit` or a `Posterior`, as it scored them. A bare model has none."""
     data = None if isinstance(source, Model) else getattr(source, "data", None)
-    return [x for x in (data if isinstance(data, list) else [data]) if isinstance(x, Record)]
+    found = [x for x in (data if isinstance(data, list) else [data]) if isinstance(x, Record)]
+    if found and getattr(source, "details", {}).get("by_moments"):
+        return list(map(by_moments, counts_in(found)))
+    return found
 
 
 def _clock(records: Sequence[Record]) -> Clock:
@@ -79,7 +83,7 @@ def check_width(source: ModelLike, records: Sequence[Record]) -> None:
     traits = model.process_traits()
     if not (traits.per_bin and (counts := counts_in(records))):
         return
-    remedy = "Leave edges out to count in steps, or use pplx.ARMA."
+    remedy = "To count in steps, as for months, use pplx.Counts(record.counts); or use pplx.ARMA."
     width = equal_width(type(model).__name__, remedy, *counts)
     if fitted and abs(width / fitted - 1) >= 1e-6:
         unit = fitted_clock(source).unit

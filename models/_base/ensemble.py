@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from pplx._compiled import Module, compiled
 from pplx._data import Counts, PaddedEvents
 from pplx._data.bins import signed_wholes
+from pplx._errors import PplxError
 from pplx._numerics import Truncation, map_batch, stack
 from pplx._types import Key, RowMask, Rows, Scalar
 from pplx.kernels import Kernel
@@ -139,6 +140,8 @@ class CountEnsemble(Ensemble):
     def __init__(
         self, kind: Any, model: Model, data: Sequence[Counts], chains: int, sampler: str, key: Key
     ) -> None:
+        if not all(record.is_complete for record in data):
+            raise PplxError("The chains cannot fill in unobserved bins. Leave method out.")
         shapes: dict[int, list[tuple[Counts, float]]] = {}
         for counts, sign in signed_wholes(data):
             shapes.setdefault(kind.rows(counts), []).append((counts, sign))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from pplx._compiled import compiled
-from pplx._data import Events, timeline, tolerance
+from pplx._data import Counts, Events, timeline, tolerance
 from pplx._data.padded import PaddedEvents, bucket, probe_rows
 from pplx._data.region import as_locations, check_degrees
 from pplx._errors import PplxError, whole_number
@@ -21,6 +21,8 @@ from pplx._numerics import Required, Truncation, refine
 from pplx._parameters import is_traced
 from pplx._types import Key, KeyLike, Numbers, TimesLike
 from pplx.models._base.capabilities import SpatialModel, as_capable
+from pplx.models._base.clocks import on_one_clock
+from pplx.models._base.fitted import fitted
 from pplx.models._base.likelihood import Likelihood, compiled_score, event_filter, warn_if_noisy
 from pplx.models._base.model import Model, ModelLike, emit_warnings
 from pplx.models._base.preparation import Data, WeightsLike, as_weights, prepare
@@ -106,13 +108,9 @@ def log_likelihood(
     return (value, jnp.sqrt(variance)) if with_error else value
 
 
-def _prepared_at(
-    model: ModelLike, events: Events, at: TimesLike
-) -> tuple[Model, Events, np.ndarray]:
-    """The model and the record, with times in its window on their clock."""
-    if not isinstance(events, Events):
-        raise PplxError(f"Expected one record of Events; got {type(events).__name__}.")
-    at, clock = timeline.points_on("at", at, events.clock, events.times), events.clock
+def _in_window(at: TimesLike, events: Events | Counts) -> np.ndarray:
+    known = events.times if isinstance(events, Events) else events.edges
+    at = timeline.points_on("at", at, events.clock, known)
     slack = tolerance(max(abs(events.start), abs(events.end)), events.end - events.start)
     outside = at[(at < events.start - slack) | (at > events.end + slack)]
     if outside.size:
@@ -120,6 +118,34 @@ def _prepared_at(
             f"at holds {outside[0]:.15g}, outside the window [{events.start:.15g}, "
             f"{events.end:.15g}], where the past is not observed. Widen the window, or forecast."
         )
+    return at
+
+
+def _in_bins(
+    model: ModelLike, counts: Counts, at: TimesLike, integrated: bool
+) -> dict[str, np.ndarray]:
+    """The expected counts by cause, spread evenly over their bins: as rates, or summed to `at`."""
+    at, unit = _in_window(at, counts), on_one_clock(model, [counts])[0].widths
+    slack = tolerance(np.abs(at), counts.widths.min())
+    rows = np.clip(np.searchsorted(counts.edges, at + slack) - 1, 0, len(counts) - 1)
+    left = (counts.edges[rows + 1] - at) / counts.widths[rows]
+
+    def at_times(means: np.ndarray) -> np.ndarray:
+        series = (..., *[None] * (means.ndim - 1))
+        if integrated:
+            return means.cumsum(axis=0)[rows] - means[rows] * left[series]
+        return means[rows] / unit[rows][series]
+
+    return {name: at_times(x) for name, x in fitted(model, counts, split=True).items()}
+
+
+def _prepared_at(
+    model: ModelLike, events: Events, at: TimesLike
+) -> tuple[Model, Events, np.ndarray]:
+    """The model and the record, with times in its window on their clock."""
+    if not isinstance(events, Events):
+        raise PplxError(f"Expected one record of Events; got {type(events).__name__}.")
+    at, clock = _in_window(at, events), events.clock
     model, (events,) = prepare(model, events)
     return model, events, np.clip(clock.move_to(events.clock)(at), events.start, events.end)
 
@@ -209,7 +235,7 @@ def _at_places(
 
 def intensity(
     model: ModelLike,
-    events: Events,
+    events: Events | Counts,
     at: TimesLike,
     *,
     locations: Numbers | None = None,
@@ -224,10 +250,16 @@ def intensity(
     A model with places gives the rate in its region. With `locations`, rows of longitude and
     latitude that broadcast against `at`, it gives the events for each unit of time and km².
 
+    For `Counts` it is the `fitted` count of the bin, over the bin's width.
+
     >>> import pplx
     >>> intensity(pplx.Hawkes(), pplx.Events([1.0], end=2.0), [1.0, 2.0]).round(3)
     array([1.   , 1.184])
     """
+    if isinstance(events, Counts) and locations is None:
+        causes = _in_bins(model, events, at, False)
+        return causes if split else sum(causes.values())
+    events = cast(Events, events)  # or else it is refused
     if locations is not None:
         causes = _at_places(model, events, at, locations)
         return causes if split else sum(causes.values())
@@ -235,7 +267,7 @@ def intensity(
 
 
 def compensator(
-    model: ModelLike, events: Events, at: TimesLike, *, key: KeyLike | None = None
+    model: ModelLike, events: Events | Counts, at: TimesLike, *, key: KeyLike | None = None
 ) -> np.ndarray | Array:
     """The integral of the conditional intensity from the window's start to each time in `at`.
 
@@ -245,4 +277,6 @@ def compensator(
     >>> compensator(pplx.Hawkes(), pplx.Events([1.0], end=2.0), [1.0, 2.0]).round(3)
     array([1.   , 2.316])
     """
+    if isinstance(events, Counts):
+        return np.sum(list(_in_bins(model, events, at, True).values()), axis=0)
     return _field_at("compensator", model, events, at, key)

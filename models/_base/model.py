@@ -56,6 +56,7 @@ class Traits(NamedTuple):
         confounded: Parts that can stand in for each other, so that Wald intervals may not cover.
         spatial: It gives places a density, as `Filtered.own`, and events outside the region excite
             it. Any other model sees only the events inside.
+        overdispersed: Its counts have a dispersion of their own, beyond what clusters give.
     """
 
     labels: tuple[Label, ...] | None = None
@@ -69,6 +70,7 @@ class Traits(NamedTuple):
     multimodal: bool = False
     confounded: tuple[str, ...] = ()
     spatial: bool = False
+    overdispersed: bool = False
 
     @property
     def needs_origin(self) -> bool:

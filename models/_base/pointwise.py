@@ -8,7 +8,7 @@ import numpy as np
 from jax import random
 
 from pplx._compiled import compiled
-from pplx._data import Events, PaddedEvents, Record, counts_in, event_count, events_in
+from pplx._data import Counts, Events, PaddedEvents, Record, counts_in, event_count, events_in
 from pplx._errors import PplxError
 from pplx._keys import as_key, generator
 from pplx._parameters import is_traced
@@ -35,8 +35,8 @@ def pointwise_log_likelihood(model: ModelLike, data: Data, *, key: KeyLike = 0) 
     log probabilities of its type and of its known label, and `mark` the log density of its marks.
 
     All columns sum to the log-likelihood with its marks, but for the compensator after the last
-    event, which is `table.attrs["censored"]`. Counts have a row for each bin, at its left edge. A
-    list of records adds the index `record`.
+    event, which is `table.attrs["censored"]`. Counts have a row for each observed bin, at its left
+    edge. A list of records adds the index `record`.
 
     Args:
         model: A model, or a `Fit`, in whose unit the densities then are.
@@ -67,7 +67,10 @@ def pointwise_log_likelihood(model: ModelLike, data: Data, *, key: KeyLike = 0) 
             found.terms["mark"] = terms[np.asarray(padded.scored)]
         times = given.recorded_times if isinstance(given, Events) else counts_in([given])[0].edges
         scored = pd.Index(times[rows_used(record, given)], name="time")
-        tables.append(pd.DataFrame(found.terms, scored))
+        table = pd.DataFrame(found.terms, scored)
+        if isinstance(record, Counts):
+            table = table[record.observed.reshape(len(record), -1).any(axis=1)]
+        tables.append(table)
         censored, variance = censored + found.censored, variance + found.variance
     warn_if_noisy(variance)
     table = pd.concat(dict(enumerate(tables)), names=["record"])

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias, cast
 import jax
 import jax.numpy as jnp
 
-from pplx._data import Events, Paths, Record, checks, events_in, windows
+from pplx._data import Counts, Events, Paths, Record, checks, counts_in, events_in, windows
+from pplx._data.paths import CountPaths
 from pplx._errors import PplxError, warn
 from pplx._numerics import Curve
 from pplx._parameters import Part, covers, is_traced, map_parts, parameters, replace, users_parts
@@ -18,6 +19,8 @@ from pplx.models._base.marks import completeness_of, mark_diagnostics, warn_if_c
 from pplx.models._base.model import Model, ModelLike, Summary, as_model, tied
 from pplx.models._base.typed import TypedModel
 from pplx.models._filter.base import BaseFilter
+from pplx.models._filter.counts import CountFilter, by_moments
+from pplx.surveillance import LogLinear
 
 Data: TypeAlias = Record | Sequence[Record]
 WeightsLike: TypeAlias = str | Numbers | Sequence[Numbers]
@@ -25,7 +28,9 @@ WeightsLike: TypeAlias = str | Numbers | Sequence[Numbers]
 
 def as_records(data: R | Sequence[R]) -> list[R]:
     """One record, or several, as a list."""
-    records: list[Any] = list(data) if isinstance(data, list | tuple | Paths) else [data]
+    records: list[Any] = (
+        list(data) if isinstance(data, list | tuple | Paths | CountPaths) else [data]
+    )
     others = [type(record).__name__ for record in records if not isinstance(record, Record)]
     if others or not records:
         got = others[0] if others else "an empty list"
@@ -66,6 +71,29 @@ def _after_first_event(record: R) -> R:
     return record.cache["conditioned"]
 
 
+def _counts_as_seen(model: Model, record: Counts, approximate: bool) -> Counts:
+    """The record with the model's series in its order, if the filter can score that."""
+    labels, name = model.process_traits().labels, model.display_name()
+    if labels is None and record.counts.ndim == 2 and record.counts.shape[1] > 1:
+        raise PplxError(
+            f"{name} models one series, and the record has {record.counts.shape[1]}. Use "
+            "EndemicEpidemic or MultivariateHawkes; or take counts.series(label), or their sum "
+            "counts.pooled()."
+        )
+    if (wanted := ("series", labels)) not in record.cache:
+        seen = record.with_series(labels)
+        record.cache[wanted] = None if seen is record else seen
+    record = record.cache[wanted] or record
+    record = by_moments(record) if approximate else record
+    filter = cast(CountFilter[Model], model.filter_for(record))
+    if not (record.is_complete or filter.sums_out_unobserved):
+        raise PplxError(
+            f"Some bins were not observed, and the filter of {name} cannot sum them out. Use "
+            "another model, or a list of the observed stretches as separate records."
+        )
+    return record
+
+
 def _changed(records: list[R], change: Callable[[Events], Events]) -> list[R]:
     return [cast(R, change(x)) if isinstance(x, Events) else x for x in records]
 
@@ -83,6 +111,9 @@ def prepare(model: ModelLike, data: R | Sequence[R]) -> tuple[Model, list[R]]:
         records = _changed(records, Events.without_outside)
     model = tied(model.bind_to(records))
     records = _changed(records, model.record_as_seen)
+    approximate = any(record.approximate for record in counts_in(fitted_records(source)))
+    counts = [_counts_as_seen(model, record, approximate) for record in counts_in(records)]
+    records = cast(list[R], counts) or records
     warn_if_cut_higher(model.mark_distributions(), fitted_records(source), records)
     for record in records:
         model.check_window(record.start, record.end)
@@ -118,7 +149,7 @@ def prepare_to_fit(
         held = any(not path or covers(name, path) or covers(path, name) for name in fixed)
         # A smoother is estimated only as the immigration. Elsewhere it is a known curve.
         held |= isinstance(part, KernelSmoothed) and path != "immigration"
-        if held and isinstance(part, Curve | TypedModel):
+        if held and isinstance(part, Curve | TypedModel | LogLinear):
             return part
         return part.unbound(records, warm or (held and not path))
 

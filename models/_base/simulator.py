@@ -127,8 +127,11 @@ class CountSimulator(Module, Generic[M]):
     @abc.abstractmethod
     def draw(
         self, model: M, edges: np.ndarray, history: Counts | None, state: Any, paths: int, key: Key
-    ) -> Int[Array, "paths bins"]:
-        """Counts between the edges. They follow any history, with the filter's final `state`."""
+    ) -> Int[Array, "paths bins ..."]:
+        """Counts between the edges. They follow any history, with the filter's final `state`.
+
+        A model with types gives a last axis of them.
+        """
 
 
 SomeSimulator: TypeAlias = Simulator[Any] | CountSimulator[Any]

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar
 import equinox as eqx
 import numpy as np
 
-from pplx._data import Events, Record, checks, events_in
+from pplx._data import Counts, Events, Record, checks, counts_in, events_in
 from pplx._errors import Diagnostic, PplxError, whole_number
 from pplx._memory import require
 from pplx._parameters import names_from_record, replace
@@ -78,9 +78,12 @@ class TypedModel(Model):
             raise PplxError(
                 f"{self.display_name()} reads each event's type, but the record has none. Pass "
                 "types= to Events, name the column when reading the file, or give the model "
-                "types=1."
+                "types=1." + " Counts need a column for each type." * isinstance(data[0], Counts)
             )
-        labels = self.labels or self._inferred(seen)
+        tables = [x.labels for x in counts_in(data) if x.labels and x.counts.ndim == 2]
+        # Arrays that go with a table of counts follow its columns.
+        by_column = tables and self.types in (None, len(tables[0]))
+        labels = self.labels or (tables[0] if by_column else self._inferred(seen))
         if unknown := sorted(map(repr, seen - set(labels))):
             raise PplxError(
                 f"The record has the type {', '.join(unknown[:5])}, but the model's are "
@@ -124,9 +127,8 @@ class TypedModel(Model):
 def _labels_in(data: Sequence[Record]) -> set[Label] | None:
     """The labels that occur; `None` unless all the records have types."""
     typed = [record for record in events_in(data) if "types" in record.all_columns]
-    if len(typed) < len(data):
-        return None
-    return {label for record in typed for label in record.distinct_types[0]}
+    each = [x.distinct_types[0] for x in typed] + [x.labels for x in counts_in(data) if x.labels]
+    return None if len(each) < len(data) else {label for labels in each for label in labels}
 
 
 def _check_pairs(types: int) -> None:
@@ -148,6 +150,8 @@ def labelled(entry: str, labels: Sequence[Label] | None) -> str:
 
 def type_counts(model: TypedModel, data: Sequence[Record]) -> np.ndarray:
     """The number of events of each type in the windows."""
+    if counts := counts_in(data):
+        return np.sum([record.by_type.sum(axis=0) for record in counts], axis=0)
     codes = [r.type_codes(model.labels or ())[len(r.history) :] for r in events_in(data)]
     return np.bincount(np.concatenate(codes), minlength=model.count_types())
 

@@ -5,6 +5,7 @@ from pplx.models._filter.counts import (
     CountFilter,
     PaddedCounts,
     Predicted,
+    Predictive,
     bin_integrals,
     padded_counts,
 )

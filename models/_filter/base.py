@@ -89,7 +89,8 @@ class BaseFilter(Module, Generic[M, P, F]):
         found, name = self.run(model, padded, sizes, key), f"{type(self).__name__}.run"
         if not isinstance(found, self._gives):
             raise PplxError(f"{name} must return pplx.extend.{self._gives.__name__}(...).")
-        shapes = dict.fromkeys((*found._fields[:2], "own"), padded.times.shape) | {"total": ()}
+        rows = getattr(padded, "counts", padded.times).shape
+        shapes = dict.fromkeys((*found._fields[:2], "own"), rows) | {"total": ()}
         for field, shape in shapes.items():
             if (value := getattr(found, field, None)) is not None and np.shape(value) != shape:
                 wanted = f"{shape}, an entry for each row of padded" if shape else "one number"

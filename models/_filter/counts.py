@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from pplx._compiled import Module
 from pplx._data import Counts, Record, bucket, on_device
-from pplx._errors import warn
+from pplx._errors import PplxError, warn
 from pplx._keys import generator
 from pplx._numerics import Required, Truncation, merge
 from pplx._types import Key, RowMask, Rows, Scalar
@@ -20,21 +20,21 @@ from pplx.immigration import Constant, Immigration
 from pplx.models._filter.base import RUNS, BaseFilter, Gaps, M, Pointwise, Score
 
 # What a row stands for, in a record that has a row for each event.
-EVENT, CLOSE, EMPTY, PADDING = range(4)
-APPROXIMATE = (
-    "The likelihood is approximate: it matches only the mean and the variance of each count, as "
-    "there are too many events to follow one by one."
-)
+EVENT, CLOSE, EMPTY, PADDING, UNOBSERVED = range(5)
+# What probability transforms are made of. All who ask for both share one program.
+TAILS = ("log_probability", "log_at_least")
 
 
 class PaddedCounts(Module):
     """A row for each bin, those of the history included, and then rows of `padding`.
 
-    Each has its bin's `counts` and `widths`. `times` is where the bin ends, since `start`, and
-    `inside` tells whether it lies in the window.
+    Each has its bin's `counts`, whether those were `observed`, and its `widths`. `times` is where
+    the bin ends, since `start`, and `inside` tells whether it lies in the window. For a model with
+    types, `counts` and `observed` have a column for each.
     """
 
-    counts: Int[Array, " rows"]
+    counts: Int[Array, "rows ..."]
+    observed: Bool[Array, "rows ..."]
     times: Rows
     widths: Rows
     kinds: Int[Array, " rows"]  # some built-in filters also have a row for each event
@@ -47,6 +47,11 @@ class PaddedCounts(Module):
     def padding(self) -> RowMask:
         """The rows that are no bins. They look like empty ones, but must not move a state."""
         return self.kinds == PADDING
+
+    @property
+    def scored(self) -> Bool[Array, "rows ..."]:
+        """The counts that the likelihood is the probability of."""
+        return (self.observed.T & self.inside).T
 
     @property
     def span(self) -> Scalar:
@@ -64,33 +69,41 @@ class PaddedCounts(Module):
         return self.span - self.onset + self.horizon
 
 
-def padded_counts(
-    observed: Counts, by_event: bool = False, join_empty: bool = False
-) -> PaddedCounts:
+def padded_counts(record: Counts, by_event: bool = False, join_empty: bool = False) -> PaddedCounts:
     """The record on the device, built once. A run of empty bins may be joined into one."""
     name = ("bins", by_event, join_empty)
-    if name in observed.cache:
-        return observed.cache[name]
-    counts, edges = observed.all_counts, observed.all_edges - observed.start
+    if name in record.cache:
+        return record.cache[name]
+    table, observed, edges = record.all_counts, record.all_observed, record.all_edges - record.start
+    counts, seen = record.all_by_type.sum(axis=1), observed.reshape(len(table), -1).any(axis=1)
     if join_empty:
-        opens = np.append(True, (counts[1:] > 0) | (counts[:-1] > 0)) | (edges[:-1] == 0)
-        counts, edges = counts[opens], edges[np.append(opens, True)]
+        kept = (counts > 0) | ~seen
+        opens = np.append(True, kept[1:] | kept[:-1]) | (edges[:-1] == 0)
+        table, observed, counts, seen = table[opens], observed[opens], counts[opens], seen[opens]
+        edges = edges[np.append(opens, True)]
     repeats = 1 + counts * by_event
     owner = np.repeat(np.arange(len(counts)), repeats)
     left = np.cumsum(repeats)[owner] - 1 - np.arange(len(owner))
     padding = (0, bucket(len(owner)) - len(owner))
     kinds = np.where(left > 0, EVENT, np.where(counts[owner] > 0, CLOSE, EMPTY))
+    kinds, cells = np.where(seen[owner], kinds, UNOBSERVED), [padding, (0, 0)][: table.ndim]
     fields: dict[str, Any] = {
-        "counts": np.pad(counts[owner], padding),
+        "counts": np.pad(table[owner], cells),
+        "observed": np.pad(observed[owner], cells, constant_values=True),
         "times": np.pad(edges[1:][owner], padding, "edge"),
         "widths": np.pad(np.diff(edges)[owner], padding, "edge"),
         "kinds": np.pad(kinds, padding, constant_values=PADDING),
         "left": np.pad(left, padding),
         "inside": np.pad((left == 0) & (edges[1:][owner] > 0), padding),
-        "start": np.float64(observed.start),
+        "start": np.float64(record.start),
         "horizon": np.float64(0.0),
     }
-    return observed.cache.setdefault(name, PaddedCounts(**on_device(fields)))
+    return record.cache.setdefault(name, PaddedCounts(**on_device(fields)))
+
+
+def empty_bins(edges: np.ndarray, series: tuple[int, ...] = ()) -> PaddedCounts:
+    """Bins that are yet to be drawn."""
+    return padded_counts(Counts(np.zeros((len(edges) - 1, *series), int), edges))
 
 
 def bin_integrals(
@@ -103,14 +116,31 @@ def bin_integrals(
     return jnp.maximum(integral(bins.times) - integral(bins.times - bins.widths), 0.0), required
 
 
+class Predictive(NamedTuple):
+    """The `mean` and the `variance` of each count, given the earlier bins.
+
+    `parts` splits the mean by cause, such as `"endemic"`, `"own"` and `"neighbours"`.
+    """
+
+    mean: Float[Array, "rows ..."]
+    variance: Float[Array, "rows ..."]
+    parts: dict[str, Array] = {}
+
+    @classmethod
+    def of(cls, mean: Array, variance: Array, endemic: Array, **others: Array) -> "Predictive":
+        """What no other cause explains comes from the series' own events."""
+        own = jnp.maximum(mean - sum(others.values(), endemic), 0.0)
+        return cls(mean, variance, {"endemic": endemic, "own": own, **others})
+
+
 class Predicted(NamedTuple):
     """For each row, the `log_probability` of its count given the earlier bins.
 
     `log_at_least` is for that count or more, and gives the residuals. The rest is as in `Filtered`.
     """
 
-    log_probability: Rows
-    log_at_least: Rows
+    log_probability: Float[Array, "rows ..."]
+    log_at_least: Float[Array, "rows ..."]
     required: Required = {}
     state: Any = None
     variance: Array | float = 0.0
@@ -122,8 +152,23 @@ class CountFilter(BaseFilter[M, PaddedCounts, Predicted]):
     takes: ClassVar[type[Record]] = Counts
     _gives: ClassVar[type] = Predicted
     approximate: ClassVar[bool] = False  # its likelihood is not quite the model's
+    sums_out_unobserved: ClassVar[bool] = False
+    """Whether `run` heeds `padded.observed`. If not, records with such bins are refused."""
+
+    def approximation(self) -> str:
+        """What an `approximate` filter leaves out, as a warning."""
+        return (
+            "The likelihood is approximate: it matches only the mean and the variance of each "
+            "count, given the earlier ones."
+        )
+
+    def warn_if_approximate(self, record: Counts) -> None:
+        """Unless the record asks for that, as one does whose fit has warned already."""
+        if self.approximate and not record.approximate:
+            warn(self.approximation())
 
     def pad(self, model: M, record: Counts) -> PaddedCounts:
+        self.warn_if_approximate(record)
         return self.every_bin(record)
 
     def every_bin(self, record: Counts) -> PaddedCounts:
@@ -132,37 +177,52 @@ class CountFilter(BaseFilter[M, PaddedCounts, Predicted]):
 
     def score(self, model: M, padded: PaddedCounts, sizes: Truncation, key: Key) -> Score:
         predicted = self.checked_run(model, padded, sizes, key)
-        terms = jnp.where(padded.inside, predicted.log_probability, 0.0)
+        terms = jnp.where(padded.scored, predicted.log_probability, 0.0)
         # Nothing is defined after an impossible count.
         value = jnp.where(jnp.any(terms == -jnp.inf), -jnp.inf, jnp.sum(terms))
         return Score(value, jnp.asarray(predicted.variance), predicted.required)
 
+    def predictive(self, model: M, padded: PaddedCounts, sizes: Truncation) -> Predictive:
+        """Each count's moments on the device, for `fitted` and `rolling_forecast`."""
+        cause = f"{type(self).__name__} gives no expected counts"
+        raise PplxError(f"{cause}. For those, define its method predictive.")
+
+    def in_window(self, model: M, record: Counts, key: Key, *fields: str) -> Predicted:
+        """Some fields of `run`'s result on the host, with a row for each bin of the window."""
+        found = jax.device_get(self.read(model, bins := self.every_bin(record), key, *fields))
+        inside = np.asarray(bins.inside)
+        return jax.tree.map(lambda x: x[inside] if np.ndim(x) else x, found)
+
     def pointwise(self, model: M, record: Counts, key: Key) -> Pointwise:
-        if self.approximate:
-            warn(APPROXIMATE)
-        found = self.read(model, bins := self.every_bin(record), key, "log_probability", "variance")
-        terms = np.asarray(found.log_probability)[np.asarray(bins.inside)]
-        return Pointwise({"temporal": terms}, variance=float(found.variance))
+        self.warn_if_approximate(record)
+        found = self.in_window(model, record, key, "log_probability", "variance")
+        terms = np.where(record.observed, found.log_probability, 0.0).reshape(len(record), -1)
+        return Pointwise({"temporal": terms.sum(axis=1)}, variance=float(found.variance))
 
     def gaps(self, model: M, record: Counts, key: Key) -> Gaps:
-        """Randomised probability transforms `u`, one for each bin, as `-log(1 - u)`."""
-        bins = self.every_bin(record)
-        found = self.read(model, bins, key, "log_probability", "log_at_least")
-        exactly, at_least = (np.asarray(x)[np.asarray(bins.inside)] for x in found[:2])
+        """Randomised probability transforms `u`, one for each count, as `-log(1 - u)`."""
+        exactly, at_least = self.in_window(model, record, key, *TAILS)[:2]
         at_least = np.minimum(np.fmax(at_least, exactly), 0.0)
         with np.errstate(invalid="ignore"):
             share = np.minimum(np.exp(exactly - at_least), 1.0)
-        return np.append(-at_least - np.log1p(-generator(key).random(len(share)) * share), 0.0), {}
+            gaps = -at_least - np.log1p(-generator(key).random(share.shape) * share)
+        # Series follow one another, so that neighbouring residuals are neighbours in time.
+        labels = record.labels if gaps.ndim == 2 else None
+        each = zip(labels or (), gaps.T, record.observed.T, strict=False)
+        by_type = {label: np.append(own[seen], 0.0) for label, own, seen in each}
+        return np.append(gaps.T[record.observed.T], 0.0), by_type
 
     def predictive_draws(
         self, model: M, history: Counts, edges: np.ndarray, paths: int, key: Key
-    ) -> Float[Array, "paths bins"] | None:
+    ) -> Float[Array, "paths bins ..."] | None:
         """Further counts drawn as the filter predicts them, if that spares drawing the events."""
         return None
 
 
 def by_moments(record: Counts) -> Counts:
     """The same counts, to be scored by a filter of moments whatever their size."""
+    if record.approximate:
+        return record
     if "approximate" not in record.cache:
         record.cache["approximate"] = record.window()
         record.cache["approximate"].approximate = True

@@ -1,4 +1,4 @@
-"""The hidden innovations of an INARMA model: filters of the last `q`, and chains over all."""
+"""The hidden innovations of an INARMA model by Monte Carlo: particles, and chains over all."""
 
 from functools import partial
 from typing import ClassVar
@@ -7,79 +7,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
-from jax.scipy.special import gammainc, logsumexp
+from jax.scipy.special import logsumexp
 from jaxtyping import Array, Int
 
 from pplx._compiled import compiled
 from pplx._data import Counts, bucket
-from pplx._numerics import Required, Truncation, refine, scan_chunks, stack
-from pplx._numerics.special import TINY, log_poisson, split_poisson
+from pplx._numerics import Required, Truncation, refine, stack
+from pplx._numerics.special import TINY, log_poisson
 from pplx._types import Key, Rows
 from pplx.models._base.ensemble import CountChains
 from pplx.models._filter import CountFilter, PaddedCounts, Predicted, padded_counts
 from pplx.models._filter.counts import replicated, resampled
-from pplx.models._inarma.parts import INARMAParts, known_means, lagged_sum
+from pplx.models._inarma.enumeration import Hidden
+from pplx.models._inarma.means import LinearCounts, Terms, lagged_sum
 
 _Chains = tuple[PaddedCounts, Array]  # each chain's record and innovations
 
 
-def _log_at_least(count: Array, mean: Array) -> Array:
-    """Where the tail underflows, it is a geometric series to within `mean / (count - mean)**2`."""
-    count, mean = lax.stop_gradient((count, mean))
-    tail = gammainc(jnp.maximum(count, 1.0), mean)
-    far = log_poisson(count, mean) - jnp.log1p(-mean / (count + 1))
-    return jnp.where(count == 0, 0.0, jnp.where(tail > 1e-280, jnp.log(tail), far))
+def _known_means(terms: Terms, bins: PaddedCounts) -> tuple[Rows, Rows]:
+    """The mean of each innovation, and the mean number of AR offspring in each bin."""
+    means = terms.means(bins.counts)
+    return means["endemic"][:, 0], means["own"][:, 0]
 
 
-class InnovationFilter(CountFilter[INARMAParts]):
-    """Sums over all values of the last `q` innovations, each of which is at most its count."""
-
-    values: int  # more than the largest count
-
-    name: ClassVar[str] = "exact filter on the last innovations"
-
-    def run(
-        self, model: INARMAParts, padded: PaddedCounts, sizes: Truncation, key: Key
-    ) -> Predicted:
-        rates, offspring, required = known_means(model, padded, sizes)
-        if model.ma is None:
-            means = jnp.where(padded.inside, rates + offspring, 1.0)
-            exactly, at_least = (f(padded.counts, means) for f in (log_poisson, _log_at_least))
-            return Predicted(exactly, at_least, required, (jnp.ones(1), jnp.zeros((1, 0), int)))
-        # States are numbered with the latest innovation first, so the oldest varies fastest.
-        states = np.indices((self.values,) * model.q).reshape(model.q, -1).T
-        bursts, innovation = states @ model.ma, np.arange(self.values)[:, None]
-
-        def step(weights: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-            count, rate, offspring, real = row
-            rest = jnp.maximum(count - innovation, 0)
-            new, old = split_poisson(innovation, rate), split_poisson(rest, offspring + bursts)
-            logs, factors = new[0] + old[0], new[1] * old[1] * (innovation <= count) * weights
-            # A term that is zero, as with a coefficient of zero, still has derivatives.
-            shift = lax.stop_gradient(jnp.max(jnp.where(factors > 0, logs, -1e300)))
-            joint = jnp.exp(jnp.minimum(logs - shift, 200.0)) * factors
-            joint = joint.reshape(-1, self.values).sum(axis=1)
-            at_least = logsumexp(_log_at_least(count, rate + offspring + bursts), b=weights)
-            total = joint.sum()
-            return jnp.where(real, joint / total, weights), (shift + jnp.log(total), at_least)
-
-        empty = (jnp.arange(len(states)) == 0) * 1.0
-        rows = (padded.counts, rates, offspring, ~padded.padding)
-        chunk = 1 << max((2**21 // (len(states) * self.values)).bit_length() - 1, 0)
-        weights, logs = scan_chunks(partial(lax.scan, step), empty, rows, chunk)
-        return Predicted(logs[0], logs[1], required, (weights, jnp.asarray(states)))
-
-
-class InnovationParticleFilter(CountFilter[INARMAParts]):
+class InnovationParticleFilter(CountFilter[LinearCounts]):
     """Each particle's next innovation is drawn given the count, so only the past is guessed."""
 
     name: ClassVar[str] = "particle filter on the last innovations"
     exact: ClassVar[bool] = False
 
+    def default_method(self) -> str:
+        return "moments"
+
     def run(
-        self, model: INARMAParts, padded: PaddedCounts, sizes: Truncation, key: Key
+        self, model: LinearCounts, padded: PaddedCounts, sizes: Truncation, key: Key
     ) -> Predicted:
-        rates, offspring, required = known_means(model, padded, sizes)
+        rates, offspring = _known_means(terms := model.terms_on(padded, sizes), padded)
         particles = 16 * sizes.particles if len(rates) <= 32 else sizes.particles
 
         def step(
@@ -88,12 +51,11 @@ class InnovationParticleFilter(CountFilter[INARMAParts]):
             count, rate, offspring, real, key = row
 
             def advance() -> tuple[Array, tuple[Array, Array]]:
-                means = rate + offspring + recent @ jnp.asarray(model.ma)
-                keys = random.split(key)
-                ancestors, exactly = resampled(log_poisson(count, means), keys[0])
-                share = lax.stop_gradient(rate / jnp.maximum(means[ancestors], 1e-300))
+                law, keys = terms.law(rate + offspring + recent @ terms.ma), random.split(key)
+                ancestors, exactly = resampled(law.log_pmf(count), keys[0])
+                share = lax.stop_gradient(rate / jnp.maximum(law.mean[ancestors], 1e-300))
                 new = random.binomial(keys[1], count * 1.0, share).astype(int)
-                at_least = logsumexp(_log_at_least(count, means)) - np.log(particles)
+                at_least = logsumexp(law.log_at_least(count)) - np.log(particles)
                 return jnp.column_stack([new, recent[ancestors, :-1]]), (exactly, at_least)
 
             return lax.cond(real, advance, lambda: (recent, (jnp.zeros(()), jnp.zeros(()))))
@@ -101,31 +63,31 @@ class InnovationParticleFilter(CountFilter[INARMAParts]):
         def once(key: Key) -> Predicted:
             keys = random.split(key, len(rates))
             rows = (padded.counts, rates, offspring, ~padded.padding, keys)
-            recent, logs = lax.scan(step, jnp.zeros((particles, model.q), int), rows)
-            return Predicted(logs[0], logs[1], required, (jnp.ones(particles), recent))
+            recent, logs = lax.scan(step, jnp.zeros((particles, len(terms.ma)), int), rows)
+            return Predicted(logs[0], logs[1], terms.required, Hidden(jnp.ones(particles), recent))
 
         return replicated(once, padded, key)
 
 
-def _innovation_terms(
-    model: INARMAParts, bins: PaddedCounts, rates: Rows, offspring: Rows, innovations: Array
-) -> Rows:
+def _innovation_terms(terms: Terms, bins: PaddedCounts, innovations: Array) -> Rows:
     """The complete-data log-likelihood of each bin: its innovation, and the rest of its count."""
-    means = offspring + lagged_sum(model.ma, innovations) + TINY
-    terms = log_poisson(innovations, rates) + log_poisson(bins.counts - innovations, means)
-    return jnp.where(bins.inside, terms, 0.0)
+    rates, offspring = _known_means(terms, bins)
+    means = offspring + lagged_sum(terms.ma, innovations) + TINY
+    logs = log_poisson(innovations, rates) + log_poisson(bins.counts - innovations, means)
+    logs += terms.law(rates + means).log_over_poisson(bins.counts)
+    return jnp.where(bins.inside, logs, 0.0)
 
 
 @compiled
 def _move_innovations(
-    model: INARMAParts, batch: _Chains, sweeps: np.ndarray, key: Key, sizes: Truncation
+    model: LinearCounts, batch: _Chains, sweeps: np.ndarray, key: Key, sizes: Truncation
 ) -> tuple[Array, Required]:
     """Metropolis steps, at once for innovations more than `q` bins apart, which share no term."""
-    period = model.q + 1
+    period = (q := model.lag_orders().innovations) + 1
 
     def one(bins: PaddedCounts, innovations: Array, key: Key) -> tuple[Array, Required]:
-        rates, offspring, required = known_means(model, bins, sizes)
-        terms = partial(_innovation_terms, model, bins, rates, offspring)
+        known = model.terms_on(bins, sizes)
+        terms, rates = partial(_innovation_terms, known, bins), known.by_bin["endemic"][:, 0]
         rows, stride = jnp.arange(len(rates)), 1 + 2 * jnp.sqrt(jnp.minimum(rates, bins.counts))
 
         def step(index: Array, innovations: Array) -> Array:
@@ -135,19 +97,19 @@ def _move_innovations(
             moving = (rows % period == index % period) & (tried >= 0) & (tried <= bins.counts)
             old, new = terms(innovations), terms(jnp.where(moving, tried, innovations))
             change = jnp.nan_to_num(new - old, neginf=-1e9, posinf=1e9)
-            gain = jnp.convolve(change, jnp.ones(period))[model.q :]
+            gain = jnp.convolve(change, jnp.ones(period))[q:]
             return jnp.where(moving & (jnp.log(u[2]) < gain), tried, innovations)
 
-        return lax.fori_loop(0, 2 * sweeps * period, step, innovations), required
+        return lax.fori_loop(0, 2 * sweeps * period, step, innovations), known.required
 
     return jax.vmap(one)(*batch, random.split(key, len(batch[1])))
 
 
 class InnovationChains(CountChains):
-    def __init__(self, model: INARMAParts, records: list[Counts], sampler: str, key: Key) -> None:
+    def __init__(self, model: LinearCounts, records: list[Counts], sampler: str, key: Key) -> None:
         self.bins, self.sizes = stack([padded_counts(c) for c in records]), Truncation()
-        ma, ar = model.coefficients()
-        share = max(1 - ar.sum(), 0.05) / (1 + ma.sum())
+        terms = model.terms_on(padded_counts(records[0]), self.sizes)
+        share = max(1 - np.sum(np.asarray(terms.lags)), 0.05) / (1 + np.sum(np.asarray(terms.ma)))
         self.innovations = jax.device_put(np.ceil(share * np.asarray(self.bins.counts)).astype(int))
 
     @staticmethod
@@ -155,15 +117,16 @@ class InnovationChains(CountChains):
         return bucket(len(counts))
 
     @staticmethod
-    def row_terms(model: INARMAParts, bins: PaddedCounts, hidden: Array, sizes: Truncation) -> Rows:
-        rates, offspring, _ = known_means(model, bins, sizes)
-        return _innovation_terms(model, bins, rates, offspring, hidden)
+    def row_terms(
+        model: LinearCounts, bins: PaddedCounts, hidden: Array, sizes: Truncation
+    ) -> Rows:
+        return _innovation_terms(model.terms_on(bins, sizes), bins, hidden)
 
-    def advance(self, model: INARMAParts, sweeps: int, key: Key) -> _Chains:
+    def advance(self, model: LinearCounts, sweeps: int, key: Key) -> _Chains:
         batch = self.bins, self.innovations
         move = partial(_move_innovations, model, batch, np.asarray(sweeps), key)
         self.innovations, self.sizes = refine(move, self.sizes)
         return self.bins, self.innovations
 
-    def reach(self, model: INARMAParts) -> float:
-        return 2.0 * model.q
+    def reach(self, model: LinearCounts) -> float:
+        return 2.0 * model.lag_orders().innovations

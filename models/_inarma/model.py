@@ -1,32 +1,23 @@
 """The integer-valued ARMA model with Poisson thinning."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-from jaxtyping import Array
 
-from pplx._data import Counts, Record, counts_in
+from pplx._data import Record, counts_in
 from pplx._errors import PplxError, positive_number, warn, whole_number
 from pplx._memory import affordable
-from pplx._parameters import Part, as_array, child_parts, replace
+from pplx._parameters import Part, child_parts
 from pplx._types import Key, Numbers
-from pplx.immigration import Constant, Immigration
+from pplx.immigration import Constant
 from pplx.kernels import Kernel
-from pplx.models._base import BranchingModel, LatentModel, SomeSimulator
+from pplx.models._base import BranchingModel, LatentModel
 from pplx.models._base.ensemble import CountEnsemble, Ensemble
-from pplx.models._base.model import ModelLike, Summary, Traits, as_model, stationarity
-from pplx.models._filter import SomeFilter
-from pplx.models._inarma.innovations import (
-    InnovationChains,
-    InnovationFilter,
-    InnovationParticleFilter,
-)
-from pplx.models._inarma.parts import INARMAParts
-from pplx.models._inarma.simulation import ThinningSimulator
+from pplx.models._base.model import ModelLike, as_model
+from pplx.models._inarma.innovations import InnovationChains
+from pplx.models._inarma.parts import INARMAParts, RateLike, even_coefficients
 
-# The most joint values of `q + 1` innovations that the exact filter sums: in a bin, and in all.
-_MAX_TERMS, _MAX_WORK = 2**20, 5e7
 _MAX_LAGS = 10_000
 
 
@@ -38,10 +29,14 @@ class INARMA(INARMAParts, LatentModel):
     zero before the first bin. Without `ma` it is INAR(p), and without `ar` INMA(q).
 
     Args:
-        rate: The mean innovation in a bin. For a trend, pass a part from `pplx.immigration`: its
-            integral over each bin is then the mean, and its parameters are under `"immigration"`.
+        rate: The mean innovation in a bin. For a trend, a season or covariates, pass a
+            `surveillance.LogLinear`; or a part from `pplx.immigration`, whose integral over each
+            bin is then the mean. Its parameters are under `"immigration"`.
         ma: The `q` coefficients on earlier innovations, the latest first.
         ar: The `p` coefficients on earlier counts, the latest first.
+        noise: `"poisson"`, or `"negative-binomial"`: a gamma factor then multiplies both Poisson
+            means of a bin, so a count of mean `m` has the variance `m * (1 + dispersion * m)`.
+        dispersion: Its value. Giving one implies negative binomial noise.
 
     >>> INARMA(rate=1.0, ar=[0.5]).acf(2)
     array([1.  , 0.5 , 0.25])
@@ -49,28 +44,30 @@ class INARMA(INARMAParts, LatentModel):
 
     def __init__(
         self,
-        rate: Numbers | Immigration = 1.0,
+        rate: RateLike = 1.0,
         ma: Numbers | None = None,
         ar: Numbers | None = None,
+        *,
+        noise: str | None = None,
+        dispersion: Numbers | None = None,
     ) -> None:
-        self.immigration = rate if isinstance(rate, Immigration) else None
-        self.rate = None if isinstance(rate, Immigration) else as_array(rate)
-        if self.immigration is None and (self.rate is None or self.rate.ndim):
-            raise PplxError(f"INARMA: rate must be one number, or an immigration; got {rate!r}.")
-        for name, given in (("ma", as_array(ma)), ("ar", as_array(ar))):
-            if given is not None and given.ndim > 1:
-                raise PplxError(f"INARMA: {name} must list one coefficient for each lag.")
-            setattr(self, name, None if given is None or not given.size else given.reshape(-1))
+        self._assemble(rate, noise, dispersion, ma=ma, ar=ar)
 
     @classmethod
-    def order(cls, p: int = 1, q: int = 0, rate: Numbers | Immigration = 1.0) -> Self:
+    def order(cls, p: int = 1, q: int = 0, rate: RateLike = 1.0, noise: str = "poisson") -> Self:
         """A model to fit, with `p` AR and `q` MA coefficients.
 
         >>> INARMA.order(2, 1)
         INARMA(rate=1, ma=[0.5], ar=[0.25, 0.25])
         """
-        lags = [affordable(n, whole_number(n, x, least=0), 24) for n, x in (("q", q), ("p", p))]
-        return cls(rate, *(np.full(count, 0.5 / max(count, 1)) for count in lags))
+        lists = even_coefficients("q", q, 0.5), even_coefficients("p", p, 0.5)
+        # A subclass's constructor need not know of noise.
+        return cls(rate, *lists) if noise == "poisson" else cls(rate, *lists, noise=noise)
+
+    @property
+    def q(self) -> int:
+        """The number of MA coefficients."""
+        return self.lag_orders().innovations
 
     @classmethod
     def from_process(
@@ -114,6 +111,11 @@ class INARMA(INARMAParts, LatentModel):
                 "Only a stationary model has an autocorrelation. This one has a trend, or AR "
                 "coefficients that sum to 1 or more."
             )
+        if self.dispersion is not None and self.q:
+            raise PplxError(
+                "There is no formula for the autocorrelation with both MA terms and negative "
+                "binomial noise. Estimate it on a long record from pplx.simulate."
+            )
         count = max(lags, p, self.q) + 1
         direct, response = np.pad(np.append(1.0, ma), (0, count)), np.zeros(self.q + 1)
         for k in range(self.q + 1):
@@ -126,6 +128,10 @@ class INARMA(INARMAParts, LatentModel):
         forcing[: p + 1] = np.linalg.solve(system, forcing[: p + 1])
         for k in range(p + 1, count):
             forcing[k] += ar @ forcing[k - p : k][::-1]
+        # The noise grows with the mean's variance, which it feeds in turn.
+        noise = (1 + ma.sum()) / (1 - ar.sum())
+        if self.dispersion is not None and self.dispersion * (forcing[0] / noise - 1) >= 1:
+            raise PplxError("At this dispersion the variance is infinite, so there is no acf.")
         return forcing[: lags + 1]
 
     def acf(self, lags: int = 20) -> np.ndarray:
@@ -146,17 +152,6 @@ class INARMA(INARMAParts, LatentModel):
             predictor = np.append(predictor - partial[-1] * predictor[::-1], partial[-1])
         return np.array(partial)
 
-    def filter_for(self, record: Record) -> SomeFilter:
-        if not isinstance(record, Counts):
-            return InnovationFilter(1)  # which refuses the record
-        values = 4 * (int(record.all_counts.max()) // 4 + 1) if self.q else 1
-        terms = values ** (self.q + 1)
-        affordable = terms <= _MAX_TERMS and terms * len(record.all_counts) <= _MAX_WORK
-        return InnovationFilter(values) if affordable else InnovationParticleFilter()
-
-    def simulators(self) -> Mapping[str, SomeSimulator]:
-        return {"thinning": ThinningSimulator()}
-
     def latent_chains(
         self, data: Sequence[Record], chains: int, sampler: str, key: Key
     ) -> Ensemble | None:
@@ -164,45 +159,8 @@ class INARMA(INARMAParts, LatentModel):
             return None
         return CountEnsemble(InnovationChains, self, counts_in(data), chains, sampler, key)
 
-    def process_traits(self) -> Traits:
-        steady = self.immigration is None or self.immigration.is_constant
-        return Traits(per_bin=True, shift_invariant=steady)
-
-    def typical_values(self, data: Sequence[Record]) -> dict[str, float]:
-        return {"rate": max(_mean_count(data), 0.01) / 2}
-
-    def initial_values(self, data: Sequence[Record], nested: Sequence[list[Self]]) -> list[Self]:
-        """The data's mean, with the dependence mostly in the AR part and then in the MA part."""
-        mean, first = _mean_count(data), counts_in(data)[0]
-        found = []
-        for burst, branching in ((0.5, 0.6), (2.0, 0.15)):
-            changes: dict[str, Array | Immigration] = {
-                name: as_array(total * 0.6 ** np.arange(lags) * 0.4 / (1 - 0.6**lags))
-                for name, total, lags in (("ma", burst, self.q), ("ar", branching, self.p))
-                if lags
-            }
-            rate = mean * (1 - branching * bool(self.p)) / (1 + burst * bool(self.q))
-            if self.immigration is None:
-                changes["rate"] = as_array(rate)
-            else:
-                level = as_array([rate / first.widths[0], first.start, first.end - first.start])
-                changes["immigration"] = self.immigration.matched_to(*level)
-            found.append(replace(self, **changes))
-        return found
-
-    def summarize_fit(self, data: Sequence[Record]) -> Summary:
-        ma, ar = self.coefficients()
-        sums = {"burst_size": ma, "branching_ratio": ar}
-        found = stationarity("sum of AR coefficients", ar.sum(), "a rate that varies", "ar")
-        return Summary({name: float(x.sum()) for name, x in sums.items() if x.size}, found)
-
     def display_name(self) -> str:
-        trend = "" if self.immigration is None else f", rate={type(self.immigration).__name__}"
-        return f"INARMA({self.p}, {self.q}{trend})"
-
-
-def _mean_count(data: Sequence[Record]) -> float:
-    return np.concatenate([record.counts for record in counts_in(data)]).mean()
+        return self._named("INARMA", self.q)
 
 
 def _coefficients(

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pplx._data import Events, PaddedEvents, Record
+from pplx._data import Counts, Events, PaddedEvents, Record, counts_in
+from pplx._data.bins import common_width
 from pplx._errors import Diagnostic, PplxError, finite_number
 from pplx._numerics import Truncation
 from pplx._parameters import as_array, entry_names, parameters, replace, setting
@@ -18,7 +19,9 @@ from pplx.models._base import LinearIntensity, Origins, SomeSimulator
 from pplx.models._base.capabilities import NO_MASS
 from pplx.models._base.model import Model, Summary
 from pplx.models._filter import Design, SomeFilter
+from pplx.models._filter.moments import busiest_first
 from pplx.models._multivariate import pairs, starts
+from pplx.models._multivariate.binned import TypedSubBinFilter
 from pplx.models._multivariate.branching import MultivariateBranching
 from pplx.models._multivariate.filter import Intensities, MultivariateFilter
 from pplx.models._multivariate.origins import TypedOrigins
@@ -90,12 +93,23 @@ class MultivariateHawkes(MultivariateBranching, LinearIntensity):
             raise PplxError(f"{cause}. Use one such as Exponential or Omori.")
 
     def filter_for(self, record: Record) -> SomeFilter:
-        return MultivariateFilter()
+        if not isinstance(record, Counts):
+            return MultivariateFilter()
+        equal = common_width(record) is not None
+        return TypedSubBinFilter(busiest_first(record), equal, record.is_complete)
 
     def simulators(self) -> Mapping[str, SomeSimulator]:
         self.count_types()
         sequential = sequential_simulators(MultivariateIntensity)
         return {"cluster": ClusterSimulator(TypedClusters), **sequential}
+
+    def bind_for_fit(self, data: Sequence[Record]) -> Self:
+        if counts_in(data) and (self.held_out or self.low_rank is not None):
+            cause = "low_rank and penalty='held-out' need the times of the events"
+            raise PplxError(
+                f"{cause}. For counts, give penalty a number, or use fixed= or shared=."
+            )
+        return super().bind_for_fit(data)
 
     def origins_of(self, events: Events, sampler: str, key: Key) -> Origins:
         return TypedOrigins(self, events, key)
@@ -116,6 +130,8 @@ class MultivariateHawkes(MultivariateBranching, LinearIntensity):
         return all(pairs.variety(term)[0] == 1 for term in self.ar.split_terms())
 
     def linear_entries(self, data: Sequence[Record]) -> list[list[str | None]]:
+        if counts_in(data):
+            return []
         types = self.count_types()
         names: list[list[str | None]] = [[f"immigration.rate[{k}]"] for k in range(types)]
         for k, part in enumerate(self.immigration if isinstance(self.immigration, tuple) else ()):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from pplx._compiled import compiled
-from pplx._data import Record
+from pplx._data import PaddedEvents, Record
 from pplx._errors import Diagnostic, PplxError
 from pplx._labelled import aligned
 from pplx._numerics import Curve
@@ -230,5 +230,7 @@ def parents_in(request: Request) -> Parents:
     """The events of the request's past."""
     if (padded := request.past) is None:
         return Parents(jnp.zeros(1), jnp.zeros(1), jnp.zeros(1, int))
+    if not isinstance(padded, PaddedEvents):
+        raise PplxError("Events with types cannot continue a history of counts. Use pplx.forecast.")
     types = padded.columns["types"].astype(int)
     return Parents(padded.span - padded.times, padded.occurred * 1.0, types)

@@ -1,8 +1,8 @@
 """The verb that draws records from any model, and the drawing and continuing of counts."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, cast
+from collections.abc import Mapping, Sized
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,8 @@ from pplx._types import Key, KeyLike, TimeLike
 from pplx.models._base import CountSimulator, SimulationSettings, prepare
 from pplx.models._base.clocks import fitted_clock, fitted_width
 from pplx.models._base.covariates import with_covariates
+from pplx.models._base.fitted import count_filter
 from pplx.models._base.model import Model, ModelLike, as_model, emit_warnings, tied
-from pplx.models._filter import CountFilter
 from pplx.models._simulation.batches import draw_events, explosion_causes, final_state
 
 
@@ -174,11 +174,11 @@ def continue_counts(
     model: ModelLike, *, history: Counts, n: int, paths: int, key: Key, max_events: int
 ) -> CountPaths:
     """So many further bins, each as wide as the record's last."""
-    check_cells(n, paths)
     model, (history,) = prepare(model, history)
+    check_cells(n, paths, labels := model.process_traits().labels)
     edges = history.end + history.widths[-1] * np.arange(n + 1)
     model.check_window(edges[0], edges[-1])
-    filter = cast(CountFilter[Model], model.filter_for(history))
+    filter = count_filter(model, history)
     bins = filter.predictive_draws(model, history, edges, paths, key)
     if bins is None:
         drawn = simulate(
@@ -193,7 +193,7 @@ def continue_counts(
             f"The forecast passed its limit of {max_events:,} events in a bin. The model may be "
             "explosive; shorten the horizon, or raise max_events."
         )
-    return CountPaths(bins.astype(int), edges, history, history.clock)
+    return CountPaths(bins.astype(int), edges, history, history.clock, labels)
 
 
 def _bins_in(name: str, length: float, width: float) -> int:
@@ -206,12 +206,12 @@ def _bins_in(name: str, length: float, width: float) -> int:
     return bins
 
 
-def check_cells(bins: int, paths: int) -> None:
+def check_cells(bins: int, paths: int, labels: Sized | None) -> None:
     """Refuse more counts than fit in memory."""
     checks.within_limit("bins", bins, checks.MAX_BINS, "Simulate fewer.")
     if bins < 1:
         raise PplxError("Simulate at least one bin.")
-    affordable("paths", paths, 64 * bins)
+    affordable("paths", paths, 64 * bins * len(labels or [0]))
 
 
 def draw_counts(
@@ -227,19 +227,23 @@ def draw_counts(
     span = (settings.end or 0.0) - settings.start
     bins = settings.n or _bins_in("The time to simulate", span, width)
     skipped = _bins_in("burn_in", settings.burn_in, width)
-    check_cells(bins + skipped, paths)
+    labels = model.process_traits().labels
+    check_cells(bins + skipped, paths, labels)
     edges = settings.start + width * np.arange(-skipped, bins + 1)
     model.check_window(edges[skipped], edges[-1])
-    state = None
+    state, drawn = None, None
     if past is not None:
-        filter = model.filter_for(past)
-        state = final_state(filter, model, filter.pad(model, past), filter_key)
-    drawn = simulator.draw(model, edges, past, state, paths, key)[:, skipped:]
-    if np.asarray(drawn).max() > settings.max_events:
+        filter = count_filter(model, past)
+        padded = filter.pad(model, past)
+        if (drawn := filter.predictive_draws(model, past, edges, paths, key)) is None:
+            state = final_state(filter, model, padded, filter_key)
+    if drawn is None:
+        drawn = simulator.draw(model, edges, past, state, paths, key)[:, skipped:]
+    if not np.asarray(drawn).max() <= settings.max_events:
         causes = explosion_causes(model)
         raise PplxError(
             f"The simulation passed its limit of {settings.max_events:,} events in a bin. {causes} "
             "Simulate fewer bins, or raise max_events."
         )
-    batch = CountPaths(drawn, edges[skipped:], past, settings.clock)
+    batch = CountPaths(drawn.astype(int), edges[skipped:], past, settings.clock, labels)
     return batch if settings.paths else batch[0]

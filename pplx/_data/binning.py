@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pplx._data import ties
+from pplx._data import checks, ties
 from pplx._data.counts import Counts, nearest_edge
 from pplx._data.edges import tolerance
 from pplx._data.event_columns import EventColumns
@@ -40,6 +40,23 @@ def covered_end(events: EventColumns) -> float:
     return events.end + (_day(events) + _daylight_saving(events) or step)
 
 
+def _tallied(
+    events: EventColumns, order: np.ndarray | slice, before: np.ndarray, edges: np.ndarray
+) -> Counts:
+    """The counts, given how many of the events in this order come before each edge."""
+    counts = np.diff(before)
+    labels, codes = events.distinct_types if "types" in events.all_columns else ([], np.zeros(0))
+    if not 0 < len(labels) * len(counts) <= checks.MAX_BINS:
+        totals = Counts(counts, edges)
+        if labels:
+            totals.notes += ("There are too many bins to keep the types apart. Use wider bins.",)
+        return totals
+    cells = np.repeat(np.arange(len(counts)), counts) * len(labels)
+    cells += codes[order][before[0] : before[-1]]
+    table = np.bincount(cells, minlength=len(counts) * len(labels))
+    return Counts.of_types(table.reshape(len(counts), -1), labels, edges)
+
+
 def binned(events: EventColumns, edges: np.ndarray) -> Counts:
     """The counts between increasing edges."""
     has_history = events.onset < events.start and edges[0] < events.start < edges[-1]
@@ -48,7 +65,8 @@ def binned(events: EventColumns, edges: np.ndarray) -> Counts:
         flaw = f"A bin straddles start={events.start:.15g}, so it would mix history with the window"
         raise PplxError(f"{flaw}. Put an edge at the start.")
     times = events.all_recorded_times
-    times = np.sort(times) if "recorded" in events.all_columns else times
+    order = np.argsort(times, kind="stable") if "recorded" in events.all_columns else slice(None)
+    times = times[order]
     if (hour := _daylight_saving(events)) and np.diff(edges).min() > 22 * hour:
         nearest = edges[np.searchsorted(edges, times - 1.01 * hour).clip(max=len(edges) - 1)]
         times = np.where(np.abs(nearest - times) < 1.01 * hour, nearest, times)
@@ -59,7 +77,7 @@ def binned(events: EventColumns, edges: np.ndarray) -> Counts:
     at_end = int(on_edge[1]) * (edges[-1] + slack >= events.end)
     dates = bool(at_end and _day(events))
     before[-1] += 0 if dates else at_end
-    counts = Counts(np.diff(before), edges, start=edges[first])
+    counts = _tallied(events, order, before, edges).window(start=edges[first])
     counts.clock = events.clock
     if dates or (at_end and on_edge[0] and on_edge.sum() > 2):
         fate = "in no bin" if dates else "added to those on the edge before"

@@ -30,7 +30,7 @@ def equal_width(who: str, remedy: str, *records: Counts) -> float:
 
 def typical_width(data: Sequence[Counts]) -> float:
     """The mean width of an event's bin."""
-    return sum(r.counts @ r.widths for r in data) / sum(r.counts.sum() for r in data)
+    return sum(np.sum(r.widths @ r.counts) for r in data) / sum(r.total for r in data)
 
 
 def signed_wholes(data: Sequence[Counts]) -> list[tuple[Counts, float]]:

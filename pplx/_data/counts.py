@@ -1,34 +1,40 @@
 """One record of counts in bins."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import overload
 
 import jax
 import numpy as np
 
-from pplx._data import checks, timeline
+from pplx._data import checks, count_checks, timeline
 from pplx._data.clock import Move
 from pplx._data.edges import tolerance
 from pplx._data.record import Record, readers
 from pplx._errors import PplxError
-from pplx._types import Numbers, TimeLike, TimesLike
+from pplx._types import Label, Numbers, TimeLike, TimesLike
 
 
 @jax.tree_util.register_static
 class Counts(Record):
-    """The number of events in each of a row of adjoining bins.
+    """The number of events in each of a row of adjoining bins, for one series or several.
 
     Bins before `start` are history: a likelihood is conditioned on them. `counts`, `edges`,
     `widths` and `len()` cover the window alone, and `history` holds the earlier counts.
     A record never changes once built.
 
     Args:
-        counts: A whole number of events for each bin.
+        counts: A whole number of events for each bin, or a table with a column for each series.
         edges: Increasing times or dates, one more than there are bins; by default 0, 1, 2, ...
         start: The edge at which the window begins; by default the first.
         unit: The unit of the edges, or the one that dates become, as for `Events`.
         origin: The date of time 0. For dates it is by default the start.
+        observed: False for each count that is not known, which may then be NaN. Likelihoods sum
+            over its values. `counts` holds 0 in its place.
+        types: The labels of the series; by default a DataFrame's columns, or 0, 1, ...
+        columns: What else is known of each bin, such as a population, by name. Each has a row for
+            each bin from the first, and may have more for a forecast to read.
 
     >>> counts = Counts([4, 0, 2], edges=[0, 1, 2, 5], start=1)
     >>> len(counts), counts.counts, counts.widths, counts.history
@@ -36,6 +42,12 @@ class Counts(Record):
     """
 
     approximate = False  # to be scored by their moments, however small they are
+    labels: tuple[Label, ...] | None = None
+    """The label of each series or type, if there are several."""
+    # Every array whose name begins with `all_` includes the history.
+    all_columns: Mapping[str, np.ndarray] = MappingProxyType({})
+    _mask: np.ndarray | None = None  # if any count was not observed
+    _by_type: np.ndarray | None = None  # of events with types, whose `counts` are the totals
 
     def __init__(
         self,
@@ -45,25 +57,43 @@ class Counts(Record):
         start: TimeLike | None = None,
         unit: str | None = None,
         origin: TimeLike | None = None,
+        observed: Numbers | None = None,
+        types: Sequence[Label] | None = None,
+        columns: Mapping[str, Numbers] | None = None,
     ) -> None:
-        counts = checks.numbers("counts", counts)
-        checks.within_limit("bins", bins := len(counts), checks.MAX_BINS, "Use wider bins.")
-        if not bins:
-            raise PplxError("counts is empty. Give at least one bin.")
-        if fault := count_fault(counts):
-            raise PplxError(f"counts[{fault[0]}] = {counts[fault[0]]:.15g} {fault[1]}")
+        self._hold(*count_checks.counts_and_mask(counts, observed))
+        bins, shape = len(self.all_counts), self.all_counts.shape
+        if types is not None or len(shape) == 2:
+            self.labels = count_checks.series_labels(types, counts, shape)
+        if columns is not None:
+            self.all_columns = count_checks.bin_columns(columns, shape)
         edges = np.arange(bins + 1.0) if edges is None else edges
         if not np.isscalar(edges):
             edges, self.clock, notes = timeline.on_clock("edges", edges, start, unit, origin)
             self.notes = tuple(notes)
-        # Both arrays include the history.
-        self.all_counts, self.all_edges = counts.astype(np.int64), increasing_edges(edges)
+        self.all_edges = increasing_edges(edges)
         if len(self.all_edges) != bins + 1:
             cause = f"{bins} counts need {bins + 1} edges; got {len(self.all_edges)}"
             raise PplxError(f"{cause}. Give the start of each bin and the end of the last.")
-        self.all_counts.flags.writeable = self.all_edges.flags.writeable = False
+        self.all_edges.flags.writeable = False
         self.cache = {}
         self._narrow(self.all_edges[0] if start is None else start, self.all_edges[-1])
+
+    def _hold(
+        self, counts: np.ndarray, observed: np.ndarray, by_type: np.ndarray | None = None
+    ) -> None:
+        self.all_counts, self._by_type = counts, by_type
+        self._mask = None if observed.all() else observed
+        for array in (counts, observed, counts if by_type is None else by_type):
+            array.flags.writeable = False
+
+    @classmethod
+    def of_types(cls, by_type: np.ndarray, labels: Sequence[Label], edges: np.ndarray) -> "Counts":
+        """Binned events with types. As with the events, a model without types sees them all."""
+        record = cls(by_type, edges, types=labels)
+        table = record.all_counts
+        record._hold(table.sum(axis=1), np.ones(len(table), bool), table)
+        return record
 
     @overload
     @classmethod
@@ -97,16 +127,57 @@ class Counts(Record):
         if stop <= self._first:
             window = f"[{self._start:.15g}, {self._end:.15g}]"
             raise PplxError(f"The window {window} holds no bin. Choose a start before the end.")
-        self.all_counts, self.all_edges = self.all_counts[:stop], self.all_edges[: stop + 1]
+        by_type = None if self._by_type is None else self._by_type[:stop]
+        self._hold(self.all_counts[:stop], self.all_observed[:stop], by_type)
+        self.all_edges = self.all_edges[: stop + 1]
 
     @property
     def counts(self) -> np.ndarray:
-        """The counts of the bins in the window."""
+        """The counts of the bins in the window, with a column for each series if given so."""
         return self.all_counts[self._first :]
+
+    @property
+    def all_observed(self) -> np.ndarray:
+        return np.broadcast_to(True, self.all_counts.shape) if self._mask is None else self._mask
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Which of `counts` are known."""
+        return self.all_observed[self._first :]
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every count is known, the history's too."""
+        return self._mask is None
+
+    @property
+    def all_by_type(self) -> np.ndarray:
+        table = self.all_counts if self._by_type is None else self._by_type
+        return table.reshape(len(table), -1)
+
+    @property
+    def by_type(self) -> np.ndarray:
+        """The window's counts with a column for each of `labels`; one column if there are none."""
+        return self.all_by_type[self._first :]
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """What else is known of each bin in the window."""
+        rows = slice(self._first, len(self.all_counts))
+        return {name: values[rows] for name, values in self.all_columns.items()}
 
     @property
     def total(self) -> int:
         return int(self.counts.sum())
+
+    @property
+    def observations(self) -> int:
+        return int(self.observed.sum())
+
+    @property
+    def time_observed(self) -> float:
+        unseen = 1 - self.observed.reshape(len(self), -1).mean(axis=1)
+        return float(self.end - self.start - self.widths @ unseen)
 
     @property
     def history(self) -> np.ndarray:
@@ -145,6 +216,53 @@ class Counts(Record):
         """The windows before and after an edge. The later has the earlier as its history."""
         return self.window(end=at), self.window(start=at)
 
+    def series(self, labels: Label | Sequence[Label]) -> "Counts":
+        """One series by its label; or for a list of labels, those series in that order."""
+        wanted, known = np.ravel(np.array(labels, object)).tolist(), self.labels or ()
+        if not wanted or len(set(wanted) & set(known)) < len(wanted):
+            held = f"Its series are {list(known)!r:.200}" if known else "It holds one series"
+            raise PplxError(f"The record has no series {labels!r:.100}, each once. {held}.")
+        places = np.reshape([known.index(label) for label in wanted], np.shape(labels))
+        mask = self.all_observed.reshape(len(self.all_counts), -1)
+        mask = np.broadcast_to(mask, self.all_by_type.shape)
+        chosen = copy.copy(self)
+        chosen._hold(self.all_by_type[:, places], mask[:, places])
+        chosen.labels = tuple(known[place] for place in places) if places.ndim else None
+        each = self.all_columns.items()
+        chosen.all_columns = {name: x[:, places] if x.ndim == 2 else x for name, x in each}
+        return chosen
+
+    def pooled(self) -> "Counts":
+        """The sum over the series. It is observed in the bins in which all of them are."""
+        observed = self.all_observed.reshape(len(self.all_counts), -1).all(axis=1)
+        summed = copy.copy(self)
+        summed._hold(self.all_by_type.sum(axis=1) * observed, observed)
+        summed.labels = None
+        summed.all_columns = {name: x for name, x in self.all_columns.items() if x.ndim == 1}
+        return summed
+
+    def with_series(self, labels: tuple[Label, ...] | None) -> "Counts":
+        """The record as a model with these types reads it. Binned events may lack a type."""
+        table = self.all_counts.ndim == 2
+        if (labels == self.labels and table) or (labels is None and not table):
+            return self
+        if labels is None:
+            return self.series((self.labels or ())[0])
+        if table:
+            return self.series(labels)
+        spread, known = copy.copy(self), self.labels or ()
+        counts = self.all_by_type @ np.array([[x == y for y in labels] for x in known], np.int64)
+        spread._hold(counts, np.repeat(self.all_observed[:, None], len(labels), axis=1))
+        spread.labels = labels
+        return spread
+
+    def with_counts(self, counts: np.ndarray) -> "Counts":
+        """Other values, the history's included, in the same bins and with the same ones unknown."""
+        other = copy.copy(self)
+        other._hold(counts * self.all_observed, self.all_observed)
+        other.labels, other.warnings = self.labels if counts.ndim == 2 else None, ()
+        return other
+
     def _rescale(self, move: Move) -> None:
         super()._rescale(move)
         self.all_edges = move(self.all_edges)
@@ -152,8 +270,29 @@ class Counts(Record):
 
     def with_history(self, earlier: "Counts") -> "Counts":
         """This record with the bins of another that lead up to its first as further history."""
-        joined, past = copy.copy(self), nearest_edge(earlier.all_edges, self.all_edges[0]) or 0
-        joined.all_counts = np.append(earlier.all_counts[:past], self.all_counts)
+        joined, past = copy.copy(self), nearest_edge(earlier.all_edges, self.all_edges[0])
+        if not past:
+            return self
+        if self.all_counts.ndim < earlier.all_counts.ndim and self.labels:
+            joined = copy.copy(self.with_series(earlier.labels))
+        elif self.all_counts.ndim == 2 and set(earlier.labels or ()) == set(self.labels or ()):
+            earlier = earlier.with_series(self.labels)
+        if joined.all_counts.shape[1:] != earlier.all_counts.shape[1:] or (
+            joined.all_counts.ndim == 2 and joined.labels != earlier.labels
+        ):
+            raise PplxError("The earlier record has other series. Cut both from one, with window.")
+        typed = joined._by_type is not None and joined.labels == earlier.labels
+        arrays = [
+            np.concatenate([getattr(earlier, name)[:past], getattr(joined, name)])
+            for name in ("all_counts", "all_observed", "all_by_type")[: 2 + typed]
+        ]
+        joined._hold(*arrays)
+        joined.labels = joined.labels if typed or joined.all_counts.ndim == 2 else None
+        joined.all_columns = {
+            name: np.concatenate([earlier.all_columns[name][:past], values])
+            for name, values in joined.all_columns.items()
+            if name in earlier.all_columns
+        }
         joined.all_edges = np.append(earlier.all_edges[:past], self.all_edges)
         joined._first, joined.onset = self._first + past, float(joined.all_edges[0])
         return joined
@@ -163,6 +302,9 @@ class Counts(Record):
 
     def __repr__(self) -> str:
         extras = [f"{self._first} bins in history"] if self._first else []
+        extras += [f"{len(self.labels)} series"] if self.labels else []
+        extras += [f"{unseen} not observed"] if (unseen := np.sum(~self.observed)) else []
+        extras += [f"with {name}" for name in self.all_columns]
         return self._describe(f"{self.counts.sum()} events in {len(self)} bins", extras)
 
 
@@ -189,18 +331,6 @@ def increasing_edges(values: object) -> np.ndarray:
         remedy = "Sort the bins and merge any that repeat."
         raise PplxError(f"edges must increase, but {found}. {remedy}")
     return edges
-
-
-def count_fault(counts: np.ndarray) -> tuple[int, str] | None:
-    """The position of the first number that is no count, and what to do about it."""
-    for wrong, remedy in (
-        (counts < 0, "is negative. If it corrects earlier counts, take it from those bins"),
-        (counts % 1 != 0, "is not a whole number. Give numbers of events, not rates or averages"),
-        (counts > 2**53, "is too large to be held exactly. Check that these are the counts"),
-    ):
-        if wrong.any():
-            return int(wrong.argmax()), f"{remedy} ({wrong.sum()} such in all)."
-    return None
 
 
 def counts_in(data: Sequence[Record]) -> list[Counts]:

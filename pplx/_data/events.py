@@ -256,7 +256,8 @@ class Events(EventColumns):
         """Count the events between `edges`. Bins before the window become history.
 
         A bin holds its left edge. The last also holds its right edge if the record ends there,
-        unless the record is a list of dates: their last day is a bin of its own.
+        unless the record is a list of dates: their last day is a bin of its own. Types are kept:
+        `counts` has the totals, `by_type` a column for each, and a model with types reads those.
 
         >>> Events([0.5, 1.0, 1.5, 4.0]).bin([0, 1, 2, 4]).counts
         array([1, 2, 1])

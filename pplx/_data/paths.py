@@ -160,19 +160,21 @@ class CountPaths(Sequence[Counts]):
     """Simulated counts on the device. They index and iterate as `Counts`.
 
     Attributes:
-        bins: A row of counts for each path.
+        bins: A row of counts for each path, with a last axis if there are several series.
         edges: The edges of the bins, which all paths share.
+        labels: Those of the series.
     """
 
-    bins: Int[Array, "paths bins"]
+    bins: Int[Array, "paths bins ..."]
     edges: np.ndarray
     history: Counts | None = None
     clock: Clock = Clock()
+    labels: tuple[Label, ...] | None = None
 
     @property
     def counts(self) -> Int[Array, " paths"]:
         """The number of events in each path."""
-        return self.bins.sum(axis=1)
+        return self.bins.reshape(len(self), -1).sum(axis=1)
 
     @cached_property
     def _on_host(self) -> np.ndarray:
@@ -188,7 +190,7 @@ class CountPaths(Sequence[Counts]):
     def __getitem__(self, index: int | slice) -> "Counts | CountPaths":
         if isinstance(index, slice):
             return replace(self, bins=self.bins[index])
-        counts = Counts(self._on_host[index], self.edges)
+        counts = Counts(self._on_host[index], self.edges, types=self.labels)
         counts.clock = self.clock
         return counts if self.history is None else counts.with_history(self.history)
 

@@ -60,6 +60,16 @@ class Record:
         """The number of events in the window."""
         return len(self)
 
+    @property
+    def observations(self) -> int:
+        """The number of terms in a likelihood: events, or counts that are known."""
+        return len(self)
+
+    @property
+    def time_observed(self) -> float:
+        """The length of the window, less any bins that were not observed."""
+        return self._end - self._start
+
     def __len__(self) -> int:
         raise NotImplementedError
 
@@ -115,5 +125,5 @@ def event_count(data: Sequence[Record]) -> int:
 
 
 def observed_time(data: Sequence[Record]) -> float:
-    """The sum of the lengths of the windows."""
-    return sum(record.end - record.start for record in data)
+    """The sum of the times for which the records were observed."""
+    return sum(record.time_observed for record in data)

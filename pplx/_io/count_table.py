@@ -8,7 +8,8 @@ import numpy as np
 
 from pplx._data import checks, timeline
 from pplx._data.clock import spell
-from pplx._data.counts import Counts, count_fault
+from pplx._data.count_checks import count_fault
+from pplx._data.counts import Counts
 from pplx._errors import PplxError, warn
 from pplx._io import bins, calendars, names, restarts
 from pplx._io.count_columns import CountColumns, count_columns, warn_of_unused_times

@@ -5,8 +5,12 @@ stays, with weight `exp(-(rate + k / scale) * t)`, and an event moves it by a ma
 probability of `n` events in a bin has, as a function of the bin's width, the Laplace transform
 `weights @ R (A R)**n`, with the diagonal `R = 1 / (s + rate + k / scale)`. That is inverted on a
 few nodes. The cost is one small matrix product for each event, whatever the widths and the scale.
+A bin that was not observed may hold any number, so it multiplies the weights by the exponential of
+the generator.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -21,16 +25,18 @@ from pplx._data import Counts
 from pplx._numerics import Truncation, TruncationExceeded
 from pplx._types import Key, Rows
 from pplx.models._arma.binned.contour import Hyperbola, place, probe_points
+from pplx.models._arma.binned.kalman import predictive_given
 from pplx.models._arma.filters.observed import HiddenState
 from pplx.models._arma.parts import ARMAParts, Excitation
-from pplx.models._filter import CountFilter, PaddedCounts, Predicted, padded_counts
-from pplx.models._filter.counts import EVENT
+from pplx.models._filter import CountFilter, PaddedCounts, Predicted, Predictive, padded_counts
+from pplx.models._filter.counts import EVENT, UNOBSERVED
 
 # The most multiplications for each node in a pass over a record, and in one of a fit's many passes.
 _MOST_WORK, _MOST_REPEATED_WORK = 1e10, 5.5e8
 _NODES, _MOST_NODES = 20, 120
 # How far half as many states and nodes again may move any one bin's term, and the log-likelihood.
 _TOLERANCE = 1e-5
+_SQUARINGS = 24
 
 # At each probe point, the normalised weights and the log of their sum.
 _Probed: TypeAlias = tuple[Array, Array]
@@ -44,12 +50,16 @@ class Pass(NamedTuple):
     log_at_least: Rows
     weights: Float[Array, " states"]  # of the pending offspring at the end
     crowding: Array  # the largest share of the weight that the top quarter of the states ever had
+    pending: Float[Array, "rows 2"] | None  # after each bin, their mean number and mean square
 
 
 class BinnedFilter(CountFilter[ARMAParts]):
     """For constant immigration with an exponential AR or MA kernel, and any unobserved marks."""
 
+    complete: bool = eqx.field(static=True, default=True)  # every count was observed
+
     name: ClassVar[str] = "exact filter on pending offspring in bins"
+    sums_out_unobserved: ClassVar[bool] = True
 
     def default_method(self) -> str:
         return "binned"
@@ -67,11 +77,12 @@ class BinnedFilter(CountFilter[ARMAParts]):
         return Truncation(states=128, nodes=_NODES)
 
     def run(self, model: ARMAParts, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
+        run = partial(run_pass, complete=self.complete)
         if not sizes.check:
-            found = run_pass(model, padded, sizes.states, sizes.nodes, repeated=True)
+            found = run(model, padded, sizes.states, sizes.nodes, repeated=True)
             return Predicted(*found[:2], {}, found.weights)
-        fine = run_pass(model, padded, 3 * sizes.states // 2, 3 * sizes.nodes // 2)
-        coarse = run_pass(lax.stop_gradient(model), padded, sizes.states, sizes.nodes)
+        fine = run(model, padded, 3 * sizes.states // 2, 3 * sizes.nodes // 2)
+        coarse = run(lax.stop_gradient(model), padded, sizes.states, sizes.nodes)
         a, b = coarse.log_probability, lax.stop_gradient(fine.log_probability)
         impossible = model.constant_immigration_rate() == 0
         change = jnp.where((a == b) | impossible, 0.0, b - a)
@@ -84,6 +95,15 @@ class BinnedFilter(CountFilter[ARMAParts]):
         most = jnp.minimum(mass + 5 * jnp.sqrt(mass), 1e9).astype(int)
         required["states"] = jnp.maximum(required["states"], most)
         return Predicted(*fine[:2], required, fine.weights)
+
+    def predictive(self, model: ARMAParts, padded: PaddedCounts, sizes: Truncation) -> Predictive:
+        after = _pass(model, padded, sizes.states, sizes.nodes, self.complete, moments=True).pending
+        assert after is not None
+        # A bin's rows end with the one that closes it.
+        before = jnp.pad(after, ((1, 0), (0, 0)))[
+            np.arange(len(after)) - padded.counts + padded.left
+        ]
+        return predictive_given(model, padded, before[:, 0], before[:, 1] - before[:, 0] ** 2)
 
     def draw_hidden_state(
         self, model: ARMAParts, padded: PaddedCounts, state: Array, key: Key
@@ -106,7 +126,29 @@ def _event_matrix(model: ARMAParts, states: int) -> Float[Array, "states states"
     return (immigrants + births) @ offspring(model.ar_term)
 
 
-def _at_probes(matrix: Array, hazards: Array, bins: PaddedCounts) -> Float[Array, "rows probes"]:
+def _over_unobserved(matrix: Array, bins: PaddedCounts) -> Callable[[Array, Array], Array]:
+    """The function that carries weights across a bin of some width, whatever it holds."""
+    generator = matrix - jnp.diag(matrix.sum(axis=1))
+
+    def transition(width: Array) -> Array:
+        small = generator * width / 2.0**_SQUARINGS
+        first = small + small @ small / 2
+        return lax.scan(lambda x, _: (2 * x + x @ x, None), first, length=_SQUARINGS)[0]
+
+    usual = bins.widths[jnp.argmax(bins.kinds == UNOBSERVED)]
+    known = transition(usual)
+
+    def carried(weights: Array, width: Array) -> Array:
+        same = jnp.abs(width - usual) <= 1e-9 * usual
+        change = lax.cond(same, lambda: weights @ known, lambda: weights @ transition(width))
+        return jnp.maximum(weights + change, 0.0)
+
+    return carried
+
+
+def _at_probes(
+    matrix: Array, hazards: Array, bins: PaddedCounts, complete: bool
+) -> Float[Array, "rows probes"]:
     """`log F` at real points, from a filter that takes each bin's weights at its saddle point."""
 
     def step(carry: _Probed, row: tuple[Array, Array, Array]) -> tuple[_Probed, Array]:
@@ -125,17 +167,28 @@ def _at_probes(matrix: Array, hazards: Array, bins: PaddedCounts) -> Float[Array
         def empty(vectors: Array, logs: Array) -> tuple[_Probed, Array]:
             return opened(vectors[0] * jnp.exp(-hazards * width) + 1e-300), logs
 
-        return lax.switch(kind, [event, close, empty, lambda *same: (same, same[1])], *carry)
+        def unobserved(vectors: Array, logs: Array) -> tuple[_Probed, Array]:
+            return opened(carried(vectors[0], width) + 1e-300), logs
+
+        branches = [event, close, empty, lambda *same: (same, same[1])]
+        return lax.switch(kind, branches if complete else [*branches, unobserved], *carry)
 
     def opened(weights: Array) -> _Probed:
         return jnp.tile(weights / weights.sum(), (points.shape[1], 1)), jnp.zeros(points.shape[1])
 
     points = probe_points(bins.counts)
+    if not complete:
+        carried = _over_unobserved(matrix, bins)
     return lax.scan(step, opened((hazards == 0) * 1.0), (bins.kinds, bins.widths, points))[1]
 
 
 def run_pass(
-    model: ARMAParts, bins: PaddedCounts, states: int, nodes: int, repeated: bool = False
+    model: ARMAParts,
+    bins: PaddedCounts,
+    states: int,
+    nodes: int,
+    repeated: bool = False,
+    complete: bool = True,
 ) -> Pass:
     """Filter a record with so many states, and so many nodes for each inversion."""
     # Building the matrix costs a short record as much as its rows do.
@@ -147,7 +200,7 @@ def run_pass(
             "or scale, or fit with method='moments'."
         )
     values, others = eqx.partition(model, eqx.is_inexact_array)
-    return _forward_mode(values, others, bins, states=states, nodes=nodes)
+    return _forward_mode(values, others, bins, states=states, nodes=nodes, complete=complete)
 
 
 @eqx.filter_custom_jvp
@@ -170,18 +223,29 @@ def _forward_mode_jvp(primals: _Inputs, tangents: _Inputs, **sizes: int) -> tupl
     return found, jax.tree.map(lambda each: each @ ravel_pytree(moves)[0], derivatives)
 
 
-def _pass(model: ARMAParts, bins: PaddedCounts, states: int, nodes: int) -> Pass:
+def _pass(
+    model: ARMAParts,
+    bins: PaddedCounts,
+    states: int,
+    nodes: int,
+    complete: int,
+    moments: int = False,
+) -> Pass:
     rows, rate = len(bins.counts), model.constant_immigration_rate()
     matrix = _event_matrix(model, states)
     hazards = jnp.divide(np.arange(states), model.pending_offspring_scale())
-    logs = _at_probes(*lax.stop_gradient((matrix, hazards)), bins)
+    logs = _at_probes(*lax.stop_gradient((matrix, hazards)), bins, bool(complete))
+    if not complete:
+        carried = _over_unobserved(matrix, bins)
     path = place(bins.counts, logs[np.arange(rows) + bins.left], nodes)
 
     def opened(weights: Array) -> Array:
         """The real parts at all nodes, above the imaginary parts."""
         return weights * (np.arange(2 * nodes) < nodes)[:, None]
 
-    def step(vectors: Array, row: tuple[tuple[Array, ...], Hyperbola]) -> tuple[Array, Array]:
+    def step(
+        vectors: Array, row: tuple[tuple[Array, ...], Hyperbola]
+    ) -> tuple[Array, tuple[Array, Array | None]]:
         (kind, width, real_parts, imaginary_parts), here = row
 
         def waited(vectors: Array) -> Array:
@@ -210,11 +274,22 @@ def _pass(model: ARMAParts, bins: PaddedCounts, states: int, nodes: int) -> Pass
         def ended(weights: Array, tail: Array | float) -> tuple[Array, Array]:
             return opened(weights / weights.sum()), jnp.stack([weights.sum(), tail])
 
-        return lax.switch(kind, [event, close, empty, lambda same: (same, jnp.ones(2))], vectors)
+        def unobserved(vectors: Array) -> tuple[Array, Array]:
+            weights = carried(vectors[0], width)
+            return ended(weights, lax.stop_gradient(weights[-states // 4 :].sum()))
+
+        branches = [event, close, empty, lambda same: (same, jnp.ones(2))]
+        vectors, found = lax.switch(
+            kind, branches if complete else [*branches, unobserved], vectors
+        )
+        return vectors, (
+            found,
+            vectors[0] @ np.arange(states)[:, None] ** [1, 2] if moments else None,
+        )
 
     first = opened((np.arange(states) == 0) * jnp.ones(()))
     columns = (bins.kinds, bins.widths, *path.nodes(nodes)[:2])
-    vectors, outputs = lax.scan(step, first, (columns, path))
+    vectors, (outputs, pending) = lax.scan(step, first, (columns, path))
     factors, extra = outputs.T
     events, occupied = bins.kinds == EVENT, bins.counts > 0
     # The normalisers of a bin's events are constants, but for the width, and sum to its scale.
@@ -222,9 +297,9 @@ def _pass(model: ARMAParts, bins: PaddedCounts, states: int, nodes: int) -> Pass
     scale -= jnp.append(0.0, scale)[np.arange(rows) - bins.counts]
     immigrants = rate * bins.widths
     level = jnp.where(occupied, scale + path.apex, 0.0) - immigrants
-    ends = ~events & ~bins.padding
+    ends = ~events & ~bins.padding & bins.observed
     terms = jnp.where(occupied & (immigrants == 0), -jnp.inf, level + jnp.log(factors))
     at_least = jnp.log(extra + jnp.exp(path.log_missed_share(immigrants) - level)) + level
-    crowding = lax.stop_gradient(jnp.max(jnp.where(events, extra, 0.0)))
+    crowding = lax.stop_gradient(jnp.max(jnp.where(events | ~bins.observed, extra, 0.0)))
     terms, at_least = jnp.where(ends, terms, 0.0), jnp.where(occupied, at_least, 0.0)
-    return Pass(terms, at_least, vectors[0], crowding)
+    return Pass(terms, at_least, vectors[0], crowding, pending)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,21 +13,28 @@ from jaxtyping import Array, Float
 
 from pplx._compiled import compiled
 from pplx._data import Counts
-from pplx._numerics import Required, Truncation, draw_poisson, merge, refine
-from pplx._types import Key
-from pplx.models._arma.binned.moments import Clusters, MomentFilter, empty_bins
+from pplx._numerics import Required, Truncation, merge, refine
+from pplx._numerics.count_laws import GeneralizedPoisson
+from pplx._types import Key, Rows
 from pplx.models._arma.filters.observed import HiddenState
 from pplx.models._arma.parts import ARMAParts
-from pplx.models._filter import PaddedCounts, bin_integrals
+from pplx.models._filter import CountFilter, PaddedCounts, Predicted, Predictive, bin_integrals
+from pplx.models._filter.counts import empty_bins
 
-_SQUARINGS, _GENERATIONS = 28, 24
+_SQUARINGS = 28
 
 # The mean and the covariance of (MA, AR), and the last bin's propagator.
 _State: TypeAlias = tuple[Array, Array, Array]
-# Each bin's baselines; its width and trends; whether those changed; and whether it is no padding.
-_Bins: TypeAlias = tuple[Array, Array, Array, Array]
-# The state after a bin; and its count, its clusters and their branching ratio.
+# The state after a bin; and its count, with the mean and the variance that were predicted for it.
 _Step: TypeAlias = tuple[_State, tuple[Array, Array, Array]]
+
+
+class _Bins(NamedTuple):
+    baselines: Array
+    setting: Array  # the width and the trends
+    changed: Array  # whether the setting did
+    observed: Array
+    real: Array  # no padding
 
 
 def _drift(model: ARMAParts, trends: Array, vector: Array) -> Array:
@@ -71,39 +78,52 @@ def _rows(model: ARMAParts, bins: PaddedCounts, sizes: Truncation) -> tuple[_Bin
     settings = jnp.column_stack([bins.widths, *means[2:]])
     changed = jnp.abs(jnp.diff(bins.widths, prepend=0.0)) > 1e-12 * bins.widths
     changed |= model.ma_trend is not None or model.ar_trend is not None
-    return (jnp.column_stack(means[:2]), settings, changed, ~bins.padding), merge(*required)
+    baselines = jnp.column_stack(means[:2])
+    return _Bins(baselines, settings, changed, bins.observed, ~bins.padding), merge(*required)
 
 
-def _step(model: ARMAParts, state: _State, row: _Bins, count_from: Callable[..., Array]) -> _Step:
-    """Predict a bin's clusters and their branching ratio, get its count from those, and update."""
-    baselines, setting, changed, real = row
+def _empty() -> _State:
+    return jnp.zeros(2), jnp.zeros((2, 2)), jnp.zeros((14, 14))
+
+
+def _step(
+    model: ARMAParts, state: _State, row: _Bins, count_from: Callable[[GeneralizedPoisson], Array]
+) -> _Step:
+    """Predict a bin's count, get the count itself from that law, and update."""
 
     def advance(mean: Array, covariance: Array, matrix: Array) -> _Step:
-        matrix = lax.cond(changed, lambda: _propagator(model, setting), lambda: matrix)
-        vector = jnp.hstack([baselines, mean, 0.0, jnp.pad(covariance, (0, 1)).ravel()])
+        matrix = lax.cond(row.changed, lambda: _propagator(model, row.setting), lambda: matrix)
+        vector = jnp.hstack([row.baselines, mean, 0.0, jnp.pad(covariance, (0, 1)).ravel()])
         vector += matrix @ vector
         expected, joint = vector[4], vector[5:].reshape(3, 3)
         variance = jnp.maximum(joint[2, 2], 1e-100)
-        tightness = jnp.sqrt(jnp.clip(expected / variance, 1e-30, 1.0))
-        law, gain = (expected * tightness, 1 - tightness), joint[:2, 2] / variance
-        count = count_from(*law)
+        gain = row.observed * joint[:2, 2] / variance
+        count = count_from(GeneralizedPoisson.matching(expected, variance, expected))
         mean = jnp.maximum(vector[2:4] + gain * (count - expected), 0.0)
-        return (mean, joint[:2, :2] - jnp.outer(gain, gain) * variance, matrix), (count, *law)
+        covariance = joint[:2, :2] - jnp.outer(gain, gain) * variance
+        return (mean, covariance, matrix), (count, expected, variance)
 
-    return lax.cond(real, advance, lambda *same: (same, (jnp.zeros(()),) * 3), *state)
+    return lax.cond(row.real, advance, lambda *same: (same, (jnp.ones(()),) * 3), *state)
 
 
-def _draw_generalized_poisson(key: Key, clusters: Array, branching: Array) -> Array:
-    """A generalised Poisson count. Late generations come at once, from their limiting law."""
+def _predictive(model: ARMAParts, rows: _Bins, mean: Rows, variance: Rows) -> Predictive:
+    seen = rows.baselines @ np.array([not model.hidden, 1.0])
+    return Predictive.of(mean, variance, seen * rows.setting[:, 0])
 
-    def generation(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        born = draw_poisson(random.fold_in(key, index), state[1])
-        return state[0] + born, branching * born
 
-    total, rest = lax.fori_loop(1, _GENERATIONS, generation, (jnp.zeros(()), clusters))
-    mean, shape = rest / (1 - branching), jnp.maximum(rest**2, 1e-300)
-    late = shape * random.wald(random.fold_in(key, 0), mean / shape, ())
-    return total + jnp.where(rest > 0, jnp.round(late), 0.0)
+def predictive_given(
+    model: ARMAParts, bins: PaddedCounts, pending: Rows, spread: Rows
+) -> Predictive:
+    """From the mean and the variance of the number of offspring that are pending before each bin."""
+    rows, slot = _rows(model, bins, Truncation())[0], np.eye(2)[int(model.ma is None)]
+
+    def step(matrix: Array, each: tuple[_Bins, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+        # The state is the mean of a Poisson number, whose own variance the drift supplies.
+        state = slot * each[1], np.diag(slot) * (each[2] - each[1]), matrix
+        state, found = _step(model, state, each[0], lambda law: law.clusters)
+        return state[2], found[1:]
+
+    return _predictive(model, rows, *lax.scan(step, _empty()[2], (rows, pending, spread))[1])
 
 
 @compiled
@@ -114,7 +134,7 @@ def _draw_ahead(
     rows, required = _rows(model, bins, sizes)
 
     def step(state: _State, each: tuple[_Bins, Key]) -> _Step:
-        return _step(model, state, each[0], partial(_draw_generalized_poisson, each[1]))
+        return _step(model, state, each[0], lambda law: law.draw(each[1]))
 
     def path(key: Key) -> Array:
         return lax.scan(step, state, (rows, random.split(key, len(bins.counts))))[1][0]
@@ -122,19 +142,31 @@ def _draw_ahead(
     return jax.vmap(path)(keys), required
 
 
-class KalmanFilter(MomentFilter):
+class KalmanFilter(CountFilter[ARMAParts]):
     """Its state is the mean and covariance of the offspring that each kernel has pending."""
 
     name: ClassVar[str] = "approximate: Kalman filter on the moments of counts"
+    approximate: ClassVar[bool] = True
+    sums_out_unobserved: ClassVar[bool] = True
 
-    def cluster_counts(self, model: ARMAParts, bins: PaddedCounts, sizes: Truncation) -> Clusters:
-        rows, required = _rows(model, bins, sizes)
-        state, laws = lax.scan(
-            lambda carry, each: _step(model, carry, each[0], lambda *_: each[1]),
-            (jnp.zeros(2), jnp.zeros((2, 2)), jnp.zeros((14, 14))),
-            (rows, bins.counts * 1.0),
-        )
-        return Clusters(laws[1], laws[2], required, state)
+    def default_method(self) -> str:
+        return "moments"
+
+    def _scan(self, model: ARMAParts, rows: _Bins, counts: Array) -> _Step:
+        def step(state: _State, each: tuple[_Bins, Array]) -> _Step:
+            return _step(model, state, each[0], lambda _: each[1])
+
+        return lax.scan(step, _empty(), (rows, counts * 1.0))
+
+    def run(self, model: ARMAParts, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
+        rows, required = _rows(model, padded, sizes)
+        state, (_, mean, variance) = self._scan(model, rows, counts := padded.counts)
+        law = GeneralizedPoisson.matching(mean, variance, mean)
+        return Predicted(law.log_pmf(counts), law.log_at_least(counts), required, state)
+
+    def predictive(self, model: ARMAParts, padded: PaddedCounts, sizes: Truncation) -> Predictive:
+        rows = _rows(model, padded, sizes)[0]
+        return _predictive(model, rows, *self._scan(model, rows, padded.counts)[1][1:])
 
     def predictive_draws(
         self, model: ARMAParts, history: Counts, edges: np.ndarray, paths: int, key: Key

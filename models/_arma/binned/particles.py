@@ -6,6 +6,7 @@ a bin are placed one by one, and the particles are resampled after each.
 
 from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,8 +64,13 @@ _Step: TypeAlias = tuple[_Carry, tuple[tuple[Array, Array], Array, _Birth]]
 class BinnedParticleFilter(CountFilter[ARMAParts]):
     """Its estimate of the likelihood has a Monte Carlo error, and is not smooth."""
 
+    has_moments: bool = eqx.field(static=True, default=True)  # for a far quicker fit
+
     name: ClassVar[str] = "particle filter over the times inside the bins"
     exact: ClassVar[bool] = False
+
+    def default_method(self) -> str:
+        return "moments" if self.has_moments else "mcem"
 
     def every_bin(self, observed: Counts) -> PaddedCounts:
         return padded_counts(observed, by_event=True)
