@@ -13,12 +13,14 @@ from pplx.inference._decluster import Declustering, decluster
 from pplx.inference._em import EM
 from pplx.inference._fit import FitInterrupted, fit
 from pplx.inference._forecast.result import Forecast
+from pplx.inference._forecast.rolling import RollingForecast, rolling_forecast
 from pplx.inference._forecast.verb import forecast
 from pplx.inference._load import load
 from pplx.inference._mcem.method import MCEM
 from pplx.inference._mle import MLE
 from pplx.inference._network import edges, network
 from pplx.inference._palm import empirical_palm_intensity
+from pplx.inference._reproduction import reproduction_number
 from pplx.inference._residuals import Residuals, cell_residuals, monte_carlo_pvalue, residuals
 from pplx.inference._result import Fit
 from pplx.inference._study.checkpoint import load_study
@@ -38,6 +40,7 @@ __all__ = [
     "LikelihoodRatio",
     "Posterior",
     "Residuals",
+    "RollingForecast",
     "Whittle",
     "cell_residuals",
     "compare",
@@ -56,7 +59,9 @@ __all__ = [
     "network",
     "observe",
     "posterior",
+    "reproduction_number",
     "residuals",
+    "rolling_forecast",
     "study",
     "study_summary",
 ]

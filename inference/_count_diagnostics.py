@@ -1,4 +1,4 @@
-"""Diagnostics of a fit to counts: a time scale that the bins hide, overdispersion and lack of fit."""
+"""Diagnostics of a fit to counts: a hidden time scale, overdispersion and lack of fit."""
 
 import itertools
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import random
 from jaxtyping import Array
+from scipy import special
 
 from pplx._compiled import compiled
 from pplx._data import counts_in
@@ -89,8 +90,6 @@ def note_scale_intervals(problem: Problem, estimate: Estimate) -> None:
 
 def _note_overdispersion(estimate: Estimate, gaps: np.ndarray) -> None:
     """The residuals' normal scores have a variance of one under any model that holds."""
-    from scipy import special
-
     traits = estimate.model.process_traits()
     ratio = np.mean(special.ndtri_exp(-np.clip(gaps, 1e-12, 1e12)) ** 2)
     if traits.overdispersed or not ratio > _LEAST_EXCESS:
@@ -116,6 +115,12 @@ def _note_running_start(problem: Problem, estimate: Estimate, firsts: list[np.nd
         )
 
 
+def _ks_tail(uniform: np.ndarray) -> float:
+    """The Kolmogorov-Smirnov p-value where it is small, without a second to load `scipy.stats`."""
+    excess = np.sort(uniform) - np.arange(count := len(uniform)) / count
+    return 2 * special.smirnov(count, max(excess.max(), 1 / count - excess.min()))
+
+
 def _note_misfit(problem: Problem, estimate: Estimate) -> None:
     """Warn if the randomised residuals reject the model decisively."""
     model, key, data = estimate.model, problem.key, counts_in(problem.data)
@@ -125,7 +130,7 @@ def _note_misfit(problem: Problem, estimate: Estimate) -> None:
         return
     found = Residuals(np.concatenate([gaps[:-1] for gaps, _ in each]))
     tests = {
-        "are not spread as it predicts (Kolmogorov-Smirnov": found.ks_pvalue,
+        "are not spread as it predicts (Kolmogorov-Smirnov": _ks_tail(found.uniform),
         "depend on one another (Ljung-Box": found.ljung_box_pvalue,
     }
     if failed := [f"{what} p = {p:.1g})" for what, p in tests.items() if p < _MISFIT_PVALUE]:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from jax import random
+from scipy import special
 
 from pplx._data import Events, Record, events_in
 from pplx._errors import PplxError, whole_number
@@ -72,14 +73,12 @@ class Residuals:
     @cached_property
     def ljung_box_pvalue(self) -> float:
         """The Ljung-Box test of `uniform`'s first 10 autocorrelations; NaN for under 5 gaps."""
-        from scipy import stats
-
         n, centred = len(self.gaps), self.uniform - np.sum(self.uniform) / max(len(self.gaps), 1)
         lags = np.arange(1, min(10, n // 5) + 1)
         if not lags.size or not centred.any():
             return np.nan
         correlations = np.array([centred[k:] @ centred[:-k] for k in lags]) / (centred @ centred)
-        return float(stats.chi2.sf(n * (n + 2) * np.sum(correlations**2 / (n - lags)), len(lags)))
+        return float(special.chdtrc(len(lags), n * (n + 2) * np.sum(correlations**2 / (n - lags))))
 
     def __repr__(self) -> str:
         pvalues = f"ks_pvalue={self.ks_pvalue:.3g}, ljung_box_pvalue={self.ljung_box_pvalue:.3g}"
@@ -151,7 +150,6 @@ def cell_residuals(
         key: For the sample.
     """
     import pandas as pd
-    from scipy.special import xlogy
 
     if not isinstance(events, Events):
         raise PplxError(f"Expected one record of Events; got {type(events).__name__}.")
@@ -161,7 +159,7 @@ def cell_residuals(
     grid, draws = model.study_region().grid(step), int(np.clip(200 * len(events), 2**19, 2**22))
     places, mass = model.expected_places(events, draws, as_key(key))
     observed, expected = grid.count(events.columns["locations"]), mass * grid.spread(places)
-    deviance = 2 * (xlogy(observed, observed / expected) - observed + expected)
+    deviance = 2 * (special.xlogy(observed, observed / expected) - observed + expected)
     table = dict(zip(("longitude", "latitude"), grid.centres.T, strict=True))
     table |= {
         "observed": observed.astype(int),

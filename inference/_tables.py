@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pplx._data import Record
+from pplx._types import Label
 from pplx.inference._entries import by_path, entry_count, entry_values
 from pplx.models._base import Model
 from pplx.models._base.capabilities import NO_MASS
@@ -46,3 +48,15 @@ def as_html(above: Sequence[str], table: "pd.DataFrame", below: Sequence[str] = 
     cells = table.to_html(float_format="{:.5g}".format, na_rep="-")
     # The classes keep a notebook from reading dollar signs in labels as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore"><p>{head}</p>{cells}<p>{foot}</p></div>'
+
+
+def bin_index(
+    record: Record, starts: np.ndarray, labels: Sequence[Label] | None = None
+) -> "pd.Index":
+    """Rows for bins, by the dates or the times at which they begin; and in each, for any series."""
+    import pandas as pd
+
+    times = pd.Index(starts if record.origin is None else record.to_dates(starts), name="time")
+    if labels is None:
+        return times
+    return pd.MultiIndex.from_product([times, labels], names=["time", "series"])

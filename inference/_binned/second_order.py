@@ -102,8 +102,8 @@ class InarLeastSquares(Method):
             model, order = cluster_model(problem, self.name), 0
             plain = {*model.present_parts()} == _HAWKES_PARTS and model.immigration.is_constant
         if not plain:
-            cause = "method='inar' needs an AR part alone, with a constant rate, Poisson noise and no marks."
-            raise PplxError(f"{cause} For {model.display_name()}, leave it out.")
+            cause = "method='inar' needs an AR part alone, with a constant rate and no marks"
+            raise PplxError(f"{cause} or dispersion. For {model.display_name()}, leave it out.")
         width, least = _width(problem, self.name), int(problem.coordinates.free.sum())
         most = max(int(min(bins / 8, _MOST_LAGS, _MOST_CELLS / bins)), least)
         factor = _regression(counts_in(problem.data), order or most)

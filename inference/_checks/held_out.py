@@ -1,16 +1,19 @@
 """The predictive log-likelihood of the data that follow a fitted window."""
 
+from typing import cast
+
 import numpy as np
 
-from pplx._data import Counts, Record, events_in, tolerance, windows
+from pplx._data import Counts, Events, events_in, tolerance, windows
 from pplx._errors import PplxError, warn
 from pplx._types import KeyLike, TimeLike
 from pplx.inference._result import Fit
 from pplx.models._base import Data, as_records, fitted_records
+from pplx.models._base.clocks import R
 from pplx.models._base.evaluation import log_likelihood
 
 
-def _later(seen: Record, given: Record, begin: TimeLike | None, has_memory: bool) -> Record:
+def continued(seen: R, given: R, begin: TimeLike | None, has_memory: bool) -> R:
     """The window to score, with all that is known to have come before it as its history."""
     record = given.on_clock(seen.clock)
     slack = tolerance(seen.end, seen.end - seen.start)
@@ -31,14 +34,20 @@ def _later(seen: Record, given: Record, begin: TimeLike | None, has_memory: bool
             "happened then is missing from the history. Cut both from one record, with window."
         )
     if isinstance(record, Counts) and isinstance(seen, Counts):
-        return record.window(start=start).with_history(seen)
-    seen, record = events_in([seen, record])
+        return cast(R, record.window(start=start).with_history(seen))
+    earlier, later = events_in([seen, record])
+    return cast(R, _later_events(earlier, later, start, slack))
+
+
+def _later_events(seen: Events, record: Events, start: float, slack: float) -> Events:
     # An event at the very end of the fitted window was seen.
     was_seen = bool(np.any(seen.all_recorded_times >= start - slack))
     on_start = record.all_recorded_times[np.abs(record.all_recorded_times - start) <= slack]
     start = on_start.max(initial=start) if was_seen else on_start.min(initial=start)
-    later = windows.cut(record, float(max(start, onset)), record.end, holds_start=not was_seen)
-    return windows.with_history(later, seen) if seen.onset < onset - slack else later
+    later = windows.cut(
+        record, float(max(start, record.onset)), record.end, holds_start=not was_seen
+    )
+    return windows.with_history(later, seen) if seen.onset < record.onset - slack else later
 
 
 def held_out_log_likelihood(
@@ -71,6 +80,6 @@ def held_out_log_likelihood(
             "for each. Others are held out as they are: use pplx.log_likelihood(fit, records)."
         )
     has_memory = not fit.model.process_traits().memoryless
-    later = [_later(*pair, start, has_memory) for pair in zip(seen, records, strict=True)]
+    later = [continued(*pair, start, has_memory) for pair in zip(seen, records, strict=True)]
     marks = getattr(fit, "include_marks", False)
     return float(log_likelihood(fit, later, key=key, include_marks=marks))

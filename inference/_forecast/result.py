@@ -17,7 +17,7 @@ from pplx._memory import require
 from pplx._types import Label, Numbers, TimeLike, TimesLike
 from pplx.inference._forecast import csep
 from pplx.inference._forecast.rates import Source
-from pplx.inference._tables import as_html
+from pplx.inference._tables import as_html, bin_index
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,6 +31,13 @@ class _EventTable(NamedTuple):
     size: np.ndarray
     mark: np.ndarray | None = None
     type: np.ndarray | None = None
+
+
+def _levels(q: Numbers) -> np.ndarray:
+    levels = checks.numbers("q", np.ravel(q)).reshape(np.shape(q))
+    if np.any((levels < 0) | (levels > 1)):
+        raise PplxError(f"q must lie between 0 and 1, as 0.95 does; got {q!r}.")
+    return levels
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -84,9 +91,9 @@ class Forecast:
             found = np.nonzero(np.isfinite(times))
             extras = (None if column is None else column[found] for column in columns)
             return _EventTable(found[0], times[found], np.ones(len(found[0]), int), *extras)
-        counts = np.array([path.counts for path in self.paths])
-        found = np.nonzero(counts)
-        return _EventTable(found[0], self.paths[0].edges[1:][found[1]], counts[found])
+        counts = np.asarray(self.paths.bins)
+        path, bin, *series = found = np.nonzero(counts)
+        return _EventTable(path, self.paths.edges[1:][bin], counts[found], None, *series)
 
     def _time(self, name: str, value: TimeLike | None, default: float) -> float:
         time = self.data.to_time(name, value, default)
@@ -163,10 +170,7 @@ class Forecast:
 
     def quantile(self, q: Numbers) -> np.ndarray:
         """The least count that a share `q` of the paths does not exceed."""
-        levels = checks.numbers("q", np.ravel(q)).reshape(np.shape(q))
-        if np.any((levels < 0) | (levels > 1)):
-            raise PplxError(f"q must lie between 0 and 1, as 0.95 does; got {q!r}.")
-        return np.quantile(self.counts, levels, method="inverted_cdf")
+        return np.quantile(self.counts, _levels(q), method="inverted_cdf")
 
     def probability(
         self,
@@ -231,6 +235,21 @@ class Forecast:
             columns["probability_at_most"] = np.mean(np.greater(counts, 0) | self.censored, axis=1)
             columns["censored"] = np.full(len(counts), self.censored.mean())
         return pd.DataFrame(columns, index=pd.Index(["all", *labels], name="events"))
+
+    def by_bin(self, quantiles: Numbers = (0.05, 0.25, 0.5, 0.75, 0.95)) -> "pd.DataFrame":
+        """For counts, the mean and the quantiles of each future bin, and of each series in it."""
+        import pandas as pd
+
+        if not isinstance(self.paths, CountPaths):
+            raise PplxError("by_bin is for a forecast of counts. For events, use cumulative(at).")
+        counts, levels = (
+            np.asarray(self.paths.bins).reshape(len(self.paths), -1),
+            _levels(quantiles),
+        )
+        columns = {"mean": counts.mean(axis=0)}
+        for q in np.ravel(levels):
+            columns[f"{100 * q:g}%"] = np.quantile(counts, q, axis=0, method="inverted_cdf")
+        return pd.DataFrame(columns, bin_index(self.data, self.paths.edges[:-1], self.paths.labels))
 
     def _spatial(self, method: str) -> Source:
         if self._source is None:

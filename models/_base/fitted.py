@@ -6,6 +6,7 @@ from typing import Literal, cast, overload
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from pplx._compiled import compiled
 from pplx._data import Counts, Record
@@ -94,7 +95,8 @@ def fitted(
     emit_warnings(model)
     found = predictive_of(model, with_moments(model, record))
 
-    def as_given(table: np.ndarray) -> np.ndarray:
+    def as_given(values: Array) -> np.ndarray:
+        table = np.asarray(values)
         if given.counts.ndim == 1:
             return table
         if table.ndim == 1:

@@ -75,7 +75,7 @@ def padded_counts(record: Counts, by_event: bool = False, join_empty: bool = Fal
     if name in record.cache:
         return record.cache[name]
     table, observed, edges = record.all_counts, record.all_observed, record.all_edges - record.start
-    counts, seen = record.all_by_type.sum(axis=1), observed.reshape(len(table), -1).any(axis=1)
+    counts, seen = record.all_by_type.sum(axis=1), observed.reshape(len(table), -1).sum(axis=1) > 0
     if join_empty:
         kept = (counts > 0) | ~seen
         opens = np.append(True, kept[1:] | kept[:-1]) | (edges[:-1] == 0)
@@ -199,10 +199,14 @@ class CountFilter(BaseFilter[M, PaddedCounts, Predicted]):
         terms = np.where(record.observed, found.log_probability, 0.0).reshape(len(record), -1)
         return Pointwise({"temporal": terms.sum(axis=1)}, variance=float(found.variance))
 
+    def tails(self, model: M, record: Counts, key: Key) -> tuple[np.ndarray, np.ndarray]:
+        """The log probabilities of each of the window's counts, and of at least that."""
+        exactly, at_least = map(np.asarray, self.in_window(model, record, key, *TAILS)[:2])
+        return exactly, np.minimum(np.fmax(at_least, exactly), 0.0)
+
     def gaps(self, model: M, record: Counts, key: Key) -> Gaps:
         """Randomised probability transforms `u`, one for each count, as `-log(1 - u)`."""
-        exactly, at_least = self.in_window(model, record, key, *TAILS)[:2]
-        at_least = np.minimum(np.fmax(at_least, exactly), 0.0)
+        exactly, at_least = self.tails(model, record, key)
         with np.errstate(invalid="ignore"):
             share = np.minimum(np.exp(exactly - at_least), 1.0)
             gaps = -at_least - np.log1p(-generator(key).random(share.shape) * share)

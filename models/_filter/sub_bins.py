@@ -11,17 +11,17 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from pplx._numerics import Required, Truncation, gauss_nodes
 from pplx._numerics.count_laws import CountLaw, GeneralizedPoisson
-from pplx._types import Scalar
 from pplx.models._filter.base import M
 from pplx.models._filter.counts import PaddedCounts
 from pplx.models._filter.moments import Bin, MomentFilter, Row, System
 
 # The share of a kernel's mass that the bins in memory must hold.
-HELD_SHARE = 1 - 1e-6
+_HELD_SHARE = 1 - 1e-6
 # Up to so many products in a pass, remembering more bins costs less than compiling again would.
 _FREE_WORK = 4e6
 _MOST_UNCERTAIN = 48  # cells that keep their covariance
@@ -32,7 +32,6 @@ class Branching(NamedTuple):
 
     baselines: Float[Array, "rows kinds"]  # the events from outside in each bin
     integrals: Callable[[Array], Float[Array, "targets sources ..."]]  # of the kernels, up to lags
-    memory: Scalar  # a lag within which `HELD_SHARE` of every kernel lies
     totals: Float[np.ndarray, "series kinds"]
     required: Required
     # A kind may be the sum of the random weights of other events. These are one weight's moments.
@@ -42,6 +41,15 @@ class Branching(NamedTuple):
 def _shares(low: Array, high: Array, order: int) -> tuple[Array, Array]:
     nodes, weights = gauss_nodes(low, high, order)
     return nodes, weights / jnp.sum(weights, axis=-1, keepdims=True)
+
+
+def _band(process: Branching, bins: PaddedCounts) -> Array:
+    """The least power of two of bins that holds all but a negligible part of every kernel."""
+    bands = 2 ** np.arange((len(bins.times) - 1).bit_length() + 1)
+    lags = jnp.append((bands - 1) * bins.widths.min(), bins.longest_lag)
+    masses = lax.stop_gradient(process.integrals(lags))
+    holds = jnp.all(masses[..., :-1] >= _HELD_SHARE * masses[..., -1:], axis=(0, 1))
+    return jnp.min(jnp.where(holds, bands, bands[-1]))
 
 
 class SubBinFilter(MomentFilter[M]):
@@ -133,6 +141,6 @@ class SubBinFilter(MomentFilter[M]):
         # Where all events are seen, only their places within the latest bins are uncertain.
         seen = self.complete and cells == series * parts
         window = 2 if seen else max(_MOST_UNCERTAIN // cells, 2)
-        needed = jnp.minimum(process.memory / bins.widths.min() + 2, count).astype(int)
+        required = process.required | ({"band": _band(process, bins)} if lags < count else {})
         causes = {"neighbours": 1 - totals} if series > 1 else {}
-        return System(rows, bin, totals, lags, window, causes, process.required | {"band": needed})
+        return System(rows, bin, totals, lags, window, causes, required)

@@ -23,9 +23,8 @@ from pplx.models._inarma.observed import ObservedFilter
 from pplx.models._inarma.simulation import ThinningSimulator
 from pplx.surveillance import LogLinear
 
-# The most joint values that the exact filter sums: in a bin, and in all. Unobserved counts have
-# less room, as their values may have to grow.
-_MAX_TERMS, _MAX_WORK, _MAX_WORK_WITH_GAPS = 2**20, 5e7, 2e7
+# The most joint values that the exact filter sums: in a bin, and in all.
+_LIMITS, _LIMITS_WITH_GAPS = (2**20, 5e7), (6e6, 2e7)
 # Beyond this, the exact search starts from the estimate by moments.
 _QUICK_WORK = 1e6
 NOISES = ("poisson", "negative-binomial")
@@ -62,21 +61,17 @@ def _enumeration(
     q, largest = orders.innovations, int(record.all_counts.max())
     gaps = np.flatnonzero(~record.all_observed)
     memory = len(record.all_counts) if orders.means else orders.counts
-    slots = int(
-        np.max(
-            np.arange(1, len(gaps) + 1) - np.searchsorted(gaps, gaps - memory, "right"), initial=0
-        )
-    )
-    values = 4 * (largest // 4 + 1)
+    # The most unobserved counts that one mean depends on.
+    within = np.arange(1, len(gaps) + 1) - np.searchsorted(gaps, gaps - memory, "right")
+    slots, values, limits = int(within.max(initial=0)), 4 * (largest // 4 + 1), _LIMITS
     if len(gaps):
         least = 4 * largest + 24 if overdispersed else 2 * largest + 16
-        values = 1 << (least - 1).bit_length()
-        values = values * 3 // 4 if least <= values * 3 // 4 else values
-    terms = values ** min(q + slots + bool(q), 32)
-    work = terms * (len(record.all_counts) + len(gaps) * values)
-    if terms * (values if len(gaps) else 1) > _MAX_TERMS * (2 if len(gaps) else 1):
-        return None, np.inf
-    if work > (_MAX_WORK_WITH_GAPS if len(gaps) else _MAX_WORK):
+        power = 1 << (least - 1).bit_length()
+        values, limits = power * 3 // 4 if least <= power * 3 // 4 else power, _LIMITS_WITH_GAPS
+    observed = values ** min(q + slots + bool(q), 32)
+    most = observed * values if len(gaps) else observed
+    work = observed * len(record.all_counts) + most * len(gaps)
+    if most > limits[0] or work > limits[1]:
         return None, np.inf
     return EnumerationFilter(values, slots, record.is_complete), work
 
@@ -122,13 +117,13 @@ class CountModel(LinearCounts):
             overdispersed=self._is_overdispersed(),
         )
 
-    def _bound_rates(self, data: Sequence[Record]) -> Self:
+    def with_rates_bound(self, data: Sequence[Record]) -> Self:
         def bound(_: str, part: Part) -> Part:
             return part.bind_to(counts_in(data)) if isinstance(part, LogLinear) else part
 
         return map_parts(bound, self)
 
-    def _check_rates(self, data: Sequence[Record]) -> Self:
+    def with_rates_checked(self, data: Sequence[Record]) -> Self:
         for part in self._log_linear().values():
             for record in counts_in(data):
                 part.check_bins(record.all_edges[0], record.end, self._count_series(), seen=True)

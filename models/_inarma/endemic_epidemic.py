@@ -104,16 +104,18 @@ class EndemicEpidemic(CountModel, TypedModel):
         self.separate = (separate,) if isinstance(separate, str) else tuple(separate)
         if not set(self.separate) <= set(_SEPARABLE):
             raise PplxError(f"{name}: separate takes some of {_SEPARABLE}; got {separate!r:.80}.")
-        each = ((path, p.value) for path, p in self._by_series().items())
-        implied = {path: x.size for path, x in each if x.ndim and path != "spread.masses"}
+        each = ((path, p.value) for path, p in self.parameters_by_series().items())
+        implied: dict[str, int | None] = {
+            path: x.size for path, x in each if x.ndim and path != "spread.masses"
+        }
         # A labelled table may have more series than the record.
         if spread is not None and spread.series_labels() is None:
             implied["spread"] = spread.count_series()
         self._set_types(types, **implied)
-        for field, value in vars(self._arranged()).items():
+        for field, value in vars(self.with_series_arranged()).items():
             setattr(self, field, value)
 
-    def _by_series(self) -> dict[str, Parameter]:
+    def parameters_by_series(self) -> dict[str, Parameter]:
         found = parameters(self).items()
         return {path: p for path, p in found if path.rpartition(".")[2] in _BY_SERIES}
 
@@ -121,9 +123,10 @@ class EndemicEpidemic(CountModel, TypedModel):
         """The labels of the first part that has any, for as long as no record tells them."""
         tables = [x for part in self._log_linear().values() for x in part.known()]
         each = [x.labels for x in tables if x.by_series(self.types or 0)]
-        return next(filter(None, [self.spread and self.spread.series_labels(), *each]), None)
+        first = None if self.spread is None else self.spread.series_labels()
+        return next(filter(None, [first, *each]), None)
 
-    def _arranged(self) -> Self:
+    def with_series_arranged(self) -> Self:
         """With every table in the order of the series, and with the levels that are `separate`."""
         unnamed = self.labels is None or self.labels == tuple(range(len(self.labels)))
         named = self._labelled_series() if unnamed else self.labels
@@ -156,12 +159,14 @@ class EndemicEpidemic(CountModel, TypedModel):
         single = self.types in (None, 1) and not any(x.labels for x in counts_in(data))
         found = {"types": 1, "labels": None} if single else self._types_for(data)
         found |= {"from_record": ("types",)} if single and self.types is None else {}
-        model = replace(super().bind_to(data), **found)._bound_rates(data)._arranged()
-        for path, p in model._by_series().items():
+        model = (
+            replace(super().bind_to(data), **found).with_rates_bound(data).with_series_arranged()
+        )
+        for path, p in model.parameters_by_series().items():
             if p.value.shape[:1] not in ((), (model.types,)):
                 cause = f"{path} is for {len(p.value)} series, and the record has {model.types}"
                 raise PplxError(f"{cause}. Build the model anew for this record.")
-        return model._check_rates(data)
+        return model.with_rates_checked(data)
 
     def unbound(self, data: Sequence[Record], warm: bool) -> Self:
         if self.labels is None and "types" in self.from_record:
@@ -219,7 +224,7 @@ class EndemicEpidemic(CountModel, TypedModel):
         first = next((x.grid for x in self._log_linear().values() if x.grid is not None), [0, 1])
         return self._masses(empty_bins(np.cumsum(np.asarray(first)), (self._count_series(),)))
 
-    def _levels(self, data: Sequence[Record], own: float) -> dict[str, Numbers]:
+    def _levels(self, data: Sequence[Record], own: float) -> dict[str, np.ndarray]:
         """The means of the log-linear parts, at which the data's mean is about kept."""
         means, reach = mean_counts(data), 1.0
         if self.spread is not None:
@@ -252,13 +257,12 @@ class EndemicEpidemic(CountModel, TypedModel):
                 return part.matched_to(*as_array([rate, first.start, first.end - first.start]))
             return part.matched_to(levels[path]) if isinstance(part, LogLinear) else part
 
-        changes = {"dispersion": self.dispersion, "feedback": self.feedback}
-        small = {
-            k: as_array(np.full(x.shape, 0.2 / (x.size if k == "feedback" else 1)))
-            for k, x in changes.items()
-            if x is not None
-        }
-        return replace(map_parts(matched, self), **small)
+        start = map_parts(matched, self)
+        if self.dispersion is not None:
+            start = replace(start, dispersion=as_array(np.full(self.dispersion.shape, 0.2)))
+        if lags := self.lag_orders().means:
+            start = replace(start, feedback=as_array(np.full(lags, (0.9 - own) / 2 / lags)))
+        return start
 
     def summarize_fit(self, data: Sequence[Record]) -> Summary:
         if not self.lag_orders().counts:

@@ -31,7 +31,7 @@ class Hidden(NamedTuple):
 
 
 class _Row(NamedTuple):
-    count: Array
+    events: Array
     observed: Array
     real: Array
     known: dict[str, Array]  # the mean by cause, if all that is hidden were zero
@@ -107,7 +107,7 @@ class EnumerationFilter(CountFilter[LinearCounts]):
             return weights.reshape(-1, size if q else 1, size**slots).sum(axis=1)
 
         def observed(weights: Array, row: _Row, means: Array) -> tuple[Array, Array]:
-            logs, factors = joint(row.count, row.known["endemic"], means)
+            logs, factors = joint(row.events, row.known["endemic"], means)
             # A term that is zero, as with a coefficient of zero, still has derivatives.
             shift = jnp.max(jnp.where(factors * weights > 0, logs, -jnp.inf), initial=-1e300)
             shift = lax.stop_gradient(shift)
@@ -136,7 +136,8 @@ class EnumerationFilter(CountFilter[LinearCounts]):
 
         empty, rows = (jnp.arange(len(states)) == 0) * 1.0, _rows(terms, bins, slots)
         chunk = 1 << max((2**21 // (work if self.complete else work // size)).bit_length() - 1, 0)
-        weights, (logs, crowding, found) = scan_chunks(partial(lax.scan, step), empty, rows, chunk)
+        weights, outputs = scan_chunks(partial(lax.scan, step), empty, rows, chunk)
+        logs, crowding, found = outputs
         required = (
             {} if self.complete else sizes.doubled_unless("states", ~jnp.any(crowding > _CROWDING))
         )
@@ -148,7 +149,7 @@ class EnumerationFilter(CountFilter[LinearCounts]):
         terms, shape = model.terms_on(padded, sizes), padded.counts.shape
 
         def at_least(row: _Row, hidden: Hidden, means: Array) -> Array:
-            tails = terms.law(means).log_at_least(row.count)
+            tails = terms.law(means).log_at_least(row.events)
             return logsumexp(tails, b=lax.stop_gradient(hidden.weights))
 
         hidden, exactly, tails, required = self._scan(terms, padded, sizes, at_least)

@@ -37,7 +37,7 @@ class LinearCountsFilter(MomentFilter[LinearCounts]):
         )
         totals = np.kron(rest + innovation, same)
         unseen = jnp.einsum(
-            "lk,ij->ilkj", jnp.outer(ma, innovation) + jnp.outer(feedback, mean), same
+            "lk,ij->ilkj", ma[:, None] * innovation + feedback[:, None] * mean, same
         )
 
         def noise(means: Array, covariance: Array) -> Array:

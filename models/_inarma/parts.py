@@ -76,7 +76,7 @@ class INARMAParts(CountModel):
         return Terms({"endemic": rates, "own": ones}, ar, ma, feedback, self.dispersion, required)
 
     def bind_to(self, data: Sequence[Record]) -> Self:
-        return super().bind_to(data)._bound_rates(data)._check_rates(data)
+        return super().bind_to(data).with_rates_bound(data).with_rates_checked(data)
 
     def process_traits(self) -> Traits:
         return self._with_traits(Traits())

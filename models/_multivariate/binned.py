@@ -5,9 +5,8 @@ import numpy as np
 from jaxtyping import Array
 
 from pplx._numerics import Truncation, merge
-from pplx.kernels import Kernel
 from pplx.models._filter import PaddedCounts, bin_integrals
-from pplx.models._filter.sub_bins import HELD_SHARE, Branching, SubBinFilter
+from pplx.models._filter.sub_bins import Branching, SubBinFilter
 from pplx.models._multivariate import pairs
 from pplx.models._multivariate.parts import MultivariateParts
 
@@ -25,12 +24,5 @@ class TypedSubBinFilter(SubBinFilter[MultivariateParts]):
             each = [pairs.for_all_pairs(lambda x: x.integral_to(lags), term) for term in terms]
             return sum(each[1:], each[0])
 
-        def memory(term: Kernel) -> Array:
-            unit = jnp.ones(pairs.amplitudes(term).shape[2])
-            lags = pairs.for_all_pairs(
-                lambda x: x.lag_holding(HELD_SHARE, bins.longest_lag), term, unit
-            )
-            return lags.max()
-
-        longest, totals = jnp.array(list(map(memory, terms))).max(), np.eye(len(baselines))
-        return Branching(jnp.column_stack(baselines), integrals, longest, totals, merge(*required))
+        totals = np.eye(len(baselines))
+        return Branching(jnp.column_stack(baselines), integrals, totals, merge(*required))

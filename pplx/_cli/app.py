@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from pplx._cli import fitting, messages, using
+from pplx._cli import counts, fitting, messages, using
 from pplx._errors import PplxError
 
 _HELP = """Fit, compare, simulate, decluster and forecast point processes.
@@ -92,7 +92,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     app.callback()(_program)
-    for function in (fitting.fit, fitting.compare, using.simulate, using.decluster, using.forecast):
+    for_all = (fitting.fit, fitting.compare, using.simulate, using.decluster, using.forecast)
+    for function in (*for_all, counts.fitted, counts.score, counts.reproduction):
         app.command()(_command(function))
     try:
         with messages.warnings_as_lines():

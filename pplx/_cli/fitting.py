@@ -9,6 +9,7 @@ import typer
 
 import pplx
 from pplx._cli import records, specs
+from pplx._cli.count_models import columns_named
 from pplx._cli.messages import in_flags, show, show_json, tell
 from pplx._cli.options import MODELS, Fitting, Json, ModelName, Parts, Plot, Source, option
 from pplx._cli.outputs import check_outputs, write_plot
@@ -33,7 +34,7 @@ def fitted(model: "Model", data: "Data", fitting: Fitting, *, shown: bool = Fals
     """A fit. Its warnings go to standard error, unless it is to be `shown` with them."""
     first = records.each_of(data)[0]
     by_default = isinstance(first, pplx.Counts) and fitting.method == "auto"
-    if by_default and not model.filter_for(first).exact:
+    if by_default and model.filter_for(first).default_method() == "mcem":
         tell(f"Note: {model.display_name()} on counts needs Monte Carlo, which can take minutes.")
     method, fixed, seed = specs.method(fitting.method), fitting.fixed or (), fitting.seed
     with warnings.catch_warnings(record=True) as caught:
@@ -44,6 +45,16 @@ def fitted(model: "Model", data: "Data", fitting: Fitting, *, shown: bool = Fals
         if not (shown and str(warning.message) in result.warnings):
             warnings.warn(warning.message, stacklevel=1)
     return result
+
+
+def model_and_record(
+    spec: str | None, parts: Parts, source: Source, counts: bool = False
+) -> "tuple[Model, Data]":
+    """Those that the options name."""
+    counts |= specs.is_for_counts(spec, parts)
+    record = records.read(source, counts=counts, columns=columns_named(parts))
+    spec = spec or specs.default_model(record, parts)
+    return specs.models([spec], parts, record, source.floor)[0], record
 
 
 def _text(fit: "pplx.Fit") -> str:
@@ -81,10 +92,10 @@ def fit(
       pplx fit quakes.csv --model etas --mark mag --floor 3
       pplx fit query.csv --mark mag --location longitude,latitude --floor 3 --plot fit.png
       pplx fit trades.csv --time time --model hawkes --ar exponential+exponential --json
+      pplx fit cases.csv --type district --period 52 --noise negative-binomial --spread matrix
     """
     check_outputs({"--save": save, "--plot": plot}, source.file)
-    record = records.read(source, counts=specs.is_for_counts(model))
-    (start,) = specs.models([model or specs.default_model(record)], parts, record, source.floor)
+    start, record = model_and_record(model, parts, source)
     interrupted = False
     try:
         result = fitted(start, record, fitting, shown=not as_json)
@@ -145,7 +156,8 @@ def compare(
     names = model or ["poisson", "hawkes", "neyman-scott", "arma"]
     if len(names) < 2:
         raise PplxError("compare needs --model twice or more. For one model, use pplx fit.")
-    record = records.read(source, counts=any(map(specs.is_for_counts, names)))
+    counts = any(specs.is_for_counts(name, parts) for name in names)
+    record = records.read(source, counts=counts, columns=columns_named(parts))
     models = specs.models(names, parts, record, source.floor)
     common = [_common_window(models, each) for each in records.each_of(record)]
     record = common if isinstance(record, list) else common[0]

@@ -17,7 +17,7 @@ from pplx._errors import PplxWarning
 
 _FLAGS = [field.name for field in dataclasses.fields(Source)]
 _FLAGS += ["method", "starts", "fixed", "paths", "horizon", "burn_in", "max_events"]
-_FLAGS += ["cap", "uncertainty", "above"]
+_FLAGS += ["cap", "uncertainty", "above", "noise", "period", "imported", "dispersion", "refit"]
 _QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _LITERAL = rf"{_QUOTED}|\[(?:{_QUOTED}|[\d, ])+\]|\{{(?:{_QUOTED}|[\d.,: -])+\}}|True|False"
 # Quoted text is the user's own, and is matched only to be passed over.

@@ -65,8 +65,10 @@ class Source:
     counts: bool | None = _field(
         None, "Whether rows are bins or events; by default as they look.", "--counts/--events"
     )
-    count: Text = _field("COL", "The column of counts; implies --counts.")
-    missing: Text = _field("RULE", "What absent bins mean: zero or widen.")
+    count: Texts = _field(
+        "COL", "The column of counts; implies --counts. Repeat it, or give '*', for several series."
+    )
+    missing: Text = _field("RULE", "What absent bins mean: zero, unobserved or widen.")
     label: Text = _field("EDGE", "Whether a time is its bin's start or end.")
     cumulative: bool | None = _field(
         None, "Whether the counts are running totals.", "--cumulative/--no-cumulative"
@@ -89,11 +91,12 @@ class Source:
 
 MODELS = (
     "arma, hawkes, neyman-scott, poisson, renewal, etas, space-time-etas, space-time-hawkes, "
-    "space-time-arma, dynamic-contagion, multivariate-hawkes, self-correcting, acd, log-acd, aci "
-    "or inarma:p=P,q=Q"
+    "space-time-arma, dynamic-contagion, multivariate-hawkes, self-correcting, acd, log-acd, aci, "
+    "inarma:p=P,q=Q, ingarch or endemic-epidemic"
 )
-_MODEL = f"One of {MODELS}; by default arma, or with --location a space-time one. "
-_MODEL += "A SPEC is NAME or NAME:KEY=VALUE,..."
+SERIAL_INTERVAL = "MEAN,SD in bins, or the probabilities of the lags from 0, as in 0,0.6,0.4."
+_MODEL = f"One of {MODELS}; by default arma, with --location a space-time one, and for several "
+_MODEL += "series or any option of counts endemic-epidemic. A SPEC is NAME or NAME:KEY=VALUE,..."
 ModelName = Annotated[Text, option("SPEC", _MODEL, "--model")]
 
 
@@ -126,6 +129,23 @@ class Parts:
     )
     spatial: Text = _field("SPEC", "With places, the kernel in space: power-law or gaussian.")
     hidden: bool = _field(None, "Immigrants are not in the record.", "--hidden", default=False)
+    noise: Text = _field("NAME", "For counts: poisson (default) or negative-binomial.")
+    trend: bool = _field(None, "For counts: a log-linear trend.", "--trend", default=False)
+    period: float | None = _field("BINS", "For counts: a season of this length, such as 52.")
+    harmonics: int | None = _field("N", "The harmonics of that season; by default 1.")
+    exposure: Text = _field(
+        "COL", "For counts: the population; or a file with a column for each series."
+    )
+    covariate: Texts = _field("COL", "For counts: a covariate of the endemic part; repeatable.")
+    serial_interval: Text = _field("LAGS", SERIAL_INTERVAL)
+    spread: Text = _field(
+        "SPEC",
+        "Between series: matrix, neighbours:FILE, weights:FILE or power-law:FILE. The FILE is a "
+        "square table under a header of their labels.",
+    )
+    separate: Texts = _field(
+        "PART", "Give each series its own level of endemic, own, spread or dispersion; repeatable."
+    )
 
 
 @dataclass

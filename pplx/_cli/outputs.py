@@ -1,4 +1,4 @@
-"""Checks of the paths that a command will write, and the writing of its plot."""
+"""Checks of the paths that a command will write, and the writing of its table and plot."""
 
 import contextlib
 import os
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from pplx._errors import PplxError
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -49,6 +50,19 @@ def _is_input(path: Path, name: str) -> bool:
         read = os.fstat(sys.stdin.fileno()) if name == "-" else os.stat(os.path.expanduser(name))
         return path.is_file() and os.path.samestat(path.stat(), read)
     return False
+
+
+def with_index(table: "pd.DataFrame") -> "pd.DataFrame":
+    """The table with its index as columns, dates as text, and `None` for what is not known."""
+    table = table.reset_index()
+    dates = {name: table[name].astype(str) for name in table.select_dtypes("datetime")}
+    return table.assign(**dates).astype(object).where(table.notna(), None)
+
+
+def write_table(path: str, table: "pd.DataFrame") -> None:
+    from pplx._io.output import write_csv
+
+    write_csv(path, with_index(table))
 
 
 def write_plot(path: str | None, draw: "Callable[[Figure], object]") -> None:

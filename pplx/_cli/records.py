@@ -18,7 +18,13 @@ if TYPE_CHECKING:
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
-def read(source: Source, *, counts: bool = False, saved: "Data | None" = None) -> "Data":
+def read(
+    source: Source,
+    *,
+    counts: bool = False,
+    saved: "Data | None" = None,
+    columns: Sequence[str] = (),
+) -> "Data":
     """The record that the options name, or else `saved`. Its notes go to standard error."""
     given = {k: v for k, v in dataclasses.asdict(source).items() if v is not None}
     file, example, flagged = (given.pop(name, None) for name in ("file", "example", "counts"))
@@ -26,6 +32,7 @@ def read(source: Source, *, counts: bool = False, saved: "Data | None" = None) -
         raise PplxError("Give either FILE or --example, not both.")
     given |= {name: time_from(given[name]) for name in ("start", "end") if name in given}
     if file is not None:
+        given |= {"columns": list(columns)} if columns else {}
         record = _from_file(file, given, counts and "bin" not in given, flagged)
     elif (loaded := saved if example is None else pplx.datasets.load(example)) is not None:
         record = _narrowed(loaded, given | ({"counts": True} if flagged else {}))
@@ -39,6 +46,13 @@ def read(source: Source, *, counts: bool = False, saved: "Data | None" = None) -
     if source.bin is not None:
         records = [_binned(each, source.bin) for each in records]
     return records if isinstance(record, list) else records[0]
+
+
+def before_last(record: "Record", bins: int) -> float:
+    """The edge at which the last so many bins begin."""
+    if not (isinstance(record, pplx.Counts) and 0 < bins < len(record)):
+        raise PplxError(f"--last must be at least 1, and less than the {len(record)} bins.")
+    return float(record.edges[-1 - bins])
 
 
 def each_of(data: "Data") -> "Sequence[Record]":
@@ -96,7 +110,7 @@ def region_from(text: str) -> "pplx.Region":
 
 def _reader_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
     arguments = {name: value for name, value in given.items() if name != "bin"}
-    for name in ("time", "by"):
+    for name in ("time", "by", "count"):
         if len(given.get(name, ())) == 1:
             arguments[name] = given[name][0]
     if alone := re.fullmatch(r"\[(.+)\]", str(given.get("time", [""])[0])):

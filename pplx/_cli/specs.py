@@ -10,13 +10,13 @@ from types import ModuleType
 from typing import TYPE_CHECKING, TypeVar
 
 import pplx
+from pplx._cli import count_models
 from pplx._cli.messages import tell
 from pplx._cli.options import Parts
 from pplx._cli.records import each_of, region_from
 from pplx._errors import PplxError
 
 if TYPE_CHECKING:
-    from pplx.immigration import Immigration
     from pplx.inference._problem import Method
     from pplx.models._base.model import Model
     from pplx.models._base.preparation import Data
@@ -36,6 +36,7 @@ _NOT_BY_NAME: tuple[str, ...] = (
 )
 _NOT_BY_NAME += ("SpatialKernel", "Background", "Triggering", "Completeness")
 _SPATIAL_HOMES = _HOMES | dict.fromkeys(("spatial", "ma_spatial", "background"), "spatial")
+_OF_COUNTS = ("noise", "trend", "period", "exposure", "covariate", "serial_interval", "spread")
 T = TypeVar("T")
 _Choices = Mapping[str, Callable[..., T]]
 _Floor = Callable[[], float] | None  # gives the least magnitude, if there is a record
@@ -80,7 +81,7 @@ def _passes_on(maker: Callable[..., object]) -> list[str]:
     return _takes(pplx.SpaceTimeETAS) if maker is pplx.SpaceTimeARMA else []
 
 
-def _value(text: str) -> object:
+def value_of(text: str) -> object:
     """A number, a list or a truth value; any other text stands for itself."""
     try:
         return ast.literal_eval(text.capitalize() if text in ("true", "false") else text)
@@ -104,7 +105,9 @@ def _make(maker: Callable[..., T], arguments: dict[str, object], spec: str, floo
 
 def _argument(key: str, text: str, floor: _Floor, homes: Mapping[str, str]) -> object:
     """An argument of a model: a part, a sum of kernels, or a plain value."""
-    value = _value(text)
+    value = value_of(text)
+    if key == "exposure":  # a name, even if it looks like a number
+        return text
     if key == "region":
         return region_from(text)
     if key not in homes or not isinstance(value, str):
@@ -112,7 +115,7 @@ def _argument(key: str, text: str, floor: _Floor, homes: Mapping[str, str]) -> o
     known, terms = _choices(getattr(pplx, homes[key])), []
     for spec in re.split(r"\+(?=\s*[A-Za-z])", text) if homes[key] == "kernels" else [text]:
         maker, texts = _parse(spec, known, "--" + key.replace("_", "-"))
-        terms.append(_make(maker, {k: _value(v) for k, v in texts.items()}, spec, floor))
+        terms.append(_make(maker, {k: value_of(v) for k, v in texts.items()}, spec, floor))
     return sum(terms[1:], terms[0])
 
 
@@ -127,34 +130,21 @@ def _floor(data: "Data", given: float | None) -> float:
     return least
 
 
-def default_model(data: "Data") -> str:
+def default_model(data: "Data", parts: Parts) -> str:
     """The model for a record, where none is named."""
     record = each_of(data)[0]
+    if is_for_counts(None, parts) or (isinstance(record, pplx.Counts) and record.counts.ndim == 2):
+        return "endemic-epidemic"
     if not isinstance(record, pplx.Events) or record.locations is None:
         return "arma"
     return "space-time-hawkes" if record.marks is None else "space-time-etas"
 
 
-def is_for_counts(spec: str | None) -> bool:
+def is_for_counts(spec: str | None, parts: Parts) -> bool:
     """Whether the model takes nothing but counts."""
-    return _letters((spec or "").partition(":")[0]) == "inarma"
-
-
-def _inarma(
-    p: int | None = None,
-    q: int | None = None,
-    rate: "float | Immigration" = 1.0,
-    ma: list[float] | None = None,
-    ar: list[float] | None = None,
-    immigration: "Immigration | None" = None,
-) -> "pplx.INARMA":
-    """An INARMA model by its orders or by its coefficients; with neither, INARMA(1, 1)."""
-    rate, ordered = rate if immigration is None else immigration, p is not None or q is not None
-    if ma is None and ar is None:
-        return pplx.INARMA.order(*((p or 0, q or 0) if ordered else (1, 1)), rate)
-    if ordered:
-        raise PplxError("inarma takes the orders p and q, or the coefficients ar and ma, not both.")
-    return pplx.INARMA(rate, ma, ar)
+    if spec is None:
+        return any(getattr(parts, name) for name in _OF_COUNTS)
+    return _letters(spec.partition(":")[0]) in map(_letters, count_models.MAKERS)
 
 
 def models(
@@ -162,7 +152,7 @@ def models(
 ) -> "list[Model]":
     """The models, each with those of the parts that it takes and that its spec leaves open."""
     flags = {key: str(value) for key, value in dataclasses.asdict(parts).items() if value}
-    known: _Choices[Model] = {**_choices(pplx.models), "inarma": _inarma}
+    known: _Choices[Model] = {**_choices(pplx.models), **count_models.MAKERS}
     parsed = [_parse(spec, known, "--model") for spec in specs]
     for key in flags:
         takers = (x for x, texts in parsed if key not in texts)
@@ -175,7 +165,7 @@ def models(
         homes = _SPATIAL_HOMES if {"spatial", "ma_spatial"} & set(_takes(maker)) else _HOMES
         arguments = {key: _argument(key, text, least, homes) for key, text in texts.items()}
         if inner := _passes_on(maker):
-            usual = "space-time-hawkes" if data is None else default_model(data)
+            usual = "space-time-hawkes" if data is None else default_model(data, parts)
             rest = Parts(**{key: getattr(parts, key) for key in flags if key in inner})
             (arguments["model"],) = models([texts.get("model", usual)], rest, data, floor)
         found.append(_make(maker, arguments, spec, least))
@@ -188,4 +178,4 @@ def method(spec: str) -> "Method | str":
 
     known: _Choices[Method | str] = {"auto": lambda: "auto", **METHODS}
     maker, texts = _parse(spec, known, "--method")
-    return _make(maker, {key: _value(text) for key, text in texts.items()}, spec, None)
+    return _make(maker, {key: value_of(text) for key, text in texts.items()}, spec, None)

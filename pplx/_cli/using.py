@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import pplx
 from pplx._cli import records, specs
-from pplx._cli.fitting import fitted, in_words
+from pplx._cli.fitting import fitted, in_words, model_and_record
 from pplx._cli.messages import show, show_json, tell
 from pplx._cli.options import (
     Fitting,
@@ -19,7 +19,7 @@ from pplx._cli.options import (
     Source,
     option,
 )
-from pplx._cli.outputs import check_outputs, write_plot
+from pplx._cli.outputs import check_outputs, with_index, write_plot
 from pplx._errors import PplxError
 
 if TYPE_CHECKING:
@@ -35,8 +35,13 @@ _STEP = "The side of a cell in degrees, for the map and for --rates, where it is
 
 def _columns(record: "pplx.Events | pplx.Counts") -> "dict[str, np.ndarray]":
     """A record as a table that the readers take back."""
+    import numpy as np
+
     if isinstance(record, pplx.Counts):
-        return {"start": record.edges[:-1], "end": record.edges[1:], "count": record.counts}
+        each = record.by_type.shape[1]
+        bins = {"start": record.edges[:-1].repeat(each), "end": record.edges[1:].repeat(each)}
+        typed = {"type": np.tile(record.labels, len(record))} if record.labels else {}
+        return bins | typed | {"count": record.by_type.ravel()}
     columns = {"time": record.recorded_times, "mark": record.marks, "type": record.types}
     if (places := record.recorded_locations) is not None:
         columns |= {"longitude": places[:, 0], "latitude": places[:, 1]}
@@ -50,22 +55,33 @@ def _loaded(load: str, model: ModelName, parts: Parts, tuned: bool = False) -> "
     return pplx.load(load)
 
 
-def _fit_and_record(
-    model: str | None, load: str | None, parts: Parts, fitting: Fitting, source: Source
+def fit_and_record(
+    model: str | None,
+    load: str | None,
+    parts: Parts,
+    fitting: Fitting,
+    source: Source,
+    counts: bool = False,
+    held_out: int | None = None,
 ) -> "tuple[pplx.Fit, Record]":
     """A new fit or a saved one, and the record: the one named, or else that which was saved."""
     if source.by not in (None, ["none"]):
         raise PplxError("--by gives several records, and this takes one. Use --only COL=LABEL.")
     if load is None:
-        record = records.read(source, counts=specs.is_for_counts(model))
-        (start,) = specs.models([model or specs.default_model(record)], parts, record, source.floor)
-        return fitted(start, record, fitting), records.each_of(record)[0]
+        start, data = model_and_record(model, parts, source, counts)
+        (record,) = records.each_of(data)
+        if held_out is not None:
+            data = cast(pplx.Counts, record).window(end=records.before_last(record, held_out))
+        return fitted(start, data, fitting), record
     fit = _loaded(load, model, parts, tuned=fitting != Fitting(seed=fitting.seed))
     own = records.each_of(fit.data)[0]
     if source.file is not None and source.unit is None:
         source = dataclasses.replace(source, unit=own.unit)
-    record = records.read(source, counts=isinstance(own, pplx.Counts), saved=fit.data)
-    return fit, records.each_of(record)[0]
+    columns = list(own.all_columns) if isinstance(own, pplx.Counts) else []
+    data = records.read(
+        source, counts=isinstance(own, pplx.Counts), saved=fit.data, columns=columns
+    )
+    return fit, records.each_of(data)[0]
 
 
 def simulate(
@@ -102,7 +118,11 @@ def simulate(
     drawn = pplx.simulate(truth, **window, paths=paths, key=seed, max_events=max_events)
     if paths is None:
         return write_csv(output, _columns(drawn))
-    tables = [{"path": np.full(len(path), i)} | _columns(path) for i, path in enumerate(drawn)]
+    tables = list(map(_columns, drawn))
+    tables = [
+        {"path": np.full(len(t.get("time", t.get("count", ()))), i)} | t
+        for i, t in enumerate(tables)
+    ]
     write_csv(output, {name: np.concatenate([t[name] for t in tables]) for name in tables[0]})
 
 
@@ -125,7 +145,7 @@ def decluster(
     from pplx._io.output import write_csv
 
     check_outputs({"--output": output, "--plot": plot}, source.file, load)
-    fit, record = _fit_and_record(model, load, parts, fitting, source)
+    fit, record = fit_and_record(model, load, parts, fitting, source)
     found = pplx.decluster(fit, cast(pplx.Events, record), key=fitting.seed)  # it refuses Counts
     events = found.events
     dates = {} if events.origin is None else {"date": events.to_dates(events.recorded_times)}
@@ -162,20 +182,24 @@ def forecast(
       pplx forecast --load quakes.json --horizon 7 --plot map.png --rates week.dat
     """
     check_outputs({"--plot": plot, "--catalogs": catalogs, "--rates": rates}, source.file, load)
-    fit, record = _fit_and_record(model, load, parts, fitting, source)
+    fit, record = fit_and_record(model, load, parts, fitting, source)
     if not (mapped := fit.model.process_traits().spatial) and (catalogs or rates or step):
         raise PplxError("--catalogs, --rates and --step need a model with places. Pass --location.")
     length = records.time_from(horizon)
     options: dict[str, Any] = {"uncertainty": uncertainty, "largest": largest, "cap": cap}
     ahead = pplx.forecast(fit, record, horizon=length, paths=paths, key=fitting.seed, **options)
     table = ahead.summary(above=above or ())
+    bins = None if ahead.edges is None else ahead.by_bin()
     if as_json:
         rows = table.reset_index().to_dict("records")
         head = {"start": ahead.start, "end": ahead.end, "paths": paths}
         censored = {"censored": int(ahead.censored.sum()), "cap": ahead.cap} if ahead.cap else {}
-        show_json(head | censored | {"forecast": rows})
+        by_bin = {} if bins is None else {"bins": with_index(bins).to_dict("records")}
+        show_json(head | censored | {"forecast": rows} | by_bin)
     else:
         show(f"Under {fit.model.display_name()}: {ahead}\n\n{table.to_string(index_names=False)}")
+        if bins is not None:
+            show(f"\n{bins.to_string()}")
     if catalogs is not None:
         ahead.save_catalogs(catalogs)
     if rates is not None:
@@ -185,6 +209,6 @@ def forecast(
         if mapped:
             figure.set_size_inches(12, 4.5)
             pplx.plot.forecast_map(ahead, step=step, ax=figure.add_subplot(1, 2, 2))
-        pplx.plot.forecast(ahead, ax=figure.add_subplot(1, 1 + mapped, 1))
+        pplx.plot.forecast(ahead, cumulative=bins is None, ax=figure.add_subplot(1, 1 + mapped, 1))
 
     write_plot(plot, draw)

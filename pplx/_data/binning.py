@@ -45,7 +45,9 @@ def _tallied(
 ) -> Counts:
     """The counts, given how many of the events in this order come before each edge."""
     counts = np.diff(before)
-    labels, codes = events.distinct_types if "types" in events.all_columns else ([], np.zeros(0))
+    if "types" not in events.all_columns:
+        return Counts(counts, edges)
+    labels, codes = events.distinct_types
     if not 0 < len(labels) * len(counts) <= checks.MAX_BINS:
         totals = Counts(counts, edges)
         if labels:

@@ -58,7 +58,7 @@ class Counts(Record):
         unit: str | None = None,
         origin: TimeLike | None = None,
         observed: Numbers | None = None,
-        types: Sequence[Label] | None = None,
+        types: Sequence[Label] | np.ndarray | None = None,
         columns: Mapping[str, Numbers] | None = None,
     ) -> None:
         self._hold(*count_checks.counts_and_mask(counts, observed))
@@ -234,7 +234,7 @@ class Counts(Record):
 
     def pooled(self) -> "Counts":
         """The sum over the series. It is observed in the bins in which all of them are."""
-        observed = self.all_observed.reshape(len(self.all_counts), -1).all(axis=1)
+        observed = np.asarray(self.all_observed.reshape(len(self.all_counts), -1).all(axis=1))
         summed = copy.copy(self)
         summed._hold(self.all_by_type.sum(axis=1) * observed, observed)
         summed.labels = None

@@ -12,7 +12,10 @@ from pplx._io.values import dates
 from pplx._io.values.column import Column
 from pplx._units import fine
 
+# For each bin, the position of its row or ABSENT; and the bins' edges.
 _Pair = tuple[np.ndarray, np.ndarray]
+ABSENT = -1
+_GAP = "missing='zero' if absent rows had no events, missing='unobserved' if they are not known"
 
 
 class Steps(NamedTuple):
@@ -60,7 +63,7 @@ def multiples_of(gaps: np.ndarray, width: float) -> np.ndarray | None:
     return multiples if whole else None
 
 
-def _width(shown: Column, gaps: np.ndarray, read: Times, missing: str) -> float:
+def _width(shown: Column, gaps: np.ndarray, read: Times, filled: bool) -> float:
     if isinstance(period := read.period, np.timedelta64):
         period = period.astype(int).item()
     if period is not None:
@@ -69,14 +72,18 @@ def _width(shown: Column, gaps: np.ndarray, read: Times, missing: str) -> float:
         return common if isinstance(period, int) else period
     if not gaps.size:
         raise shown.fault(0, "is the only bin, so its width is unknown. Give at least two.")
-    sparse = missing == "zero" and multiples_of(gaps, gaps.min()) is not None
+    sparse = filled and multiples_of(gaps, gaps.min()) is not None
     return gaps.min() if sparse else low_median(gaps)
 
 
-def edges_of(
-    shown: Column, read: Times, counts: np.ndarray, options: CountOptions, warnings: list[str]
-) -> _Pair:
-    """Counts and edges, from sorted times that are the bins' starts, or as `options.label` says.
+def _in_slots(slots: np.ndarray, bins: int) -> np.ndarray:
+    rows = np.full(bins, ABSENT)
+    rows[slots] = np.arange(len(slots))
+    return rows
+
+
+def edges_of(shown: Column, read: Times, options: CountOptions, warnings: list[str]) -> _Pair:
+    """Rows and edges, from sorted times that are the bins' starts, or as `options.label` says.
 
     `shown` holds the times as they were written. Counts that are the differences of running totals
     cover any gap before them.
@@ -89,10 +96,11 @@ def edges_of(
         steps = Steps.of(times, months=False)
     at_end = label == "end" or steps.shift > 0
     labels, gaps, notes = steps.values, np.diff(steps.values), times.notes
-    width = _width(shown, gaps, read, missing)
+    width = _width(shown, gaps, read, options.fills_gaps)
+    rows = np.arange(len(labels))
     multiples = multiples_of(gaps, width) if gaps.size else np.ones(1)
     if multiples is None:
-        if missing == "zero":
+        if options.fills_gaps:
             problem = f"The bins in column {shown.name} differ, so none is plainly absent."
             raise PplxError(f"{problem} Pass missing='widen' to let each last until the next.")
         if missing == "error":
@@ -104,22 +112,21 @@ def edges_of(
     elif multiples.max() > 1 and missing != "widen":
         if missing == "error":
             problem = "follows a gap in otherwise equal bins"
-            remedy = "Pass missing='zero' if absent rows had no events, or missing='widen' if the "
+            remedy = f"Pass {_GAP}, or missing='widen' if the "
             remedy += f"row {'after' if at_end or running else 'before'} a gap covers it."
             shown.refuse(np.append(False, multiples > 1), problem, remedy)
         checks.within_limit("bins", int(multiples.sum()) + 1, checks.MAX_BINS, "Check the times.")
         slots = np.append(0, np.cumsum(multiples)).astype(np.int64)
-        filled = np.zeros(slots[-1] + 1)
-        filled[slots] = counts
-        notes.append(f"{len(filled) - len(counts):,} absent bins were given a count of 0.")
-        counts, labels = filled, labels[0] + width * np.arange(len(filled))
+        rows = _in_slots(slots, slots[-1] + 1)
+        notes.append(f"{len(rows) - len(slots):,} absent bins {options.absent_bins}.")
+        labels = labels[0] + width * np.arange(len(rows))
         labels[slots] = steps.values
     # The last day of a month closes its bin, as pandas labels them.
     if at_end:
         meaning = "date is the last day" if steps.unit else "time is the end"
         notes.append(f"Each {meaning} of its bin.")
         width = width if multiples is not None else gaps[0]
-        return counts, steps.to_times(np.append(labels[0] - width, labels) + (steps.unit == "D"))
+        return rows, steps.to_times(np.append(labels[0] - width, labels) + (steps.unit == "D"))
     if period is None and label is None:
         notes.append("Each time is the start of its bin. If it is the end, pass label='end'.")
     if multiples is None:
@@ -129,11 +136,11 @@ def edges_of(
         edges = np.append(labels[0], labels + (gaps.min() if multiples is None else width))
     else:
         edges = np.append(labels, labels[-1] + width)
-    return counts, steps.to_times(edges)
+    return rows, steps.to_times(edges)
 
 
-def between(shown: Column, starts: Column, ends: Column, missing: str) -> _Pair:
-    """The edges of bins that have a start and an end, and the bin of each row."""
+def between(shown: Column, starts: Column, ends: Column, options: CountOptions) -> _Pair:
+    """The rows and the edges of bins that have a start and an end."""
     first, last = starts.values, ends.values
     if first.dtype.kind != last.dtype.kind:
         raise shown.fault(0, "is not written as the ends are. Mend it.")
@@ -153,8 +160,8 @@ def between(shown: Column, starts: Column, ends: Column, missing: str) -> _Pair:
     problem = "is not where the bin before it ends"
     shown.refuse(np.append(False, first[1:] < last[:-1]), problem, "Bins must adjoin.")
     gaps = np.append(False, first[1:] > last[:-1])
-    if missing != "zero":
-        shown.refuse(gaps, problem, "Bins must adjoin; if gaps had no events, pass missing='zero'.")
+    if not options.fills_gaps:
+        shown.refuse(gaps, problem, f"Bins must adjoin. Pass {_GAP}.")
     edges = np.union1d(first, last)
     width = (last - first)[0]
     if gaps.any() and (last - first == width).all() and not ((first - first[0]) % width).any():
@@ -162,19 +169,19 @@ def between(shown: Column, starts: Column, ends: Column, missing: str) -> _Pair:
         checks.within_limit("bins", bins, checks.MAX_BINS, "Check the times.")
         edges = first[0] + width * np.arange(bins + 1)
     if gaps.any():
-        starts.notes.append(f"{len(edges) - 1 - len(first):,} absent bins were given a count of 0.")
-    return edges, np.searchsorted(edges, first)
+        starts.notes.append(f"{len(edges) - 1 - len(first):,} absent bins {options.absent_bins}.")
+    return _in_slots(np.searchsorted(edges, first), len(edges) - 1), edges
 
 
-def padded(counts: np.ndarray, edges: np.ndarray, bounds: list[float], notes: list[str]) -> _Pair:
-    """Equal bins, with empty ones added out to any bounds that lie beyond them."""
-    width = (edges[-1] - edges[0]) / len(counts)
+def padded(rows: np.ndarray, edges: np.ndarray, bounds: list[float]) -> _Pair:
+    """Equal bins, with absent ones added out to any bounds that lie beyond them."""
+    width = (edges[-1] - edges[0]) / len(rows)
     before = round((edges[0] - min([edges[0], *bounds])) / width)
     after = round((max([edges[-1], *bounds]) - edges[-1]) / width)
     if not (added := before + after) or not np.allclose(np.diff(edges), width, rtol=1e-9, atol=0):
-        return counts, edges
-    checks.within_limit("bins", len(counts) + added, checks.MAX_BINS, "Check the window.")
-    notes.append(f"{added:,} bins of the window lie beyond the rows, and have a count of 0.")
+        return rows, edges
+    checks.within_limit("bins", len(rows) + added, checks.MAX_BINS, "Check the window.")
     earlier = edges[0] + width * np.arange(-before, 0)
     later = edges[-1] + width * np.arange(1, after + 1)
-    return np.pad(counts, (before, after)), np.concatenate([earlier, edges, later])
+    rows = np.pad(rows, (before, after), constant_values=ABSENT)
+    return rows, np.concatenate([earlier, edges, later])

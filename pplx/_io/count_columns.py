@@ -8,24 +8,36 @@ import numpy as np
 from pplx._errors import PplxError
 from pplx._io import names
 from pplx._io.calendars import are_periods, period_columns
-from pplx._io.options import CountOptions
+from pplx._io.options import CountOptions, listed
 from pplx._io.row_kind import could_be_counts
 from pplx._io.selection import codes_of
 from pplx._io.table import Table
 from pplx._io.time_columns import find_time
 
+EVERY = "*"  # in place of a column, for `count`
+
 
 class CountColumns(NamedTuple):
-    counts: int
+    counts: list[int]  # several if each is a series
     times: list[int]  # none if the bins follow the rows
     ends: list[int]  # where the bins have both edges
     periods: bool  # whether the times are weeks, months or the like
+    others: list[int]  # that the record keeps
+
+    @property
+    def used(self) -> list[int]:
+        return [*self.counts, *self.times, *self.ends, *self.others]
 
 
 def count_columns(table: Table, options: CountOptions, besides: list[int]) -> CountColumns:
+    kept = [table.find("columns", name) for name in listed(options.columns)]
+    besides = [*besides, *kept]
     free = [index for index in table.columns if index not in besides]
-    if options.count is not None:
-        found = [table.find("count", options.count)]
+    every = isinstance(options.count, str) and options.count == EVERY and EVERY not in table.names
+    if every:
+        found = []
+    elif options.count is not None:
+        found = list(dict.fromkeys(table.find("count", name) for name in listed(options.count)))
     elif len(free) == 1 and not names.names_a_time_or_period(table.names[free[0]]):
         found = free
     else:
@@ -33,22 +45,31 @@ def count_columns(table: Table, options: CountOptions, besides: list[int]) -> Co
         found = found or [i for i in free if names.names_a_count(table.names[i])]
         whole = [i for i in found if table.kind(i) == "number"]
         found = [i for i in whole if not (table.sampled_numbers(i) % 1).any()] or found
-    times, ends = _time_columns(table, options.time, [*besides, *found[: len(found) == 1]])
+    asked = options.count is not None
+    times, ends = _time_columns(
+        table, options.time, [*besides, *found * (asked or len(found) == 1)]
+    )
     rest = table.having("number", besides=besides + times + ends)
     rest = [index for index in rest if not names.period_in(table.names[index])]
     possible = could_be_counts(table, set(table.columns) - set(rest))
+    if every:
+        # A series with no count among its first rows is one too, unlike an unnamed index.
+        empty = [i for i in table.having("nothing", besides=besides) if table.names[i]]
+        found = sorted([i for i in rest if table.names[i] or not any(table.names)] + empty)
     found = found or (rest if len(rest) == 1 else possible)
-    if len(found) != 1:
+    if len(found) != 1 and not (asked and found):
         choices = " or ".join(table.option("count", index) for index in found[:20]) or "count="
+        choices += f", or count={EVERY!r} for a series from each" * (len(found) > 1)
         raise PplxError(f"No column plainly holds the counts. {table.listing()} Pass {choices}.")
-    table.notes.append(f"The counts are from column {table.title(found[0])}.")
+    more = f" and {len(found) - 20} more" * (len(found) > 20)
+    table.notes.append(f"The counts are from {table.titles(found[:20])}{more}.")
     if options.count is None and (others := [i for i in possible if i != found[0]]):
         other = others[0]
         table.notes[-1] += f" For column {table.title(other)}, pass {table.option('count', other)}."
     if times:
         table.notes.append(f"The times are from {table.titles(times + ends)}.")
     periods = bool(times) and not ends and are_periods(table, times, options.calendar)
-    return CountColumns(found[0], times, ends, periods)
+    return CountColumns(found, times, ends, periods, kept)
 
 
 def _time_columns(table: Table, wanted: object, besides: list[int]) -> tuple[list[int], list[int]]:
@@ -77,13 +98,13 @@ def _time_columns(table: Table, wanted: object, besides: list[int]) -> tuple[lis
     return find_time(table, None, besides) or starts[:1] or ends[:1] or periods or numbers[:1], []
 
 
-def warn_of_unused_times(table: Table, count: int) -> None:
+def warn_of_unused_times(table: Table, used: list[int]) -> None:
     """Warn of whatever suggests that the bins do not simply follow the rows."""
     if table.blank_lines:
         problem = f"{table.blank_lines:,} empty lines among the counts were skipped."
         remedy = "If they stand for bins, all later bins are misplaced: fill them in."
         table.warnings.append(f"{problem} {remedy}")
-    for index in sorted(set(table.columns) - {count}):
+    for index in sorted(set(table.columns) - set(used)):
         name, steps = table.names[index], np.diff(table.sampled_numbers(index))
         unchecked = f"The bins follow the rows of {table.source}, but column {table.title(index)}"
         if names.period_in(name) and re.search(r"\d", "".join(table.cells(index))):

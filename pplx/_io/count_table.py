@@ -7,29 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from pplx._data import checks, timeline
-from pplx._data.clock import spell
-from pplx._data.count_checks import count_fault
 from pplx._data.counts import Counts
 from pplx._errors import PplxError, warn
 from pplx._io import bins, calendars, names, restarts
 from pplx._io.count_columns import CountColumns, count_columns, warn_of_unused_times
+from pplx._io.count_series import Series, side_by_side
+from pplx._io.count_values import counts_in_column, new_counts, numbers_in_column
 from pplx._io.files.transposed import dates_along_header
-from pplx._io.options import CountOptions
+from pplx._io.options import CountOptions, listed
 from pplx._io.selection import Selection, codes_of, series_columns, sorting_note
 from pplx._io.table import Table
 from pplx._io.time_values import Times, read_times
 from pplx._io.values import dates, numerals
 from pplx._io.values.column import Column
 from pplx._io.values.periods import is_total
-from pplx._types import TimeLike
-
-_RISES = 5  # so many in a row come by chance to one series in 720
-_Years = np.ndarray | None  # of each row, if the times tell them
+from pplx._types import Label
 
 
 def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
     """The record in a table, or with `by` its records."""
-    if options.count is None or not table.named(names.key(options.count)):
+    if not any(table.named(names.key(name)) for name in listed(options.count)):
         table = dates_along_header(table)
     selection = Selection(table, options)
     if selection.at_restarts:
@@ -37,7 +34,7 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
     chosen = count_columns(table, options, selection.columns)
     if chosen.periods and chosen.times[1:]:
         table.fill_down(chosen.times[0])
-    _, *timed = selection.load([chosen.counts, *chosen.times, *chosen.ends])
+    timed = selection.load(chosen.used)[len(chosen.counts) :][: len(chosen.times + chosen.ends)]
     for column, index in zip(timed, chosen.times, strict=False):
         if any(map(is_total, table.cells(index))):
             totals = [is_total(c) for c in selection.take(column).as_text().values]
@@ -51,9 +48,11 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
         groups, shared = selection.groups(), len(table.notes)
         span = _span(table, chosen, every, options) if selection.columns else None
         for name, rows in groups:
-            _refuse_several_series(selection, chosen, rows)
-            earlier = len(table.warnings)
-            record = _record(table, chosen, rows, span, options)
+            earlier, each = len(table.warnings), {}
+            for label, source, own in _series(selection, chosen, rows):
+                _refuse_several_series(selection, chosen, own)
+                each[label] = _record(table, chosen, source, own, span, options)
+            record = side_by_side(table.source, each)
             record.notes = tuple(dict.fromkeys(filter(None, [name, *table.notes, *record.notes])))
             table.warnings[earlier:] = [f"{w} {name}".strip() for w in table.warnings[earlier:]]
             record.warnings += tuple(dict.fromkeys(table.warnings))
@@ -67,9 +66,27 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
     return records if selection.by else records[0]
 
 
+def _series(
+    selection: Selection, chosen: CountColumns, rows: np.ndarray
+) -> list[tuple[Label | None, int, np.ndarray]]:
+    """Each series' label, column of counts and rows. A single one has no label."""
+    table, typed = selection.table, selection.type
+    labels = np.zeros(0)
+    if typed is not None:
+        labels = selection.labels(typed)[np.isin(np.flatnonzero(selection.kept), rows)]
+    if len(distinct := np.unique(labels).tolist()) > 1:
+        if chosen.counts[1:]:
+            raise PplxError(
+                "type= and several columns of counts each give series. Use one of them."
+            )
+        return [(label, chosen.counts[0], rows[labels == label]) for label in distinct]
+    several = len(chosen.counts) > 1
+    return [(table.name(index) if several else None, index, rows) for index in chosen.counts]
+
+
 def _refuse_several_series(selection: Selection, chosen: CountColumns, rows: np.ndarray) -> None:
     """Refuse rows that hold several series, and name those to choose from."""
-    table, used = selection.table, [chosen.counts, *chosen.times, *chosen.ends]
+    table, used = selection.table, chosen.used
     found = [i for i in selection.columns if codes_of(table.column(i).values[rows]).any()]
     if chosen.times:
         times = codes_of(*(column.values[rows] for column in table.peek(chosen.times)))
@@ -87,8 +104,9 @@ def _refuse_several_series(selection: Selection, chosen: CountColumns, rows: np.
     typed = f"{table.option('type', *found)} and only={labels[0]!r}"
     one = f"only={only!r}" if len(only) > 1 else typed
     raise PplxError(
-        f"{table.source} holds several series: {'; '.join(held)}. Pass {one} for one of them, or "
-        f"{table.option('by', *selection.by, *found)} for a list of all."
+        f"{table.source} holds several series: {'; '.join(held)}. Pass {one} for one of them, "
+        + f"{table.option('type', *found)} for all side by side, " * (len(found) == 1)
+        + f"or {table.option('by', *selection.by, *found)} for a list of all."
     )
 
 
@@ -114,8 +132,8 @@ class _Span(NamedTuple):
 def _span(
     table: Table, chosen: CountColumns, rows: np.ndarray, options: CountOptions
 ) -> _Span | None:
-    """The table's times, if a series had no events at those for which it has no row."""
-    if options.missing != "zero" or not chosen.times:
+    """The table's times, if those for which a series has no row are bins of that series too."""
+    if not options.fills_gaps or not chosen.times:
         return None
     rows = rows[~np.any([numerals.missing(c.take(rows)) for c in table.peek(chosen.times)], 0)]
     read = _read(table, chosen, rows, options)
@@ -126,16 +144,27 @@ def _span(
 
 
 def _record(
-    table: Table, chosen: CountColumns, rows: np.ndarray, span: _Span | None, options: CountOptions
-) -> Counts:
-    """The counts in these rows, with a count of 0 at any other times of the `span`."""
-    name, column = table.names[chosen.counts], table.column(chosen.counts).take(rows)
-    counts = _counts(table, column, options.decimal)
+    table: Table,
+    chosen: CountColumns,
+    index: int,
+    rows: np.ndarray,
+    span: _Span | None,
+    options: CountOptions,
+) -> Series:
+    """The counts in these rows of a column, with absent bins at any other times of the `span`."""
+    name, column = table.names[index], table.column(index).take(rows)
+    counts = counts_in_column(table, column, options.decimal)
+    others = {
+        str(asked): numbers_in_column(table, table.column(i).take(rows), options.decimal)
+        for asked, i in zip(listed(options.columns), chosen.others, strict=True)
+    }
     if not chosen.times:
         table.notes.append("The bins have width 1, in the order of the rows.")
-        warn_of_unused_times(table, chosen.counts)
-        counts, whole = _new_counts(table, name, column, counts, None, options.cumulative)
-        return _windowed(Counts(counts[not whole :], unit=options.unit), options.start, options.end)
+        warn_of_unused_times(table, chosen.used)
+        counts, whole = new_counts(table, name, column, counts, None, options.cumulative)
+        places = np.arange(not whole, len(counts))
+        blank = Counts(np.zeros(len(places)), unit=options.unit)
+        return Series.of(blank, counts, others, places, options, (options.start, options.end))
     rows, read = span.around(rows) if span else (rows, _read(table, chosen, rows, options))
     timed = [each.take(rows) for each in table.peek(chosen.times + chosen.ends)]
     shown = timed[-1 if chosen.periods else 0]
@@ -144,30 +173,31 @@ def _record(
     years = read.years
     if years is None and read.column.values.dtype.kind == "M":
         years = dates.local(read.column).astype("datetime64[Y]").astype(int)
-    column, counts = column.take(order[own]), counts[order[own]]
-    years = None if years is None else years[own]
-    new, whole = _new_counts(table, name, column, counts, years, options.cumulative)
-    counts = np.zeros(len(order))
-    counts[own] = new
+    years, mine = None if years is None else years[own], order[own]
+    new, whole = new_counts(table, name, column.take(mine), counts[mine], years, options.cumulative)
+    counts[mine] = new
     if not own.all():
-        table.notes.append(f"{(~own).sum():,} times of other series were given a count of 0.")
+        table.notes.append(f"{(~own).sum():,} times of other series {options.absent_bins}.")
     if chosen.ends:
         ends = read_times(table, chosen.ends, timed[-1:], replace(options, unit=read.unit))
-        edges, slots = bins.between(shown, read.column, ends.column.take(order), options.missing)
-        counts = np.bincount(slots, counts, len(edges) - 1)
+        places, edges = bins.between(shown, read.column, ends.column.take(order), options)
     else:
         options = replace(options, label=options.label or _labelled_edge(table, chosen.times[0]))
-        counts, edges = bins.edges_of(shown, read, counts, options, table.warnings)
+        places, edges = bins.edges_of(shown, read, options, table.warnings)
     start, end = map(read.as_bound, (options.start, options.end))
     first = int(own[0] and not whole)
-    counts, moments = counts[first:], replace(read.column, values=edges[first:])
+    places = np.append(np.where(own, order, bins.ABSENT), bins.ABSENT)[places[first:]]
+    moments = replace(read.column, values=edges[first:])
     times, clock, notes = timeline.on_clock("edges", moments, start, read.unit)
-    if options.missing == "zero":
+    if options.fills_gaps:
         bounds = [timeline.bound("start or end", b, clock) for b in (start, end) if b is not None]
-        counts, times = bins.padded(counts, times, bounds, notes)
-    record = Counts(counts, times)
-    record.clock, record.notes = clock, tuple(notes)
-    return _windowed(record, start, end)
+        listed_bins, (places, times) = len(places), bins.padded(places, times, bounds)
+        if added := len(places) - listed_bins:
+            beyond = f"{added:,} bins of the window lie beyond the rows"
+            notes.append(f"{beyond}, and {options.absent_bins}.")
+    blank = Counts(np.zeros(len(places)), times)
+    blank.clock, blank.notes = clock, tuple(notes)
+    return Series.of(blank, counts, others, places, options, (start, end))
 
 
 def _labelled_edge(table: Table, index: int) -> str | None:
@@ -188,78 +218,3 @@ def _order(shown: Column, read: Times, own: int, options: CountOptions) -> np.nd
     if (backwards := np.diff(order[order < own]) < 0).any():
         shown.notes.append(sorting_note(newest_first=bool(backwards.all())))
     return order
-
-
-def _windowed(record: Counts, start: TimeLike | None, end: TimeLike | None) -> Counts:
-    """The record on this window, with a note that describes it."""
-    record = record.window(start, end)
-    low, high = record.widths.min(), record.widths.max()
-    width = f"{low:.6g}" if high - low < 1e-9 * high else f"{low:.6g} to {high:.6g}"
-    bounds = [f"{record.start:.10g}", f"{record.end:.10g}"]
-    if record.origin is not None:
-        bounds = [spell(date) for date in record.to_dates([record.start, record.end])]
-    unit = f" {record.unit}" if record.unit else ", in no known unit"
-    span = " until ".join(bounds)
-    record.notes += (f"The window is {len(record):,} bins of width {width}{unit}, from {span}.",)
-    return record
-
-
-def _counts(table: Table, column: Column, decimal: str | None) -> np.ndarray:
-    likely, column = table.likely_decimal, column.as_text() if column.is_text else column
-    if decimal is None and column.is_text:
-        marked = [cell.strip() for cell in column.values if not cell.strip().isdigit()]
-        grouped = all(re.fullmatch(r"[1-9]\d{0,2}([.,]\d{3})+", cell) for cell in marked)
-        # Among bare whole numbers 1,078 is a count, but 1.000 may be one or a thousand.
-        if grouped and 0 < len(marked) < len(column.values):
-            meant, likely = ("." if "," in marked[0] else ","), None
-            fitting = table.likely_decimal == meant or (table.likely_decimal, meant) == (None, ",")
-            if fitting and not all(cell.endswith("000") for cell in marked):
-                decimal = meant
-                table.notes.append(f"Counts such as {marked[0]} are read as thousands.")
-    counts = numerals.floats(numerals.with_decimal_points(column, decimal, likely))
-    if fault := count_fault(counts):
-        raise column.fault(*fault)
-    return counts
-
-
-def _new_counts(
-    table: Table, name: str, column: Column, counts: np.ndarray, years: _Years, running: bool | None
-) -> tuple[np.ndarray, bool]:
-    """The counts of rows in order of time, and whether the first is that of its own bin alone."""
-    steps = np.diff(counts)
-    if not running:
-        if running is None and _look_cumulative(name, counts):
-            how = "seldom" if (steps < 0).any() else "never"
-            table.warnings.append(
-                f"The counts in column {column.name} {how} fall, as if they were cumulative. Pass "
-                "cumulative=True to take their differences, or cumulative=False if they are new."
-            )
-        return counts, True
-    turns = np.zeros(len(steps), bool) if years is None else np.diff(years) > 0
-    yearly = re.search(r"ytd|yeartodate", names.key(name))
-    if turns.any() and (yearly or _resets(counts)[turns].any()):
-        steps = np.where(turns, counts[1:], steps)
-        table.notes.append("The totals begin anew each year.")
-    remedy = "If it corrects earlier totals, lower those; if they restart, subtract them yourself."
-    column.refuse(np.append(False, steps < 0), "is less than the total before it", remedy)
-    table.notes.append("The counts are the differences of running totals.")
-    # The first total is that of all time before, which is one bin only if the series begins there.
-    whole = not steps.size or counts[0] <= 10 + 3 * steps[:7].max()
-    meaning = "the count of its bin" if whole else "of many earlier bins, and is left out"
-    table.notes.append(f"The first total, {counts[0]:,.0f}, is {meaning}.")
-    return np.append(counts[0], steps), bool(whole)
-
-
-def _resets(counts: np.ndarray) -> np.ndarray:
-    return counts[1:] < counts[:-1] / 3
-
-
-def _look_cumulative(name: str, counts: np.ndarray) -> bool:
-    steps = np.diff(counts)
-    rises, falls = (steps > 0).sum(), (steps < 0).sum()
-    if names.names_a_running_total(name) or ("total" in names.words(name) and rises > 1 > falls):
-        return bool(rises > falls)
-    # Agencies correct their totals now and then, and may reset them each year.
-    lowered = -steps[(steps < 0) & ~_resets(counts)].sum()
-    corrections = rises >= 10 * falls and 20 * lowered <= steps[steps > 0].sum()
-    return bool(rises >= _RISES and corrections)

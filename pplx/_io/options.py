@@ -94,13 +94,24 @@ class EventOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class CountOptions(Options):
-    count: Name | None = None
+    count: Name | Sequence[Name] | None = None
+    columns: Name | Sequence[Name] | None = None
     missing: str = "error"
     label: str | None = None
     cumulative: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check("missing", str(self.missing), "error", "zero", "widen")
+        _check("missing", str(self.missing), "error", "zero", "widen", "unobserved")
         _check("label", self.label, "start", "end")
         _check("cumulative", self.cumulative, True, False)
+
+    @property
+    def fills_gaps(self) -> bool:
+        """Whether an absent row is a bin of its own."""
+        return self.missing in ("zero", "unobserved")
+
+    @property
+    def absent_bins(self) -> str:
+        """What a note says of those."""
+        return "were given a count of 0" if self.missing == "zero" else "count as not observed"

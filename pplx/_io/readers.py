@@ -123,7 +123,8 @@ def read_counts(  # type: ignore[misc]
     path: File,
     *,
     time: Name | Sequence[Name] | None = None,
-    count: Name | None = None,
+    count: Name | Sequence[Name] | None = None,
+    columns: Name | Sequence[Name] | None = None,
     unit: str | None = None,
     start: TimeLike | None = None,
     end: TimeLike | None = None,
@@ -150,12 +151,16 @@ def read_counts(  # type: ignore[misc]
     Args:
         time: The column of the bins' times or periods, or a list such as `["year", "week"]`.
             Without one, bins have width 1.
-        count: The column of counts. By default, the one plain candidate.
+        count: The column of counts; by default the one plain candidate. A list, or `"*"` for all
+            columns of numbers, gives a series for each. An empty cell or `NA` is not observed.
+        columns: A further column of numbers, or a list of them, to keep in `Counts.columns`.
         start: The edge at which the window begins; earlier bins become history.
         end: The edge at which it ends; later bins are left out.
         missing: What a gap in otherwise equal bins means: `"zero"` if absent rows had no events,
-            `"widen"` if the row before covers the gap. By default it is an error.
-        type: In a long table, the column that names each row's series.
+            `"unobserved"` if they are not known, or `"widen"` if the row before covers the gap. By
+            default it is an error.
+        type: In a long table, the column that names each row's series. Several are read side by
+            side, in the order of their labels.
         only: The series to read: a label in that column, or a dict such as
             `{"region": "North", "age": "all"}`.
         by: The column, or columns, that name the series, for a list of them all.

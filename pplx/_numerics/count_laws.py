@@ -61,12 +61,13 @@ class NegativeBinomial(NamedTuple):
         """Where the tail underflows, it is all but a geometric series."""
         law, count = lax.stop_gradient((self, count))
         (mean, dispersion), least = law, jnp.maximum(count, 1.0)
-        tail, ratio = gammainc(least, mean), mean / (count + 1)
-        if dispersion is not None:
-            odds, wide = dispersion * mean, dispersion * jnp.maximum(mean, least) > 1e-6
-            size = 1 / jnp.where(wide, dispersion, 1.0)
-            tail = jnp.where(wide, betainc(least, size, odds / (1 + odds)), tail)
-            ratio *= (1 + dispersion * count) / (1 + odds)
+        if dispersion is None:
+            tail, ratio = gammainc(least, mean), mean / (count + 1)
+        else:
+            # The incomplete beta function loses digits as fast as this floor gains them.
+            odds = (dispersion := jnp.maximum(dispersion, 1e-9)) * mean
+            tail = betainc(least, 1 / dispersion, odds / (1 + odds))
+            ratio = mean / (count + 1) * (1 + dispersion * count) / (1 + odds)
         far = law.log_pmf(count) - jnp.log1p(-ratio)
         return jnp.where(count == 0, 0.0, jnp.where(tail > 1e-280, jnp.log(tail), far))
 

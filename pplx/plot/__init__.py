@@ -3,6 +3,7 @@
 A `Fit` or a `Posterior` brings its own record. A bare model needs one as the second argument.
 """
 
+from pplx.plot._counts import fitted, pit, reproduction_number, rolling_forecast
 from pplx.plot._curves import immigration, kernels, palm
 from pplx.plot._diagnostics import cumulative, matrix, overview, qq, trace
 from pplx.plot._magnitudes import magnitude_time, magnitudes
@@ -13,6 +14,7 @@ __all__ = [
     "background",
     "cumulative",
     "decluster",
+    "fitted",
     "forecast",
     "forecast_map",
     "immigration",
@@ -23,7 +25,10 @@ __all__ = [
     "matrix",
     "overview",
     "palm",
+    "pit",
     "qq",
+    "reproduction_number",
     "residual_map",
+    "rolling_forecast",
     "trace",
 ]

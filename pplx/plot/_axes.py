@@ -15,6 +15,10 @@ from pplx.models._base import Data, ModelLike, as_records, fitted_clock, on_one_
 # The name and the colour of each cause, from Okabe and Ito's palette for the colour-blind.
 _CAUSES = {
     "immigration": ("immigration", "#009E73"),
+    "endemic": ("endemic", "#009E73"),
+    "own": ("own spread", "#0072B2"),
+    "neighbours": ("neighbours", "#E69F00"),
+    "feedback": ("earlier means", "#56B4E9"),
     "immigrant": ("immigrants", "#009E73"),
     "background": ("background", "#CC79A7"),
     "ma": ("MA", "#E69F00"),
@@ -67,6 +71,17 @@ def text(label: Label) -> str:
 def style(name: str) -> tuple[str, str | None]:
     """The label of a part or a cause, and its colour if it has one of its own."""
     return _CAUSES.get(name, (text(name), None))
+
+
+def stack(
+    ax: Axes, x: np.ndarray, layers: dict[str, np.ndarray], step: Literal["post"] | None = None
+) -> None:
+    """Series on top of one another, by cause."""
+    below = np.zeros(len(x))
+    for name, layer in layers.items():
+        label, colour = style(name)
+        ax.fill_between(x, below, below + layer, label=label, fc=colour, lw=0, step=step)
+        below = below + layer
 
 
 def in_unit(quantity: str, unit: str | None) -> str:

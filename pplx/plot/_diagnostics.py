@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from pplx._data import Record, events_in
-from pplx._errors import PplxError
+from pplx._data import Counts, Record, events_in
+from pplx._errors import PplxError, silenced
 from pplx._types import KeyLike
 from pplx.immigration import Immigration, RenewalImmigration
-from pplx.inference import Residuals, residuals
+from pplx.inference import Residuals, RollingForecast, residuals, rolling_forecast
 from pplx.inference._names import row_names
 from pplx.inference._result import Fit
 from pplx.kernels import Kernel
@@ -22,7 +22,7 @@ from pplx.models import mean_rate
 from pplx.models._base import Data, ModelLike, StationaryModel, as_model
 from pplx.models._base.marks import magnitudes_of
 from pplx.models._base.typed import MANY_TYPES
-from pplx.plot import _axes, _curves, _magnitudes, _maps
+from pplx.plot import _axes, _counts, _curves, _magnitudes, _maps
 from pplx.plot._axes import BAND, INK, MODEL, MOST_POINTS
 from pplx.plot._bands import has_curves
 from pplx.plot._record import intensity
@@ -191,6 +191,15 @@ def _panels(fit: ModelLike, records: list[Record], key: KeyLike) -> dict[str, Ca
     return panels
 
 
+def _one_step(fit: ModelLike, record: Record) -> RollingForecast | None:
+    """For counts, if the model's filter gives their means."""
+    # The plots use no quantiles, which is all that the forecasts could warn of.
+    with contextlib.suppress(PplxError), silenced():
+        if isinstance(record, Counts):
+            return rolling_forecast(fit, record, start=record.start)
+    return None
+
+
 def overview(
     fit: ModelLike, data: Data | None = None, *, key: KeyLike = 0, figure: Figure | None = None
 ) -> Figure:
@@ -199,7 +208,9 @@ def overview(
     Of several records, the intensity is that of the first. `figure` is an empty one to draw on.
     """
     records = _axes.records_of(fit, data)
-    panels = _panels(fit, records, key)
+    panels, ahead = _panels(fit, records, key), _one_step(fit, records[0])
+    if ahead is not None:
+        panels = {"One-step forecasts": partial(_counts.pit, ahead), **panels}
     columns = 3 if len(panels) in (3, 5, 6, 9) else 2 if len(panels) == 2 else 4
     rows = 1 + -(-len(panels) // columns)
     if figure is None:
@@ -213,7 +224,11 @@ def overview(
     title = as_model(fit).display_name() + f", first of {len(records)} records" * (len(records) > 1)
     title += ", fitted with weights but checked without" * bool(getattr(fit, "weights", None))
     title += f" ({warnings} warning{'s' * (warnings > 1)}: print the fit)" * (warnings > 0)
-    intensity(fit, records[0], key=key, ax=figure.add_subplot(grid[0, :], title=title))
+    top = figure.add_subplot(grid[0, :], title=title)
+    if ahead is None:
+        intensity(fit, records[0], key=key, ax=top)
+    else:
+        _counts.fitted(fit, ahead.data, ax=top)
     for index, (title, draw) in enumerate(panels.items(), columns):
         ax = figure.add_subplot(grid[divmod(index, columns)])
         ax.set_title(title, size="medium")

@@ -13,10 +13,11 @@ from pplx._types import KeyLike, Label
 from pplx.inference import Declustering, Forecast
 from pplx.models._base import Data, Model, ModelLike, prepare
 from pplx.models._base.evaluation import probed
-from pplx.plot import _axes
+from pplx.plot import _axes, _counts
 from pplx.plot._axes import INK, MODEL, MOST_POINTS
 
 _FEW_EVENTS, _BINS = 150, 150
+_FAN = [0.05, 0.25, 0.5, 0.75, 0.95]
 _Layers = dict[str, np.ndarray]  # the series that are stacked, by cause
 _Causes = tuple[np.ndarray, _Layers, np.ndarray]
 DeclusteringLike = ModelLike | Declustering
@@ -51,14 +52,6 @@ def _bin_means(causes: _Causes, edges: np.ndarray) -> _Layers:
     return {name: np.bincount(bins, compensator * s, len(widths)) / widths for name, s in shares}
 
 
-def _stack(ax: Axes, x: np.ndarray, layers: _Layers, step: Literal["post"] | None = None) -> None:
-    below = np.zeros(len(x))
-    for name, layer in layers.items():
-        label, colour = _axes.style(name)
-        ax.fill_between(x, below, below + layer, label=label, fc=colour, lw=0, step=step)
-        below = below + layer
-
-
 def intensity(
     model: ModelLike,
     data: Data | None = None,
@@ -71,7 +64,7 @@ def intensity(
 
     Up to 150 events are drawn with the intensity itself. For more, or if `bins` is given, it is
     averaged over equal bins, beside the observed rate. Types are added up. To look closer, pass
-    `events.window(start, end)`. For `Counts`, only the observed rate is drawn.
+    `events.window(start, end)`. For `Counts`, only the observed rate is drawn; see `fitted`.
     """
     model, (record,) = prepare(model, _axes.one_record(model, data))
     binned = bins is not None or len(record) > _FEW_EVENTS
@@ -79,20 +72,21 @@ def intensity(
     affordable("bins", count, 1000)
     edges, ax = np.linspace(record.start, record.end, count + 1), _axes.axes(ax, wide=True)
     if isinstance(record, Counts):
-        kept = np.append(_axes.evenly(len(record)), len(record))
-        rates = np.add.reduceat(record.counts, kept[:-1]) / np.diff(record.edges[kept])
+        kept, pooled = np.append(_axes.evenly(len(record)), len(record)), record.pooled()
+        seen = np.add.reduceat(pooled.widths * pooled.observed, kept[:-1])
+        rates = np.add.reduceat(pooled.counts, kept[:-1]) / np.where(seen > 0, seen, np.nan)
         x, rates = _axes.on_clock(record, record.edges[kept]), np.append(rates, rates[-1])
         ax.fill_between(x, rates, step="post", fc="0.5", lw=0, label="observed")
     elif isinstance(record, Events) and binned:
         means = _bin_means(_by_cause(model, record, edges, key), edges)
         closed = {name: np.append(mean, mean[-1]) for name, mean in means.items()}
-        _stack(ax, _axes.on_clock(record, edges), closed, step="post")
+        _axes.stack(ax, _axes.on_clock(record, edges), closed, step="post")
         middles = _axes.on_clock(record, (edges[1:] + edges[:-1]) / 2)
         observed = np.histogram(record.times, edges)[0] / np.diff(edges)
         ax.plot(middles, observed, ".", ms=3, c=INK, label="observed")
     elif isinstance(record, Events):
         times, parts, _ = _by_cause(model, record, edges, key)
-        _stack(ax, _axes.on_clock(record, times), parts)
+        _axes.stack(ax, _axes.on_clock(record, times), parts)
         # A hazard may be infinite just after an event.
         total = np.interp(edges, times, sum(parts.values()))
         ax.set_ylim(top=min(ax.get_ylim()[1], 3 * np.nanmax(total[1:])) or None)
@@ -121,7 +115,7 @@ def decluster(
     times = np.concatenate([[record.start], record.times, [record.end]])
     shares = {origin: getattr(model, origin) for origin in ORIGINS}
     layers = {name: np.cumsum(np.pad(p, 1))[kept] for name, p in shares.items() if p.sum() > 1e-6}
-    _stack(ax, _axes.on_clock(record, times[kept]), layers, step="post")
+    _axes.stack(ax, _axes.on_clock(record, times[kept]), layers, step="post")
     ax.set(ylabel="events so far", ylim=(0, None))
     _axes.time_axis(ax, record, record.start, record.end)
     _axes.legend(ax, "upper left")
@@ -135,7 +129,9 @@ def _past(
     record = ahead.data
     first = max(record.start, ahead.start - 2 * (ahead.end - ahead.start))
     if isinstance(record, Counts):
-        kept = record.edges[1:] > first
+        record = _counts.series_of(record, type)
+        # The count since then is known only after the last bin that was not observed.
+        kept = record.edges[1:] > record.edges[1:][~record.observed].max(initial=first)
         return record.edges[np.append(kept, True)], np.append(0, np.cumsum(record.counts[kept]))
     (events,) = events_in([record])
     chosen = events.times > first
@@ -147,31 +143,51 @@ def _past(
     return times, np.minimum(np.arange(len(times)), len(times) - 2)
 
 
+def _by_bin(ahead: Forecast, type: Label | None, ax: Axes | None) -> Axes:
+    if ahead.edges is None or not isinstance(record := ahead.data, Counts):
+        raise PplxError("cumulative=False is for a forecast of counts. Leave it out.")
+    counts = np.diff(ahead.cumulative(ahead.edges, type=type), axis=1)
+    fan = map(_counts.closed, np.quantile(counts, _FAN, axis=0, method="inverted_cdf"))
+    recent = record.window(start=record.edges[max(len(record) - max(4 * counts.shape[1], 26), 0)])
+    _counts.observed_counts(ax := _axes.axes(ax, wide=True), _counts.series_of(recent, type))
+    _draw_fan(ax, _axes.on_clock(record, ahead.edges), list(fan), "post")
+    _counts.label_counts(ax, record, type, recent.start, ahead.end)
+    return ax
+
+
+def _draw_fan(ax: Axes, x: np.ndarray, fan: list[np.ndarray], step: Literal["post"] | None) -> None:
+    ax.plot(x, fan[2], c=MODEL, label="median", drawstyle=step and "steps-post")
+    ax.fill_between(x, fan[1], fan[3], fc=MODEL, alpha=0.35, lw=0, label="50%", step=step)
+    ax.fill_between(x, fan[0], fan[4], fc=MODEL, alpha=0.15, lw=0, label="90%", step=step)
+
+
 def forecast(
     ahead: Forecast,
     *,
     above: float | None = None,
     type: Label | None = None,
+    cumulative: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """The count from the record's end: its recent past, and the future's median, 50% and 90%.
 
-    `above` and `type` choose among the events, as in `Forecast.count`.
+    `above` and `type` choose among the events, as in `Forecast.count`. For counts,
+    `cumulative=False` shows each bin's own count.
     """
     if not isinstance(ahead, Forecast):
         raise PplxError("This plot takes the result of pplx.forecast.")
+    if not cumulative and above is None:
+        return _by_bin(ahead, type, ax)
     record = ahead.data
     at = np.linspace(ahead.start, ahead.end, 201) if ahead.edges is None else ahead.edges
     at = at[_axes.evenly(len(at))]
     counts = ahead.cumulative(at, above=above, type=type)
-    fan = np.quantile(counts, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, method="inverted_cdf")
+    fan = np.quantile(counts, _FAN, axis=0, method="inverted_cdf")
     (times, seen), ax = _past(ahead, above, type), _axes.axes(ax, wide=True)
     kept, x = _axes.evenly(len(times)), _axes.on_clock(record, at)
     past = (_axes.on_clock(record, times[kept]), seen[kept] - seen[-1])
     ax.plot(*past, drawstyle="steps-post" if ahead.edges is None else None, c=INK, label="observed")
-    ax.plot(x, fan[2], c=MODEL, label="median")
-    ax.fill_between(x, fan[1], fan[3], fc=MODEL, alpha=0.35, lw=0, label="50%")
-    ax.fill_between(x, fan[0], fan[4], fc=MODEL, alpha=0.15, lw=0, label="90%")
+    _draw_fan(ax, x, list(fan), None)
     which = "" if type is None else f" of type {_axes.text(type)}"
     which += f" with mark \N{GREATER-THAN OR EQUAL TO} {above}" * (above is not None)
     ax.set_ylabel(f"events{which}\nsince the record's end")

@@ -85,9 +85,11 @@ class Covariate(Part):
             )
         return self
 
-    def check_known(self, low: int, high: int, series: int) -> None:
-        """Refuse the bins from `low` up to `high` if it lacks a value for any."""
+    def check_known(self, low: int, high: int, series: int, lasting: bool) -> None:
+        """Refuse the bins from `low` up to `high` if it lacks a value, unless the last lasts."""
         table, first = np.asarray(self.table(series)), int(self.first)
+        if lasting:
+            low, high = min(low, first + len(table) - 1), min(high, first + len(table))
         if len(table) > 1 and (low < first or high > first + len(table)):
             raise PplxError(
                 f"{self.name} has values for {len(table)} bins, numbered from {first}, and is "

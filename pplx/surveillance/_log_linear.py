@@ -117,7 +117,7 @@ class LogLinear(Part):
         """The exposure and the covariates."""
         return [x for x in (self.exposure, *(self.covariates or ())) if x is not None]
 
-    def _with_known(self, each: Sequence[Covariate]) -> Self:
+    def with_known(self, each: Sequence[Covariate]) -> Self:
         exposed = self.exposure is not None
         covariates = tuple(each[exposed:]) or None
         return replace(self, exposure=each[0] if exposed else None, covariates=covariates)
@@ -126,7 +126,7 @@ class LogLinear(Part):
         first, width = (0.0, 1.0) if self.grid is None else self.grid
         return jnp.round((starts - first) / width).astype(int)
 
-    def _number(self, start: float) -> int:
+    def bin_number(self, start: float) -> int:
         first, width = (0.0, 1.0) if self.grid is None else np.asarray(self.grid)
         return round((start - first) / width)
 
@@ -136,7 +136,7 @@ class LogLinear(Part):
         logs = jnp.zeros((len(bins), series))
         if self.trend is not None:
             logs += self.trend * bins[:, None]
-        if self.period is not None and self.cosines is not None:
+        if self.period and self.cosines is not None and self.sines is not None:
             angles = 2 * np.pi / self.period * bins[:, None] * np.arange(1, len(self.cosines) + 1)
             logs += (jnp.cos(angles) @ self.cosines + jnp.sin(angles) @ self.sines)[:, None]
         for index, covariate in enumerate(self.covariates or ()):
@@ -147,7 +147,7 @@ class LogLinear(Part):
 
     def in_order(self, labels: Sequence[Label]) -> Self:
         """With its labelled tables in this order of the series."""
-        return self._with_known([each.in_order(labels) for each in self.known()])
+        return self.with_known([each.in_order(labels) for each in self.known()])
 
     def bind_to(self, data: Sequence[Counts]) -> Self:
         """With its bins numbered, and with the columns that it reads from a record."""
@@ -161,8 +161,8 @@ class LogLinear(Part):
                 "LogLinear reads columns from one record, not from a list. Put the records side by "
                 "side, as the series of one Counts."
             )
-        first = part._number(record.all_edges[0])
-        return part._with_known([each.read_from(record, first) for each in self.known()])
+        first = part.bin_number(record.all_edges[0])
+        return part.with_known([each.read_from(record, first) for each in self.known()])
 
     def _warn_if_period_in_days(self, record: Counts) -> None:
         if record.unit == "d" and record.widths[0] > 1.5 and 364 <= (self.period or 0) <= 366:
@@ -176,22 +176,17 @@ class LogLinear(Part):
         """Refuse a window on which something is unknown. One that is not `seen` lies ahead."""
         if is_traced(known := self.known()) or is_traced(self.grid):
             return
-        low, high = self._number(start), self._number(end)
+        low, high = self.bin_number(start), self.bin_number(end)
         for each in known:
-            if each is not self.exposure or seen:
-                each.check_known(low, high, series)
-            else:
-                last = int(each.first) + len(np.atleast_1d(np.asarray(each.values))) - 1
-                each.check_known(min(low, last), min(high, last + 1), series)
+            each.check_known(low, high, series, lasting=each is self.exposure and not seen)
         if self.exposure is not None and np.any(np.asarray(self.exposure.values) < 0):
             raise PplxError("exposure must not be negative. Give the population, not its log.")
 
     def matched_to(self, level: Numbers) -> Self:
         """A rate without trend or season, with about this mean for each series, as a start."""
-        exposure = 1.0 if self.exposure is None else self._typical_exposure(np.size(level))
-        rate = (
-            np.asarray(level) / exposure if self.rate.ndim else np.mean(level) / np.mean(exposure)
-        )
+        level = np.asarray(level, float)
+        exposure = 1.0 if self.exposure is None else self._typical_exposure(level.size)
+        rate = level / exposure if self.rate.ndim else np.mean(level) / np.mean(exposure)
         names = ("trend", "cosines", "sines", "coefficients")
         shapes = {name: x.shape for name in names if (x := getattr(self, name)) is not None}
         flat = {name: as_array(np.zeros(shape)) for name, shape in shapes.items()}

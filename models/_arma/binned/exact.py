@@ -289,7 +289,8 @@ def _pass(
 
     first = opened((np.arange(states) == 0) * jnp.ones(()))
     columns = (bins.kinds, bins.widths, *path.nodes(nodes)[:2])
-    vectors, (outputs, pending) = lax.scan(step, first, (columns, path))
+    vectors, found = lax.scan(step, first, (columns, path))
+    outputs, pending = found
     factors, extra = outputs.T
     events, occupied = bins.kinds == EVENT, bins.counts > 0
     # The normalisers of a bin's events are constants, but for the width, and sum to its scale.

@@ -114,7 +114,7 @@ def _predictive(model: ARMAParts, rows: _Bins, mean: Rows, variance: Rows) -> Pr
 def predictive_given(
     model: ARMAParts, bins: PaddedCounts, pending: Rows, spread: Rows
 ) -> Predictive:
-    """From the mean and the variance of the number of offspring that are pending before each bin."""
+    """From the mean and the variance of the number of offspring pending before each bin."""
     rows, slot = _rows(model, bins, Truncation())[0], np.eye(2)[int(model.ma is None)]
 
     def step(matrix: Array, each: tuple[_Bins, Array, Array]) -> tuple[Array, tuple[Array, ...]]:

@@ -10,7 +10,7 @@ from pplx.models._arma.filters.observed import HiddenState
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._filter import PaddedCounts, bin_integrals
 from pplx.models._filter.moments import State
-from pplx.models._filter.sub_bins import HELD_SHARE, Branching, SubBinFilter
+from pplx.models._filter.sub_bins import Branching, SubBinFilter
 
 
 class _Kinds:
@@ -39,11 +39,11 @@ class ARMASubBinFilter(SubBinFilter[ARMAParts]):
             )
         kinds, kernels = _Kinds(model), model.present_kernels()
         arrivals, required = bin_integrals(model.poisson_immigration(), bins, sizes)
-        baselines = jnp.outer(arrivals, kinds.immigrant)
+        baselines = arrivals[:, None] * kinds.immigrant
         if model.background is not None:
             arrivals, more = bin_integrals(model.background, bins, sizes)
             baselines, required = (
-                baselines + jnp.outer(arrivals, kinds.other),
+                baselines + arrivals[:, None] * kinds.other,
                 merge(required, more),
             )
 
@@ -64,9 +64,8 @@ class ARMASubBinFilter(SubBinFilter[ARMAParts]):
             )
             means += trend * mean * pairs
             variances += trend**2 * (square - mean**2) * pairs
-        memory = jnp.array([x.lag_holding(HELD_SHARE, bins.longest_lag) for x in kernels.values()])
         weights = (means, variances) if kinds.weighted else None
-        return Branching(baselines, integrals, memory.max(), kinds.seen[None], required, weights)
+        return Branching(baselines, integrals, kinds.seen[None], required, weights)
 
     def draw_hidden_state(
         self, model: ARMAParts, padded: PaddedCounts, state: State, key: Key
@@ -74,7 +73,7 @@ class ARMASubBinFilter(SubBinFilter[ARMAParts]):
         """The expected parents, in the middles of their sub-bins."""
         edges = self.edges_before(padded, jnp.sum(~padded.padding) - 1, len(state.mean) - 1)
         times = (edges[:, 1:] + edges[:, :-1]).ravel() / 2 - padded.span
-        cells, parents = state.mean.reshape(len(edges), -1, self.parts), {}
+        cells, parents = state.mean.reshape(len(edges), -1, self.parts), dict[str, Array]()
         for name, source in _Kinds(model).sources.items():
             weights = jnp.maximum(jnp.einsum("k,lkp->lp", source, cells), 0.0).ravel()
             parents |= {f"{name}_times": times, f"{name}_weights": weights}
