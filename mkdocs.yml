@@ -36,6 +36,7 @@ nav:
       - checking.md
       - forecasting.md
       - earthquakes.md
+      - surveillance.md
       - numpyro.md
       - studies.md
       - plots.md

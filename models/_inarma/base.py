@@ -24,7 +24,7 @@ from pplx.models._inarma.simulation import ThinningSimulator
 from pplx.surveillance import LogLinear
 
 # The most joint values that the exact filter sums: in a bin, and in all.
-_LIMITS, _LIMITS_WITH_GAPS = (2**20, 5e7), (6e6, 2e7)
+_LIMITS, _LIMITS_WITH_GAPS = (2.0**20, 5e7), (6e6, 2e7)
 # Beyond this, the exact search starts from the estimate by moments.
 _QUICK_WORK = 1e6
 NOISES = ("poisson", "negative-binomial")

@@ -26,7 +26,7 @@ from pplx._types import Label
 
 def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
     """The record in a table, or with `by` its records."""
-    if not any(table.named(names.key(name)) for name in listed(options.count)):
+    if not any(table.named(names.key(name)) for name in map(str, listed(options.count))):
         table = dates_along_header(table)
     selection = Selection(table, options)
     if selection.at_restarts:

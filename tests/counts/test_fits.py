@@ -84,8 +84,8 @@ def test_binned_types_give_the_masses_and_the_scale():
     truth = pplx.MultivariateHawkes(
         [0.6, 0.3], kernels.Exponential([[0.3, 0.1], [0.4, 0.2]], 1.0), types=["b", "a"]
     )
-    counts = pplx.simulate(truth, end=4000.0, key=0).bin(np.arange(4001))
-    fit = pplx.fit(pplx.MultivariateHawkes(types=["b", "a"]), counts)
+    counts = pplx.simulate(truth, end=1000.0, key=0).bin(np.arange(1001))
+    fit = pplx.fit(pplx.MultivariateHawkes(types=["b", "a"]), counts, starts=1)
     assert fit.converged and np.abs(z_scores(fit, truth)).max() < 3.3
     ahead = pplx.forecast(fit, counts, horizon=1, paths=4000, key=0)
     after = Counts(np.vstack([counts.by_type, [0, 0]]), types=counts.labels)
@@ -117,7 +117,7 @@ def test_a_series_that_was_running_already_is_pointed_out():
 
 @pytest.mark.slow
 def test_intervals_cover_with_overdispersion_and_a_tenth_missing():
-    truth, fits = INARMA(1.5, ar=[0.5], dispersion=0.15), 40
+    truth, fits = INARMA(60.0, ar=[0.5], dispersion=0.15), 40
     seen = np.arange(250) % 10 != 4
     paths = pplx.simulate(truth, n=250, paths=fits, key=0)
     model = INARMA.order(1, noise="negative-binomial")

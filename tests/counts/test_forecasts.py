@@ -56,6 +56,7 @@ def test_one_step_forecasts_are_the_model_s_own_distributions(counts):
     np.testing.assert_allclose(ahead.pit(5), heights, atol=4 * np.sqrt(5 / uniform.size))
 
 
+@pytest.mark.filterwarnings("ignore:On the boundary", "ignore:Of the 2 fits")
 def test_a_fit_forecasts_what_follows_it_and_may_be_renewed(counts):
     fits = [pplx.fit(MODEL, counts.window(1, end)) for end in (200, 220)]
     held, renewed = (pplx.rolling_forecast(fits[0], counts, refit=n) for n in (None, 20))
@@ -92,7 +93,7 @@ def test_series_are_forecast_with_their_season_and_future_covariates(last):
         pd.date_range("2024-01-01", periods=4, freq="7D"),
     )
     record = Counts(table, edges, observed=table >= 0, types=["x", "y"], columns={"rain": rain})
-    ahead = pplx.forecast(model, record, horizon="14d", paths=PATHS, key=0)
+    ahead = pplx.forecast(model, record, horizon=14, paths=PATHS, key=0)
     outside = np.outer(2 * np.exp(0.5 * np.sin(np.pi * np.arange(5) / 2) + 0.3 * rain), [1, 2])
     now = np.where(table[2] < 0, outside[2] + masses @ table[1], table[2])
     first = outside[3] + masses @ now
@@ -100,9 +101,10 @@ def test_series_are_forecast_with_their_season_and_future_covariates(last):
     assert np.all(np.abs(found["mean"] - [*first, *(outside[4] + masses @ first)]) < 4 * errors)
     assert found.index[1] == (pd.Timestamp("2024-01-22"), "y")
     with pytest.raises(PplxError, match="any that are forecast"):
-        pplx.forecast(model, record, horizon="21d", key=0)
+        pplx.forecast(model, record, horizon=21, key=0)
 
 
+@pytest.mark.filterwarnings("ignore:Within the windows")
 def test_epiestim_on_the_flu(shared):
     cases, lags = (
         pd.read_csv(shared / "surveillance" / f"flu2009_{x}.csv")

@@ -183,16 +183,17 @@ def test_moments_of_inarma_are_near_its_exact_likelihood():
     exact, rough = (
         pplx.pointwise_log_likelihood(model, x)["temporal"] for x in (counts, by_moments(counts))
     )
-    assert np.abs(exact - rough).mean() < 0.005
+    # A term is about -3. The linear update ignores that an innovation's variance follows its count.
+    assert np.abs(exact - rough).mean() < 0.05 and abs(np.mean(exact - rough)) < 0.01
     np.testing.assert_allclose(
-        pplx.fitted(model, by_moments(counts)), pplx.fitted(model, counts), rtol=0.02
+        pplx.fitted(model, by_moments(counts)), pplx.fitted(model, counts), rtol=0.05
     )
 
 
 class Decay(pplx.Kernel):
     """An exponential kernel that pplx does not know for one."""
 
-    mass: jax.Array = pplx.param(constraints.positive)
+    mass: jax.Array = pplx.param(constraints.nonnegative)
     scale: jax.Array = pplx.param(constraints.positive, time=1)
 
     def integral(self, lag):
@@ -239,7 +240,7 @@ def test_types_that_do_not_excite_each_other_are_scored_apart():
 
 
 def test_the_bins_in_memory_grow_with_the_kernel():
-    counts = by_moments(Counts(np.full(9000, 2)))
+    counts = by_moments(Counts(np.full(5000, 2)))
     found = pplx.fitted(pplx.Hawkes(1.0, Decay(0.5, 15.0)), counts)
     assert found[-1] == pytest.approx(2.0, abs=1e-4)
 

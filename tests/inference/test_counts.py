@@ -114,7 +114,8 @@ def test_tscount_is_reproduced(shared, references, case, p):
     rate, *ar = case["fixed_point"]["parameters"].values()
     value = pplx.log_likelihood(INARMA(rate, ar=ar), counts)
     assert value == pytest.approx(case["fixed_point"]["log_likelihood"], abs=1e-8)
-    fit, best = pplx.fit(INARMA.order(p, 0), counts), case["numpy_maximum"]
+    with pytest.warns(pplx.PplxWarning, match="overdispersed"):
+        fit, best = pplx.fit(INARMA.order(p, 0), counts), case["numpy_maximum"]
     assert fit.log_likelihood == pytest.approx(best["log_likelihood"], abs=1e-6)
     found = [fit.params["rate"], *fit.params["ar"]]
     np.testing.assert_allclose(found, list(best["parameters"].values()), rtol=1e-3)
@@ -162,6 +163,7 @@ def test_a_forecast_of_counts_has_the_filter_s_probabilities():
 
 
 @pytest.mark.filterwarnings("ignore:The model suits these counts badly")
+@pytest.mark.filterwarnings("ignore:The counts are overdispersed")
 def test_a_fit_is_compared_saved_and_drawn(daily, tmp_path):
     poisson = pplx.fit(pplx.Poisson(), daily.data)
     assert poisson.params["immigration.rate"] == pytest.approx(daily.data.counts.sum() / 600, 1e-4)

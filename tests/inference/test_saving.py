@@ -87,7 +87,7 @@ def again(fit, folder, **options):
 
 @pytest.mark.parametrize("model", list(every_part()))
 def test_every_model_and_part_comes_back(model, fit, tmp_path):
-    data = COUNTS if isinstance(model, getattr(pplx, "INARMA", ())) else EVENTS
+    data = COUNTS if model.process_traits().per_bin else EVENTS
     if isinstance(model, pplx.extend.SpatialModel):
         data = data.with_columns(
             {"locations": np.arange(2.0 * len(data.all_columns["times"])).reshape(-1, 2)}
@@ -188,7 +188,7 @@ def test_a_class_is_found_once_defined_and_never_imported(tmp_path, monkeypatch)
 @pytest.mark.parametrize(
     "old, new, message",
     [
-        ('"version": 1', '"version": 6', "version 6.*Upgrade"),
+        ('"version": 1', '"version": 7', "version 7.*Upgrade"),
         ('"pplx fit"', '"table"', "not a saved fit"),
         ('"class": "ARMA"', '"class": "Path"', "has no 'pplx.models.Path'"),
         ('"rate": {"array": ', '"rate": {"array": -', "rate must be finite and zero or more"),

@@ -146,14 +146,13 @@ def test_the_kalman_filter_is_the_best_linear_prediction():
     counts = by_moments(pplx.Counts([45, 10, 0], EDGES))
     filter = model.filter_for(counts)
     record = filter.pad(model, counts)
-    found = eqx.filter_jit(filter.cluster_counts)(model, record, filter.sizes(model, record))
-    clusters, branching = found[0][2], found[1][2]
+    found = eqx.filter_jit(filter.predictive)(model, record, filter.sizes(model, record))
     design = np.column_stack([np.ones(paths), drawn[:, :2]])
     (weights, (squares,)), seen = np.linalg.lstsq(design, drawn[:, 2])[:2], np.array([1, 45, 10])
     error = np.sqrt(squares / paths * seen @ np.linalg.inv(design.T @ design) @ seen)
-    assert abs(clusters / (1 - branching) - weights @ seen) < 4 * error
+    assert abs(found.mean[2] - weights @ seen) < 4 * error
     # Its variance also follows the predicted level, which is near the mean here.
-    assert clusters / (1 - branching) ** 3 == pytest.approx(squares / paths, rel=0.12)
+    assert found.variance[2] == pytest.approx(squares / paths, rel=0.12)
 
 
 def test_observed_marks_are_refused():
