@@ -85,7 +85,7 @@ def _columns(source: ModelLike, window: Counts, key: KeyLike) -> dict[str, np.nd
     filter = count_filter(model, record := with_moments(model, record))
     mean, variance, _ = predictive_of(model, record)
     exactly, at_least = filter.tails(model, record, as_key(key))
-    below = -np.expm1(at_least)
+    below = np.abs(np.expm1(at_least))
     known = {"observed": record.counts, "log_score": -exactly, "pit_lower": below}
     known["pit_upper"] = np.minimum(below + np.exp(exactly), 1.0)
     found = {name: np.where(record.observed, x, np.nan) for name, x in known.items()}

@@ -76,10 +76,12 @@ class _Step(NamedTuple):
     predictive: Predictive
 
 
-def busiest_first(record: Counts) -> tuple[int, ...]:
-    """An order of the series that does not depend on their labels."""
-    table = record.all_by_type
-    return tuple(np.lexsort(np.vstack([table[:64], -table.sum(axis=0)])).tolist())
+def _busiest_first(bins: PaddedCounts) -> Float[Array, "series series"]:
+    """The permutation in which a bin's series are scored. It does not depend on their labels."""
+    if bins.counts.size == len(bins.times):
+        return jnp.ones((1, 1))
+    order = jnp.lexsort((np.arange(len(bins.times)) @ bins.counts, -bins.counts.sum(axis=0)))
+    return jnp.eye(len(order))[order]
 
 
 def _predictive(system: System, bin: Bin, state: State, mean: Cells, variance: Array) -> Predictive:
@@ -92,7 +94,7 @@ def _predictive(system: System, bin: Bin, state: State, mean: Cells, variance: A
 class MomentFilter(CountFilter[M]):
     """A subclass gives the model as a `System`, and the `law` that a count is scored by."""
 
-    order: tuple[int, ...] = eqx.field(static=True, default=(0,))  # in which series are scored
+    series: int = eqx.field(static=True, default=1)
 
     law: ClassVar[type[CountLaw]]
     approximate: ClassVar[bool] = True
@@ -116,9 +118,9 @@ class MomentFilter(CountFilter[M]):
 
         return lax.scan(series, jnp.zeros_like(mean), jnp.arange(len(mean)))[1]
 
-    def _step(self, system: System, state: State, row: Row) -> tuple[State, _Step]:
+    def _step(self, system: System, order: Array, state: State, row: Row) -> tuple[State, _Step]:
         """Predict a bin, and condition on its counts: those of the row, or draws with its key."""
-        bin, order, cells = system.bin(row), np.array(self.order), state.mean.shape[1]
+        bin, cells = system.bin(row), state.mean.shape[1]
         lagged, recent = bin.lagged.reshape(cells, -1), len(state.covariance)
         mean = jnp.maximum(bin.baseline + lagged @ state.mean.ravel(), _FLOOR * bin.baseline)
         cross = lagged[:, :recent] @ state.covariance
@@ -127,13 +129,13 @@ class MomentFilter(CountFilter[M]):
         covariance += bin.noise(mean, covariance)
         if bin.response is not None:
             covariance, cross = bin.response @ covariance @ bin.response.T, bin.response @ cross
-        kept, totals, seen = recent - cells, system.totals[order], row["observed"][order]
+        kept, totals, seen = recent - cells, order @ system.totals, order @ row["observed"] > 0
         cross, earlier = cross[:, :kept], state.covariance[:kept, :kept]
         joint = jnp.block([[covariance, cross], [cross.T, earlier]])
         expected, between = totals @ mean, seen[:, None] * (totals @ joint[:cells])
         among = between[:, :cells] @ totals.T * seen + jnp.diag(jnp.where(seen, 1e-100, 1.0))
         factor = jnp.sqrt(among) if len(order) == 1 else jnp.linalg.cholesky(among)
-        counts = self._draw(row["key"], expected, factor) if "key" in row else row["counts"][order]
+        counts = self._draw(row["key"], expected, factor) if "key" in row else order @ row["counts"]
         both = jnp.column_stack([seen * (counts - expected), between])
         both = both / factor if len(order) == 1 else solve_triangular(factor, both, lower=True)
         scores, gains = both[:, 0], both[:, 1:]
@@ -141,7 +143,7 @@ class MomentFilter(CountFilter[M]):
         means = jnp.append(mean, state.mean[:-1]).at[:recent].add(scores @ gains)
         new = State(means.reshape(-1, cells), joint - gains.T @ gains)
         variance = jnp.sum(system.totals @ covariance * system.totals, axis=1)
-        counts, law = jax.tree.map(lambda x: x[np.argsort(order)], (counts, law))
+        counts, law = jax.tree.map(lambda x: x @ order, (counts, law))
         found = _Step(counts, law, _predictive(system, bin, state, mean, variance))
         return jax.tree.map(partial(jnp.where, row["real"]), new, state), found
 
@@ -152,7 +154,8 @@ class MomentFilter(CountFilter[M]):
         rows = system.rows | {"counts": counts, "observed": observed, "real": real}
         empty = State(jnp.zeros((system.lags, cells)), jnp.zeros((recent, recent)))
         chunk = 1 << (2**23 // (4 * recent**2 + cells**2 * system.lags) + 1).bit_length()
-        return scan_chunks(partial(lax.scan, partial(self._step, system)), empty, rows, chunk)
+        step = partial(self._step, system, _busiest_first(bins))
+        return scan_chunks(partial(lax.scan, step), empty, rows, chunk)
 
     def run(self, model: M, padded: PaddedCounts, sizes: Truncation, key: Key) -> Predicted:
         system = self.system(model, padded, sizes)
@@ -168,7 +171,7 @@ class MomentFilter(CountFilter[M]):
     def _draw_ahead(
         self, model: M, bins: PaddedCounts, length: int, keys: Key, sizes: Truncation
     ) -> tuple[Array, Required]:
-        system, series = self.system(model, bins, sizes), len(self.order)
+        system, series = self.system(model, bins, sizes), self.series
         state = self._scan(system, bins, ~bins.padding & ~bins.inside)[0]
         future = jnp.argmax(bins.inside) + np.arange(length)
         rows = {name: x[future] for name, x in system.rows.items()}
@@ -176,7 +179,9 @@ class MomentFilter(CountFilter[M]):
 
         def path(key: Key) -> Array:
             keyed = rows | {"key": random.split(key, length)}
-            return lax.scan(partial(self._step, system), state, keyed)[1].counts
+            return lax.scan(partial(self._step, system, _busiest_first(bins)), state, keyed)[
+                1
+            ].counts
 
         return lax.map(path, keys, batch_size=256), system.required
 

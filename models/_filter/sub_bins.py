@@ -64,7 +64,7 @@ class SubBinFilter(MomentFilter[M]):
     @property
     def parts(self) -> int:
         """The sub-bins of a bin. The cost grows with the cube of all cells."""
-        return 4 if len(self.order) <= 4 else 2 if len(self.order) <= 16 else 1
+        return 4 if self.series <= 4 else 2 if self.series <= 16 else 1
 
     def approximation(self) -> str:
         where = {4: "quarter of a ", 2: "half of a ", 1: ""}[self.parts]
@@ -78,7 +78,7 @@ class SubBinFilter(MomentFilter[M]):
         """The model on these bins."""
 
     def sizes(self, model: M, padded: PaddedCounts) -> Truncation:
-        free = _FREE_WORK / (len(padded.times) * (self.parts * len(self.order)) ** 2)
+        free = _FREE_WORK / (len(padded.times) * (self.parts * self.series) ** 2)
         return Truncation(band=1 << int(np.log2(max(free * self.equal_bins, 16))))
 
     def edges_before(self, bins: PaddedCounts, row: Array, lags: int) -> Float[Array, "bins edges"]:

@@ -14,7 +14,6 @@ from pplx._types import Numbers
 from pplx.models._base import SomeSimulator
 from pplx.models._base.model import Traits
 from pplx.models._filter import SomeFilter
-from pplx.models._filter.moments import busiest_first
 from pplx.models._inarma.enumeration import EnumerationFilter
 from pplx.models._inarma.innovations import InnovationParticleFilter
 from pplx.models._inarma.means import LinearCounts, Orders
@@ -93,8 +92,7 @@ class CountModel(LinearCounts):
                 return exact
             if record.is_complete:
                 return InnovationParticleFilter()
-        typed = self.process_traits().labels is not None
-        return LinearCountsFilter(busiest_first(record) if typed else (0,))
+        return LinearCountsFilter(self._count_series())
 
     def simulators(self) -> Mapping[str, SomeSimulator]:
         return {"thinning": ThinningSimulator()}

@@ -28,7 +28,7 @@ class LinearCountsFilter(MomentFilter[LinearCounts]):
         )
 
     def system(self, model: LinearCounts, bins: PaddedCounts, sizes: Truncation) -> System:
-        terms, orders, series = model.terms_on(bins, sizes), model.lag_orders(), len(self.order)
+        terms, orders, series = model.terms_on(bins, sizes), model.lag_orders(), self.series
         kinds = ["rest", *["innovation"] * bool(orders.innovations), *["mean"] * bool(orders.means)]
         rest, innovation, mean = (np.equal(kinds, x) * 1.0 for x in ("rest", "innovation", "mean"))
         lags, same = max(*orders, 1), np.eye(series)

@@ -19,7 +19,6 @@ from pplx.models._base import LinearIntensity, Origins, SomeSimulator
 from pplx.models._base.capabilities import NO_MASS
 from pplx.models._base.model import Model, Summary
 from pplx.models._filter import Design, SomeFilter
-from pplx.models._filter.moments import busiest_first
 from pplx.models._multivariate import pairs, starts
 from pplx.models._multivariate.binned import TypedSubBinFilter
 from pplx.models._multivariate.branching import MultivariateBranching
@@ -96,7 +95,7 @@ class MultivariateHawkes(MultivariateBranching, LinearIntensity):
         if not isinstance(record, Counts):
             return MultivariateFilter()
         equal = common_width(record) is not None
-        return TypedSubBinFilter(busiest_first(record), equal, record.is_complete)
+        return TypedSubBinFilter(self.types or 1, equal, record.is_complete)
 
     def simulators(self) -> Mapping[str, SomeSimulator]:
         self.count_types()

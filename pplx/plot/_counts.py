@@ -37,6 +37,7 @@ def observed_counts(ax: Axes, record: Counts) -> None:
         c=INK,
         label="observed",
         zorder=3,
+        clip_on=False,
         rasterized=len(record) > MOST_POINTS,
     )
     if not seen.all():
