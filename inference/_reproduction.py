@@ -11,7 +11,8 @@ from scipy import special
 
 from pplx._data import Counts, checks
 from pplx._data.bins import equal_width
-from pplx._data.count_checks import counts_and_mask
+from pplx._data.count_checks import counts_and_mask, floats
+from pplx._data.dated_rows import by_bin, dates_of
 from pplx._errors import PplxError, finite_number, probability, warn, whole_number
 from pplx._keys import as_key, generator
 from pplx._memory import affordable
@@ -77,15 +78,20 @@ def _all_and_imported(counts: Counts, imported: object) -> tuple[Counts, np.ndar
     if counts.counts[0].size > 1:
         raise PplxError(
             "reproduction_number takes one series. Pass counts.series(label) or counts.pooled(); "
-            "or name the series of the imported cases, as imported=label."
+            "or, if they are local and imported cases, the label of the latter as imported=."
         )
     if imported is None:
         return pooled, np.zeros(len(pooled.all_counts), int)
-    given = imported.all_counts if isinstance(imported, Counts) else np.asarray(imported, float)
+    given = imported.all_counts if isinstance(imported, Counts) else floats("imported", imported)
+    if dates := dates_of(imported):
+        given = by_bin("imported", given, dates, pooled.all_edges, pooled.clock)
+        given = given if pooled.origin is None else given[: len(pooled.all_counts)]
     if given.shape != pooled.all_counts.shape:
         bins = f"each of the {len(pooled.all_counts)} bins, the history's included"
         raise PplxError(f"imported must have a count for {bins}; got shape {given.shape}.")
-    values = counts_and_mask(given, pooled.all_observed | np.isfinite(given))[0]
+    if (unknown := np.isnan(given) & pooled.all_observed).any():
+        raise PplxError(f"imported is not known in bin {unknown.argmax()}. If none was, give 0.")
+    values = counts_and_mask(given, ~np.isnan(given))[0]
     if (over := (values > pooled.all_counts) & pooled.all_observed).any():
         raise PplxError(
             f"In bin {over.argmax()}, more cases are imported than there are. counts holds all "
@@ -137,7 +143,8 @@ def reproduction_number(
         serial_interval: The probabilities of the lags 0, 1, 2, ..., in bins. The first is 0.
         window: For how many bins the number is taken to be constant.
         imported: How many of each bin's cases came from outside. They cause others, but none here
-            caused them. In a record with a series of those, it is that series' label.
+            caused them. If `counts` has a series of those beside one of the local cases alone,
+            it is that series' label.
         dispersion: Widens the intervals for counts of variance `m * (1 + dispersion * m)`.
         prior: The shape and the scale of the gamma prior.
         level: Of the intervals.

@@ -211,7 +211,7 @@ def _extent(data: Record, horizon: TimeLike) -> dict[str, float]:
     if bins < 1 or abs(length / width - bins) > 1e-6 * bins:
         raise PplxError(
             f"horizon={length:.10g} is not a whole number of bins. It is a time, and future bins "
-            f"are as wide as the last, {width:.10g}: for n bins, pass n * data.widths[-1]."
+            f"are as wide as the last, {width:.10g}. For 4 bins, pass horizon={4 * width:.10g}."
         )
     return {"n": bins}
 

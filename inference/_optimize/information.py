@@ -102,6 +102,7 @@ def probe(
             if highest < found < np.inf:
                 better, highest = there, found
         down, up = reached[[0, -1]] > value - _NOTHING
+        down |= up and powers[index] > 0 and not np.isfinite(reached[0])  # a scale that underflows
         if down or up:
             loose[index] = "both" if down and up else "down" if down else "up"
     for index in np.flatnonzero(run.at_bound).tolist():

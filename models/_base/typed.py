@@ -80,10 +80,7 @@ class TypedModel(Model):
                 "types= to Events, name the column when reading the file, or give the model "
                 "types=1." + " Counts need a column for each type." * isinstance(data[0], Counts)
             )
-        tables = [x.labels for x in counts_in(data) if x.labels and x.counts.ndim == 2]
-        # Arrays that go with a table of counts follow its columns.
-        by_column = tables and self.types in (None, len(tables[0]))
-        labels = self.labels or (tables[0] if by_column else self._inferred(seen))
+        labels = self.labels or self._inferred(seen, data)
         if unknown := sorted(map(repr, seen - set(labels))):
             raise PplxError(
                 f"The record has the type {', '.join(unknown[:5])}, but the model's are "
@@ -93,7 +90,7 @@ class TypedModel(Model):
         missing = tuple(name for name in ("labels", "types") if getattr(self, name) is None)
         return {"types": len(labels), "labels": labels, "from_record": self.from_record or missing}
 
-    def _inferred(self, seen: set[Label]) -> tuple[Label, ...]:
+    def _inferred(self, seen: set[Label], data: Sequence[Record]) -> tuple[Label, ...]:
         if self.types is not None and seen <= set(range(self.types)):
             return tuple(range(self.types))
         if len({isinstance(label, str) for label in seen}) > 1:

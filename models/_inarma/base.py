@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pplx._data import Counts, Record, counts_in
-from pplx._errors import PplxError
+from pplx._errors import Diagnostic, PplxError
 from pplx._numerics import Curve
 from pplx._parameters import Part, as_array, map_parts, parts_of
 from pplx._types import Numbers
@@ -151,6 +151,10 @@ class CountModel(LinearCounts):
         bins, parts = max(len(x.all_counts) for x in counts_in(data)), self._log_linear().items()
         each = ((path, part.typical_values(levels[path], bins)) for path, part in parts)
         return {f"{path}.{name}": size for path, sizes in each for name, size in sizes.items()}
+
+    def _centring(self, data: Sequence[Record]) -> list[Diagnostic]:
+        parts = self._log_linear().items() if data else ()
+        return [each for path, part in parts for each in part.centring_diagnostics(path)]
 
     def _noise_in_name(self) -> list[str]:
         return [NOISES[1]] * self._is_overdispersed()

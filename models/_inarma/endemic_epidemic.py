@@ -21,6 +21,7 @@ from pplx._parameters import (
     optional_param,
     parameters,
     replace,
+    setting,
 )
 from pplx._types import Label, Numbers
 from pplx.immigration import Immigration
@@ -33,6 +34,7 @@ from pplx.models._inarma.means import Orders, Terms, or_none, rates_in
 from pplx.surveillance import LogLinear, Matrix, Spread
 from pplx.surveillance._log_linear import as_log_linear
 from pplx.surveillance._serial_interval import checked_serial_interval
+from pplx.surveillance._series import Labelled, reordered, without_labels
 
 # The parameters that may have an entry for each series, by the last word of their path.
 _BY_SERIES = ("rate", "trend", "dispersion", "masses")
@@ -72,6 +74,7 @@ class EndemicEpidemic(CountModel, TypedModel):
     feedback: Array | None = optional_param(constraints.nonnegative)
     dispersion: Array | None = optional_param(constraints.nonnegative)
     serial_interval: Array | None = None
+    labelled: Labelled = setting((), static=True, repr=False)
     separate: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
 
     def __init__(
@@ -97,7 +100,8 @@ class EndemicEpidemic(CountModel, TypedModel):
         if spread is not None and not isinstance(spread, Spread):
             example = "such as pplx.surveillance.Neighbours(adjacency)"
             raise PplxError(f"{name}: spread must be a part {example}; got {spread!r:.80}.")
-        self.spread, self.dispersion = spread, dispersion_for(name, noise, dispersion)
+        arrays, self.labelled = without_labels(dispersion=dispersion)
+        self.spread, self.dispersion = spread, dispersion_for(name, noise, arrays["dispersion"])
         self.feedback = coefficients_for(name, "feedback", feedback)
         if serial_interval is not None:
             self.serial_interval = as_array(checked_serial_interval(serial_interval))
@@ -121,8 +125,9 @@ class EndemicEpidemic(CountModel, TypedModel):
 
     def _labelled_series(self) -> tuple[str, ...] | None:
         """The labels of the first part that has any, for as long as no record tells them."""
-        tables = [x for part in self._log_linear().values() for x in part.known()]
-        each = [x.labels for x in tables if x.by_series(self.types or 0)]
+        parts = self._log_linear().values()
+        each = [x for part in parts for x in part.series_labels(self.types or 0)]
+        each += [labels for _, labels in self.labelled]
         first = None if self.spread is None else self.spread.series_labels()
         return next(filter(None, [first, *each]), None)
 
@@ -148,9 +153,15 @@ class EndemicEpidemic(CountModel, TypedModel):
                 part = replace(part, rate=part.rate * np.ones(count))
             return part.in_order(named) if named else part
 
-        if self.dispersion is None or "dispersion" not in self.separate or count == 1:
-            return map_parts(arranged, self)
-        return replace(map_parts(arranged, self), dispersion=self.dispersion * np.ones(count))
+        model = map_parts(arranged, reordered(self, self.labelled, named) if named else self)
+        if model.dispersion is None or "dispersion" not in self.separate or count == 1:
+            return model
+        return replace(model, dispersion=model.dispersion * np.ones(count))
+
+    def _inferred(self, seen: set[Label], data: Sequence[Record]) -> tuple[Label, ...]:
+        # Plain arrays, such as one of neighbours, follow the columns of the counts.
+        labels = counts_in(data)[0].labels or ()
+        return labels if self.types in (None, len(labels)) else super()._inferred(seen, data)
 
     def _for_one_type(self) -> dict[str, object]:
         return {}
@@ -266,7 +277,7 @@ class EndemicEpidemic(CountModel, TypedModel):
 
     def summarize_fit(self, data: Sequence[Record]) -> Summary:
         if not self.lag_orders().counts:
-            return Summary()
+            return Summary({}, self._centring(data))
         records = counts_in(data)
         masses = self._masses(padded_counts(records[0])) if records else self.mass_matrix()
         if np.any(masses < 0):
@@ -277,7 +288,10 @@ class EndemicEpidemic(CountModel, TypedModel):
         varies = any(
             not x.is_constant for path, x in self._log_linear().items() if path != "endemic"
         )
-        return Summary({("mean " * varies + name).replace(" ", "_"): float(radius)}, found)
+        return Summary(
+            {("mean " * varies + name).replace(" ", "_"): float(radius)},
+            found + self._centring(data),
+        )
 
     def display_name(self) -> str:
         unusual = [] if self.spread is None else [f"spread={type(self.spread).__name__}"]

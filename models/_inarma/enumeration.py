@@ -12,7 +12,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from pplx._numerics import Required, Truncation, TruncationExceeded, scan_chunks
-from pplx._numerics.special import split_poisson
+from pplx._numerics.special import split_series_term
 from pplx._types import Key
 from pplx.models._filter import CountFilter, PaddedCounts, Predicted, Predictive
 from pplx.models._inarma.means import LinearCounts, Terms, total
@@ -98,8 +98,8 @@ class EnumerationFilter(CountFilter[LinearCounts]):
             if not q:
                 return terms.law(means).log_pmf(count)[None], jnp.ones(())
             rest = jnp.maximum(count - innovation, 0)
-            new, old = split_poisson(innovation, rate), split_poisson(rest, means - rate)
-            logs = new[0] + old[0] + terms.law(means).log_over_poisson(count)
+            new, old = split_series_term(innovation, rate), split_series_term(rest, means - rate)
+            logs = new[0] + old[0] + terms.law(means).log_factor(count)
             return logs, new[1] * old[1] * (innovation <= count)
 
         def forgetting(weights: Array) -> Array:

@@ -10,8 +10,8 @@ from pplx.models._inarma.parts import INARMAParts, RateLike, even_coefficients
 class INGARCH(INARMAParts):
     """Counts with the means `m[l] = rate + sum(ar[j-1] * X[l-j]) + sum(feedback[k-1] * m[l-k])`.
 
-    Counts and means are zero before the first bin. Without `feedback` it is INARCH(p), which is
-    `INARMA` without `ma`. See Ferland, Latour and Oraichi (2006).
+    Counts and means are zero before the first bin. With `ar` alone it is INARCH(p), and with no
+    coefficients given it is INGARCH(1, 1). See Ferland, Latour and Oraichi (2006).
 
     Args:
         rate: A number, a `surveillance.LogLinear` or an immigration, as for `INARMA`.
@@ -28,12 +28,14 @@ class INGARCH(INARMAParts):
     def __init__(
         self,
         rate: RateLike = 1.0,
-        ar: Numbers | None = (0.4,),
-        feedback: Numbers | None = (0.3,),
+        ar: Numbers | None = None,
+        feedback: Numbers | None = None,
         *,
         noise: str | None = None,
         dispersion: Numbers | None = None,
     ) -> None:
+        if ar is None and feedback is None:
+            ar, feedback = [0.4], [0.3]
         self._assemble(rate, noise, dispersion, ar=ar, feedback=feedback)
         if self.ar is None and self.feedback is not None:
             raise PplxError("INGARCH: without ar, nothing tells feedback from the rate. Use p=1.")

@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 from pplx._compiled import compiled
 from pplx._data import Counts, bucket
 from pplx._numerics import Required, Truncation, refine, stack
-from pplx._numerics.special import TINY, log_poisson
+from pplx._numerics.special import TINY, log_series_term
 from pplx._types import Key, Rows
 from pplx.models._base.ensemble import CountChains
 from pplx.models._filter import CountFilter, PaddedCounts, Predicted, padded_counts
@@ -73,8 +73,8 @@ def _innovation_terms(terms: Terms, bins: PaddedCounts, innovations: Array) -> R
     """The complete-data log-likelihood of each bin: its innovation, and the rest of its count."""
     rates, offspring = _known_means(terms, bins)
     means = offspring + lagged_sum(terms.ma, innovations) + TINY
-    logs = log_poisson(innovations, rates) + log_poisson(bins.counts - innovations, means)
-    logs += terms.law(rates + means).log_over_poisson(bins.counts)
+    logs = log_series_term(innovations, rates) + log_series_term(bins.counts - innovations, means)
+    logs += terms.law(rates + means).log_factor(bins.counts)
     return jnp.where(bins.inside, logs, 0.0)
 
 

@@ -114,6 +114,7 @@ class INARMAParts(CountModel):
         (ma, ar), carried = self.coefficients(), float(np.sum(np.asarray(or_none(self.feedback))))
         name = "sum of AR coefficients" + " and feedback" * (self.feedback is not None)
         found = stationarity(name, ar.sum() + carried, "a rate that varies", "ar")
+        found += self._centring(data)
         sums = {
             "burst_size": ma,
             "branching_ratio": ar / (1 - carried) if carried < 1 else ar + np.inf,

@@ -99,7 +99,13 @@ def ingarch(
     """An INGARCH model by its orders."""
     level = _rate(rate, immigration, trend, period, harmonics, exposure, covariate)
     blank = pplx.INGARCH.order(p, q)
-    return pplx.INGARCH(level, blank.ar, blank.feedback, noise=noise, dispersion=dispersion)
+    return pplx.INGARCH(
+        level,
+        [] if blank.ar is None else blank.ar,
+        blank.feedback,
+        noise=noise,
+        dispersion=dispersion,
+    )
 
 
 def _spread(text: str | None) -> "Spread | None":

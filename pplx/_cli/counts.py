@@ -21,7 +21,7 @@ from pplx._cli.options import (
 )
 from pplx._cli.outputs import check_outputs, write_plot, write_table
 from pplx._cli.using import fit_and_record
-from pplx._errors import PplxError
+from pplx._errors import PplxError, warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -105,6 +105,9 @@ def score(
     ahead = pplx.rolling_forecast(
         fit, record, start=start, refit=refit, level=level, key=fitting.seed
     )
+    if ahead.in_sample:
+        remedy = "Pass --last" if load is None else "Pass --last with --refit, or a longer FILE"
+        warn(f"The model was fitted to these bins, so its scores flatter it. {remedy}.")
     if as_json:
         show_json({**ahead.scores.to_dict(), "in_sample": ahead.in_sample, "pit": ahead.pit()})
     elif output != "-":

@@ -65,9 +65,8 @@ class Source:
     counts: bool | None = _field(
         None, "Whether rows are bins or events; by default as they look.", "--counts/--events"
     )
-    count: Texts = _field(
-        "COL", "The column of counts; implies --counts. Repeat it, or give '*', for several series."
-    )
+    count: Text = _field("COL", "The column of counts, or '*' for all; implies --counts.")
+    series: Texts = _field("COL", "In place of --count: one of several such columns; repeatable.")
     missing: Text = _field("RULE", "What absent bins mean: zero, unobserved or widen.")
     label: Text = _field("EDGE", "Whether a time is its bin's start or end.")
     cumulative: bool | None = _field(

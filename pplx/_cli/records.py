@@ -30,6 +30,9 @@ def read(
     file, example, flagged = (given.pop(name, None) for name in ("file", "example", "counts"))
     if file is not None and example is not None:
         raise PplxError("Give either FILE or --example, not both.")
+    if "series" in given:
+        _refuse(given, ["count"], "names one column, and --series several. Use one of the two")
+        given["count"] = given.pop("series")
     given |= {name: time_from(given[name]) for name in ("start", "end") if name in given}
     if file is not None:
         given |= {"columns": list(columns)} if columns else {}
@@ -110,7 +113,7 @@ def region_from(text: str) -> "pplx.Region":
 
 def _reader_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
     arguments = {name: value for name, value in given.items() if name != "bin"}
-    for name in ("time", "by", "count"):
+    for name in ("time", "by"):
         if len(given.get(name, ())) == 1:
             arguments[name] = given[name][0]
     if alone := re.fullmatch(r"\[(.+)\]", str(given.get("time", [""])[0])):

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from pplx._data import checks
+from pplx._data.clock import Clock
+from pplx._data.dated_rows import by_bin, dates_of
 from pplx._errors import PplxError
 from pplx._labelled import is_table
 from pplx._types import Label
@@ -76,13 +78,24 @@ def series_labels(types: object, counts: object, shape: tuple[int, ...]) -> tupl
     return tuple(labels.tolist())
 
 
-def bin_columns(columns: object, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+def bin_columns(
+    columns: object,
+    shape: tuple[int, ...],
+    labels: tuple[Label, ...],
+    edges: np.ndarray,
+    clock: Clock,
+) -> dict[str, np.ndarray]:
     """What is known of each bin, by name. It may go on past the last count."""
     if not (isinstance(columns, Mapping) or is_table(columns)):
         example = "{'population': ...}"
         raise PplxError(f"columns is a dict by name, such as {example}; got {columns!r:.80}.")
-    found = {str(name): floats(f"columns[{name!r}]", values) for name, values in columns.items()}
-    for name, values in found.items():
+    found = {}
+    for name, given in columns.items():
+        where = f"columns[{name!r}]"
+        if is_table(given) and given.ndim == 2 and set(given.columns) == set(labels):
+            given = given[list(labels)]
+        values = by_bin(where, floats(where, given), dates_of(given), edges, clock)
+        found[str(name)] = values
         if len(values) < shape[0] or values.shape[1:] not in ((), shape[1:]):
             raise PplxError(
                 f"columns[{name!r}] has the shape {values.shape}, and the counts {shape}. Give a "

@@ -10,6 +10,7 @@ import numpy as np
 
 from pplx._data import checks, count_checks, timeline
 from pplx._data.clock import Move
+from pplx._data.dated_rows import are_in_steps, dates_of
 from pplx._data.edges import tolerance
 from pplx._data.record import Record, readers
 from pplx._errors import PplxError
@@ -34,7 +35,7 @@ class Counts(Record):
             over its values. `counts` holds 0 in its place.
         types: The labels of the series; by default a DataFrame's columns, or 0, 1, ...
         columns: What else is known of each bin, such as a population, by name. Each has a row for
-            each bin from the first, and may have more for a forecast to read.
+            each bin from the first, or is indexed by dates. It may go on, for a forecast to read.
 
     >>> counts = Counts([4, 0, 2], edges=[0, 1, 2, 5], start=1)
     >>> len(counts), counts.counts, counts.widths, counts.history
@@ -65,8 +66,11 @@ class Counts(Record):
         bins, shape = len(self.all_counts), self.all_counts.shape
         if types is not None or len(shape) == 2:
             self.labels = count_checks.series_labels(types, counts, shape)
-        if columns is not None:
-            self.all_columns = count_checks.bin_columns(columns, shape)
+        if edges is None and (dates := dates_of(counts)) and not are_in_steps(dates):
+            self._warn(
+                "The counts are taken in their order, as bins of width 1, but their dates have "
+                "gaps or are out of order. To use the dates, call Counts.from_frame."
+            )
         edges = np.arange(bins + 1.0) if edges is None else edges
         if not np.isscalar(edges):
             edges, self.clock, notes = timeline.on_clock("edges", edges, start, unit, origin)
@@ -76,6 +80,9 @@ class Counts(Record):
             cause = f"{bins} counts need {bins + 1} edges; got {len(self.all_edges)}"
             raise PplxError(f"{cause}. Give the start of each bin and the end of the last.")
         self.all_edges.flags.writeable = False
+        if columns is not None:
+            bins_of = (shape, self.labels or (), self.all_edges, self.clock)
+            self.all_columns = count_checks.bin_columns(columns, *bins_of)
         self.cache = {}
         self._narrow(self.all_edges[0] if start is None else start, self.all_edges[-1])
 

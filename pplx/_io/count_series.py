@@ -22,6 +22,7 @@ class Series(NamedTuple):
     counts: np.ndarray
     columns: dict[str, np.ndarray]
     window: _Window
+    absent: int  # bins without a row
 
     @classmethod
     def of(
@@ -40,7 +41,7 @@ class Series(NamedTuple):
             # The rise after a total that is not known belongs to several bins.
             counts[1:][np.isnan(counts[:-1])] = np.nan
         columns = {name: np.where(absent, np.nan, x[rows]) for name, x in columns.items()}
-        return cls(bins, counts, columns, window)
+        return cls(bins, counts, columns, window, int(absent.sum()))
 
 
 def side_by_side(source: str, each: Mapping[Label | None, Series]) -> Counts:

@@ -53,6 +53,9 @@ def counts_from(table: Table, options: CountOptions) -> Counts | list[Counts]:
                 _refuse_several_series(selection, chosen, own)
                 each[label] = _record(table, chosen, source, own, span, options)
             record = side_by_side(table.source, each)
+            if len(each) > 1 and (absent := sum(series.absent for series in each.values())):
+                table.notes[:] = [note for note in table.notes if options.absent_bins not in note]
+                table.notes.append(f"In all series, {absent:,} absent bins {options.absent_bins}.")
             record.notes = tuple(dict.fromkeys(filter(None, [name, *table.notes, *record.notes])))
             table.warnings[earlier:] = [f"{w} {name}".strip() for w in table.warnings[earlier:]]
             record.warnings += tuple(dict.fromkeys(table.warnings))

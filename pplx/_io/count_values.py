@@ -17,10 +17,14 @@ _Years = np.ndarray | None  # of each row, if the times tell them
 def counts_in_column(table: Table, column: Column, decimal: str | None) -> np.ndarray:
     """Whole numbers, and NaN for a cell that holds none."""
     unknown, counts = numerals.missing(column), np.full(len(column.values), np.nan)
-    if unknown.any() and column.is_text:
-        dashes = np.isin(np.char.strip(column.as_text().values.astype(str)), ["-", "--"])
+    if column.is_text:
+        cells = [cell.strip() for cell in column.as_text().values]
         remedy = "Some agencies mean no cases by it, and others no report. Write 0 or NA."
-        column.refuse(dashes, "is not a number", remedy)
+        column.refuse(np.array([x in ("-", "--") for x in cells]), "is not a number", remedy)
+        remedy = "Put a number from its range in its place. NA would bias a fit upwards."
+        column.refuse(
+            np.array([x[:1] == "<" and x != "<NA>" for x in cells]), "is not a number", remedy
+        )
     if not unknown.all():
         counts[~unknown] = _counts(table, column.take(~unknown), decimal)
     return counts

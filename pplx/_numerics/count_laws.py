@@ -8,7 +8,7 @@ from jax import lax, random
 from jax.scipy.special import betainc, gammainc, gammaln, logsumexp
 from jaxtyping import Array
 
-from pplx._numerics.special import draw_poisson, log_poisson, logrel
+from pplx._numerics.special import draw_poisson, log_series_term, logrel
 from pplx._types import Key
 
 # Below this dispersion, a difference of log-gammas loses its digits and Stirling's series has them.
@@ -41,21 +41,21 @@ class NegativeBinomial(NamedTuple):
     def variance(self) -> Array:
         return self.mean if self.dispersion is None else self.mean + self.dispersion * self.mean**2
 
-    def log_over_poisson(self, count: Array) -> Array:
-        """The log of its probability over the Poisson one, which is smooth down to dispersion 0."""
+    def log_factor(self, count: Array) -> Array:
+        """The log of its probability over `mean**count / count!`; smooth down to dispersion 0."""
         mean, dispersion = self
         if dispersion is None:
-            return jnp.zeros(())
+            return -mean
         small, scaled = dispersion < _STIRLING, dispersion * count
         series = count * (logrel(scaled) - 1) + (count - 0.5) * jnp.log1p(scaled)
         series += _stirling_remainder(dispersion / (1 + scaled)) - _stirling_remainder(dispersion)
         size = 1 / jnp.where(small, 1.0, dispersion)
         direct = gammaln(count + size) - gammaln(size) - count * jnp.log(size)
-        rest = mean * (1 - logrel(dispersion * mean)) - count * jnp.log1p(dispersion * mean)
-        return jnp.where(small, series, direct) + rest
+        rest = mean * logrel(dispersion * mean) + count * jnp.log1p(dispersion * mean)
+        return jnp.where(small, series, direct) - rest
 
     def log_pmf(self, count: Array) -> Array:
-        return log_poisson(count, self.mean) + self.log_over_poisson(count)
+        return log_series_term(count, self.mean) + self.log_factor(count)
 
     def log_at_least(self, count: Array) -> Array:
         """Where the tail underflows, it is all but a geometric series."""

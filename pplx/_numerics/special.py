@@ -97,10 +97,16 @@ def split_power(x: Array, exponent: ArrayLike) -> tuple[Array, Array]:
     return (exponent - low) * jnp.log(jnp.maximum(x, 1e-100)), factor
 
 
+def split_series_term(count: ArrayLike, mean: Array) -> tuple[Array, Array]:
+    """`mean**count / count!` as `exp(log) * factor`."""
+    logs, factor = split_power(mean, count)
+    return logs - gammaln(count + 1.0), factor
+
+
 def split_poisson(count: ArrayLike, mean: Array) -> tuple[Array, Array]:
     """A Poisson probability as `exp(log) * factor`."""
-    logs, factor = split_power(mean, count)
-    return logs - mean - gammaln(count + 1.0), factor
+    logs, factor = split_series_term(count, mean)
+    return logs - mean, factor
 
 
 def gamma_log_density(shape: Array, x: Array) -> Array:
@@ -185,7 +191,12 @@ def draw_poisson(key: Key, mean: Array) -> Array:
     return jnp.where(large, jnp.round(mean + jnp.sqrt(mean) * z + (z**2 - 1) / 6), exact)
 
 
-def log_poisson(count: Array | float, mean: Array) -> Array:
-    """The log of a Poisson probability, with a finite gradient at a mean of zero."""
-    logs = count * jnp.log(jnp.where(mean > 0, mean, 1.0)) - mean - gammaln(count + 1.0)
+def log_series_term(count: Array | float, mean: Array) -> Array:
+    """`log(mean**count / count!)`, with a finite gradient at a mean of zero."""
+    logs = count * jnp.log(jnp.where(mean > 0, mean, 1.0)) - gammaln(count + 1.0)
     return jnp.where((mean == 0) & (count > 0), -jnp.inf, logs)
+
+
+def log_poisson(count: Array | float, mean: Array) -> Array:
+    """The log of a Poisson probability."""
+    return log_series_term(count, mean) - mean

@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, Int
 
 from pplx._data import Counts
 from pplx._data.count_checks import floats
-from pplx._errors import PplxError
+from pplx._data.dated_rows import by_bin, dates_of
+from pplx._errors import PplxError, warn
 from pplx._labelled import is_table
-from pplx._parameters import Part, as_array, replace
+from pplx._parameters import Part, as_array, is_traced, replace, setting
 from pplx._types import Label, Numbers
 from pplx.surveillance._series import labels_of, positions
 
@@ -25,6 +26,9 @@ class Covariate(Part):
     first: Array = eqx.field(repr=False)
     column: str | None = eqx.field(static=True, repr=False)  # of a record, which it reads
     labels: tuple[str, ...] | None = eqx.field(static=True, repr=False)  # of its series
+    # The rows as they were given, if they have dates, by which each record places them anew.
+    dates: tuple[str, ...] | None = setting(static=True, repr=False)
+    dated: Array | None = setting(repr=False)
 
     def __init__(self, name: str, given: str | Numbers) -> None:
         self.name, self.first, self.labels = name, as_array(0.0), None
@@ -33,7 +37,9 @@ class Covariate(Part):
             return
         values = floats(name, np.reshape(given, (1, 1)) if np.isscalar(given) else given)
         self.values, self.column = as_array(values), None
-        if is_table(given) and given.axes[-1].dtype.kind != "M":
+        self.dates = dates_of(given)
+        self.dated = self.values if self.dates else None
+        if is_table(given) and (given.ndim == 2 or not self.dates):
             self.labels = labels_of(given.axes[-1])
 
     def __repr__(self) -> str:
@@ -68,8 +74,26 @@ class Covariate(Part):
         if not self.by_series(len(labels)):
             return self
         order = positions(self.labels or (), labels, self.name)
-        values = np.atleast_2d(np.asarray(self.values))[:, order]
-        return replace(self, values=as_array(values), labels=tuple(map(str, labels)))
+        tables = {name: getattr(self, name) for name in ("values", "dated")[: 1 + bool(self.dates)]}
+        tables = {name: as_array(np.atleast_2d(x)[:, order]) for name, x in tables.items()}
+        return replace(self, **tables, labels=tuple(map(str, labels)))
+
+    def without_gaps(self, series: int) -> Self:
+        """Each unknown value replaced by the one before it, or at the start by the one after."""
+        if self.values is None or is_traced(self.values):
+            return self
+        if np.isfinite(np.asarray(self.values)).all():
+            return self
+        known = np.isfinite(table := np.asarray(self.table(series)))
+        rows = np.arange(len(table))[:, None]
+        before = np.maximum.accumulate(np.where(known, rows, known.argmax(axis=0)))
+        filled = np.take_along_axis(table, before, axis=0)
+        if np.any(~known[:-1] & (np.abs(np.diff(filled, axis=0)) > 0.05 * filled[:-1])):
+            warn(
+                f"{self.name} is not known in {np.sum(~known):,} bins, which take the value before "
+                "them, though it changes by over 5% across such a gap. Fill them in."
+            )
+        return replace(self, values=as_array(filled))
 
     def read_from(self, record: Counts, first: int) -> Self:
         """With the values of a record whose first bin has this number, if it reads those."""
@@ -77,6 +101,13 @@ class Covariate(Part):
             labels = tuple(map(str, record.labels or ())) if values.ndim == 2 else None
             table = as_array(values.reshape(len(values), -1))
             return replace(self, values=table, first=as_array(first), labels=labels)
+        if self.dates:
+            rows = by_bin(
+                self.name, np.asarray(self.dated), self.dates, record.all_edges, record.clock
+            )
+            return replace(
+                self, values=as_array(rows.reshape(len(rows), -1)), first=as_array(first)
+            )
         square = record.all_counts.shape == (*np.shape(self.values),) * 2  # type: ignore[arg-type]
         if square and self.labels is None and len(record.all_counts) > 1:
             raise PplxError(
@@ -99,6 +130,10 @@ class Covariate(Part):
                 + "."
             )
         needed = table[low - first : high - first] if len(table) > 1 else table
-        if (unknown := ~np.isfinite(needed).all(axis=1)).any():
-            cause = f"{self.name} is not known in bin {low + unknown.argmax()}, counted from 0"
-            raise PplxError(f"{cause}. Fill it in, even if that bin's count was not observed.")
+        if (unknown := np.argwhere(~np.isfinite(needed))).size:
+            row, column = unknown[0]
+            which = f" of {self.labels[column]!r}" if self.labels and needed.shape[1] > 1 else ""
+            raise PplxError(
+                f"{self.name} is not known in bin {low + row}{which}, counted from 0. It is needed "
+                "even where a count is absent or not observed, so give it a value for every bin."
+            )

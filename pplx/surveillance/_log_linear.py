@@ -1,7 +1,7 @@
 """A rate for each bin that is log-linear in a trend, a season and covariates."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Self
+from typing import Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,12 +10,24 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from pplx._data import Counts
-from pplx._errors import PplxError, positive_number, warn
-from pplx._labelled import is_table
+from pplx._errors import Diagnostic, PplxError, positive_number, warn
+from pplx._labelled import aligned, is_table
 from pplx._numerics import agreed_size, length
-from pplx._parameters import Param, Part, as_array, is_traced, names_from_record, param, replace
+from pplx._parameters import (
+    Param,
+    Part,
+    as_array,
+    is_traced,
+    names_from_record,
+    param,
+    replace,
+    setting,
+)
 from pplx._types import Label, Numbers
 from pplx.surveillance._covariate import Covariate
+from pplx.surveillance._series import Labelled, reordered, without_labels
+
+_FAR = 30  # standard deviations
 
 CovariatesLike = Mapping[str, str | Numbers] | str | Iterable[str] | Numbers | None
 
@@ -41,8 +53,9 @@ class LogLinear(Part):
     `sum(cosines[k-1] * cos(k * x) + sines[k-1] * sin(k * x))`, with `x = 2 * pi * t / period`.
 
     An exposure or a covariate has one value for each bin, one for each series, or a table of both;
-    or it is the name of one of the record's `columns`. A forecast needs the covariates of its own
-    bins too, and takes the last exposure that is known.
+    or it is the name of one of the record's `columns`. Rows with dates go to the bins that hold
+    those, and others follow the bins from 0. A forecast needs the covariates of its own bins too.
+    Where an exposure is not known, the one before holds.
 
     Args:
         rate: The level: one number for all series, or one for each.
@@ -71,6 +84,7 @@ class LogLinear(Part):
     covariates: tuple[Covariate, ...] | None = None
     # Where bin 0 begins, and the width of a bin.
     grid: Array | None = eqx.field(default=None, repr=False)
+    labelled: Labelled = setting((), static=True, repr=False)
     from_record: tuple[str, ...] = names_from_record()
 
     def __init__(
@@ -86,8 +100,12 @@ class LogLinear(Part):
         cosines: Numbers | None = None,
         sines: Numbers | None = None,
     ) -> None:
-        self.rate, self.covariates = as_array(rate), _covariates(covariates) or None
-        self.trend = as_array((0.0 if trend else None) if isinstance(trend, bool) else trend)
+        slope = (0.0 if trend else None) if isinstance(trend, bool | np.bool_) else trend
+        arrays, self.labelled = without_labels(rate=rate, trend=slope)
+        self.rate, self.trend = cast(Array, arrays["rate"]), arrays["trend"]
+        self.covariates = _covariates(covariates) or None
+        names = [each.name for each in self.covariates or ()]
+        coefficients = aligned(coefficients, names, where="LogLinear: coefficients")
         self.exposure = None if exposure is None else Covariate("exposure", exposure)
         self.period = None if period is None else positive_number("LogLinear: period", period)
         waves = {"cosines": cosines, "sines": sines}
@@ -103,7 +121,7 @@ class LogLinear(Part):
         agreed_size("LogLinear", "the number of covariates", None, 0, **sizes)
         self.coefficients = as_array(np.zeros(count) if coefficients is None else coefficients)
         self.coefficients = self.coefficients if count else None
-        if any(x is not None and x.ndim > 1 for x in (self.rate, self.trend)):
+        if rate is None or any(x is not None and x.ndim > 1 for x in (self.rate, self.trend)):
             raise PplxError("LogLinear: rate and trend are one number, or one for each series.")
 
     @property
@@ -147,14 +165,19 @@ class LogLinear(Part):
 
     def in_order(self, labels: Sequence[Label]) -> Self:
         """With its labelled tables in this order of the series."""
-        return self.with_known([each.in_order(labels) for each in self.known()])
+        part = reordered(self, self.labelled, labels)
+        return part.with_known([each.in_order(labels) for each in self.known()])
+
+    def series_labels(self, series: int) -> list[tuple[str, ...] | None]:
+        """Those of each of its tables that is labelled by series."""
+        tables = [each.labels for each in self.known() if each.by_series(series)]
+        return [*(labels for _, labels in self.labelled), *tables]
 
     def bind_to(self, data: Sequence[Counts]) -> Self:
         """With its bins numbered, and with the columns that it reads from a record."""
-        part, record = self, data[0]
+        part, record = self, min(data, key=lambda each: each.onset)
         if self.grid is None and not self.is_constant:
-            first = min(each.all_edges[0] for each in data)
-            part = self.filled_in(grid=as_array([first, record.widths.mean()]))
+            part = self.filled_in(grid=as_array([record.onset, record.widths.mean()]))
             self._warn_if_period_in_days(record)
         if len(data) > 1 and any(each.column for each in self.known()):
             raise PplxError(
@@ -162,7 +185,23 @@ class LogLinear(Part):
                 "side, as the series of one Counts."
             )
         first = part.bin_number(record.all_edges[0])
-        return part.with_known([each.read_from(record, first) for each in self.known()])
+        known = [each.read_from(record, first) for each in self.known()]
+        if self.exposure is not None:
+            known[0] = known[0].without_gaps(record.by_type.shape[1])
+        return part.with_known(known)
+
+    def centring_diagnostics(self, path: str) -> list[Diagnostic]:
+        """One for each covariate that lies so far from zero that it all but repeats the rate."""
+        text = (
+            "The covariate {!r} lies far from zero for its spread, so {} is an extrapolation, and "
+            "the search may fail. Subtract its mean, {:.6g}, from it."
+        )
+        tables = [(each.name, np.asarray(each.values)) for each in self.covariates or ()]
+        return [
+            Diagnostic("not-centred", text.format(name, f"{path}.rate", mean), (f"{path}.rate",))
+            for name, x in tables
+            if abs(mean := np.nanmean(x)) > _FAR * np.nanstd(x) > 0
+        ]
 
     def _warn_if_period_in_days(self, record: Counts) -> None:
         if record.unit == "d" and record.widths[0] > 1.5 and 364 <= (self.period or 0) <= 366:

@@ -1,11 +1,18 @@
 """Tables that are labelled by series, and their order in a model."""
 
 from collections.abc import Iterable, Sequence
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Array
 
 from pplx._errors import PplxError
-from pplx._types import Label
+from pplx._labelled import is_table
+from pplx._parameters import Part, as_array, replace
+from pplx._types import Label, Numbers
+
+P = TypeVar("P", bound=Part)
+Labelled = tuple[tuple[str, tuple[str, ...]], ...]  # fields, each with the labels of its entries
 
 
 def labels_of(axis: Iterable[object]) -> tuple[str, ...] | None:
@@ -31,3 +38,19 @@ def positions(given: Sequence[Label], wanted: Sequence[Label], where: str) -> np
             "or pass .to_numpy() to go by position."
         )
     return np.array([known[_key(label)] for label in wanted])
+
+
+def without_labels(**given: Numbers | None) -> tuple[dict[str, Array | None], Labelled]:
+    """Values as arrays, and the labels of those that are a Series with one for each series."""
+    series = {name: x for name, x in given.items() if is_table(x) and x.ndim == 1}
+    found = ((name, labels_of(x.index)) for name, x in series.items())
+    arrays = {name: as_array(np.asarray(x) if name in series else x) for name, x in given.items()}
+    return arrays, tuple((name, labels) for name, labels in found if labels)
+
+
+def reordered(part: P, labelled: Labelled, labels: Sequence[Label]) -> P:
+    """A part with its `labelled` fields in this order of the series."""
+    orders = {name: positions(own, labels, name) for name, own in labelled}
+    values = {name: as_array(np.asarray(getattr(part, name))[x]) for name, x in orders.items()}
+    named = tuple((name, tuple(map(str, labels))) for name in orders)
+    return part if named == labelled else replace(part, **values, labelled=named)

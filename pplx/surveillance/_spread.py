@@ -42,6 +42,11 @@ class Spread(Part):
 
     strength: LogLinear | None = setting()
 
+    def __check_init__(self) -> None:
+        for name in (name for name, value in vars(self).items() if is_table(value)):
+            remedy = "Put it in the order of the series, and pass .to_numpy()."
+            raise PplxError(f"{type(self).__name__}: {name} is a table of pandas. {remedy}")
+
     @abc.abstractmethod
     def weights(self) -> Weighting:
         """A square matrix of numbers that are zero or more."""

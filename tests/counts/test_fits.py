@@ -109,6 +109,20 @@ def test_a_matrix_takes_fixed_and_shared():
     assert fit.summary().index[1] == "endemic.rate[b]"
 
 
+def test_a_covariate_far_from_zero_gives_the_same_fit_and_a_warning():
+    years = np.arange(240) / 52
+    truth = INARMA(LogLinear(3.0, covariates={"year": years}, coefficients=[0.1]), dispersion=0.2)
+    counts = pplx.simulate(truth, n=240, key=0)
+    near, far = (
+        pplx.fit(
+            INARMA(LogLinear(covariates={"year": years + x}), noise="negative-binomial"), counts
+        )
+        for x in (0, 2001)
+    )
+    assert far.log_likelihood == pytest.approx(near.log_likelihood, abs=1e-3)
+    assert "not-centred" in codes(far) - codes(near)
+
+
 def test_a_series_that_was_running_already_is_pointed_out():
     counts = pplx.simulate(INARMA(20.0, ar=[0.8]), n=200, burn_in=50, key=0)
     assert "running-start" in codes(pplx.fit(INARMA.order(1), counts))

@@ -189,8 +189,7 @@ def test_the_command_line_goes_from_a_file_to_scores(tmp_path, capsys):
     (borders := tmp_path / "borders.csv").write_text("region,south,=north\nsouth,0,1\n=north,1,0\n")
     given = [
         str(cases),
-        "--count",
-        "*",
+        *("--series", "=north", "--series", "south"),
         "--period",
         "52",
         "--noise",

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import plain_counts as plain
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpyro.distributions import constraints
 from scipy import stats
@@ -43,6 +43,10 @@ def test_the_negative_binomial_is_scipy_s(count, mean, power):
     assert exactly == pytest.approx(law.logpmf(count), rel=1e-9, abs=1e-7)
     if (tail := law.sf(count - 1)) > 1e-250:
         assert at_least == pytest.approx(np.log(tail), rel=1e-6, abs=1e-6)
+
+
+def test_a_vast_mean_keeps_its_digits():
+    assert _logs(20, 1e20, 0.5)[0] == pytest.approx(plain.law(1e20, 0.5).logpmf(20))
 
 
 def test_it_is_smooth_down_to_poisson():
@@ -162,6 +166,37 @@ def test_labelled_tables_are_aligned(series, pairs, people):
     np.testing.assert_allclose(found, plain.means(TABLE, [1, 2, 3], masses)[:, list(series)])
 
 
+@given(st.permutations(range(3)), st.permutations(range(3)))
+def test_so_are_labelled_parameters(series, given):
+    labels, values = np.array(["c", "a", "b"]), np.array([0.1, 0.2, 0.3])
+    own = pd.Series(values, labels).iloc[list(given)]
+    model = EndemicEpidemic(LogLinear(10 * own[::-1]), own, dispersion=own.sort_index())
+    counts = Counts(pd.DataFrame(TABLE, columns=labels).iloc[:, list(series)])
+    expected = plain.law(plain.means(TABLE, 10 * values, np.diag(values)), values).logpmf(TABLE)
+    assert value(model, counts) == pytest.approx(expected.sum())
+
+
+@settings(max_examples=8)
+@given(st.permutations(range(9)), st.integers(0, 6))
+def test_dated_rows_go_to_the_bins_that_hold_their_dates(order, day):
+    weeks = pd.date_range("2020-01-06", periods=9, freq="7D")
+    people = pd.Series(np.arange(1.0, 10), weeks + pd.Timedelta(days=day)).iloc[list(order)]
+    counts = Counts([1, 1, 1], weeks[4:8], columns={"people": people})
+    for exposure in (people, "people"):
+        assert pplx.fitted(INARMA(LogLinear(exposure=exposure)), counts).tolist() == [5, 6, 7]
+    with pytest.warns(PplxWarning, match="the counts have none"):
+        pplx.fitted(INARMA(LogLinear(exposure=people)), Counts([1, 1, 1]))
+    with pytest.warns(PplxWarning, match="from_frame"):
+        Counts(people.sort_index().iloc[[0, 1, 3]])
+
+
+def test_an_exposure_that_is_not_known_stays_as_it_was():
+    model = INARMA(LogLinear(exposure=[np.nan, 2, np.nan, 2, 5]))
+    assert pplx.fitted(model, Counts([1] * 5)).tolist() == [2, 2, 2, 2, 5]
+    with pytest.warns(PplxWarning, match="over 5%"):
+        pplx.fitted(INARMA(LogLinear(exposure=[2, 2, 2, np.nan, 5])), Counts([1] * 5))
+
+
 def test_moments_sum_out_unobserved_counts_of_several_series():
     masses, counts = (
         np.array([[0.4, 0.2], [0.3, 0.3]]),
@@ -185,9 +220,8 @@ def test_moments_of_inarma_are_near_its_exact_likelihood():
     )
     # A term is about -3. The linear update ignores that an innovation's variance follows its count.
     assert np.abs(exact - rough).mean() < 0.05 and abs(np.mean(exact - rough)) < 0.01
-    np.testing.assert_allclose(
-        pplx.fitted(model, by_moments(counts)), pplx.fitted(model, counts), rtol=0.05
-    )
+    ratios = pplx.fitted(model, by_moments(counts)) / pplx.fitted(model, counts)
+    assert np.abs(ratios - 1).mean() < 0.01
 
 
 class Decay(pplx.Kernel):
@@ -261,7 +295,10 @@ def test_the_bins_in_memory_grow_with_the_kernel():
         (lambda: value(EndemicEpidemic(spread=Matrix()), Counts([1, 2])), "a column for each"),
         (lambda: value(INARMA(LogLinear(exposure=[1, 2])), Counts([1, 2, 3])), "a row for each"),
         (lambda: value(INARMA(LogLinear(exposure="people")), Counts([1])), "columns='people'"),
-        (lambda: value(INARMA(LogLinear(exposure=[1, np.nan])), Counts([1, 2])), "not known in"),
+        (
+            lambda: value(INARMA(LogLinear(covariates={"x": [1, np.nan]})), Counts([1, 2])),
+            "not known in",
+        ),
         (
             lambda: value(EndemicEpidemic(LogLinear(exposure=[1, 2])), Counts(TABLE[:2, :2])),
             "by either",

@@ -33,7 +33,7 @@ AGES = table(
 )
 PLACES = "time,longitude,latitude\n1,10,40\n2,11,41\n"
 GAP = "date,cases\n2024-01-01,4\n2024-01-02,7\n2024-01-04,2\n"
-LATE_SOUTH = "t,k,n\n0,N,1\n1,N,4\n1,S,3\n2,N,2\n2,S,5\n"
+LATE_SOUTH = "t,k,cases\n0,N,1\n1,N,4\n1,S,3\n2,N,2\n2,S,5\n"
 UNEVEN = "time,n\n0,1\n2,2\n5,3\n7,1\n"
 TRIALS = "trial,time\n1,0.1\n1,0.7\n2,0.2\n2,0.5\n"
 DAYS = "day,time\n1,09:00\n1,15:00\n2,08:00\n2,10:00\n"
@@ -57,7 +57,7 @@ CASES = [
     (counts, GAP, {}, "missing='unobserved'", [4, 7, 0, 2]),
     (counts, "t,flu,rsv\n0,1,2\n1,4,3\n", {}, "count='*'", [[1, 2], [4, 3]]),
     (counts, NORTH_SOUTH, {}, "type='region'", [[n, n + 1] for n in V[:3]]),
-    (counts, LATE_SOUTH, {"type": "k"}, "missing='zero'", [[1, 0], [4, 3], [2, 5]]),
+    (counts, LATE_SOUTH, {"type": "k"}, ("missing='zero'",) * 2, [[1, 0], [4, 3], [2, 5]]),
     (
         counts,
         "t,k,a,b\n0,x,1,2\n0,y,3,4\n1,x,0,6\n1,y,7,8\n",
