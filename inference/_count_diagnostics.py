@@ -149,8 +149,9 @@ def _note_misfit(problem: Problem, estimate: Estimate) -> None:
 def diagnose_counts(problem: Problem, estimate: Estimate) -> None:
     """Add to any method's diagnostics. Those without standard errors get fewer checks."""
     filters = (count_filter(estimate.model, record) for record in counts_in(problem.data))
-    for text in dict.fromkeys(each.approximation() for each in filters if each.approximate):
-        estimate.note("approximate", text)
+    if all(each.code != "approximate" for each in estimate.diagnostics):
+        for text in dict.fromkeys(each.approximation() for each in filters if each.approximate):
+            estimate.note("approximate", text)
     if estimate.covariance is None:
         return
     if problem.likelihood.exact and "intervals" not in estimate.details:

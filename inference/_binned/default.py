@@ -13,6 +13,7 @@ from pplx._data.bins import typical_width
 from pplx._errors import PplxError
 from pplx._numerics import TruncationExceeded
 from pplx._parameters import as_array, parameters, with_values
+from pplx._progress import progress_bar
 from pplx.inference._binned.posterior import NAMES, Quadrature, ScalePosterior
 from pplx.inference._binned.records import check_counts, cluster_model
 from pplx.inference._count_diagnostics import hidden_scale, note_scale_intervals
@@ -29,12 +30,38 @@ from pplx.models._filter.counts import by_moments
 _SHARP = 0.2
 # Nats by which the quadrature's quick filter may differ from the checked one.
 _TOLERANCE = 0.05
+_TOO_COSTLY = (
+    "The exact likelihood is too costly here, so the estimate is approximate: it matches only the "
+    "mean and the variance of each count."
+)
 
 
 def _is_plain_hawkes(problem: Problem, model: ARMAParts) -> bool:
     exact = all(model.filter_for(record) == BinnedFilter() for record in problem.data)
     plain = tuple(parameters(model)) == NAMES and len(model.present_parts()) == 2
     return exact and plain and bool(problem.coordinates.free.all())
+
+
+def _is_quick(problem: Problem, near: Model | None) -> bool:
+    return all(count_filter(problem.model, x).is_quick(near, x) for x in counts_in(problem.data))
+
+
+def _by_moments(problem: Problem) -> Estimate:
+    rough = problem.but(data=list(map(by_moments, counts_in(problem.data))), whole=problem)
+    if not rough.likelihood.exact:
+        cause = f"{problem.model.display_name()} has no filter of moments"
+        raise PplxError(f"{cause}. Leave method out.")
+    estimate = MLE().estimate(rough)
+    estimate.method = Moments.name
+    note_scale_intervals(rough, estimate)
+    return estimate
+
+
+def _integrated(problem: Problem, model: ARMAParts) -> tuple[Quadrature, ScalePosterior]:
+    quadrature = Quadrature(model, counts_in(problem.data))
+    with progress_bar("Integrating over the scale", None, problem.progress) as bar:
+        quadrature.watch = bar.update
+        return quadrature, quadrature.posterior()
 
 
 def _at(problem: Problem, values: np.ndarray) -> Model:
@@ -84,8 +111,7 @@ class PosteriorMean(Method):
                 f"method={self.name!r} takes pplx.Hawkes() with nothing fixed, on counts small "
                 "enough for the exact likelihood. Leave method out, or use pplx.posterior."
             )
-        quadrature = Quadrature(model, counts_in(problem.data))
-        return _posterior_mean(problem, quadrature, quadrature.posterior())
+        return _posterior_mean(problem, *_integrated(problem, model))
 
 
 class BinnedDefault(Method):
@@ -95,22 +121,23 @@ class BinnedDefault(Method):
 
     def estimate(self, problem: Problem) -> Estimate:
         check_counts(problem, self.name, complete=False)
+        if not _is_quick(problem, None):
+            rough = _by_moments(problem)
+            if not _is_quick(problem, rough.model):
+                rough.details["by_moments"] = True
+                rough.note("approximate", f"{_TOO_COSTLY} For the exact one, pass method='mle'.")
+                return rough
         try:
             return self._exact(problem, problem.model)
         except TruncationExceeded:
             estimate = Moments().estimate(problem)
-            estimate.note(
-                "approximate",
-                "The exact likelihood is too costly here, so the estimate is approximate: "
-                "it matches only the mean and the variance of each count.",
-            )
+            estimate.note("approximate", _TOO_COSTLY)
             return estimate
 
     def _exact(self, problem: Problem, model: Model) -> Estimate:
         usual = problem.optimizer is None and problem.starts is None
         if usual and isinstance(model, ARMAParts) and _is_plain_hawkes(problem, model):
-            quadrature = Quadrature(model, counts_in(problem.data))
-            found = quadrature.posterior()
+            quadrature, found = _integrated(problem, model)
             problem.reached(point := np.asarray(problem.coordinates.pack(_at(problem, found.best))))
             sharp = found.log_scale_spread < _SHARP and found.allowed[1] < 10 * found.allowed[0]
             resolved = found.best[2] > typical_width(quadrature.data)
@@ -136,14 +163,8 @@ class Moments(Method):
 
     def estimate(self, problem: Problem) -> Estimate:
         check_counts(problem, self.name, complete=False)
-        model, records = problem.model, counts_in(problem.data)
-        rough = problem.but(data=list(map(by_moments, records)), whole=problem)
-        if not rough.likelihood.exact:
-            raise PplxError(f"{model.display_name()} has no filter of moments. Leave method out.")
-        estimate = MLE().estimate(rough)
-        estimate.method = self.name
-        note_scale_intervals(rough, estimate)
-        filters = [count_filter(model, record) for record in records]
+        estimate = _by_moments(problem)
+        filters = [count_filter(problem.model, record) for record in counts_in(problem.data)]
         if all(each.approximate for each in filters):
             return estimate
         # The fit reports the exact likelihood where one pass gives it. Particles take too long.

@@ -6,7 +6,7 @@ to rate. The latter is taken as `depth = -log(1 - share)`, with `share` the mass
 process would have the data's mean rate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -79,6 +79,7 @@ class Quadrature:
     def __init__(self, model: ARMAParts, data: Sequence[Counts], careful: bool = False) -> None:
         self.model, self.data, self.careful = model, data, careful
         self.nodes, self.crowding = (_CAREFUL_NODES, 1e-6) if careful else (12, 0.03)
+        self.watch: Callable[[], object] = lambda: None  # called after each pass over the data
         self.events = float(event_count(data))
         self.rate = self.events / observed_time(data)
         self.wholes = [(BinnedFilter().pad(model, r), sign) for r, sign in signed_wholes(data)]
@@ -88,6 +89,7 @@ class Quadrature:
     def likelihoods(self, values: np.ndarray, states: int) -> tuple[np.ndarray, int]:
         """The log-likelihood of each row of values at each common factor, and the states used."""
         total, sizes = refine(partial(self._likelihoods, values), Truncation(states=states))
+        self.watch()
         return total, sizes.states
 
     def _likelihoods(self, values: np.ndarray, sizes: Truncation) -> tuple[np.ndarray, Required]:

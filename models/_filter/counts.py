@@ -162,6 +162,10 @@ class CountFilter(BaseFilter[M, PaddedCounts, Predicted]):
             "count, given the earlier ones."
         )
 
+    def is_quick(self, model: M | None, record: Counts) -> bool:
+        """Whether a search near this model takes seconds; or for `None`, near any model."""
+        return True
+
     def warn_if_approximate(self, record: Counts) -> None:
         """Unless the record asks for that, as one does whose fit has warned already."""
         if self.approximate and not record.approximate:

@@ -24,8 +24,7 @@ from pplx.surveillance import LogLinear
 
 # The most joint values that the exact filter sums: in a bin, and in all.
 _LIMITS, _LIMITS_WITH_GAPS = (2.0**20, 5e7), (6e6, 2e7)
-# Beyond this, the exact search starts from the estimate by moments.
-_QUICK_WORK = 1e6
+_QUICK_WORK = 3e6  # the most in a pass of the default fit
 NOISES = ("poisson", "negative-binomial")
 
 
@@ -53,10 +52,8 @@ def mean_counts(data: Sequence[Record]) -> np.ndarray:
     return np.atleast_1d(np.maximum(totals, 0.5) / np.maximum(bins, 1))
 
 
-def _enumeration(
-    record: Counts, orders: Orders, overdispersed: bool
-) -> tuple[EnumerationFilter | None, float]:
-    """The exact filter of one series if it is affordable, and the terms that it sums."""
+def _enumeration(record: Counts, orders: Orders, overdispersed: bool) -> EnumerationFilter | None:
+    """The exact filter of one series if it is affordable."""
     q, largest = orders.innovations, int(record.all_counts.max())
     gaps = np.flatnonzero(~record.all_observed)
     memory = len(record.all_counts) if orders.means else orders.counts
@@ -71,8 +68,8 @@ def _enumeration(
     most = observed * values if len(gaps) else observed
     work = observed * len(record.all_counts) + most * len(gaps)
     if most > limits[0] or work > limits[1]:
-        return None, np.inf
-    return EnumerationFilter(values, slots, record.is_complete), work
+        return None
+    return EnumerationFilter(values, slots, record.is_complete, work <= _QUICK_WORK)
 
 
 class CountModel(LinearCounts):
@@ -88,7 +85,7 @@ class CountModel(LinearCounts):
         if not orders.innovations and (record.is_complete or not orders.counts):
             return ObservedFilter()
         if record.all_by_type.shape[1] == 1 and not record.approximate:
-            if (exact := _enumeration(record, orders, self._is_overdispersed())[0]) is not None:
+            if (exact := _enumeration(record, orders, self._is_overdispersed())) is not None:
                 return exact
             if record.is_complete:
                 return InnovationParticleFilter()
@@ -131,12 +128,6 @@ class CountModel(LinearCounts):
         super().check_window(start, end)
         for part in self._log_linear().values():
             part.check_bins(start, end, self._count_series(), seen=False)
-
-    def nested_models(self, data: Sequence[Record]) -> list[Self]:
-        """Where the exact filter is slow, the model itself, which is then fitted by moments."""
-        records = [x for x in counts_in(data) if isinstance(self.filter_for(x), EnumerationFilter)]
-        work = sum(_enumeration(x, self.lag_orders(), self._is_overdispersed())[1] for x in records)
-        return [self] if work > _QUICK_WORK else []
 
     def entry_label(self, entry: str) -> str:
         path, _, index = entry.partition(".coefficients[")

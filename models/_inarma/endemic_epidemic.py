@@ -253,7 +253,7 @@ class EndemicEpidemic(CountModel, TypedModel):
 
     def initial_values(self, data: Sequence[Record], nested: Sequence[list[Self]]) -> list[Self]:
         """The data's mean, with a small and then a large part of it epidemic."""
-        return nested[0][:2] if nested else [self._start(data, own) for own in (0.3, 0.8)]
+        return [self._start(data, own) for own in (0.3, 0.8)]
 
     def _start(self, data: Sequence[Record], own: float) -> Self:
         levels, first = self._levels(data, own), counts_in(data)[0]

@@ -11,6 +11,7 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
+from pplx._data import Counts
 from pplx._numerics import Required, Truncation, TruncationExceeded, scan_chunks
 from pplx._numerics.special import split_series_term
 from pplx._types import Key
@@ -64,12 +65,16 @@ class EnumerationFilter(CountFilter[LinearCounts]):
     values: int  # of each hidden number, from 0
     slots: int = 0
     complete: bool = True  # every count was observed
+    quick: bool = True
 
     name: ClassVar[str] = "exact filter on the last innovations and unobserved counts"
     sums_out_unobserved: ClassVar[bool] = True
 
     def default_method(self) -> str:
-        return "mle" if self.complete else "binned"
+        return "mle" if self.complete and self.quick else "binned"
+
+    def is_quick(self, model: LinearCounts | None, record: Counts) -> bool:
+        return self.quick
 
     def traced_sizes(self, model: LinearCounts, padded: PaddedCounts) -> Truncation:
         return Truncation.generous(Truncation().states)

@@ -87,8 +87,6 @@ class INARMAParts(CountModel):
 
     def initial_values(self, data: Sequence[Record], nested: Sequence[list[Self]]) -> list[Self]:
         """The data's mean, with the dependence mostly in the AR part and then in the other."""
-        if nested:
-            return nested[0][:2]
         (mean,), first, (p, q, r) = mean_counts(data), counts_in(data)[0], self.lag_orders()
         found = []
         for burst, branching, carried in ((0.5, 0.6, 0.1), (2.0, 0.15, 0.7)):

@@ -79,6 +79,15 @@ def test_large_counts_with_innovations_are_fitted_by_moments():
     assert np.abs(z_scores(fit, truth)).max() < 3.3
 
 
+def test_the_default_spares_a_search_that_would_take_minutes():
+    truth = INARMA(6.0, [0.8, 0.5], [0.2])
+    counts = pplx.simulate(truth, n=500, key=0)
+    assert truth.filter_for(counts).exact
+    with pytest.warns(PplxWarning, match="For the exact one, pass method='mle'"):
+        fit = pplx.fit(truth, counts)
+    assert fit.method == "moments" and np.nanmax(np.abs(z_scores(fit, truth))) < 3.3
+
+
 @pytest.mark.slow
 def test_binned_types_give_the_masses_and_the_scale():
     truth = pplx.MultivariateHawkes(

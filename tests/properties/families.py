@@ -9,6 +9,7 @@ from specimens import Rayleigh
 import pplx
 from pplx import immigration, kernels, marks, spatial
 from pplx.kernels import Exponential
+from pplx.surveillance import LogLinear
 
 ORIGIN = np.datetime64("2023-05-01", "us")
 PER_DAY = {"d": 1.0, "h": 24.0, "w": 1 / 7, "s": 86400.0}
@@ -119,6 +120,11 @@ FAMILIES = {
     ),
     "inarma": Family(
         pplx.INARMA(1.5, ar=[0.5]), lambda day: pplx.INARMA.order(1, 0), counts=True, quick=True
+    ),
+    "endemic": Family(
+        pplx.EndemicEpidemic(LogLinear(3.0, period=7, sines=[0.6]), 0.4, dispersion=0.2),
+        lambda day: pplx.EndemicEpidemic(LogLinear(period=7), noise="negative-binomial"),
+        counts=True,
     ),
     "binned": Family(pplx.Hawkes(0.8, Exponential(0.55, 2.0)), lambda day: pplx.Hawkes(), True),
 }

@@ -33,6 +33,7 @@ from pplx.models._filter.counts import EVENT, UNOBSERVED
 
 # The most multiplications for each node in a pass over a record, and in one of a fit's many passes.
 _MOST_WORK, _MOST_REPEATED_WORK = 1e10, 5.5e8
+_QUICK_WORK = 4e7  # in a pass of the default fit
 _NODES, _MOST_NODES = 20, 120
 # How far half as many states and nodes again may move any one bin's term, and the log-likelihood.
 _TOLERANCE = 1e-5
@@ -63,6 +64,15 @@ class BinnedFilter(CountFilter[ARMAParts]):
 
     def default_method(self) -> str:
         return "binned"
+
+    def is_quick(self, model: ARMAParts | None, record: Counts) -> bool:
+        pending = 2.0 * record.all_counts.max()
+        if model is not None:
+            kernel = model.pending_offspring_term().exponential
+            rate = np.max(record.all_counts / np.diff(record.all_edges))
+            pending = min(pending, rate * min(float(kernel.mass), 1.0) * float(kernel.scale))
+        states = 2 * pending + 8 * np.sqrt(pending)
+        return bool(states <= 64 or record.all_counts.sum() * states**2 <= _QUICK_WORK)
 
     def pad(self, model: ARMAParts, observed: Counts) -> PaddedCounts:
         return padded_counts(observed, by_event=True, join_empty=True)
