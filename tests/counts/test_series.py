@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import pplx
 from pplx import Counts, PplxError
+from pplx._io.series_table import read_by_series
 from pplx.inference._saving import decoded, encoded
 
 TABLE = pd.DataFrame({"south": [1, 0, 4, 2], "north": [3, None, 0, 5]})
@@ -90,6 +91,20 @@ def test_wide_and_long_files_give_one_record(order):
         assert found.labels == ("north", "south") and found.origin == wide.origin
         assert shown(found.series(wide.labels)) == shown(wide)
         assert found.columns["people"][[0, 3]].tolist() == [[14, 10], [17, 13]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "01,02\n0,1.5\n3,0\n",
+        ",01,02\n02,3,\n01,,1.5\n",
+        "id;02;01;\n1;1,5;0;\n2;0;3;\n",
+    ],
+)
+def test_a_table_of_weights_is_read_by_its_labels(text, tmp_path):
+    (tmp_path / "table.csv").write_text(text)
+    spread = pplx.surveillance.Weights(read_by_series(str(tmp_path / "table.csv"), square=True))
+    assert spread.in_order([1, 2], True).weights().tolist() == [[0, 1.5], [3, 0]]
 
 
 @pytest.mark.parametrize(
