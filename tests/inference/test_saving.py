@@ -260,3 +260,12 @@ def test_version_5_has_covariates_shared_entries_and_a_covariance_in_blocks():
     assert not isinstance(fit.covariance, np.ndarray)
     again = pplx.fit(fit, fit.data, shared=fit.shared, starts=1)
     np.testing.assert_allclose(np.asarray(fit.covariance), again.covariance, 0.01, 1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:The likelihood is approximate")
+def test_version_6_has_series_an_unobserved_count_and_dated_covariates():
+    fit = pplx.load(VERSION_1.with_name("version_6.json"))
+    counts, (rain,) = fit.data, fit.model.endemic.covariates
+    assert (counts.labels, np.argwhere(~counts.observed).tolist()) == (("north", "south"), [[6, 1]])
+    assert counts.all_columns["people"].shape == (44, 2) and rain.dates[1] == "2024-01-08"
+    assert pplx.log_likelihood(fit, counts) == pytest.approx(fit.log_likelihood)
