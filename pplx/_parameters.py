@@ -107,6 +107,11 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def on_host(array: Array) -> Array:
+    """As NumPy's if its values are known, so that working on it compiles nothing."""
+    return array if is_traced(array) else cast(Array, np.asarray(array))
+
+
 class Part(eqx.Module):
     """A module whose parameters are checked at construction: every model and piece of one."""
 

@@ -124,7 +124,9 @@ class TypedModel(Model):
 def _labels_in(data: Sequence[Record]) -> set[Label] | None:
     """The labels that occur; `None` unless all the records have types."""
     typed = [record for record in events_in(data) if "types" in record.all_columns]
-    each = [x.distinct_types[0] for x in typed] + [x.labels for x in counts_in(data) if x.labels]
+    each = [x.distinct_types[0] for x in typed] + [
+        x.labels for x in counts_in(data) if x.labels is not None
+    ]
     return None if len(each) < len(data) else {label for labels in each for label in labels}
 
 

@@ -1,5 +1,6 @@
 """The models of counts in equal bins, from the arguments that a spec and the flags give."""
 
+import inspect
 import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
@@ -9,6 +10,7 @@ from pplx._cli.options import Parts
 from pplx._errors import PplxError
 
 if TYPE_CHECKING:
+    from pplx._types import Numbers
     from pplx.immigration import Immigration
     from pplx.models._base import Model
     from pplx.models._inarma.parts import RateLike
@@ -24,13 +26,13 @@ def columns_named(parts: Parts) -> list[str]:
 
 
 def _rate(
-    rate: float,
-    immigration: "Immigration | None",
-    trend: bool,
-    period: float | None,
-    harmonics: int | None,
-    exposure: str | None,
-    covariate: _Names,
+    rate: float = 1.0,
+    immigration: "Immigration | None" = None,
+    trend: bool = False,
+    period: float | None = None,
+    harmonics: int | None = None,
+    exposure: str | None = None,
+    covariate: _Names = None,
 ) -> "RateLike":
     from pplx._io.series_table import read_by_series
 
@@ -55,57 +57,47 @@ def serial_interval_from(given: object) -> Sequence[float]:
     return pplx.surveillance.serial_interval(*given).tolist() if is_moments else given
 
 
-def inarma(
+def _with_rate(maker: "Callable[..., Model]") -> "Callable[..., Model]":
+    """The maker with the arguments of `_rate` in place of its first."""
+    shared, own = inspect.signature(_rate).parameters, inspect.signature(maker).parameters
+
+    def make(**arguments: object) -> "Model":
+        build: Callable[..., RateLike] = _rate
+        return maker(build(**{k: arguments.pop(k) for k in shared if k in arguments}), **arguments)
+
+    make.__signature__ = inspect.Signature([*list(own.values())[1:], *shared.values()])  # type: ignore[attr-defined]
+    return make
+
+
+def _inarma(
+    level: "RateLike",
     p: int | None = None,
     q: int | None = None,
-    rate: float = 1.0,
-    ma: list[float] | None = None,
-    ar: list[float] | None = None,
-    immigration: "Immigration | None" = None,
+    ma: "Numbers | None" = None,
+    ar: "Numbers | None" = None,
     noise: str | None = None,
     dispersion: float | None = None,
-    trend: bool = False,
-    period: float | None = None,
-    harmonics: int | None = None,
-    exposure: str | None = None,
-    covariate: _Names = None,
 ) -> "pplx.INARMA":
-    """An INARMA model by its orders or by its coefficients; with neither, INARMA(1, 1)."""
-    level = _rate(rate, immigration, trend, period, harmonics, exposure, covariate)
+    """By its orders or by its coefficients; with neither, INARMA(1, 1)."""
     ordered = p is not None or q is not None
-    if ma is not None or ar is not None:
-        if ordered:
-            raise PplxError(
-                "inarma takes the orders p and q, or the coefficients ar and ma, not both."
-            )
-        return pplx.INARMA(level, ma, ar, noise=noise, dispersion=dispersion)
-    blank = pplx.INARMA.order(*((p or 0, q or 0) if ordered else (1, 1)))
-    return pplx.INARMA(level, blank.ma, blank.ar, noise=noise, dispersion=dispersion)
+    if ma is None and ar is None:
+        blank = pplx.INARMA.order(*((p or 0, q or 0) if ordered else (1, 1)))
+        ma, ar = blank.ma, blank.ar
+    elif ordered:
+        raise PplxError("inarma takes the orders p and q, or the coefficients ar and ma, not both.")
+    return pplx.INARMA(level, ma, ar, noise=noise, dispersion=dispersion)
 
 
-def ingarch(
+def _ingarch(
+    level: "RateLike",
     p: int = 1,
     q: int = 1,
-    rate: float = 1.0,
-    immigration: "Immigration | None" = None,
     noise: str | None = None,
     dispersion: float | None = None,
-    trend: bool = False,
-    period: float | None = None,
-    harmonics: int | None = None,
-    exposure: str | None = None,
-    covariate: _Names = None,
 ) -> "pplx.INGARCH":
-    """An INGARCH model by its orders."""
-    level = _rate(rate, immigration, trend, period, harmonics, exposure, covariate)
     blank = pplx.INGARCH.order(p, q)
-    return pplx.INGARCH(
-        level,
-        [] if blank.ar is None else blank.ar,
-        blank.feedback,
-        noise=noise,
-        dispersion=dispersion,
-    )
+    ar = [] if blank.ar is None else blank.ar
+    return pplx.INGARCH(level, ar, blank.feedback, noise=noise, dispersion=dispersion)
 
 
 def _spread(text: str | None) -> "Spread | None":
@@ -122,25 +114,18 @@ def _spread(text: str | None) -> "Spread | None":
     return kinds[kind](read_by_series(path, square=True))
 
 
-def endemic_epidemic(
-    rate: float = 1.0,
+def _endemic_epidemic(
+    level: "RateLike",
     own: float | None = 0.5,
     spread: str | None = None,
     serial_interval: Sequence[float] | None = None,
     feedback: list[float] | None = None,
     separate: _Names = None,
-    immigration: "Immigration | None" = None,
     noise: str | None = None,
     dispersion: float | None = None,
-    trend: bool = False,
-    period: float | None = None,
-    harmonics: int | None = None,
-    exposure: str | None = None,
-    covariate: _Names = None,
 ) -> "pplx.EndemicEpidemic":
-    """An endemic-epidemic model, with its spread from a file."""
     return pplx.EndemicEpidemic(
-        _rate(rate, immigration, trend, period, harmonics, exposure, covariate),
+        level,
         own,
         _spread(spread),
         serial_interval=None if serial_interval is None else serial_interval_from(serial_interval),
@@ -151,8 +136,8 @@ def endemic_epidemic(
     )
 
 
-MAKERS: "dict[str, Callable[..., Model]]" = {
-    "inarma": inarma,
-    "ingarch": ingarch,
-    "endemic-epidemic": endemic_epidemic,
+MAKERS = {
+    "inarma": _with_rate(_inarma),
+    "ingarch": _with_rate(_ingarch),
+    "endemic-epidemic": _with_rate(_endemic_epidemic),
 }

@@ -50,6 +50,7 @@ def _tallied(
     labels, codes = events.distinct_types
     if not 0 < len(labels) * len(counts) <= checks.MAX_BINS:
         totals = Counts(counts, edges)
+        totals.labels = None if labels else ()
         if labels:
             totals.notes += ("There are too many bins to keep the types apart. Use wider bins.",)
         return totals

@@ -257,7 +257,7 @@ class Counts(Record):
             return self.series((self.labels or ())[0])
         if table:
             return self.series(labels)
-        spread, known = copy.copy(self), self.labels or ()
+        spread, known = copy.copy(self), self.labels or [None]
         counts = self.all_by_type @ np.array([[x == y for y in labels] for x in known], np.int64)
         spread._hold(counts, np.repeat(self.all_observed[:, None], len(labels), axis=1))
         spread.labels = labels

@@ -13,7 +13,7 @@ from pplx._data.count_checks import floats
 from pplx._data.dated_rows import by_bin, dates_of
 from pplx._errors import PplxError, warn
 from pplx._labelled import is_table
-from pplx._parameters import Part, as_array, is_traced, replace, setting
+from pplx._parameters import Part, as_array, is_traced, on_host, replace, setting
 from pplx._types import Label, Numbers
 from pplx.surveillance._series import labels_of, positions
 
@@ -75,7 +75,10 @@ class Covariate(Part):
             return self
         order = positions(self.labels or (), labels, self.name)
         tables = {name: getattr(self, name) for name in ("values", "dated")[: 1 + bool(self.dates)]}
-        tables = {name: as_array(np.atleast_2d(x)[:, order]) for name, x in tables.items()}
+        tables = {
+            name: as_array(on_host(x).reshape(-1, x.shape[-1])[:, order])
+            for name, x in tables.items()
+        }
         return replace(self, **tables, labels=tuple(map(str, labels)))
 
     def without_gaps(self, series: int) -> Self:
@@ -95,19 +98,17 @@ class Covariate(Part):
             )
         return replace(self, values=as_array(filled))
 
-    def read_from(self, record: Counts, first: int) -> Self:
+    def read_from(self, record: Counts, first: Array) -> Self:
         """With the values of a record whose first bin has this number, if it reads those."""
         if (values := record.all_columns.get(self.column or "")) is not None:
             labels = tuple(map(str, record.labels or ())) if values.ndim == 2 else None
             table = as_array(values.reshape(len(values), -1))
             return replace(self, values=table, first=as_array(first), labels=labels)
-        if self.dates:
-            rows = by_bin(
-                self.name, np.asarray(self.dated), self.dates, record.all_edges, record.clock
-            )
-            return replace(
-                self, values=as_array(rows.reshape(len(rows), -1)), first=as_array(first)
-            )
+        if self.dates and self.dated is not None:
+            numbers = np.arange(len(self.dates), dtype=float)
+            rows = by_bin(self.name, numbers, self.dates, record.all_edges, record.clock)
+            table = on_host(self.dated).reshape(len(numbers), -1)[np.nan_to_num(rows).astype(int)]
+            return replace(self, values=as_array(table + 0 * rows[:, None]), first=as_array(first))
         square = record.all_counts.shape == (*np.shape(self.values),) * 2  # type: ignore[arg-type]
         if square and self.labels is None and len(record.all_counts) > 1:
             raise PplxError(

@@ -19,6 +19,7 @@ from pplx._parameters import (
     as_array,
     is_traced,
     names_from_record,
+    on_host,
     param,
     replace,
     setting,
@@ -140,17 +141,14 @@ class LogLinear(Part):
         covariates = tuple(each[exposed:]) or None
         return replace(self, exposure=each[0] if exposed else None, covariates=covariates)
 
-    def _numbers(self, starts: Array | np.ndarray) -> Array:
-        first, width = (0.0, 1.0) if self.grid is None else self.grid
-        return jnp.round((starts - first) / width).astype(int)
-
-    def bin_number(self, start: float) -> int:
-        first, width = (0.0, 1.0) if self.grid is None else np.asarray(self.grid)
-        return round((start - first) / width)
+    def bin_numbers(self, starts: Array | np.ndarray) -> Array:
+        """Of the bins that begin at these times."""
+        first, width = np.array([0.0, 1.0]) if self.grid is None else on_host(self.grid)
+        return cast(Array, ((starts - first) / width).round().astype(int))
 
     def in_bins(self, starts: Array | np.ndarray, series: int) -> Float[Array, "bins series"]:
         """Its value in the bins that begin at these times."""
-        bins = self._numbers(starts)
+        bins = self.bin_numbers(starts)
         logs = jnp.zeros((len(bins), series))
         if self.trend is not None:
             logs += self.trend * bins[:, None]
@@ -184,7 +182,7 @@ class LogLinear(Part):
                 "LogLinear reads columns from one record, not from a list. Put the records side by "
                 "side, as the series of one Counts."
             )
-        first = part.bin_number(record.all_edges[0])
+        first = part.bin_numbers(np.asarray(record.onset))
         known = [each.read_from(record, first) for each in self.known()]
         if self.exposure is not None:
             known[0] = known[0].without_gaps(record.by_type.shape[1])
@@ -215,7 +213,7 @@ class LogLinear(Part):
         """Refuse a window on which something is unknown. One that is not `seen` lies ahead."""
         if is_traced(known := self.known()) or is_traced(self.grid):
             return
-        low, high = self.bin_number(start), self.bin_number(end)
+        low, high = self.bin_numbers(np.array([start, end])).tolist()
         for each in known:
             each.check_known(low, high, series, lasting=each is self.exposure and not seen)
         if self.exposure is not None and np.any(np.asarray(self.exposure.values) < 0):

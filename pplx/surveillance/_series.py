@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from pplx._errors import PplxError
 from pplx._labelled import is_table
-from pplx._parameters import Part, as_array, replace
+from pplx._parameters import Part, as_array, on_host, replace
 from pplx._types import Label, Numbers
 
 P = TypeVar("P", bound=Part)
@@ -51,6 +51,6 @@ def without_labels(**given: Numbers | None) -> tuple[dict[str, Array | None], La
 def reordered(part: P, labelled: Labelled, labels: Sequence[Label]) -> P:
     """A part with its `labelled` fields in this order of the series."""
     orders = {name: positions(own, labels, name) for name, own in labelled}
-    values = {name: as_array(np.asarray(getattr(part, name))[x]) for name, x in orders.items()}
+    values = {name: as_array(on_host(getattr(part, name))[x]) for name, x in orders.items()}
     named = tuple((name, tuple(map(str, labels))) for name in orders)
     return part if named == labelled else replace(part, **values, labelled=named)

@@ -1,5 +1,6 @@
 """Overdispersion, earlier means, several series and unobserved bins, against plain sums."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -188,6 +189,18 @@ def test_dated_rows_go_to_the_bins_that_hold_their_dates(order, day):
         pplx.fitted(INARMA(LogLinear(exposure=people)), Counts([1, 1, 1]))
     with pytest.warns(PplxWarning, match="from_frame"):
         Counts(people.sort_index().iloc[[0, 1, 3]])
+
+
+def test_dated_and_labelled_parts_are_differentiable():
+    weeks, labels = pd.date_range("2020-01-06", periods=13, freq="7D"), ["c", "a", "b"]
+    rain = pd.DataFrame(np.arange(39.0).reshape(13, 3) / 39, weeks, labels).iloc[::-1, ::-1]
+    endemic = LogLinear(pd.Series([2.0, 1.0, 3.0], sorted(labels)), covariates={"rain": rain})
+    counts = Counts(TABLE, weeks, types=labels)
+    model = EndemicEpidemic(endemic, None).bind_to([counts])
+    slope = eqx.filter_jit(eqx.filter_grad(pplx.log_likelihood))(model, counts).endemic.coefficients
+    assert slope[0] == pytest.approx(
+        np.sum((TABLE - [3, 2, 1]) * np.arange(36).reshape(12, 3) / 39)
+    )
 
 
 def test_an_exposure_that_is_not_known_stays_as_it_was():

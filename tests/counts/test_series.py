@@ -54,6 +54,13 @@ def test_binning_keeps_the_types_and_the_totals(rows):
             assert column.tolist() == np.histogram(times[types == label], edges)[0].tolist()
 
 
+def test_binned_events_may_lack_some_types_or_all():
+    events = pplx.Events([1.5], types=["b"], end=2.0)
+    binned = [events.bin([0, 1, 2]), pplx.Events([], types=[], end=2.0).bin([0, 1, 2])]
+    model = pplx.EndemicEpidemic([1.0, 2.0], None, types=["b", "a"])
+    assert pplx.log_likelihood(model, binned) == pytest.approx(-12)
+
+
 def test_a_model_without_types_sees_all_binned_events_but_refuses_a_table():
     binned = pplx.Events([0.5, 0.7, 1.5], types=["a", "b", "a"], end=2.0).bin([0, 1, 2])
     assert pplx.fitted(pplx.INARMA(1.0, ar=[0.5]), binned).tolist() == [1, 2]
