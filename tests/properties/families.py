@@ -121,6 +121,7 @@ FAMILIES = {
     "inarma": Family(
         pplx.INARMA(1.5, ar=[0.5]), lambda day: pplx.INARMA.order(1, 0), counts=True, quick=True
     ),
+    "ingarch": Family(pplx.INGARCH(1.5, [0.4], [0.3]), lambda day: pplx.INGARCH(), counts=True),
     "endemic": Family(
         pplx.EndemicEpidemic(LogLinear(3.0, period=7, sines=[0.6]), 0.4, dispersion=0.2),
         lambda day: pplx.EndemicEpidemic(LogLinear(period=7), noise="negative-binomial"),

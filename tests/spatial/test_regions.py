@@ -157,7 +157,7 @@ def test_the_command_line_reads_places_and_chooses_their_model(text, region, tmp
     source = Source(str(file), mark="mag", location="lon, lat", region=text, dropna=True)
     events = records.read(source)
     parts = Parts(background="uniform", spatial="gaussian:d=2")
-    (model,) = specs.models([specs.default_model(events)], parts, events)
+    (model,) = specs.models([specs.default_model(events, parts)], parts, events)
     assert events.region == region and events.locations[0].tolist() == [11, 40.5]
     assert (type(model), type(model.background)) == (pplx.SpaceTimeETAS, pplx.spatial.Uniform)
     assert (model.spatial.d, model.ar_marks.floor) == (2, 2)
