@@ -96,7 +96,7 @@ def _ingarch(
     dispersion: float | None = None,
 ) -> "pplx.INGARCH":
     blank = pplx.INGARCH.order(p, q)
-    ar = [] if blank.ar is None else blank.ar
+    ar: Numbers = [] if blank.ar is None else blank.ar
     return pplx.INGARCH(level, ar, blank.feedback, noise=noise, dispersion=dispersion)
 
 
