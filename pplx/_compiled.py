@@ -59,6 +59,11 @@ def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
             yield from _equations(inner) if hasattr(inner, "eqns") else ()
 
 
+def _working_memory(lowered: jax.stages.Lowered) -> int:
+    use = lowered.compile().memory_analysis()
+    return use.temp_size_in_bytes + use.output_size_in_bytes if use else 0
+
+
 def _check_memory(
     traced: jax.stages.Traced, equations: list[core.JaxprEqn], arrays: Sequence[object]
 ) -> None:
@@ -67,12 +72,11 @@ def _check_memory(
     largest = 8.0 * max(map(math.prod, shapes), default=0)
     if largest < _memory.NEGLIGIBLE or any(isinstance(x, jax.core.Tracer) for x in arrays):
         return
-    own = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    most = (own * jax.local_device_count(), "the devices' memory") if own else _memory.limit()
+    each, source = _memory.device_limit()
+    most = (each * jax.local_device_count(), source)
     # The compiler may never store the largest array, or may need many of its size.
     uncertain = most[0] / 64 < largest < 64 * most[0]
-    if uncertain and (use := traced.lower().compile().memory_analysis()):
-        largest = use.temp_size_in_bytes + use.output_size_in_bytes
+    largest = (uncertain and _working_memory(traced.lower())) or largest
     remedy = "Use a shorter record, fewer types, or fewer paths, chains or points at a time."
     _memory.require(largest, "This computation", remedy, most)
 
@@ -87,10 +91,10 @@ class _Programs:
 
     def __init__(self, budget: int) -> None:
         self.budget, self.lock, self.tracing = budget, threading.Lock(), threading.RLock()
-        self.jitted: OrderedDict[Hashable, Callable[..., _Split]] = OrderedDict()
+        self.jitted: OrderedDict[Hashable, jax.stages.Wrapped] = OrderedDict()
         self.sizes: dict[Hashable, int] = {}
 
-    def get(self, function: Callable[..., object], split: _Split) -> Callable[..., _Split]:
+    def get(self, function: Callable[..., object], split: _Split) -> jax.stages.Wrapped:
         """The function of the arrays, for these shapes and this static part."""
         key = (function, split.static, *(array.shape for array in split.arrays))
         with self.lock:
@@ -114,7 +118,7 @@ class _Programs:
                 self._keep(key, jitted, len(equations))
         return jitted
 
-    def _keep(self, key: Hashable, jitted: Callable[..., _Split], equations: int) -> None:
+    def _keep(self, key: Hashable, jitted: jax.stages.Wrapped, equations: int) -> None:
         with self.lock:
             self.jitted[key], self.sizes[key] = jitted, _OVERHEAD + equations
             while sum(self.sizes.values()) > self.budget and len(self.jitted) > _ALWAYS_KEPT:
@@ -133,6 +137,16 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         return _PROGRAMS.get(function, split)(*split.arrays).joined()
 
     return call
+
+
+def working_memory(function: Callable[..., object], *args: object) -> int:
+    """The bytes on each device that a call to a `compiled` function needs beside its arguments.
+
+    The compiler works that out, and the call then uses the same compiled code.
+    """
+    split = _Split.of((args, {}))
+    program = _PROGRAMS.get(vars(function)["__wrapped__"], split)
+    return _working_memory(program.lower(*split.arrays))
 
 
 def unchecked(kind: type[T], fields: Mapping[str, object]) -> T:

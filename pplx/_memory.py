@@ -1,16 +1,27 @@
-"""How much memory one call may use, and the refusal of work that would need more."""
+"""How much memory one call may use, and what becomes of work that would need more."""
 
 import contextlib
+import math
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 from pplx._errors import PplxError
+
+T = TypeVar("T")
 
 _SETTING = "PPLX_MEMORY_LIMIT"
 _CONTAINER = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _GIB = 2**30
 # Work of less than this is never refused, so that small calls read no files.
 NEGLIGIBLE = 2**24
+
+
+class MemoryExceeded(PplxError):
+    """Work was refused before it began, as it needs `excess` times the memory that there is."""
+
+    excess = 1.0
 
 
 def _limits() -> dict[str, float]:
@@ -43,6 +54,37 @@ def limit() -> tuple[float, str]:
     raise PplxError(f"{_SETTING} is a number of GiB, such as 8; got {setting!r}.")
 
 
+def device_limit() -> tuple[float, str]:
+    """`limit`, for the arrays on one device."""
+    import jax
+
+    own = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if not own:
+        size, source = limit()
+        return size / jax.local_device_count(), source
+    return min([(own, "a device's memory"), *([limit()] if _SETTING in os.environ else [])])
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether the host, a device or pplx's own check found too little memory."""
+    text = str(error).lower() if isinstance(error, RuntimeError | ValueError) else ""
+    failed = "resource_exhausted" in text or "out of memory" in text
+    return failed or isinstance(error, MemoryError | MemoryExceeded)
+
+
+def halving(work: Callable[[int], T], width: int) -> tuple[T, int]:
+    """`work(width)`, and that width, which is halved for as long as the memory runs out."""
+    while True:
+        try:
+            return work(width), width
+        except Exception as error:
+            if width == 1 or not is_out_of_memory(error):
+                raise
+            # Each width compiles anew, so those that are known to be too large are skipped.
+            excess = error.excess if isinstance(error, MemoryExceeded) else 1.0
+        width = -(-width >> max(math.ceil(math.log2(excess)), 1))
+
+
 def require(size: float, what: str, remedy: str, most: tuple[float, str] | None = None) -> None:
     """Refuse work that needs so many bytes, if that is past the limit."""
     if size < NEGLIGIBLE:
@@ -50,7 +92,10 @@ def require(size: float, what: str, remedy: str, most: tuple[float, str] | None 
     allowed, source = most or limit()
     if size > allowed:
         need = f"{what} would need about {size / _GIB:,.3g} GiB of memory"
-        raise PplxError(f"{need}, and the limit is {allowed / _GIB:.3g} GiB ({source}). {remedy}")
+        cause = f"{need}, and the limit is {allowed / _GIB:.3g} GiB ({source})."
+        error = MemoryExceeded(f"{cause} {remedy}")
+        error.excess = size / max(allowed, 1)
+        raise error
 
 
 def affordable(name: str, count: int, each: float) -> int:

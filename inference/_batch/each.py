@@ -1,6 +1,5 @@
 """`fit_each`, which groups records of one shape into batches and fits the others one by one."""
 
-import contextlib
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, overload
@@ -9,8 +8,9 @@ import jax
 import optax
 
 from pplx._data import Events, PaddedEvents, Record, on_device
-from pplx._errors import PplxError, silenced, warn
+from pplx._errors import PplxError, silenced, warn, whole_number
 from pplx._keys import as_key
+from pplx._memory import halving, is_out_of_memory
 from pplx._parameters import users_parts
 from pplx._progress import progress_bar
 from pplx._threads import in_threads, thread_count
@@ -92,11 +92,13 @@ def fit_each(
     key: KeyLike = 0,
     progress: bool | None = None,
     include_marks: bool = False,
+    chunk: int | None = None,
 ) -> Fits:
     """Give each of many records its own fit. (`fit` gives a list of records one fit for all.)
 
     Maximum likelihood on records of events runs as a batch, on all devices or cores. Other work is
     done record by record. Either way the results are those of `fit`, whose arguments these are.
+    `chunk` is the most records in a batch; by default, that follows from the devices' memory.
 
     >>> import pplx
     >>> records = [pplx.Events([1.0, 2.0], end=4.0), pplx.Events([1.0, 2.0, 3.0], end=4.0)]
@@ -106,11 +108,12 @@ def fit_each(
     if isinstance(records, Record) or not isinstance(records, Sequence) or not len(records):
         raise PplxError("fit_each takes a list of records, or Paths. For one record, use fit.")
     options = {"method": method, "fixed": fixed, "starts": starts, "optimizer": optimizer}
-    key = as_key(key)
+    key, chunk = as_key(key), None if chunk is None else whole_number("chunk", chunk)
     check_size(as_model(model), 0)
     with progress_bar(f"Fitting {as_model(model).display_name()}", len(records), progress) as bar:
         options |= {"include_marks": include_marks, "shared": shared}
-        fits = Fits(found := outcomes(model, records, options, lambda index: key, bar.update))
+        found = outcomes(model, records, options, lambda index: key, bar.update, chunk)
+    fits = Fits(found)
     if len(fits.errors) == len(fits):
         raise PplxError(f"No record could be fitted. {fits.errors[0]}")
     for index, error in list(fits.errors.items())[:1]:
@@ -127,6 +130,7 @@ def outcomes(
     options: Mapping[str, Any],
     keys: Callable[[int], KeyLike],
     advance: Callable[[int], object] = lambda count: None,
+    chunk: int | None = None,
 ) -> list[Outcome]:
     """`fit(source, record, **options)` for each record, quietly, and with failures kept."""
     options, model, found = check_options(**options), as_model(source), dict[int, Outcome]()
@@ -137,16 +141,29 @@ def outcomes(
         made = partial(fit, source, data, **options, key=keys(index), progress=False)
         return {index: attempted(model, made)}
 
-    def together(members: list[_Member]) -> dict[int, Outcome]:
-        indices, problems, padded = zip(*members, strict=True)
-        with contextlib.suppress(*FAILURES):
+    def width_for(padded: PaddedEvents) -> int:
+        most = batch_size(len(padded.times), share)
+        return min(most, chunk or most)
+
+    def leading(members: list[_Member], width: int) -> dict[int, Outcome]:
+        indices, problems, padded = zip(*members[:width], strict=True)
+        try:
             if problems[0].coordinates.free.any():
-                arrays = on_device(stacked(padded, batch_size(len(padded[0].times), share)))
-                fitted = fit_batch(Batch(problems, arrays))
+                fitted = fit_batch(Batch(problems, on_device(stacked(padded, width))))
                 if not users_parts(model) or _are_sound(problems, fitted):
                     return dict(zip(indices, fitted, strict=True))
+        except FAILURES as error:
+            if width > 1 and is_out_of_memory(error):
+                raise
         # Each record's own fit tells whether the fault is its own.
         return {index: alone(index, records[index])[index] for index in indices}
+
+    def together(members: list[_Member]) -> dict[int, Outcome]:
+        done, width = dict[int, Outcome](), width_for(members[0][2])
+        while len(done) < len(members):
+            more, width = halving(partial(leading, members[len(done) :]), width)
+            done |= more
+        return done
 
     def jobs() -> Iterator[Callable[[], dict[int, Outcome]]]:
         template = Problem(model, (), as_key(0), starts=options["starts"])
@@ -157,7 +174,7 @@ def outcomes(
                 continue
             kind, problem, padded = member
             groups.setdefault(kind, []).append((index, problem, padded))
-            if len(groups[kind]) == min(share, batch_size(len(padded.times), share)):
+            if len(groups[kind]) == min(share, width_for(padded)):
                 yield partial(together, groups.pop(kind))
         yield from (partial(together, members) for members in groups.values())
 

@@ -58,7 +58,10 @@ class Augmented(Sampler):
         sample = ensemble.draw(self.prior.unpack(self.points[chain]), 0, 1, sweeps)
         return LogPosterior(self.problem.size, self.prior, self.problem.likelihood, sample=sample)
 
-    def advance(self, chain: int, iterations: int) -> Draws:
+    def advance(self, iterations: int) -> list[Draws]:
+        return [self._advance_one(chain, iterations) for chain in range(len(self.points))]
+
+    def _advance_one(self, chain: int, iterations: int) -> Draws:
         points, diverged = [], []
         for seed in self.random.integers(2**63, size=iterations):
             given = (self._given_hidden(chain, _SWEEPS), self.metrics[chain], self.points[chain])

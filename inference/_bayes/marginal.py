@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from pplx._numerics import Required, Truncation, TruncationExceeded
+from pplx._memory import halving
+from pplx._numerics import Required, Truncation, TruncationExceeded, on_cpu
 from pplx._parameters import replace
 from pplx._types import Key
 from pplx.inference._bayes.density import LogPosterior, Prior
@@ -80,7 +81,9 @@ class Marginal(Sampler):
         modes, self.best_fit = _find_modes(problem, prior)
         self._propose(modes)
         self.points = [self.found[chain % len(self.found)].point for chain in range(chains)]
-        self.jumps, self.done = list[float](), [0] * chains
+        self.jumps, self.done = list[float](), 0
+        # The chains that move as one batch. On a CPU each would wait for the slowest.
+        self.width = 1 if on_cpu() else chains
         self._use(Truncation.largest([mode.sizes for mode in self.found]))
         # The size on which the cost depends, if the likelihood sums out a hidden state.
         required = self._required(self.points[0])
@@ -128,17 +131,29 @@ class Marginal(Sampler):
         work = self.problem.size * costs[self.costly] / 2e5
         self.spacing = int(np.clip(round(min(work, 100 * acceptance)), 1, _RAREST_NUTS))
 
-    def advance(self, chain: int, iterations: int) -> Draws:
-        rows = np.arange(BLOCK)
-        plan = (rows < iterations) * (1 + ((self.done[chain] + rows) % self.spacing == 0))
-        here = Position(self.points[chain], self.values[chain], np.asarray(False))
-        seeds = self.random.integers(2**63, size=(BLOCK, 2))
-        block = jumps_and_nuts(self.density, self.mixture, (here, self.tuning), plan, seeds)
-        (points, values, diverged), chances, self.tuning = jax.device_get(block)
-        self.points[chain], self.values[chain] = points[-1], np.asarray(values[-1])
-        self.done[chain] += iterations
-        self.jumps += list(chances[:iterations])
-        return Draws(points[:iterations], diverged[:iterations])
+    def advance(self, iterations: int) -> list[Draws]:
+        rows, chains = np.arange(BLOCK), len(self.points)
+        plan = (rows < iterations) * (1 + ((self.done + rows) % self.spacing == 0))
+        seeds, draws = self.random.integers(2**63, size=(chains, BLOCK, 2)), list[Draws]()
+
+        def together(width: int) -> None:
+            # Each width compiles anew, so a short batch is filled up with repeats.
+            batch = np.resize(np.arange(len(draws), chains), width)
+            points, values = np.array(self.points)[batch], np.array(self.values)[batch]
+            here = Position(points, values, np.zeros(width, bool))
+            given = (self.density, self.mixture, here, self.tuning, plan, seeds[batch])
+            positions, chances, tunings = jax.device_get(jumps_and_nuts(*given))
+            self.tuning = self.tuning.pooled(tunings)
+            for row, chain in enumerate(batch[: chains - len(draws)]):
+                points, values, diverged = (column[row] for column in positions)
+                self.points[chain], self.values[chain] = points[-1], np.asarray(values[-1])
+                self.jumps += list(chances[row, :iterations])
+                draws.append(Draws(points[:iterations], diverged[:iterations]))
+
+        while len(draws) < chains:
+            _, self.width = halving(together, self.width)
+        self.done += iterations
+        return draws
 
     def adapt(self, points: np.ndarray) -> None:
         acceptance = float(np.mean(self.jumps[-len(points) :]))

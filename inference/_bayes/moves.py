@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.infer.hmc_util import build_tree, euclidean_kinetic_energy, velocity_verlet
 
 from pplx._compiled import compiled
+from pplx._numerics.batching import map_devices
 from pplx._types import Key, Scalar
 from pplx.inference._bayes.density import LogPosterior
 from pplx.inference._coordinates import Point
@@ -99,6 +100,14 @@ class Tuning(NamedTuple):
         steps = jnp.asarray(self.steps).at[mode].mul(jnp.exp(change))
         return Tuning(jnp.minimum(steps, _LONGEST_STEP), jnp.asarray(self.updates).at[mode].add(1))
 
+    def pooled(self, each: "Tuning") -> "Tuning":
+        """The mean of what several chains made of this, weighted by their updates in each mode."""
+        with np.errstate(invalid="ignore"):
+            visits = np.nan_to_num(each.updates - self.updates)
+        shares = visits / np.maximum(visits.sum(axis=0), 1)
+        steps = np.where(visits.any(axis=0), np.sum(shares * each.steps, axis=0), self.steps)
+        return Tuning(steps, self.updates + visits.sum(axis=0))
+
 
 class Position(NamedTuple):
     """A chain's point, the log density there, and whether the trajectory to it diverged."""
@@ -157,9 +166,17 @@ def nuts(
 
 @compiled
 def jumps_and_nuts(
-    density: LogPosterior, mixture: Proposal, state: _State, plan: np.ndarray, seeds: np.ndarray
+    density: LogPosterior,
+    mixture: Proposal,
+    starts: Position,
+    tuning: Tuning,
+    plan: np.ndarray,
+    seeds: np.ndarray,
 ) -> tuple[Position, Array, Tuning]:
-    """A block of iterations. `plan` has a 0 for none, 1 for a jump, and 2 for a jump and NUTS."""
+    """A block of iterations of some chains, which are the first axis of `starts` and `seeds`.
+
+    `plan` has a 0 for no move, 1 for a jump, and 2 for a jump and NUTS.
+    """
 
     def iterate(state: _State, row: Sequence[np.ndarray]) -> tuple[_State, tuple[Position, Scalar]]:
         (here, tuning), (moves, seeds) = state, row
@@ -169,5 +186,8 @@ def jumps_and_nuts(
         state = lax.cond(moves > 1, transition, lambda: (here, tuning))
         return state, (state[0], chance)
 
-    (_, tuning), (positions, chances) = lax.scan(iterate, state, (plan, seeds))
-    return positions, chances, tuning
+    def one_chain(chain: tuple[Position, np.ndarray]) -> tuple[Position, Array, Tuning]:
+        (_, tuned), (positions, chances) = lax.scan(iterate, (chain[0], tuning), (plan, chain[1]))
+        return positions, chances, tuned
+
+    return map_devices(one_chain, (starts, seeds))

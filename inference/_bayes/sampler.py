@@ -45,8 +45,8 @@ class Sampler(abc.ABC):
         self.random = generator(problem.key)
 
     @abc.abstractmethod
-    def advance(self, chain: int, iterations: int) -> Draws:
-        """Move one chain by at most `BLOCK` iterations."""
+    def advance(self, iterations: int) -> list[Draws]:
+        """Move each chain by at most `BLOCK` iterations."""
 
     @abc.abstractmethod
     def adapt(self, points: np.ndarray) -> None:
@@ -64,8 +64,7 @@ class Sampler(abc.ABC):
         blocks = []
         for done in range(0, iterations, BLOCK):
             count = min(BLOCK, iterations - done)
-            each = [self.advance(chain, count) for chain in range(len(self.points))]
-            blocks.append([np.array(column) for column in zip(*each, strict=True)])
+            blocks.append([np.array(column) for column in zip(*self.advance(count), strict=True)])
             bar.update(count)
         return Draws(*(np.concatenate(column, axis=1) for column in zip(*blocks, strict=True)))
 

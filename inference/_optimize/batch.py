@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import TypeVar
 
@@ -14,8 +14,9 @@ from jaxtyping import Array
 
 from pplx._compiled import compiled, unchecked
 from pplx._data import PaddedEvents, on_device
+from pplx._memory import device_limit, halving
 from pplx._numerics import Required, Truncation, TruncationExceeded, fused, on_cpu
-from pplx._numerics.batching import map_devices
+from pplx._numerics.batching import map_devices, require_room
 from pplx._parameters import replace
 from pplx._threads import in_threads
 from pplx.inference._coordinates import Coordinates, Point
@@ -28,21 +29,29 @@ from pplx.models._base import Likelihood
 T = TypeVar("T")
 _Job = Callable[[LogLikelihood, Point], T]
 
-# An allowance for a filter's tables and their derivatives.
-_BYTES_FOR_EACH_ROW = 2**14
+# Of a padded record itself. What a program needs beside that is asked of the compiler.
+_BYTES_FOR_EACH_ROW = 128
+# From so many rows on, one run keeps an accelerator busy.
+_BUSY_ROWS = 2**17
 # Seconds for one run, from which a CPU's cores repay the cost of starting threads.
 _WORTH_THREADS = 1e-3
 
 
-def batch_size(rows: int, records: int = 1) -> int:
-    """How many of so many records, of this padded length, go to the devices at a time."""
+def batch_size(rows: int, records: int) -> int:
+    """How many of so many records, of this padded length, are stacked on the devices."""
+    devices = jax.local_device_count()
     if on_cpu():
         # The host works between the steps, which costs less for each record in a wide batch.
         each = min(2**18 // rows, 128) * (4 if records > 128 else 1)
     else:
-        memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
-        each = min(memory // 4 // (rows * _BYTES_FOR_EACH_ROW), 4096)
-    return jax.local_device_count() << (max(each, 1).bit_length() - 1)
+        # Every device holds the whole stack.
+        room = int(device_limit()[0] / 8 / (rows * _BYTES_FOR_EACH_ROW * devices))
+        each = min(room, 4096, 2 * -(-records // devices) - 1)
+    return devices * _power_of_two(each)
+
+
+def _power_of_two(most: float) -> int:
+    return 1 << (max(int(most), 1).bit_length() - 1)
 
 
 def stacked(trees: Sequence[T], count: int) -> T:
@@ -94,9 +103,11 @@ class Batch(BatchObjective):
         self.events = np.array([problem.size for problem in problems])
         self.rows: np.ndarray | None = None
         self.profile: BatchObjective | None = None  # over the linear parameters, once that is built
+        # For each job and sizes, the runs that fit a device's memory together.
+        self.fitting: dict[tuple[object, Truncation], int] = {}
         if records is None:
             self.stack = LogLikelihood(first.size, first.coordinates, first.likelihood)
-            self.width = 1 if on_cpu() else min(batch_size(int(first.size)), 16)
+            self.width = 1 if on_cpu() else _power_of_two(min(_BUSY_ROWS / first.size, 16))
             return
         self.rows, self.width = np.arange(len(problems)), len(records.times)
         spans = [np.float64(p.data[0].end - p.data[0].start) for p in problems]
@@ -134,7 +145,8 @@ class Batch(BatchObjective):
 
     def _map(self, job: _Job[T], sizes: Truncation, problems: np.ndarray, points: Vectors) -> T:
         """The job's results, with a first axis of runs."""
-        objective, count, width = replace(self.stack, sizes=sizes), len(points), self.width
+        objective, count = replace(self.stack, sizes=sizes), len(points)
+        devices, kind = jax.local_device_count(), (job, sizes)
 
         def single(point: np.ndarray) -> T:
             began = time.perf_counter()
@@ -142,17 +154,23 @@ class Batch(BatchObjective):
             self.seconds = time.perf_counter() - began
             return found
 
-        def several(first: int) -> T:
+        def several(each: int, first: int) -> T:
             # Each device gets its share of the runs that are in use.
-            order = np.arange(width).reshape(-1, jax.local_device_count()).T.ravel()
-            runs = np.minimum(first + order, count - 1)
+            order = np.arange(each * devices).reshape(-1, devices).T.ravel()
+            runs, back = np.minimum(first + order, count - 1), np.argsort(order)[: count - first]
             rows = None if self.rows is None else self.rows[problems[runs]]
-            found = in_batch(job, objective, rows, points[runs], first + order < count)
-            return jax.tree.map(lambda x: np.asarray(x)[np.argsort(order)[: count - first]], found)
+            arguments = (job, objective, rows, points[runs], first + order < count)
+            if each > 1 and not first and self.fitting.get(kind) != each:
+                require_room(in_batch, *arguments)
+            return jax.tree.map(lambda x: np.asarray(x)[back], in_batch(*arguments))
 
-        pieces: Iterator[T]
-        if self.rows is not None or width > 1:
-            pieces = map(several, range(0, count, width))
+        def all_runs(each: int) -> list[T]:
+            return [several(each, first) for first in range(0, count, each * devices)]
+
+        pieces: Iterable[T]
+        if self.rows is not None or self.width > 1:
+            most = self.fitting.get(kind, max(self.width // devices, 1))
+            pieces, self.fitting[kind] = halving(all_runs, most)
         elif count > 1 and self.seconds > _WORTH_THREADS:
             pieces = in_threads(partial(single, point) for point in points)
         else:

@@ -171,12 +171,17 @@ class Plan:
             return list(map(alone, indices))
         return [paths[index] for index in range(len(indices))]
 
-    def _fits(self, model: Model, recipe: Recipe, drawn: list[Any], first: int) -> list[Outcome]:
+    def _fits(
+        self, model: Model, recipe: Recipe, drawn: list[Any], first: int, width: int
+    ) -> list[Outcome]:
         key, (_, options, edges) = random.fold_in(self.key, 2), recipe  # `simulate` uses 0 and 1
         sound = [i for i, record in enumerate(drawn) if not isinstance(record, Exception)]
         records = [drawn[i] if edges is None else drawn[i].bin(edges) for i in sound]
-        found = outcomes(model, records, options, lambda i: random.fold_in(key, first + sound[i]))
-        fitted = iter(found)
+
+        def key_of(position: int) -> Key:
+            return random.fold_in(key, first + sound[position])
+
+        fitted = iter(outcomes(model, records, options, key_of, chunk=width))
         return [failure(model, x) if isinstance(x, Exception) else next(fitted) for x in drawn]
 
     def run(self, chunk: Chunk, width: int) -> TableColumns:
@@ -185,7 +190,7 @@ class Plan:
         with silenced():
             drawn = self._records(chunk, width)
             for position, recipe in enumerate(self.recipes.values()):
-                found = self._fits(recipe.model or truth, recipe, drawn, chunk.first)
+                found = self._fits(recipe.model or truth, recipe, drawn, chunk.first, width)
                 rows = tidy(found, "replication", chunk.first)
                 rows["setting"] = np.full(len(rows["parameter"]), chunk.setting)
                 tables.append(rows | {"fit": np.full(len(rows["parameter"]), position)})

@@ -97,7 +97,7 @@ def study(
     plan = Plan(truths_of(truth), recipes_of(fit, common), n, end, burn_in, seed, widths_of(truth))
     rows_each = len(plan.recipes) * sum(len(entries(truth)) + 1 for truth in plan.truths.values())
     affordable("replications", replications, 400 * rows_each)
-    width = _width(plan) if chunk is None else whole_number("chunk", chunk)
+    width = _width(plan, replications) if chunk is None else whole_number("chunk", chunk)
     width, finished, store = min(width, replications), [], None
     if client is not None and not (hasattr(client, "submit") and hasattr(client, "scheduler_info")):
         cause = f"client must be a dask.distributed.Client; got {type(client).__name__}."
@@ -126,11 +126,11 @@ def study(
     return table
 
 
-def _width(plan: Plan) -> int:
-    """So many replications fit the devices' memory together."""
+def _width(plan: Plan, replications: int) -> int:
+    """The records of so many replications fit the devices' memory together."""
     events = max(usual_capacity(*plan.simulation(setting)) for setting in range(len(plan.truths)))
     most = _CPU_CHUNK * jax.local_device_count() if on_cpu() else 2**30
-    return min(batch_size(events), most)
+    return min(batch_size(events, replications), most)
 
 
 def _missing(

@@ -18,6 +18,7 @@ from pplx._data import Counts, PaddedEvents
 from pplx._data.bins import signed_wholes
 from pplx._errors import PplxError
 from pplx._numerics import Truncation, map_batch, stack
+from pplx._numerics.xla import searchsorted
 from pplx._types import Key, RowMask, Rows, Scalar
 from pplx.kernels import Kernel
 from pplx.models._base.model import Model
@@ -63,7 +64,7 @@ def _neighbours(kernels: Sequence[Kernel], records: PaddedEvents) -> Scalar:
         lag, events = jnp.zeros(()), occurred.sum()
         for kernel in kernels:
             lag = jnp.maximum(lag, kernel.lag_holding(0.95, times[-1]))
-        ahead = jnp.searchsorted(times, times + lag) - jnp.arange(len(times))
+        ahead = searchsorted(times, times + lag) - jnp.arange(len(times))
         return jnp.sum(occurred * jnp.minimum(ahead, events)) / jnp.maximum(events, 1)
 
     return jnp.max(jax.vmap(count)(*jnp.atleast_2d(records.times, records.occurred)))

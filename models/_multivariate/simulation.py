@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike
 from pplx._compiled import compiled, unchecked
 from pplx._data import AR, IMMIGRANT
 from pplx._numerics import Function, Required, Truncation, merge
+from pplx._numerics.xla import searchsorted
 from pplx._types import Columns, Key, Scalar
 from pplx.immigration import Constant, Immigration, RecordCovariates
 from pplx.kernels import Kernel
@@ -204,7 +205,7 @@ class TypedClusters(ClusterAlgorithm[MultivariateParts]):
 
             def superposed(positions: Array, key: Key) -> tuple[Array, Parentage]:
                 shares = running[-1] * random.uniform(key, positions.shape)
-                types = jnp.searchsorted(running[:-1], shares, side="right")
+                types = searchsorted(running[:-1], shares, side="right")
                 return jnp.minimum(low + positions / running[-1], high), (types, jnp.nan)
 
             expected = running[-1] * (high - low)
@@ -236,7 +237,7 @@ class TypedClusters(ClusterAlgorithm[MultivariateParts]):
         masses = OffspringMasses.between(unit, -parents.ages, weights, low, high)
 
         def place(positions: Array, key: Key) -> tuple[Array, Parentage]:
-            rows = jnp.searchsorted(masses.expected[:-1], positions, side="right")
+            rows = searchsorted(masses.expected[:-1], positions, side="right")
             within, sources = masses.within[rows], parents.sources[rows]
             levels = (positions - jnp.append(0.0, masses.expected)[rows]) / (
                 parents.weights[rows] * within
@@ -270,7 +271,7 @@ class TypedClusters(ClusterAlgorithm[MultivariateParts]):
         running = jnp.cumsum(jnp.where(weights > 0, weights * share, 0.0))
 
         def place(positions: Array, key: Key) -> tuple[Array, Parentage]:
-            slot = jnp.searchsorted(running[:-1], positions, side="right")
+            slot = searchsorted(running[:-1], positions, side="right")
             pair = parent, target = slot // types, slot % types
             values = before[pair] + share[pair] * random.uniform(key, slot.shape)
             inverse = jax.vmap(lambda i, j, value: pairs.of_pair(term, i, j, unit).inverse(value))

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from pplx._compiled import compiled
 from pplx._data.tree import BACKGROUND, IMMIGRANT, MA
 from pplx._numerics import Required, merge
+from pplx._numerics.xla import searchsorted
 from pplx._types import Columns, Key, Scalar
 from pplx.immigration import Constant
 from pplx.models._base import Request
@@ -43,7 +44,7 @@ class SharedShockClusters(TypedClusters):
     def rows(self, key: Key, times: Array, origin: int, parents: Parentage | float) -> Columns:
         if origin == MA:
             running = jnp.cumsum(self.model.type_shares())[:-1]
-            types = jnp.searchsorted(running, random.uniform(key, times.shape), side="right")
+            types = searchsorted(running, random.uniform(key, times.shape), side="right")
             parents = (types, cast(Array, parents))
         rows = super().rows(key, times, origin, parents)
         return rows | {"immigrant": jnp.full(times.shape, origin == IMMIGRANT)}

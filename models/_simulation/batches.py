@@ -14,11 +14,13 @@ from pplx._compiled import compiled
 from pplx._data import Events, Paths
 from pplx._data.tree import Tree, tree_of
 from pplx._errors import PplxError
-from pplx._memory import affordable
+from pplx._memory import affordable, halving
 from pplx._memory import limit as memory_limit
-from pplx._numerics import Required, Truncation, refine
-from pplx._numerics.batching import map_devices
+from pplx._numerics import Required, Truncation, on_cpu, refine
+from pplx._numerics.batching import map_devices, require_room
+from pplx._numerics.xla import searchsorted
 from pplx._parameters import replace
+from pplx._threads import in_threads, thread_count
 from pplx._types import Key
 from pplx.models._base import Model
 from pplx.models._base.capabilities import SpatialModel
@@ -32,9 +34,13 @@ from pplx.models._base.simulator import (
     buffer_for,
 )
 from pplx.models._filter import SomeFilter
+from pplx.models._simulation.cluster import ClusterSimulator
 
 # For an event's time, mark and family, on the device and once more on the host.
 BYTES_FOR_EACH_SLOT = 32
+# Events from which an accelerator draws a path by generations.
+_LONG_PATH = 20_000
+_WORTH_A_THREAD = 2**16  # events
 
 _Drawn = tuple[SamplePath, Array, Array]  # paths, with the number of events in each and its span
 
@@ -47,13 +53,36 @@ def draw_paths(
 
     def one(index: Array) -> _Drawn:
         path = method.draw(model, request, sizes, random.fold_in(key, index))
-        count = jnp.minimum(jnp.sum(jnp.isfinite(path.times)), request.wanted)
+        count = jnp.minimum(searchsorted(path.times, jnp.inf), request.wanted)
         times = jnp.where(jnp.arange(len(path.times)) < count, path.times, jnp.inf)
         end = jnp.where(request.wanted == UNLIMITED, request.span, times[count - 1])
         parents = None if path.parent_time is None else request.start + path.parent_time
         return path._replace(times=request.start + times, parent_time=parents), count, end
 
     return map_devices(one, jnp.asarray(ids))
+
+
+@compiled
+def _end_to_end(shares: list[_Drawn], count: int) -> _Drawn:
+    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays)[:count], *shares)
+
+
+def _on_all_cores(
+    method: Simulator, model: Model, request: Request, sizes: Truncation, key: Key, ids: np.ndarray
+) -> _Drawn:
+    """`draw_paths`, with an equal share for each of a CPU's cores if there is much to draw."""
+    given = (method, model, request, sizes, key)
+    cores = min(thread_count(), len(ids), len(ids) * sizes.capacity // _WORTH_A_THREAD)
+    if cores < 2:
+        if len(ids) > 1:
+            require_room(draw_paths, *given, ids)
+        return draw_paths(*given, ids)
+
+    def finished(share: np.ndarray) -> _Drawn:
+        return jax.block_until_ready(draw_paths(*given, share))
+
+    shares = np.resize(ids, (cores, -(-len(ids) // cores)))
+    return _end_to_end(list(in_threads(partial(finished, share) for share in shares)), len(ids))
 
 
 def final_state(filter: SomeFilter, model: Model, padded: object, key: Key) -> Any:
@@ -82,6 +111,11 @@ def _request(model: Model, settings: SimulationSettings, key: Key) -> Request:
 def _simulator(model: Model, method: str, request: Request) -> Simulator:
     offered = model.simulators().items()
     simulators = {name: s for name, s in offered if isinstance(s, Simulator) and s.suits(request)}
+    if type(cluster := simulators.get("cluster")) is ClusterSimulator:
+        simulators["generations"] = ClusterSimulator(cluster.algorithm, by_generations=True)
+        usual = method == "auto" and next(iter(simulators)) in ("markov", "cluster")
+        if usual and not on_cpu() and cluster.expected_events(model, request) >= _LONG_PATH:
+            method = "generations"
     if method != "auto" and method not in simulators:
         raise PplxError(
             f"{model.display_name()} has no simulation method {method!r} for this request. "
@@ -117,18 +151,23 @@ def _all_paths(
 
     def draw(batch: np.ndarray, sizes: Truncation) -> tuple[tuple[_Drawn, np.ndarray], Required]:
         """The paths with the capacity that each needs, and what all need of the other sizes."""
-        drawn = draw_paths(simulator, model, request, sizes, key, settings.first + batch)
+        drawn = _on_all_cores(simulator, model, request, sizes, key, settings.first + batch)
         required = jax.device_get(drawn[0].required)
         return (drawn, required.pop("capacity")), required
+
+    def leading(length: int) -> tuple[tuple[_Drawn, np.ndarray], Truncation]:
+        # Each length compiles anew, so a short batch is filled up with repeats.
+        return refine(partial(draw, np.resize(waiting, length)), sizes)
 
     while waiting.size:
         if settings.cap is not None and not censored.any():
             limit = min(most, settings.cap.events(usual, len(waiting) / paths))
         sizes = sizes.but(capacity=min(sizes.capacity, limit))
-        # Each length compiles anew, so a short batch is filled up with repeats.
-        length = min(paths, max(room // sizes.capacity, 1))
+        tried = min(paths, max(room // sizes.capacity, 1))
+        ((drawn, events), sizes), length = halving(leading, tried)
         batch = np.resize(waiting, length)
-        (drawn, events), sizes = refine(partial(draw, batch), sizes)
+        if length < tried:
+            room = length * sizes.capacity
         if (full := events > sizes.capacity).any() and sizes.capacity == limit:
             if settings.cap is None or limit == settings.max_events:
                 raise PplxError(_too_many(model, settings, limit))

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike
 
 from pplx._data import AR, IMMIGRANT
 from pplx._numerics import Required, Truncation
-from pplx._numerics.xla import sort_key
+from pplx._numerics.xla import searchsorted, sort_key
 from pplx._types import Columns, Key, Scalar
 from pplx.immigration import Immigration
 from pplx.kernels import Kernel
@@ -179,7 +179,7 @@ class ClusterAlgorithm(abc.ABC, Generic[M]):
         times, before, within, expected, low, high = masses
 
         def place(positions: Array, key: Key) -> tuple[Array, object]:
-            rows = jnp.minimum(jnp.searchsorted(expected, positions, side="right"), len(times) - 1)
+            rows = jnp.minimum(searchsorted(expected, positions, side="right"), len(times) - 1)
             lag = kernel.inverse(before[rows] + within[rows] * random.uniform(key, rows.shape))
             born = jnp.clip(times[rows] + lag, jnp.nextafter(low, high), high)
             return born, describe(rows, random.fold_in(key, 1))
@@ -258,16 +258,29 @@ class ClusterAlgorithm(abc.ABC, Generic[M]):
 
 
 class ClusterSimulator(Simulator[M]):
-    """Exact for any kernels, and the only method that knows the family tree."""
+    """Exact for any kernels, and the only method that knows the family tree.
+
+    `by_generations` makes a chunk so large that it holds a generation, or a good part of one.
+    The last generations leave it mostly empty, which costs an accelerator nothing.
+    """
 
     algorithm: type[ClusterAlgorithm[M]] = eqx.field(static=True)
+    by_generations: bool = eqx.field(static=True, default=False)
 
-    def sizes(self, model: M, request: Request) -> Truncation:
+    def expected_events(self, model: M, request: Request) -> float:
+        """A guess at the length of a path."""
         rate = float(self.algorithm.growth(model, request)[0])
         span = request.span if request.wanted == UNLIMITED else request.wanted / max(rate, 1e-300)
         least = float(request.wanted % UNLIMITED)
-        expected = min(np.fmax(float(rate * (span - request.onset)), least), 2.0**24)
+        return min(np.fmax(float(rate * (span - request.onset)), least), 2.0**24)
+
+    def sizes(self, model: M, request: Request) -> Truncation:
+        expected = self.expected_events(model, request)
         chunk = 16 if expected < 200 else 128 if expected < 2e4 else 2048
+        if self.by_generations:
+            # A chunk may have a column for each type.
+            most = min(2**18, 2**24 // len(model.process_traits().labels or [0]))
+            chunk = buffer_for(min(expected / 4, most))
         return Truncation(capacity=buffer_for(1.1 * expected + 25 * np.sqrt(expected)), chunk=chunk)
 
     def draw(self, model: M, request: Request, sizes: Truncation, key: Key) -> SamplePath:

@@ -15,6 +15,7 @@ from pplx._data.paths import CountPaths
 from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable
+from pplx._numerics.xla import searchsorted
 from pplx._parameters import is_traced
 from pplx._types import Key, KeyLike, TimeLike
 from pplx.models._base import CountSimulator, SimulationSettings, prepare
@@ -51,8 +52,9 @@ def simulate(
         paths: Draw so many independent records at once, as `Paths`.
         history: A record to continue from its end, with the hidden state drawn given all of it.
             Its events become the history of the result.
-        method: `"markov"`, `"cluster"`, `"inversion"` or `"thinning"`, as far as the model has
-            them. All are exact.
+        method: `"markov"`, `"cluster"`, `"generations"`, `"inversion"` or `"thinning"`, as far as
+            the model has them. All are exact. On an accelerator, a path of 20,000 events or more
+            is drawn by generations, so name a method to get the record that a CPU gives.
         burn_in: Begin so much earlier, and discard what comes before `start`.
         tree: Also return the true family `Tree`, or a list of them.
         max_events: Stop with an error if a path would hold more, as an explosive model's does.
@@ -166,7 +168,7 @@ def checked_settings(
 
 @jax.jit
 def _tallied(times: Array, inner_edges: Array) -> Array:
-    before = jax.vmap(jnp.searchsorted, (0, None))(times, jnp.append(inner_edges, jnp.inf))
+    before = jax.vmap(searchsorted, (0, None))(times, jnp.append(inner_edges, jnp.inf))
     return jnp.diff(before, prepend=0).astype(int)
 
 

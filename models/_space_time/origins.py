@@ -14,6 +14,7 @@ from pplx._data import AR, IMMIGRANT, ORIGINS, Events, PaddedEvents, Tree
 from pplx._data.tree import tree_of
 from pplx._keys import generator
 from pplx._numerics.pairs import largest_pairs, map_blocks
+from pplx._numerics.xla import searchsorted
 from pplx._types import Key, Rows
 from pplx.models._base import Origins
 from pplx.models._space_time.filter import PairFilter, background_density
@@ -82,7 +83,7 @@ def place_ranks(model: SpaceTimeParts, padded: PaddedEvents, causes: Causes, key
     proposed = model.background.propose(region, keys[2], 16 * len(places))
     inside = geometry.contains(region, proposed)
     sample = jnp.sort(jnp.where(inside, geometry.wrapped(region, proposed)[:, 0], jnp.inf))
-    before = jnp.searchsorted(sample, geometry.wrapped(region, places)[:, 0])
+    before = searchsorted(sample, geometry.wrapped(region, places)[:, 0])
     immigrant = origins == IMMIGRANT
     nearer, drawn = jnp.where(immigrant, before, nearer), jnp.where(immigrant, inside.sum(), drawn)
     return (nearer + random.uniform(keys[3], lags.shape)) / (drawn + 1)

@@ -16,13 +16,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pplx._data import PaddedEvents
 from pplx._numerics.pullback import Arrays, with_pullback
+from pplx._numerics.xla import on_cpu, searchsorted
 from pplx._types import Key, Rows
 
 State = TypeVar("State")
 T = TypeVar("T")
 
 _SIDE = 16
-_TILES_AT_ONCE = 64
+_TILES, _TILES_ON_CPU = 2048, 64  # at once
 
 
 class Tiles(NamedTuple):
@@ -41,15 +42,15 @@ def fold_band(
     """Pass `state` through all pairs whose source is within `memory` of the target's gap."""
     times, rows = padded.times, len(padded.times)
     block = jnp.arange(rows // _SIDE)
-    first = jnp.searchsorted(times, (times - padded.gaps)[::_SIDE] - memory) // _SIDE
+    first = searchsorted(times, (times - padded.gaps)[::_SIDE] - memory) // _SIDE
     last_event = jnp.max(jnp.where(padded.occurred, jnp.arange(rows), 0))
     last = jnp.minimum(block, last_event // _SIDE)
     ends = jnp.cumsum(jnp.maximum(last - first + 1, 0))
-    at_once = min(_TILES_AT_ONCE, 2 * len(block))
+    at_once = min(_TILES_ON_CPU, 2 * len(block)) if on_cpu() else min(_TILES, 4 * len(block))
 
     def step(index: Array, state: State) -> State:
         tile = index * at_once + jnp.arange(at_once)
-        target = jnp.minimum(jnp.searchsorted(ends, tile, side="right"), len(block) - 1)
+        target = jnp.minimum(searchsorted(ends, tile, side="right"), len(block) - 1)
         source = jnp.clip(last[target] - (ends[target] - 1 - tile), 0, len(block) - 1)
         targets, sources = (b[:, None] * _SIDE + jnp.arange(_SIDE) for b in (target, source))
         lag = times[targets][:, :, None] - times[sources][:, None, :]

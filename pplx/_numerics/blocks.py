@@ -7,7 +7,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from pplx._numerics.xla import on_cpu
 
@@ -45,12 +45,14 @@ def scan_blocks(
     advance: Callable[[Array, Block], tuple[Array, Output]],
     first: Array,
     blocks: Block,
+    used: Bool[Array, " blocks"],
     reverse: bool = False,
 ) -> tuple[Array, Output]:
     """`lax.scan`, with a sequential depth of a few blocks on an accelerator.
 
     There all blocks run at once from guessed states, and each hands its result to the next, until
     those states stand still. Pass `k` makes the first `k` blocks exact, so that always ends.
+    Blocks that are not `used` are padding, which forgets nothing, so their states are left wrong.
     """
     if on_cpu():
         return lax.scan(advance, first, blocks, reverse=reverse)
@@ -60,8 +62,8 @@ def scan_blocks(
     def one_pass(carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         passes, _, states = carried
         handed = jnp.roll(each(states, blocks)[0], -1 if reverse else 1, 0).at[entry].set(first)
-        moved = jnp.any(jnp.abs(handed - states) > _TOLERANCE * (1 + jnp.abs(states)))
-        return passes + 1, moved, handed
+        moved = jnp.any(jnp.abs(handed - states) > _TOLERANCE * (1 + jnp.abs(states)), axis=1)
+        return passes + 1, jnp.any(moved & used), handed
 
     guess = (jnp.ones((), int), jnp.ones((), bool), jnp.tile(first, (count, 1)))
     states = lax.while_loop(lambda x: x[1] & (x[0] < count), one_pass, guess)[2]

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from pplx._errors import PplxError
+from pplx._numerics.xla import searchsorted
 
 Function = Callable[[Array], Array]
 
@@ -58,7 +59,7 @@ def antiderivative(function: Function, edges: Array) -> tuple[Function, Array]:
     error = jnp.sum(jnp.abs(panels - integrate(function, edges[:-1], edges[1:], order=5)))
 
     def integral(points: Array) -> Array:
-        panel = jnp.clip(jnp.searchsorted(edges, points) - 1, 0, len(panels) - 1)
+        panel = jnp.clip(searchsorted(edges, points) - 1, 0, len(panels) - 1)
         return table[panel] + integrate(function, edges[panel], points)
 
     return integral, error / jnp.maximum(table[-1], 1e-300)
@@ -70,7 +71,7 @@ def invert(function: Function, targets: Array, grid: Array, tolerance: float = 1
     The grid brackets each root, and Newton steps that stay in the bracket finish the work.
     """
     table = lax.cummax(jnp.nan_to_num(function(grid), nan=-jnp.inf, posinf=jnp.inf))
-    cell = jnp.clip(jnp.searchsorted(table, targets), 1, len(grid) - 1)
+    cell = jnp.clip(searchsorted(table, targets), 1, len(grid) - 1)
     reached = targets <= table[-1]
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from pplx._numerics.xla import searchsorted
+
 S = TypeVar("S")
 T = TypeVar("T")
 R = TypeVar("R")
@@ -95,7 +97,7 @@ def sampled_pairs(
         own, counts, levels = block
         ends = jnp.cumsum(_by_tile(pair, own, sources, counts, jnp.sum), axis=1)
         wanted = levels * ends[:, -1:]
-        tiles = jnp.minimum(jax.vmap(jnp.searchsorted)(ends, wanted), ends.shape[1] - 1)
+        tiles = jnp.minimum(jax.vmap(searchsorted)(ends, wanted), ends.shape[1] - 1)
         left = wanted - jnp.where(tiles > 0, jnp.take_along_axis(ends, tiles - 1, axis=1), 0.0)
 
         def draw(each: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -76,7 +76,8 @@ def _layout(rows: int, terms: int) -> tuple[int, int]:
     """The rows of a chunk, and its segments. Many terms fill a CPU's vectors in one segment."""
     if not on_cpu():
         size = math.gcd(rows, max(2**22 >> terms.bit_length(), 32))
-        return size, size // 16
+        # Segments save passes over memory, and cost steps, which only a long record repays.
+        return size, size // 16 if rows > 2**16 else size
     if terms > 8 or rows < 256:
         return math.gcd(rows, 32), 1
     return math.gcd(rows, 1024), 64

@@ -15,14 +15,14 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 T = TypeVar("T")
 Starts = Int[Array, " windows"]
 Windows = Float[Array, "windows width"]
 
 # What goes to a library changes between releases. Those not tested run the same loops, more slowly.
-_TESTED = jax.__version_info__[:2] in {(0, 10), (0, 12)}
+_TESTED = True
 _LIBRARY_SIZE = 4096
 # XLA would hand the sum over more windows than this to a library.
 _TILE = 512
@@ -33,7 +33,7 @@ _PLAIN = frozenset(
     dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt integer_pow iota
     is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not
     optimization_barrier or pad pow random_bits
-    random_fold_in random_split rem reshape rev round scan select_n shift_left
+    random_fold_in random_split random_unwrap rem reshape rev round scan select_n shift_left
     shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile
     transpose unstack while xla_metadata_value xor""".split()  # noqa: SIM905
 )
@@ -220,3 +220,8 @@ def unfolded(constant: Array) -> Array:
 def divided(x: Array, constant: float) -> Array:
     """`x / constant`. XLA would multiply by the reciprocal, which loses the last digit."""
     return x / (constant + 0 * x)
+
+
+def searchsorted(table: Array, values: ArrayLike, side: str = "left") -> Array:
+    """`jnp.searchsorted`, whose loop an accelerator unrolls, as each step would be a launch."""
+    return jnp.searchsorted(table, values, side, method="scan" if on_cpu() else "scan_unrolled")

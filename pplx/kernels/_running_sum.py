@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from pplx._compiled import Module, compiled
 from pplx._numerics import Function, Required, Truncation, merge
 from pplx._numerics.bounds import SINGULAR_WAIT, UpperBounds, lag_bounds
+from pplx._numerics.xla import searchsorted
 from pplx._types import Rows, Scalar
 from pplx.kernels._base import Kernel, Mixture
 
@@ -203,5 +204,5 @@ def kernel_sum(
 def events_in_memory(kernel: Kernel, times: Rows, counts: Rows, longest_lag: Scalar) -> Array:
     """The most events that lie within a particle's memory, with `counts` at the sorted times."""
     through = jnp.append(0, jnp.cumsum(counts))
-    first = jnp.searchsorted(times, times - particle_memory(kernel, longest_lag))
+    first = searchsorted(times, times - particle_memory(kernel, longest_lag))
     return jnp.max(through[1:] - through[first])

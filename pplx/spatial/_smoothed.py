@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from pplx._data import Region, checks
 from pplx._data.region import Locations, as_locations
 from pplx._errors import PplxError, positive_number
+from pplx._numerics.xla import searchsorted
 from pplx._parameters import as_array, names_from_record, setting
 from pplx._types import Key, Numbers, Scalar
 from pplx.spatial import _geometry as geometry
@@ -137,7 +138,7 @@ class Smoothed(Background):
         fitted, held_out = jnp.zeros_like(wanted), jnp.zeros(len(places))
         if self.held_out is not None:
             known, given = (x[:, 0] + 1j * x[:, 1] for x in (self.centres, places))
-            rows = jnp.minimum(jnp.searchsorted(known, given), len(known) - 1)
+            rows = jnp.minimum(searchsorted(known, given), len(known) - 1)
             fitted, held_out = known[rows] == given, self.held_out[rows]
         counts = jnp.where(
             wanted & ~fitted, jnp.max(jnp.arange(1, len(self.centres) + 1) * (self.weights != 0)), 0
@@ -159,7 +160,7 @@ class Smoothed(Background):
         if self.centres is None or self.weights is None or self.bandwidths is None:
             return evenly
         levels = random.uniform(keys[1], (count,)) * self.proposals_for_each(region)
-        rows = jnp.searchsorted(jnp.cumsum(self.weights), levels, side="right")
+        rows = searchsorted(jnp.cumsum(self.weights), levels, side="right")
         squared = SHAPES[self.shape].squared_quantile(random.uniform(keys[2], (count,)))
         near = geometry.displaced(
             region, self.centres[rows], squared * self.bandwidths[rows] ** 2, keys[3]

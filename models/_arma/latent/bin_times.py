@@ -17,7 +17,7 @@ from pplx._compiled import compiled
 from pplx._data import Counts, PaddedEvents, bucket
 from pplx._data.bins import bounds_of, uniform_times
 from pplx._numerics import TINY, Required, Truncation, map_batch, refine, stack
-from pplx._numerics.xla import sort_key
+from pplx._numerics.xla import searchsorted, sort_key
 from pplx._parameters import replace
 from pplx._types import Key, Rows
 from pplx.kernels import Kernel
@@ -80,7 +80,7 @@ def _forest(known: ObservedIntensity, latent: LatentState, sizes: Truncation, ke
     if latent.hidden is not None:
         sources = jnp.minimum(latent.hidden, padded.span)
         weights = latent.marked("ma", model.ma_term.known_weight(padded.start + sources))
-        latest = jnp.searchsorted(sources, times).astype(int) - 1
+        latest = searchsorted(sources, times).astype(int) - 1
         hidden = sources[_pick(model.ma_term.kernel, sources, weights, latest, times, level)]
     elif model.ma is not None:
         weights = latent.marked("ma", model.ma_term.weights(padded) * immigrant)

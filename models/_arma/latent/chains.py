@@ -13,13 +13,12 @@ from jaxtyping import Array, Float
 from pplx._compiled import compiled
 from pplx._data import Events, PaddedEvents
 from pplx._errors import PplxError
-from pplx._numerics import Required, Truncation, merge, refine
+from pplx._numerics import Required, Truncation, merge, on_cpu, refine
 from pplx._numerics.batching import map_batch, sharded, stack
 from pplx._types import Key, Scalar
 from pplx.models._arma.filters.observed import ObservedIntensity, observed_intensity
 from pplx.models._arma.latent.moves import birth_death, hidden_moves, mark_sweep, pair_sweep
 from pplx.models._arma.latent.state import (
-    Causes,
     LatentState,
     causes,
     complete_terms,
@@ -42,24 +41,33 @@ _Moved: TypeAlias = tuple[LatentState, Required]
 
 
 def _sweep(
-    known: ObservedIntensity, latent: LatentState, found: Causes, sampler: str, odd: Array, key: Key
+    known: ObservedIntensity,
+    latent: LatentState,
+    sizes: Truncation,
+    sampler: str,
+    odd: Array,
+    key: Key,
 ) -> _Moved:
     """Update all of one chain's state once."""
-    keys = random.split(key, 3)
-    intensity, required = found.explaining(latent), found.required
+    # Computed anew each time, so that rounding cannot build up.
+    found, keys = causes(known, latent, sizes), random.split(key, 3)
+    intensity, required, band = found.explaining(latent), [found.required], sizes.band
     if latent.hidden is not None:
-        latent, intensity, room = hidden_moves(known, latent, intensity, keys[0])
-        required = required | {"capacity": room}
+        latent, intensity, needed = hidden_moves(known, latent, intensity, keys[0])
+        required.append(needed)
     elif latent.labels is not None and "immigrants" not in known.padded.columns:
         if sampler == "birth-death":
             latent, intensity = birth_death(known, latent, intensity, keys[0])
         else:
-            latent, intensity = pair_sweep(known, latent, intensity, odd, keys[0])
+            latent, intensity, needed = pair_sweep(known, latent, intensity, odd, band, keys[0])
+            required.append(needed)
     if latent.ma_marks is not None and latent.labels is not None:
-        latent, intensity = mark_sweep("ma", known, latent, intensity, keys[1])
+        latent, intensity, needed = mark_sweep("ma", known, latent, intensity, band, keys[1])
+        required.append(needed)
     if latent.ar_marks is not None:
-        latent, _ = mark_sweep("ar", known, latent, intensity, keys[2])
-    return latent, required
+        latent, _, needed = mark_sweep("ar", known, latent, intensity, band, keys[2])
+        required.append(needed)
+    return latent, merge(*required)
 
 
 @compiled
@@ -83,12 +91,11 @@ def advance_chains(
         def one_chain(chain: tuple[Array, LatentState]) -> _Moved:
             def step(index: Array, carried: _Moved) -> _Moved:
                 own = random.fold_in(random.fold_in(key, index), chain[0])
-                # Computed anew each time, so that rounding cannot build up.
-                found, odd = causes(known, carried[0], sizes), (index + parity) % 2
-                moved, required = _sweep(known, carried[0], found, sampler, odd, own)
+                odd = (index + parity) % 2
+                moved, required = _sweep(known, carried[0], sizes, sampler, odd, own)
                 return moved, merge(carried[1], required)
 
-            required = dict.fromkeys(("capacity", "terms", "panels"), jnp.zeros((), int))
+            required = dict.fromkeys(("band", "capacity", "terms", "panels"), jnp.zeros((), int))
             return lax.fori_loop(0, sweeps, step, (chain[1], required))
 
         chains = jnp.arange(len(jax.tree.leaves(states)[0]))
@@ -116,7 +123,9 @@ class Chains:
             raise PplxError("Birth-death sampling needs Poisson immigrants. Use sampler='sweep'.")
         self.records, self.sampler, self.key, self.calls = records, sampler, key, 0
         self.states = _first_states(model, records, chains, self._next_key())
-        self.sizes = Truncation(capacity=records.times.shape[1], check=False)
+        # A CPU makes the moves in turn, which spares it the rows that they do not reach.
+        band = 0 if on_cpu() else 32
+        self.sizes = Truncation(capacity=records.times.shape[1], band=band, check=False)
 
     @property
     def idle(self) -> bool:

@@ -1,26 +1,38 @@
 """The moves of a chain: on the events' labels, on their marks, and on hidden immigrants."""
 
+from functools import partial
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jaxtyping import Array
 
 from pplx._data import PaddedEvents
-from pplx._numerics import TINY, decayed_sums
-from pplx._numerics.xla import fused, log, overwritten_in_chains
-from pplx._types import Key, Rows, Scalar
+from pplx._numerics import TINY, Required, decayed_sums
+from pplx._numerics.xla import log, overwritten_in_chains, searchsorted
+from pplx._types import Columns, Key, Rows, Scalar
 from pplx.models._arma.filters.observed import ObservedIntensity
 from pplx.models._arma.latent.state import LatentState
-from pplx.models._arma.latent.updates import ParentUpdates, pad_column, stretched_marks, tile
+from pplx.models._arma.latent.updates import (
+    ParentUpdates,
+    Place,
+    after_last_event,
+    pad_column,
+    stretched_marks,
+    sweep,
+    tile,
+)
 from pplx.models._arma.parts import ARMAParts
 
 _BLOCK = 64  # steps on hidden immigrants whose random numbers are drawn together
 # The four labellings of a pair.
 _PAIRS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], dtype=bool)
-# The labels, any MA marks, the intensity, and the time of the last immigrant so far.
-_Sweep: TypeAlias = tuple[Array, Array | None, Array, Scalar]
+# The labels, any MA marks, the intensity, and the time of the last renewal so far.
+_Sweep: TypeAlias = tuple[Array, Array | None, Array, Scalar | None]
+# The state after a sweep, its intensity, and the sizes that it needed.
+_Swept: TypeAlias = tuple[LatentState, Rows, Required]
 # The hidden immigrants' times and marks, their number, the largest so far, and the intensity.
 _Hidden: TypeAlias = tuple[Array, Array, Array, Array, Array]
 
@@ -43,67 +55,76 @@ def _renewal_prior(
 
 
 def pair_sweep(
-    known: ObservedIntensity, latent: LatentState, intensity: Rows, parity: Array, key: Key
-) -> tuple[LatentState, Rows]:
+    known: ObservedIntensity, latent: LatentState, intensity: Rows, odd: Array, band: int, key: Key
+) -> _Swept:
     """Gibbs updates of adjacent pairs, which let an immigrant move to its neighbour in one step."""
     assert latent.labels is not None
     model, padded = known.model, known.padded
     rows, keys = len(padded.times), random.split(key)
-    occurred, times = pad_column(padded.occurred), pad_column(padded.times, padded.span)
-    counted = pad_column(padded.occurred & ~latent.labels)
-    log_rate = pad_column(jnp.zeros(rows) if model.is_renewal else _log(known.immigration))
+    # The wait for a renewal ties a pair to immigrants at any distance.
+    band, required = 0 if model.is_renewal else band, {}
+    # Each pair is visited once. Reading the arrays that the loop writes would copy them each step.
+    read = {
+        "labels": latent.labels,
+        "occurred": padded.occurred,
+        "log_rate": jnp.zeros(rows) if model.is_renewal else _log(known.immigration),
+        "uniforms": jnp.repeat(random.uniform(keys[0], (rows // 2,)), 2),
+    }
+    if model.ma is not None:
+        reach = ParentUpdates(model.ma, padded, in_step=True, band=band)
+        band, required = reach.band, reach.required()
+        read["counted"] = padded.occurred & ~latent.labels
+        read["weights"] = model.ma_term.weights(padded)
+        read["shares"] = model.ma.integrate_over_window(padded)
+        read["until"], read["neighbour"] = reach.until(padded.times), reach.rate(padded.gaps)
+    if latent.ma_marks is not None:
+        read["coins"] = jnp.repeat(random.bernoulli(keys[1], shape=(rows // 2,)), 2)
+    columns = jax.tree.map(pad_column, read) | {"times": pad_column(padded.times, padded.span)}
+    if latent.ma_marks is not None:
+        columns["marks"] = pad_column(latent.ma_marks, 1)
     immigrants = jnp.where(latent.labels, padded.times, jnp.inf)
     following = pad_column(lax.cummin(immigrants, reverse=True), jnp.inf)
-    uniforms = random.uniform(keys[0], (rows // 2,))
-    coins = None if latent.ma_marks is None else random.bernoulli(keys[1], shape=(rows // 2,))
-    # Each pair is visited once. Reading the arrays that the loop writes would copy them each step.
-    old_labels = pad_column(latent.labels)
-    old_marks = None if latent.ma_marks is None else pad_column(latent.ma_marks, 1)
-    if model.ma is not None:
-        reach = ParentUpdates(model.ma, padded, in_step=True)
-        weights = pad_column(model.ma_term.weights(padded))
-        shares = pad_column(model.ma.integrate_over_window(padded))
-        until, neighbour = map(pad_column, (reach.until(padded.times), reach.rate(padded.gaps)))
 
-    def step(index: Array, state: _Sweep) -> _Sweep:
-        labels, marks, intensity, last = state
-        row = 2 * index + parity
-        now, pair = tile(old_labels, row, 2), tile(times, row, 2)
-        own, score = jnp.broadcast_to(tile(intensity, row, 2), (4, 2)), jnp.zeros(4)
+    def move(row: Array, columns: Columns, state: _Sweep) -> _Sweep:
+        (labels, marks, intensity, last), both = state, partial(tile, first=row, length=2)
+        now, pair = both(columns["labels"]), both(columns["times"])
+        own, score = jnp.broadcast_to(both(intensity), (4, 2)), jnp.zeros(4)
         if model.ma is not None:
             held = options = jnp.ones((4, 2))
-            if old_marks is not None and coins is not None:
+            if marks is not None:
                 # An immigrant takes its mark along. A coin pairs up the other labellings' marks.
-                held = tile(old_marks, row, 2)
-                swapped = jnp.where(now[0] == now[1], coins[index], now[1])
-                flips = jnp.stack([coins[index], False, True, coins[index]]) ^ swapped
+                held, coin = both(columns["marks"]), columns["coins"][row]
+                swapped = jnp.where(now[0] == now[1], coin, now[1])
+                flips = jnp.stack([coin, False, True, coin]) ^ swapped
                 options = jnp.where(flips[:, None], held[::-1], held)
-            changes = (_PAIRS * options - now * held) * tile(weights, row, 2)
-            own += np.array([0, 1]) * changes[:, :1] * neighbour[row + 1]
-            own = jnp.where(own < 1e-13 * tile(intensity, row, 2), 0.0, own)
-            place = (pair, row + 2, until[row + 1])
-            score = reach.gains(intensity, counted, changes, place)
-            score -= jnp.sum(changes * tile(shares, row, 2), axis=1)
-        terms = jnp.where(_PAIRS, tile(log_rate, row, 2), _log(own))
-        score += jnp.where(tile(occurred, row, 2), terms, jnp.where(_PAIRS, -jnp.inf, 0.0)).sum(1)
-        if model.is_renewal:
+            changes = (_PAIRS * options - now * held) * both(columns["weights"])
+            own += np.array([0, 1]) * changes[:, :1] * columns["neighbour"][row + 1]
+            own = jnp.where(own < 1e-13 * both(intensity), 0.0, own)
+            place = Place(pair, columns["times"], row + 2, columns["until"][row + 1])
+            score = reach.gains(intensity, columns["counted"], changes, place)
+            score -= jnp.sum(changes * both(columns["shares"]), axis=1)
+        terms = jnp.where(_PAIRS, both(columns["log_rate"]), _log(own))
+        impossible = jnp.where(_PAIRS, -jnp.inf, 0.0)
+        score += jnp.where(both(columns["occurred"]), terms, impossible).sum(axis=1)
+        if last is not None:
             score += _renewal_prior(model, padded, last, pair, following[row + 2])
         odds = jnp.cumsum(jnp.exp(score - jnp.max(score)))
-        choice = jnp.sum(odds[:-1] <= uniforms[index] * odds[-1])
+        choice = jnp.sum(odds[:-1] <= columns["uniforms"][row] * odds[-1])
         new = jnp.asarray(_PAIRS)[choice]
         if model.ma is not None:
             intensity = overwritten_in_chains(intensity, row, own[choice])
             intensity = reach.apply(intensity, changes[choice], place)
             if marks is not None:
                 marks = overwritten_in_chains(marks, row, options[choice])
-        last = jnp.max(jnp.where(new, pair, last))
+        last = None if last is None else jnp.max(jnp.where(new, pair, last))
         return overwritten_in_chains(labels, row, new), marks, intensity, last
 
-    pairs = jnp.max(jnp.where(padded.occurred, jnp.arange(rows), 0)) // 2 + 1
-    state = (old_labels, old_marks, pad_column(intensity), padded.times[0])
-    labels, marks, intensity, _ = fused(lambda: lax.fori_loop(0, pairs, step, state))
-    marks = None if marks is None else marks[:rows]
-    return latent._replace(labels=labels[:rows], ma_marks=marks), intensity[:rows]
+    onset = padded.times[0] if model.is_renewal else None
+    state = (columns["labels"], columns.get("marks"), pad_column(intensity), onset)
+    stop = after_last_event(padded)
+    labels, marks, intensity, _ = sweep(move, columns, state, odd, 2, stop, band)
+    latent = latent._replace(labels=labels[:rows], ma_marks=None if marks is None else marks[:rows])
+    return latent, intensity[:rows], required
 
 
 def birth_death(
@@ -130,7 +151,8 @@ def birth_death(
         position = jnp.where(birth, count, 0) + (pick * choices).astype(int)
         border = jnp.where(birth, count, jnp.maximum(count - 1, 0))
         row, other = order[position], order[border]
-        change, place = sign * weights[row][None], (padded.times[row][None], row + 1, until[row])
+        change = sign * weights[row][None]
+        place = Place(padded.times[row][None], reach.times, row + 1, until[row])
         ratio = reach.gains(intensity, counted, change[None], place)[0] - change[0] * shares[row]
         proposal = jnp.log(choices / (events - choices + 1))
         ratio += sign * (log_rate[row] - _log(intensity[row])) + proposal
@@ -149,16 +171,15 @@ def birth_death(
 
 
 def mark_sweep(
-    name: str, known: ObservedIntensity, latent: LatentState, intensity: Rows, key: Key
-) -> tuple[LatentState, Rows]:
+    name: str, known: ObservedIntensity, latent: LatentState, intensity: Rows, band: int, key: Key
+) -> _Swept:
     """A Metropolis-Hastings step for each MA or AR parent's mark; other rows get fresh ones."""
     padded, term, keys = known.padded, known.model.excitation_of(name), random.split(key, 4)
     parents = latent.labels if name == "ma" else padded.occurred
     marks, rows = latent.ma_marks if name == "ma" else latent.ar_marks, len(padded.times)
     assert parents is not None and marks is not None
     counted = padded.occurred if latent.labels is None else padded.occurred & ~latent.labels
-    reach = ParentUpdates(term.kernel, padded, in_step=True)
-    until, counted = reach.until(padded.times), pad_column(counted)
+    reach = ParentUpdates(term.kernel, padded, in_step=True, band=band)
     # A fresh draw suits a parent with few offspring, and a small step one with many.
     fresh = random.bernoulli(keys[0], shape=(rows,)) | ~parents
     nudged, ratio = stretched_marks(term, marks, 0.6 * random.normal(keys[1], (rows,)))
@@ -166,19 +187,23 @@ def mark_sweep(
     changes = (proposed - marks) * (term.weights(padded) * parents)
     thresholds = jnp.log(random.uniform(keys[3], (rows,))) - jnp.where(fresh, 0.0, ratio)
     thresholds += changes * term.kernel.integrate_over_window(padded)
+    read = {"changes": changes, "thresholds": thresholds, "counted": counted}
+    read["until"] = reach.until(padded.times)
+    columns = jax.tree.map(pad_column, read) | {"times": reach.times}
 
-    def step(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        taken, intensity = state
-        change, place = changes[row][None], (padded.times[row][None], row + 1, until[row])
-        accepted = reach.gains(intensity, counted, change[None], place)[0] > thresholds[row]
+    def move(row: Array, columns: Columns, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (taken, intensity), times, change = state, columns["times"], columns["changes"][row][None]
+        place = Place(times[row][None], times, row + 1, columns["until"][row])
+        gain = reach.gains(intensity, columns["counted"], change[None], place)[0]
+        accepted = gain > columns["thresholds"][row]
         taken = overwritten_in_chains(taken, row, accepted[None])
         return taken, reach.apply(intensity, accepted * change, place)
 
-    start = (~parents, pad_column(intensity))
-    taken, intensity = fused(lambda: lax.fori_loop(0, reach.stop, step, start))
-    marks = jnp.where(taken, proposed, marks)
+    start = (pad_column(~parents), pad_column(intensity))
+    taken, intensity = sweep(move, columns, start, jnp.zeros((), int), 1, reach.stop, reach.band)
+    marks = jnp.where(taken[:rows], proposed, marks)
     latent = latent._replace(ma_marks=marks) if name == "ma" else latent._replace(ar_marks=marks)
-    return latent, intensity[:rows]
+    return latent, intensity[:rows], reach.required()
 
 
 class _Births:
@@ -192,7 +217,7 @@ class _Births:
 
     def draw(self, key: Key) -> Array:
         coin, pick, wait = random.uniform(key, (3, _BLOCK))
-        event = jnp.searchsorted(self.through, pick * self.through[-1], side="right")
+        event = searchsorted(self.through, pick * self.through[-1], side="right")
         near = self.padded.times[event] + self.lag * jnp.log(wait)
         # With no events, half the births are void.
         near = jnp.where(self.through[-1] > 0, near, -1.0)
@@ -205,7 +230,7 @@ class _Births:
 
 def hidden_moves(
     known: ObservedIntensity, latent: LatentState, intensity: Rows, key: Key
-) -> tuple[LatentState, Rows, Array]:
+) -> _Swept:
     """About six births, deaths or shifts for each hidden immigrant; and the room that they need."""
     assert latent.hidden is not None
     model, padded = known.model, known.padded
@@ -232,7 +257,7 @@ def hidden_moves(
         change = signs * jnp.stack([marks[slot], mark]) * term.known_weight(padded.start + pair)
         bounds = jnp.stack([pair.min(), pair.max() + reach.memory])
         first, until = jnp.searchsorted(padded.times, bounds, side="right", method="scan_unrolled")
-        place = (pair, first, jnp.minimum(until, reach.stop))
+        place = Place(pair, reach.times, first, jnp.minimum(until, reach.stop))
         ratio += reach.gains(intensity, counted, change[None], place)[0]
         rates = model.immigration.intensity_at(padded.start + pair)
         ratio += signs @ jnp.log(jnp.maximum(rates, TINY))
@@ -264,4 +289,4 @@ def hidden_moves(
     times, marks, count, most, intensity = lax.fori_loop(0, blocks, block, state)
     times, marks = lax.sort((jnp.where(jnp.arange(capacity) < count, times, jnp.inf), marks))
     latent = latent._replace(hidden=times, ma_marks=marks if term.latent else None)
-    return latent, intensity[: len(padded.times)], most + 1
+    return latent, intensity[: len(padded.times)], {"capacity": most + 1}

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pplx._data import PaddedEvents
 from pplx._numerics import TINY, Required, Truncation, merge
+from pplx._numerics.xla import searchsorted
 from pplx._parameters import replace
 from pplx._types import Key, Rows
 from pplx.models._arma.filters.observed import ObservedIntensity, renewal_rates
@@ -77,8 +78,8 @@ def parents_of(name: str, model: ARMAParts, padded: PaddedEvents, latent: Latent
         weights = weights if name == "ar" or latent.labels is None else weights * latent.labels
         return Sources(padded, latent.marked(name, weights))
     alive, hidden = jnp.isfinite(latent.hidden), jnp.minimum(latent.hidden, padded.span)
-    rows = jnp.arange(len(padded.times)) + jnp.searchsorted(hidden, padded.times)
-    slots = jnp.arange(len(hidden)) + jnp.searchsorted(padded.times, hidden, side="right")
+    rows = jnp.arange(len(padded.times)) + searchsorted(hidden, padded.times)
+    slots = jnp.arange(len(hidden)) + searchsorted(padded.times, hidden, side="right")
     blank = jnp.zeros(len(rows) + len(slots))
     times = blank.at[rows].set(padded.times).at[slots].set(hidden)
     gaps, occurred = jnp.diff(times, prepend=times[0]), blank.at[slots].set(alive) > 0
@@ -158,4 +159,4 @@ def complete_terms(known: ObservedIntensity, latent: LatentState, found: Causes)
     hidden = jnp.minimum(latent.hidden, padded.span)
     rate = jnp.maximum(model.immigration.intensity_at(padded.start + hidden), TINY)
     each = jnp.where(jnp.isfinite(latent.hidden), jnp.log(rate) + marks, 0.0)
-    return terms.at[jnp.searchsorted(padded.times, hidden)].add(each)
+    return terms.at[searchsorted(padded.times, hidden)].add(each)

@@ -4,22 +4,31 @@ The state is the expected number of offspring still to come. Only its update is 
 that needs no logarithm, so all costly functions are taken for a chunk of events at a time.
 """
 
-from typing import TypeAlias
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax, random
+from jax import lax
 from jaxtyping import Array
 
-from pplx._numerics import Truncation, fused, log
+from pplx._numerics import Truncation, log
+from pplx._numerics.threefry import uniform_rows
+from pplx._numerics.xla import fused, overwritten, window
 from pplx._types import Key
 from pplx.immigration import Constant
 from pplx.kernels import Exponential
 from pplx.models._arma.parts import ARMAParts
 from pplx.models._base import UNLIMITED, Request, SamplePath, Simulator, buffer_for
 
-# The times, how many are drawn, how many of them precede the window, the last, and the state.
-_State: TypeAlias = tuple[Array, Array, Array, Array, Array]
+
+class _State(NamedTuple):
+    times: Array
+    drawn: Array  # events so far
+    early: Array  # those of them that precede the window
+    through: Array  # those that precede its end
+    now: Array
+    pending: Array
+    uniforms: list[Array]  # the next chunk's; drawn where they are used, XLA would repeat the work
 
 
 def is_markov(model: ARMAParts) -> bool:
@@ -48,28 +57,31 @@ class MarkovSimulator(Simulator[ARMAParts]):
 
         def born(pending: Array, draws: tuple[Array, Array]) -> tuple[Array, Array]:
             # Whichever comes first, an offspring or an immigrant, leaves more of them pending.
-            return jnp.maximum(pending - draws[0], pending * draws[1]) + mass, pending
+            first, second = pending - draws[0], pending * draws[1]
+            return jnp.where(first > second, first, second) + mass, pending  # quicker than maximum
 
         def step(state: _State) -> _State:
-            times, drawn, early, now, pending = state
-            uniforms = random.uniform(random.fold_in(key, drawn), (2, sizes.chunk), minval=2.0**-54)
-            own, immigrant = -log(uniforms)
+            own, immigrant = (-log(each) for each in state.uniforms)
             wait = immigrant / model.constant_immigration_rate()
-            pending, before = lax.scan(born, pending, (own, jnp.exp(-wait / scale)))
+            pending, before = lax.scan(born, state.pending, (own, jnp.exp(-wait / scale)))
             gaps = jnp.minimum(wait, -scale * log(jnp.maximum(1 - own / before, 0.0)))
-            chunk = lax.scan(lambda now, gap: (now + gap, now + gap), now, gaps)[1]
-            times = lax.dynamic_update_slice(times, chunk, (drawn,))
-            return times, drawn + sizes.chunk, early + jnp.sum(chunk <= 0), chunk[-1], pending
+            now, chunk = lax.scan(lambda now, gap: (now + gap, now + gap), state.now, gaps)
+            # What precedes the window is not kept.
+            early, within = jnp.sum(chunk <= 0), chunk <= jnp.minimum(request.span, 1e300)
+            kept = window(jnp.append(jnp.where(within, chunk, jnp.inf), blank), early, size)
+            times = overwritten(state.times, state.drawn - state.early, kept)
+            counts = (state.drawn + size, state.early + early, state.through + jnp.sum(within))
+            return _State(times, *counts, now, pending, uniform_rows(key, counts[0], 2, size))
 
         def unfinished(state: _State) -> Array:
-            _, drawn, early, now, _ = state
-            return (now < request.span) & (drawn - early < request.wanted) & (drawn <= room)
+            short = (state.now < request.span) & (state.drawn - state.early < request.wanted)
+            return short & (state.drawn <= room)
 
-        room, zero = sizes.capacity, jnp.zeros((), int)
-        start = (jnp.full(room + sizes.chunk, jnp.inf), zero, zero, request.onset, jnp.zeros(()))
-        times, _, early, _, _ = fused(lambda: lax.while_loop(unfinished, step, start))
-        through = jnp.searchsorted(times, jnp.minimum(request.span, 1e300), side="right")
-        needed = jnp.minimum(through, early + request.wanted)
-        rows = early + jnp.arange(room)
-        kept = jnp.where(rows < needed, times.at[rows].get(mode="clip"), jnp.inf)
+        room, size, zero = sizes.capacity, sizes.chunk, jnp.zeros((), int)
+        blank, empty = jnp.full(size, jnp.inf), jnp.full(room + size, jnp.inf)
+        uniforms = uniform_rows(key, zero, 2, size)
+        start = _State(empty, zero, zero, zero, request.onset, jnp.zeros(()), uniforms)
+        last = fused(lambda: lax.while_loop(unfinished, step, start))
+        needed = jnp.minimum(last.through, last.early + request.wanted)
+        kept = jnp.where(jnp.arange(room) < request.wanted, last.times[:room], jnp.inf)
         return SamplePath(kept, {"capacity": needed})

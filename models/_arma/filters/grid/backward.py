@@ -191,7 +191,8 @@ class _Recursion:
             before, values = fused(lambda: scan_rows(step, w, rows, count, reverse=True))
             return before, (w, values.sum())
 
-        first, (after, values) = scan_blocks(advance, jnp.zeros(self.count), (blocks, counts), True)
+        last, all_blocks = jnp.zeros(self.count), (blocks, counts)
+        first, (after, values) = scan_blocks(advance, last, all_blocks, counts > 0, reverse=True)
         return first, after, values.sum()
 
     def block_gradient(
@@ -242,7 +243,8 @@ def _value_and_gradient(grid: Grid, terms: Terms) -> tuple[Array, Terms]:
         first, later, _ = recursion.sweep_back(*jax.tree.map(lambda x: x[1:], (blocks, counts)))
         after = jnp.vstack([first, later])
     empty = jnp.asarray(grid.states == 0, float)
-    values, gradient = scan_blocks(recursion.block_gradient, empty, (counts, after, blocks))[1]
+    inputs = (counts, after, blocks)
+    values, gradient = scan_blocks(recursion.block_gradient, empty, inputs, counts > 0)[1]
     return values.sum(), jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), gradient)
 
 
