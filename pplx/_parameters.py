@@ -1,8 +1,10 @@
 """Parameters: declared once on a field, and addressed everywhere by dotted path."""
 
 import dataclasses
+import functools
 import inspect
 import itertools
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import FunctionType, MethodType
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast, overload
@@ -21,6 +23,7 @@ from pplx._labelled import warn_if_unsorted
 from pplx._types import Numbers
 
 M = TypeVar("M", bound=eqx.Module)
+T = TypeVar("T")
 P = TypeVar("P", bound="Part")
 _FORMULAS = {"intensity", "integral", "inverse", "total_mass", "memory", "mean_wait", "bound"}
 _FORMULAS |= {"kernel", "mass_matrix"}
@@ -102,6 +105,11 @@ def names_from_record() -> Any:
     return setting((), static=True, repr=False)
 
 
+@functools.lru_cache(maxsize=256)
+def _fields(kind: type[eqx.Module]) -> tuple[dataclasses.Field[object], ...]:
+    return dataclasses.fields(kind)
+
+
 def is_traced(tree: object) -> bool:
     """Whether a pytree holds values that are unknown on the host."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -180,7 +188,7 @@ def _describe(constraint: constraints.Constraint) -> str:
 def replace(part: M, **changes: object) -> M:
     """A copy with some fields changed, which bypasses the constructor and its checks."""
     now = vars(part)
-    names = (field.name for field in dataclasses.fields(part))
+    names = (field.name for field in _fields(type(part)))
     fields = {name: now[name] if name in now else getattr(part, name) for name in names}
     return unchecked(type(part), fields | changes)
 
@@ -188,7 +196,7 @@ def replace(part: M, **changes: object) -> M:
 def map_parameters(function: Callable[[str, Parameter], ArrayLike], part: P, prefix: str = "") -> P:
     """A copy in which each parameter is `function(path, parameter)`."""
     changes: dict[str, object] = {}
-    for field in dataclasses.fields(part):
+    for field in _fields(type(part)):
         value, path = getattr(part, field.name), prefix + field.name
         if "constraint" in field.metadata and value is not None:
             declared = Parameter(value, field.metadata["constraint"], field.metadata["time"])
@@ -201,16 +209,43 @@ def map_parameters(function: Callable[[str, Parameter], ArrayLike], part: P, pre
     return replace(part, **changes)
 
 
+def remembering(function: Callable[[P], T]) -> Callable[[P], T]:
+    """A function of a part, with its results kept for the last few, as parts never change.
+
+    Preparing each of many records for a fit asks the same of one model many times.
+    """
+    known: dict[int, tuple[P, T]] = {}
+
+    @functools.wraps(function)
+    def remembered(part: P) -> T:
+        if (found := known.get(id(part))) is None:
+            found = (part, function(part))
+            if len(known) >= 16:
+                known.clear()
+            known[id(part)] = found
+        return found[1]
+
+    return remembered
+
+
+def _set_fields(part: Part) -> Iterator[tuple[str, object]]:
+    for field in _fields(type(part)):
+        if (value := getattr(part, field.name)) is not None:
+            yield field.name, value
+
+
 def map_parts(function: Callable[[str, Part], Part | None], part: P, path: str = "") -> P:
-    """A copy in which each part, the whole last of all, is `function(path, part)`."""
+    """With each part, the whole last of all, as `function(path, part)`. Only changes are copied."""
     changes: dict[str, object] = {}
-    for field in dataclasses.fields(part):
-        value, inner = getattr(part, field.name), f"{path}.{field.name}".lstrip(".")
+    for name, value in _set_fields(part):
+        inner = f"{path}.{name}" if path else name
         if isinstance(value, Part):
-            changes[field.name] = map_parts(function, value, inner)
-        elif isinstance(value, tuple) and value and all(isinstance(v, Part) for v in value):
-            mapped = (map_parts(function, v, f"{inner}[{i}]") for i, v in enumerate(value))
-            changes[field.name] = tuple(mapped)
+            if (new := map_parts(function, value, inner)) is not value:
+                changes[name] = new
+        elif isinstance(value, tuple) and all(isinstance(v, Part) for v in value):
+            each = tuple(map_parts(function, v, f"{inner}[{i}]") for i, v in enumerate(value))
+            if any(map(operator.is_not, each, value)):
+                changes[name] = each
     return cast(P, function(path, replace(part, **changes) if changes else part))
 
 
@@ -224,11 +259,11 @@ def parts_of(part: Part) -> dict[str, Part]:
 def child_parts(part: Part, kind: type[P]) -> dict[str, P]:
     """The parts of one kind that a part's own fields hold, alone or in a tuple, by path."""
     found = {}
-    for field in dataclasses.fields(part):
-        if isinstance(value := getattr(part, field.name), kind):
-            found[field.name] = value
+    for name, value in _set_fields(part):
+        if isinstance(value, kind):
+            found[name] = value
         elif isinstance(value, tuple):
-            found |= {f"{field.name}[{i}]": v for i, v in enumerate(value) if isinstance(v, kind)}
+            found |= {f"{name}[{i}]": v for i, v in enumerate(value) if isinstance(v, kind)}
     return found
 
 

@@ -134,8 +134,9 @@ def outcomes(
 ) -> list[Outcome]:
     """`fit(source, record, **options)` for each record, quietly, and with failures kept."""
     options, model, found = check_options(**options), as_model(source), dict[int, Outcome]()
-    # Two batches for each thread, so that none is left to finish alone.
-    share = len(records) if thread_count() == 1 else -(-len(records) // (2 * thread_count()))
+    # Two batches for each thread, so that none is left to finish alone. Large ones end together.
+    share = -(-len(records) // thread_count())
+    share = share if thread_count() == 1 or share > 256 else -(-share // 2)
 
     def alone(index: int, data: Data) -> dict[int, Outcome]:
         made = partial(fit, source, data, **options, key=keys(index), progress=False)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from pplx._data import Events, PaddedEvents, Record, counts_in, events_in
 from pplx._errors import Diagnostic, PplxError
 from pplx._numerics import Curve, Truncation
-from pplx._parameters import child_parts, entry_names, replace
+from pplx._parameters import child_parts, entry_names, remembering, replace
 from pplx._types import Key
 from pplx.immigration import Constant, Immigration
 from pplx.kernels import Exponential, Histogram, Kernel
@@ -111,6 +111,7 @@ class ClusterModel(ARMAParts, LatentModel, BranchingModel, LinearIntensity, Vect
         ] + ["hidden"] * self.hidden
         return type(self).__name__ + (f"({', '.join(unusual)})" if unusual else "")
 
+    @remembering
     def process_traits(self) -> Traits:
         steady = all(part.is_constant for part in child_parts(self, Immigration).values())
         floor = completeness_of(self.observed_marks())

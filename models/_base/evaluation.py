@@ -42,7 +42,7 @@ def _checked(
 ) -> T:
     """Grow the sizes where the model's values are known. Elsewhere, too small a size gives NaN."""
     # Outside `jit` and `vmap`, this strips a gradient's tracers down to their values.
-    known = lax.stop_gradient(model)
+    known = lax.stop_gradient(model) if is_traced(model) else model
     traced = is_traced((known, key, likelihood.weighted and likelihood))
     sizes = likelihood.sizes(known, traced)
     if not traced:

@@ -296,6 +296,6 @@ def stationarity(name: str, value: float, remedy: str, *paths: str) -> list[Diag
 
 def emit_warnings(model: Model) -> None:
     """Warn of a model's numerical diagnostics, if its values are known."""
-    known = lax.stop_gradient(model)
+    known = lax.stop_gradient(model) if is_traced(model) else model
     for diagnostic in () if is_traced(known) else known.numerical_diagnostics():
         warn(diagnostic.text)

@@ -7,7 +7,6 @@ makes an array of the record's length.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ from jaxtyping import Array, Float
 
 from pplx._data import PaddedEvents
 from pplx._numerics.scans import linear_scan
-from pplx._numerics.xla import EXPONENT_BIAS, fused, log, on_cpu, split_exponent, unfolded
+from pplx._numerics.xla import EXPONENT_BIAS, decay_by, fused, log, on_cpu, split_exponent, unfolded
 
 Terms = Float[Array, " terms"]
 # The sum of `exp(-rate * lag)` over earlier events and, for derivatives, of lag times that.
@@ -27,7 +26,10 @@ Sums = tuple[Array, ...]
 _State = tuple[Sums, Array, dict[str, Array] | None]
 _Inputs = tuple[Array, Terms, Terms, PaddedEvents]
 _Outputs = tuple[Array, Terms]
-_Columns = Sequence[Array | None]
+_Columns = tuple[Array, tuple[Array, Array] | None, Array | None]
+
+# Rows from which it pays to compile more, or to take more steps, for fewer passes over memory.
+_LONG = 2**16
 
 
 class _Chunk(NamedTuple):
@@ -35,9 +37,16 @@ class _Chunk(NamedTuple):
 
     decay: Array
     gaps: Array
-    occurred: Array
-    inside: Array
+    flags: tuple[Array, Array] | None  # `occurred` and `inside`, unless both hold in every row
     base: Array | None
+
+    @property
+    def occurred(self) -> Array | bool:
+        return True if self.flags is None else self.flags[0]
+
+    @property
+    def inside(self) -> Array | bool:
+        return True if self.flags is None else self.flags[1]
 
 
 def _advanced(sums: Sums, decay: Array, gaps: Array) -> Sums:
@@ -56,7 +65,7 @@ def _segment_starts(rows: _Chunk, rates: Terms, first: Sums) -> Sums:
 
     zero = jnp.zeros(rows.decay.shape[1:])
     own, spans = lax.scan(step, ((zero,) * len(first), zero[:1]), rows)[0]
-    decay, spans, own = jnp.exp(-rates * spans.T), spans.T, tuple(x.T for x in own)
+    decay, spans, own = decay_by(rates * spans.T), spans.T, tuple(x.T for x in own)
     if on_cpu():
 
         def join(sums: Sums, segment: tuple[Sums, Array, Array]) -> tuple[Sums, Sums]:
@@ -76,8 +85,7 @@ def _layout(rows: int, terms: int) -> tuple[int, int]:
     """The rows of a chunk, and its segments. Many terms fill a CPU's vectors in one segment."""
     if not on_cpu():
         size = math.gcd(rows, max(2**22 >> terms.bit_length(), 32))
-        # Segments save passes over memory, and cost steps, which only a long record repays.
-        return size, size // 16 if rows > 2**16 else size
+        return size, size // 16 if rows > _LONG else size
     if terms > 8 or rows < 256:
         return math.gcd(rows, 32), 1
     return math.gcd(rows, 1024), 64
@@ -91,7 +99,7 @@ def _one_pass(
     def step(state: _State, row: _Chunk) -> tuple[_State, Array | None]:
         before, product, totals = state
         level, *lagged = _advanced(before, row.decay, row.gaps)
-        scored = row.occurred * row.inside
+        scored = jnp.asarray(row.occurred & row.inside, float)
         excited = amplitudes * level if len(rates) == 1 else (amplitudes @ level)[None]
         intensity = jnp.where(scored > 0, (base if row.base is None else row.base) + excited, 1.0)
         # One logarithm serves a segment, whose product is kept apart from its power of two.
@@ -113,8 +121,8 @@ def _one_pass(
         return after, inverse if gradient and base.ndim else None
 
     def laid_out(columns: _Columns) -> _Chunk:
-        gaps, *others = jax.tree.map(lambda x: x.reshape(segments, -1).T[:, None] * 1.0, columns)
-        return _Chunk(jnp.exp(-rates[:, None] * gaps), gaps, *others)
+        gaps, *others = jax.tree.map(lambda x: x.reshape(segments, -1).T[:, None], columns)
+        return _Chunk(decay_by(rates[:, None] * gaps), gaps, *others)
 
     def chunk(state: _State, columns: _Columns) -> tuple[_State, Array | None]:
         rows = laid_out(columns)
@@ -123,7 +131,7 @@ def _one_pass(
         last = tuple(x[:, -1] for x in ends)
         return (last, product, totals), None if inverse is None else inverse[:, 0].T.ravel()
 
-    columns = (padded.gaps, padded.occurred, padded.inside, base if base.ndim else None)
+    columns = (padded.gaps, (padded.occurred, padded.inside), base if base.ndim else None)
     chunks = jax.tree.map(lambda column: column.reshape(-1, size), columns)
     sums, ones = (jnp.zeros_like(rates),) * (1 + gradient), jnp.ones((1, segments))
     row = jax.tree.map(lambda x: x[0], laid_out(jax.tree.map(lambda x: x[0], chunks)))
@@ -131,13 +139,24 @@ def _one_pass(
     start = (sums, ones, jax.tree.map(jnp.zeros_like, shapes))
     ended = (padded.times[::size] == padded.span) & (padded.gaps[::size] == 0)
     # Under a caller's `jit` the record is a constant.
-    busy = ~ended | unfolded(chunks[1]).any(axis=1)
+    occurred, inside = unfolded(chunks[1])
+    busy = ~ended | occurred.any(axis=1)
 
-    def unless_padding(state: _State, work: tuple[Array, _Columns]) -> tuple[_State, Array | None]:
-        idle = jnp.zeros(size) if gradient and base.ndim else None
-        return lax.cond(work[0], chunk, lambda state, _: (state, idle), state, work[1])
+    def of_padding(state: _State, _: _Columns) -> tuple[_State, Array | None]:
+        return state, jnp.zeros(size) if gradient and base.ndim else None
 
-    (_, product, totals), inverse = fused(lambda: lax.scan(unless_padding, start, (busy, chunks)))
+    def of_events(state: _State, columns: _Columns) -> tuple[_State, Array | None]:
+        return chunk(state, (columns[0], None, columns[2]))
+
+    kinds, visits = busy.astype(int), [of_padding, chunk]
+    if on_cpu() and len(padded.gaps) > _LONG:
+        kinds += (occurred & inside).astype(jnp.uint8).min(axis=1)  # far quicker than `all`
+        visits.append(of_events)
+
+    def visit(state: _State, work: tuple[Array, _Columns]) -> tuple[_State, Array | None]:
+        return lax.switch(work[0], visits, state, work[1])
+
+    (_, product, totals), inverse = fused(lambda: lax.scan(visit, start, (kinds, chunks)))
     totals = jax.tree.map(lambda x: x.sum(axis=1), totals)
     twos = totals.pop("twos")[0].astype(int) - EXPONENT_BIAS * size * busy.sum()
     totals["logs"] = jnp.sum(log(product)) + np.log(2) * twos

@@ -146,6 +146,30 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return log(*primals), tangents[0] / primals[0]
 
 
+_ROUNDER = 1.5 * 2.0**52  # added to a float, it leaves the nearest integer in the last bits
+_LOG_TWO = (0.6931471803691238, 1.9082149292705877e-10)  # the first times an exponent is exact
+
+
+@jax.custom_jvp
+def decay_by(x: Array) -> Array:
+    """`exp(-x)` for `x >= 0`, to two units in the last place and with no division. Gain: 1.2."""
+    if not on_cpu() or jnp.result_type(x) != np.float64:
+        return jnp.exp(-x)
+    halvings = jnp.floor(x * (1 / np.log(2)) + 0.5)
+    rest = halvings * _LOG_TWO[0] - x + halvings * _LOG_TWO[1]
+    series = jnp.full_like(x, 1 / math.factorial(13))
+    for order in range(12, -1, -1):
+        series = series * rest + 1 / math.factorial(order)
+    exponent = lax.bitcast_convert_type(_ROUNDER + EXPONENT_BIAS - halvings, jnp.uint64)
+    return jnp.where(x > 708, 0.0, series * lax.bitcast_convert_type(exponent << 52, float))
+
+
+@decay_by.defjvp
+def _decay_by_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = decay_by(*primals)
+    return value, -value * tangents[0]
+
+
 def window(vector: Array, start: Array | int, width: int) -> Array:
     """Consecutive entries, along the last axis."""
     axis = vector.ndim - 1
@@ -212,7 +236,7 @@ def sort_key(times: Array) -> Array:
     return times.view(jnp.int64)
 
 
-def unfolded(constant: Array) -> Array:
+def unfolded(constant: T) -> T:
     """An array that XLA takes as unknown, as folding is slow. Gain: 2.5, on the first call."""
     return lax.optimization_barrier(constant)
 
