@@ -30,23 +30,26 @@ MODELS = {
     "hidden shots": pplx.NeymanScott(0.1, BURSTS, hidden=True),
     "particles": pplx.NeymanScott(0.1, kernels.Weibull(3.0, 2.0, 1.0)),
     "3 types": pplx.MultivariateHawkes(types=3),
+    "3 types, ARMA": pplx.MultivariateARMA(types=3),
+    "inhibition": pplx.NonlinearHawkes(),
     "ACD": pplx.ACD(),
     "ACI": pplx.ACI(types=2),
     "self-correcting": pplx.SelfCorrecting(),
     "INARMA": pplx.INARMA(0.5, ma=[1.2], ar=[0.3]),
+    "INGARCH": pplx.INGARCH(),
+    "endemic-epidemic": pplx.EndemicEpidemic(),
     "Hawkes in bins": pplx.Hawkes(),
 }
 
 
 def cpu_seconds(call: Callable[[], Any]) -> float:
-    """The least of some calls after the first."""
+    """The mean of some calls after the first. One call's threads may be charged to the next."""
     call()
-    seconds: list[float] = []
-    while sum(seconds) < 0.3:
-        began = time.process_time()
+    began, calls = time.process_time(), 0
+    while (spent := time.process_time() - began) < 1.0:
         call()
-        seconds.append(time.process_time() - began)
-    return min(seconds)
+        calls += 1
+    return spent / calls
 
 
 def measure(name: str, fit: bool) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from pplx._data import tolerance
+from pplx._numerics.xla import searchsorted
 
 
 class Pieces(NamedTuple):
@@ -26,9 +27,11 @@ class Pieces(NamedTuple):
 
     def at(self, x: ArrayLike) -> Array:
         """The value at each point."""
-        method = "compare_all" if len(self.edges) <= 32 else "scan"
         inner = (self.lower_edges() if self.controls.shape[1] == 1 else self.edges)[1:-1]
-        piece = jnp.searchsorted(inner, x, side="right", method=method)
+        if len(inner) <= 30:  # written out, so that no table has a column for each edge
+            piece = len(inner) - sum((jnp.less(x, edge) for edge in inner), jnp.zeros_like(x, int))
+        else:
+            piece = searchsorted(inner, x, side="right")
         low, high = self.edges[piece], self.edges[piece + 1]
         # Not `clip`, whose derivative is halved on an edge.
         u = jnp.where(x < low, 0.0, jnp.where(x > high, 1.0, (x - low) / (high - low)))

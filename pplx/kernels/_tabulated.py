@@ -1,8 +1,8 @@
 """Non-parametric kernels, which have free masses on fixed edges: the spline and the histogram."""
 
 import abc
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from pplx._errors import PplxError
 from pplx._numerics import RowIntensity, Truncation, linear_scan, previous
 from pplx._numerics.arguments import agreed_size, increasing, length
 from pplx._numerics.splines import Pieces, b_spline, clamped_knots
+from pplx._numerics.xla import window
 from pplx._parameters import as_array, is_traced, names_from_record, param, replace, setting
 from pplx._types import Numbers, Rows
 from pplx.kernels._base import ClosedForm, Kernel
@@ -25,6 +26,11 @@ from pplx.kernels._base import ClosedForm, Kernel
 # others in the pilot's scale. Edges are even below the knee, and geometric above it. The last
 # layout is for power laws.
 _LAYOUTS = ((0.6, 3.0, 2.0), (1.0, 6.0, 1.0), (2.0, 8.0, 1.0), (3.0, 60.0, 0.25))
+
+
+State = TypeVar("State")
+Output = TypeVar("Output")
+_Totals = tuple[Array, ...]
 
 
 class _Table(NamedTuple):
@@ -217,16 +223,15 @@ class Histogram(Tabulated):
         weights = jnp.where(padded.occurred, weights, 0.0)
 
         @jax.checkpoint
-        def deposit(totals: Sequence[Array], edge: Sequence[Array]) -> tuple[Sequence[Array], None]:
-            lag, jump, rows = edge
+        def deposit(totals: _Totals, index: Array, rows: Array) -> tuple[_Totals, None]:
+            lag, jump = edges[index], jumps[index]
             since = times.at[rows].get(mode="clip") - times - lag
             changes = (jump * weights, jump * weights * since)
             pairs = zip(totals, changes, strict=True)
             return tuple(total.at[rows].add(change, mode="drop") for total, change in pairs), None
 
         empty = (jnp.zeros_like(times), jnp.zeros_like(times))
-        crossed = _crossings(padded, edges)
-        changes, partial = lax.scan(deposit, empty, (edges, jumps, crossed))[0]
+        changes, partial = _scan_crossings(deposit, empty, padded, edges)[0]
         intensity = _not_below_zero(jnp.cumsum(changes))
         compensator = _not_below_zero(previous(intensity) * padded.gaps + partial)
         return RowIntensity(intensity, compensator, {})
@@ -235,16 +240,22 @@ class Histogram(Tabulated):
         self, padded: PaddedEvents
     ) -> tuple[Float[Array, "rows bins"], Float[Array, " bins"]]:
         """At unit mass: what each bin adds to the intensity at each row, and to the compensator."""
-        edges, events = self._filled().edges, padded.occurred.astype(jnp.int32)
-        widths, crossed = jnp.diff(edges), _crossings(padded, edges)
-        beyond = jax.vmap(lambda rows: jnp.zeros_like(events).at[rows].add(events, mode="drop"))
-        counts = -jnp.diff(linear_scan(jnp.ones((1, 1)), beyond(crossed).T * 1.0), axis=1)
+        edges, events = self._filled().edges, 1.0 * padded.occurred
+        widths = jnp.diff(edges)
 
-        def exposure(lags: Array) -> Array:
-            return (events * 1.0) @ jnp.clip(lags[:, None] - edges[:-1], 0, widths)
+        def beyond(_: None, index: Array, rows: Array) -> tuple[None, Array]:
+            return None, linear_scan(
+                jnp.ones(1), jnp.zeros_like(events).at[rows].add(events, mode="drop")
+            )
 
-        exposures = exposure(padded.span - padded.times) - exposure(-padded.times)
-        return counts / widths, exposures / widths
+        def exposure(bin_: tuple[Array, Array]) -> Array:
+            ends, starts = (
+                jnp.clip(t - padded.times - bin_[0], 0, bin_[1]) for t in (padded.span, 0)
+            )
+            return jnp.sum(events * (ends - starts))
+
+        counts = -jnp.diff(_scan_crossings(beyond, None, padded, edges)[1], axis=0)
+        return counts.T / widths, lax.map(exposure, (edges[:-1], widths)) / widths
 
 
 def _not_below_zero(values: Array) -> Array:
@@ -252,9 +263,15 @@ def _not_below_zero(values: Array) -> Array:
     return values - lax.stop_gradient(jnp.minimum(values, 0.0))
 
 
-def _crossings(padded: PaddedEvents, edges: Float[Array, " edges"]) -> Int[Array, "edges rows"]:
-    """For each edge and event, the first later row at that lag or more; past the end if none.
+def _scan_crossings(
+    visit: Callable[[State, Array, Int[Array, " rows"]], tuple[State, Output]],
+    state: State,
+    padded: PaddedEvents,
+    edges: Float[Array, " edges"],
+) -> tuple[State, Output]:
+    """`lax.scan` over the edges, each given by its index and by where the events' lags cross it.
 
+    That is the first later row at that lag or more, or one past the end if there is none.
     Each bisection starts from the edge before, and is only as deep as the fullest bin needs.
     """
     times, occurred, rows = lax.stop_gradient(padded.times), padded.occurred, len(padded.times)
@@ -264,11 +281,11 @@ def _crossings(padded: PaddedEvents, edges: Float[Array, " edges"]) -> Int[Array
     last = jnp.sum(occurred | (times < times[-1]))
     last = jnp.maximum(last, jnp.max(jnp.where(occurred, index, 0)) + 1)
     later = jnp.append(jnp.where(index <= last, times, jnp.inf), jnp.inf)
-    runs = [2**depth - 1 for depth in range((rows - 1).bit_length())]
-    tightest = jnp.stack([jnp.min(later[run:rows] - times[: rows - run]) for run in runs])
+    runs, ahead = 2 ** jnp.arange((rows - 1).bit_length()) - 1, jnp.pad(later, (0, rows), "edge")
+    tightest = lax.map(lambda run: jnp.min(window(ahead, run, rows) - times), runs)
 
-    def advance(reached: Array, bin_: tuple[Array, Array]) -> tuple[Array, Array]:
-        width, lag = bin_
+    def advance(carried: tuple[Array, State], edge: Array) -> tuple[tuple[Array, State], Output]:
+        width, lag = widths[edge], edges[edge]
         depth = jnp.sum(tightest <= width + 1e-12 * lag, dtype=jnp.int32)
 
         def bisect(step: Array, reached: Array) -> Array:
@@ -276,7 +293,10 @@ def _crossings(padded: PaddedEvents, edges: Float[Array, " edges"]) -> Int[Array
             within = later.at[trial].get(mode="promise_in_bounds") - times < lag
             return jnp.where(within, trial, reached)
 
-        reached = lax.fori_loop(jnp.int32(0), depth, bisect, reached)
-        return reached, jnp.where(reached < last, reached + 1, rows)
+        reached = lax.fori_loop(jnp.int32(0), depth, bisect, carried[0])
+        state, output = visit(carried[1], edge, jnp.where(reached < last, reached + 1, rows))
+        return (reached, state), output
 
-    return lax.scan(advance, index, (jnp.diff(edges, prepend=0.0), edges))[1]
+    widths = jnp.diff(edges, prepend=0.0)
+    (_, state), outputs = lax.scan(advance, (index, state), jnp.arange(len(edges)))
+    return state, outputs

@@ -1,5 +1,6 @@
 """The exact filter on which event was the last immigrant, for renewal Hawkes processes."""
 
+import math
 from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
@@ -24,6 +25,14 @@ class LastImmigrantFilter(ClusterFilter):
     """Keeps a weight on each of the last `band` events. Older ones count as impossible."""
 
     name: ClassVar[str] = "exact filter on the last immigrant"
+
+    def sizes(self, model: ARMAParts, padded: PaddedEvents) -> Truncation:
+        return self.search_sizes(model, len(padded.times))
+
+    def search_sizes(self, model: ARMAParts, events: float) -> Truncation:
+        # The longest run of offspring grows as the logarithm of the record's length.
+        longer = math.log2(max(events, 2**14) / 2**14) if events < math.inf else 0.0
+        return Truncation(band=Truncation.band + 16 * math.ceil(longer / 3.5))
 
     def complete(self, known: ObservedIntensity, sizes: Truncation, key: Key) -> Filtered:
         return checked_by_doubling(partial(renewal_filter, known), known.padded, sizes, "band")
@@ -71,20 +80,16 @@ def renewal_filter(
     model, padded, band = known.model, known.padded, sizes.band
     hazard, (renewals, latest) = model.renewal_hazard(), renewal_times(padded)
 
-    def candidates(latest: Array) -> Array:
-        return renewals[jnp.maximum(latest[..., None] - jnp.arange(band), 0)]
-
     def advance(alpha: Array, rows: tuple[Any, ...]) -> tuple[Array, tuple[Array, ...]]:
-        times, before, latest, tilts, *others = rows
-        since = candidates(latest)
-        wait = times[:, None] - since
-        cumulative = hazard.integral_to(wait)
+        now, before, tilts, *others = rows
+        times, latest, occurred = (jnp.append(x[0], y) for x, y in zip(before, now, strict=True))
+        # A first row for the one before the chunk, and a first column for each row's own event.
+        since = renewals[jnp.maximum(latest[:, None] - jnp.arange(-1, band), 0)]
+        waits = jnp.where(jnp.arange(band + 1) > 0, times[:, None] - since, 0.0)
+        table = hazard.integral_to(waits)
         # The row before has the same integrals, moved along by one if it was an event.
-        first = hazard.integral_to(before[0] - since[0])
-        moved = jnp.pad(cumulative[:-1, :-1], ((0, 0), (1, 0)))
-        earlier = jnp.where(others[0][:-1, None], moved, cumulative[:-1])
-        rate = model.renewal_hazard_at(wait, padded)
-        exposure = cumulative - jnp.concatenate([first[None], earlier])
+        earlier = jnp.where(occurred[:-1, None], table[:-1, :-1], table[:-1, 1:])
+        rate, exposure = model.renewal_hazard_at(waits[1:, 1:], padded), table[1:, 1:] - earlier
         if tilts is not None:
             rate, exposure = rate * jnp.exp(tilts[0]), exposure - tilts[1]
         recursion = Recursion(_step, _least_exposure)
@@ -93,12 +98,14 @@ def renewal_filter(
         return weights[-1], (least, alive.sum(axis=1), jnp.sum(alive * rate, axis=1), after)
 
     steady = known.may_descend * (known.background + known.ar)
-    rows: tuple[Any, ...] = (padded.times, previous(padded.times, padded.times[0]), latest, tilts)
-    rows += (padded.occurred, known.may_immigrate, steady)
+    now = (padded.times, latest, padded.occurred)
+    before = (previous(padded.times, padded.times[0]), previous(latest), previous(padded.occurred))
+    rows = (now, before, tilts, padded.occurred, known.may_immigrate, steady)
     first, chunk = (jnp.arange(band) == 0) * 1.0, 1 << (max(2**17 // band, 32).bit_length() - 1)
     alpha, sums = scan_chunks(advance, first, rows, chunk)
     least, survival, renewing, after = sums
     immigration, waited = renewing / survival, least - jnp.log(survival)
     parts = known.by_cause(immigration=immigration)
     filtered = known.filtered(immigration + known.background + known.ar, waited, parts)
-    return filtered._replace(own=after / survival, state=(candidates(latest[-1]), alpha))
+    candidates = renewals[jnp.maximum(latest[-1] - jnp.arange(band), 0)]
+    return filtered._replace(own=after / survival, state=(candidates, alpha))
