@@ -11,6 +11,9 @@ if "jax" not in _sys.modules and "pplx" in map(_os.path.basename, _sys.orig_argv
 else:
     _importlib.import_module("jax").config.update("jax_enable_x64", True)
 
+if not _os.path.isdir(_os.path.join(__path__[0], "models")):
+    _importlib.import_module("pplx._checkout").find_linked_packages()
+
 # The public names, listed in `_api`, take seconds to import, so they load on first use.
 _MODULES: tuple[str, ...] = (
     "datasets",

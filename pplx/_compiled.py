@@ -149,6 +149,13 @@ def working_memory(function: Callable[..., object], *args: object) -> int:
     return _working_memory(program.lower(*split.arrays))
 
 
+def result_shapes(function: Callable[..., T], *args: object) -> T:
+    """What a `compiled` function would return, with shapes for arrays. Nothing is compiled."""
+    split = _Split.of((args, {}))
+    program = _PROGRAMS.get(vars(function)["__wrapped__"], split)
+    return program.eval_shape(*split.arrays).joined()
+
+
 def unchecked(kind: type[T], fields: Mapping[str, object]) -> T:
     """A module with these fields, which bypasses its constructor and its checks."""
     module = object.__new__(kind)

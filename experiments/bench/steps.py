@@ -131,7 +131,7 @@ def counting():
             steps[function.__name__] += int(more)
             return outputs
 
-        call.lower = program.lower
+        call.lower, call.eval_shape = program.lower, program.eval_shape
         return call
 
     with (

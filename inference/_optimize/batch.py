@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from pplx._compiled import compiled, unchecked
+from pplx._compiled import compiled, result_shapes, unchecked
 from pplx._data import PaddedEvents, on_device
 from pplx._memory import device_limit, halving
 from pplx._numerics import Required, Truncation, TruncationExceeded, fused, on_cpu
@@ -20,7 +20,7 @@ from pplx._numerics.batching import map_devices, require_room
 from pplx._parameters import replace
 from pplx._threads import in_threads
 from pplx.inference._coordinates import Coordinates, Point
-from pplx.inference._optimize.objective import LogLikelihood, ValueAndGrad, Vectors, value_and_grad
+from pplx.inference._optimize.objective import LogLikelihood, ValueAndGrad, Vectors
 from pplx.inference._optimize.result import Check, NeededSizes, OptimizeResult, Runs
 from pplx.inference._optimize.step import BatchObjective, Evaluate, Evaluation
 from pplx.inference._problem import Problem
@@ -28,6 +28,7 @@ from pplx.models._base import Likelihood
 
 T = TypeVar("T")
 _Job = Callable[[LogLikelihood, Point], T]
+_Checked = tuple[Array, Array, Array, Required]  # a value, and then its `Score`
 
 # Of a padded record itself. What a program needs beside that is asked of the compiler.
 _BYTES_FOR_EACH_ROW = 128
@@ -69,9 +70,20 @@ def _typical(problem: Problem) -> dict[str, np.ndarray]:
 
 
 @compiled
-def _checked(objective: LogLikelihood, point: Point) -> tuple[Array, Array, Array, Required]:
+def _checked(objective: LogLikelihood, point: Point) -> _Checked:
     value, score = objective.score(point)
     return value, *score
+
+
+@compiled
+def with_gradient(objective: LogLikelihood, point: Point) -> tuple[_Checked, Array]:
+    """`_checked` but for the sizes that it requires, and the gradient."""
+
+    def value(point: Point) -> tuple[Array, _Checked]:
+        value, score = objective.score(point)
+        return value, (value, score.value, score.variance, {})
+
+    return jax.grad(value, has_aux=True)(point)[::-1]
 
 
 @compiled
@@ -187,8 +199,8 @@ class Batch(BatchObjective):
             values, gradients = np.empty(len(points)), np.empty_like(points)
             for each in np.unique(kind[chosen]):
                 same = kind[chosen] == each
-                found = self._map(value_and_grad, sizes[each], problems[chosen[same]], points[same])
-                values[same], gradients[same] = found
+                found = self._map(with_gradient, sizes[each], problems[chosen[same]], points[same])
+                values[same], gradients[same] = found[0][0], found[1]
             return Evaluation(values, gradients, points)
 
         return evaluate
@@ -204,6 +216,13 @@ class Batch(BatchObjective):
 
         return at
 
+    def _is_truncated(self, sizes: Truncation) -> bool:
+        objective = replace(self.stack, sizes=sizes)
+        if self.rows is not None:
+            objective = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), objective)
+        required = result_shapes(_checked, objective, np.zeros(len(self.searched)))[3]
+        return bool(required) or not self.stack.likelihood.exact
+
     def check(self, runs: Sequence[OptimizeResult]) -> list[Check]:
         """Compare each run's likelihood with that at larger sizes."""
         checks: dict[int, Check] = {}
@@ -211,7 +230,11 @@ class Batch(BatchObjective):
             chosen = [index for index, run in enumerate(runs) if run.sizes == sizes]
             problems = np.array([runs[index].problem for index in chosen])
             points = np.array([runs[index].point for index in chosen])
-            values, scores, variances, required = self._map(_checked, sizes, problems, points)
+            if self._is_truncated(sizes):
+                found = self._map(_checked, sizes, problems, points)
+            else:  # nothing to check, so the program that is compiled already will do
+                found = self._map(with_gradient, sizes.but(check=False), problems, points)[0]
+            values, scores, variances, required = found
             for row, index in enumerate(chosen):
                 needed = {name: each[row] for name, each in required.items()}
                 try:

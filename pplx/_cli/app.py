@@ -2,15 +2,14 @@
 
 import functools
 import inspect
-import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields, is_dataclass
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from pplx._cli import counts, fitting, messages, using
+from pplx._cli.cache import compilation_cache
 from pplx._errors import PplxError
 
 _HELP = """Fit, compare, simulate, decluster and forecast point processes.
@@ -32,26 +31,16 @@ def _print_version(asked: bool) -> None:
 
 
 _VERSION = typer.Option("--version", callback=_print_version, help="Show the version.")
+_NO_CACHE = inspect.Parameter(
+    "no_cache",
+    inspect.Parameter.KEYWORD_ONLY,
+    default=False,
+    annotation=Annotated[bool, typer.Option("--no-cache", help="Keep no compiled code.")],
+)
 
 
 def _program(version: Annotated[bool, _VERSION] = False) -> None:
     pass
-
-
-def _use_compilation_cache() -> None:
-    """Keep compiled code between runs, unless the user has chosen for JAX already."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pplx"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        import jax
-
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 def _command(function: Callable[..., None]) -> Callable[..., None]:
@@ -63,10 +52,11 @@ def _command(function: Callable[..., None]) -> Callable[..., None]:
         for name, p in own.items():
             if is_dataclass(p.annotation) and isinstance(p.annotation, type):
                 values[name] = p.annotation(**{f.name: values.pop(f.name) for f in _spread(p)})
-        _use_compilation_cache()
-        function(**values)
+        with compilation_cache(not values.pop("no_cache")):
+            function(**values)
 
     spread = [p.replace(kind=p.KEYWORD_ONLY) for each in own.values() for p in _spread(each)]
+    spread.append(_NO_CACHE)
     run.__signature__ = inspect.Signature(spread)  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in spread}
     return run

@@ -20,7 +20,7 @@ HAWKES = ("--model", "hawkes")
 def run(capsys, tmp_path, monkeypatch):
     """Runs a command in an empty folder, and gives its exit code and both streams."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pplx._cli.app._use_compilation_cache", lambda: None)
+    monkeypatch.setattr("pplx._cli.cache._folder", lambda: None)
     return lambda *arguments: (main([str(a) for a in arguments]), *capsys.readouterr())
 
 

@@ -64,7 +64,7 @@ def test_page(page, tmp_path, monkeypatch, capsys, request):
         jax.config.update(UNOPTIMISED, False)
         request.addfinalizer(lambda: jax.config.update(UNOPTIMISED, True))
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pplx._cli.app._use_compilation_cache", lambda: None)
+    monkeypatch.setattr("pplx._cli.cache._folder", lambda: None)
     if "SLURMCluster" in page.read_text():
         monkeypatch.setattr("dask_jobqueue.SLURMCluster", local_slurm)
     if "query.csv" in page.read_text():

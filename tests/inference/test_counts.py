@@ -175,7 +175,7 @@ def test_a_fit_is_compared_saved_and_drawn(daily, tmp_path):
 
 
 def test_the_command_line_tells_counts_from_events(daily, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("pplx._cli.app._use_compilation_cache", lambda: None)
+    monkeypatch.setattr("pplx._cli.cache._folder", lambda: None)
     rows = zip(daily.data.edges, daily.data.counts, strict=False)
     (file := tmp_path / "bins.csv").write_text(
         "time,cases\n" + "".join(f"{t},{n}\n" for t, n in rows)

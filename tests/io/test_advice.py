@@ -267,7 +267,7 @@ def test_and_so_does_following_it_on_the_command_line(
         raise PplxError("The fit is not needed.")
 
     monkeypatch.setattr(records, "read", read_and_stop)
-    monkeypatch.setattr("pplx._cli.app._use_compilation_cache", lambda: None)
+    monkeypatch.setattr("pplx._cli.cache._folder", lambda: None)
     flags = shlex.split(in_flags(" ".join(f"{name}={value!r}" for name, value in options.items())))
     flags += ["--counts"] * (reader is counts and not re.search("cases|,n\n", text))
     main(["fit", str(file), *flags])
