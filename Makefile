@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow examples test-all lint docs bench
+.PHONY: demo test test-slow test-accelerator test-lowest examples test-all lint docs bench
 
 demo: .venv/.installed
 	$(BIN)/python experiments/demo.py
@@ -24,7 +24,21 @@ test-slow: .venv/.installed-dev
 	XLA_FLAGS= $(OPTIMISED) -k "$(PINNING)"
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow $(COMPILING)
 
-test-all: test test-slow examples
+# Tests whose answers are independent, again with the branches that an accelerator takes.
+ON_ACCELERATOR := $(addprefix tests/,models/test_likelihood.py models/test_simulation.py \
+	models/test_multivariate.py kernels/test_excitation.py inference/test_fit_each.py \
+	inference/test_decluster.py)
+test-accelerator: .venv/.installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" --accelerator $(ON_ACCELERATOR)
+
+# Between them, these use every dependency.
+ON_LOWEST := $(addprefix tests/,cli/test_commands.py numerics/test_fusion.py \
+	numerics/test_plain_equivalents.py inference/test_fit_each.py inference/test_saving.py \
+	io/test_read_events.py plot)
+test-lowest: .venv-lowest/.installed
+	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(ON_LOWEST)
+
+test-all: test test-slow test-accelerator test-lowest examples
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -48,6 +62,12 @@ $(BIN)/python:
 .venv/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e ".[dev]"
 	touch $@ .venv/.installed
+
+.venv-lowest/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/lowest.txt
+	.venv-lowest/bin/pip install -q -r .venv-lowest/lowest.txt -e . pytest pytest-xdist hypothesis
+	touch $@
 
 .venv-peers/.installed:
 	$(PYTHON) -m venv .venv-peers

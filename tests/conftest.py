@@ -18,6 +18,28 @@ settings.register_profile("pplx", derandomize=True, deadline=None, database=None
 settings.load_profile("pplx")
 
 
+def pytest_addoption(parser):
+    text = "take the branches that an accelerator takes, on this CPU"
+    parser.addoption("--accelerator", action="store_true", help=text)
+
+
+def pytest_configure(config):
+    if config.getoption("--accelerator"):
+        import jax
+
+        jax.default_backend = lambda: "gpu"
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """The same for one test. Another precision keeps its traces apart from those for the CPU."""
+    import jax
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_matmul_precision("highest"):
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real records and peers' values, which is not part of the repository."""

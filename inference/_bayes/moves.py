@@ -106,7 +106,7 @@ class Tuning(NamedTuple):
             visits = np.nan_to_num(each.updates - self.updates)
         shares = visits / np.maximum(visits.sum(axis=0), 1)
         steps = np.where(visits.any(axis=0), np.sum(shares * each.steps, axis=0), self.steps)
-        return Tuning(steps, self.updates + visits.sum(axis=0))
+        return Tuning(steps, self.updates + visits.max(axis=0))
 
 
 class Position(NamedTuple):

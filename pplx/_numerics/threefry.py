@@ -40,6 +40,6 @@ def uniform_rows(key: Key, index: Array, rows: int, length: int) -> list[Array]:
         high, low = _hashed(folded, first + jnp.arange(length, dtype=jnp.uint32))
         bits = high.astype(jnp.uint64) << 20 | low.astype(jnp.uint64) >> 12
         unit = lax.bitcast_convert_type(bits | _ONE, float) - 1
-        return jnp.where(unit > 0, unit, 0.0) + _LEAST  # XLA would add the two constants first
+        return jnp.where(unit > 0, unit, _LEAST)
 
     return [row(first) for first in range(0, rows * length, length)]

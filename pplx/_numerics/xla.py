@@ -22,7 +22,7 @@ Starts = Int[Array, " windows"]
 Windows = Float[Array, "windows width"]
 
 # What goes to a library changes between releases. Those not tested run the same loops, more slowly.
-_TESTED = True
+_TESTED = (0, 7) <= jax.__version_info__[:2] <= (0, 12)
 _LIBRARY_SIZE = 4096
 # XLA would hand the sum over more windows than this to a library.
 _TILE = 512

@@ -1,6 +1,5 @@
 """A batch of fits gives what the fits give one by one."""
 
-import jax
 import numpy as np
 import pytest
 from specimens import TABLE_2, hawkes
@@ -38,15 +37,6 @@ def test_each_fit_is_that_of_its_record_alone(truth, model, options, count):
         columns = ["estimate", "stderr", "lower", "upper"]
         np.testing.assert_allclose(table.loc[index, columns], fit.summary()[columns], rtol=1e-9)
         assert table.loc[index, "aic"].iloc[0] == pytest.approx(fit.aic)
-
-
-def test_lanes_under_vmap_as_on_a_gpu_give_the_same(monkeypatch):
-    paths = pplx.simulate(hawkes(), n=200, paths=5, key=0)
-    in_turn = pplx.fit_each(pplx.Hawkes(), paths)
-    monkeypatch.setattr("pplx.inference._batch.each.batch_size", lambda *_: 8)
-    monkeypatch.setattr("pplx._numerics.batching.map_batch", lambda f, lanes: jax.vmap(f)(lanes))
-    for pair in zip(pplx.fit_each(pplx.Hawkes(), paths), in_turn, strict=True):
-        assert_same(*pair)
 
 
 def test_records_of_any_length_and_kind_keep_their_places_and_failures_are_kept():

@@ -9,8 +9,7 @@ from specimens import DOZEN, Rayleigh, arma, hawkes
 
 import pplx
 from pplx import immigration
-from pplx.inference._optimize.batch import Batch, in_batch, stacked
-from pplx.inference._optimize.objective import value_and_grad
+from pplx.inference._optimize.batch import Batch, in_batch, stacked, with_gradient
 from pplx.inference._problem import Problem
 from pplx.models._arma.latent.chains import Chains, advance_chains, stacked_whole
 from pplx.models._base.simulator import SimulationSettings
@@ -70,7 +69,7 @@ def test_the_batched_fit(monkeypatch, model):
     record = model.filter_for(DOZEN).pad(model, DOZEN)
     batch = Batch([Problem(model, [DOZEN], KEY)], stacked([record], 4))
     lanes = (np.zeros(4, int), np.zeros((4, len(batch.searched))), np.ones(4, bool))
-    assert_lowers(monkeypatch, in_batch, value_and_grad, batch.stack, *lanes)
+    assert_lowers(monkeypatch, in_batch, with_gradient, batch.stack, *lanes)
 
 
 def test_the_sweep(monkeypatch):
