@@ -33,7 +33,7 @@ test-accelerator: .venv/.installed-dev
 
 # Between them, these use every dependency.
 ON_LOWEST := $(addprefix tests/,cli/test_commands.py numerics/test_fusion.py \
-	numerics/test_plain_equivalents.py inference/test_fit_each.py inference/test_saving.py \
+	numerics/test_plain_equivalents.py kernels/test_excitation.py inference/test_fit_each.py inference/test_saving.py \
 	io/test_read_events.py plot)
 test-lowest: .venv-lowest/.installed
 	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(ON_LOWEST)
@@ -49,7 +49,8 @@ lint: .venv/.installed-dev
 docs: .venv/.installed-dev
 	$(BIN)/mkdocs build --strict
 
-bench: .venv/.installed .venv-peers/.installed
+# Where there is an NVIDIA GPU, it is that which is timed.
+bench: .venv/.installed$(if $(shell command -v nvidia-smi),-cuda) .venv-peers/.installed
 	$(BIN)/python experiments/bench/run.py --peers .venv-peers/bin/python $(BENCH)
 
 $(BIN)/python:
@@ -61,6 +62,10 @@ $(BIN)/python:
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e ".[dev]"
+	touch $@ .venv/.installed
+
+.venv/.installed-cuda: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e ".[cuda]"
 	touch $@ .venv/.installed
 
 .venv-lowest/.installed: pyproject.toml

@@ -7,14 +7,14 @@ from typing import Any
 
 import jax
 import numpy as np
+import steps
 from records import EDGES, MASS, NODES, RATE, SCALE, load
 
 import pplx
 from pplx import kernels
 
 Call = Callable[[], Any]
-HAWKES = pplx.Hawkes(RATE, kernels.Exponential(MASS, SCALE))
-ARMA = pplx.ARMA(0.1, kernels.Exponential(5.0, 2.0), kernels.Exponential(0.5, 0.1))
+HAWKES, ARMA = pplx.Hawkes(RATE, kernels.Exponential(MASS, SCALE)), steps.ARMA
 
 
 def _events(times: np.ndarray, **columns: Any) -> pplx.Events:
@@ -106,6 +106,16 @@ def _height(model: Any, events: pplx.Events) -> Call:
     return call
 
 
+def _counted(job: str, figure: Callable[[Any], Any]) -> Callable[[Path], Call]:
+    """One of the jobs whose sequential steps are counted."""
+
+    def prepared(_: Path) -> Call:
+        call = steps.JOBS[job]()
+        return lambda: float(figure(jax.block_until_ready(call())))
+
+    return prepared
+
+
 def _iran(folder: Path) -> Call:
     events = pplx.read_events(
         folder / "iran.csv", time="time", mark="magnitude", start=0, end=15705
@@ -135,6 +145,9 @@ JOBS = {
     "iran": _iran,
     "japan": _japan,
     "arma likelihood": _arma_likelihood,
+    "arma gradient": _counted("gradient", lambda found: found[0]),
+    "mcem": _counted("mcem", lambda fit: fit.log_likelihood),
+    "posterior": _counted("posterior", lambda found: found.summary()["ess"].min()),
     "arma fit": lambda _: _height(pplx.ARMA(), pplx.simulate(ARMA, n=10**5, key=0)),
     "largest": lambda _: _height(pplx.Hawkes(), pplx.simulate(HAWKES, n=10**7, key=0)),
 }

@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -33,7 +34,10 @@ ALONE = {
     "iran": "ETAS fit, 5,970 Iranian earthquakes",
     "japan": "Renewal Hawkes fit, 483 Japanese earthquakes",
     "arma likelihood": "ARMA likelihood, 10⁶ events",
+    "arma gradient": "ARMA likelihood and gradient, 10⁵ events",
     "arma fit": "ARMA fit, 10⁵ events",
+    "mcem": "MCEM, 1,000 events",
+    "posterior": "Posterior of Hawkes on coal",
     "largest": "Hawkes fit, 10⁷ events",
 }
 _FIRST_FIT = "import pplx; pplx.fit(pplx.{}(), pplx.datasets.load('ridgecrest'))"
@@ -87,6 +91,8 @@ def _rows(job: str, python: str | None, folder: Path) -> list[Row]:
 def _line(title: str, row: Row, ours: Row) -> str:
     forms = {"first": "{:.3g}", "warm": "{:.3g}", "memory": "{:.2f}", "short": "{:.3f}"}
     cells = [form.format(row[name]) if name in row else "" for name, form in forms.items()]
+    if row.get("device_memory"):
+        cells[2] += f" + {row['device_memory']:.2f} on the device"
     verdict = row.get("failed", "")
     if not verdict and row is not ours and "failed" not in ours:
         verdict = f"{row['warm'] / ours['warm']:.2g}" if row["warm"] < 99 * ours["warm"] else "≥ 99"
@@ -99,29 +105,39 @@ def _versions(python: str | None) -> dict[str, str]:
         return done.stdout.strip() or "not installed"
 
     version = "import importlib.metadata as m; print(m.version({!r}))"
-    found = {"device": told(sys.executable, "import jax; print(jax.devices()[0].device_kind)")}
+    devices = "import jax; d = jax.devices(); print(len(d), 'x', d[0].device_kind)"
+    found = {"device": told(sys.executable, devices), "host": platform.platform(terse=True)}
+    found |= {"cores": str(os.cpu_count()), "Python": platform.python_version()}
+    if "cpu" in found["device"] and shutil.which("nvidia-smi"):
+        print("JAX sees no GPU, so this times the CPU. Install the extra cuda.", file=sys.stderr)
     found |= {name: told(sys.executable, version.format(name)) for name in ("pplx-jax", "jax")}
     return found | {name: told(python, version.format(name)) for name in peers.PACKAGES if python}
 
 
 def main() -> None:
-    """Print a table, and write the same figures as JSON."""
+    """Print one table, and write it as Markdown and its figures as JSON."""
     titles = TITLES | ALONE | {job: title for job, (title, *_) in COLD.items()}
-    titles["network"] = "Edges of a sparse network"
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="*", help=f"by default all of {list(titles)}")
+    parser.add_argument("jobs", nargs="*", help=f"network, or by default all of {list(titles)}")
     parser.add_argument("--peers", help="a Python that has the other packages")
     parser.add_argument("--data", type=Path, help=f"a folder with {list(CATALOGUES.values())}")
     parser.add_argument("--output", type=Path, default=Path("results/benchmarks.json"))
     options = parser.parse_args()
-    if unknown := set(options.jobs) - set(titles):
+    if unknown := set(options.jobs) - {*titles, "network"}:
         parser.error(f"there is no job {unknown.pop()!r}; choose from {list(titles)}")
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    report = {"versions": _versions(options.peers), "cores": os.cpu_count(), "jobs": {}}
-    print(", ".join(f"{name} {version}" for name, version in report["versions"].items()), "\n")
-    print("| Job | Package | First call, s | Warm, s | Memory, GB | Nats short | Times pplx's |")
-    print("|---" * 7 + "|", flush=True)
+    report, lines = {"versions": _versions(options.peers), "jobs": {}}, []
+
+    def show(*new: str) -> None:
+        lines.extend(new)
+        print(*new, sep="\n", flush=True)
+        table.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+    table = options.output.with_suffix(".md")
     options.output.parent.mkdir(parents=True, exist_ok=True)
+    show(", ".join(f"{name} {version}" for name, version in report["versions"].items()), "")
+    show("| Job | Package | First call, s | Warm, s | Memory, GB | Nats short | Times pplx's |")
+    show("|---" * 7 + "|")
     with tempfile.TemporaryDirectory() as name:
         subprocess.run([sys.executable, Path(__file__).with_name("records.py"), name], check=True)
         for file in CATALOGUES.values():
@@ -132,8 +148,9 @@ def main() -> None:
                 report["jobs"][job] = networks.table(options.peers, Path(name))
             else:
                 rows = report["jobs"][job] = _rows(job, options.peers, Path(name))
-                print(*(_line(titles[job], row, rows[0]) for row in rows), sep="\n", flush=True)
+                show(*(_line(titles[job], row, rows[0]) for row in rows))
             options.output.write_text(json.dumps(report, indent=1))
+    print(f"\nThe table is in {table}.", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -56,6 +56,9 @@ def main(module: str, job: str, folder: str) -> None:
             break  # what a peer compiles is small beside that
     figures = {"first": seconds[0], "warm": statistics.median(seconds[1:] or seconds)}
     figures |= {"memory": peak_memory(), "memory_before": before, "result": result}
+    if compiles:
+        about = sys.modules["jax"].local_devices()[0].memory_stats() or {}
+        figures["device_memory"] = about.get("peak_bytes_in_use", 0) / 1e9
     Path(folder, "report.json").write_text(
         json.dumps(figures, default=lambda x: np.array(x).tolist())
     )

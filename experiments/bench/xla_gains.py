@@ -65,6 +65,7 @@ def overwritten(vector, start, entries):
 CASES = {
     "fused": (lambda loop: loop(), "Hawkes gradient", lambda n: gradient(HAWKES, 10 * n)),
     "log": (jnp.log, "Markov simulation", lambda n: paths("markov", 100 * n)),
+    "decay_by": (lambda x: jnp.exp(-x), "Hawkes gradient", lambda n: gradient(HAWKES, 100 * n)),
     "gather_windows": (gather, "ARMA gradient, 1,024 nodes", lambda n: gradient(ARMA, n, 1024)),
     "scatter_windows": (scatter, "ARMA gradient", lambda n: gradient(ARMA, n)),
     "overwritten_in_chains": (overwritten, "Gibbs sweeps", lambda n: sweeps(n // 2)),

@@ -59,7 +59,7 @@ def study(
 
     The table has a row for each setting, fit, replication and parameter; `study_summary` gives its
     bias, spread and coverage. A replication that fails keeps its rows, with the reason in `error`.
-    Results depend on the key and the replication's index, and not on chunks, devices or workers.
+    Results depend on the key and the replication's index, and not on chunks or workers.
 
     Args:
         truth: A model, a list of them, or a dict of them by label. Each is one setting.

@@ -5,8 +5,9 @@ pullback, no more reversing is ever needed: second derivatives are symmetric, so
 derivative is a forward derivative of that pullback.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -20,7 +21,8 @@ Fixed = TypeVar("Fixed")
 Arrays = list[Array]
 
 
-class _Rule(NamedTuple):
+@dataclasses.dataclass(frozen=True)  # JAX 0.7 refers to it weakly, which a tuple does not allow
+class _Rule:
     """`function(fixed, inputs)`, and `pullback(fixed, inputs, cotangents)` for the inputs."""
 
     function: Callable[[Arrays, Arrays], Arrays]
