@@ -1,15 +1,18 @@
 """The log intensities under one exponential decay, in one loop over the record."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from pplx._data import PaddedEvents
-from pplx._numerics import fused
+from pplx._numerics import fused, log
 
 _Arrays = tuple[Array, ...]
 _Jumps = Float[Array, "types terms"]  # each target's immigration rate, then its jump by source
+_CHUNK = 4096  # rows, whose intensities stay in the cache
 
 
 def _one_pass(weights: _Jumps, rate: Array, padded: PaddedEvents, gradient: bool) -> _Arrays:
@@ -35,8 +38,14 @@ def _one_pass(weights: _Jumps, rate: Array, padded: PaddedEvents, gradient: bool
     zero, decays = jnp.zeros(len(terms)), jnp.exp(-rate * padded.gaps)
     rows = (decays, padded.gaps, padded.columns["types"], padded.occurred, padded.scored)
     start: _Arrays = (zero, zero, jnp.zeros_like(weights), zero)
-    state, intensities = fused(lambda: lax.scan(step, start, rows))
-    return jnp.sum(jnp.log(intensities)), *state[2:]
+
+    def advance(state: _Arrays, chunk: _Arrays) -> tuple[_Arrays, Array]:
+        state, intensities = fused(lambda: lax.scan(step, state, chunk))
+        return state, jnp.sum(log(intensities))
+
+    size = math.gcd(len(decays), _CHUNK)
+    state, logs = lax.scan(advance, start, tuple(x.reshape(-1, size) for x in rows))
+    return jnp.sum(logs), *state[2:]
 
 
 @jax.custom_jvp

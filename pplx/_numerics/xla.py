@@ -24,6 +24,8 @@ Windows = Float[Array, "windows width"]
 # What goes to a library changes between releases. Those not tested run the same loops, more slowly.
 _TESTED = (0, 7) <= jax.__version_info__[:2] <= (0, 12)
 _LIBRARY_SIZE = 4096
+# From version 0.12, a loop that writes to an array of more floats than this is not compiled whole.
+WRITTEN_IN_LOOP = 2**13 if jax.__version_info__ >= (0, 12) else 2**30
 # XLA would hand the sum over more windows than this to a library.
 _TILE = 512
 _REDUCTIONS = ("reduce_", "cum", "argm")

@@ -23,6 +23,7 @@ from pplx._compiled import Module
 from pplx._numerics import fused, log, on_cpu
 from pplx._numerics.blocks import scan_blocks, scan_rows
 from pplx._numerics.pullback import with_pullback
+from pplx._numerics.xla import WRITTEN_IN_LOOP
 from pplx._parameters import replace
 from pplx._types import Rows, Scalar
 from pplx.models._arma.filters.grid.nodes import Decay, Grid, Stencil, Values
@@ -212,7 +213,8 @@ class _Recursion:
 def _in_blocks(terms: Terms, nodes: int) -> tuple[Terms, Int[Array, " blocks"]]:
     """The terms with a first axis of blocks, and the rows of each up to the last event."""
     width = max(jumps.log_weights.shape[1] for jumps in terms.jumps().values())
-    most = 128 if not on_cpu() else min(max(_TABLE // (nodes * width), 32), 1024)
+    fitting = min(_TABLE, WRITTEN_IN_LOOP) // (nodes * width)
+    most = min(max(fitting, 32), 1024) if on_cpu() else 128
     length = math.gcd(len(terms.occurred), 1 << (most.bit_length() - 1))
     blocks = jax.tree.map(lambda x: x.reshape(-1, length, *x.shape[1:]), terms)
     rows = jnp.max(jnp.where(terms.occurred, jnp.arange(1, len(terms.occurred) + 1), 0))
