@@ -15,7 +15,6 @@ import pplx
 from pplx import immigration, kernels, marks
 from pplx.kernels import Exponential
 
-SIZES = (10_000, 100_000)
 WAITS, BURSTS = immigration.WeibullRenewal(0.6, 2.0), Exponential(5.0, 2.0)
 MODELS = {
     "Hawkes": pplx.Hawkes(),
@@ -52,7 +51,7 @@ def cpu_seconds(call: Callable[[], Any]) -> float:
     return spent / calls
 
 
-def measure(name: str, fit: bool) -> None:
+def measure(name: str, fit: bool, events: int) -> None:
     """Print a row: the time and the process's peak memory at each size."""
     warnings.simplefilter("ignore", pplx.PplxWarning)
     model, seconds, memory = MODELS[name], [], []
@@ -60,7 +59,7 @@ def measure(name: str, fit: bool) -> None:
     def work(record: Any) -> float:
         return pplx.fit(model, record).aic if fit else float(pplx.log_likelihood(model, record))
 
-    for size in SIZES:
+    for size in (events, 10 * events):
         record = pplx.simulate(model, n=size, key=0)
         if name.endswith("bins"):
             record = record.bin(np.linspace(0, record.end, size // 4))
@@ -74,11 +73,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", help=f"by default all of {list(MODELS)}")
     parser.add_argument("--fit", action="store_true", help="time the fit, not the likelihood")
+    parser.add_argument("--events", type=int, default=10_000, help="in the shorter record")
     options = parser.parse_args()
-    print("| Model | 10⁴ events, s | 10⁵, s | Ratio | 10⁴, GB | 10⁵, GB |\n" + "|---" * 6 + "|")
+    print("| Model | Short, s | Long, s | Ratio | Short, GB | Long, GB |\n" + "|---" * 6 + "|")
     for name in options.models or MODELS:
         child = multiprocessing.get_context("spawn").Process(
-            None, measure, args=(name, options.fit)
+            None, measure, args=(name, options.fit, options.events)
         )
         child.start()
         child.join()
