@@ -27,7 +27,7 @@ test-slow: .venv/.installed-dev
 # Tests whose answers are independent, again with the branches that an accelerator takes.
 ON_ACCELERATOR := $(addprefix tests/,models/test_likelihood.py models/test_simulation.py \
 	models/test_multivariate.py kernels/test_excitation.py inference/test_fit_each.py \
-	inference/test_decluster.py)
+	inference/test_decluster.py numerics/test_derivatives.py)
 test-accelerator: .venv/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" --accelerator $(ON_ACCELERATOR)
 

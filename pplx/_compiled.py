@@ -153,7 +153,7 @@ def result_shapes(function: Callable[..., T], *args: object) -> T:
     """What a `compiled` function would return, with shapes for arrays. Nothing is compiled."""
     split = _Split.of((args, {}))
     program = _PROGRAMS.get(vars(function)["__wrapped__"], split)
-    return program.eval_shape(*split.arrays).joined()
+    return program.trace(*split.arrays).out_info.joined()
 
 
 def unchecked(kind: type[T], fields: Mapping[str, object]) -> T:

@@ -131,7 +131,7 @@ def counting():
             steps[function.__name__] += int(more)
             return outputs
 
-        call.lower, call.eval_shape = program.lower, program.eval_shape
+        call.lower, call.trace = program.lower, program.trace
         return call
 
     with (

@@ -112,19 +112,15 @@ def _ordinary(x: Array) -> Array:
     return (x > 0) & (x < jnp.inf)
 
 
-@jax.custom_jvp
 def split_exponent(x: Array) -> tuple[Array, Array]:
-    """`m` in [1, 2) and `e` with `x = m * 2**(e - EXPONENT_BIAS)`. 0, inf and NaN stay in `m`."""
-    bits = lax.bitcast_convert_type(x, jnp.uint64)
-    mantissa = lax.bitcast_convert_type(bits & _FRACTION | _ONE, float)
-    return jnp.where(_ordinary(x), mantissa, x), bits >> 52
+    """`m` in [1, 4) and `e` with `x = m * 2**(e - EXPONENT_BIAS)`. 0, inf and NaN stay in `m`.
 
-
-@split_exponent.defjvp
-def _split_exponent_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    mantissa, exponent = split_exponent(*primals)
-    power = lax.stop_gradient(mantissa / primals[0])
-    return (mantissa, exponent), (tangents[0] * power, np.zeros(exponent.shape, jax.dtypes.float0))
+    `m` is a product, as JAX drops a custom derivative from a scan that it differentiates twice.
+    """
+    bits = lax.bitcast_convert_type(lax.stop_gradient(x), jnp.uint64)
+    exponent = jnp.minimum(bits >> 52, 2 * EXPONENT_BIAS - 1)
+    power = lax.bitcast_convert_type((2 * EXPONENT_BIAS - exponent) << 52, float)
+    return x * jnp.where(_ordinary(x), power, 1.0), exponent
 
 
 @jax.custom_jvp
