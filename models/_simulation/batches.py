@@ -263,11 +263,15 @@ def explosion_causes(model: Model) -> str:
 
 
 def _too_many(model: Model, settings: SimulationSettings, limit: int) -> str:
-    causes = explosion_causes(model) or "The model may be explosive."
-    remedy = "raise max_events"
-    if limit < settings.max_events:
-        remedy = f"draw fewer paths, as the limit on memory is {memory_limit()[0] / 2**30:.3g} GiB"
-    return (
-        f"The simulation stopped at its limit of {limit:,} events a path. {causes} Shorten the "
-        f"window, lower the branching ratio, or {remedy}."
+    stopped, remedy = (
+        f"The simulation stopped at its limit of {limit:,} events a path.",
+        "max_events",
     )
+    if limit < settings.max_events:
+        size, source = memory_limit()
+        remedy = f"the limit on memory, which is {size / 2**30:.3g} GiB ({source})"
+        remedy += "; or draw fewer paths" * ((settings.paths or 1) > 1)
+    if (settings.n or 0) > limit:
+        return f"{stopped} Lower n, or raise {remedy}."
+    causes = explosion_causes(model) or "The model may be explosive."
+    return f"{stopped} {causes} Shorten the window, lower the branching ratio, or raise {remedy}."

@@ -1,6 +1,8 @@
 """The program, built from its commands, and the exit codes of its errors."""
 
+import atexit
 import functools
+import gc
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields, is_dataclass
@@ -31,11 +33,14 @@ def _print_version(asked: bool) -> None:
 
 
 _VERSION = typer.Option("--version", callback=_print_version, help="Show the version.")
+_CACHE_HELP = (
+    "Keep no compiled code. By default 0.25 GiB of it, or PPLX_CACHE_LIMIT, stay in ~/.cache/pplx."
+)
 _NO_CACHE = inspect.Parameter(
     "no_cache",
     inspect.Parameter.KEYWORD_ONLY,
     default=False,
-    annotation=Annotated[bool, typer.Option("--no-cache", help="Keep no compiled code.")],
+    annotation=Annotated[bool, typer.Option("--no-cache", help=_CACHE_HELP)],
 )
 
 
@@ -73,6 +78,10 @@ def _spread(parameter: inspect.Parameter) -> Iterator[inspect.Parameter]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, or 2 for bad input, or 130 after Ctrl-C."""
+    if arguments is None:
+        # The process is ours. Searching JAX's objects for garbage takes a fifth of a short run.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     app = typer.Typer(
         help=_HELP,
         add_completion=False,

@@ -46,8 +46,8 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
     """Keep what is compiled within the block. A folder that the user gave JAX is left to them."""
     import jax
 
-    limit, folder = _limit(), None
-    if not (wanted and limit):
+    limit, folder = _limit() if wanted else 0.0, None
+    if not limit:
         jax.config.update("jax_enable_compilation_cache", False)
     elif "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
