@@ -21,7 +21,7 @@ T = TypeVar("T")
 Starts = Int[Array, " windows"]
 Windows = Float[Array, "windows width"]
 
-# What goes to a library changes between releases. Those not tested run the same loops, more slowly.
+# What goes to a library changes between releases. Later ones run the same loops, more slowly.
 _TESTED = (0, 7) <= jax.__version_info__[:2] <= (0, 12)
 _LIBRARY_SIZE = 4096
 # From version 0.12, a loop that writes to an array of more floats than this is not compiled whole.
