@@ -222,7 +222,8 @@ def remembering(function: Callable[[P], T]) -> Callable[[P], T]:
             found = (part, function(part))
             if len(known) >= 16:
                 known.clear()
-            known[id(part)] = found
+            if not is_traced(part):  # a tracer must not outlive its trace
+                known[id(part)] = found
         return found[1]
 
     return remembered

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from pplx._data import PaddedEvents
-from pplx._numerics import fused, log
+from pplx._numerics import fused
 
 _Arrays = tuple[Array, ...]
 _Jumps = Float[Array, "types terms"]  # each target's immigration rate, then its jump by source
@@ -41,7 +41,7 @@ def _one_pass(weights: _Jumps, rate: Array, padded: PaddedEvents, gradient: bool
 
     def advance(state: _Arrays, chunk: _Arrays) -> tuple[_Arrays, Array]:
         state, intensities = fused(lambda: lax.scan(step, state, chunk))
-        return state, jnp.sum(log(intensities))
+        return state, jnp.sum(jnp.log(intensities))
 
     size = math.gcd(len(decays), _CHUNK)
     state, logs = lax.scan(advance, start, tuple(x.reshape(-1, size) for x in rows))

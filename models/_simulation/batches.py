@@ -263,15 +263,13 @@ def explosion_causes(model: Model) -> str:
 
 
 def _too_many(model: Model, settings: SimulationSettings, limit: int) -> str:
-    stopped, remedy = (
-        f"The simulation stopped at its limit of {limit:,} events a path.",
-        "max_events",
-    )
+    stopped = f"The simulation stopped at its limit of {limit:,} events a path."
+    remedy = "raise max_events"
     if limit < settings.max_events:
         size, source = memory_limit()
-        remedy = f"the limit on memory, which is {size / 2**30:.3g} GiB ({source})"
-        remedy += "; or draw fewer paths" * ((settings.paths or 1) > 1)
+        remedy = "draw fewer paths" if (settings.paths or 1) > 1 else "allow more memory"
+        remedy += f", as the limit on memory is {size / 2**30:.3g} GiB ({source})"
     if (settings.n or 0) > limit:
-        return f"{stopped} Lower n, or raise {remedy}."
+        return f"{stopped} Lower n, or {remedy}."
     causes = explosion_causes(model) or "The model may be explosive."
-    return f"{stopped} {causes} Shorten the window, lower the branching ratio, or raise {remedy}."
+    return f"{stopped} {causes} Shorten the window, lower the branching ratio, or {remedy}."

@@ -125,7 +125,10 @@ def split_exponent(x: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """`jnp.log` to two units in the last place, as `2 atanh((m-1) / (m+1))`. Gain: 1.8."""
+    """`jnp.log` to two units in the last place, as `2 atanh((m-1) / (m+1))`. Gain: 1.8.
+
+    Only its rule gives it a derivative, and JAX drops that from a scan within another rule.
+    """
     if not on_cpu() or jnp.result_type(x) != np.float64:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.uint64) + (_ONE - _ROOT_HALF)
