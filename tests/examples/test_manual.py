@@ -52,6 +52,9 @@ def run_command(line):
     program, *arguments = shlex.split(line, comments=True)
     if program == "pplx":
         assert main(arguments) == 0
+    elif program == "python":  # each must be what `make` would run
+        recipe = line.removeprefix("python -m ")
+        assert f"$(BIN)/{recipe}" in (ROOT / "Makefile").read_text().replace(" -q", "")
     else:
         # These are the commands that run this test, or hours of work.
         assert program == "make"
