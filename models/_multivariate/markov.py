@@ -12,7 +12,7 @@ from pplx._numerics import fused
 
 _Arrays = tuple[Array, ...]
 _Jumps = Float[Array, "types terms"]  # each target's immigration rate, then its jump by source
-_CHUNK = 4096  # rows, whose intensities stay in the cache
+_CHUNK = 1024  # rows, whose intensities stay in the cache
 
 
 def _one_pass(weights: _Jumps, rate: Array, padded: PaddedEvents, gradient: bool) -> _Arrays:
@@ -40,11 +40,12 @@ def _one_pass(weights: _Jumps, rate: Array, padded: PaddedEvents, gradient: bool
     start: _Arrays = (zero, zero, jnp.zeros_like(weights), zero)
 
     def advance(state: _Arrays, chunk: _Arrays) -> tuple[_Arrays, Array]:
-        state, intensities = fused(lambda: lax.scan(step, state, chunk))
+        state, intensities = lax.scan(step, state, chunk)
         return state, jnp.sum(jnp.log(intensities))
 
     size = math.gcd(len(decays), _CHUNK)
-    state, logs = lax.scan(advance, start, tuple(x.reshape(-1, size) for x in rows))
+    chunks = tuple(x.reshape(-1, size) for x in rows)
+    state, logs = fused(lambda: lax.scan(advance, start, chunks))
     return jnp.sum(logs), *state[2:]
 
 
