@@ -59,8 +59,8 @@ def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
             yield from _equations(inner) if hasattr(inner, "eqns") else ()
 
 
-def _working_memory(lowered: jax.stages.Lowered) -> int:
-    use = lowered.compile().memory_analysis()
+def _working_memory(traced: jax.stages.Traced) -> int:
+    use = traced.lower().compile().memory_analysis()
     return use.temp_size_in_bytes + use.output_size_in_bytes if use else 0
 
 
@@ -76,7 +76,7 @@ def _check_memory(
     most = (each * jax.local_device_count(), source)
     # The compiler may never store the largest array, or may need many of its size.
     uncertain = most[0] / 64 < largest < 64 * most[0]
-    largest = (uncertain and _working_memory(traced.lower())) or largest
+    largest = (uncertain and _working_memory(traced)) or largest
     remedy = "Use a shorter record, fewer types, or fewer paths, chains or points at a time."
     _memory.require(largest, "This computation", remedy, most)
 
@@ -139,21 +139,22 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def _traced(function: Callable[..., object], args: tuple[object, ...]) -> jax.stages.Traced:
+    split = _Split.of((args, {}))
+    return _PROGRAMS.get(vars(function)["__wrapped__"], split).trace(*split.arrays)
+
+
 def working_memory(function: Callable[..., object], *args: object) -> int:
     """The bytes on each device that a call to a `compiled` function needs beside its arguments.
 
     The compiler works that out, and the call then uses the same compiled code.
     """
-    split = _Split.of((args, {}))
-    program = _PROGRAMS.get(vars(function)["__wrapped__"], split)
-    return _working_memory(program.lower(*split.arrays))
+    return _working_memory(_traced(function, args))
 
 
 def result_shapes(function: Callable[..., T], *args: object) -> T:
     """What a `compiled` function would return, with shapes for arrays. Nothing is compiled."""
-    split = _Split.of((args, {}))
-    program = _PROGRAMS.get(vars(function)["__wrapped__"], split)
-    return program.trace(*split.arrays).out_info.joined()
+    return _traced(function, args).out_info.joined()
 
 
 def unchecked(kind: type[T], fields: Mapping[str, object]) -> T:

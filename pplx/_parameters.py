@@ -115,6 +115,11 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def without_gradient(part: M) -> M:
+    """Outside `jit` and `vmap`, this strips a gradient's tracers down to their values."""
+    return jax.lax.stop_gradient(part) if is_traced(part) else part
+
+
 def on_host(array: Array) -> Array:
     """As NumPy's if its values are known, so that working on it compiles nothing."""
     return array if is_traced(array) else cast(Array, np.asarray(array))

@@ -131,7 +131,7 @@ def counting():
             steps[function.__name__] += int(more)
             return outputs
 
-        call.lower, call.trace = program.lower, program.trace
+        call.trace = program.trace
         return call
 
     with (

@@ -1,7 +1,7 @@
 """`fit_each`, which groups records of one shape into batches and fits the others one by one."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, overload
 
 import jax
@@ -142,8 +142,9 @@ def outcomes(
         made = partial(fit, source, data, **options, key=keys(index), progress=False)
         return {index: attempted(model, made)}
 
-    def width_for(padded: PaddedEvents) -> int:
-        most = batch_size(len(padded.times), share)
+    @cache
+    def width_for(rows: int) -> int:
+        most = batch_size(rows, share)
         return min(most, chunk or most)
 
     def leading(members: list[_Member], width: int) -> dict[int, Outcome]:
@@ -160,7 +161,7 @@ def outcomes(
         return {index: alone(index, records[index])[index] for index in indices}
 
     def together(members: list[_Member]) -> dict[int, Outcome]:
-        done, width = dict[int, Outcome](), width_for(members[0][2])
+        done, width = dict[int, Outcome](), width_for(len(members[0][2].times))
         while len(done) < len(members):
             more, width = halving(partial(leading, members[len(done) :]), width)
             done |= more
@@ -175,7 +176,7 @@ def outcomes(
                 continue
             kind, problem, padded = member
             groups.setdefault(kind, []).append((index, problem, padded))
-            if len(groups[kind]) == min(share, width_for(padded)):
+            if len(groups[kind]) == min(share, width_for(len(padded.times))):
                 yield partial(together, groups.pop(kind))
         yield from (partial(together, members) for members in groups.values())
 

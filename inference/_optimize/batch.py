@@ -15,7 +15,7 @@ from jaxtyping import Array
 from pplx._compiled import compiled, result_shapes, unchecked
 from pplx._data import PaddedEvents, on_device
 from pplx._memory import device_limit, halving
-from pplx._numerics import Required, Truncation, TruncationExceeded, fused, on_cpu
+from pplx._numerics import Required, Truncation, TruncationExceeded, fused, on_cpu, power_of_two
 from pplx._numerics.batching import map_devices, require_room
 from pplx._parameters import replace
 from pplx._threads import in_threads
@@ -48,11 +48,7 @@ def batch_size(rows: int, records: int) -> int:
         # Every device holds the whole stack.
         room = int(device_limit()[0] / 8 / (rows * _BYTES_FOR_EACH_ROW * devices))
         each = min(room, 4096, 2 * -(-records // devices) - 1)
-    return devices * _power_of_two(each)
-
-
-def _power_of_two(most: float) -> int:
-    return 1 << (max(int(most), 1).bit_length() - 1)
+    return devices * power_of_two(each)
 
 
 def stacked(trees: Sequence[T], count: int) -> T:
@@ -119,7 +115,7 @@ class Batch(BatchObjective):
         self.fitting: dict[tuple[object, Truncation], int] = {}
         if records is None:
             self.stack = LogLikelihood(first.size, first.coordinates, first.likelihood)
-            self.width = 1 if on_cpu() else _power_of_two(min(_BUSY_ROWS / first.size, 16))
+            self.width = 1 if on_cpu() else power_of_two(min(_BUSY_ROWS / first.size, 16))
             return
         self.rows, self.width = np.arange(len(problems)), len(records.times)
         spans = [np.float64(p.data[0].end - p.data[0].start) for p in problems]

@@ -7,7 +7,6 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from pplx._compiled import compiled
@@ -18,7 +17,7 @@ from pplx._errors import PplxError, whole_number
 from pplx._keys import as_key
 from pplx._memory import affordable, require
 from pplx._numerics import Required, Truncation, refine
-from pplx._parameters import is_traced
+from pplx._parameters import is_traced, without_gradient
 from pplx._types import Key, KeyLike, Numbers, TimesLike
 from pplx.models._base.capabilities import SpatialModel, as_capable
 from pplx.models._base.clocks import on_one_clock
@@ -41,8 +40,7 @@ def _checked(
     particles: int | None = None,
 ) -> T:
     """Grow the sizes where the model's values are known. Elsewhere, too small a size gives NaN."""
-    # Outside `jit` and `vmap`, this strips a gradient's tracers down to their values.
-    known = lax.stop_gradient(model) if is_traced(model) else model
+    known = without_gradient(model)
     traced = is_traced((known, key, likelihood.weighted and likelihood))
     sizes = likelihood.sizes(known, traced)
     if not traced:

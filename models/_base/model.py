@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from pplx._data import Events, Record
@@ -24,6 +23,7 @@ from pplx._parameters import (
     parameters,
     with_parts,
     with_values,
+    without_gradient,
 )
 from pplx._types import Label, Numbers, Scalar
 from pplx.immigration import Immigration
@@ -296,6 +296,6 @@ def stationarity(name: str, value: float, remedy: str, *paths: str) -> list[Diag
 
 def emit_warnings(model: Model) -> None:
     """Warn of a model's numerical diagnostics, if its values are known."""
-    known = lax.stop_gradient(model) if is_traced(model) else model
+    known = without_gradient(model)
     for diagnostic in () if is_traced(known) else known.numerical_diagnostics():
         warn(diagnostic.text)

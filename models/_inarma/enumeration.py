@@ -12,7 +12,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from pplx._data import Counts
-from pplx._numerics import Required, Truncation, TruncationExceeded, scan_chunks
+from pplx._numerics import Required, Truncation, TruncationExceeded, power_of_two, scan_chunks
 from pplx._numerics.special import split_series_term
 from pplx._types import Key
 from pplx.models._filter import CountFilter, PaddedCounts, Predicted, Predictive
@@ -140,7 +140,7 @@ class EnumerationFilter(CountFilter[LinearCounts]):
             return weights, (shift + jnp.log(after.sum()), weights @ crowded, found)
 
         empty, rows = (jnp.arange(len(states)) == 0) * 1.0, _rows(terms, bins, slots)
-        chunk = 1 << max((2**21 // (work if self.complete else work // size)).bit_length() - 1, 0)
+        chunk = power_of_two(2**21 // (work if self.complete else work // size))
         weights, outputs = scan_chunks(partial(lax.scan, step), empty, rows, chunk)
         logs, crowding, found = outputs
         required = (

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pplx._data import PaddedEvents
-from pplx._numerics import Required, Truncation, linear_scan, scan_chunks
+from pplx._numerics import Required, Truncation, linear_scan, power_of_two, scan_chunks
 from pplx._types import Rows
 from pplx.kernels import Kernel
 
@@ -28,10 +28,6 @@ class _Chunk(NamedTuple):
     records: Int[Array, " size"]
     next_time: Array  # of the first row of the next chunk
     next_record: Array
-
-
-def _power_of_two(number: float) -> int:
-    return 1 << max(math.floor(math.log2(max(number, 1))), 0)
 
 
 class SourceSums:
@@ -64,7 +60,7 @@ class SourceSums:
         self.types, cells = types, types * len(self.rates)
         # This balances the pairs within a chunk against the states.
         work = cells * min(len(padded.times) / queries, 32)
-        self.size = math.gcd(len(padded.times), 1 if work <= 16 else _power_of_two(1.5 * work**0.5))
+        self.size = math.gcd(len(padded.times), 1 if work <= 16 else power_of_two(1.5 * work**0.5))
         records = jnp.zeros(len(padded.times), int) if padded.records is None else padded.records
         columns = (padded.times, padded.occurred, padded.columns["types"], records)
         times, occurred, kinds, records = (jnp.reshape(x, (-1, self.size)) for x in columns)
@@ -104,14 +100,14 @@ class SourceSums:
 
     def at(self, rows: Int[Array, " queries"]) -> Float[Array, "queries types"]:
         """The sums at any rows."""
-        most = _power_of_two(_AT_ONCE / max(self.empty.size, self.size * len(self.rates)))
+        most = power_of_two(_AT_ONCE / max(self.empty.size, self.size * len(self.rates)))
         states = scan_chunks(self._states, self.empty, self.chunks, most)[1]
 
         def one(row: Array) -> Array:
             state, chunk = jax.tree.map(lambda x: x[row // self.size], (states, self.chunks))
             return self._within(state, chunk, (row % self.size)[None])[0]
 
-        return jax.lax.map(one, rows, batch_size=_power_of_two(_AT_ONCE / self.empty.size))
+        return jax.lax.map(one, rows, batch_size=power_of_two(_AT_ONCE / self.empty.size))
 
     def weighted(self, weights: Float[Array, "targets sources"]) -> Rows:
         """At every row, the sums weighted for the row's own type."""
@@ -123,6 +119,6 @@ class SourceSums:
 
         # A step's gradient is a whole matrix, so each takes at least as many rows as it has.
         rows = max(_AT_ONCE / max(self.types, self.size, len(self.rates)), 2 * self.types)
-        return scan_chunks(advance, self.empty, self.chunks, _power_of_two(rows / self.size))[
+        return scan_chunks(advance, self.empty, self.chunks, power_of_two(rows / self.size))[
             1
         ].ravel()

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
@@ -75,6 +76,11 @@ class PaddedEvents(Module):
     def clock(self) -> Rows:
         """The times as the user gave them."""
         return self.start + self.times
+
+
+def after_last_event(padded: PaddedEvents) -> Array:
+    """The row from which on there is no event; 1 if there is none at all."""
+    return jnp.max(jnp.where(padded.occurred, jnp.arange(len(padded.times)), 0)) + 1
 
 
 def bucket(length: int) -> int:

@@ -15,6 +15,7 @@ from jax import lax, random
 from jaxtyping import Array, Bool, Float, Int
 
 from pplx._data import PaddedEvents
+from pplx._data.padded import after_last_event
 from pplx._numerics.pullback import Arrays, with_pullback
 from pplx._numerics.xla import on_cpu, searchsorted
 from pplx._types import Key, Rows
@@ -43,8 +44,7 @@ def fold_band(
     times, rows = padded.times, len(padded.times)
     block = jnp.arange(rows // _SIDE)
     first = searchsorted(times, (times - padded.gaps)[::_SIDE] - memory) // _SIDE
-    last_event = jnp.max(jnp.where(padded.occurred, jnp.arange(rows), 0))
-    last = jnp.minimum(block, last_event // _SIDE)
+    last = jnp.minimum(block, (after_last_event(padded) - 1) // _SIDE)
     ends = jnp.cumsum(jnp.maximum(last - first + 1, 0))
     at_once = min(_TILES_ON_CPU, 2 * len(block)) if on_cpu() else min(_TILES, 4 * len(block))
 

@@ -68,6 +68,11 @@ def _decayed_sums_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tu
     return sums, tangent
 
 
+def power_of_two(most: float) -> int:
+    """The largest that is at most `most`, or 1."""
+    return 1 << (max(int(most), 1).bit_length() - 1)
+
+
 def scan_chunks(
     advance: Callable[[State, Chunk], tuple[State, Output]], state: State, rows: Chunk, most: int
 ) -> tuple[State, Output]:

@@ -1,7 +1,7 @@
 """JAX's uniform random numbers, bit for bit, in a form that a CPU draws quickly.
 
 Before version 0.12, JAX runs the rounds of Threefry (Salmon et al., 2011) as a loop on a CPU, with
-a pass over memory for each. Written out, they compile to one pass, which is five times as fast.
+a pass over memory for each. Written out, they compile to one pass, four or five times as fast.
 """
 
 import jax

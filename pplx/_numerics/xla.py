@@ -153,7 +153,7 @@ _LOG_TWO = (0.6931471803691238, 1.9082149292705877e-10)  # the first times an ex
 
 @jax.custom_jvp
 def decay_by(x: Array) -> Array:
-    """`exp(-x)` for `x >= 0`, to two units in the last place and with no division. Gain: 1.2."""
+    """`exp(-x)` for `x >= 0`, to two units in the last place and with no division. Gain: 1.1."""
     if not on_cpu() or jnp.result_type(x) != np.float64:
         return jnp.exp(-x)
     halvings = jnp.floor(x * (1 / np.log(2)) + 0.5)

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro.distributions import constraints
 
 from pplx._data import PaddedEvents, Record, tolerance
+from pplx._data.padded import after_last_event
 from pplx._errors import PplxError
 from pplx._numerics import RowIntensity, Truncation, linear_scan, previous
 from pplx._numerics.arguments import agreed_size, increasing, length
@@ -244,9 +245,8 @@ class Histogram(Tabulated):
         widths = jnp.diff(edges)
 
         def beyond(_: None, index: Array, rows: Array) -> tuple[None, Array]:
-            return None, linear_scan(
-                jnp.ones(1), jnp.zeros_like(events).at[rows].add(events, mode="drop")
-            )
+            crossing = jnp.zeros_like(events).at[rows].add(events, mode="drop")
+            return None, linear_scan(jnp.ones(1), crossing)
 
         def exposure(bin_: tuple[Array, Array]) -> Array:
             ends, starts = (
@@ -279,7 +279,7 @@ def _scan_crossings(
     index = jnp.arange(rows, dtype=jnp.int32)
     # The padding would be the fullest bin, so all of it but one row is moved out of reach.
     last = jnp.sum(occurred | (times < times[-1]))
-    last = jnp.maximum(last, jnp.max(jnp.where(occurred, index, 0)) + 1)
+    last = jnp.maximum(last, after_last_event(padded))
     later = jnp.append(jnp.where(index <= last, times, jnp.inf), jnp.inf)
     runs, ahead = 2 ** jnp.arange((rows - 1).bit_length()) - 1, jnp.pad(later, (0, rows), "edge")
     tightest = lax.map(lambda run: jnp.min(window(ahead, run, rows) - times), runs)

@@ -18,7 +18,7 @@ _ROWS = jax.jit(uniform_rows, static_argnums=(2, 3))
 def test_uniform_rows_are_jaxs_own(kind, seed, index):
     key = jax.random.key(seed, impl=kind)
     expected = np.maximum(jax.random.uniform(jax.random.fold_in(key, index), (2, 32)), 2.0**-54)
-    np.testing.assert_allclose(_ROWS(key, jnp.asarray(index), 2, 32), expected, 0, 2.0**-53)
+    np.testing.assert_array_equal(_ROWS(key, jnp.asarray(index), 2, 32), expected)
 
 
 def test_decay_by_is_the_exponential():

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from pplx._compiled import compiled
 from pplx._data import PaddedEvents
-from pplx._numerics import Truncation, gauss_nodes, merge, scan_chunks, series
+from pplx._numerics import Truncation, gauss_nodes, merge, power_of_two, scan_chunks, series
 from pplx._numerics.forward import Recursion, before_each, forward
 from pplx._types import Key, Rows
 from pplx.models._arma.filters.observed import ClusterFilter, HiddenState, ObservedIntensity
@@ -126,7 +126,7 @@ def _filter(known: ObservedIntensity, sizes: Truncation) -> Filtered:
     }
     chunk = max(2**17 // states, 1024 if states <= 512 else 32)
     first = jnp.asarray(count == 0, float)
-    alpha, sums = scan_chunks(advance, first, rows, 1 << (chunk.bit_length() - 1))
+    alpha, sums = scan_chunks(advance, first, rows, power_of_two(chunk))
     survival, births, after, factor, error = sums
     required = merge(known.required, sizes.doubled_unless("nodes", ~(jnp.max(error) > 1e-6)))
     filtered = pending_filtered(known, births / survival, -jnp.log(survival) - factor)

@@ -9,7 +9,7 @@ from jax import random
 from jaxtyping import Array, Float, Int
 
 from pplx._data import PaddedEvents
-from pplx._numerics import Truncation, previous, scan_chunks
+from pplx._numerics import Truncation, power_of_two, previous, scan_chunks
 from pplx._numerics.forward import Recursion, before_each, forward
 from pplx._types import Key, Rows
 from pplx.models._arma.filters.observed import ClusterFilter, HiddenState, ObservedIntensity
@@ -101,7 +101,7 @@ def renewal_filter(
     now = (padded.times, latest, padded.occurred)
     before = (previous(padded.times, padded.times[0]), previous(latest), previous(padded.occurred))
     rows = (now, before, tilts, padded.occurred, known.may_immigrate, steady)
-    first, chunk = (jnp.arange(band) == 0) * 1.0, 1 << (max(2**17 // band, 32).bit_length() - 1)
+    first, chunk = (jnp.arange(band) == 0) * 1.0, power_of_two(max(2**17 // band, 32))
     alpha, sums = scan_chunks(advance, first, rows, chunk)
     least, survival, renewing, after = sums
     immigration, waited = renewing / survival, least - jnp.log(survival)

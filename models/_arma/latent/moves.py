@@ -10,6 +10,7 @@ from jax import lax, random
 from jaxtyping import Array
 
 from pplx._data import PaddedEvents
+from pplx._data.padded import after_last_event
 from pplx._numerics import TINY, Required, decayed_sums
 from pplx._numerics.xla import log, overwritten_in_chains, searchsorted
 from pplx._types import Columns, Key, Rows, Scalar
@@ -18,7 +19,6 @@ from pplx.models._arma.latent.state import LatentState
 from pplx.models._arma.latent.updates import (
     ParentUpdates,
     Place,
-    after_last_event,
     pad_column,
     stretched_marks,
     sweep,

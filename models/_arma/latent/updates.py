@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from pplx._data import PaddedEvents
+from pplx._data.padded import after_last_event
 from pplx._numerics import TINY, Required
 from pplx._numerics.xla import fused, log, overwritten, overwritten_in_chains, searchsorted
 from pplx._types import Columns
@@ -43,11 +44,6 @@ def pad_column(column: Array, value: ArrayLike = 0) -> Array:
 def tile(column: Array, first: Array, length: int = _TILE) -> Array:
     """Consecutive rows of a padded column."""
     return lax.dynamic_slice(column, (first,), (length,))
-
-
-def after_last_event(padded: PaddedEvents) -> Array:
-    """The row from which on there is only padding."""
-    return jnp.max(jnp.where(padded.occurred, jnp.arange(len(padded.times)), 0)) + 1
 
 
 class ParentUpdates:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from pplx._data import Events, PaddedEvents
-from pplx._numerics import Function, Truncation, gauss_nodes, linear_scan, scan_chunks
+from pplx._numerics import Function, Truncation, gauss_nodes, linear_scan, power_of_two, scan_chunks
 from pplx._types import Key
 from pplx.models._base.typed import TypedFilter
 from pplx.models._filter import Filtered, Layout, checked_by_doubling
@@ -92,7 +92,7 @@ def _filter(model: NonlinearParts, padded: PaddedEvents, sizes: Truncation) -> F
 
     most = max(_AT_ONCE // (empty.size * sizes.nodes), 8)
     rows = (padded.gaps, padded.clock, types, padded.occurred, padded.inside)
-    intensity, pieces = scan_chunks(advance, empty, rows, 1 << (most.bit_length() - 1))[1]
+    intensity, pieces = scan_chunks(advance, empty, rows, power_of_two(most))[1]
     own = jnp.take_along_axis(intensity, types[:, None], axis=1)[:, 0]
     by_type = None if model.process_traits().labels is None else (intensity, pieces)
     parts = None if by_type is None else {"total": intensity}

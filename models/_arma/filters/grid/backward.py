@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pplx._compiled import Module
-from pplx._numerics import fused, log, on_cpu
+from pplx._numerics import fused, log, on_cpu, power_of_two
 from pplx._numerics.blocks import scan_blocks, scan_rows
 from pplx._numerics.pullback import with_pullback
 from pplx._numerics.xla import WRITTEN_IN_LOOP
@@ -215,7 +215,7 @@ def _in_blocks(terms: Terms, nodes: int) -> tuple[Terms, Int[Array, " blocks"]]:
     width = max(jumps.log_weights.shape[1] for jumps in terms.jumps().values())
     fitting = min(_TABLE, WRITTEN_IN_LOOP) // (nodes * width)
     most = min(max(fitting, 32), 1024) if on_cpu() else 128
-    length = math.gcd(len(terms.occurred), 1 << (most.bit_length() - 1))
+    length = math.gcd(len(terms.occurred), power_of_two(most))
     blocks = jax.tree.map(lambda x: x.reshape(-1, length, *x.shape[1:]), terms)
     rows = jnp.max(jnp.where(terms.occurred, jnp.arange(1, len(terms.occurred) + 1), 0))
     return blocks, jnp.clip(rows - length * jnp.arange(len(blocks.occurred)), 0, length)
