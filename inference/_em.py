@@ -178,8 +178,9 @@ class EM(Method):
         if runs[0].value == -np.inf:
             raise impossible(problem)
         runs = [run for run in runs if run.value > runs[0].value - 2 * problem.size - 20]
+        rough = max(_ROUGH, float(self.tolerance))
         for run in runs if len(runs) > 1 else ():
-            run.advance(max(_ROUGH, self.tolerance), bar, max(other.value for other in runs))
+            run.advance(rough, bar, max(other.value for other in runs))
         return sorted(runs, key=lambda run: -run.value)
 
     def estimate(self, problem: Problem) -> Estimate:
@@ -192,12 +193,12 @@ class EM(Method):
                 gaps = -np.diff([run.value for run in runs], prepend=np.inf)
                 points = [run.steps[-1][0] for run, gap in zip(runs, gaps, strict=True) if gap > 1]
             run = self._runs(problem, points, bar)[0]
-            run.advance(self.tolerance, bar)
+            run.advance(tolerance := float(self.tolerance), bar)
         if run.value == -np.inf or run.sizes is None:
             raise impossible(problem)
         optimum = OptimizeResult(run.steps[-1][0], problem.upper, sizes=run.sizes, value=run.value)
         optimum = optimum._replace(status=Status.CONVERGED, trace=tuple(run.steps))
-        estimate = estimate_at(problem, [optimum], False, max(1e-3, 10 * self.tolerance))
+        estimate = estimate_at(problem, [optimum], False, max(1e-3, 10 * tolerance))
         if not estimate.converged and len(run.steps) > self.max_iterations:
             del estimate.diagnostics[0]
             remedy = "Pass method=pplx.EM() with more max_iterations, or method='mle'."

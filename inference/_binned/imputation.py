@@ -172,7 +172,7 @@ class Imputation(Method):
                 moves = np.linalg.norm(np.diff(values, axis=0), axis=1)
                 if self.early_stopping and stopping.should_stop(points[-1]):
                     break
-                if len(moves) >= 3 and moves[-3:].sum() <= 3 * self.tolerance:
+                if len(moves) >= 3 and moves[-3:].sum() <= 3 * float(self.tolerance):
                     break
                 if len(moves) == self.max_iterations:
                     converged = _has_no_drift(values)

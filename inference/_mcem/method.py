@@ -131,22 +131,22 @@ class MCEM(Method):
         # EM cannot leave a start at which a part has no mass.
         points = [x for x in points if not multistart.is_nested(problem, x)] or points[:1]
         points = [np.minimum(point, problem.upper) for point in (points[:1] if optima else points)]
-        title = f"MCEM for {problem.model.display_name()}"
+        title, tolerance = f"MCEM for {problem.model.display_name()}", float(self.tolerance)
         with progress_bar(title, None, problem.progress) as bar:
             (run, value), *others = self._best_runs(pilot or problem, points, bar)
             if pilot:
                 run.advance(min(_ROUGH_ITERATIONS, self.max_iterations), _ROUGH, bar)
                 spacing, run = run.spacing, self._start(problem, run.point, len(points))
                 run.spacing = spacing
-            sound = run.advance(self.max_iterations, self.tolerance, bar)
+            sound = run.advance(self.max_iterations, tolerance, bar)
         if not run.rounds:
             raise multistart.impossible(problem)
-        estimate = _by_exact_likelihood(problem, run.point, optima, 0.1 + 10 * self.tolerance)
+        estimate = _by_exact_likelihood(problem, run.point, optima, 0.1 + 10 * tolerance)
         if estimate is None:
             # A pilot's differences in log-likelihood say nothing of the whole record's.
             drops = [] if pilot else [(other.point, value - there) for other, there in others]
             estimate = _by_louis(problem, run, drops)
-        if not (sound and run.converged(self.tolerance)):
+        if not (sound and run.converged(tolerance)):
             estimate.fail(
                 f"MCEM did not converge in {len(run.points)} iterations: its Monte Carlo error is "
                 f"{run.error:.2g} nats, about {run.remaining:.2g} are left to gain, and R-hat is "

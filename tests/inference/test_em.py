@@ -109,3 +109,22 @@ def test_one_draws_pvalue_is_uniform_and_a_wrong_model_is_rejected():
 def test_bad_input_is_refused(call, cause):
     with pytest.raises(pplx.PplxError, match=cause):
         call()
+
+
+# YAML reads 1e-3 as text.
+@pytest.mark.filterwarnings("ignore::pplx.PplxWarning")
+@pytest.mark.parametrize(
+    "method, model, data",
+    [
+        (pplx.EM, hawkes(), EVENTS),
+        pytest.param(pplx.MCEM, TABLE_2, EVENTS, marks=pytest.mark.slow),
+        pytest.param(pplx.RISC, hawkes(), EVENTS.bin(np.arange(100)), marks=pytest.mark.slow),
+    ],
+)
+def test_settings_that_pass_their_checks_work_as_the_plain_numbers(method, model, data):
+    settings = (
+        method(tolerance="1e-3", max_iterations=4.0),
+        method(tolerance=1e-3, max_iterations=4),
+    )
+    given, plain = (pplx.fit(model, data, method=each, starts=1) for each in settings)
+    assert given.params == plain.params and len(given.trace) == len(plain.trace) > 1
