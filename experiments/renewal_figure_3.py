@@ -23,6 +23,11 @@ cells = middle.map("{:.2f}".format) + low.map(" ({:.2f}".format) + high.map(" to
 cells = cells[list(MODELS)].join(pd.DataFrame(PAPER)).rename_axis("true shape")
 show("Median (quartiles) of the branching ratio, which is 0.5.", cells)
 
+for size in run.size([200, 2000], []):
+    other = run.study(f"{size} events", truths[0.5], fit=MODELS["Omori"], n=size, key=6)
+    mass = other.query("parameter == 'ar.mass'")["estimate"].median()
+    print(f"At shape 0.5, the median of the Omori fits of {size} events is {mass:.2f}.")
+
 figure, (ax,) = panels(1, 1)
 for name in MODELS:
     ax.plot(middle[name], marker="o", label=name)
