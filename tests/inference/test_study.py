@@ -204,6 +204,23 @@ def test_a_checkpoint_grows_and_refuses_other_settings(tmp_path, undisturbed):
     pd.testing.assert_frame_equal(pplx.study(TRUTHS, **OPTIONS, checkpoint=tmp_path), undisturbed)
 
 
+def test_a_checkpoint_refuses_a_kernel_whose_formula_was_edited(tmp_path):
+    def model(power):
+        class Stretched(pplx.Kernel):
+            mass: jax.Array = pplx.param(constraints.positive, default=0.5)
+
+            def integral(self, lag):
+                return -self.mass * jnp.expm1(-(lag**power))
+
+        return pplx.Hawkes(ar=Stretched())
+
+    options = {"replications": 1, "n": 20, "key": 0, "starts": 1, "checkpoint": tmp_path}
+    first = pplx.study(hawkes(), fit=model(1.0), **options)
+    pd.testing.assert_frame_equal(pplx.study(hawkes(), fit=model(1.0), **options), first)
+    with pytest.raises(pplx.PplxError, match="differs in fit"):
+        pplx.study(hawkes(), fit=model(2.0), **options)
+
+
 def test_format_version_1_opens_and_goes_on(tmp_path):
     folder = shutil.copytree(Path(__file__).parent / "saved" / "study_version_1", tmp_path / "s")
     stored, chunk = pplx.load_study(folder), next(folder.glob("chunk-*"))
