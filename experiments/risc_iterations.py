@@ -9,9 +9,8 @@ import pplx
 
 run = Experiment(__file__, __doc__, replications=100)
 truth, last = TRUTHS[4], run.size(20, 2)
-paths = pplx.simulate(truth, end=run.size(END, 200.0), paths=run.replications, key=7)
-edges = equal_edges(7)
-records = [events.bin(edges[edges <= events.end]) for events in paths]
+paths = pplx.simulate(truth, end=END, paths=run.replications, key=7)
+records = [events.bin(equal_edges(7)) for events in paths]
 published = pplx.RISC(tolerance=0.0, max_iterations=last, early_stopping=False)
 fits = pplx.fit_each(pplx.Hawkes(), records, method=published)
 print(fits, flush=True)
@@ -20,9 +19,8 @@ true = true_values(truth)
 traces = {i: fit.trace[true.index].stack() for i, fit in enumerate(fits) if fit is not None}
 rows = pd.concat(traces, names=["record", "iteration", "parameter"]).reset_index(name="estimate")
 rows["truth"] = rows["parameter"].map(true)
-errors = relative_errors(rows, ["iteration", "record"])["error"].unstack()
-decays = 1 / rows.query("parameter == 'ar.scale'").set_index(["iteration", "record"])["estimate"]
-decays = decays.unstack()
+relative = relative_errors(rows, ["iteration", "record"]).unstack()
+errors, decays = relative["error"], (1 + relative["decay"]) / true["ar.scale"]
 table = {
     "median error": errors.median(axis=1),
     "mean error": errors.mean(axis=1),

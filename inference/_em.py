@@ -187,13 +187,14 @@ class EM(Method):
         model = as_capable(problem.model, BranchingModel, "method='em'", "Leave method out.")
         model.check_expectation_step(problem.likelihood)
         points, pilot = starting_points(problem), pilot_of(problem, _PILOT_EVENTS)
+        tolerance = float(self.tolerance)
         with progress_bar(f"EM for {problem.model.display_name()}", None, problem.progress) as bar:
             if pilot and len(points) > 1:
                 runs = self._runs(pilot, points, bar)
                 gaps = -np.diff([run.value for run in runs], prepend=np.inf)
                 points = [run.steps[-1][0] for run, gap in zip(runs, gaps, strict=True) if gap > 1]
             run = self._runs(problem, points, bar)[0]
-            run.advance(tolerance := float(self.tolerance), bar)
+            run.advance(tolerance, bar)
         if run.value == -np.inf or run.sizes is None:
             raise impossible(problem)
         optimum = OptimizeResult(run.steps[-1][0], problem.upper, sizes=run.sizes, value=run.value)
